@@ -1,0 +1,1 @@
+"""The mathematics: NumPy in, NumPy out, float32, one thread."""

@@ -1,0 +1,50 @@
+"""The segment-and-fuse fault indicator (Wang et al. 2023) of one coherence slice."""
+
+import itertools
+
+import numpy as np
+
+from pcdask._kernels.noise import Congruency, SliceNoise
+from pcdask._kernels.oriented import oriented_congruency
+from pcdask._kernels.spectrum import Spectrum
+
+HISTOGRAM_BINS = 200
+
+
+def fuse(
+    coherence: np.ndarray,
+    thresholds: tuple[float, ...],
+    nested: bool,
+    take_minimum: bool,
+    settings: Congruency,
+    orientations: int,
+    spacing: tuple[float, float],
+    boundary: str,
+    noise: SliceNoise,
+) -> np.ndarray:
+    """Combine F = exp(-phase) (exp(M) - 1) over the segments of a slice of 0-to-1 coherence."""
+    indicators = []
+    for index, (low, high) in enumerate(itertools.pairwise((0.0, *thresholds, 1.0))):
+        segment = np.clip(coherence, low, 1.0 if nested else high)
+        spectrum = Spectrum(segment, settings.scales, spacing, boundary)
+        outputs = ("edge", "phase")
+        pc = oriented_congruency(spectrum, settings, orientations, outputs, noise, index * orientations)
+        indicators.append(np.exp(-pc["phase"]) * np.expm1(pc["edge"]))
+    return (np.minimum if take_minimum else np.maximum).reduce(indicators)
+
+
+def histogram(coherence: np.ndarray) -> np.ndarray:
+    """Counts from 0 to 1. Exactly 1 is left out: it marks windows with no energy."""
+    live = coherence[coherence < 1]
+    return np.bincount((live.clip(0) * HISTOGRAM_BINS).astype(np.uint8), minlength=HISTOGRAM_BINS + 1)[:-1]
+
+
+def automatic_thresholds(counts: np.ndarray) -> tuple[float, ...] | None:
+    """Otsu's split of the histogram into three classes, or None if it has too few values."""
+    from skimage.filters import threshold_multiotsu
+
+    if np.count_nonzero(counts) < 3:
+        return None
+    upper_edges = np.arange(1, HISTOGRAM_BINS + 1) / HISTOGRAM_BINS
+    split = threshold_multiotsu(hist=(counts / counts.sum(), upper_edges), classes=3)
+    return tuple(round(float(value), 3) for value in split)
