@@ -45,7 +45,7 @@ class FrequencyGrid:
 def log_gabor(radius: np.ndarray, wavelength: float, bandwidth: float) -> np.ndarray:
     """exp(-ln(f / f0)^2 / (2 ln(bandwidth)^2)), under a Butterworth low-pass at 0.45, order 15."""
     radius = np.maximum(radius, np.float32(1e-12))
-    gain = np.exp(-np.log(radius * wavelength) ** 2 / (2 * math.log(bandwidth) ** 2))
+    gain = np.exp(-(np.log(radius * wavelength) ** 2) / (2 * math.log(bandwidth) ** 2))
     gain /= 1 + np.clip(radius / 0.45, 0.1, 4) ** 30
     gain.flat[0] = 0
     return _without_tails(gain)

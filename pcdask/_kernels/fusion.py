@@ -28,7 +28,9 @@ def fuse(
         segment = np.clip(coherence, low, 1.0 if nested else high)
         spectrum = Spectrum(segment, settings.scales, spacing, boundary)
         outputs = ("edge", "phase")
-        pc = oriented_congruency(spectrum, settings, orientations, outputs, noise, index * orientations)
+        pc = oriented_congruency(
+            spectrum, settings, orientations, outputs, noise, index * orientations
+        )
         indicators.append(np.exp(-pc["phase"]) * np.expm1(pc["edge"]))
     return (np.minimum if take_minimum else np.maximum).reduce(indicators)
 
@@ -36,7 +38,9 @@ def fuse(
 def histogram(coherence: np.ndarray) -> np.ndarray:
     """Counts from 0 to 1. Exactly 1 is left out: it marks windows with no energy."""
     live = coherence[coherence < 1]
-    return np.bincount((live.clip(0) * HISTOGRAM_BINS).astype(np.uint8), minlength=HISTOGRAM_BINS + 1)[:-1]
+    return np.bincount(
+        (live.clip(0) * HISTOGRAM_BINS).astype(np.uint8), minlength=HISTOGRAM_BINS + 1
+    )[:-1]
 
 
 def automatic_thresholds(counts: np.ndarray) -> tuple[float, ...] | None:

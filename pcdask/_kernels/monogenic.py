@@ -150,4 +150,6 @@ def _subtract_sines(
         for scale in range(scales):
             e = response[scales + scale // 2, row, 2 * x + scale % 2]
             h1, h2 = response[scale, row, 2 * x], response[scale, row, 2 * x + 1]
-            energy[x] -= np.sqrt((h1 * w - h2 * v) ** 2 + (h2 * u - e * w) ** 2 + (e * v - h1 * u) ** 2)
+            energy[x] -= np.sqrt(
+                (h1 * w - h2 * v) ** 2 + (h2 * u - e * w) ** 2 + (e * v - h1 * u) ** 2
+            )

@@ -82,7 +82,9 @@ def _halve(image: np.ndarray, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         a, b = 2 * j, min(2 * j + 1, rows - 1)
         for x in range(cols):
             upper, lower = image[a, x], image[b, x]
-            total[x] = (np.float32(0) if dead[a, x] else upper) + (np.float32(0) if dead[b, x] else lower)
+            total[x] = (np.float32(0) if dead[a, x] else upper) + (
+                np.float32(0) if dead[b, x] else lower
+            )
             count[x] = np.float32(not dead[a, x]) + np.float32(not dead[b, x])
         for i in range(mean.shape[1]):
             live = count[2 * i] + count[2 * i + 1]

@@ -99,7 +99,11 @@ def spread_penalty(amplitude: f32, strongest: f32, scales: int, spread: tuple[f3
 
 @jit
 def _filter_columns(
-    spectrum: np.ndarray, strips: np.ndarray, angular: np.ndarray, radial: np.ndarray, columns: np.ndarray
+    spectrum: np.ndarray,
+    strips: np.ndarray,
+    angular: np.ndarray,
+    radial: np.ndarray,
+    columns: np.ndarray,
 ) -> None:
     filtered = np.empty(columns.shape[1:], np.complex64)
     for k in range(strips.size):
@@ -140,7 +144,14 @@ def _measure_rows(
             for x in range(cols):
                 e, o = z[2 * x], z[2 * x + 1]
                 a = np.sqrt(e * e + o * o)
-                even[x], odd[x], amplitude[x], strongest[x], finest[x], scatter[x] = e, o, a, a, a, ZERO
+                even[x], odd[x], amplitude[x], strongest[x], finest[x], scatter[x] = (
+                    e,
+                    o,
+                    a,
+                    a,
+                    a,
+                    ZERO,
+                )
             for scale in range(1, scales):
                 z = response[scale, row]
                 for x in range(cols):
@@ -179,7 +190,11 @@ def _add_moments(
     """PC = W max(energy - T, 0) / amplitude, added to the second moments over orientation."""
     cos, sin = f32(math.cos(2 * angle)), f32(math.sin(2 * angle))
     energies, gains = energy.ravel(), gain.ravel()
-    total, along, across = sums[_MOMENT].ravel(), sums[_MOMENT_COS].ravel(), sums[_MOMENT_SIN].ravel()
+    total, along, across = (
+        sums[_MOMENT].ravel(),
+        sums[_MOMENT_COS].ravel(),
+        sums[_MOMENT_SIN].ravel(),
+    )
     for i in range(total.size):
         congruency = gains[i] * larger(energies[i] - threshold, ZERO)
         square = congruency * congruency
@@ -190,7 +205,11 @@ def _add_moments(
 
 @jit
 def _principal_moment(sums: np.ndarray, sign: f32, scale: f32, result: np.ndarray) -> None:
-    total, along, across = sums[_MOMENT].ravel(), sums[_MOMENT_COS].ravel(), sums[_MOMENT_SIN].ravel()
+    total, along, across = (
+        sums[_MOMENT].ravel(),
+        sums[_MOMENT_COS].ravel(),
+        sums[_MOMENT_SIN].ravel(),
+    )
     moment = result.ravel()
     for i in range(total.size):
         excess = np.sqrt(along[i] * along[i] + across[i] * across[i])

@@ -1,0 +1,1 @@
+"""Attributes: xarray in, xarray out, with one registry entry each."""

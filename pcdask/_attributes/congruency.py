@@ -1,0 +1,353 @@
+"""Oriented, monogenic and 3D monogenic phase congruency."""
+
+import math
+from collections.abc import Sequence
+
+import xarray as xr
+
+from pcdask._attributes.lazy import apply, options_in
+from pcdask._attributes.model import (
+    SLICES,
+    Attribute,
+    Block,
+    Footprint,
+    Options,
+    Output,
+    Results,
+    Setting,
+    Slice,
+)
+from pcdask._axes import with_axis, without_axis
+from pcdask._errors import PcdaskError
+from pcdask._kernels import monogenic3d
+from pcdask._kernels.filters import Scales
+from pcdask._kernels.monogenic import monogenic_congruency
+from pcdask._kernels.noise import Congruency
+from pcdask._kernels.oriented import oriented_congruency
+from pcdask._kernels.spectrum import Spectrum, padded_shape
+from pcdask._parameters import NUMBER, Parameter, choice, integer, number
+
+_TILE_HALO_WAVELENGTHS = 3.5
+
+
+def _filter_parameters(scales: int, noise_factor: float) -> tuple[Parameter, ...]:
+    return (
+        Parameter("scales", scales, integer(2, 16), "number of radial filters"),
+        Parameter(
+            "min_wavelength", 3.0, number(2, 1000), "wavelength of the finest filter, in bins"
+        ),
+        Parameter(
+            "multiplier",
+            2.1,
+            NUMBER.where("a number above 1, up to 10", lambda v: 1 < v <= 10),
+            "ratio of successive wavelengths",
+        ),
+        Parameter(
+            "bandwidth",
+            0.55,
+            number(0.1, 0.99),
+            "log-Gabor sigma over centre frequency; lower is wider",
+        ),
+        Parameter(
+            "noise_factor", noise_factor, number(0), "standard deviations of noise to subtract"
+        ),
+        Parameter(
+            "spread_cutoff",
+            0.5,
+            number(0, 1),
+            "spread over scales below which congruency is damped",
+        ),
+        Parameter("spread_gain", 10.0, number(0, 100), "sharpness of that damping"),
+    )
+
+
+_SLICE_PARAMETERS = (
+    Parameter(
+        "noise",
+        "median",
+        choice("median", "mode") | number(0),
+        "how noise is estimated, or a fixed threshold in the data's units",
+    ),
+    Parameter(
+        "boundary",
+        "reflect",
+        choice("reflect", "kovesi"),
+        "reflect pads the slice; kovesi reproduces the published code",
+    ),
+    SLICES,
+)
+ORIENTED_PARAMETERS = (
+    *_filter_parameters(4, 2.0),
+    Parameter("orientations", 6, integer(2, 64), "number of angular filters"),
+    *_SLICE_PARAMETERS,
+)
+_ZEROS = Parameter(
+    "zeros",
+    "auto",
+    choice("auto", "data"),
+    "auto takes zero-filled areas of recorded data as mutes",
+)
+_DEVIATION_GAIN = Parameter("deviation_gain", 1.5, number(0, 10), "higher makes features thinner")
+
+
+def congruency_of(options: Options) -> Congruency:
+    scales = Scales(
+        *(options[name] for name in ("scales", "min_wavelength", "multiplier", "bandwidth"))
+    )
+    return Congruency(
+        scales,
+        options.get("noise", "median"),
+        options["noise_factor"],
+        options["spread_cutoff"],
+        options["spread_gain"],
+    )
+
+
+def slice_footprint(
+    options: Options, setting: Setting, nanoseconds: float, slice_bytes: float
+) -> Footprint:
+    axis = setting.slice_axis(options["slices"])
+    reach = _TILE_HALO_WAVELENGTHS * congruency_of(options).scales.wavelengths[-1]
+    halo = [
+        math.ceil(min(reach / step, 1e9)) for step in (setting.bins.aspect if axis == 2 else (1, 1))
+    ]
+    tileable = options["boundary"] == "reflect"  # tiles cannot wrap round the whole slice
+    return Footprint(
+        nanoseconds,
+        with_axis(halo, axis, 0),
+        without_axis(range(3), axis),
+        tileable,
+        slice_bytes=slice_bytes,
+    )
+
+
+def oriented_footprint(options: Options, setting: Setting, passes: int = 1) -> Footprint:
+    filters = options["scales"] * options["orientations"]
+    slice_bytes = 92 + 13 * options["scales"] + (24 if passes > 1 else 0)
+    return slice_footprint(options, setting, 7.0 * filters * passes, slice_bytes)
+
+
+def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
+    scales, aspect = congruency_of(piece.options).scales, piece.bins.aspect
+    reflect = piece.options["boundary"] == "reflect"
+    boundary, find_mutes = (
+        "reflect" if reflect else unpadded,
+        reflect and piece.options["zeros"] == "auto",
+    )
+    key = (boundary, find_mutes, padded_shape(piece.values.shape, scales, aspect))
+    if key not in piece.spectra:
+        piece.spectra[key] = Spectrum(piece.values, scales, aspect, boundary, find_mutes)
+    return piece.spectra[key]
+
+
+def _named(piece: Slice, names: dict[str, str], found: Results) -> Results:
+    if "strike" in found:
+        found["strike"] = piece.bins.to_azimuth(found["strike"])
+    return {output: found[names[output]] for output in piece.outputs}
+
+
+def _oriented(piece: Slice) -> Results:
+    names = {"pc": "edge", "pc_corner": "corner", "pc_orientation": "strike", "pc_phase": "phase"}
+    wanted = {names[output] for output in piece.outputs}
+    settings, orientations = congruency_of(piece.options), piece.options["orientations"]
+    return _named(
+        piece,
+        names,
+        oriented_congruency(_spectrum(piece, "wrap"), settings, orientations, wanted, piece.noise),
+    )
+
+
+def _monogenic(piece: Slice) -> Results:
+    names = {
+        "monogenic_pc": "congruency",
+        "monogenic_amplitude": "amplitude",
+        "monogenic_orientation": "strike",
+        "monogenic_phase": "phase",
+    }
+    wanted = {names[output] for output in piece.outputs}
+    gain = piece.options["deviation_gain"] if piece.options["deviation"] == "arccos" else None
+    found = monogenic_congruency(
+        _spectrum(piece, "periodic"), congruency_of(piece.options), gain, wanted, piece.noise
+    )
+    return _named(piece, names, found)
+
+
+def _footprint_3d(options: Options, setting: Setting) -> Footprint:
+    scales = congruency_of(options).scales
+    if min(setting.shape) == 1:
+        raise PcdaskError("monogenic_pc_3d needs a cube. Use monogenic_pc on a map or a section.")
+    if scales.wavelengths[-1] > 100:
+        raise PcdaskError(
+            "monogenic_pc_3d takes wavelengths up to 100 bins. Lower scales, min_wavelength or multiplier."
+        )
+    return Footprint(110 * scales.count, (monogenic3d.halo(scales),) * 3, block_bytes=120)
+
+
+def _monogenic_3d(block: Block) -> Results:
+    spacing = (*block.setting.bins.aspect, 1.0)
+    result = monogenic3d.monogenic_congruency_3d(
+        block.values, congruency_of(block.options), block.options["deviation_gain"], spacing
+    )
+    return {"monogenic_pc_3d": result[block.core]}
+
+
+PC = Attribute(
+    "pc",
+    {
+        "pc": Output("phase congruency, maximum moment"),
+        "pc_corner": Output("phase congruency, minimum moment"),
+        "pc_orientation": Output("strike of the feature", "degrees"),
+        "pc_phase": Output("mean local phase", "radians"),
+    },
+    (*ORIENTED_PARAMETERS, _ZEROS),
+    oriented_footprint,
+    per_slice=_oriented,
+)
+MONOGENIC_PC = Attribute(
+    "monogenic_pc",
+    {
+        "monogenic_pc": Output("monogenic phase congruency"),
+        "monogenic_amplitude": Output("monogenic amplitude", "{input}"),
+        "monogenic_orientation": Output("strike of the feature", "degrees"),
+        "monogenic_phase": Output("monogenic phase", "radians"),
+    },
+    (
+        *_filter_parameters(4, 3.0),
+        Parameter(
+            "deviation",
+            "arccos",
+            choice("arccos", "cosine"),
+            "the phase deviation; cosine is the older cos - |sin|",
+        ),
+        _DEVIATION_GAIN,
+        *_SLICE_PARAMETERS,
+        _ZEROS,
+    ),
+    lambda options, setting: slice_footprint(
+        options, setting, 16.0 * options["scales"], 72 + 16 * options["scales"]
+    ),
+    per_slice=_monogenic,
+)
+MONOGENIC_PC_3D = Attribute(
+    "monogenic_pc_3d",
+    {"monogenic_pc_3d": Output("3D monogenic phase congruency")},
+    (*_filter_parameters(3, 1.0), _DEVIATION_GAIN),
+    _footprint_3d,
+    per_block=_monogenic_3d,
+)
+
+
+def phase_congruency(
+    data: xr.DataArray,
+    *,
+    scales: int = 4,
+    orientations: int = 6,
+    min_wavelength: float = 3.0,
+    multiplier: float = 2.1,
+    bandwidth: float = 0.55,
+    noise: str | float = "median",
+    noise_factor: float = 2.0,
+    spread_cutoff: float = 0.5,
+    spread_gain: float = 10.0,
+    boundary: str = "reflect",
+    slices: str = "auto",
+    zeros: str = "auto",
+    outputs: Sequence[str] | None = None,
+) -> xr.Dataset:
+    """Oriented phase congruency of each slice (Kovesi 2003).
+
+    For each orientation, PC = W max(sum A (cos d - |sin d|) - T, 0) / sum A. The sums run over
+    scales, A is a filter's amplitude and d its phase less the mean phase. T is the noise
+    threshold, and W damps responses that only a few scales share.
+
+    Parameters
+    ----------
+    data
+        A 2D or 3D array of any variable. NaN is no-data. Dask in gives Dask out.
+    scales, orientations
+        The numbers of radial and angular filters.
+    min_wavelength, multiplier, bandwidth
+        The finest wavelength in bins (the longer side of an oblong bin), the ratio between
+        scales, and the log-Gabor width.
+    noise, noise_factor
+        ``"median"``, ``"mode"`` or a fixed T; and the deviations of noise to subtract.
+    spread_cutoff, spread_gain
+        The midpoint and steepness of W.
+    boundary
+        ``"reflect"``, or ``"kovesi"`` to reproduce the published code.
+    slices
+        ``"time"`` (the default for a cube), ``"inline"`` or ``"crossline"``.
+    zeros
+        ``"auto"`` treats zero-filled areas of recorded data as mutes; ``"data"`` never does.
+    outputs
+        Compute only these.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``pc`` and ``pc_corner`` (0 to 1); ``pc_phase`` (+pi/2 on a bright line, 0 on a step);
+        ``pc_orientation`` (strike, 0 to 180 degrees clockwise from north, or from the first axis
+        towards the second without coordinates). Each is float32 and shaped as `data`.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> pc = pcdask.phase_congruency(pcdask.synthetic.faulted_survey().amplitude)
+    >>> pc.pc.dims
+    ('inline', 'crossline', 'time')
+    """
+    return apply(PC, data, options_in(PC, locals()), outputs)
+
+
+def monogenic_phase_congruency(
+    data: xr.DataArray,
+    *,
+    scales: int = 4,
+    min_wavelength: float = 3.0,
+    multiplier: float = 2.1,
+    bandwidth: float = 0.55,
+    noise: str | float = "median",
+    noise_factor: float = 3.0,
+    spread_cutoff: float = 0.5,
+    spread_gain: float = 10.0,
+    deviation: str = "arccos",
+    deviation_gain: float = 1.5,
+    boundary: str = "reflect",
+    slices: str = "auto",
+    zeros: str = "auto",
+    outputs: Sequence[str] | None = None,
+) -> xr.Dataset:
+    """Monogenic phase congruency of each slice, from the Riesz transform.
+
+    PC = W max(1 - deviation_gain acos(E / sum A), 0) max(E - T, 0) / E, where E is the length of
+    the monogenic signal summed over scales. ``deviation="cosine"`` uses the cos - |sin| form that
+    Hassan and Yalamanchili print. The other options are those of `phase_congruency`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``monogenic_pc`` (0 to 1), ``monogenic_amplitude`` (E, in the data's units),
+        ``monogenic_phase`` (radians) and ``monogenic_orientation`` (strike, degrees).
+    """
+    return apply(MONOGENIC_PC, data, options_in(MONOGENIC_PC, locals()), outputs)
+
+
+def monogenic_phase_congruency_3d(
+    data: xr.DataArray,
+    *,
+    scales: int = 3,
+    min_wavelength: float = 3.0,
+    multiplier: float = 2.1,
+    bandwidth: float = 0.55,
+    noise_factor: float = 1.0,
+    spread_cutoff: float = 0.5,
+    spread_gain: float = 10.0,
+    deviation_gain: float = 1.5,
+) -> xr.DataArray:
+    """Monogenic phase congruency of a cube in all three directions, 0 to 1.
+
+    One vertical sample counts as one bin. Every reflector is a feature of amplitude, so give it
+    `envelope` or `coherence` to outline salt or karst. Options are those of
+    `monogenic_phase_congruency`; noise is estimated around each sample.
+    """
+    return apply(MONOGENIC_PC_3D, data, options_in(MONOGENIC_PC_3D, locals())).monogenic_pc_3d

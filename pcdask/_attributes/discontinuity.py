@@ -1,0 +1,228 @@
+"""Coherence, and the segment-and-fuse indicator that starts from it."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pcdask._attributes.congruency import ORIENTED_PARAMETERS, congruency_of, oriented_footprint
+from pcdask._attributes.lazy import apply, options_in
+from pcdask._attributes.model import (
+    Attribute,
+    Block,
+    Calibration,
+    Footprint,
+    Options,
+    Output,
+    Results,
+    Setting,
+    Slice,
+)
+from pcdask._errors import PcdaskError
+from pcdask._kernels import coherence as plain
+from pcdask._kernels import fusion as segments
+from pcdask._kernels import steering as steered
+from pcdask._parameters import FLAG, NUMBER, Parameter, choice, integer, several
+
+_PUBLISHED_THRESHOLDS = (0.4, 0.9)
+_RANGE_SLACK = 0.02  # resampling and 8-bit rounding overshoot a little
+_WINDOW = several(integer(1, 201)).where(
+    "three odd numbers such as 3,3,9 (inlines, crosslines, samples), with at most 15 lines each way",
+    lambda sizes: len(sizes) == 3 and all(size % 2 for size in sizes) and 1 < max(sizes[:2]) <= 15,
+)
+_THRESHOLDS = several(NUMBER).where(
+    "ascending numbers between 0 and 1, such as 0.4,0.9",
+    lambda values: bool(values) and all(a < b for a, b in itertools.pairwise((0, *values, 1))),
+)
+_RANGE = several(NUMBER).where(
+    "two different numbers, such as 0,100", lambda ends: len(set(ends)) == len(ends) == 2
+)
+
+
+def _window(options: Options, setting: Setting) -> tuple[int, int, int]:
+    """The window, without the neighbours that a 2D line does not have."""
+    rows, cols, samples = options["window"]
+    return (1 if setting.shape[0] == 1 else rows, 1 if setting.shape[1] == 1 else cols, samples)
+
+
+def _coherence_footprint(options: Options, setting: Setting) -> Footprint:
+    window = _window(options, setting)
+    nanoseconds = (
+        10.0 if options["method"] == "semblance" else 20 + 100 * (window[0] * window[1] / 9) ** 2.5
+    )
+    if not options["steering"]:
+        return Footprint(nanoseconds, tuple(size // 2 for size in window), block_bytes=6)
+    lateral, vertical = steered.steering_reach(window)
+    return Footprint(nanoseconds + 200, (lateral, lateral, vertical), block_bytes=44)
+
+
+def _coherence(block: Block) -> Results:
+    kernel = steered.steered_coherence if block.options["steering"] else plain.coherence
+    cube, window = block.slices_first, _window(block.options, block.setting)
+    if cube.shape[2] == 1:  # the loops vectorise along crosslines
+        result = kernel(
+            cube.swapaxes(1, 2), (1, window[0], window[2]), block.options["method"], block.core[2]
+        ).swapaxes(1, 2)
+    else:
+        result = kernel(cube, window, block.options["method"], block.core[2])
+    return {"coherence": np.moveaxis(result, 0, 2)[block.core[:2]]}
+
+
+def as_fraction(values: np.ndarray, options: Options) -> np.ndarray:
+    """Coherence on a scale of 0 to 1, or a refusal if `values` cannot be coherence."""
+    zero, one = options["coherence_range"]
+    fraction = (
+        values if (zero, one) == (0, 1) else (values - np.float32(zero)) / np.float32(one - zero)
+    )
+    low, high = np.fmin.reduce(fraction, None), np.fmax.reduce(fraction, None)
+    if low < -_RANGE_SLACK or high > 1 + _RANGE_SLACK or low < high < _RANGE_SLACK:
+        raise PcdaskError(
+            f"fusion found values from {np.nanmin(values):g} to {np.nanmax(values):g}, which cannot be coherence "
+            f"that runs from {zero:g} to {one:g}. Give it coherence, and state its scale with "
+            "coherence_range, such as --set fusion.coherence_range=0,100."
+        )
+    return fraction
+
+
+def _thresholds(counts: np.ndarray) -> dict[str, Any]:
+    return {"thresholds": segments.automatic_thresholds(counts) or _PUBLISHED_THRESHOLDS}
+
+
+def _histogram(values: np.ndarray, options: Options) -> np.ndarray:
+    return segments.histogram(as_fraction(values, options))
+
+
+def _fusion_footprint(options: Options, setting: Setting) -> Footprint:
+    passes = 3 if options["thresholds"] == "auto" else len(options["thresholds"]) + 1
+    return oriented_footprint(options, setting, passes)
+
+
+def _fusion(piece: Slice) -> Results:
+    options = piece.options
+    indicator = segments.fuse(
+        as_fraction(piece.values, options),
+        options["thresholds"],
+        nested=options["segments"] == "nested",
+        take_minimum=options["combine"] == "min",
+        settings=congruency_of(options),
+        orientations=options["orientations"],
+        spacing=piece.bins.aspect,
+        boundary="reflect" if options["boundary"] == "reflect" else "wrap",
+        noise=piece.noise,
+    )
+    return {"fusion": indicator}
+
+
+COHERENCE = Attribute(
+    "coherence",
+    {"coherence": Output("coherence")},
+    (
+        Parameter("method", "eigen", choice("eigen", "semblance"), "eigenstructure or semblance"),
+        Parameter("window", (3, 3, 9), _WINDOW, "inlines, crosslines and samples in the window"),
+        Parameter(
+            "steering", False, FLAG, "follow the local dip, so that steep layers stay coherent"
+        ),
+    ),
+    _coherence_footprint,
+    per_block=_coherence,
+    vertical=True,
+)
+FUSION = Attribute(
+    "fusion",
+    {"fusion": Output("segment-and-fuse fault indicator")},
+    (
+        Parameter(
+            "thresholds",
+            _PUBLISHED_THRESHOLDS,
+            choice("auto") | _THRESHOLDS,
+            "where coherence is split; auto uses the whole cube's histogram",
+        ),
+        Parameter(
+            "segments",
+            "bands",
+            choice("bands", "nested"),
+            "clip to each range, or only raise what lies below it",
+        ),
+        Parameter("combine", "max", choice("max", "min"), "how the segments' indicators are fused"),
+        Parameter(
+            "coherence_range",
+            (0.0, 1.0),
+            _RANGE,
+            "the input's values for no and for full coherence",
+        ),
+        *ORIENTED_PARAMETERS,
+    ),
+    _fusion_footprint,
+    per_slice=_fusion,
+    source="coherence",
+    calibration=Calibration(
+        lambda options: options["thresholds"] == "auto", _histogram, _thresholds
+    ),
+)
+
+
+def coherence(
+    data: xr.DataArray,
+    *,
+    method: str = "eigen",
+    window: Sequence[int] = (3, 3, 9),
+    steering: bool = False,
+) -> xr.DataArray:
+    """How alike neighbouring traces are: 1 on continuous layers, lower on faults.
+
+    Parameters
+    ----------
+    data
+        Amplitude of a cube or a section. Missing neighbours are left out.
+    method
+        ``"eigen"``: the largest eigenvalue over the trace of the traces' covariance matrix
+        (Gersztenkorn and Marfurt 1999). ``"semblance"``: the stack's energy over the traces'.
+    window
+        Odd numbers of inlines, crosslines and samples. A window with no energy gives 1.
+    steering
+        Follow the structure-tensor dip, so that steep layers stay coherent.
+    """
+    return apply(COHERENCE, data, options_in(COHERENCE, locals())).coherence
+
+
+def fusion(
+    data: xr.DataArray,
+    *,
+    thresholds: Sequence[float] | str = _PUBLISHED_THRESHOLDS,
+    segments: str = "bands",
+    combine: str = "max",
+    coherence_range: Sequence[float] = (0.0, 1.0),
+    scales: int = 4,
+    orientations: int = 6,
+    min_wavelength: float = 3.0,
+    multiplier: float = 2.1,
+    bandwidth: float = 0.55,
+    noise: str | float = "median",
+    noise_factor: float = 2.0,
+    spread_cutoff: float = 0.5,
+    spread_gain: float = 10.0,
+    boundary: str = "reflect",
+    slices: str = "auto",
+) -> xr.DataArray:
+    """The segment-and-fuse fault indicator of Wang et al. (2023). High values are faults.
+
+    Each coherence slice is split at `thresholds`, F = exp(-phase) (exp(M) - 1) is computed from
+    each segment's phase congruency, and the results are combined.
+
+    Parameters
+    ----------
+    data
+        Coherence, not amplitude. Values outside `coherence_range` are refused on computing.
+    thresholds
+        Fractions of that range, or ``"auto"``, which reads the whole cube once.
+    segments, combine
+        ``"bands"`` with ``"max"`` finds most. ``"nested"`` with ``"min"`` keeps the printed
+        equation and gives the cleanest picture.
+    coherence_range
+        The values that mean no and full coherence, such as ``(0, 100)`` or ``(-128, 127)``.
+
+    The other options are those of `phase_congruency`.
+    """
+    return apply(FUSION, data, options_in(FUSION, locals())).fusion

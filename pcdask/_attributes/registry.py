@@ -1,0 +1,27 @@
+"""Every attribute. Flags, workflow validation, help and the plan all follow from this list."""
+
+from pcdask._attributes import complex_trace, congruency, discontinuity, edges, structure
+from pcdask._attributes.model import Attribute
+
+ATTRIBUTES: dict[str, Attribute] = {
+    attribute.name: attribute
+    for attribute in (
+        congruency.PC,
+        congruency.MONOGENIC_PC,
+        congruency.MONOGENIC_PC_3D,
+        discontinuity.COHERENCE,
+        discontinuity.FUSION,
+        structure.DIP,
+        structure.CURVATURE,
+        edges.COHERENCE_GRADIENT,
+        edges.CANNY,
+        edges.HORIZONTAL_GRADIENT,
+        complex_trace.QUADRATURE,
+        complex_trace.ENVELOPE,
+        complex_trace.PHASE,
+        complex_trace.FREQUENCY,
+        complex_trace.ROTATION,
+        complex_trace.ERROR,
+    )
+}
+BY_OUTPUT: dict[str, Attribute] = {output: a for a in ATTRIBUTES.values() for output in a.outputs}

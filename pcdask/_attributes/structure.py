@@ -1,0 +1,97 @@
+"""Dip and curvature of the layers."""
+
+import numpy as np
+import xarray as xr
+
+from pcdask._attributes.lazy import apply, options_in
+from pcdask._attributes.model import Attribute, Block, Footprint, Options, Output, Results, Setting
+from pcdask._kernels.structure import curvatures, dip_reach, dips
+from pcdask._parameters import Parameter, number
+
+_PARAMETERS = (
+    Parameter(
+        "lateral_smoothing",
+        2.0,
+        number(0.5, 50),
+        "Gaussian sigma of the structure tensor, in traces",
+    ),
+    Parameter("vertical_smoothing", 3.0, number(0.5, 50), "the same, in samples"),
+)
+
+
+def _footprint(options: Options, setting: Setting) -> Footprint:
+    lateral = dip_reach(options["lateral_smoothing"]) + 1
+    return Footprint(
+        70, (lateral, lateral, dip_reach(options["vertical_smoothing"])), block_bytes=60
+    )
+
+
+def _slopes(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    return dips(
+        block.slices_first, block.options["lateral_smoothing"], block.options["vertical_smoothing"]
+    )
+
+
+def _dip(block: Block) -> Results:
+    bins = block.setting.bins
+    first, second = (slope / step for slope, step in zip(_slopes(block), bins.aspect, strict=True))
+    results = {"dip": block.finish(np.sqrt(first * first + second * second))}
+    if "dip_azimuth" in block.outputs:
+        results["dip_azimuth"] = block.finish(
+            bins.to_azimuth(np.degrees(np.arctan2(second, first)), 360)
+        )
+    return results
+
+
+def _curvature(block: Block) -> Results:
+    positive, negative = curvatures(*_slopes(block), block.setting.bins.aspect)
+    return {
+        "curvature_positive": block.finish(positive),
+        "curvature_negative": block.finish(negative),
+    }
+
+
+DIP = Attribute(
+    "dip",
+    {
+        "dip": Output("dip of the layers", "samples/bin"),
+        "dip_azimuth": Output("direction in which the layers deepen", "degrees"),
+    },
+    _PARAMETERS,
+    _footprint,
+    per_block=_dip,
+    vertical=True,
+)
+CURVATURE = Attribute(
+    "curvature",
+    {
+        "curvature_positive": Output("most positive curvature", "samples/bin^2"),
+        "curvature_negative": Output("most negative curvature", "samples/bin^2"),
+    },
+    _PARAMETERS,
+    _footprint,
+    per_block=_curvature,
+    vertical=True,
+)
+
+
+def dip(
+    data: xr.DataArray, *, lateral_smoothing: float = 2.0, vertical_smoothing: float = 3.0
+) -> xr.Dataset:
+    """The layers' slope, from the gradient structure tensor of amplitude.
+
+    Returns ``dip`` in samples per bin, and ``dip_azimuth``, the direction in which they deepen,
+    0 to 360 degrees clockwise from north. The smoothings are Gaussian sigmas in traces and samples.
+    """
+    return apply(DIP, data, options_in(DIP, locals()))
+
+
+def curvature(
+    data: xr.DataArray, *, lateral_smoothing: float = 2.0, vertical_smoothing: float = 3.0
+) -> xr.Dataset:
+    """``curvature_positive`` and ``curvature_negative`` of the layers, from the slopes of `dip`.
+
+    They are the extreme second derivatives of a layer's time, in samples per bin squared.
+    Crests are positive.
+    """
+    return apply(CURVATURE, data, options_in(CURVATURE, locals()))

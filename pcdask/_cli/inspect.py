@@ -1,0 +1,102 @@
+"""info, status and attributes."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from pcdask._cli.parser import Parser, add_reading, given
+from pcdask._errors import unknown
+from pcdask._io.options import READ_PARAMETERS
+
+
+def info_flags(parser: Parser) -> None:
+    parser.add_argument("input", help="SEG-Y, a store, .npy or a grid")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    add_reading(parser)
+
+
+def info(arguments: Namespace) -> None:
+    from pcdask._io.opening import open_survey
+    from pcdask._io.summary import describe
+
+    found = describe(open_survey(arguments.input, given(arguments, READ_PARAMETERS)))
+    print(json.dumps(found, indent=2) if arguments.json else "\n".join(_info_lines(found)))
+
+
+def _info_lines(found: dict[str, Any]) -> Iterator[str]:
+    if found.get("textual_header"):
+        yield found["textual_header"] + "\n"
+    estimated = (
+        " (estimated from a sample of the headers)" if found.get("geometry_estimated") else ""
+    )
+    yield f"{found['path']}: {' x '.join(map(str, found['shape']))}{estimated}"
+    for dim, axis in found["axes"].items():
+        step = f", step {axis['step']:g}" if axis["step"] else ""
+        yield (
+            f"  {dim:<10} {axis['first']:.10g} to {axis['last']:.10g} {axis['units'] or ''}".rstrip()
+            + step
+        )
+    yield f"  variables  {', '.join(found['variables'])}"
+    if found.get("amplitude_range"):
+        yield "  amplitude  {:g} to {:g}".format(*found["amplitude_range"]) + (
+            " (in a sample)" if found["amplitude_sampled"] else ""
+        )
+    for dim, spacing in (found["bin_size"] or {}).items():
+        yield f"  bin        {spacing:g} {found['xy_units'] or 'units'} to the next {dim}, towards {found['azimuth'][dim]:g} degrees"
+    for corner in found["corners"] or ():
+        yield "  corner     " + ", ".join(f"{key} {value:.12g}" for key, value in corner.items())
+    yield from found["evidence"]
+    yield from (f"Warning: {warning}" for warning in found["warnings"])
+
+
+def status_flags(parser: Parser) -> None:
+    parser.add_argument("store")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def status(arguments: Namespace) -> None:
+    from pcdask._io import summary
+    from pcdask._io.location import Location
+
+    found = summary.status(Location.of(arguments.store))
+    if arguments.json:
+        print(json.dumps(found, indent=2))
+        return
+    for name, entry in found["variables"].items():
+        blocks = (
+            f"  {entry['blocks_done']} of {entry['blocks']} blocks" if "blocks" in entry else ""
+        )
+        run = f", by {entry['run']}" if entry.get("run") else ""
+        kept = (
+            "; the earlier cube stays until this is whole" if entry.get("replaces_finished") else ""
+        )
+        print(f"{name:<24} {entry['state']:<12}{entry['percent']:>4}%{blocks}{run}{kept}")
+    if not found["variables"]:
+        print("Nothing is written yet.")
+
+
+def attributes_flags(parser: Parser) -> None:
+    parser.add_argument("names", nargs="*", metavar="NAME", help="show only these")
+
+
+def attributes(arguments: Namespace) -> None:
+    from pcdask._attributes.registry import ATTRIBUTES, BY_OUTPUT
+
+    known = ATTRIBUTES | BY_OUTPUT
+    for name in arguments.names or ATTRIBUTES:
+        if name not in known:
+            raise unknown("attribute", name, known)
+        attribute = known[name]
+        for output, described in attribute.outputs.items():
+            print(f"{output:<26}{described.long_name}")
+        print(f"    {attribute.name}.source={attribute.source}")
+        for parameter in attribute.parameters:
+            default = parameter.default
+            shown = (
+                ",".join(f"{v:g}" for v in default)
+                if isinstance(default, tuple)
+                else str(default).lower()
+            )
+            print(f"    {f'{attribute.name}.{parameter.name}={shown}':<40}{parameter.help}")
+        print()

@@ -1,0 +1,147 @@
+"""The commands and their flags. Only the command in hand is imported, so --help is quick."""
+
+import argparse
+import importlib
+import re
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+from pcdask._errors import unknown
+from pcdask._io.options import READ_PARAMETERS, flag
+from pcdask._parameters import FLAG, Parameter
+from pcdask._version import __version__
+
+# name: (module, summary). The module has `<name>_flags(parser)` and `<name>(arguments)`.
+COMMANDS = {
+    "run": ("compute", "compute attributes of a survey into a Zarr store"),
+    "ingest": ("compute", "convert SEG-Y or another input to a store"),
+    "extract": ("compute", "make a store of a horizon map or an arbitrary line"),
+    "workflow": ("workflows", "carry out a workflow file"),
+    "submit": ("workflows", "queue a workflow as a batch job"),
+    "info": ("inspect", "describe an input, and say how it would be read"),
+    "status": ("inspect", "show each variable's progress"),
+    "attributes": ("inspect", "list the attributes and their options"),
+    "export": ("results", "write a variable as SEG-Y, GeoTIFF or text"),
+    "plot": ("results", "draw slices, horizon maps or arbitrary lines"),
+    "view": ("results", "step through slices and tune attributes in a browser"),
+    "lineaments": ("results", "trace a map into GeoJSON lines"),
+    "phase": ("results", "estimate the residual phase"),
+    "demo": ("demo", "make a faulted survey, run the main job and draw it"),
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that --time -100:200 is a value
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    parser = Parser(
+        prog="pcdask",
+        description="Find faults in seismic data with phase congruency.",
+        epilog="Start with: pcdask demo",
+    )
+    parser.add_argument("--version", action="version", version=f"pcdask {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    if argv and not argv[0].startswith("-") and argv[0] not in COMMANDS:
+        raise unknown("command", argv[0], COMMANDS)
+    for name, (home, summary) in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"pcdask._cli.{home}")
+            getattr(module, f"{name}_flags")(command)
+            command.set_defaults(handler=getattr(module, name))
+            return command.parse_intermixed_args(argv[1:])
+    return parser.parse_args(argv)
+
+
+def add_parameters(group: Any, parameters: Iterable[Parameter]) -> None:
+    for p in parameters:
+        if p.kind is FLAG:
+            group.add_argument(flag(p.name), action="store_true", default=None, help=p.help)
+        else:
+            group.add_argument(
+                flag(p.name),
+                metavar="VALUE",
+                help=p.help + (f" (default {p.default})" if p.default else ""),
+            )
+
+
+def given(arguments: argparse.Namespace, parameters: Iterable[Parameter]) -> dict[str, Any]:
+    """The checked values of those flags that were passed."""
+    values = ((p, getattr(arguments, p.name)) for p in parameters)
+    return {p.name: p.kind.read(flag(p.name), value) for p, value in values if value is not None}
+
+
+def add_reading(parser: Parser) -> None:
+    add_parameters(
+        parser.add_argument_group("overriding what is inferred about the input"), READ_PARAMETERS
+    )
+
+
+def add_cluster(parser: Parser) -> None:
+    group = parser.add_argument_group("where to run")
+    group.add_argument(
+        "--workers", metavar="N", help="processes on this machine (default: one for each core)"
+    )
+    group.add_argument("--memory-limit", metavar="SIZE", help="for each of them, such as 2GB")
+    group.add_argument("--cluster", metavar="FILE", help="a cluster file; see cluster_configs/")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a running scheduler, or its scheduler file"
+    )
+    group.add_argument("--report", metavar="FILE.html", help="save Dask's performance report")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace what other parameters or input made"
+    )
+    parser.add_argument("--dry-run", action="store_true", help="print the plan and stop")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print no progress")
+
+
+def cluster_of(arguments: argparse.Namespace, threads_will_do: bool = False) -> tuple[Any, Any]:
+    """The cluster that `add_cluster`'s flags name, and the reporter that it prints to."""
+    from pcdask._cluster.config import choose_cluster
+    from pcdask._report import Reporter
+
+    reporter, a = Reporter(arguments.quiet), arguments
+    return choose_cluster(
+        reporter, a.workers, a.memory_limit, a.cluster, a.scheduler, a.report, threads_will_do
+    ), reporter
+
+
+def add_extraction(parser: Parser) -> None:
+    from pcdask._io.extraction import HORIZON_PARAMETERS
+    from pcdask._io.sampling import LINE_COORDINATES
+
+    group = parser.add_argument_group("a horizon or an arbitrary line")
+    group.add_argument(
+        "--horizon", metavar="FILE", help="text of inline, crossline, z or of x, y, z"
+    )
+    add_parameters(group, HORIZON_PARAMETERS)
+    group.add_argument("--line", metavar="A,B", nargs="+", help="the points of a polyline")
+    add_parameters(group, [LINE_COORDINATES])
+
+
+def extraction_of(arguments: argparse.Namespace, variables: Any = None) -> Any:
+    from pcdask._errors import PcdaskError
+    from pcdask._io.extraction import HORIZON_PARAMETERS, Extraction
+    from pcdask._io.sampling import LINE_COORDINATES
+
+    on_horizon, on_line = given(arguments, HORIZON_PARAMETERS), given(arguments, [LINE_COORDINATES])
+    if arguments.horizon and arguments.line:
+        raise PcdaskError("Give either --horizon or --line, not both.")
+    for options, owner in ((on_horizon, "horizon"), (on_line, "line")):
+        if options and not getattr(arguments, owner):
+            raise PcdaskError(f"{flag(next(iter(options)))} goes with --{owner}.")
+    if arguments.horizon:
+        return Extraction.on_horizon(arguments.horizon, on_horizon | {"variables": variables})
+    return (
+        Extraction.on_line(" ".join(arguments.line), on_line | {"variables": variables})
+        if arguments.line
+        else None
+    )

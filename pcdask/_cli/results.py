@@ -1,0 +1,151 @@
+"""export, plot, view, lineaments and phase."""
+
+import json
+import sys
+import threading
+from argparse import Namespace
+from contextlib import suppress
+from typing import Any
+
+from pcdask._cli.parser import Parser, add_extraction, add_parameters, extraction_of, given
+from pcdask._errors import PcdaskError
+from pcdask._io.location import Location
+from pcdask._parameters import integer
+
+
+def export_flags(parser: Parser) -> None:
+    parser.add_argument("store")
+    parser.add_argument("variable")
+    parser.add_argument("output", help="ends in .sgy; or, for a map, in .tif or .txt")
+    parser.add_argument("--ibm", action="store_true", help="write IBM floats instead of IEEE")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace a file that is not an earlier export"
+    )
+
+
+def export(arguments: Namespace) -> None:
+    from pcdask._io.export import export
+
+    export(
+        arguments.store,
+        arguments.variable,
+        arguments.output,
+        ibm=arguments.ibm,
+        overwrite=arguments.overwrite,
+    )
+    print(Location.of(arguments.output))
+
+
+def _make(
+    kind: Any, label: str, store: str, options: dict[str, Any], extraction: Any = None
+) -> None:
+    from pcdask._io.opening import open_whole
+
+    product = kind.of(label, options)
+    survey = open_whole(store, needed=product.variables)
+    survey = extraction.of(survey) if extraction else survey
+    product.check(survey, False)
+    product.make(survey, False)
+    print("\n".join(map(str, product.files.values())))
+
+
+def plot_flags(parser: Parser) -> None:
+    from pcdask._view.pictures import PARAMETERS
+
+    parser.add_argument("store", help="a store, or any other input")
+    parser.add_argument("variables", nargs="*", help="one panel for each (default: all)")
+    parser.add_argument("-o", "--output", required=True, metavar="PNG")
+    add_parameters(parser, PARAMETERS[1:])
+    add_extraction(parser)
+
+
+def plot(arguments: Namespace) -> None:
+    from pcdask._workflow.products import Picture
+
+    options = given(arguments, Picture.parameters[1:]) | {
+        "variables": ",".join(arguments.variables) or None,
+        "path": arguments.output,
+    }
+    _make(Picture, "plot", arguments.store, options, extraction_of(arguments))
+
+
+def view_flags(parser: Parser) -> None:
+    parser.add_argument("store", help="it may still be filling")
+    parser.add_argument("--port", default=0, help="on 127.0.0.1 (default: a free one)")
+
+
+def view(arguments: Namespace) -> None:
+    from pcdask._view.viewer import view
+
+    with (
+        view(arguments.store, port=integer(0, 65535).read("--port", arguments.port)) as viewer,
+        suppress(KeyboardInterrupt),
+    ):
+        print(viewer.url, flush=True)
+        print("Open that address in a browser. Ctrl-C stops the viewer.", file=sys.stderr)
+        threading.Event().wait()
+
+
+def lineaments_flags(parser: Parser) -> None:
+    from pcdask._workflow.products import Lineaments
+
+    parser.add_argument("store")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.geojson")
+    parser.add_argument("--rose", metavar="PNG", help="also draw a rose diagram")
+    add_parameters(parser, Lineaments.parameters)
+
+
+def lineaments(arguments: Namespace) -> None:
+    from pcdask._workflow.products import Lineaments
+
+    options = given(arguments, Lineaments.parameters) | {
+        "path": arguments.output,
+        "rose": arguments.rose,
+    }
+    _make(Lineaments, "lineaments", arguments.store, options)
+
+
+def phase_flags(parser: Parser) -> None:
+    from pcdask._workflow.products import ResidualPhase
+
+    parser.add_argument("input", help="SEG-Y or a store")
+    parser.add_argument("-o", "--output", metavar="PNG", help="draw the histogram")
+    parser.add_argument("--json", action="store_true", help="print JSON, with the histogram")
+    parser.add_argument("--inline", metavar="FIRST:LAST")
+    parser.add_argument("--crossline", metavar="FIRST:LAST")
+    add_parameters(parser, ResidualPhase.parameters)
+
+
+def phase(arguments: Namespace) -> None:
+    from pcdask._attributes.complex_trace import residual_phase
+    from pcdask._io.opening import open_whole
+    from pcdask._parameters import RANGE
+    from pcdask._view.pictures import phase_histogram, save
+    from pcdask._workflow.products import ResidualPhase
+
+    options = given(arguments, ResidualPhase.parameters)
+    name = options.pop("variable", "amplitude")
+    survey = open_whole(arguments.input, needed=(name,))
+    lines = {
+        dim: RANGE.read(f"--{dim}", text)
+        for dim in ("inline", "crossline")
+        if (text := getattr(arguments, dim))
+    }
+    estimate = residual_phase(survey.to_dataset()[name][survey.window(lines)], **options).compute()
+    if not (peaks := int(estimate.histogram.sum())):
+        raise PcdaskError(
+            "There are no envelope peaks to measure. Choose a wider window, with live traces."
+        )
+    if arguments.output:
+        save(phase_histogram(estimate), Location.of(arguments.output))
+    if arguments.json:
+        print(
+            json.dumps(
+                {key: estimate[key].values.tolist() for key in estimate.variables}
+                | {"peaks": peaks}
+            )
+        )
+    else:
+        print(
+            f"Residual phase: {float(estimate.residual_phase):.1f} degrees, from {peaks} peaks (concentration {float(estimate.concentration):.2f} of 1)."
+        )

@@ -1,0 +1,103 @@
+"""What the pipeline asks of a place to run, and the simplest one: this process's threads."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Any, Self
+
+import psutil
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from pcdask._parameters import Kind
+
+Task = Callable[[], Any]
+# Dask spills at 70% of the limit, and Python with Numba and Zarr takes its share first.
+_USABLE, _BASELINE = 0.68, 260e6
+
+
+def _memory(value: Any) -> int:
+    if isinstance(value, bool) or (size := parse_bytes(value)) < 1e6:
+        raise ValueError(value)
+    return int(size)
+
+
+MEMORY = Kind("an amount with its unit, such as 4GB", _memory)
+
+
+@dataclass(frozen=True)
+class Capacity:
+    workers: int
+    threads: int  # per worker
+    memory: int  # per worker
+
+    @property
+    def slots(self) -> int:
+        return self.workers * self.threads
+
+    @property
+    def task_bytes(self) -> float:
+        return (_USABLE * self.memory - _BASELINE) / self.threads
+
+    def memory_for(self, task_bytes: int) -> int:
+        """The worker limit at which such tasks fit."""
+        return int((task_bytes * self.threads + _BASELINE) / _USABLE) + 1
+
+
+def machine_memory() -> int:
+    """What workers on this machine may share, within any container's limit."""
+    from distributed.system import MEMORY_LIMIT
+
+    return int(min(0.9 * MEMORY_LIMIT, max(psutil.virtual_memory().available, MEMORY_LIMIT / 2)))
+
+
+class Cluster(contextlib.AbstractContextManager["Cluster"]):
+    """Nothing starts until the first task, so a run with nothing to do starts nothing."""
+
+    spans_hosts = False
+
+    def __init__(self) -> None:
+        self._exits = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._exits.__exit__(*failure)
+
+    def capacity(self) -> Capacity:
+        raise NotImplementedError
+
+    def start(self) -> None:
+        """Make ready to run tasks."""
+
+    def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
+        """Each task's position and result, as they finish."""
+        raise NotImplementedError
+
+
+class Threads(Cluster):
+    """No processes to start or guard: the loops that matter release the GIL."""
+
+    def capacity(self) -> Capacity:
+        memory = int(psutil.virtual_memory().total * 0.8)
+        return Capacity(1, max(1, min(CPU_COUNT, memory // 10**9)), memory)
+
+    def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
+        threads, waiting = self.capacity().threads, enumerate(tasks)
+        running: dict[Future[Any], int] = {}
+        pool = ThreadPoolExecutor(threads, label)
+        try:
+            while True:
+                running |= {
+                    pool.submit(task): i
+                    for i, task in itertools.islice(waiting, 2 * threads - len(running))
+                }
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)

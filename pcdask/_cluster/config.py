@@ -1,0 +1,196 @@
+"""Choose where to run, from flags or a cluster file."""
+
+import inspect
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+from pcdask._cluster.base import MEMORY, Cluster, Threads
+from pcdask._errors import PcdaskError
+from pcdask._io.location import Location, PathLike
+from pcdask._io.yamlfile import mapping, read_yaml
+from pcdask._parameters import FLAG, POSITIVE, TEXT, Kind, integer
+from pcdask._report import Reporter
+
+if TYPE_CHECKING:
+    from pcdask._cluster.jobqueue import BatchQueue
+
+_COUNT = integer(1, 100_000)
+_LOCAL = {
+    "n_workers": _COUNT,
+    "threads_per_worker": _COUNT,
+    "memory_limit": MEMORY,
+    "dashboard_address": TEXT,
+    "local_directory": TEXT,
+}
+_EXISTING = dict.fromkeys(
+    ("address", "scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key"), TEXT
+) | {"timeout": POSITIVE}
+_ADAPT = {"minimum_jobs": integer(0, 100_000), "maximum_jobs": _COUNT}
+_LISTS = ("job_extra_directives", "job_script_prologue", "job_directives_skip", "worker_extra_args")
+_NOT_FOR_USERS = {
+    "self",
+    "scheduler",
+    "name",
+    "config_name",
+    "extra",
+    "job_extra",
+    "env_extra",
+    "header_skip",
+    "base_class_kwargs",
+}
+
+
+def choose_cluster(
+    reporter: Reporter,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    cluster: PathLike | None = None,
+    scheduler: str | None = None,
+    report: PathLike | None = None,
+    threads_will_do: bool = False,
+) -> Cluster:
+    """What was asked for; else the caller's Client; else threads or a local cluster."""
+    sizes = {"n_workers": (workers, "--workers"), "memory_limit": (memory_limit, "--memory-limit")}
+    local = {
+        key: _LOCAL[key].read(flag, value)
+        for key, (value, flag) in sizes.items()
+        if value is not None
+    }
+    if sum(map(bool, (local, cluster, scheduler))) > 1:
+        raise PcdaskError(
+            "Give only one of --cluster, --scheduler, or --workers and --memory-limit."
+        )
+    client = None if local or cluster or scheduler else _current_client()
+    if threads_will_do and not (local or cluster or scheduler or report or client):
+        return Threads()
+
+    from pcdask._cluster import distributed
+
+    saved = Location.of(report) if report else None
+    if cluster:
+        return read_cluster_file(cluster, reporter, saved)
+    if scheduler:
+        key = (
+            "scheduler_file"
+            if scheduler.endswith(".json") or os.path.isfile(scheduler)
+            else "address"
+        )
+        return distributed.Existing({key: scheduler}, reporter, saved)
+    return (
+        distributed.CallersClient(client, reporter, saved)
+        if client
+        else distributed.Local(local, reporter, saved)
+    )
+
+
+def _current_client() -> Any:
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def _section(label: str, value: Any, keys: Any) -> dict[str, Any]:
+    """A section's set values. dask-jobqueue writes its keys with hyphens or underscores."""
+    given = {
+        key.replace("-", "_"): item
+        for key, item in mapping(label, {} if value is None else value).items()
+    }
+    given = {key: item for key, item in mapping(label, given, keys).items() if item is not None}
+    if isinstance(keys, dict):
+        return {key: keys[key].read(f"{label}.{key}", item) for key, item in given.items()}
+    return given
+
+
+def read_cluster_file(
+    path: PathLike, reporter: Reporter, report: Location | None = None
+) -> Cluster:
+    from pcdask._cluster import distributed
+
+    location = Location.of(path)
+    document = mapping(
+        str(location), read_yaml(location), ("local", "jobqueue", "scheduler", "adapt", "driver")
+    )
+    kinds = [key for key in ("local", "jobqueue", "scheduler") if key in document]
+    if len(kinds) != 1 or (kinds != ["jobqueue"] and len(document) > 1):
+        raise PcdaskError(
+            f"{location} must have one of local, scheduler or jobqueue; adapt and driver go with jobqueue."
+        )
+    if kinds == ["local"]:
+        return distributed.Local(_section("local", document["local"], _LOCAL), reporter, report)
+    if kinds == ["jobqueue"]:
+        return _batch_queue(document, reporter, report)
+    options = _section("scheduler", document["scheduler"], _EXISTING)
+    if ("address" in options) == ("scheduler_file" in options):
+        raise PcdaskError(f"{location}: scheduler needs either address or scheduler_file.")
+    paths = {
+        key: os.path.expanduser(value)
+        for key, value in options.items()
+        if key not in ("address", "timeout")
+    }
+    return distributed.Existing(options | paths, reporter, report)
+
+
+def _batch_queue(
+    document: dict[str, Any], reporter: Reporter, report: Location | None
+) -> "BatchQueue":
+    from pcdask._cluster.jobqueue import CLUSTER_KEYS, QUEUES, BatchQueue, queue_class
+
+    queues = mapping("jobqueue", document["jobqueue"], QUEUES)
+    if len(queues) != 1:
+        raise PcdaskError(f"jobqueue must have one of {', '.join(QUEUES)}.")
+    ((kind, section),) = queues.items()
+    classes = queue_class(kind, "Job").__mro__[:2]
+    keys = sorted(
+        {name for cls in classes for name in inspect.signature(cls.__init__).parameters}
+        - _NOT_FOR_USERS
+    )
+    label = f"jobqueue.{kind}"
+    job = _checked_job(label, _section(label, section, {*keys, *CLUSTER_KEYS, "name"}))
+    if missing := [key for key in ("cores", "memory", "walltime") if key not in job]:
+        raise PcdaskError(f"{label} needs {' and '.join(missing)}, for one worker job.")
+    if job.get("processes", 1) > job["cores"]:
+        raise PcdaskError(f"{label}.processes must not exceed cores.")
+    adapt = _section("adapt", document.get("adapt"), _ADAPT)
+    if adapt.get("minimum_jobs", 0) > adapt.get("maximum_jobs", 4):
+        raise PcdaskError("adapt.minimum_jobs must not exceed maximum_jobs, which is 4 unless set.")
+    driver = _checked_job(
+        "driver", _section("driver", document.get("driver"), {*keys, "attempts", "name"})
+    )
+    return BatchQueue(kind, job, adapt, driver, reporter, report)
+
+
+def _checked_job(label: str, job: dict[str, Any]) -> dict[str, Any]:
+    """Values end up in a job script, where a line break would start a command."""
+    one_line = Kind("one line of text", str).where(
+        "one line of text", lambda text: text.isprintable()
+    )
+    word = one_line.where(
+        "one word of letters, digits and . , : @ / + = - _",
+        lambda text: all(c.isalnum() or c in ".,:@/+=-_" for c in text),
+    )
+    if "name" in job:  # the YAML spelling of job_name
+        job["job_name"] = job.pop("name")
+    for key, value in job.items():
+        name = f"{label}.{key}"
+        if key in ("cores", "processes", "attempts", "job_cpu", "ncpus"):
+            job[key] = _COUNT.read(name, value)
+        elif key == "memory":
+            job[key] = f"{MEMORY.read(name, value)}B"
+        elif key in ("security", "nanny", "use_stdin"):
+            job[key] = FLAG.read(name, value)
+        elif key == "scheduler_options":
+            job[key] = _section(name, value, None)
+        elif key in _LISTS:
+            job[key] = [
+                one_line.read(name, item)
+                for item in (value if isinstance(value, list) else [value])
+            ]
+        elif key in ("log_directory", "shared_temp_directory", "python"):
+            job[key] = os.path.expanduser(one_line.read(name, value))
+        elif key in ("local_directory", "shebang", "resource_spec"):
+            job[key] = one_line.read(name, value)
+        elif not isinstance(value, int):
+            job[key] = word.read(name, value)
+    return job

@@ -1,0 +1,197 @@
+"""Run tasks on a Dask cluster: the caller's, one on this machine, or one at an address."""
+
+import contextlib
+import itertools
+import logging
+import os
+import uuid
+import warnings
+from collections.abc import Generator, Iterable
+from concurrent.futures import CancelledError
+from functools import cached_property
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, KilledWorker, LocalCluster, as_completed, performance_report
+from distributed.security import Security
+
+from pcdask._cluster.base import Capacity, Cluster, Task, machine_memory
+from pcdask._errors import PcdaskError
+from pcdask._io.location import Location, redact
+from pcdask._report import Reporter
+
+LOOPBACK = "127.0.0.1"
+_WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
+_SETTINGS = {
+    # A walltime counts against the tasks that were running, though they did nothing wrong.
+    "distributed.scheduler.allowed-failures": 10,
+    "distributed.admin.tick.limit": "1h",
+}
+
+
+def _attempt(task: Task) -> tuple[Any, Exception | None]:
+    """Bad input and full disks come back as values, so that workers log no traceback."""
+    try:
+        return task(), None
+    except (PcdaskError, OSError) as error:
+        return None, error
+
+
+class DaskCluster(Cluster):
+    """Subclasses say how to connect."""
+
+    def __init__(self, reporter: Reporter, report: Location | None = None) -> None:
+        super().__init__()
+        self._reporter, self._report = reporter, report
+
+    def connect(self) -> Client:
+        raise NotImplementedError
+
+    @cached_property
+    def client(self) -> Client:
+        self._exits.enter_context(dask.config.set(_SETTINGS))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+            client = self.connect()
+        if self._report:
+            partial = self._exits.enter_context(self._report.replacing())
+            self._exits.enter_context(client.as_current())
+            self._exits.enter_context(performance_report(str(partial), mode="inline"))
+        return client
+
+    def start(self) -> None:
+        self._reporter.say(f"Dashboard: {redact(self.client.dashboard_link)}")
+
+    def capacity(self) -> Capacity:
+        """That of the smallest worker, once there is one."""
+        if not self.client.nthreads():
+            self._reporter.say("Waiting for a worker to join the scheduler.")
+            self.client.wait_for_workers(1)
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        sizes = [
+            Capacity(
+                len(workers), w["nthreads"], w["memory_limit"] or machine_memory() // len(workers)
+            )
+            for w in workers
+        ]
+        return min(sizes, key=lambda size: size.task_bytes)
+
+    def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
+        client, waiting, token = self.client, enumerate(tasks), uuid.uuid4().hex
+        # Enough for an adaptive cluster to see a backlog, but no whole survey's graph at once.
+        limit = max(512, 8 * self.capacity().slots)
+        running: dict[Any, int] = {}
+        finished = as_completed(loop=client.loop)
+        try:
+            while True:
+                for index, task in itertools.islice(waiting, limit - len(running)):
+                    future = client.submit(
+                        _attempt, task, key=f"{label}-{token}-{index}", priority=-index, retries=2
+                    )
+                    running[future] = index
+                    finished.add(future)
+                if not running:
+                    return
+                future = next(finished)
+                result, error = _result(future)
+                if error:
+                    raise error
+                yield running.pop(future), result
+                future.release()
+        finally:
+            if running and client.status == "running":
+                with contextlib.suppress(Exception):
+                    client.cancel(list(running))
+
+
+def _result(future: Any) -> tuple[Any, Exception | None]:
+    try:
+        return future.result()  # type: ignore[no-any-return]
+    except KilledWorker:
+        raise PcdaskError(
+            "Workers keep dying on one task, most likely for lack of memory. Raise their memory "
+            "limit or walltime, and repeat the command to resume."
+        ) from None
+    except CancelledError:
+        raise PcdaskError(
+            "The connection to the Dask scheduler was lost. Repeat the command to resume."
+        ) from None
+
+
+class CallersClient(DaskCluster):
+    def __init__(self, client: Client, reporter: Reporter, report: Location | None) -> None:
+        super().__init__(reporter, report)
+        self._given, self.spans_hosts = client, not isinstance(client.cluster, LocalCluster)
+
+    def connect(self) -> Client:
+        return self._given
+
+
+class Local(DaskCluster):
+    """One single-threaded worker process for each core, listening on loopback."""
+
+    def __init__(
+        self, options: dict[str, Any], reporter: Reporter, report: Location | None
+    ) -> None:
+        super().__init__(reporter, report)
+        self._options = options
+
+    def capacity(self) -> Capacity:
+        threads, limit, memory = (
+            self._options.get("threads_per_worker", 1),
+            self._options.get("memory_limit"),
+            machine_memory(),
+        )
+        workers = self._options.get("n_workers") or max(
+            1, min(CPU_COUNT // threads, memory // (limit or _WORKER_MEMORY))
+        )
+        self._options |= {
+            "n_workers": workers,
+            "threads_per_worker": threads,
+            "memory_limit": limit or memory // workers,
+        }
+        return Capacity(workers, threads, self._options["memory_limit"])
+
+    def connect(self) -> Client:
+        self.capacity()
+        options = {
+            "dashboard_address": f"{LOOPBACK}:8787",
+            "worker_dashboard_address": f"{LOOPBACK}:0",
+        } | self._options
+        cluster = self._exits.enter_context(
+            LocalCluster(host=LOOPBACK, silence_logs=logging.CRITICAL, **options)
+        )
+        return self._exits.enter_context(Client(cluster, set_as_default=False))  # type: ignore[no-any-return]
+
+
+class Existing(DaskCluster):
+    """A scheduler that someone else started: Kubernetes, Gateway, MPI or by hand."""
+
+    spans_hosts = True
+
+    def __init__(
+        self, options: dict[str, Any], reporter: Reporter, report: Location | None
+    ) -> None:
+        super().__init__(reporter, report)
+        self._options = options
+
+    def connect(self) -> Client:
+        options = self._options
+        where = {key: options[key] for key in ("address", "scheduler_file") if key in options}
+        for key in ("scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key"):
+            if key in options and not os.path.isfile(options[key]):
+                raise PcdaskError(
+                    f"The {key.replace('_', ' ')} {options[key]} does not exist. Check the path."
+                )
+        if tls := {key: value for key, value in options.items() if key.startswith("tls_")}:
+            where["security"] = Security(require_encryption=True, **tls)
+        try:
+            client = Client(**where, timeout=options.get("timeout", 15), set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            name = options.get("address") or options["scheduler_file"]
+            raise PcdaskError(
+                f"Cannot reach the Dask scheduler at {redact(name)} ({redact(str(error))}). "
+                "Check that it runs, and the address and TLS files."
+            ) from None
+        return self._exits.enter_context(client)  # type: ignore[no-any-return]

@@ -1,0 +1,94 @@
+"""Where a grid lies on the ground."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+_FIT_POINTS = 17
+_SQUARE_TOLERANCE = 0.02  # rounded coordinates make square bins look slightly oblong
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The shape of a bin, as the filters need it.
+
+    `spacing` is the distance between samples along the two axes. `azimuths` are those axes'
+    directions, in degrees clockwise from north. With no coordinates, bins are square, the first
+    axis points north and the second east.
+    """
+
+    spacing: tuple[float, float] = (1.0, 1.0)
+    azimuths: tuple[float, float] = (0.0, 90.0)
+
+    @property
+    def aspect(self) -> tuple[float, float]:
+        """The spacing relative to the coarser axis."""
+        first, second = (round(step / max(self.spacing), 3) for step in self.spacing)
+        return (1.0, 1.0) if min(first, second) > 1 - _SQUARE_TOLERANCE else (first, second)
+
+    def to_azimuth(self, angle: np.ndarray, period: int = 180) -> np.ndarray:
+        """Turn degrees from the first axis towards the second into degrees from north."""
+        clockwise = (self.azimuths[1] - self.azimuths[0]) % 360 < 180
+        azimuth = (np.float32(self.azimuths[0]) + (angle if clockwise else -angle)) % period
+        return np.where(azimuth == period, np.float32(0), azimuth)
+
+
+def fit_steps(shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """The sparse sample of a grid from which its bins are fitted."""
+    rows, cols = (slice(0, size, max(1, (size - 1) // (_FIT_POINTS - 1))) for size in shape[:2])
+    return rows, cols
+
+
+def fit_affine(rows: np.ndarray, cols: np.ndarray, xy: np.ndarray) -> np.ndarray | None:
+    """The (3, 2) matrix with xy = (1, row, col) @ matrix, or None if the points do not fix it.
+
+    An axis that never changes gets a step of zero.
+    """
+    known = np.isfinite(xy).all(axis=1)
+    placed = known & xy.any(axis=1)  # 0, 0 is what headers hold when nobody set them
+    known = placed if placed.sum() >= 4 else known
+    if not placed.any():
+        return None
+    index = np.column_stack([rows[known], cols[known]]).astype(float)
+    middle, centre = index.mean(axis=0), xy[known].mean(axis=0)
+    steps, _, rank, _ = np.linalg.lstsq(index - middle, xy[known] - centre, rcond=1e-9)
+    if rank < int(np.ptp(rows) > 0) + int(np.ptp(cols) > 0):
+        return None
+    return np.vstack([centre - middle @ steps, steps])
+
+
+def apply_affine(matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Coordinates as (..., 2) for broadcastable rows and columns."""
+    return (
+        matrix[0]
+        + np.asarray(rows)[..., None] * matrix[1]
+        + np.asarray(cols)[..., None] * matrix[2]
+    )
+
+
+def fit_grid(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """`fit_affine` of coordinates sampled at `fit_steps(shape)`, in terms of array indices."""
+    rows, cols = np.mgrid[fit_steps(shape)]
+    return fit_affine(rows.ravel(), cols.ravel(), np.column_stack([x.ravel(), y.ravel()]))
+
+
+def ground_steps(matrix: np.ndarray, units: str) -> np.ndarray:
+    """The (east, north) of one step along each axis. Longitude and latitude become metres."""
+    steps = matrix[1:].copy()
+    if units.startswith(("degree", "arcsec")):
+        per_degree = 3600 if units.startswith("arcsec") else 1
+        steps[:, 0] *= math.cos(math.radians(matrix[0, 1] / per_degree))
+        steps *= 111_195 / per_degree
+    return steps
+
+
+def bins_of(matrix: np.ndarray | None, units: str = "") -> Bins:
+    if matrix is None:
+        return Bins()
+    steps = ground_steps(matrix, units)
+    lengths = np.hypot(*steps.T)
+    if abs(np.linalg.det(steps)) <= 0.1 * lengths.prod() or lengths.min() < 1e-3 * lengths.max():
+        return Bins()
+    first, second = (round(math.degrees(math.atan2(*step)) % 360, 2) % 360 for step in steps)
+    return Bins((float(f"{lengths[0]:.5g}"), float(f"{lengths[1]:.5g}")), (first, second))

@@ -1,0 +1,223 @@
+"""A local path or an fsspec URL, with the few operations that must be safe on both."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pcdask._errors import PcdaskError, import_extra
+
+PathLike = str | os.PathLike[str]
+_URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
+
+
+def is_url(text: str) -> bool:
+    return bool(_URL.match(text))
+
+
+def redact(text: str) -> str:
+    """`text` without the user names, passwords and query strings of the URLs in it."""
+    text = re.sub(r"(://)[^\s/@:]*(:[^\s@]*)?@", r"\1", text)
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """Local paths never go through fsspec, which would read `*`, `[` and `::` as patterns."""
+
+    address: str
+
+    @classmethod
+    def of(cls, path: "PathLike | Location") -> "Location":
+        if isinstance(path, Location):
+            return path
+        text = os.fspath(path).removeprefix("file://")
+        if not is_url(text):
+            return cls(os.path.abspath(os.path.expanduser(text)))
+        if re.match(r"s3a?://[^\s]*:[^\s]*@", text):
+            raise PcdaskError(
+                f"{redact(text)}: keys cannot be given in the URL. "
+                "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use ~/.aws/credentials."
+            )
+        return cls(text.rstrip("/"))
+
+    def __repr__(self) -> str:
+        return self.address if self.local else redact(self.address)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.address}/{name}")
+
+    @property
+    def local(self) -> bool:
+        return not is_url(self.address)
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(str(self))
+
+    @property
+    def suffix(self) -> str:
+        return os.path.splitext(self.name)[1].lower()
+
+    def remote(self) -> tuple[Any, str]:
+        """The fsspec file system and the path in it. Listings are never cached: others write."""
+        import fsspec
+
+        if self.address.startswith("s3"):
+            import_extra("s3fs", "s3", "Object storage")
+        try:
+            return fsspec.core.url_to_fs(self.address, use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            raise PcdaskError(f"Cannot open {self}: {redact(str(error))}") from None
+
+    def zarr_store(self, read_only: bool = False) -> Any:
+        from zarr.storage import FsspecStore, LocalStore
+
+        if self.local:
+            return LocalStore(self.address, read_only=read_only)
+        self.remote()
+        options = {"use_listings_cache": False}
+        return FsspecStore.from_url(self.address, storage_options=options, read_only=read_only)
+
+    def exists(self) -> bool:
+        if self.local:
+            return os.path.exists(self.address)
+        files, path = self.remote()
+        return bool(files.exists(path))
+
+    def is_file(self) -> bool:
+        if self.local:
+            return os.path.isfile(self.address)
+        files, path = self.remote()
+        return bool(files.isfile(path))
+
+    def stamp(self) -> tuple[int, str]:
+        """A file's size, and a mark that changes whenever it is written."""
+        if self.local:
+            status = os.stat(self.address)
+            return status.st_size, str(status.st_mtime_ns)
+        files, path = self.remote()
+        info = files.info(path)
+        marks = (info.get(key) for key in ("ETag", "etag", "mtime", "LastModified", "created"))
+        return int(info["size"]), str(next(filter(None, marks), ""))
+
+    def names(self) -> list[str]:
+        """What a folder holds; nothing if it does not exist."""
+        try:
+            if self.local:
+                return sorted(os.listdir(self.address))
+            files, path = self.remote()
+            listed = (name.rstrip("/") for name in files.ls(path, detail=False))
+            return sorted(name.rsplit("/", 1)[-1] for name in listed if name != path)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def stamps(self) -> list[tuple[str, ...]]:
+        """Every file below, with marks that change when it does."""
+        if self.local:
+            paths = (path for path in Path(self.address).rglob("*") if path.is_file())
+            return sorted((path.name, *map(str, Location(str(path)).stamp())) for path in paths)
+        files, path = self.remote()
+        found = files.find(path, detail=True).items()
+        return sorted((name, str(info["size"]), str(info.get("ETag"))) for name, info in found)
+
+    def read(self, start: int = 0, stop: int | None = None) -> bytes:
+        if not self.local:
+            files, path = self.remote()
+            return bytes(files.cat_file(path, start=start or None, end=stop))
+        with open(self.address, "rb") as file:
+            file.seek(start)
+            return file.read(-1 if stop is None else stop - start)
+
+    def read_json(self) -> Any:
+        """The document, or None if there is none."""
+        try:
+            return json.loads(self.read())
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            return None
+
+    @contextlib.contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """A local file to write, which takes this location's place only when it is complete."""
+        if self.local:
+            if os.path.isdir(self.address):
+                raise PcdaskError(f"{self} is a folder. Name a file to write.")
+            os.makedirs(os.path.dirname(self.address), exist_ok=True)
+            partial = Path(f"{self.address}.{uuid.uuid4().hex[:8]}.partial")
+        else:
+            import tempfile
+
+            partial = Path(tempfile.gettempdir(), f"pcdask-{uuid.uuid4().hex}.partial")
+        try:
+            yield partial
+            if self.local:
+                os.replace(partial, self.address)
+            else:
+                files, path = self.remote()
+                files.put_file(str(partial), path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def write(self, data: bytes) -> None:
+        """Write a whole file, atomically."""
+        if self.local:
+            with self.replacing() as partial:
+                partial.write_bytes(data)
+        else:
+            files, path = self.remote()
+            files.pipe_file(path, data)
+
+    def write_json(self, document: Any) -> None:
+        self.write(json.dumps(document, indent=2).encode())
+
+    def create(self, data: bytes) -> bool:
+        """Write a file unless it exists. Of several callers, one at most gets True."""
+        try:
+            if self.local:
+                os.makedirs(os.path.dirname(self.address), exist_ok=True)
+                with open(self.address, "xb") as file:
+                    file.write(data)
+            else:
+                files, path = self.remote()
+                files.pipe_file(path, data, mode="create")
+        except FileExistsError:
+            return False
+        return True
+
+    def remove(self) -> None:
+        """Remove a file, or a folder with all it holds."""
+        if not self.local:
+            files, path = self.remote()
+            if found := files.find(path):
+                files.rm(found)
+        elif os.path.isdir(self.address):
+            shutil.rmtree(self.address, ignore_errors=True)
+        else:
+            Path(self.address).unlink(missing_ok=True)
+
+    def move_node(self, target: "Location") -> None:
+        """Move a Zarr array or group to where there is none; it is whole once it can be opened."""
+        if self.local:
+            os.rename(self.address, target.address)
+            return
+        files, path = self.remote()
+        destination = target.remote()[1]
+        names = [name.removeprefix(path) for name in files.find(path)]
+        if body := [name for name in names if name != "/zarr.json"]:
+            files.copy([path + name for name in body], [destination + name for name in body])
+        files.cp_file(f"{path}/zarr.json", f"{destination}/zarr.json")
+        (self / "zarr.json").remove()
+        self.remove()
+
+    def free_bytes(self) -> int | None:
+        """Room on the disk that holds, or would hold, this path."""
+        if not self.local:
+            return None
+        path = Path(self.address)
+        return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free

@@ -1,0 +1,116 @@
+"""The options that override what is inferred about an input file."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pcdask._errors import PcdaskError
+from pcdask._parameters import (
+    FLAG,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    Kind,
+    Parameter,
+    choice,
+    integer,
+    resolve,
+)
+
+FORMAT_NAMES = {
+    1: "ibm", 2: "int32", 3: "int16", 5: "ieee", 6: "float64", 7: "int24", 8: "int8",
+    9: "int64", 10: "uint32", 11: "uint16", 12: "uint64", 15: "uint24", 16: "uint8",
+}  # fmt: skip
+
+
+def _format_code(value: Any) -> int:
+    for code, name in FORMAT_NAMES.items():
+        if str(value).lower() in (name, str(code)):
+            return code
+    raise ValueError(value)
+
+
+_FORMAT = Kind(f"one of {', '.join(FORMAT_NAMES.values())}, or its SEG-Y code", _format_code)
+_BYTE = integer(1, 239)
+READ_PARAMETERS = (
+    Parameter("inline_byte", None, _BYTE, "trace header byte of the inline number"),
+    Parameter("crossline_byte", None, _BYTE, "trace header byte of the crossline number"),
+    Parameter(
+        "line_size",
+        None,
+        integer(2, 4).where("2 or 4", lambda v: v != 3),
+        "bytes in a line number: 2 or 4",
+    ),
+    Parameter("x_byte", None, integer(1, 237), "trace header byte of X"),
+    Parameter("y_byte", None, integer(1, 237), "trace header byte of Y"),
+    Parameter("xy_scalar", None, NUMBER, "coordinate scalar; a negative one divides"),
+    Parameter("as_2d", False, FLAG, "read the traces in file order, as a 2D line"),
+    Parameter("endian", None, choice("big", "little"), "byte order: big or little"),
+    Parameter("sample_format", None, _FORMAT, "ibm, ieee, int16 and so on, or a SEG-Y code"),
+    Parameter("samples", None, integer(1, 2**31 - 1), "samples per trace"),
+    Parameter("interval", None, POSITIVE, "sample interval, in ms or depth units"),
+    Parameter("start", None, NUMBER, "time or depth of every trace's first sample"),
+    Parameter("domain", None, choice("time", "depth"), "time or depth"),
+    Parameter("units", None, choice("m", "ft"), "depth units: m or ft"),
+    Parameter(
+        "duplicates",
+        None,
+        choice("first", "last", "mean"),
+        "of traces at one position, take the first, last or mean",
+    ),
+    Parameter("allow_truncated", False, FLAG, "take the whole traces of a truncated file"),
+    Parameter("variable", None, TEXT, "the variable to read from a netCDF file that has several"),
+)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    inline_byte: int | None = None
+    crossline_byte: int | None = None
+    line_size: int | None = None
+    x_byte: int | None = None
+    y_byte: int | None = None
+    xy_scalar: float | None = None
+    as_2d: bool = False
+    endian: str | None = None
+    sample_format: int | None = None
+    samples: int | None = None
+    interval: float | None = None
+    start: float | None = None
+    domain: str | None = None
+    units: str | None = None
+    duplicates: str | None = None
+    allow_truncated: bool = False
+    variable: str | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any] | None) -> "ReadOptions":
+        values = resolve("read", READ_PARAMETERS, given or {})
+        for first, second in (("inline_byte", "crossline_byte"), ("x_byte", "y_byte")):
+            if (values[first] is None) != (values[second] is None):
+                raise PcdaskError(f"Give {flag(first)} and {flag(second)} together.")
+            if values[first] is not None and values[first] == values[second]:
+                raise PcdaskError(f"{flag(first)} and {flag(second)} must name different bytes.")
+        if values["units"] and values["domain"] == "time":
+            raise PcdaskError("--units is for depth. Leave it out, or pass --domain depth.")
+        if values["units"]:
+            values["domain"] = "depth"
+        if values["line_size"] and not values["inline_byte"]:
+            raise PcdaskError("--line-size goes with --inline-byte and --crossline-byte.")
+        return cls(**values)
+
+    def given(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in asdict(self).items()
+            if value is not None and value is not False
+        }
+
+    def allow_only(self, kind: str, *names: str) -> None:
+        for name in self.given():
+            if name not in names:
+                raise PcdaskError(f"{flag(name)} does not apply to {kind}. Leave it out.")

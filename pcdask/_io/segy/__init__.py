@@ -1,0 +1,1 @@
+"""Post-stack SEG-Y, in and out."""

@@ -1,0 +1,128 @@
+"""A variable while it is being written: its blocks, the record of those done, and publication."""
+
+import math
+import os
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+
+from pcdask._axes import Region, blocks, shape_of, shifted
+from pcdask._io.location import Location
+from pcdask._io.lock import Lock
+from pcdask._io.store import METADATA, Store, create_array
+from pcdask._io.survey import Field
+
+
+def block_name(region: Region) -> str:
+    return "_".join(str(part.start) for part in region)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """An unfinished variable.
+
+    Its folder has a random name, so that workers left over from a killed run cannot write into
+    the draft of a later run with other parameters.
+    """
+
+    folder: Location
+    name: str
+    fingerprint: str
+    shape: tuple[int, ...]  # of the survey, which `block` divides into tasks
+    block: tuple[int, ...]
+
+    @classmethod
+    def start(
+        cls, store: Store, name: str, field: Field, shape: tuple[int, ...], block: tuple[int, ...]
+    ) -> "Draft":
+        discard(store, name)
+        folder = store.private / "drafts" / name / uuid.uuid4().hex[:8]
+        create_array(folder / "array", field)
+        made_from = field.attrs["pcdask_fingerprint"]
+        (folder / "draft.json").write_json(
+            {"fingerprint": made_from, "shape": shape, "block": block}
+        )
+        return cls(folder, name, made_from, shape, block)
+
+    @classmethod
+    def find(cls, store: Store, name: str) -> "Draft | None":
+        parent = store.private / "drafts" / name
+        for token in parent.names():
+            state = (parent / token / "draft.json").read_json()
+            if state and (parent / token / "array" / METADATA).exists():
+                return cls(
+                    parent / token,
+                    name,
+                    state["fingerprint"],
+                    tuple(state["shape"]),
+                    tuple(state["block"]),
+                )
+        return None
+
+    @property
+    def total(self) -> int:
+        return math.prod(
+            -(-size // step) for size, step in zip(self.shape, self.block, strict=True)
+        )
+
+    def done(self) -> set[str]:
+        return {name for name in (self.folder / "done").names() if not name.endswith(".partial")}
+
+    def array(self, mode: Any = "r") -> zarr.Array:
+        store = (self.folder / "array").zarr_store(read_only=mode == "r")
+        array = zarr.open_array(store, mode=mode, zarr_format=3)
+        # Looking for empty chunks costs more than compressing them.
+        return array.with_config({"write_empty_chunks": True})
+
+    def write(self, region: Region, values: np.ndarray, durable: bool) -> None:
+        """Write a block, then record it. `durable` waits for the disk, in case the node dies."""
+        array = self.array("r+")
+        dims = array.metadata.dimension_names  # type: ignore[union-attr]
+        target = region if array.shape == self.shape else region[:-1]
+        if dims and dims[-1] == "header_byte":
+            target = (*region[:-1], slice(0, array.shape[-1]))
+        array[target] = values
+        if durable and self.folder.local:
+            for chunk in blocks(shape_of(target), array.chunks):
+                key = (
+                    str(p.start // step)
+                    for p, step in zip(shifted(chunk, target), array.chunks, strict=True)
+                )
+                with open(os.path.join(self.folder.address, "array", "c", *key), "rb+") as file:
+                    os.fsync(file.fileno())
+        (self.folder / "done" / block_name(region)).create(b"")
+
+    def publish(self, store: Store) -> None:
+        """Put the whole variable in the store's root. Repeating this finishes an interrupted try."""
+        target, array = store.location / self.name, self.folder / "array"
+        if array.local:
+            for folder, _, names in os.walk(array.address):
+                for name in names:
+                    if name.endswith(".partial"):
+                        os.unlink(os.path.join(folder, name))
+        with Lock(store, "_root", wait=True):
+            store.index_arrays(present=False)
+            if target.local and target.exists():
+                target.move_node(self.folder / f"replaced-{uuid.uuid4().hex[:8]}")
+            elif not target.local:
+                (target / METADATA).remove()
+                target.remove()
+            array.move_node(target)
+            store.index_arrays()
+        discard(store, self.name)
+
+
+def discard(store: Store, name: str) -> None:
+    parent = store.private / "drafts" / name
+    for token in parent.names():
+        # First, so that a half-removed draft is never resumed.
+        (parent / token / "draft.json").remove()
+    parent.remove()
+
+
+def drafts(store: Store) -> dict[str, Draft]:
+    found = {name: Draft.find(store, name) for name in (store.private / "drafts").names()}
+    return {name: draft for name, draft in found.items() if draft}

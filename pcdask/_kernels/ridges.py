@@ -1,0 +1,115 @@
+"""Thin a map of edge strength to its crests, and trace them into lines."""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+from skimage.measure import approximate_polygon
+from skimage.morphology import skeletonize
+
+Cell = tuple[int, int]
+_MAX_TURN = np.radians(35)
+_MAX_GAP = 4.5  # cells
+_END_CELLS = 7  # over which the direction of a line's end is taken
+
+
+def crests(strength: np.ndarray, low: float, high: float) -> np.ndarray:
+    """One-cell-wide crests that reach `high` somewhere and stay above `low`."""
+    smooth = ndimage.gaussian_filter(np.nan_to_num(strength), 0.8)
+    yy, xy, xx = (ndimage.gaussian_filter(smooth, 1.0, order) for order in ((2, 0), (1, 1), (0, 2)))
+    rows, cols = np.nonzero(strength >= low)
+    across = np.arctan2(-2 * xy[rows, cols], (yy - xx)[rows, cols]) / 2  # the most convex direction
+    flanks = (
+        ndimage.map_coordinates(
+            smooth,
+            [rows + side * np.sin(across), cols + side * np.cos(across)],
+            order=1,
+            mode="nearest",
+        )
+        for side in (-1, 1)
+    )
+    crest = np.zeros(strength.shape, bool)
+    crest[rows, cols] = smooth[rows, cols] >= np.maximum(*flanks)
+    labels, _ = ndimage.label(crest, np.ones((3, 3)))
+    return skeletonize(np.isin(labels, labels[crest & (strength >= high)]))  # type: ignore[no-any-return]
+
+
+def branches(skeleton: np.ndarray) -> list[np.ndarray]:
+    """The runs of (row, column) between ends and junctions, and closed loops."""
+    cells: set[Cell] = set(map(tuple, np.argwhere(skeleton).tolist()))
+    links: dict[Cell, list[Cell]] = defaultdict(list)
+    for y, x in sorted(cells):
+        for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
+            # A diagonal beside a corner would make a false junction.
+            if (y + dy, x + dx) in cells and not (dy and dx and {(y + dy, x), (y, x + dx)} & cells):
+                links[y, x].append((y + dy, x + dx))
+                links[y + dy, x + dx].append((y, x))
+    nodes = {cell for cell, others in links.items() if len(others) != 2}
+    found = []
+    for start in [*sorted(nodes), *sorted(links)]:
+        while links[start]:
+            path = [start]
+            while links[path[-1]] and (len(path) == 1 or path[-1] not in nodes):
+                path.append(links[path[-1]].pop())
+                links[path[-1]].remove(path[-2])
+            found.append(np.array(path, float))
+    return found
+
+
+def joined(paths: list[np.ndarray]) -> list[np.ndarray]:
+    """Join ends that point at each other, across junctions and small gaps; straightest first."""
+    paths = [path for path in paths if len(path) >= 3]
+    if not paths:
+        return []
+    runs = [
+        run for path in paths for run in (path[::-1], path)
+    ]  # end 2k starts path k, 2k + 1 ends it
+    tips = np.array([run[-1] for run in runs])
+    outward = np.array([run[-1] - run[-min(_END_CELLS, len(run))] for run in runs])
+    outward /= np.maximum(np.hypot(*outward.T), 1e-9)[:, None]
+    candidates = []
+    for a, b in KDTree(tips).query_pairs(_MAX_GAP):
+        gap, heading = tips[b] - tips[a], (outward[a] - outward[b]) / 2
+        turn = np.arccos(np.clip(-outward[a] @ outward[b], -1, 1))
+        if (
+            a // 2 != b // 2
+            and turn < _MAX_TURN
+            and gap @ heading > -1
+            and abs(gap[0] * heading[1] - gap[1] * heading[0]) <= 1.5
+        ):
+            candidates.append((turn, a, b))
+    partner: dict[int, int] = {}
+    for _, a, b in sorted(candidates):
+        if a not in partner and b not in partner:
+            partner |= {a: b, b: a}
+    lines, used = [], set()
+    for first in sorted(range(len(runs)), key=partner.__contains__):
+        chain, end = [], first
+        while end >= 0 and end // 2 not in used:
+            used.add(end // 2)
+            chain.append(runs[end ^ 1])
+            end = partner.get(end ^ 1, -1)
+        lines += [np.concatenate(chain)] if chain else []
+    return lines
+
+
+def split_at_bends(path: np.ndarray) -> list[np.ndarray]:
+    """Cut a line where it turns sharply, so that each part has one azimuth."""
+    corners = approximate_polygon(path, 2.0)
+    headings = np.arctan2(*np.diff(corners, axis=0).T)
+    cuts, reference = [0], headings[0]
+    for corner, heading in zip(corners[1:], headings[1:], strict=False):
+        if abs((heading - reference + np.pi) % (2 * np.pi) - np.pi) > _MAX_TURN:
+            cuts.append(cuts[-1] + int((path[cuts[-1] :] == corner).all(axis=1).argmax()))
+            reference = heading
+    return [path[a : b + 1] for a, b in itertools.pairwise([*cuts, len(path) - 1]) if b > a]
+
+
+def trace(strength: np.ndarray, low: float, high: float) -> list[np.ndarray]:
+    return [
+        part
+        for path in joined(branches(crests(strength, low, high)))
+        for part in split_at_bends(path)
+    ]

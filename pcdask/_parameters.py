@@ -1,0 +1,142 @@
+"""Named, typed options, read alike from Python, YAML and the command line."""
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pcdask._errors import PcdaskError, unknown
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A type of value: `convert` raises ValueError or TypeError for anything but `expected`."""
+
+    expected: str
+    convert: Callable[[Any], Any]
+
+    def __or__(self, other: "Kind") -> "Kind":
+        def either(value: Any) -> Any:
+            try:
+                return self.convert(value)
+            except (TypeError, ValueError):
+                return other.convert(value)
+
+        return Kind(f"{self.expected}, or {other.expected}", either)
+
+    def where(self, expected: str, holds: Callable[[Any], bool]) -> "Kind":
+        def checked(value: Any) -> Any:
+            if not holds(converted := self.convert(value)):
+                raise ValueError(value)
+            return converted
+
+        return Kind(expected, checked)
+
+    def read(self, label: str, value: Any) -> Any:
+        try:
+            return self.convert(value)
+        except (TypeError, ValueError, OverflowError):
+            raise PcdaskError(f"{label} must be {self.expected}, not {value!r}.") from None
+
+
+def _real(value: Any) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, str | numbers.Real)
+        or not math.isfinite(float(value))
+    ):
+        raise ValueError(value)
+    return float(value)
+
+
+def _whole(value: Any) -> int:
+    if not _real(value).is_integer():
+        raise ValueError(value)
+    return int(float(value))
+
+
+def _flag(value: Any) -> bool:
+    return bool(["false", "true", "no", "yes"].index(str(value).lower()) % 2)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError(value)
+    return value
+
+
+NUMBER = Kind("a number", _real)
+POSITIVE = NUMBER.where("a number above 0", lambda value: value > 0)
+FLAG = Kind("true or false", _flag)
+TEXT = Kind("text", _text)
+
+
+def number(low: float, high: float = math.inf) -> Kind:
+    expected = (
+        f"a number of at least {low:g}"
+        if high == math.inf
+        else f"a number from {low:g} to {high:g}"
+    )
+    return NUMBER.where(expected, lambda value: low <= value <= high)
+
+
+def integer(low: int, high: int) -> Kind:
+    return Kind("", _whole).where(
+        f"a whole number from {low} to {high}", lambda v: low <= v <= high
+    )
+
+
+def choice(*names: str) -> Kind:
+    return Kind(f"one of {', '.join(names)}", lambda value: names[names.index(value)])
+
+
+def several(item: Kind, expected: str = "a list") -> Kind:
+    """A list, which the command line writes with commas."""
+
+    def convert(value: Any) -> tuple[Any, ...]:
+        if isinstance(value, str):
+            value = [part.strip() for part in value.strip("[]() ").split(",")]
+        if isinstance(value, Mapping):
+            raise TypeError(value)
+        return tuple(map(item.convert, value if isinstance(value, Iterable) else [value]))
+
+    return Kind(expected, convert)
+
+
+def _range(value: Any) -> tuple[float | None, float | None]:
+    if isinstance(value, slice):
+        value = (value.start, value.stop) if value.step is None else ()
+    elif isinstance(value, str):
+        value = re.split("[:,]", value)
+    ends = list(value) if isinstance(value, Iterable) else [value]
+    low, high = (
+        None if end in (None, "") else _real(end) for end in (ends * 2 if len(ends) == 1 else ends)
+    )
+    return low, high
+
+
+RANGE = Kind("a range such as 1000:1400", _range)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    default: Any
+    kind: Kind
+    help: str
+
+
+def resolve(
+    owner: str, parameters: Iterable[Parameter], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Every parameter's checked value: the one given, or its default."""
+    known = {parameter.name: parameter for parameter in parameters}
+    for name in given:
+        if name not in known:
+            raise unknown(f"{owner} option", name, known)
+    return {
+        name: p.default if given.get(name) is None else p.kind.read(f"{owner}.{name}", given[name])
+        for name, p in known.items()
+    }

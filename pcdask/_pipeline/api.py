@@ -1,0 +1,73 @@
+"""The main job, from Python."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from pcdask._cluster.config import choose_cluster
+from pcdask._io.location import PathLike
+from pcdask._io.opening import open_survey
+from pcdask._pipeline.driver import Driver
+from pcdask._pipeline.job import Job
+from pcdask._report import Reporter
+
+
+def run(
+    input: PathLike,
+    output: PathLike,
+    attributes: Sequence[str] | str = ("pc", "monogenic_pc", "coherence", "fusion"),
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    select: Mapping[str, Any] | None = None,
+    read: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    cluster: PathLike | None = None,
+    scheduler: str | None = None,
+    report: PathLike | None = None,
+    quiet: bool = False,
+) -> xr.Dataset:
+    """Compute attributes into a Zarr store, resuming whatever an earlier call left unfinished.
+
+    It uses the caller's Dask Client if there is one, and otherwise this process's threads.
+
+    Parameters
+    ----------
+    input, output
+        Anything that `open` takes, and the store to write. They may be the same store.
+    attributes
+        Names as ``pcdask attributes`` lists them. ``"fine=pc"`` stores ``pc`` as ``fine``.
+        ``["amplitude"]`` only ingests.
+    parameters
+        Such as ``{"pc": {"scales": 5, "source": "coherence"}}``.
+    select
+        Inclusive ranges, such as ``{"inline": (300, 500), "time": (800, 1400)}``.
+    read
+        The options of `open`.
+    overwrite
+        Replace variables that were made from other parameters or input.
+    workers, memory_limit
+        Start a local cluster of this many processes, with this much memory each.
+    cluster, scheduler
+        Or use a cluster file, or a running scheduler's address or scheduler file.
+    report
+        Save Dask's performance report to this HTML file.
+    quiet
+        Print no progress.
+
+    Returns
+    -------
+    xarray.Dataset
+        The finished store, opened lazily.
+    """
+    job, reporter = (
+        Job.of(input, output, attributes, parameters, select, read, overwrite),
+        Reporter(quiet),
+    )
+    with choose_cluster(
+        reporter, workers, memory_limit, cluster, scheduler, report, threads_will_do=True
+    ) as place:
+        Driver(job, place, reporter).run()
+    return open_survey(job.output).to_dataset()

@@ -1,0 +1,146 @@
+"""What a run is asked to do, checked as far as it can be without opening the data."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pcdask._attributes.model import Attribute
+from pcdask._attributes.registry import ATTRIBUTES, BY_OUTPUT
+from pcdask._errors import PcdaskError, unknown
+from pcdask._io.extraction import Extraction
+from pcdask._io.location import Location, PathLike
+from pcdask._io.options import ReadOptions
+from pcdask._io.survey import PER_TRACE, Range
+from pcdask._parameters import RANGE, TEXT, resolve
+
+_RESERVED = {
+    *PER_TRACE, "inline", "crossline", "time", "depth", "trace", "x", "y", "spatial_ref", "distance",
+    "textual_header", "binary_header", "extended_textual_header", "header_byte", "amplitude",
+}  # fmt: skip
+
+
+@dataclass
+class Request:
+    """An attribute with one set of options. `outputs` maps variable names to its outputs."""
+
+    label: str
+    attribute: Attribute
+    outputs: dict[str, str] = field(default_factory=dict)
+    given: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def source(self) -> str:
+        return str(
+            TEXT.read(f"{self.label}.source", self.given.get("source", self.attribute.source))
+        )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        given = {key: value for key, value in self.given.items() if key != "source"}
+        known = [parameter.name for parameter in self.attribute.parameters]
+        for key in given:
+            if key not in known:
+                raise unknown(f"{self.label} option", key, [*known, "source"])
+        return resolve(self.label, self.attribute.parameters, given)
+
+
+@dataclass(frozen=True)
+class Job:
+    input: Location
+    output: Location
+    requests: dict[str, Request]  # those with no outputs only hold options for a source
+    selection: dict[str, Range]
+    read: dict[str, Any]
+    copy_amplitude: bool = False
+    overwrite: bool = False
+    extraction: Extraction | None = None
+
+    @classmethod
+    def of(
+        cls,
+        input: PathLike | Location,
+        output: PathLike | Location,
+        attributes: Sequence[str] | str = (),
+        parameters: Mapping[str, Any] | None = None,
+        selection: Mapping[str, Any] | None = None,
+        read: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
+        extraction: Extraction | None = None,
+    ) -> "Job":
+        names = [
+            part.strip()
+            for item in ([attributes] if isinstance(attributes, str) else attributes)
+            for part in item.split(",")
+        ]
+        requests = _requests([name for name in names if name and name != "amplitude"])
+        _configure(requests, parameters or {})
+        ranges = {
+            dim: RANGE.read(f"The {dim} selection", value)
+            for dim, value in (selection or {}).items()
+            if value is not None
+        }
+        options = ReadOptions.of(read).given()
+        return cls(
+            Location.of(input),
+            Location.of(output),
+            requests,
+            ranges,
+            options,
+            "amplitude" in names,
+            overwrite,
+            extraction,
+        )
+
+
+def _requests(names: Sequence[str]) -> dict[str, Request]:
+    """`pc_corner` shares the request `pc`; `fine=pc` is a request of its own."""
+    requests: dict[str, Request] = {}
+    for name in dict.fromkeys(names):
+        alias, _, output = (part.strip() for part in name.rpartition("="))
+        if output not in BY_OUTPUT and (alias or output not in ATTRIBUTES):
+            raise unknown("attribute", output, BY_OUTPUT)
+        attribute = BY_OUTPUT.get(output) or ATTRIBUTES[output]
+        if alias and alias != output:
+            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", alias) or alias in {
+                *_RESERVED,
+                *BY_OUTPUT,
+                *ATTRIBUTES,
+                *requests,
+            }:
+                raise PcdaskError(
+                    f"{alias!r} cannot name a variable. Use an unused name of letters, digits and underscores."
+                )
+            requests[alias] = Request(alias, attribute, {alias: output})
+            continue
+        request = requests.setdefault(attribute.name, Request(attribute.name, attribute))
+        request.outputs |= {
+            each: each for each in ([output] if output in BY_OUTPUT else attribute.outputs)
+        }
+    return requests
+
+
+def _configure(requests: dict[str, Request], parameters: Mapping[str, Any]) -> None:
+    """Take {"pc": {"scales": 5}} or {"pc.scales": 5}."""
+    for key, value in parameters.items():
+        label, _, option = key.partition(".")
+        if not option and not isinstance(value, Mapping):
+            raise PcdaskError(
+                f"{key!r} does not say which attribute it is for. Write it as pc.{key}, for example."
+            )
+        if label not in requests:
+            attribute = ATTRIBUTES.get(label) or BY_OUTPUT.get(label)
+            if attribute is None:
+                raise unknown("attribute", label, {**requests, **ATTRIBUTES})
+            label = requests.setdefault(attribute.name, Request(attribute.name, attribute)).label
+        requests[label].given |= {option: value} if option else dict(value)
+    used = {label for label, request in requests.items() if request.outputs}
+    for _ in requests:
+        sources = (requests[label].source for label in used if label in requests)
+        used |= {BY_OUTPUT[source].name for source in sources if source in BY_OUTPUT}
+    for label, request in requests.items():
+        if label not in used:
+            raise PcdaskError(
+                f"Options are set for {label}, which is not computed. Add it to the attributes, or drop them."
+            )
+        request.options  # noqa: B018 (refuses bad values before any work)

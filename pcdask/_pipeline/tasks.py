@@ -1,0 +1,61 @@
+"""What workers run. Each task reads its own samples and writes its own chunks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcdask._attributes import evaluate as ev
+from pcdask._attributes.model import Setting
+from pcdask._axes import Region, as_cube, from_cube
+from pcdask._io.staging import Draft
+from pcdask._io.survey import Fetch
+from pcdask._kernels import scratch
+
+
+@dataclass(frozen=True)
+class Destination:
+    drafts: Mapping[str, Draft]
+    region: Region
+    durable: bool
+
+    def write(self, results: dict[str, np.ndarray]) -> None:
+        for name, draft in self.drafts.items():
+            draft.write(self.region, results.pop(name), self.durable)
+
+
+def ingest(fetch: Fetch, destination: Destination) -> None:
+    destination.write(fetch())
+
+
+@dataclass(frozen=True)
+class Work:
+    """Steps on one block: `fetch` reads it with its halo, and `core` is the part to keep."""
+
+    steps: Sequence[ev.Step]
+    fetch: Fetch
+    core: Region
+    setting: Setting
+    absent: int | None
+
+    def _arguments(self) -> tuple[Sequence[ev.Step], np.ndarray, Region, Setting]:
+        (values,) = self.fetch().values()
+        return self.steps, as_cube(values, self.absent), self.core, self.setting
+
+    def compute(self, destination: Destination, levels: ev.NoiseLevels | None) -> None:
+        if not any(step.attribute.per_slice for step in ev.walk(self.steps)):
+            scratch.release()  # an earlier stage's, which this one's plan does not count
+        results = ev.evaluate(*self._arguments(), levels)
+        destination.write(
+            {name: from_cube(values, self.absent) for name, values in results.items()}
+        )
+
+    def survey_noise(self) -> ev.Tallies:
+        return ev.survey_noise(*self._arguments())
+
+    def summarise(self, step: ev.Step) -> np.ndarray:
+        """What `step` needs to know of its source: the output of `steps`, or else what is read."""
+        assert step.attribute.calibration
+        steps, values, core, setting = self._arguments()
+        (source,) = ev.evaluate(steps, values, core, setting).values() if steps else [values[core]]
+        return step.attribute.calibration.summarise(source, step.options)

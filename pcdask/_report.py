@@ -1,0 +1,45 @@
+"""Messages and progress, on stderr."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+_LOG_SECONDS = 15
+
+
+class Reporter:
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self._said: set[str] = set()
+
+    def say(self, message: str) -> None:
+        """Print a message, once however often it comes up."""
+        if not self._quiet and message not in self._said:
+            self._said.add(message)
+            print(message, file=sys.stderr, flush=True)
+
+    def progress(self, label: str, total: int, done: int = 0) -> Any:
+        """A bar on a terminal, and a line now and then in a log."""
+        live = sys.stderr.isatty() or "ipykernel" in sys.modules
+        status = "{n_fmt}/{total_fmt} tasks, {elapsed} so far, {remaining} left"
+        return tqdm(
+            desc=label,
+            total=total,
+            initial=done,
+            disable=self._quiet,
+            file=sys.stderr if live else _Lines(),
+            mininterval=0.2 if live else _LOG_SECONDS,
+            maxinterval=2 * _LOG_SECONDS,
+            smoothing=0.05,
+            bar_format="{desc}: {percentage:3.0f}% " + ("|{bar}| " if live else "") + status,
+        )
+
+
+class _Lines:
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+
+    def flush(self) -> None:
+        pass

@@ -1,0 +1,288 @@
+"""Slices, maps and charts as Matplotlib figures."""
+
+import io
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from pcdask._attributes.discontinuity import FUSION
+from pcdask._axes import whole
+from pcdask._errors import PcdaskError
+from pcdask._io.export import survey_of
+from pcdask._io.extraction import Extraction
+from pcdask._io.location import Location, PathLike
+from pcdask._io.survey import Survey
+from pcdask._parameters import FLAG, NUMBER, TEXT, Parameter, number, resolve, several
+from pcdask._view.planes import Plane, axis_label
+from pcdask._view.style import style_of
+
+POSITIONS = tuple(
+    Parameter(dim, None, NUMBER, f"the slice nearest this {dim}")
+    for dim in ("time", "depth", "inline", "crossline")
+)
+PARAMETERS = (
+    Parameter("variables", None, several(TEXT, "a list of names"), "one panel for each"),
+    *POSITIONS,
+    Parameter("overlay", False, FLAG, "lay each variable over grey amplitude"),
+    Parameter("opacity", 0.8, number(0, 1), "of the overlay, 0 to 1"),
+    Parameter(
+        "histogram", False, FLAG, "add the histogram of coherence, with the fusion thresholds"
+    ),
+)
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_PANEL_INCHES = 5.2
+
+
+class Picture(Figure):
+    """Shows itself in a notebook, with no pyplot state."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
+
+
+def check_picture_path(target: Location) -> None:
+    if target.suffix not in _SUFFIXES:
+        raise PcdaskError(
+            f"Cannot tell the format of {target}. End its name in {', '.join(_SUFFIXES)}."
+        )
+
+
+def save(figure: Figure, target: Location) -> None:
+    check_picture_path(target)
+    with target.replacing() as partial:
+        figure.savefig(partial, format=target.suffix[1:], dpi=130)
+
+
+def draw(survey: Survey, options: Mapping[str, Any]) -> Figure:
+    plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
+    names = list(
+        options["variables"] or sorted(survey.variables, key=lambda name: name != "amplitude")
+    )
+    if options["overlay"] and not options["variables"] and len(names) > 1:
+        names = names[1:]
+    count = len(names) + options["histogram"]
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    rows, height = math.ceil(count / columns), 0.7
+    if not plane.is_section:
+        left, right, first, last = plane.extent
+        height = float(
+            np.clip(abs((last - first) / (right - left)) * plane.map_aspect()[0], 0.3, 1.8)
+        )
+    width = _PANEL_INCHES * (1.7 if count == 1 else 1)
+    figure = Picture(
+        (columns * width, rows * ((width - 1.4) * height + 0.9) + 0.3), layout="compressed"
+    )
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    beneath = plane.read("amplitude") if options["overlay"] else None
+    for axes, name in zip(panels, names, strict=False):
+        _draw_panel(axes, plane, plane.read(name), beneath, options["opacity"])
+    if options["histogram"]:
+        _draw_histogram(panels[-1], plane)
+        panels[-1].set_box_aspect(height)
+    figure.suptitle(plane.title, parse_math=False)
+    return figure
+
+
+def _draw_panel(
+    axes: Axes, plane: Plane, data: xr.DataArray, beneath: xr.DataArray | None, opacity: float
+) -> None:
+    is_grid = plane.dims == ("y", "x")
+    style = style_of(str(data.name), data.attrs, data.values, is_grid)
+    # Averaging across the wrap of an angle would paint colours that are not in the data.
+    wraps = data.attrs.get("units") in ("degrees", "radians")
+    common: dict[str, Any] = {
+        "extent": plane.extent,
+        "origin": "lower",
+        "aspect": "auto",
+        "interpolation": "nearest" if wraps else "antialiased",
+    }
+    colormap: Any = style.colormap
+    if beneath is not None and data.name != "amplitude":
+        grey = style_of("amplitude", {}, beneath.values, is_grid)
+        axes.imshow(
+            plane.upright(beneath.values), cmap="gray", vmin=grey.low, vmax=grey.high, **common
+        )
+        colormap = ListedColormap(style.overlay_colors() * (1, 1, 1, opacity))
+    image = axes.imshow(
+        plane.upright(data.values), cmap=colormap, vmin=style.low, vmax=style.high, **common
+    )
+    units = data.attrs.get("units", "1")
+    bar = axes.figure.colorbar(image, ax=axes, fraction=0.04, pad=0.02)
+    bar.set_label("" if units == "1" else units, parse_math=False)
+    axes.set_title(str(data.name), parse_math=False)
+    across, up = plane.axes
+    axes.set_xlabel(axis_label(across), parse_math=False)
+    axes.set_ylabel(axis_label(up), parse_math=False)
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.locator_params(nbins=4 if is_grid else 6)
+    axes.set_facecolor("#dce6f0")  # no-data is transparent, and must not pass for a low value
+    left, right, first, last = plane.extent
+    axes.set_xlim(min(left, right), max(left, right))
+    if plane.is_section:
+        axes.set_ylim(max(first, last), min(first, last))
+        return
+    aspect, last_on_top = plane.map_aspect()
+    axes.set_aspect(aspect)
+    axes.set_ylim((first, last) if last_on_top else (last, first))
+    if not is_grid and plane.survey.placement(whole(plane.survey.shape)) is not None:
+        turn = math.radians(plane.survey.bins(whole(plane.survey.shape)).azimuths[1] - 90)
+        tip, tail = (-22, -22), (-24 * math.sin(-turn), -24 * math.cos(turn))
+        anchor = axes.annotate("", (1, 1), tip, "axes fraction", "offset points")
+        box = {"boxstyle": "circle,pad=0.1", "fc": "white", "ec": "none"}
+        axes.annotate(
+            "N",
+            (0, 0),
+            tail,
+            anchor,
+            "offset points",
+            {"arrowstyle": "->", "color": "tab:blue"},
+            ha="center",
+            va="center",
+            color="tab:blue",
+            bbox=box,
+            size=8,
+        )
+
+
+def fusion_thresholds(attrs: Mapping[str, Any]) -> tuple[float, ...]:
+    """The thresholds that a stored fusion cube was made with, or else the default ones."""
+    used = json.loads(attrs.get("parameters_used") or attrs.get("parameters") or "{}").get(
+        "thresholds"
+    )
+    return (
+        tuple(used)
+        if isinstance(used, list)
+        else resolve("fusion", FUSION.parameters, {})["thresholds"]
+    )
+
+
+def _draw_histogram(axes: Axes, plane: Plane) -> None:
+    values = plane.read("coherence").values
+    counts, edges = np.histogram(values[np.isfinite(values)], 100, (0, 1))
+    axes.stairs(counts, edges, fill=True, color="0.55")
+    fields = plane.survey.fields
+    for threshold in fusion_thresholds(fields["fusion"].attrs if "fusion" in fields else {}):
+        axes.axvline(threshold, color="tab:red")
+        axes.text(
+            threshold,
+            0.97,
+            f"{threshold:g} ",
+            color="tab:red",
+            ha="right",
+            va="top",
+            transform=axes.get_xaxis_transform(),
+        )
+    axes.set(
+        title="coherence and the fusion thresholds",
+        xlabel="coherence",
+        ylabel="samples",
+        xlim=(0, 1),
+        yscale="log" if counts.any() else "linear",
+    )
+
+
+def plot(
+    data: PathLike | xr.Dataset | xr.DataArray,
+    variables: Sequence[str] | str | None = None,
+    *,
+    time: float | None = None,
+    depth: float | None = None,
+    inline: float | None = None,
+    crossline: float | None = None,
+    horizon: PathLike | None = None,
+    line: Sequence[Sequence[float]] | None = None,
+    overlay: bool = False,
+    opacity: float = 0.8,
+    histogram: bool = False,
+    output: PathLike | None = None,
+) -> Figure:
+    """Draw variables side by side, reading or computing only the plane that is shown.
+
+    Parameters
+    ----------
+    data
+        A store or other input, a Dataset or a DataArray.
+    variables
+        One panel for each; all by default.
+    time, depth, inline, crossline, horizon, line
+        The plane: a slice, a horizon file, or a polyline of (inline, crossline) points. The
+        default is the middle time slice.
+    overlay, opacity
+        Lay each variable over grey ``amplitude``.
+    histogram
+        Add the plane's histogram of ``coherence``, with the fusion thresholds marked.
+    output
+        Also save the figure here.
+    """
+    arguments = locals()
+    options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "data")
+    survey = survey_of(data, options["variables"] or ())
+    if horizon is not None:
+        survey = Extraction.on_horizon(horizon, {}).of(survey)
+    if line is not None:
+        survey = Extraction.on_line(line, {}).of(survey)
+    figure = draw(survey, options)
+    if output is not None:
+        save(figure, Location.of(output))
+    return figure
+
+
+def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
+    """The length of `lineaments` in each 10 degrees of azimuth, stacked by class."""
+    lines = [feature["properties"] for feature in lineaments["features"]]
+    figure = Picture((5.5, 5.8), layout="constrained")
+    axes: Any = figure.add_subplot(projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
+    edges, inner = np.arange(0, 181, 10), np.zeros(36)
+    for name, color in (("strong", "#b2182b"), ("moderate", "#ef8a62"), ("weak", "#9ecae1")):
+        chosen = [line for line in lines if line["class"] == name]
+        lengths = np.tile(
+            np.histogram(
+                [c["azimuth"] for c in chosen], edges, weights=[c["length"] for c in chosen]
+            )[0],
+            2,
+        )
+        axes.bar(
+            np.radians(np.arange(5, 360, 10)),
+            lengths,
+            np.radians(10),
+            inner,
+            color=color,
+            label=name,
+            edgecolor="white",
+            linewidth=0.4,
+        )
+        inner = inner + lengths
+    axes.set_thetagrids(
+        range(0, 360, 30),
+        [{0: "N", 90: "E", 180: "S", 270: "W"}.get(a, f"{a}°") for a in range(0, 360, 30)],
+    )
+    axes.locator_params(axis="y", nbins=3)
+    axes.set_title(f"Length by azimuth of {len(lines)} lineaments")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def phase_histogram(estimate: xr.Dataset) -> Figure:
+    figure = Picture((7, 4), layout="constrained")
+    axes = figure.add_subplot()
+    angle = float(estimate.residual_phase)
+    axes.bar(estimate.angle.values, estimate.histogram.values, 2, color="0.55")
+    axes.axvline(angle, color="tab:red")
+    axes.set(
+        title=f"Residual phase {angle:.1f}°",
+        xlabel="rotation at strong envelope peaks (degrees)",
+        ylabel="peaks",
+        xlim=(-90, 90),
+    )
+    return figure

@@ -1,0 +1,68 @@
+"""How each variable is coloured, in pictures and in the viewer alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+_SIGNED = ("amplitude", "quadrature", "phase_rotation")
+_PHASES = ("pc_phase", "monogenic_phase")
+_FEATURES = (
+    "pc",
+    "pc_corner",
+    "monogenic_pc",
+    "monogenic_pc_3d",
+    "fusion",
+    "fault",
+    "canny",
+    "coherence_gradient",
+)
+
+
+@dataclass(frozen=True)
+class Style:
+    colormap: str
+    low: float
+    high: float
+    emphasis: str = "all"  # which values an overlay shows: "high", "low" or "all"
+
+    def overlay_colors(self) -> np.ndarray:
+        """256 RGBA rows that fade out where there is no feature."""
+        ramp = np.linspace(0, 1, 256)
+        if self.emphasis == "all":
+            return colormaps["viridis" if self.colormap == "gray" else self.colormap](ramp)  # type: ignore[no-any-return]
+        colors = colormaps["autumn_r"](0.3 + 0.7 * ramp)
+        colors[:, 3] = np.clip(1.6 * ramp - 0.25, 0, 1)
+        return colors if self.emphasis == "high" else colors[::-1]  # type: ignore[no-any-return]
+
+
+def style_of(
+    name: str, attrs: Mapping[str, Any], values: np.ndarray, is_grid: bool = False
+) -> Style:
+    """Limits come from percentiles, so that a few spikes do not wash out the picture."""
+    kind = attrs.get("pcdask_attribute", name)
+    if attrs.get("units") == "degrees":
+        return Style(
+            "twilight" if kind == "dip_azimuth" else "hsv", 0, 360 if kind == "dip_azimuth" else 180
+        )
+    if kind == "instantaneous_phase":
+        return Style("twilight", -np.pi, np.pi)
+    if kind in _PHASES:  # these run from trough to crest and do not wrap
+        return Style("RdBu_r", -np.pi / 2, np.pi / 2)
+    if kind == "phase_error":
+        return Style("plasma", 0, np.pi / 2)
+    sample = values.ravel()[:: max(1, values.size // 200_000)]
+    sample = sample[np.isfinite(sample)]
+    low, high, top = (
+        map(float, np.percentile(sample, (1, 99, 99.7))) if sample.size else (0.0, 1.0, 1.0)
+    )
+    if kind in _FEATURES:
+        return Style("gray_r", 0, top or float(sample.max()) or 1, "high")
+    if kind == "coherence":
+        return Style("gray", min(low, 0.99), 1, "low")
+    if not is_grid and (kind in _SIGNED or str(kind).startswith("curvature")) and low < 0:
+        limit = max(-low, high)
+        return Style("gray" if kind in _SIGNED else "RdBu_r", -limit, limit)
+    return Style("viridis", low, high if high > low else low + 1)

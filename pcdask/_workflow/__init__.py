@@ -1,0 +1,1 @@
+"""Workflow files: a run, and the exports and pictures made from it."""

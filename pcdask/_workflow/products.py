@@ -1,0 +1,153 @@
+"""What is made from a finished store. The commands of the same names use these too."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pcdask._attributes import lineaments as tracing
+from pcdask._attributes.complex_trace import residual_phase
+from pcdask._axes import vertical_of
+from pcdask._errors import PcdaskError
+from pcdask._io import export
+from pcdask._io.location import Location
+from pcdask._io.survey import Survey
+from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
+from pcdask._view import pictures
+from pcdask._view.planes import Plane
+
+
+@dataclass(frozen=True)
+class Product:
+    """`options` are checked against `parameters`; `files` are what it writes, by option name."""
+
+    options: Mapping[str, Any]
+    files: Mapping[str, Location]
+
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    file_keys: ClassVar[tuple[str, ...]] = ("path",)
+
+    @classmethod
+    def of(cls, label: str, given: Mapping[str, Any], place: Any = Location.of) -> "Product":
+        paths = [Parameter(key, None, TEXT, "") for key in cls.file_keys]
+        options = resolve(label, (*cls.parameters, *paths), given)
+        if options["path"] is None:
+            raise PcdaskError(f"{label} needs a path to write to.")
+        return cls(options, {key: place(options[key]) for key in cls.file_keys if options[key]})
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.options["variable"],)
+
+    def check(self, survey: Survey, overwrite: bool) -> None:
+        """Refuse now what would fail after the run. `survey` has the axes that the store will."""
+
+    def make(self, survey: Survey, overwrite: bool) -> None:
+        raise NotImplementedError
+
+    def _plane(self, survey: Survey) -> Plane:
+        return Plane.at(survey, {p.name: self.options.get(p.name) for p in pictures.POSITIONS})
+
+
+class Export(Product):
+    parameters = (
+        Parameter("variable", "amplitude", TEXT, ""),
+        Parameter("ibm", False, FLAG, "write IBM floats"),
+    )
+
+    def check(self, survey: Survey, overwrite: bool) -> None:
+        target = self.files["path"]
+        if (export.format_of(target, self.options["ibm"]) == "segy") != bool(
+            vertical_of(survey.dims)
+        ):
+            raise PcdaskError(
+                f"{target}: cubes and sections are exported as .sgy, and maps as .tif or .txt."
+            )
+        export.refuse_to_replace(target, overwrite, survey.location)
+
+    def make(self, survey: Survey, overwrite: bool) -> None:
+        arguments = (survey, self.options["variable"], self.files["path"], self.options["ibm"])
+        if not export.is_current(*arguments):
+            export.export_survey(*arguments, overwrite)
+
+
+class Picture(Product):
+    parameters = pictures.PARAMETERS
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        implied = (
+            name
+            for key, name in (("overlay", "amplitude"), ("histogram", "coherence"))
+            if self.options[key]
+        )
+        return (*(self.options["variables"] or ()), *implied)
+
+    def check(self, survey: Survey, overwrite: bool) -> None:
+        pictures.check_picture_path(self.files["path"])
+        self._plane(survey)
+
+    def make(self, survey: Survey, overwrite: bool) -> None:
+        pictures.save(pictures.draw(survey, self.options), self.files["path"])
+
+
+class Lineaments(Product):
+    parameters = (
+        Parameter("variable", "monogenic_pc", TEXT, "the variable to trace"),
+        *pictures.POSITIONS[:2],
+        *tracing.PARAMETERS,
+    )
+    file_keys = ("path", "rose")
+
+    def check(self, survey: Survey, overwrite: bool) -> None:
+        if self.files["path"].suffix not in (".geojson", ".json"):
+            raise PcdaskError(
+                f"Lineaments are written as GeoJSON. End {self.files['path']} in .geojson."
+            )
+        if "rose" in self.files:
+            pictures.check_picture_path(self.files["rose"])
+        if len(survey.dims) == 3 and self.options["time"] is None and self.options["depth"] is None:
+            raise PcdaskError(
+                f"Lineaments are traced on one slice of a cube. Give its {survey.dims[2]}."
+            )
+        self._plane(survey)
+
+    def make(self, survey: Survey, overwrite: bool) -> None:
+        data = self._plane(survey).read_placed(self.options["variable"])
+        found = tracing.lineaments(
+            data, **{p.name: self.options[p.name] for p in tracing.PARAMETERS}
+        )
+        self.files["path"].write(json.dumps(found).encode())
+        if "rose" in self.files:
+            pictures.save(pictures.rose_diagram(found), self.files["rose"])
+
+
+class ResidualPhase(Product):
+    parameters = (
+        Parameter("variable", "amplitude", TEXT, "the variable to look at"),
+        Parameter(
+            "window", None, RANGE, "use peaks in this range of time or depth, such as 2000:3000"
+        ),
+        Parameter(
+            "strength", 0.7, number(0, 1), "use peaks of this fraction of their trace's strongest"
+        ),
+    )
+
+    def check(self, survey: Survey, overwrite: bool) -> None:
+        pictures.check_picture_path(self.files["path"])
+        survey.window({survey.dims[-1]: self.options["window"] or (None, None)})
+
+    def make(self, survey: Survey, overwrite: bool) -> None:
+        data = survey.to_dataset()[self.options["variable"]]
+        estimate = residual_phase(
+            data, window=self.options["window"], strength=self.options["strength"]
+        )
+        pictures.save(pictures.phase_histogram(estimate.compute()), self.files["path"])
+
+
+PRODUCTS: dict[str, type[Product]] = {
+    "exports": Export,
+    "pictures": Picture,
+    "lineaments": Lineaments,
+    "residual_phase": ResidualPhase,
+}

@@ -1,0 +1,154 @@
+"""Read, check and carry out a workflow file."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from pcdask._cluster.base import Cluster
+from pcdask._errors import PcdaskError, unknown
+from pcdask._io.extraction import Extraction
+from pcdask._io.location import Location, PathLike, is_url
+from pcdask._io.opening import open_survey
+from pcdask._io.yamlfile import mapping, read_yaml
+from pcdask._parameters import TEXT
+from pcdask._pipeline.driver import Driver
+from pcdask._pipeline.job import Job
+from pcdask._pipeline.plan import Plan, size
+from pcdask._report import Reporter
+from pcdask._workflow.products import PRODUCTS, Product
+
+_KEYS = ("input", "output", "read", "select", "horizon", "line", "attributes", *PRODUCTS)
+
+
+@dataclass(frozen=True)
+class Workflow:
+    job: Job
+    products: list[Product]
+
+    @classmethod
+    def read(cls, path: PathLike, overwrite: bool = False) -> "Workflow":
+        """Paths in the file are relative to its own folder."""
+        file = Location.of(path)
+        document = {
+            key: value
+            for key, value in mapping(file.name, read_yaml(file), _KEYS).items()
+            if value is not None
+        }
+
+        def place(text: str) -> Location:
+            if is_url(text):
+                return Location.of(text)
+            # A file saved on Windows may be run on a Linux cluster.
+            return Location.of(
+                os.path.join(
+                    os.path.dirname(file.address), os.path.expanduser(text.replace("\\", "/"))
+                )
+            )
+
+        try:
+            for key in ("input", "output"):
+                if key not in document:
+                    raise PcdaskError(f"The key {key} is missing. Add it, with a path.")
+            names, parameters = _attributes(document.get("attributes", []))
+            job = Job.of(
+                place(TEXT.read("input", document["input"])),
+                place(TEXT.read("output", document["output"])),
+                attributes=names,
+                parameters=parameters,
+                selection=mapping("select", document.get("select", {})),
+                read=mapping("read", document.get("read", {})),
+                overwrite=overwrite,
+                extraction=_extraction(document, place),
+            )
+            products = [
+                kind.of(key, mapping(f"Each of {key}", entry), place)
+                for key, kind in PRODUCTS.items()
+                for entry in _listed(document.get(key, []))
+            ]
+        except PcdaskError as error:
+            raise PcdaskError(f"{file}: {error}") from None
+        files = [file for product in products for file in product.files.values()]
+        if repeated := [file for file in files if files.count(file) > 1]:
+            raise PcdaskError(f"{file} writes {repeated[0]} twice. Give each result its own path.")
+        return cls(job, products)
+
+    def check(self, driver: Driver) -> None:
+        """Everything that can be refused before the work starts."""
+        known, axes = driver.known_variables(), driver.axes()
+        for product in self.products:
+            for name in product.variables:
+                if name not in known:
+                    raise unknown(
+                        f"variable for {product.files['path'].name} (add it to attributes?):",
+                        name,
+                        known,
+                    )
+            product.check(axes, self.job.overwrite)
+
+    def _export_bytes(self, driver: Driver) -> int:
+        shape = driver.axes().shape
+        files = (product.files["path"] for product in self.products)
+        new = sum(
+            file.local and file.suffix in (".sgy", ".segy") and not file.exists() for file in files
+        )
+        return new * math.prod(shape[:-1]) * (240 + 4 * shape[-1])
+
+    def plan(self, cluster: Cluster, reporter: Reporter) -> str:
+        driver = Driver(self.job, cluster, reporter)
+        self.check(driver)
+        plan: Plan = driver.plan(exports := self._export_bytes(driver))
+        lines = [
+            f"Input: {self.job.input}",
+            f"Output: {self.job.output}",
+            *plan.notes,
+            plan.describe(),
+        ]
+        lines += [f"Then: {file}" for product in self.products for file in product.files.values()]
+        return "\n".join(
+            lines + ([f"Disk needed for exports: up to {size(exports)}"] if exports else [])
+        )
+
+    def run(self, cluster: Cluster, reporter: Reporter) -> list[str]:
+        """Returns a line for each result."""
+        with cluster:  # workers are given back before the exports, which need none
+            driver = Driver(self.job, cluster, reporter)
+            self.check(driver)
+            results = [f"{self.job.output}: {', '.join(driver.run(self._export_bytes(driver)))}"]
+        for product in self.products:
+            reporter.say(f"Writing {product.files['path']}")
+            product.make(open_survey(self.job.output), self.job.overwrite)
+            results += map(str, product.files.values())
+        return results
+
+
+def _listed(given: Any) -> list[Any]:
+    return given if isinstance(given, list) else [given]
+
+
+def _attributes(given: Any) -> tuple[list[str], dict[str, Any]]:
+    """A list of names, a mapping from names to options, or a list of both."""
+    names, parameters = [], {}
+    for entry in _listed(given):
+        for name, value in (
+            {entry: None} if isinstance(entry, str) else mapping("attributes", entry)
+        ).items():
+            options = mapping(f"attributes.{name}", {} if value is None else value)
+            names.append(f"{name}={options.pop('attribute')}" if "attribute" in options else name)
+            if options:
+                parameters[name] = options
+    return names, parameters
+
+
+def _extraction(document: dict[str, Any], place: Any) -> Extraction | None:
+    if "horizon" in document and "line" in document:
+        raise PcdaskError("Give either horizon or line, not both.")
+    if "horizon" in document:
+        options = mapping("horizon", document["horizon"])
+        return Extraction.on_horizon(
+            place(TEXT.read("horizon.file", options.pop("file", None))), options
+        )
+    if "line" in document:
+        options = mapping("line", document["line"])
+        return Extraction.on_line(options.pop("points", None), options)
+    return None

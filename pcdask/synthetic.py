@@ -1,0 +1,126 @@
+"""Synthetic data with known answers, for the demo, the notebooks and tests."""
+
+import numpy as np
+import xarray as xr
+
+__all__ = ["faulted_survey", "magnetic_grid"]
+
+_INTERVAL, _START, _BIN, _TURN = 4.0, 1000.0, 25.0, np.radians(20)
+# label, throw in samples, then both ends as fractions of (inlines, crosslines)
+_FAULTS = (
+    (3, 4.0, (-0.2, 0.13), (1.2, 0.33)),
+    (3, -3.5, (-0.2, 0.86), (1.2, 0.70)),
+    (2, 1.2, (0.12, 0.23), (0.88, 0.34)),
+    (1, 0.4, (0.30, 0.30), (0.42, 0.56)),
+    (1, -0.35, (0.34, 0.52), (0.26, 0.79)),
+    (1, 0.3, (0.56, 0.33), (0.50, 0.62)),
+    (1, -0.4, (0.44, 0.54), (0.58, 0.76)),
+    (1, 0.35, (0.74, 0.35), (0.62, 0.58)),
+    (1, -0.3, (0.64, 0.52), (0.76, 0.73)),
+)
+
+
+def _trace(samples: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Random reflectivity under a zero-phase 30 Hz Ricker wavelet, finely sampled."""
+    time = np.arange(-60, samples + 60, 1 / 8)
+    spikes = rng.standard_normal(time.size) * (rng.random(time.size) < 1 / 24)
+    argument = (np.pi * 30 * _INTERVAL / 1000 * np.arange(-12, 12.01, 1 / 8)) ** 2
+    trace = np.convolve(spikes, (1 - 2 * argument) * np.exp(-argument), "same")
+    return time, trace / trace.std()
+
+
+def faulted_survey(
+    shape: tuple[int, int, int] = (140, 200, 64), *, noise: float = 0.1, seed: int = 0
+) -> xr.Dataset:
+    """Gently folded layers, cut as in the model test of Wang et al. (2023).
+
+    Two main faults (throws of 3.5 and 4 samples) cross the survey. A secondary fault (1.2) runs
+    beside one, and a zone of tiny faults (0.3 to 0.4) joins them. Bins are 25 m, on a turned grid.
+
+    Parameters
+    ----------
+    shape
+        Inlines, crosslines and samples.
+    noise
+        The deviation of the added noise, relative to the signal's.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``amplitude``; ``faults``, which is 3, 2 and 1 on main, secondary and tiny faults; and
+        ``horizon``, the time of a layer near the middle.
+    """
+    rng = np.random.default_rng(seed)
+    rows, cols, samples = shape
+    time, trace = _trace(samples, rng)
+    y, x = np.ogrid[:rows, :cols]
+    fold = 2.5 * np.sin(x / 45 + 0.5) * np.cos(y / 60) + 0.015 * (x - cols / 2)
+    amplitude, labels = np.empty(shape, np.float32), np.zeros(shape, np.int8)
+    for z in range(samples):
+        shift = fold.copy()
+        for label, throw, *ends in _FAULTS:
+            start, end = np.array(ends) * (rows, cols)
+            length = np.hypot(*(end - start))
+            down, right = (end - start) / length
+            along = ((y - start[0]) * down + (x - start[1]) * right) / length
+            across = (
+                (x - start[1]) * down
+                - (y - start[0]) * right
+                + np.sign(throw) * 0.1 * (z - samples / 2)
+            )
+            taper = np.clip(8 * np.minimum(along, 1 - along), 0, 1)
+            shift += (
+                throw / 2 * np.tanh(across / 0.4) * taper * np.exp(-np.abs(across) / (length / 3))
+            )
+            labels[..., z][(np.abs(across) <= 0.5) & (taper > 0.5) & (labels[..., z] < label)] = (
+                label
+            )
+        amplitude[..., z] = 1000 * (
+            np.interp(z + shift, time, trace) + noise * rng.standard_normal((rows, cols))
+        )
+        if z == samples // 2:
+            horizon = _START + _INTERVAL * (z - shift)
+    dims = ("inline", "crossline", "time")
+    east = 500_000 + _BIN * (x * np.cos(_TURN) - y * np.sin(_TURN))
+    north = 6_000_000 + _BIN * (x * np.sin(_TURN) + y * np.cos(_TURN))
+    return xr.Dataset(
+        {
+            "amplitude": (dims, amplitude),
+            "faults": (dims, labels),
+            "horizon": (dims[:2], horizon, {"units": "ms"}),
+        },
+        {
+            "inline": 100 + np.arange(rows),
+            "crossline": 300 + np.arange(cols),
+            "time": ("time", _START + _INTERVAL * np.arange(samples), {"units": "ms"}),
+            "cdp_x": (dims[:2], east.round(1), {"units": "m"}),
+            "cdp_y": (dims[:2], north.round(1), {"units": "m"}),
+        },
+    )
+
+
+def magnetic_grid(
+    shape: tuple[int, int] = (200, 260), *, noise: float = 0.05, seed: int = 0
+) -> xr.Dataset:
+    """A field reduced to the pole, in nT on 50 m cells, as ``amplitude``.
+
+    It has a contact of 400 nT that strikes 20 degrees through the point a quarter of the way
+    east, and a dyke of 20 nT that strikes 160 degrees through the point three quarters of the way.
+    Both points are half way north, and both sources are 50 m deep. `noise` is in nT.
+    """
+    cell, depth = 50.0, 50.0
+    y, x = cell * np.arange(shape[0])[::-1, None], cell * np.arange(shape[1])
+
+    def distance(fraction: float, strike: float) -> np.ndarray:
+        return (x - fraction * x.max()) * np.cos(np.radians(strike)) - (y - y.max() / 2) * np.sin(
+            np.radians(strike)
+        )  # type: ignore[no-any-return]
+
+    field = 400 / np.pi * np.arctan(distance(0.25, 20) / depth) + 20 * depth**2 / (
+        distance(0.75, 160) ** 2 + depth**2
+    )
+    field += noise * np.random.default_rng(seed).standard_normal(shape)
+    return xr.Dataset(
+        {"amplitude": (("y", "x"), field.astype(np.float32), {"units": "nT"})},
+        {"y": ("y", 7_000_000 + y[:, 0], {"units": "m"}), "x": ("x", 400_000 + x, {"units": "m"})},
+    )
