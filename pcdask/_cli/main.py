@@ -1,6 +1,7 @@
 """The entry point: every failure becomes one message and an exit status."""
 
 import errno
+import gc
 import os
 import signal
 import sys
@@ -41,6 +42,7 @@ def _explain(error: Exception) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     # A queue ends a job with SIGTERM; leaving by the usual way cancels the workers' jobs.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    gc.set_threshold(50_000)  # collecting while the libraries load costs a quarter of the start
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -27,6 +27,13 @@ _SETTINGS = {
     # A walltime counts against the tasks that were running, though they did nothing wrong.
     "distributed.scheduler.allowed-failures": 10,
     "distributed.admin.tick.limit": "1h",
+    "distributed.nanny.pre-spawn-environ": {
+        "OMP_NUM_THREADS": 1,
+        "OPENBLAS_NUM_THREADS": 1,
+        # Dask's default returns every freed array to the system, to be faulted in again at once.
+        "MALLOC_TRIM_THRESHOLD_": 128 << 20,
+        "MALLOC_MMAP_THRESHOLD_": 16 << 20,
+    },
 }
 
 

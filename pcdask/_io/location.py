@@ -1,12 +1,14 @@
 """A local path or an fsspec URL, with the few operations that must be safe on both."""
 
 import contextlib
+import itertools
 import json
 import os
 import re
 import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from typing import Any
 from pcdask._errors import PcdaskError, import_extra
 
 PathLike = str | os.PathLike[str]
+_UPLOADS_AT_ONCE = 16
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 
 
@@ -151,8 +154,6 @@ class Location:
             os.makedirs(os.path.dirname(self.address), exist_ok=True)
             partial = Path(f"{self.address}.{uuid.uuid4().hex[:8]}.partial")
         else:
-            import tempfile
-
             partial = Path(tempfile.gettempdir(), f"pcdask-{uuid.uuid4().hex}.partial")
         try:
             yield partial
@@ -172,6 +173,21 @@ class Location:
         else:
             files, path = self.remote()
             files.pipe_file(path, data)
+
+    def write_many(self, files: Iterable[tuple[str, bytes]], durable: bool) -> None:
+        """Write files below this folder, each atomically. `durable` waits until they are on disk."""
+        if not self.local:
+            remote, path = self.remote()
+            named = ((f"{path}/{name}", data) for name, data in files)
+            while batch := dict(itertools.islice(named, _UPLOADS_AT_ONCE)):
+                remote.pipe(batch)
+            return
+        for name, data in files:
+            with (self / name).replacing() as partial, open(partial, "wb") as file:
+                file.write(data)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
 
     def write_json(self, document: Any) -> None:
         self.write(json.dumps(document, indent=2).encode())

@@ -4,15 +4,14 @@ import math
 import os
 import uuid
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import zarr
 
-from pcdask._axes import Region, blocks, shape_of, shifted
+from pcdask._axes import Region
 from pcdask._io.location import Location
 from pcdask._io.lock import Lock
-from pcdask._io.store import METADATA, Store, create_array
+from pcdask._io.store import METADATA, Store, create_array, packed_chunks
 from pcdask._io.survey import Field
 
 
@@ -33,6 +32,7 @@ class Draft:
     fingerprint: str
     shape: tuple[int, ...]  # of the survey, which `block` divides into tasks
     block: tuple[int, ...]
+    chunks: tuple[int, ...]
 
     @classmethod
     def start(
@@ -40,12 +40,11 @@ class Draft:
     ) -> "Draft":
         discard(store, name)
         folder = store.private / "drafts" / name / uuid.uuid4().hex[:8]
-        create_array(folder / "array", field)
+        chunks = create_array(folder / "array", field).chunks
         made_from = field.attrs["pcdask_fingerprint"]
-        (folder / "draft.json").write_json(
-            {"fingerprint": made_from, "shape": shape, "block": block}
-        )
-        return cls(folder, name, made_from, shape, block)
+        state = {"fingerprint": made_from, "shape": shape, "block": block, "chunks": chunks}
+        (folder / "draft.json").write_json(state)
+        return cls(folder, name, made_from, shape, block, chunks)
 
     @classmethod
     def find(cls, store: Store, name: str) -> "Draft | None":
@@ -53,13 +52,8 @@ class Draft:
         for token in parent.names():
             state = (parent / token / "draft.json").read_json()
             if state and (parent / token / "array" / METADATA).exists():
-                return cls(
-                    parent / token,
-                    name,
-                    state["fingerprint"],
-                    tuple(state["shape"]),
-                    tuple(state["block"]),
-                )
+                shape, block, chunks = (tuple(state[key]) for key in ("shape", "block", "chunks"))
+                return cls(parent / token, name, state["fingerprint"], shape, block, chunks)
         return None
 
     @property
@@ -71,28 +65,15 @@ class Draft:
     def done(self) -> set[str]:
         return {name for name in (self.folder / "done").names() if not name.endswith(".partial")}
 
-    def array(self, mode: Any = "r") -> zarr.Array:
-        store = (self.folder / "array").zarr_store(read_only=mode == "r")
-        array = zarr.open_array(store, mode=mode, zarr_format=3)
-        # Looking for empty chunks costs more than compressing them.
-        return array.with_config({"write_empty_chunks": True})
+    def array(self) -> zarr.Array:
+        return zarr.open_array((self.folder / "array").zarr_store(read_only=True), mode="r", zarr_format=3)
 
     def write(self, region: Region, values: np.ndarray, durable: bool) -> None:
         """Write a block, then record it. `durable` waits for the disk, in case the node dies."""
-        array = self.array("r+")
-        dims = array.metadata.dimension_names  # type: ignore[union-attr]
-        target = region if array.shape == self.shape else region[:-1]
-        if dims and dims[-1] == "header_byte":
-            target = (*region[:-1], slice(0, array.shape[-1]))
-        array[target] = values
-        if durable and self.folder.local:
-            for chunk in blocks(shape_of(target), array.chunks):
-                key = (
-                    str(p.start // step)
-                    for p, step in zip(shifted(chunk, target), array.chunks, strict=True)
-                )
-                with open(os.path.join(self.folder.address, "array", "c", *key), "rb+") as file:
-                    os.fsync(file.fileno())
+        # Per-trace variables are written with whole traces, so any last axis starts at 0.
+        origin = [part.start for part in region][: values.ndim]
+        files = packed_chunks(values, origin, self.chunks)
+        (self.folder / "array").write_many(files, durable)
         (self.folder / "done" / block_name(region)).create(b"")
 
     def publish(self, store: Store) -> None:

@@ -2,13 +2,16 @@
 
 import json
 import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
+from numcodecs import Blosc
 from zarr.codecs import BloscCodec
 
+from pcdask._axes import blocks, shape_of, whole
 from pcdask._errors import PcdaskError
 from pcdask._io.location import Location
 from pcdask._io.survey import PER_TRACE, DatasetSurvey, Field, fingerprint
@@ -32,11 +35,26 @@ def create_array(location: Location, field: Field) -> zarr.Array:
         chunks=field.chunks or tuple(max(size, 1) for size in field.shape),
         dtype=dtype,
         fill_value=np.nan if dtype.kind == "f" else 0,
-        compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+        compressors=BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle"),
         dimension_names=field.dims,
         attributes=json.loads(json.dumps(field.attrs)),
         overwrite=True,
     )
+
+
+def packed_chunks(values: np.ndarray, origin: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[str, bytes]]:
+    """The key and bytes of each chunk of a block that starts at a chunk's corner.
+
+    Zarr's own writer passes every chunk through one event loop, which halves the speed of ingest.
+    """
+    codec = Blosc("lz4", 1, Blosc.BITSHUFFLE)
+    chunk = np.empty(chunks, values.dtype.newbyteorder("<"))
+    for part in blocks(values.shape, chunks):
+        if shape_of(part) != chunk.shape:
+            chunk.fill(np.nan if chunk.dtype.kind == "f" else 0)
+        chunk[whole(shape_of(part))] = values[part]
+        place = ((start + p.start) // step for start, p, step in zip(origin, part, chunks, strict=True))
+        yield "/".join(["c", *map(str, place)]), codec.encode(chunk)
 
 
 class Store:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pcdask._kernels.scratch import allocate
 from pcdask._kernels.strips import to_strips
 
 _NEGLIGIBLE = 1e-6  # zeroing the tails keeps denormals out and lets whole strips be skipped
@@ -75,10 +76,12 @@ class Wedge:
 
 @lru_cache(maxsize=2)
 def radial_bank(grid: FrequencyGrid, scales: Scales, transposed: bool) -> np.ndarray:
-    """Every scale's filter, in strips: (scale, strip, row, lane)."""
+    """Every scale's filter as (strip, scale, row, lane). Row -k equals row k, so it is left out."""
     radius = np.hypot(*grid.axes())
     radius = radius.T if transposed else radius
-    return np.stack([to_strips(log_gabor(radius, w, scales.bandwidth)) for w in scales.wavelengths])
+    radius = radius[: len(radius) // 2 + 1]
+    rings = [to_strips(log_gabor(radius, w, scales.bandwidth)) for w in scales.wavelengths]
+    return np.stack(rings, 1, out=allocate((len(rings[0]), len(rings), *rings[0].shape[1:])))
 
 
 @lru_cache(maxsize=1)
@@ -91,13 +94,6 @@ def angular_bank(grid: FrequencyGrid, orientations: int) -> list[Wedge]:
         transposed = bool(gain.any(axis=1).mean() < gain.any(axis=0).mean() - 0.05)
         tiles = to_strips(gain.T if transposed else gain)
         strips = np.flatnonzero(tiles.any(axis=(1, 2)))
-        wedges.append(Wedge(angle, transposed, strips, tiles[strips]))
+        kept = np.take(tiles, strips, 0, out=allocate((len(strips), *tiles.shape[1:])))
+        wedges.append(Wedge(angle, transposed, strips, kept))
     return wedges
-
-
-@lru_cache(maxsize=1)
-def riesz(grid: FrequencyGrid) -> np.ndarray:
-    """Both Riesz components as one filter, in strips: they return as real and imaginary part."""
-    down, across = grid.axes()
-    radius = np.maximum(np.hypot(down, across), np.float32(1e-12))
-    return to_strips(((1j * across - down) / radius).astype(np.complex64))

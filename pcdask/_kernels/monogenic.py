@@ -6,13 +6,13 @@ import numpy as np
 from scipy import ndimage
 
 from pcdask._jit import jit
-from pcdask._kernels.filters import radial_bank, riesz
+from pcdask._kernels.filters import radial_bank
 from pcdask._kernels.noise import EPSILON, Congruency, SliceNoise, nothing_to_find
 from pcdask._kernels.oriented import spread_penalty
 from pcdask._kernels.scalar import ONE, ZERO, arccos, f32, larger
 from pcdask._kernels.scratch import scratch
 from pcdask._kernels.spectrum import Spectrum
-from pcdask._kernels.strips import LANES, ROWS, finish_rows, invert
+from pcdask._kernels.strips import LANES, ROWS, finish_columns, finish_rows, to_strips
 
 
 def monogenic_congruency(
@@ -30,13 +30,15 @@ def monogenic_congruency(
         return {name: spectrum.zeros() for name in outputs}
     strips = spectrum.strips(False)
     radial = radial_bank(spectrum.grid, settings.scales, False)
-    bands = len(radial) + (len(radial) + 1) // 2
+    scales = settings.scales.count
+    bands = scales + (scales + 1) // 2
     columns = scratch("columns", (len(strips), bands, *strips.shape[1:]), np.complex64)
-    _filter_columns(strips, riesz(spectrum.grid), radial, columns)
+    down, across = spectrum.grid.axes()
+    _filter_columns(strips, down.ravel(), to_strips(across)[:, 0], radial, columns)
     planes = scratch("planes", (3 if set(outputs) == {"congruency"} else 6, *spectrum.shape))
     spread = f32(settings.spread_cutoff), f32(settings.spread_gain)
     deviation = f32(-1 if deviation_gain is None else deviation_gain)
-    _measure_rows(columns, len(radial), spectrum.grid.shape[1], spread, deviation, planes)
+    _measure_rows(columns, scales, spectrum.grid.shape[1], spread, deviation, planes)
 
     results = {}
     if "congruency" in outputs:
@@ -64,26 +66,39 @@ def _strike(across: np.ndarray, down: np.ndarray, smooth: bool) -> np.ndarray:
 
 @jit
 def _filter_columns(
-    spectrum: np.ndarray, riesz: np.ndarray, radial: np.ndarray, columns: np.ndarray
+    spectrum: np.ndarray, down: np.ndarray, across: np.ndarray, radial: np.ndarray, columns: np.ndarray
 ) -> None:
-    """One band for each scale's Riesz pair, then one for every two scales' even parts."""
-    scales = len(radial)
+    """One band for each scale's Riesz pair, then one for every two scales' even parts.
+
+    Filtering by (i u - v) / |f| returns both Riesz components, as real and imaginary part.
+    """
+    scales, (height, lanes) = radial.shape[1], spectrum.shape[1:]
     filtered = np.empty(columns.shape[1:], np.complex64)
+    riesz, target = np.empty((height, 2 * LANES), f32), filtered.view(f32)
     for k in range(len(spectrum)):
-        z, h = spectrum[k].ravel().view(f32), riesz[k].ravel().view(f32)
+        z, u = spectrum[k].view(f32), across[k]
+        for y in range(height):
+            v = down[y]
+            for x in range(lanes):
+                re, im, norm = z[y, 2 * x], z[y, 2 * x + 1], ONE / (np.sqrt(u[x] * u[x] + v * v) + EPSILON)
+                riesz[y, 2 * x] = (-re * v - im * u[x]) * norm
+                riesz[y, 2 * x + 1] = (re * u[x] - im * v) * norm
         for scale in range(scales):
-            ring, target = radial[scale, k].ravel(), filtered[scale].ravel().view(f32)
-            for i in range(ring.size):
-                re, im = z[2 * i] * ring[i], z[2 * i + 1] * ring[i]
-                target[2 * i] = re * h[2 * i] - im * h[2 * i + 1]
-                target[2 * i + 1] = re * h[2 * i + 1] + im * h[2 * i]
+            ring, band = radial[k, scale], target[scale]
+            for y in range(height):
+                mirrored = np.uint64(min(y, height - y))
+                for x in range(lanes):
+                    gain = ring[mirrored, x]
+                    band[y, 2 * x], band[y, 2 * x + 1] = riesz[y, 2 * x] * gain, riesz[y, 2 * x + 1] * gain
         for scale in range(0, scales, 2):
-            a, b = radial[scale, k].ravel(), radial[min(scale + 1, scales - 1), k].ravel()
-            target = filtered[scales + scale // 2].ravel().view(f32)
-            for i in range(a.size):
-                re, im = z[2 * i], z[2 * i + 1]
-                target[2 * i], target[2 * i + 1] = re * a[i] - im * b[i], re * b[i] + im * a[i]
-        invert(filtered, columns[k], 1)
+            first, second = radial[k, scale], radial[k, min(scale + 1, scales - 1)]
+            band = target[scales + scale // 2]
+            for y in range(height):
+                mirrored = np.uint64(min(y, height - y))
+                for x in range(lanes):
+                    re, im, a, b = z[y, 2 * x], z[y, 2 * x + 1], first[mirrored, x], second[mirrored, x]
+                    band[y, 2 * x], band[y, 2 * x + 1] = re * a - im * b, re * b + im * a
+        finish_columns(filtered, columns[k])
 
 
 @jit

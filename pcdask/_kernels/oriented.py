@@ -11,7 +11,7 @@ from pcdask._kernels.noise import EPSILON, Congruency, SliceNoise, nothing_to_fi
 from pcdask._kernels.scalar import HALF, ONE, ZERO, exp, f32, larger
 from pcdask._kernels.scratch import scratch
 from pcdask._kernels.spectrum import Spectrum
-from pcdask._kernels.strips import LANES, ROWS, finish_rows, invert
+from pcdask._kernels.strips import LANES, ROWS, finish_columns, finish_rows
 
 # The planes summed over orientations. With a = the filter's angle, they hold:
 # PC^2 (1, cos 2a, sin 2a); even, odd (cos a, sin a); squared response (cos 2a, sin 2a).
@@ -58,7 +58,7 @@ def _respond(
     """One orientation's energy, its weight over the summed amplitude, and its finest amplitude."""
     strips = spectrum.strips(wedge.transposed)
     radial = radial_bank(spectrum.grid, settings.scales, wedge.transposed)
-    shape = (len(wedge.strips), len(radial), *strips.shape[1:])
+    shape = (len(wedge.strips), settings.scales.count, *strips.shape[1:])
     columns = scratch("columns", shape, np.complex64)
     _filter_columns(strips, wedge.strips, wedge.gain, radial, columns)
     planes = scratch("planes", (3, *sums.shape[1:]))
@@ -105,15 +105,19 @@ def _filter_columns(
     radial: np.ndarray,
     columns: np.ndarray,
 ) -> None:
+    scales, height, lanes = columns.shape[1:]
     filtered = np.empty(columns.shape[1:], np.complex64)
+    source, target = spectrum.view(f32), filtered.view(f32)
     for k in range(strips.size):
-        source, wedge = spectrum[strips[k]].ravel().view(f32), angular[k].ravel()
-        for scale in range(len(radial)):
-            ring, target = radial[scale, strips[k]].ravel(), filtered[scale].ravel().view(f32)
-            for i in range(wedge.size):
-                gain = wedge[i] * ring[i]
-                target[2 * i], target[2 * i + 1] = source[2 * i] * gain, source[2 * i + 1] * gain
-        invert(filtered, columns[k], 1)
+        z, wedge = source[strips[k]], angular[k]
+        for scale in range(scales):
+            ring, band = radial[strips[k], scale], target[scale]
+            for y in range(height):
+                mirrored = np.uint64(min(y, height - y))
+                for x in range(lanes):
+                    gain = wedge[y, x] * ring[mirrored, x]
+                    band[y, 2 * x], band[y, 2 * x + 1] = z[y, 2 * x] * gain, z[y, 2 * x + 1] * gain
+        finish_columns(filtered, columns[k])
 
 
 @jit

@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 from pcdask._jit import jit
 from pcdask._kernels import nodata
 from pcdask._kernels.filters import FrequencyGrid, Scales
-from pcdask._kernels.scratch import scratch
+from pcdask._kernels.scratch import allocate, scratch
 from pcdask._kernels.strips import LANES
 
 _PAD_WAVELENGTHS = 1.5
@@ -68,7 +68,7 @@ class Spectrum:
         padded = scratch("padded", (rows, cols))
         gain = 0.0 if self.flat else 1 / self.unit
         _pad(self._image, np.float32((self.low + self.high) / 2), np.float32(gain), padded)
-        half = np.empty((rows, cols // 2 + 1), np.complex64)
+        half = allocate((rows, cols // 2 + 1), np.complex64)
         _forward(padded, half)
         if self._boundary == "periodic":
             half -= _smooth_component(padded)
@@ -78,7 +78,7 @@ class Spectrum:
         """The whole spectrum, or its transpose, as (strip, row, lane)."""
         if transposed not in self._strips:
             rows, cols = self.grid.shape[::-1] if transposed else self.grid.shape
-            strips = np.empty((-(-cols // LANES), rows, LANES), np.complex64)
+            strips = allocate((-(-cols // LANES), rows, LANES), np.complex64)
             strips[-1] = 0
             (_unfold_transposed if transposed else _unfold)(self._half, self.grid.shape[1], strips)
             self._strips[transposed] = strips

@@ -10,7 +10,7 @@ from rocket_fft import c2c
 
 from pcdask._jit import jit
 
-LANES = 16
+LANES = 32
 ROWS = 8
 
 
@@ -24,6 +24,15 @@ def to_strips(plane: np.ndarray) -> np.ndarray:
 def invert(source: np.ndarray, target: np.ndarray, axis: int) -> None:
     """Unnormalised inverse transform along one axis of a 3D array."""
     c2c(source, target, np.full(1, axis), False, np.float32(1), 1)
+
+
+@jit
+def finish_columns(filtered: np.ndarray, columns: np.ndarray) -> None:
+    """Transform a strip, (band, row, lane), in cache, then stream it out to `columns`."""
+    invert(filtered, filtered, 1)
+    source, target = filtered.ravel().view(np.uint64), columns.ravel().view(np.uint64)
+    for i in range(source.size):
+        target[i] = source[i]
 
 
 @jit

@@ -23,7 +23,7 @@ from pcdask._io.survey import Fetch, Field, Survey, fingerprint
 
 _FIRST_TRACES = 4096  # enough to see a line end
 _BLOCKS, _BLOCK_TRACES = 64, 64
-_SCAN_TRACES = 1 << 17
+_SCAN_TRACES = 1 << 16
 _AMPLITUDE_BYTES = 32 << 20
 
 
