@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from pcdask._axes import vertical_of
+from pcdask._axes import is_evenly_spaced, vertical_of
 from pcdask._errors import PcdaskError
 from pcdask._geometry import fit_grid, fit_steps
 
@@ -34,6 +34,9 @@ def checked(data: xr.DataArray, section: bool = False) -> tuple[xr.DataArray, tu
     last = () if vertical is None else (vertical,)
     data = data.transpose(*lateral, ..., *last) if data.dims != (*lateral, *last) else data
     dims = tuple(map(str, data.dims))
+    for dim in dims:
+        if dim in data.coords and not is_evenly_spaced(data[dim].values):
+            raise PcdaskError(f"{dim} is not evenly spaced. Put it on a regular axis with xarray's reindex.")
     if data.ndim == 2 and section and not vertical and not lateral:
         dims = (dims[0], "sample")
     return data, dims

@@ -44,13 +44,13 @@ class Cutter:
         read = self._padded(block, self._halo)
         outputs = sum(len(step.outputs) + bool(step.consumers) for step, _ in self._steps)
         block_work, slice_work, nanoseconds = 0.0, [0.0], 0.0
-        for _, footprint in self._steps:
+        for step, footprint in self._steps:
+            extra = sum(step.attribute.outputs[name].slice_bytes for name in step.outputs.values())
             padded = self._padded(block, footprint.halo)
             block_work = max(block_work, footprint.block_bytes * math.prod(padded))
             if footprint.slice_axis is not None:
-                # Transforms are padded a little.
                 slice_work.append(
-                    footprint.slice_bytes * math.prod(padded[axis] + 64 for axis in footprint.whole)
+                    (footprint.slice_bytes + extra) * math.prod(min(padded[axis] + footprint.pad, 3 * padded[axis]) + 16 for axis in footprint.whole)
                 )
             nanoseconds += footprint.nanoseconds * (math.prod(padded) + math.prod(block)) / 2
         # Slice attributes share most of their work arrays and filters.
@@ -75,7 +75,7 @@ class Cutter:
             return [size]
         sliced = len(self._whole) == 2 and axis not in self._whole
         smallest = 1 if sliced else _MIN_TILE if axis in self._whole else 8
-        steps = [2**k for k in range(24)] + [3 * BRICK[axis] * 2**k for k in range(12)]
+        steps = [2**k for k in range(24)] + [3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)]
         return [*sorted(step for step in steps if smallest <= step < size), size]
 
     def best(self, budget: float, slots: int) -> Cut:

@@ -24,10 +24,11 @@ from pcdask._kernels.filters import Scales
 from pcdask._kernels.monogenic import monogenic_congruency
 from pcdask._kernels.noise import Congruency
 from pcdask._kernels.oriented import oriented_congruency
-from pcdask._kernels.spectrum import Spectrum, padded_shape
+from pcdask._kernels.spectrum import Frame, Spectrum
 from pcdask._parameters import NUMBER, Parameter, choice, integer, number
 
-_TILE_HALO_WAVELENGTHS = 3.5
+SMALL_SLICE = 700_000  # samples
+_TILE_HALO_WAVELENGTHS, _ALIGNMENT = 4.5, 64
 
 
 def _filter_parameters(scales: int, noise_factor: float) -> tuple[Parameter, ...]:
@@ -103,41 +104,46 @@ def congruency_of(options: Options) -> Congruency:
     )
 
 
-def slice_footprint(
-    options: Options, setting: Setting, nanoseconds: float, slice_bytes: float
-) -> Footprint:
-    axis = setting.slice_axis(options["slices"])
+def _pad(options: Options, setting: Setting) -> tuple[float, bool]:
+    """The pad in bins, and whether slices may be tiled.
+
+    A tile has another opposite border than its slice, so only a wide pad makes them agree.
+    Small slices always fit in memory, and are spared its cost.
+    """
+    plane = without_axis(setting.shape, setting.slice_axis(options["slices"]))
+    tileable = options["boundary"] == "reflect" and math.prod(plane) > SMALL_SLICE
+    # Fusion multiplies a difference in congruency by up to five.
+    wavelengths = (10 if "segments" in options else 5) if tileable else 1.5
+    return wavelengths * congruency_of(options).scales.wavelengths[-1], tileable
+
+
+def frame_of(piece: Slice, unpadded: str) -> Frame:
+    boundary = "reflect" if piece.options["boundary"] == "reflect" else unpadded
+    return Frame(boundary, _pad(piece.options, piece.setting)[0], piece.bins.aspect)
+
+
+def slice_footprint(options: Options, setting: Setting, nanoseconds: float, slice_bytes: float) -> Footprint:
+    axis, (pad, tileable) = setting.slice_axis(options["slices"]), _pad(options, setting)
     reach = _TILE_HALO_WAVELENGTHS * congruency_of(options).scales.wavelengths[-1]
-    halo = [
-        math.ceil(min(reach / step, 1e9)) for step in (setting.bins.aspect if axis == 2 else (1, 1))
-    ]
-    tileable = options["boundary"] == "reflect"  # tiles cannot wrap round the whole slice
-    return Footprint(
-        nanoseconds,
-        with_axis(halo, axis, 0),
-        without_axis(range(3), axis),
-        tileable,
-        slice_bytes=slice_bytes,
-    )
+    aspect = setting.bins.aspect if axis == 2 else (1, 1)
+    # Tiles that start on a multiple of this fill no-data from the same coarse cells.
+    halo = [_ALIGNMENT * math.ceil(min(reach / step, 1e9) / _ALIGNMENT) for step in aspect]
+    whole = without_axis(range(3), axis)
+    return Footprint(nanoseconds, with_axis(halo, axis, 0), whole, tileable, slice_bytes=slice_bytes, pad=pad / min(aspect))
 
 
 def oriented_footprint(options: Options, setting: Setting, passes: int = 1) -> Footprint:
     filters = options["scales"] * options["orientations"]
-    slice_bytes = 92 + 13 * options["scales"] + (24 if passes > 1 else 0)
-    return slice_footprint(options, setting, 7.0 * filters * passes, slice_bytes)
+    slice_bytes = 96 + 8 * options["scales"] + (64 if passes > 1 else 0)
+    return slice_footprint(options, setting, 8.0 * filters * passes, slice_bytes)
 
 
 def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
-    scales, aspect = congruency_of(piece.options).scales, piece.bins.aspect
-    reflect = piece.options["boundary"] == "reflect"
-    boundary, find_mutes = (
-        "reflect" if reflect else unpadded,
-        reflect and piece.options["zeros"] == "auto",
-    )
-    key = (boundary, find_mutes, padded_shape(piece.values.shape, scales, aspect))
-    if key not in piece.spectra:
-        piece.spectra[key] = Spectrum(piece.values, scales, aspect, boundary, find_mutes)
-    return piece.spectra[key]
+    frame = frame_of(piece, unpadded)
+    find_mutes = frame.boundary == "reflect" and piece.options["zeros"] == "auto"
+    if (frame, find_mutes) not in piece.spectra:
+        piece.spectra[frame, find_mutes] = Spectrum(piece.values, frame, find_mutes)
+    return piece.spectra[frame, find_mutes]
 
 
 def _named(piece: Slice, names: dict[str, str], found: Results) -> Results:
@@ -180,7 +186,7 @@ def _footprint_3d(options: Options, setting: Setting) -> Footprint:
         raise PcdaskError(
             "monogenic_pc_3d takes wavelengths up to 100 bins. Lower scales, min_wavelength or multiplier."
         )
-    return Footprint(110 * scales.count, (monogenic3d.halo(scales),) * 3, block_bytes=120)
+    return Footprint(280 * scales.count, (monogenic3d.halo(scales),) * 3, block_bytes=120)
 
 
 def _monogenic_3d(block: Block) -> Results:
@@ -196,8 +202,8 @@ PC = Attribute(
     {
         "pc": Output("phase congruency, maximum moment"),
         "pc_corner": Output("phase congruency, minimum moment"),
-        "pc_orientation": Output("strike of the feature", "degrees"),
-        "pc_phase": Output("mean local phase", "radians"),
+        "pc_orientation": Output("strike of the feature", "degrees", 64),
+        "pc_phase": Output("mean local phase", "radians", 36),
     },
     (*ORIENTED_PARAMETERS, _ZEROS),
     oriented_footprint,
@@ -207,9 +213,9 @@ MONOGENIC_PC = Attribute(
     "monogenic_pc",
     {
         "monogenic_pc": Output("monogenic phase congruency"),
-        "monogenic_amplitude": Output("monogenic amplitude", "{input}"),
-        "monogenic_orientation": Output("strike of the feature", "degrees"),
-        "monogenic_phase": Output("monogenic phase", "radians"),
+        "monogenic_amplitude": Output("monogenic amplitude", "{input}", 24),
+        "monogenic_orientation": Output("strike of the feature", "degrees", 40),
+        "monogenic_phase": Output("monogenic phase", "radians", 24),
     },
     (
         *_filter_parameters(4, 3.0),
@@ -224,7 +230,7 @@ MONOGENIC_PC = Attribute(
         _ZEROS,
     ),
     lambda options, setting: slice_footprint(
-        options, setting, 16.0 * options["scales"], 72 + 16 * options["scales"]
+        options, setting, 20.0 * options["scales"], 56 + 16 * options["scales"]
     ),
     per_slice=_monogenic,
 )

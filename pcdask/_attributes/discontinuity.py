@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pcdask._attributes.congruency import ORIENTED_PARAMETERS, congruency_of, oriented_footprint
+from pcdask._attributes.congruency import ORIENTED_PARAMETERS, congruency_of, frame_of, oriented_footprint
 from pcdask._attributes.lazy import apply, options_in
 from pcdask._attributes.model import (
     Attribute,
@@ -27,6 +28,7 @@ from pcdask._kernels import steering as steered
 from pcdask._parameters import FLAG, NUMBER, Parameter, choice, integer, several
 
 _PUBLISHED_THRESHOLDS = (0.4, 0.9)
+_LEAST_THRESHOLD = 1e-4  # Kovesi's; a band that is mostly clipped has no noise to estimate
 _RANGE_SLACK = 0.02  # resampling and 8-bit rounding overshoot a little
 _WINDOW = several(integer(1, 201)).where(
     "three odd numbers such as 3,3,9 (inlines, crosslines, samples), with at most 15 lines each way",
@@ -106,10 +108,9 @@ def _fusion(piece: Slice) -> Results:
         options["thresholds"],
         nested=options["segments"] == "nested",
         take_minimum=options["combine"] == "min",
-        settings=congruency_of(options),
+        settings=replace(congruency_of(options), least_threshold=_LEAST_THRESHOLD),
         orientations=options["orientations"],
-        spacing=piece.bins.aspect,
-        boundary="reflect" if options["boundary"] == "reflect" else "wrap",
+        frame=frame_of(piece, "wrap"),
         noise=piece.noise,
     )
     return {"fusion": indicator}

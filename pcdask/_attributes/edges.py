@@ -27,7 +27,7 @@ def _gradient(block: Block, spacing: tuple[float, float]) -> Results:
 
 
 def _gradient_footprint(options: Options, setting: Setting) -> Footprint:
-    return Footprint(25, (1, 1, 0), block_bytes=36)
+    return Footprint(25, (1, 1, 0), block_bytes=28)
 
 
 def _canny_footprint(options: Options, setting: Setting) -> Footprint:

@@ -172,8 +172,7 @@ def _slice_by_slice(
             piece = Slice(
                 image,
                 step.options,
-                set(step.outputs.values()),
-                bins,
+                set(step.outputs.values()), setting, bins,
                 noise_for(step, index, within),
                 spectra,
             )

@@ -129,17 +129,18 @@ def _calibrated(step: ev.Step, *summaries: np.ndarray) -> ev.Step:
     )
 
 
+def _chunks(size: int, step: int, halo: int) -> tuple[int, ...]:
+    """Even steps. A last one too short to give its neighbour a halo joins that neighbour."""
+    count, rest = divmod(size, step)
+    return (step,) * count + (rest,) if rest >= max(halo, 1) else (step,) * (count - 1) + (step + rest,)
+
+
 def _graph(
     step: ev.Step, cube: da.Array, setting: Setting, placement: Any, length_units: str
 ) -> da.Array:
     """The outputs, stacked along a new first axis."""
     footprint, block = step.footprint(setting), _block_shape(step, setting)
-    chunks = [
-        da.overlap.ensure_minimum_chunksize(
-            min(halo, size), da.core.normalize_chunks(b, (size,))[0]
-        )
-        for b, halo, size in zip(block, footprint.halo, cube.shape, strict=True)
-    ]
+    chunks = [_chunks(*sizes) for sizes in zip(cube.shape, block, footprint.halo, strict=True)]
     halo = tuple(
         h if len(sizes) > 1 else 0 for h, sizes in zip(footprint.halo, chunks, strict=True)
     )

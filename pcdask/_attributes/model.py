@@ -75,6 +75,7 @@ class Footprint:
     tileable: bool = False
     block_bytes: float = 0
     slice_bytes: float = 0
+    pad: float = 0  # samples that a transform adds to each side of a slice, in all
 
     @property
     def slice_axis(self) -> int | None:
@@ -109,7 +110,8 @@ class Slice:
     values: np.ndarray
     options: Options
     outputs: Collection[str]
-    bins: Bins
+    setting: Setting
+    bins: Bins  # of this slice
     noise: SliceNoise
     spectra: dict[Any, Spectrum]
 
@@ -127,6 +129,7 @@ class Calibration:
 class Output:
     long_name: str
     units: str = "1"  # "{input}" and "{length}" stand for the input's and the map's units
+    slice_bytes: float = 0  # what asking for it adds to the footprint's
 
 
 @dataclass(frozen=True)

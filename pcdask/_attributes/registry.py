@@ -1,6 +1,6 @@
 """Every attribute. Flags, workflow validation, help and the plan all follow from this list."""
 
-from pcdask._attributes import complex_trace, congruency, discontinuity, edges, structure
+from pcdask._attributes import complex_trace, congruency, discontinuity, edges, fault, structure
 from pcdask._attributes.model import Attribute
 
 ATTRIBUTES: dict[str, Attribute] = {
@@ -11,6 +11,7 @@ ATTRIBUTES: dict[str, Attribute] = {
         congruency.MONOGENIC_PC_3D,
         discontinuity.COHERENCE,
         discontinuity.FUSION,
+        fault.FAULT,
         structure.DIP,
         structure.CURVATURE,
         edges.COHERENCE_GRADIENT,

@@ -22,7 +22,7 @@ _PARAMETERS = (
 def _footprint(options: Options, setting: Setting) -> Footprint:
     lateral = dip_reach(options["lateral_smoothing"]) + 1
     return Footprint(
-        70, (lateral, lateral, dip_reach(options["vertical_smoothing"])), block_bytes=60
+        70, (lateral, lateral, dip_reach(options["vertical_smoothing"])), block_bytes=40
     )
 
 

@@ -45,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(50_000)  # collecting while the libraries load costs a quarter of the start
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", PcdaskWarning)
             warnings.showwarning = _show_warning
             arguments = parse(sys.argv[1:] if argv is None else list(argv))
             arguments.handler(arguments)

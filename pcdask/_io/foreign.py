@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from pcdask._axes import vertical_of
+from pcdask._axes import is_evenly_spaced, vertical_of
 from pcdask._errors import PcdaskError
 from pcdask._io.location import Location
 from pcdask._io.options import ReadOptions
@@ -97,9 +97,8 @@ def _dims_of(location: Location, dataset: xr.Dataset) -> tuple[str, ...]:
 
 
 def evenly_spaced(location: Location, dataset: xr.Dataset, dim: str, ascending: bool) -> xr.Dataset:
-    """Refuse an axis with gaps, which the filters would close up unnoticed."""
     steps = np.diff(dataset[dim].values.astype(float))
-    if steps.size and (not steps[0] or np.abs(steps - steps[0]).max() > 0.02 * abs(steps[0])):
+    if not is_evenly_spaced(dataset[dim].values):
         raise PcdaskError(
             f"{location}: {dim} is not evenly spaced. Put it on a regular axis with xarray's reindex."
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcdask._kernels.noise import Congruency, SliceNoise
 from pcdask._kernels.oriented import oriented_congruency
-from pcdask._kernels.spectrum import Spectrum
+from pcdask._kernels.spectrum import Frame, Spectrum
 
 HISTOGRAM_BINS = 200
 
@@ -18,15 +18,14 @@ def fuse(
     take_minimum: bool,
     settings: Congruency,
     orientations: int,
-    spacing: tuple[float, float],
-    boundary: str,
+    frame: Frame,
     noise: SliceNoise,
 ) -> np.ndarray:
     """Combine F = exp(-phase) (exp(M) - 1) over the segments of a slice of 0-to-1 coherence."""
     indicators = []
     for index, (low, high) in enumerate(itertools.pairwise((0.0, *thresholds, 1.0))):
         segment = np.clip(coherence, low, 1.0 if nested else high)
-        spectrum = Spectrum(segment, settings.scales, spacing, boundary)
+        spectrum = Spectrum(segment, frame)
         outputs = ("edge", "phase")
         pc = oriented_congruency(
             spectrum, settings, orientations, outputs, noise, index * orientations

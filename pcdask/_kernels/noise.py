@@ -24,6 +24,7 @@ class Congruency:
     noise_factor: float = 2.0
     spread_cutoff: float = 0.5
     spread_gain: float = 10.0
+    least_threshold: float = 0.0  # in the data's units
 
     def threshold(self, sigma: float) -> float:
         """Mean plus k deviations of the noise energy, from the finest scale's Rayleigh sigma."""
@@ -45,7 +46,7 @@ class SliceNoise:
         if spectrum.dead is not None:
             np.copyto(finest, np.inf, where=spectrum.dead)
         sigma, floor = self._measure(channel, finest, spectrum, settings.noise)
-        return np.float32(max(settings.threshold(sigma), floor))
+        return np.float32(max(settings.threshold(sigma), floor, settings.least_threshold / spectrum.unit))
 
     def _measure(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str

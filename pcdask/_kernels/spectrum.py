@@ -1,6 +1,7 @@
 """A slice made ready for filtering: no-data filled, scaled, padded and transformed."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,43 +14,40 @@ from pcdask._kernels.filters import FrequencyGrid, Scales
 from pcdask._kernels.scratch import allocate, scratch
 from pcdask._kernels.strips import LANES
 
-_PAD_WAVELENGTHS = 1.5
 
 
-def padded_shape(
-    shape: tuple[int, ...], scales: Scales, spacing: tuple[float, float]
-) -> tuple[int, int]:
-    """A fast FFT size with room for the borders to fade into each other."""
-    gaps = (_PAD_WAVELENGTHS * scales.wavelengths[-1] * max(spacing) / step for step in spacing)
-    rows, cols = (
-        8 * next_fast_len(math.ceil((size + min(gap, 2 * size)) / 8))
-        for size, gap in zip(shape, gaps, strict=True)
-    )
-    return rows, cols
+@dataclass(frozen=True)
+class Frame:
+    """How a slice is laid out for its transform.
+
+    `boundary` is "reflect", "wrap" (no padding) or "periodic" (Moisan's periodic component).
+    The last two use Kovesi's frequency grid. `pad` is in bins of the coarser axis.
+    """
+
+    boundary: str
+    pad: float
+    spacing: tuple[float, float] = (1.0, 1.0)
+
+    def grid(self, shape: tuple[int, ...]) -> FrequencyGrid:
+        """A fast FFT size with room for opposite borders to fade into each other."""
+        if self.boundary != "reflect":
+            return FrequencyGrid((shape[0], shape[1]), self.spacing, kovesi=True)
+        rows, cols = (
+            8 * next_fast_len(math.ceil((size + min(self.pad / step, 2 * size)) / 8))
+            for size, step in zip(shape, self.spacing, strict=True)
+        )
+        return FrequencyGrid((rows, cols), self.spacing)
 
 
 class Spectrum:
     """The transform of one slice, scaled so that its live values span -1 to 1.
 
-    `boundary` is "reflect", "wrap" (no padding) or "periodic" (Moisan's periodic component).
-    The last two use Kovesi's frequency grid. With `find_mutes`, zero-filled areas are no-data.
+    With `find_mutes`, zero-filled areas are no-data.
     """
 
-    def __init__(
-        self,
-        image: np.ndarray,
-        scales: Scales,
-        spacing: tuple[float, float] = (1.0, 1.0),
-        boundary: str = "reflect",
-        find_mutes: bool = False,
-    ) -> None:
+    def __init__(self, image: np.ndarray, frame: Frame, find_mutes: bool = False) -> None:
         image = np.ascontiguousarray(image, np.float32)
-        self.shape = image.shape
-        self._boundary = boundary
-        reflect = boundary == "reflect"
-        size = padded_shape(image.shape, scales, spacing) if reflect else image.shape
-        self.grid = FrequencyGrid((size[0], size[1]), spacing, kovesi=not reflect)
-
+        self.shape, self.grid, self._boundary = image.shape, frame.grid(image.shape), frame.boundary
         missing = ~np.isfinite(image)
         self.missing = missing if missing.any() else None
         self.mute = nodata.muted(image) if find_mutes else None

@@ -169,8 +169,7 @@ def _refuse_unless_2d(layout: Layout, headers: Headers, options: ReadOptions) ->
         )
     varying = [
         byte
-        for byte in range(1, 238, 4)
-        if 1 < len(np.unique(headers.field(byte))) <= len(headers) / 2
+        for byte in range(1, 238, 4) if byte != TraceField.offset and 1 < len(np.unique(headers.field(byte))) <= len(headers) / 2
     ]
     for pair in itertools.combinations(varying, 2):
         numbers = Addressing(pair).line_numbers(headers)

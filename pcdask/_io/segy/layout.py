@@ -87,7 +87,7 @@ def read_layout(
     candidates = _candidates(location, header, code, size, options)
     # Headers contradict each other, so the file decides: its size, and its second trace header.
     layout = max(
-        candidates, key=lambda c: (_repeats(c, size), (size - c.first_byte) % c.trace_bytes == 0)
+        candidates, key=lambda candidate: _support(candidate, size)
     )
     traces, spare = divmod(size - layout.first_byte, layout.trace_bytes)
     layout = replace(layout, traces=traces)
@@ -179,12 +179,14 @@ def _stated_samples(location: Location, order: str, trace_start: int) -> int:
     return int.from_bytes(field, "big" if order == ">" else "little")
 
 
-def _repeats(layout: Layout, size: int) -> bool:
-    """Whether the first traces' headers lie where this layout puts them, and agree."""
+def _support(layout: Layout, size: int) -> tuple[bool, ...]:
+    """Whether the first traces' headers lie where this layout puts them, whether they state its
+    sample count, and whether its traces fill the file."""
     starts = range(layout.first_byte, size - TRACE_HEADER, layout.trace_bytes)[:4]
     counts = {_stated_samples(layout.location, layout.order, start) for start in starts}
-    single = size - layout.first_byte == layout.trace_bytes
-    return len(counts) == 1 and 0 not in counts and (len(starts) > 1 or single)
+    fills = (size - layout.first_byte) % layout.trace_bytes == 0
+    in_place = len(counts) == 1 and 0 not in counts and (len(starts) > 1 or fills)
+    return in_place, in_place and counts == {layout.samples}, fills
 
 
 def _refuse_unless_allowed(layout: Layout, size: int, options: ReadOptions) -> None:

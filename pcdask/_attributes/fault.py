@@ -1,0 +1,61 @@
+"""pcdask's own fault indicator."""
+
+import numpy as np
+import xarray as xr
+
+from pcdask._attributes.lazy import apply, options_in
+from pcdask._attributes.model import Attribute, Block, Footprint, Options, Output, Results, Setting
+from pcdask._kernels import fault as kernel
+from pcdask._parameters import Parameter, number
+
+
+def _footprint(options: Options, setting: Setting) -> Footprint:
+    lateral, vertical = kernel.halo(options["length"], options["height"])
+    return Footprint(1000, (lateral, lateral, vertical), block_bytes=92)
+
+
+def _fault(block: Block) -> Results:
+    indicator, strike = kernel.fault(block.slices_first, block.core[2], block.options["length"], block.options["height"])
+    results = {"fault": block.finish(indicator, cropped_vertically=True)}
+    if "fault_strike" in block.outputs:
+        bins = block.setting.bins
+        on_ground = np.degrees(np.arctan2(bins.aspect[1] * np.sin(strike), bins.aspect[0] * np.cos(strike)))
+        results["fault_strike"] = block.finish(bins.to_azimuth(on_ground), cropped_vertically=True)
+    return results
+
+
+FAULT = Attribute(
+    "fault",
+    {"fault": Output("fault indicator"), "fault_strike": Output("strike of the best fault plane", "degrees")},
+    (
+        Parameter("length", 36.0, number(4, 128), "traces along the strike over which a fault counts as plane"),
+        Parameter("height", 32.0, number(6, 128), "the same down the fault, in samples"),
+    ),
+    _footprint,
+    per_block=_fault,
+    vertical=True,
+)
+
+
+def fault(data: xr.DataArray, *, length: float = 36.0, height: float = 32.0) -> xr.DataArray:
+    """The best fault indicator here: 0 to 1, from amplitude, with no tuning needed.
+
+    It measures each trace's throw and mismatch against its neighbours along the dip, stacks them
+    over trial fault planes, and thins the best stack by its phase congruency across the strike.
+
+    Parameters
+    ----------
+    data
+        Amplitude of a cube or a section. Dask in gives Dask out.
+    length, height
+        The trial planes' size, in traces and samples. Halve them for short or curved faults.
+    """
+    return apply(FAULT, data, options_in(FAULT, locals()), ["fault"]).fault
+
+
+def fault_strike(data: xr.DataArray, *, length: float = 36.0, height: float = 32.0) -> xr.DataArray:
+    """The strike of `fault`'s best plane, 0 to 180 degrees clockwise from north.
+
+    It has a value everywhere, and a meaning only where `fault` is high.
+    """
+    return apply(FAULT, data, options_in(FAULT, locals()), ["fault_strike"]).fault_strike

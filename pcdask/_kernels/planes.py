@@ -1,0 +1,171 @@
+"""Stack trace-to-trace offsets over trial fault planes, and keep the best plane at each sample.
+
+Throw keeps its sign while it is stacked, so noise cancels where a fault's throw adds up.
+Cubes are (sample, inline, crossline), and strikes turn from the inline axis to the crossline axis.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from pcdask._jit import jit
+from pcdask._kernels.scalar import f32
+
+STRIKES = 24
+_LEANS = (-0.4, -0.2, 0.0, 0.2, 0.4)  # traces per sample
+_VERTICAL_STEP = 3  # the evidence is smooth over about this many samples
+# Across the strike, (distance, weight): a fault is a narrow ridge, and a fold is not.
+_THROW_RIDGE = ((0, 1.05), (1, -0.5), (3, -0.025))
+_MISMATCH_RIDGE = ((0, 0.06), (2, -0.015), (4, -0.015))
+_RIDGE_REACH = 6
+_RUN = 1024  # samples summed at a time, in the first-level cache
+Stencil = tuple[np.ndarray, np.ndarray]  # offsets into a flattened cube, and their weights
+
+
+def reach(length: float, height: float) -> tuple[int, int]:
+    """The halo in traces and in samples."""
+    vertical = _VERTICAL_STEP * int(height / 2 / _VERTICAL_STEP)
+    return _RIDGE_REACH + int(length / 2) + 1 + math.ceil(math.sqrt(2) * max(_LEANS) * vertical), vertical
+
+
+def across(strike: float) -> np.ndarray:
+    """The step along one grid axis that moves one trace away from a plane."""
+    normal = np.array([0, -math.sin(strike), math.cos(strike)])
+    axis = int(np.abs(normal).argmax())
+    return np.eye(3)[axis] / normal[axis]
+
+
+def stencil(taps: Iterable[tuple[np.ndarray, float]], shape: tuple[int, ...], nearest: bool = False) -> Stencil:
+    """Weights at any positions, spread linearly over the samples around them."""
+    spread: dict[tuple[int, ...], float] = defaultdict(float)
+    for position, weight in taps:
+        position = np.round(position, 0 if nearest else 4)
+        for corner in np.ndindex(2, 2, 2):
+            cell = np.floor(position).astype(int) + corner
+            if share := (1 - np.abs(position - cell)).prod():
+                spread[tuple(cell)] += weight * share
+    cells, padding = sorted(spread), (0, -len(spread) % 4)  # the loops take four taps at a time
+    offsets = np.array(cells) @ (shape[-2] * shape[-1], shape[-1], 1)
+    return np.pad(offsets, padding), np.pad(np.array([spread[cell] for cell in cells], f32), padding)
+
+
+def _tapered(step: np.ndarray, count: int, half: float) -> list[tuple[np.ndarray, float]]:
+    """A Gaussian row of taps; `half` steps are two sigmas."""
+    weights = np.exp(-2 * (np.arange(-count, count + 1) / max(half, 1e-9)) ** 2)
+    return [(k * step, w) for k, w in zip(range(-count, count + 1), weights / weights.sum(), strict=True)]
+
+
+@lru_cache(maxsize=4 * STRIKES)
+def _stencils(strike: float, length: float, height: float, plane: tuple[int, ...]) -> tuple[tuple[Stencil, ...], ...]:
+    """For throw and for mismatch: across the strike, along it, then down each lean."""
+    direction = np.array([0, math.cos(strike), math.sin(strike)])
+    half = length / 2 * np.abs(direction).max()
+    step, levels = direction / np.abs(direction).max(), height / 2 / _VERTICAL_STEP
+    found = []
+    for ridge, coarse in ((_THROW_RIDGE, False), (_MISMATCH_RIDGE, True)):
+        flanks = [(side * d * across(strike), w) for d, w in ridge for side in ((-1, 1) if d else (0,))]
+        stride = 2 if coarse else 1
+        along = _tapered(stride * step, int(half / stride), half / stride)
+        downs = (_tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across(strike)), int(levels), levels) for lean in _LEANS)
+        found.append((stencil(flanks, plane), stencil(along, plane, coarse), *(stencil(down, plane, coarse) for down in downs)))
+    return tuple(found)
+
+
+def _noise_gain(ridge: Stencil, along: Stencil) -> float:
+    """How much of white noise passes both stencils."""
+    _, place = np.unique(np.add.outer(ridge[0], along[0]).ravel(), return_inverse=True)
+    return float(np.linalg.norm(np.bincount(place, np.outer(ridge[1], along[1]).ravel())))
+
+
+def best_planes(evidence: np.ndarray, keep: slice, length: float, height: float) -> tuple[np.ndarray, np.ndarray]:
+    """The strongest stack at the samples `keep`, and its strike in degrees.
+
+    `evidence` comes from `offsets`. Planes are `length` traces by `height` samples.
+    """
+    _, depth, rows, cols = evidence.shape
+    strikes = np.arange(STRIKES) * math.pi / STRIKES
+    if min(rows, cols) == 1:  # a section shows only the faults that cross it
+        strikes, length = np.array([0.0 if rows == 1 else math.pi / 2]), 0.0
+    margin, vertical = reach(length, height)
+    # Rows are laid end to end; zeros between them keep a stencil from wrapping round.
+    plane = (rows + 2 * margin + 2, cols + margin)
+    top = keep.start - vertical
+    stacked = np.zeros((2, keep.stop + vertical - top, *plane), f32)
+    work = np.zeros((2, 2, *plane), f32)
+    best = np.zeros((keep.stop - keep.start, rows, plane[1]), f32)
+    which = np.zeros(best.shape, np.uint8)
+    trials = [_stencils(strike, length, height, plane) for strike in strikes]
+    # Strikes along the grid need no interpolation, so they would pass more noise and win too often.
+    gains = np.array([_noise_gain(*throw[:2]) for throw, _ in trials])
+    span = max(top, 0), min(keep.stop + vertical, depth), top
+    for index, (strike, (throw, mismatch)) in enumerate(zip(strikes, trials, strict=True)):
+        normal = np.array([-math.sin(strike), math.cos(strike)])
+        mix = np.array([normal * np.median(gains) / gains[index], normal**2], f32)
+        _along_strike(evidence, *span, mix, throw[:2], mismatch[:2], margin + 1, work, stacked)
+        _down_dip(stacked, throw[2:], mismatch[2:], vertical, margin + 1, index, best, which)
+    return best[..., :cols], np.degrees(strikes).astype(f32)[which[..., :cols]]
+
+
+@jit
+def apply_stencil(source: np.ndarray, start: int, stencil: Stencil, target: np.ndarray) -> None:
+    """target[i] = the sum of weight x source[start + i + offset]."""
+    offsets, weights = stencil
+    for first in range(0, target.size, _RUN):
+        run = target[first : first + _RUN]
+        run.fill(0)
+        for k in range(0, offsets.size, 4):
+            at = start + first
+            a, b = source[at + offsets[k] :], source[at + offsets[k + 1] :]
+            c, d = source[at + offsets[k + 2] :], source[at + offsets[k + 3] :]
+            p, q, r, s = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+            for i in range(run.size):
+                run[i] = run[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i]
+
+
+@jit
+def _along_strike(
+    evidence: np.ndarray, first: int, stop: int, top: int, mix: np.ndarray,
+    throw: tuple[Stencil, ...], mismatch: tuple[Stencil, ...], above: int, work: np.ndarray, stacked: np.ndarray,
+) -> None:  # fmt: skip
+    """Project each slice's evidence on the normal, sharpen it across the strike and sum along it."""
+    rows, cols = evidence.shape[2:]
+    width = work.shape[3]
+    start, stop_at = above * width, (above + rows) * width
+    for z in range(first, stop):
+        for kind in range(2):
+            ridge, along = mismatch if kind else throw
+            p, q = mix[kind, 0], mix[kind, 1]
+            projected, sharpened, result = work[kind, 0], work[kind, 1], stacked[kind, z - top]
+            for y in range(rows):
+                a, b, row = evidence[2 * kind, z, y], evidence[2 * kind + 1, z, y], projected[above + y]
+                for x in range(cols):
+                    row[x] = p * a[x] + q * b[x]
+            apply_stencil(projected.ravel(), start, ridge, sharpened.ravel()[start:stop_at])
+            sharpened[:, cols:] = 0
+            apply_stencil(sharpened.ravel(), start, along, result.ravel()[start:stop_at])
+            result[:, cols:] = 0
+
+
+@jit
+def _down_dip(
+    stacked: np.ndarray, throw: tuple[Stencil, ...], mismatch: tuple[Stencil, ...],
+    vertical: int, above: int, index: int, best: np.ndarray, which: np.ndarray,
+) -> None:  # fmt: skip
+    """Keep |stacked throw| + stacked mismatch wherever it beats the planes tried so far."""
+    height, width = stacked.shape[2:]
+    throws, mismatches = stacked[0].ravel(), stacked[1].ravel()
+    signed, unsigned = np.empty(_RUN, f32), np.empty(_RUN, f32)
+    for first in range(0, best[0].size, _RUN):
+        for z in range(len(best)):  # innermost, because neighbouring slices share their inputs
+            score, choice = best[z].ravel()[first : first + _RUN], which[z].ravel()[first : first + _RUN]
+            start = ((z + vertical) * height + above) * width + first
+            for lean in range(len(throw)):
+                apply_stencil(throws, start, throw[lean], signed[: score.size])
+                apply_stencil(mismatches, start, mismatch[lean], unsigned[: score.size])
+                for i in range(score.size):
+                    value = abs(signed[i]) + unsigned[i]
+                    choice[i] = np.uint8(index) if value > score[i] else choice[i]
+                    score[i] = value if value > score[i] else score[i]

@@ -1,0 +1,68 @@
+import os
+
+import pytest
+from support import SHARED, load_tool, write_cube
+
+import pcdask
+from pcdask._cli.main import main
+
+# No client may look for credentials anywhere but in the environment.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ.pop("PCDASK_DEBUG", None)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.exists():
+        pytest.skip("the public test data is not at ../shared")
+    return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def f3(shared):
+    return load_tool("f3_segy").load()
+
+
+@pytest.fixture(scope="session")
+def model():
+    return pcdask.synthetic.faulted_survey((70, 90, 40))
+
+
+@pytest.fixture(scope="session")
+def survey(tmp_path_factory, model):
+    """The model as SEG-Y, with a corner missing."""
+    path = tmp_path_factory.mktemp("survey") / "survey.sgy"
+    cells = [(i, j) for i in range(70) for j in range(90) if i + j >= 12]
+    write_cube(path, model.amplitude.values, cells, first=(100, 300), delay=1000)
+    return path
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory, survey):
+    """The main job's result. Tests must not change it."""
+    path = tmp_path_factory.mktemp("store") / "survey.zarr"
+    pcdask.run(survey, path, quiet=True)
+    return path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process and returns its stdout; `.refuses` returns its message."""
+
+    def succeeds(*arguments):
+        status = main([str(argument) for argument in arguments])
+        out, succeeds.stderr = capsys.readouterr()
+        assert status == 0, succeeds.stderr
+        return out
+
+    def refuses(*arguments):
+        status = main([str(argument) for argument in arguments])
+        error = capsys.readouterr().err
+        assert status == 1
+        assert error.count("pcdask: error:") == 1
+        assert "Traceback" not in error
+        assert "Unexpected" not in error, error
+        return error.split("pcdask: error:")[1]
+
+    succeeds.refuses = refuses
+    return succeeds
