@@ -73,10 +73,14 @@ def fit_grid(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray
     return fit_affine(rows.ravel(), cols.ravel(), np.column_stack([x.ravel(), y.ravel()]))
 
 
+def is_angular(units: str) -> bool:
+    return units.startswith(("degree", "arcsec"))
+
+
 def ground_steps(matrix: np.ndarray, units: str) -> np.ndarray:
     """The (east, north) of one step along each axis. Longitude and latitude become metres."""
     steps = matrix[1:].copy()
-    if units.startswith(("degree", "arcsec")):
+    if is_angular(units):
         per_degree = 3600 if units.startswith("arcsec") else 1
         steps[:, 0] *= math.cos(math.radians(matrix[0, 1] / per_degree))
         steps *= 111_195 / per_degree

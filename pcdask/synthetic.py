@@ -23,10 +23,12 @@ _FAULTS = (
 def _trace(samples: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Random reflectivity under a zero-phase 30 Hz Ricker wavelet, finely sampled."""
     time = np.arange(-60, samples + 60, 1 / 8)
-    spikes = rng.standard_normal(time.size) * (rng.random(time.size) < 1 / 24)
+    reflectivity = rng.standard_normal(time.size)
     argument = (np.pi * 30 * _INTERVAL / 1000 * np.arange(-12, 12.01, 1 / 8)) ** 2
-    trace = np.convolve(spikes, (1 - 2 * argument) * np.exp(-argument), "same")
-    return time, trace / trace.std()
+    trace = np.convolve(reflectivity, (1 - 2 * argument) * np.exp(-argument), "same")
+    # Gain control, so that no seed leaves a fault in a gap with no layers to offset.
+    window = np.hanning(8 * 24)
+    return time, trace / np.sqrt(np.convolve(trace**2, window / window.sum(), "same"))
 
 
 def faulted_survey(

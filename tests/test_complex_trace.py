@@ -63,7 +63,7 @@ def test_a_time_crop_changes_nothing_in_a_mixed_run(request, source, survey, tmp
 
 def test_the_tutorials_sections(shared, tmp_path):
     path = shared / "penobscot/penobscot_xl1155.sgy"
-    right = signal.hilbert(segyio.tools.cube(str(path))[:, 0].astype(float))[:, 500:750]
+    right = signal.hilbert(segyio.tools.cube(str(path)).squeeze().astype(float))[:, 500:750]
     found = pcdask.run(path, tmp_path / "out.zarr", TRACE_ATTRIBUTES, select={"time": (2000, 2996)}, quiet=True).isel(crossline=0)
     np.testing.assert_allclose(found.quadrature, right.imag, atol=1e-5 * 25805)
     np.testing.assert_allclose(found.envelope, np.abs(right), atol=1e-5 * 25805)

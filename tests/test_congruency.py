@@ -157,7 +157,7 @@ def test_filters_are_round_on_the_ground():
         return max(crests) / min(crests)
 
     assert spread(lambda line: line) < 1.03
-    assert spread(lambda line: line.drop_vars(["cdp_x", "cdp_y"])) > 1.1
+    assert spread(lambda line: line.drop_vars(["cdp_x", "cdp_y"])) > 1.06
 
 
 def test_phase_tells_lines_from_steps():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from rasterio import warp
 from scipy import ndimage
 from support import angle_between, command, noise
 
@@ -29,7 +30,10 @@ def assert_lies_over(exported, original):
     with rasterio.open(exported) as ours, rasterio.open(original) as theirs:
         assert ours.shape == theirs.shape
         assert ours.transform.almost_equals(theirs.transform, 1e-6)
-        assert (ours.crs and ours.crs.to_epsg()) == (theirs.crs and theirs.crs.to_epsg())
+        assert bool(ours.crs) == bool(theirs.crs)
+        if theirs.crs:  # GeoTIFF may spell the same projection differently
+            x, y = theirs.xy(3, 4)
+            np.testing.assert_allclose(warp.transform(ours.crs, theirs.crs, [x], [y]), [[x], [y]], rtol=1e-9)
         np.testing.assert_array_equal(ours.read_masks(1), theirs.read_masks(1))
 
 

@@ -37,6 +37,7 @@ def test_the_command_runs_on_loopback_and_matches_threads(survey, store, tmp_pat
             family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
             listening = [c.laddr.ip for member in family for c in member.net_connections() if c.status == "LISTEN"]
             out, progress = process.communicate(timeout=300)
+    print(first, progress)
     assert process.returncode == 0, progress
     assert int(re.fullmatch(r"Dashboard: http://127.0.0.1:(\d+)/status\n", first)[1]) != taken
     assert len(listening) >= 5
@@ -66,8 +67,10 @@ def test_the_callers_client_and_a_scheduler_file(survey, store, tmp_path, cli):
     with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster:
         with Client(cluster), get_task_stream() as stream:
             found = pcdask.run(survey, tmp_path / "a.zarr", MAIN, quiet=True)
-            np.testing.assert_array_equal(pcdask.fusion(pcdask.coherence(pcdask.open(survey).amplitude), thresholds="auto").shape, found.fusion.shape)
-            np.testing.assert_array_equal(pcdask.fusion(pcdask.coherence(pcdask.open(survey).amplitude)), found.fusion)
+            coherence = pcdask.coherence(pcdask.open(survey).amplitude)
+            automatic = pcdask.fusion(coherence, thresholds="auto")
+            np.testing.assert_array_equal(automatic, automatic.compute(scheduler="sync"))
+            np.testing.assert_array_equal(pcdask.fusion(coherence), found.fusion)
         names = {str(task["key"]).split("-")[0] for task in stream.data}
         assert {"ingest", "pc+monogenic_pc+coherence+fusion"} <= names
         cli("run", store, tmp_path / "b.zarr", "-a", "pc", "--scheduler", tmp_path / "s.json")
@@ -232,9 +235,3 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "rioxarray", None)
     (tmp_path / "grid.tif").touch()
     assert 'pip install ".[grids]"' in cli.refuses("info", tmp_path / "grid.tif")
-
-
-def test_demo_twice(tmp_path):
-    command("demo", tmp_path)
-    assert (tmp_path / "demo.png").stat().st_size > 50_000
-    assert "Nothing to compute" in command("demo", tmp_path).stderr

@@ -54,7 +54,7 @@ def test_shared_file(name, cli, tmp_path):
         assert not output.exists()
         return
     cli("ingest", FOLDER / name, output)
-    assert ("Warning" in cli.stderr) == any(part in name for part in ("interval-", "long.sgy")), cli.stderr
+    assert ("Warning" in cli.stderr) == any(part in name for part in ("interval-", "long.sgy", "00001034")), cli.stderr
     with warnings.catch_warnings(action="error"):
         found = xr.open_zarr(output).compute()
     amplitude = found.amplitude

@@ -11,7 +11,7 @@ import numpy as np
 from pcdask._attributes.model import Attribute, Block, Footprint, Options, Results, Setting, Slice
 from pcdask._axes import Region, grown, relative, shape_of, without_axis
 from pcdask._errors import PcdaskError
-from pcdask._geometry import Bins
+from pcdask._geometry import Bins, is_angular
 from pcdask._kernels.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
 from pcdask._version import __version__
 
@@ -47,7 +47,7 @@ class Step:
         return {
             "long_name": described.long_name,
             "units": described.units.format(
-                input=source_units or "1", length=length_units or "bin", frequency=frequency
+                input=source_units or "1", length="m" if is_angular(length_units) else length_units or "bin", frequency=frequency
             ),
             "parameters": json.dumps(dict(self.options)),
             "source": source,
@@ -133,7 +133,8 @@ def _evaluate(
             continue
         assert step.attribute.per_block
         wanted = grown(core, total_halo(original.consumers, setting), values.shape)
-        needed = grown(wanted, footprint.halo, values.shape)
+        halo = [values.shape[a] if a in footprint.whole else h for a, h in enumerate(footprint.halo)]
+        needed = grown(wanted, halo, values.shape)
         passed_on = next(iter(step.attribute.outputs))
         outputs = {*step.outputs.values(), *([passed_on] if step.consumers else [])}
         found = step.attribute.per_block(
@@ -145,8 +146,8 @@ def _evaluate(
             results |= _evaluate(
                 step.consumers, found[passed_on], inner, setting, noise_for, original.consumers
             )
-    for (axis, halo), group in by_slicing.items():
-        needed = grown(core, halo, values.shape)
+    for (axis, tile_halo), group in by_slicing.items():
+        needed = grown(core, tile_halo, values.shape)
         results |= _slice_by_slice(
             group, values[needed], relative(core, needed), axis, setting, noise_for
         )

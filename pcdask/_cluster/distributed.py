@@ -4,11 +4,13 @@ import contextlib
 import itertools
 import logging
 import os
+import signal
 import uuid
 import warnings
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from functools import cached_property
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -135,6 +137,20 @@ class CallersClient(DaskCluster):
         return self._given
 
 
+@contextlib.contextmanager
+def _children_ignore_ctrl_c() -> Iterator[None]:
+    """A terminal signals the workers too, and each would print a traceback. The driver stops them."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 class Local(DaskCluster):
     """One single-threaded worker process for each core, listening on loopback."""
 
@@ -166,9 +182,9 @@ class Local(DaskCluster):
             "dashboard_address": f"{LOOPBACK}:8787",
             "worker_dashboard_address": f"{LOOPBACK}:0",
         } | self._options
-        cluster = self._exits.enter_context(
-            LocalCluster(host=LOOPBACK, silence_logs=logging.CRITICAL, **options)
-        )
+        with _children_ignore_ctrl_c():
+            cluster = LocalCluster(host=LOOPBACK, silence_logs=logging.CRITICAL, **options)
+            self._exits.enter_context(cluster)
         return self._exits.enter_context(Client(cluster, set_as_default=False))  # type: ignore[no-any-return]
 
 

@@ -71,6 +71,9 @@ class Lock:
             return None
         return f"process {claim['pid']} on {claim['host']}"
 
+    def is_abandoned(self) -> bool:
+        return self._latest() >= 0 and not self.holder()
+
     def _is_held(self, file: Location) -> bool:
         first = file.read_json()
         deadline = time.monotonic() + (PATIENCE_SECONDS if first else HEARTBEAT_SECONDS)

@@ -11,7 +11,7 @@ from skimage.morphology import skeletonize
 
 Cell = tuple[int, int]
 _MAX_TURN = np.radians(35)
-_MAX_GAP = 4.5  # cells
+_MAX_GAP = 7.5  # cells
 _END_CELLS = 7  # over which the direction of a line's end is taken
 
 

@@ -164,6 +164,10 @@ class Driver:
             stale = draft is None or draft.fingerprint == store.fingerprint(name)
             if stale and store.metadata(name) and not Lock(store, name).holder():
                 discard(store, name)
+        for name in (store.private / "locks").names():
+            if Lock(store, name).is_abandoned():
+                with Lock(store, name, wait=True):
+                    pass
         if not store.is_indexed():
             with Lock(store, "_root", wait=True):
                 store.index_arrays()

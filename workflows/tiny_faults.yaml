@@ -1,0 +1,17 @@
+# Tiny faults by segment-and-fuse (Wang et al. 2023), beside pcdask's own indicator.
+input: ../pcdask-demo/survey.sgy
+output: ../pcdask-demo/tiny_faults.zarr
+
+attributes:
+  coherence: {steering: true}
+  fusion: {thresholds: auto}
+  # A name of your own stores a second version of an attribute.
+  fusion_printed: {attribute: fusion, segments: nested, combine: min}
+  pc_of_coherence: {attribute: pc, source: coherence}
+  fault:
+
+pictures:
+  - path: ../pcdask-demo/tiny_faults.png
+    variables: [coherence, pc_of_coherence, fusion, fusion_printed, fault]
+    histogram: true
+  - {path: ../pcdask-demo/tiny_faults_inline.png, variables: [fault], inline: 170, overlay: true}
