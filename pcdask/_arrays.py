@@ -27,7 +27,8 @@ def checked(data: xr.DataArray, section: bool = False) -> tuple[xr.DataArray, tu
         raise PcdaskError(f"Expected a DataArray, not {type(data).__name__}. {fix}.")
     if data.ndim not in (2, 3) or data.dtype.kind not in "fiub" or not data.size:
         raise PcdaskError(
-            f"Expected 2D or 3D real numbers, not {data.dtype} of shape {data.shape}. Select a slice or a cube."
+            f"Expected 2D or 3D real numbers, not {data.dtype} of shape {data.shape}. Select a "
+            "slice or a cube."
         )
     vertical = vertical_of(data.dims)
     lateral = next((order for order in _LATERAL_ORDERS if set(order) <= set(data.dims)), ())
@@ -36,14 +37,16 @@ def checked(data: xr.DataArray, section: bool = False) -> tuple[xr.DataArray, tu
     dims = tuple(map(str, data.dims))
     for dim in dims:
         if dim in data.coords and not is_evenly_spaced(data[dim].values):
-            raise PcdaskError(f"{dim} is not evenly spaced. Put it on a regular axis with xarray's reindex.")
+            raise PcdaskError(
+                f"{dim} is not evenly spaced. Put it on a regular axis with xarray's reindex."
+            )
     if data.ndim == 2 and section and not vertical and not lateral:
         dims = (dims[0], "sample")
     return data, dims
 
 
 def placement_of(data: xr.DataArray) -> tuple[Any, str]:
-    """The affine map from lateral indices to x and y (delayed if they are lazy), and their units."""
+    """The affine map from lateral indices to x and y (delayed if lazy), and their units."""
     lateral, shape = data.dims[:2], data.shape[:2]
     if vertical_of(lateral):
         return None, ""

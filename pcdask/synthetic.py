@@ -71,12 +71,10 @@ def faulted_survey(
                 + np.sign(throw) * 0.1 * (z - samples / 2)
             )
             taper = np.clip(8 * np.minimum(along, 1 - along), 0, 1)
-            shift += (
-                throw / 2 * np.tanh(across / 0.4) * taper * np.exp(-np.abs(across) / (length / 3))
-            )
-            labels[..., z][(np.abs(across) <= 0.5) & (taper > 0.5) & (labels[..., z] < label)] = (
-                label
-            )
+            decay = np.exp(-np.abs(across) / (length / 3))
+            shift += throw / 2 * np.tanh(across / 0.4) * taper * decay
+            on_fault = (np.abs(across) <= 0.5) & (taper > 0.5)
+            labels[..., z] = np.maximum(labels[..., z], label * on_fault)
         amplitude[..., z] = 1000 * (
             np.interp(z + shift, time, trace) + noise * rng.standard_normal((rows, cols))
         )
@@ -114,13 +112,11 @@ def magnetic_grid(
     y, x = cell * np.arange(shape[0])[::-1, None], cell * np.arange(shape[1])
 
     def distance(fraction: float, strike: float) -> np.ndarray:
-        return (x - fraction * x.max()) * np.cos(np.radians(strike)) - (y - y.max() / 2) * np.sin(
-            np.radians(strike)
-        )  # type: ignore[no-any-return]
+        cos, sin = np.cos(np.radians(strike)), np.sin(np.radians(strike))
+        return (x - fraction * x.max()) * cos - (y - y.max() / 2) * sin
 
-    field = 400 / np.pi * np.arctan(distance(0.25, 20) / depth) + 20 * depth**2 / (
-        distance(0.75, 160) ** 2 + depth**2
-    )
+    field = 400 / np.pi * np.arctan(distance(0.25, 20) / depth)
+    field += 20 * depth**2 / (distance(0.75, 160) ** 2 + depth**2)
     field += noise * np.random.default_rng(seed).standard_normal(shape)
     return xr.Dataset(
         {"amplitude": (("y", "x"), field.astype(np.float32), {"units": "nT"})},

@@ -24,7 +24,9 @@ def load_tool(name):
     return module
 
 
-def write_segy(path, traces, headers, order=">", interval=4000, binary=None, text="C 1 TEST", kind="f4", code=5):
+def write_segy(
+    path, traces, headers, order=">", interval=4000, binary=None, text="C 1 TEST", kind="f4", code=5
+):
     """`headers` holds a {byte: value or (format, value)} for each trace; plain values are int32."""
 
     def packed(size, fields, first):
@@ -39,7 +41,9 @@ def write_segy(path, traces, headers, order=">", interval=4000, binary=None, tex
     with open(path, "wb") as file:
         file.write(text.ljust(3200).encode("cp037") + packed(400, fields | (binary or {}), 3201))
         for trace, header in zip(traces, headers, strict=True):
-            file.write(packed(240, {115: ("H", len(trace) % 65536), 117: ("H", interval)} | header, 1))
+            file.write(
+                packed(240, {115: ("H", len(trace) % 65536), 117: ("H", interval)} | header, 1)
+            )
             file.write(np.asarray(trace).astype(order + kind).tobytes())
     return path
 
@@ -47,16 +51,32 @@ def write_segy(path, traces, headers, order=">", interval=4000, binary=None, tex
 def position(i, j, spacing=(25, 25), turn=20):
     """x and y of a cell. The crossline axis points `turn` degrees north of east."""
     cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
-    return 500_000 + spacing[1] * j * cos - spacing[0] * i * sin, 6_000_000 + spacing[1] * j * sin + spacing[0] * i * cos
+    return 500_000 + spacing[1] * j * cos - spacing[0] * i * sin, 6_000_000 + spacing[
+        1
+    ] * j * sin + spacing[0] * i * cos
 
 
-def write_cube(path, cube, cells=None, first=(1, 1), step=(1, 1), lines=(189, 193), xy=(181, 185), scalar=-10, delay=0, extra=None, **options):
+def write_cube(
+    path,
+    cube,
+    cells=None,
+    first=(1, 1),
+    step=(1, 1),
+    lines=(189, 193),
+    xy=(181, 185),
+    scalar=-10,
+    delay=0,
+    extra=None,
+    **options,
+):
     cells = list(np.ndindex(cube.shape[:2])) if cells is None else cells
     factor = -scalar if scalar < 0 else 1 / (scalar or 1)
     headers = []
     for i, j in cells:
         header = {71: ("h", scalar), 109: ("h", delay)}
-        header |= {byte: round(v * factor) for byte, v in zip(xy or (), position(i, j), strict=False)}
+        header |= {
+            byte: round(v * factor) for byte, v in zip(xy or (), position(i, j), strict=False)
+        }
         header |= {lines[0]: first[0] + step[0] * i, lines[1]: first[1] + step[1] * j}
         headers.append(header | (extra(i, j) if extra else {}))
     return write_segy(path, [cube[cell] for cell in cells], headers, **options)
@@ -65,7 +85,9 @@ def write_cube(path, cube, cells=None, first=(1, 1), step=(1, 1), lines=(189, 19
 def placed(values, spacing=(25, 25), turn=20):
     """A map or a cube with coordinates."""
     x, y = position(*np.indices(values.shape[:2]), spacing, turn)
-    return xr.DataArray(values, {"cdp_x": (DIMS[:2], x), "cdp_y": (DIMS[:2], y)}, DIMS[: values.ndim])
+    return xr.DataArray(
+        values, {"cdp_x": (DIMS[:2], x), "cdp_y": (DIMS[:2], y)}, DIMS[: values.ndim]
+    )
 
 
 def noise(shape, seed=0):
@@ -86,12 +108,16 @@ def angle_between(a, b, period=180):
 def digest(folder):
     """Every file's name and hash."""
     files = (path for path in Path(folder).rglob("*") if path.is_file())
-    return {str(path.relative_to(folder)): hashlib.sha1(path.read_bytes()).hexdigest() for path in files}
+    return {
+        str(path.relative_to(folder)): hashlib.sha1(path.read_bytes()).hexdigest() for path in files
+    }
 
 
 def command(*arguments, **options):
     """Run pcdask in a process of its own, and require success."""
-    done = subprocess.run([*PCDASK, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
+    done = subprocess.run(
+        [*PCDASK, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+    )
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done

@@ -40,7 +40,9 @@ def test_stepping_tuning_and_saving(page, store, tmp_path, monkeypatch, cli):
         page.get_by_text("inline 135 in").wait_for()
         page.locator(".position .noUi-handle").press("ArrowRight")
         page.get_by_text("inline 136 in").wait_for()
-        np.testing.assert_array_equal(shown(page, "base", (40, 90)), data.amplitude.sel(inline=136).T)
+        np.testing.assert_array_equal(
+            shown(page, "base", (40, 90)), data.amplitude.sel(inline=136).T
+        )
         page.mouse.move(800, 400)
         page.get_by_text("amplitude:").wait_for()
 
@@ -58,20 +60,39 @@ def test_stepping_tuning_and_saving(page, store, tmp_path, monkeypatch, cli):
         page.locator(".file input").press("Enter")
         page.get_by_role("button", name="Save as workflow").click()
         page.get_by_text("with no folder").wait_for()
-    np.testing.assert_array_equal(tuned, pcdask.fusion(data.coherence.sel(time=1100), thresholds=(0.55, 0.85), scales=3))
-    assert yaml.safe_load((tmp_path / "tuned.yaml").read_text())["attributes"]["fusion_tuned"]["scales"] == 3
+    np.testing.assert_array_equal(
+        tuned, pcdask.fusion(data.coherence.sel(time=1100), thresholds=(0.55, 0.85), scales=3)
+    )
+    assert (
+        yaml.safe_load((tmp_path / "tuned.yaml").read_text())["attributes"]["fusion_tuned"][
+            "scales"
+        ]
+        == 3
+    )
     cli("workflow", "tuned.yaml", "--workers", 1)
     np.testing.assert_array_equal(pcdask.open(copy).fusion_tuned.sel(time=1100), tuned)
 
 
 def test_markup_stays_text(page, tmp_path):
-    source = write_cube(tmp_path / "in.sgy", noise((9, 9, 9)), text=f"C 1 {MARKUP}</pre><script>window.pwned=1</script>")
+    source = write_cube(
+        tmp_path / "in.sgy",
+        noise((9, 9, 9)),
+        text=f"C 1 {MARKUP}</pre><script>window.pwned=1</script>",
+    )
     pcdask.run(source, tmp_path / "s.zarr", ["amplitude"], quiet=True)
-    zarr.create_array(tmp_path / "s.zarr" / MARKUP, data=noise((9, 9, 9)), dimension_names=("inline", "crossline", "time"))
-    with subprocess.Popen([*PCDASK, "view", tmp_path / "s.zarr"], stdout=subprocess.PIPE, text=True) as server:
+    zarr.create_array(
+        tmp_path / "s.zarr" / MARKUP,
+        data=noise((9, 9, 9)),
+        dimension_names=("inline", "crossline", "time"),
+    )
+    with subprocess.Popen(
+        [*PCDASK, "view", tmp_path / "s.zarr"], stdout=subprocess.PIPE, text=True
+    ) as server:
         try:
             page.goto(server.stdout.readline())
-            assert {c.laddr.ip for c in psutil.Process(server.pid).net_connections()} == {"127.0.0.1"}
+            assert {c.laddr.ip for c in psutil.Process(server.pid).net_connections()} == {
+                "127.0.0.1"
+            }
             page.get_by_text("time 16 ms in").wait_for()
             page.locator(".overlay select").select_option(MARKUP)
             page.mouse.move(800, 450)
@@ -86,10 +107,17 @@ def test_markup_stays_text(page, tmp_path):
 
 
 def test_watching_a_store_fill(page, survey, tmp_path, monkeypatch):
-    output, real, calls = tmp_path / "s.zarr", Location.write_many, iter(range(1))
+    output, real, room = tmp_path / "s.zarr", Location.write_many, [True]
+
+    def write_once(*arguments):
+        if not room:
+            raise OSError("no room")
+        room.clear()
+        real(*arguments)
+
     pcdask.run(survey, output, ["amplitude"], quiet=True)
-    with monkeypatch.context() as patch, pytest.raises(StopIteration):
-        patch.setattr(Location, "write_many", lambda *arguments: (next(calls), real(*arguments)))
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="no room"):
+        patch.setattr(Location, "write_many", write_once)
         pcdask.run(survey, output, ["fusion"], quiet=True)
     with pcdask.view(output) as viewer:
         page.goto(viewer.url)
@@ -101,7 +129,15 @@ def test_watching_a_store_fill(page, survey, tmp_path, monkeypatch):
 
 def test_dashboard_and_report_name_the_work(page, tmp_path):
     np.save(tmp_path / "cube.npy", noise((200, 260, 96)))
-    arguments = ["run", tmp_path / "cube.npy", tmp_path / "s.zarr", "-a", "pc,coherence,fusion", "--report", tmp_path / "r.html"]
+    arguments = [
+        "run",
+        tmp_path / "cube.npy",
+        tmp_path / "s.zarr",
+        "-a",
+        "pc,coherence,fusion",
+        "--report",
+        tmp_path / "r.html",
+    ]
     with subprocess.Popen([*PCDASK, *arguments], stderr=subprocess.PIPE, text=True) as run:
         address = next(line for line in run.stderr if line.startswith("Dashboard")).split()[1]
         page.goto(address)

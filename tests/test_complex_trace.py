@@ -9,11 +9,22 @@ from support import DIMS, angle_between, noise, write_cube
 
 import pcdask
 
-TRACE_ATTRIBUTES = ["quadrature", "envelope", "instantaneous_phase", "instantaneous_frequency", "phase_rotation", "phase_error"]
+TRACE_ATTRIBUTES = [
+    "quadrature",
+    "envelope",
+    "instantaneous_phase",
+    "instantaneous_frequency",
+    "phase_rotation",
+    "phase_error",
+]
 
 
 def section(values):
-    return xr.DataArray(values, {"time": ("time", 4.0 * np.arange(values.shape[1]), {"units": "ms"})}, ("trace", "time"))
+    return xr.DataArray(
+        values,
+        {"time": ("time", 4.0 * np.arange(values.shape[1]), {"units": "ms"})},
+        ("trace", "time"),
+    )
 
 
 @pytest.mark.parametrize("length", [2, 3, 250, 251, 1501])
@@ -22,7 +33,9 @@ def test_agrees_with_scipy(length):
     right, data = signal.hilbert(values.astype(float)), section(values)
     tolerance = 1e-5 * np.abs(values).max()
     np.testing.assert_allclose(pcdask.quadrature(data), right.imag, atol=tolerance)
-    np.testing.assert_allclose(pcdask.envelope(data) * np.exp(1j * pcdask.instantaneous_phase(data)), right, atol=tolerance)
+    np.testing.assert_allclose(
+        pcdask.envelope(data) * np.exp(1j * pcdask.instantaneous_phase(data)), right, atol=tolerance
+    )
     np.testing.assert_array_equal(pcdask.phase_rotation(data, angle=90), pcdask.quadrature(data))
     np.testing.assert_array_equal(pcdask.phase_rotation(data, angle=180), -values)
 
@@ -39,22 +52,43 @@ def test_frequency_of_a_tone(hertz):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_residual_phase_of_a_turned_synthetic(angle, lazy):
     rng = np.random.default_rng(0)
-    lags = np.arange(500)[:, None, None] - rng.uniform(20, 480, (200, 14))  # reflections off the samples
+    lags = np.arange(500)[:, None, None] - rng.uniform(
+        20, 480, (200, 14)
+    )  # reflections off the samples
     argument = (np.pi * 30 * 0.004 * lags) ** 2
-    zero_phase = ((1 - 2 * argument) * np.exp(-argument) * rng.standard_normal((200, 14))).sum(axis=2).T
-    turned = section((signal.hilbert(zero_phase) * np.exp(-1j * np.radians(angle))).real + 0.02 * noise((200, 500)))
-    estimate = pcdask.residual_phase(turned.chunk(time=100) if lazy else turned, window=(100, 1900)).compute()
+    zero_phase = (
+        ((1 - 2 * argument) * np.exp(-argument) * rng.standard_normal((200, 14))).sum(axis=2).T
+    )
+    turned = section(
+        (signal.hilbert(zero_phase) * np.exp(-1j * np.radians(angle))).real
+        + 0.02 * noise((200, 500))
+    )
+    estimate = pcdask.residual_phase(
+        turned.chunk(time=100) if lazy else turned, window=(100, 1900)
+    ).compute()
     assert angle_between(estimate.residual_phase, angle) < 3
     assert angle_between(estimate.histogram.idxmax(), angle) < 6
-    assert abs(pcdask.residual_phase(pcdask.phase_rotation(turned, angle=-angle)).residual_phase) < 3
+    assert (
+        abs(pcdask.residual_phase(pcdask.phase_rotation(turned, angle=-angle)).residual_phase) < 3
+    )
 
 
 @pytest.mark.parametrize("source", ["survey", "store"])
 def test_a_time_crop_changes_nothing_in_a_mixed_run(request, source, survey, tmp_path):
     select = {"time": (1040, 1100), "crossline": (310, 380)}
     names = [*TRACE_ATTRIBUTES, "pc", "edges=pc"]
-    found = pcdask.run(request.getfixturevalue(source), tmp_path / "out.zarr", names, parameters={"edges.source": "envelope"}, select=select, quiet=True)
-    amplitude, crop = pcdask.open(survey).amplitude.compute(), {dim: slice(*ends) for dim, ends in select.items()}
+    found = pcdask.run(
+        request.getfixturevalue(source),
+        tmp_path / "out.zarr",
+        names,
+        parameters={"edges.source": "envelope"},
+        select=select,
+        quiet=True,
+    )
+    amplitude, crop = (
+        pcdask.open(survey).amplitude.compute(),
+        {dim: slice(*ends) for dim, ends in select.items()},
+    )
     for name in TRACE_ATTRIBUTES:
         np.testing.assert_array_equal(found[name], getattr(pcdask, name)(amplitude).sel(crop))
     np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(amplitude.sel(crop)).pc)
@@ -64,7 +98,9 @@ def test_a_time_crop_changes_nothing_in_a_mixed_run(request, source, survey, tmp
 def test_the_tutorials_sections(shared, tmp_path):
     path = shared / "penobscot/penobscot_xl1155.sgy"
     right = signal.hilbert(segyio.tools.cube(str(path)).squeeze().astype(float))[:, 500:750]
-    found = pcdask.run(path, tmp_path / "out.zarr", TRACE_ATTRIBUTES, select={"time": (2000, 2996)}, quiet=True).isel(crossline=0)
+    found = pcdask.run(
+        path, tmp_path / "out.zarr", TRACE_ATTRIBUTES, select={"time": (2000, 2996)}, quiet=True
+    ).isel(crossline=0)
     np.testing.assert_allclose(found.quadrature, right.imag, atol=1e-5 * 25805)
     np.testing.assert_allclose(found.envelope, np.abs(right), atol=1e-5 * 25805)
     assert angle_between(found.instantaneous_phase, np.angle(right), 2 * np.pi).max() < 5e-3
@@ -75,9 +111,13 @@ def test_the_tutorials_sections(shared, tmp_path):
 
 def test_phase_command(cli, tmp_path):
     argument = (np.pi * 0.12 * (np.arange(80) - 40.3)) ** 2
-    trace = (signal.hilbert((1 - 2 * argument) * np.exp(-argument)) * np.exp(-1j * np.radians(35))).real
+    trace = (
+        signal.hilbert((1 - 2 * argument) * np.exp(-argument)) * np.exp(-1j * np.radians(35))
+    ).real
     path = write_cube(tmp_path / "in.sgy", np.tile(trace, (4, 5, 1)))
-    found = json.loads(cli("phase", path, "--json", "--inline", "2:3", "-o", tmp_path / "phase.png"))
+    found = json.loads(
+        cli("phase", path, "--json", "--inline", "2:3", "-o", tmp_path / "phase.png")
+    )
     assert found["residual_phase"] == pytest.approx(35, abs=1)
     assert found["peaks"] == 10
     assert (tmp_path / "phase.png").read_bytes()[1:4] == b"PNG"
@@ -87,4 +127,6 @@ def test_phase_command(cli, tmp_path):
 def test_no_data_stays_no_data():
     values = noise((3, 4, 30))
     values[1, 1], values[2, 2, :5] = np.nan, np.nan
-    np.testing.assert_array_equal(pcdask.envelope(xr.DataArray(values, dims=DIMS)).isnull(), np.isnan(values))
+    np.testing.assert_array_equal(
+        pcdask.envelope(xr.DataArray(values, dims=DIMS)).isnull(), np.isnan(values)
+    )

@@ -9,7 +9,14 @@ from support import angle_between, noise, placed, position
 
 import pcdask
 
-OTHER = {"scales": 5, "orientations": 8, "min_wavelength": 4, "multiplier": 1.8, "bandwidth": 0.65, "noise_factor": 3}
+OTHER = {
+    "scales": 5,
+    "orientations": 8,
+    "min_wavelength": 4,
+    "multiplier": 1.8,
+    "bandwidth": 0.65,
+    "noise_factor": 3,
+}
 
 
 def oriented(image, **options):
@@ -22,7 +29,9 @@ def monogenic(image, **options):
 
 @pytest.fixture(params=["pc", "monogenic_pc"])
 def edges(request):
-    function = pcdask.phase_congruency if request.param == "pc" else pcdask.monogenic_phase_congruency
+    function = (
+        pcdask.phase_congruency if request.param == "pc" else pcdask.monogenic_phase_congruency
+    )
     return lambda image, **options: function(xr.DataArray(image), **options)[request.param].values
 
 
@@ -33,34 +42,61 @@ def textured_step(shape=(96, 128)):
 @pytest.mark.parametrize("name", ["f3_amplitude", "f3_coherence", "f3_odd", "shapes"])
 def test_matches_kovesis_own_results(shared, name):
     right = np.load(shared / "kovesi" / f"{name}.npz")
-    pc, mono = oriented(right["image"], boundary="kovesi"), monogenic(right["image"], boundary="kovesi")
+    pc, mono = (
+        oriented(right["image"], boundary="kovesi"),
+        monogenic(right["image"], boundary="kovesi"),
+    )
     other = oriented(right["image"], boundary="kovesi", **OTHER)
-    for ours, key in ((pc.pc, "pc_max"), (pc.pc_corner, "pc_min"), (mono.monogenic_pc, "monogenic_pc"), (other.pc, "pc_max_other")):
+    for ours, key in (
+        (pc.pc, "pc_max"),
+        (pc.pc_corner, "pc_min"),
+        (mono.monogenic_pc, "monogenic_pc"),
+        (other.pc, "pc_max_other"),
+    ):
         np.testing.assert_allclose(ours, right[key], atol=2e-4)
     for found, prefix, strength in ((pc, "pc", "pc_max"), (mono, "monogenic", "monogenic_pc")):
         feature = right[strength] > 0.05
-        np.testing.assert_allclose(found[f"{prefix}_phase"].values[feature], right[f"{prefix}_phase"][feature], atol=2e-3)
+        np.testing.assert_allclose(
+            found[f"{prefix}_phase"].values[feature], right[f"{prefix}_phase"][feature], atol=2e-3
+        )
         # His orientations are whole degrees.
-        assert angle_between(found[f"{prefix}_orientation"], right[f"{prefix}_orientation"])[feature].max() < 1.05
+        assert (
+            angle_between(found[f"{prefix}_orientation"], right[f"{prefix}_orientation"])[
+                feature
+            ].max()
+            < 1.05
+        )
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
-@given(st.integers(17, 70), st.integers(17, 70), st.integers(2, 6), st.integers(2, 9), st.sampled_from(["median", 150.0]))
+@given(
+    st.integers(17, 70),
+    st.integers(17, 70),
+    st.integers(2, 6),
+    st.integers(2, 9),
+    st.sampled_from(["median", 150.0]),
+)
 def test_matches_phasepack_for_any_size_and_bank(rows, cols, scales, orientations, method):
     image = 100 * textured_step((rows, cols)).astype(float)
     theirs = {"nscale": scales, "noiseMethod": -1 if method == "median" else method}
-    ours = oriented(image, scales=scales, orientations=orientations, noise=method, boundary="kovesi")
+    ours = oriented(
+        image, scales=scales, orientations=orientations, noise=method, boundary="kovesi"
+    )
     edge, corner, *_ = phasepack.phasecong(image, norient=orientations, **theirs)
     np.testing.assert_allclose(ours.pc, edge, atol=2e-3)
     np.testing.assert_allclose(ours.pc_corner, corner, atol=2e-3)
     ours = monogenic(image, scales=scales, noise=method, boundary="kovesi")
-    np.testing.assert_allclose(ours.monogenic_pc, phasepack.phasecongmono(image, k=3, **theirs)[0], atol=2e-3)
+    np.testing.assert_allclose(
+        ours.monogenic_pc, phasepack.phasecongmono(image, k=3, **theirs)[0], atol=2e-3
+    )
 
 
 def test_rayleigh_mode_matches_phasepack():
     image = 100 * textured_step().astype(float)
     right = phasepack.phasecong(image, nscale=4, noiseMethod=-2)[0]
-    np.testing.assert_allclose(oriented(image, noise="mode", boundary="kovesi").pc, right, atol=5e-3)
+    np.testing.assert_allclose(
+        oriented(image, noise="mode", boundary="kovesi").pc, right, atol=5e-3
+    )
 
 
 def test_monogenic_signal_of_a_plane_wave_is_analytic():
@@ -77,11 +113,17 @@ def test_monogenic_signal_of_a_plane_wave_is_analytic():
 def test_cosine_deviation_is_that_of_a_1d_filter_bank():
     profile = np.sign(np.sin(2 * np.pi * (np.arange(128) + 0.5 + 32) / 128))  # equal at both ends
     f = np.fft.fftfreq(128)[1:64]
-    bank = np.exp(-(np.log(f * 3 * 2.1 ** np.arange(4)[:, None]) ** 2) / (2 * np.log(0.55) ** 2)) / (1 + (f / 0.45) ** 30)
+    bank = np.exp(
+        -(np.log(f * 3 * 2.1 ** np.arange(4)[:, None]) ** 2) / (2 * np.log(0.55) ** 2)
+    ) / (1 + (f / 0.45) ** 30)
     z = np.fft.ifft(np.fft.fft(profile) * np.pad(2 * bank, ((0, 0), (1, 64))))
     amplitude, turn = np.abs(z), np.angle(z) - np.angle(z.sum(0))
     weight = 1 / (1 + np.exp(10 * (0.5 - (amplitude.sum(0) / amplitude.max(0) - 1) / 3)))
-    right = weight * np.maximum((amplitude * (np.cos(turn) - np.abs(np.sin(turn)))).sum(0), 0) / amplitude.sum(0)
+    right = (
+        weight
+        * np.maximum((amplitude * (np.cos(turn) - np.abs(np.sin(turn)))).sum(0), 0)
+        / amplitude.sum(0)
+    )
     found = monogenic(np.tile(profile, (16, 1)), noise=0, deviation="cosine", boundary="kovesi")
     np.testing.assert_allclose(found.monogenic_pc[8], right, atol=2e-3)
 
@@ -136,7 +178,9 @@ def test_units_do_not_matter(edges, unit):
 
 def ground_line(azimuth, shape=(201, 101), spacing=(12.5, 25), turn=33):
     x, y = position(*np.indices(shape), spacing, turn)
-    across = (x - x.mean()) * np.cos(np.radians(azimuth)) - (y - y.mean()) * np.sin(np.radians(azimuth))
+    across = (x - x.mean()) * np.cos(np.radians(azimuth)) - (y - y.mean()) * np.sin(
+        np.radians(azimuth)
+    )
     crest = (np.abs(across) < 6) & (np.hypot(x - x.mean(), y - y.mean()) < 700)
     return placed(np.exp(-((across / 30) ** 2)) + 0.005 * noise(shape), spacing, turn), crest
 
@@ -147,13 +191,23 @@ def test_azimuth_on_a_turned_oblong_grid(azimuth, flip):
     line, crest = ground_line(azimuth)
     line, crest = line[::flip], crest[::flip]
     assert angle_between(pcdask.phase_congruency(line).pc_orientation, azimuth)[crest].max() < 3
-    assert angle_between(pcdask.monogenic_phase_congruency(line).monogenic_orientation, azimuth)[crest].max() < 3
+    assert (
+        angle_between(pcdask.monogenic_phase_congruency(line).monogenic_orientation, azimuth)[
+            crest
+        ].max()
+        < 3
+    )
 
 
 def test_filters_are_round_on_the_ground():
     def spread(prepare):
-        lines = (ground_line(azimuth) for azimuth in (57, 102, 147))  # along one axis, oblique, along the other
-        crests = [pcdask.monogenic_phase_congruency(prepare(line)).monogenic_amplitude.values[on].max() for line, on in lines]
+        lines = (
+            ground_line(azimuth) for azimuth in (57, 102, 147)
+        )  # along one axis, oblique, along the other
+        crests = [
+            pcdask.monogenic_phase_congruency(prepare(line)).monogenic_amplitude.values[on].max()
+            for line, on in lines
+        ]
         return max(crests) / min(crests)
 
     assert spread(lambda line: line) < 1.03
@@ -178,7 +232,9 @@ def test_disc_over_square_gives_thin_closed_edges_and_corners(roughness):
     regions, _ = ndimage.label(~edge)
     assert len({regions[2, 2], regions[35, 35], regions[80, 80]} - {0}) == 3
     corner = ndimage.maximum_filter(found.pc_corner.values, 3)
-    assert min(corner[24, 24], corner[24, 71], corner[71, 24]) > 3 * max(corner[24, 48], corner[48, 24])
+    assert min(corner[24, 24], corner[24, 71], corner[71, 24]) > 3 * max(
+        corner[24, 48], corner[48, 24]
+    )
 
 
 def test_3d_finds_a_ball_alike_in_every_direction():

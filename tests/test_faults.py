@@ -27,10 +27,22 @@ def job(tmp_path_factory):
     """A command's arguments for any output, and the store that an unbroken run leaves."""
     folder = tmp_path_factory.mktemp("faults")
     np.save(folder / "cube.npy", noise((260, 520, 64)))
-    pcdask.export(pcdask.open(folder / "cube.npy", interval=4).compute(), "amplitude", folder / "in.sgy")
+    pcdask.export(
+        pcdask.open(folder / "cube.npy", interval=4).compute(), "amplitude", folder / "in.sgy"
+    )
 
     def arguments(output):
-        return ["run", folder / "in.sgy", output, "-a", "pc,coherence", "--workers", "2", "--memory-limit", "640MB"]
+        return [
+            "run",
+            folder / "in.sgy",
+            output,
+            "-a",
+            "pc,coherence",
+            "--workers",
+            "2",
+            "--memory-limit",
+            "640MB",
+        ]
 
     command(*arguments(folder / "right.zarr"))
     return arguments, folder / "right.zarr"
@@ -38,7 +50,14 @@ def job(tmp_path_factory):
 
 @contextlib.contextmanager
 def started(arguments, **options):
-    process = subprocess.Popen([*PCDASK, *arguments], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True, start_new_session=True, **options)
+    process = subprocess.Popen(
+        [*PCDASK, *arguments],
+        stderr=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        text=True,
+        start_new_session=True,
+        **options,
+    )
     try:
         yield process
     finally:
@@ -58,8 +77,18 @@ def finished_blocks(output, name):
     """The chunks of a draft's first block, by the inode that a rewrite would change."""
     done = min(output.glob(f"_pcdask/drafts/{name}/*/done/*"))
     array = done.parents[1] / "array"
-    chunks = json.loads((array / "zarr.json").read_text())["chunk_grid"]["configuration"]["chunk_shape"]
-    key = "/".join(["c", *(str(int(start) // size) for start, size in zip(done.name.split("_"), chunks, strict=True))])
+    chunks = json.loads((array / "zarr.json").read_text())["chunk_grid"]["configuration"][
+        "chunk_shape"
+    ]
+    key = "/".join(
+        [
+            "c",
+            *(
+                str(int(start) // size)
+                for start, size in zip(done.name.split("_"), chunks, strict=True)
+            ),
+        ]
+    )
     return key, (array / key).stat().st_mtime_ns
 
 
@@ -71,7 +100,9 @@ def test_killing_the_driver_in_ingest_and_again_later(job, tmp_path, cli):
             reach_a_random_moment(output, name, seed)
             driver.kill()
         kept[name] = finished_blocks(output, name)
-        assert json.loads(cli("status", output, "--json"))["variables"][name]["state"] == "interrupted"
+        assert (
+            json.loads(cli("status", output, "--json"))["variables"][name]["state"] == "interrupted"
+        )
         assert "unfinished" in cli.refuses("export", output, name, tmp_path / "out.sgy")
         assert name not in xr.open_zarr(output, consolidated=name == "pc")
     with pytest.warns(pcdask.PcdaskWarning, match="unfinished"):
@@ -129,7 +160,10 @@ def test_a_full_disk(job, tmp_path):
 
 def test_a_lock_from_another_host_holds_only_while_it_beats(tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "PATIENCE_SECONDS", 1.5)
-    store, claim = Store(Location.of(tmp_path)), {"host": "node-7", "namespace": "", "pid": 1, "born": 0}
+    store, claim = (
+        Store(Location.of(tmp_path)),
+        {"host": "node-7", "namespace": "", "pid": 1, "born": 0},
+    )
     file = store.private / "locks/pc/0"
     file.write_json(claim)
     beat = threading.Timer(0.3, file.write_json, [claim | {"beat": 1}])
@@ -147,7 +181,10 @@ def test_runs_of_different_variables_share_a_store(job, tmp_path):
     arguments, _ = job
     source, output = arguments(tmp_path / "out.zarr")[1:3]
     pcdask.run(source, output, ["amplitude"], select={"time": (0, 28)}, quiet=True)
-    runs = [threading.Thread(target=pcdask.run, args=(output, output, [name]), kwargs={"quiet": True}) for name in ("envelope", "coherence", "pc")]
+    runs = [
+        threading.Thread(target=pcdask.run, args=(output, output, [name]), kwargs={"quiet": True})
+        for name in ("envelope", "coherence", "pc")
+    ]
     for action in (threading.Thread.start, threading.Thread.join):
         for run in runs:
             action(run)

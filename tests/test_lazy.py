@@ -15,7 +15,11 @@ from pcdask._attributes.blocking import chunks_for
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._parameters import resolve
 
-FUNCTIONS = {"pc": "phase_congruency", "monogenic_pc": "monogenic_phase_congruency", "monogenic_pc_3d": "monogenic_phase_congruency_3d"}
+FUNCTIONS = {
+    "pc": "phase_congruency",
+    "monogenic_pc": "monogenic_phase_congruency",
+    "monogenic_pc_3d": "monogenic_phase_congruency_3d",
+}
 
 
 def function_of(name):
@@ -38,8 +42,12 @@ def test_lazy_stored_and_eager_agree(name, store, tmp_path):
     for output, values in lazy.compute().items():
         assert values.dtype == np.float32
         assert values.attrs["units"] == stored[output].attrs["units"]
-        np.testing.assert_allclose(values, eager[output], rtol=0, atol=1e-3 * (name == "monogenic_pc_3d"))
-        np.testing.assert_allclose(values, stored[output], rtol=0, atol=1e-3 * (name == "monogenic_pc_3d"))
+        np.testing.assert_allclose(
+            values, eager[output], rtol=0, atol=1e-3 * (name == "monogenic_pc_3d")
+        )
+        np.testing.assert_allclose(
+            values, stored[output], rtol=0, atol=1e-3 * (name == "monogenic_pc_3d")
+        )
         assert np.isnan(values[0, 0]).all()
 
 
@@ -47,33 +55,52 @@ def test_lazy_stored_and_eager_agree(name, store, tmp_path):
 def test_signatures_follow_the_registry(name):
     parameters = list(inspect.signature(function_of(name)).parameters.values())[1:]
     assert all(parameter.kind is parameter.KEYWORD_ONLY for parameter in parameters)
-    assert {p.name: p.default for p in parameters if p.name != "outputs"} == resolve(name, ATTRIBUTES[name].parameters, {})
+    assert {p.name: p.default for p in parameters if p.name != "outputs"} == resolve(
+        name, ATTRIBUTES[name].parameters, {}
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("fault", {"length": 12, "height": 12}), ("coherence", {"steering": True}), ("coherence", {}), ("curvature", {}), ("monogenic_pc_3d", {"scales": 2})],
+    [
+        ("fault", {"length": 12, "height": 12}),
+        ("coherence", {"steering": True}),
+        ("coherence", {}),
+        ("curvature", {}),
+        ("monogenic_pc_3d", {"scales": 2}),
+    ],
 )
 def test_a_brick_with_its_halo_has_no_seam(name, options):
     values = pcdask.synthetic.faulted_survey((110, 112, 90)).amplitude.values
     values[45:52, 50:53] = np.nan
     attribute = ATTRIBUTES[name]
-    step = evaluate.Step(name, attribute, resolve(name, attribute.parameters, options), {o: o for o in attribute.outputs})
+    step = evaluate.Step(
+        name,
+        attribute,
+        resolve(name, attribute.parameters, options),
+        {o: o for o in attribute.outputs},
+    )
     setting, core = evaluate.Setting(values.shape), np.s_[50:58, 52:59, 42:48]
     halo = evaluate.total_halo([step], setting)
     brick = values[tuple(slice(c.start - h, c.stop + h) for c, h in zip(core, halo, strict=True))]
     assert all(part < size for part, size in zip(brick.shape, values.shape, strict=True))
     inner = tuple(slice(h, h + c.stop - c.start) for c, h in zip(core, halo, strict=True))
-    everything = evaluate.evaluate([step], values, tuple(slice(0, n) for n in values.shape), setting)
+    everything = evaluate.evaluate(
+        [step], values, tuple(slice(0, n) for n in values.shape), setting
+    )
     for output, found in evaluate.evaluate([step], brick, inner, setting).items():
-        np.testing.assert_allclose(found, everything[output][core], rtol=0, atol=1e-3 * (name == "monogenic_pc_3d"))
+        np.testing.assert_allclose(
+            found, everything[output][core], rtol=0, atol=1e-3 * (name == "monogenic_pc_3d")
+        )
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.tuples(st.integers(1, 20), st.integers(1, 25), st.integers(1, 19)), st.permutations(DIMS))
 def test_chunks_and_axis_order_do_not_matter(chunks, order):
     data = xr.DataArray(noise((20, 25, 19)), dims=DIMS)
-    found = pcdask.fusion(pcdask.coherence(data.chunk(dict(zip(DIMS, chunks, strict=True))).transpose(*order)))
+    found = pcdask.fusion(
+        pcdask.coherence(data.chunk(dict(zip(DIMS, chunks, strict=True))).transpose(*order))
+    )
     assert found.dims == tuple(order)
     np.testing.assert_array_equal(found.transpose(*DIMS), pcdask.fusion(pcdask.coherence(data)))
 
@@ -81,7 +108,9 @@ def test_chunks_and_axis_order_do_not_matter(chunks, order):
 @pytest.mark.parametrize("dim", ["inline", "crossline"])
 def test_vertical_slices(model, dim):
     found = pcdask.phase_congruency(model.amplitude.chunk(), slices=dim).pc.isel({dim: 11})
-    np.testing.assert_array_equal(found, pcdask.phase_congruency(model.amplitude.isel({dim: 11})).pc)
+    np.testing.assert_array_equal(
+        found, pcdask.phase_congruency(model.amplitude.isel({dim: 11})).pc
+    )
 
 
 def test_one_slice_computes_only_its_slab(monkeypatch):
@@ -111,14 +140,18 @@ def test_tiles_stay_close_to_the_whole_slice(request, name, source, monkeypatch)
     else:
         values = pcdask.synthetic.faulted_survey((400, 700, 10)).amplitude.values
     y, x = np.ogrid[: len(values), : values.shape[1]]
-    data = xr.DataArray(np.where((np.hypot(y / 400 - 0.5, x / 700 - 0.5) < 0.52)[..., None], values, np.nan), dims=DIMS)
+    data = xr.DataArray(
+        np.where((np.hypot(y / 400 - 0.5, x / 700 - 0.5) < 0.52)[..., None], values, np.nan),
+        dims=DIMS,
+    )
     data = (pcdask.coherence(data) if name == "fusion" else data)[..., 5:7]
     options = {} if name == "fusion" else {"outputs": [name]}
     with dask.config.set({"pcdask.task-memory": "125MB" if name == "fusion" else "92MB"}):
         tiled = function_of(name)(data.chunk(), **options)
-    tiled, right = (r if name == "fusion" else r[name] for r in (tiled, function_of(name)(data, **options)))
+    tiled, right = (
+        r if name == "fusion" else r[name] for r in (tiled, function_of(name)(data, **options))
+    )
     assert tiled.data.numblocks[0] * tiled.data.numblocks[1] >= 3
-    print("DIFF", float(abs(tiled - right).max()), tiled.chunks)
     np.testing.assert_allclose(tiled, right, atol=0.02)
 
 
@@ -136,7 +169,10 @@ def test_no_two_tasks_share_a_chunk(block, shape):
         (lambda m: pcdask.phase_congruency(m.amplitude.values), "DataArray"),
         (lambda m: pcdask.phase_congruency(m.amplitude[0, 0]), "2D or 3D"),
         (lambda m: pcdask.phase_congruency(m.amplitude.chunk(), scales=1), "scales must be"),
-        (lambda m: pcdask.phase_congruency(m.amplitude, outputs=["pc_corners"]), "Did you mean 'pc_corner'"),
+        (
+            lambda m: pcdask.phase_congruency(m.amplitude, outputs=["pc_corners"]),
+            "Did you mean 'pc_corner'",
+        ),
         (lambda m: pcdask.coherence(m.amplitude.chunk(), window=(2, 2, 8)), "odd"),
         (lambda m: pcdask.coherence(m.amplitude.isel(time=3)), "this is a map"),
         (lambda m: pcdask.fusion(m.amplitude.chunk(), thresholds=(0.9, 0.4)), "ascending"),

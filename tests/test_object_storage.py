@@ -43,7 +43,9 @@ def s3(survey):
 
 
 def test_from_s3_to_s3(s3, store, cli):
-    done = command("run", "s3://bucket/survey.sgy", "s3://bucket/out.zarr", "-a", "coherence,fusion")
+    done = command(
+        "run", "s3://bucket/survey.sgy", "s3://bucket/out.zarr", "-a", "coherence,fusion"
+    )
     right = pcdask.open(store)
     xr.testing.assert_equal(xr.open_zarr("s3://bucket/out.zarr").fusion, right.fusion)
     assert json.loads(cli("status", "s3://bucket/out.zarr", "--json"))["finished"]
@@ -52,7 +54,9 @@ def test_from_s3_to_s3(s3, store, cli):
     written = b"".join(s3.cat(s3.find("bucket")).values()) + (done.stdout + done.stderr).encode()
     assert KEY.encode() not in written
     assert SECRET.encode() not in written
-    assert "not a pcdask store" in cli.refuses("ingest", "s3://bucket/survey.sgy", "s3://bucket/fusion.sgy")
+    assert "not a pcdask store" in cli.refuses(
+        "ingest", "s3://bucket/survey.sgy", "s3://bucket/fusion.sgy"
+    )
 
 
 def test_resume_overwrite_and_locks(s3, survey, monkeypatch):
@@ -66,17 +70,32 @@ def test_resume_overwrite_and_locks(s3, survey, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
         patch.setattr(Location, "move_node", fail)
         pcdask.run(survey, output, ["pc"], **options)
-    with Lock(Store(Location.of(output)), "pc"), pytest.raises(pcdask.PcdaskError, match="Another run"):
+    with (
+        Lock(Store(Location.of(output)), "pc"),
+        pytest.raises(pcdask.PcdaskError, match="Another run"),
+    ):
         pcdask.run(survey, output, ["pc"], **options)
     with monkeypatch.context() as patch:
         patch.setattr(Location, "write_many", fail)  # every block is done already
         found = pcdask.run(survey, output, ["pc"], **options).compute()
     np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(found.amplitude, scales=3).pc)
-    assert pcdask.run(survey, output, ["amplitude"], select={"time": (1000, 1008)}, overwrite=True, quiet=True).sizes["time"] == 3
+    assert (
+        pcdask.run(
+            survey, output, ["amplitude"], select={"time": (1000, 1008)}, overwrite=True, quiet=True
+        ).sizes["time"]
+        == 3
+    )
     assert not s3.find("bucket/resumed.zarr.replacement")
 
 
-@pytest.mark.parametrize(("url", "cause"), [("s3://bucket/missing.sgy", "does not exist"), (f"s3://{KEY}:{SECRET}@bucket/survey.sgy", "AWS_ACCESS_KEY_ID"), ("nowhere://x/y.sgy", "Cannot open")])
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("s3://bucket/missing.sgy", "does not exist"),
+        (f"s3://{KEY}:{SECRET}@bucket/survey.sgy", "AWS_ACCESS_KEY_ID"),
+        ("nowhere://x/y.sgy", "Cannot open"),
+    ],
+)
 def test_failures_keep_secrets(s3, url, cause):
     done = subprocess.run([*PCDASK, "info", url], capture_output=True, text=True)
     assert done.returncode == 1
@@ -85,7 +104,10 @@ def test_failures_keep_secrets(s3, url, cause):
 
 
 def test_redaction():
-    assert redact("see https://me:p/w@host/a.sgy?sig=abc and more") == "see https://host/a.sgy and more"
+    assert (
+        redact("see https://me:p/w@host/a.sgy?sig=abc and more")
+        == "see https://host/a.sgy and more"
+    )
 
 
 def test_other_fsspec_urls(survey, store):

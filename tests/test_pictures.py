@@ -13,7 +13,9 @@ def panels(figure):
 def test_a_time_slice(store):
     data = pcdask.open(store)
     amplitude, fusion = panels(pcdask.plot(store, ["amplitude", "fusion"], time=1081))
-    np.testing.assert_array_equal(fusion.images[0].get_array().filled(np.nan), data.fusion.sel(time=1080))
+    np.testing.assert_array_equal(
+        fusion.images[0].get_array().filled(np.nan), data.fusion.sel(time=1080)
+    )
     assert (amplitude.get_xlabel(), amplitude.get_ylabel()) == ("crossline", "inline")
     assert (amplitude.get_xlim(), amplitude.get_ylim()) == ((299.5, 389.5), (99.5, 169.5))
     assert amplitude.images[0].to_rgba(np.array([np.nan]))[0, 3] == 0
@@ -46,13 +48,28 @@ def test_angles_get_a_cyclic_map(model):
 def test_the_histogram_marks_the_thresholds_used(model):
     coherence = pcdask.coherence(model.amplitude.chunk())
     data = model.assign(coherence=coherence, fusion=pcdask.fusion(coherence, thresholds=(0.5, 0.8)))
-    (axes,) = [axes for axes in pcdask.plot(data, "fusion", histogram=True).axes if axes.get_xlabel() == "coherence"]
+    (axes,) = [
+        axes
+        for axes in pcdask.plot(data, "fusion", histogram=True).axes
+        if axes.get_xlabel() == "coherence"
+    ]
     assert [line.get_xdata()[0] for line in axes.lines] == [0.5, 0.8]
 
 
 def test_the_command(store, model, tmp_path, cli):
     pcdask.export(model, "horizon", tmp_path / "h.txt")
-    cli("plot", store, "coherence", "fusion", "--horizon", tmp_path / "h.txt", "--offset", -8, "-o", tmp_path / "a.png")
+    cli(
+        "plot",
+        store,
+        "coherence",
+        "fusion",
+        "--horizon",
+        tmp_path / "h.txt",
+        "--offset",
+        -8,
+        "-o",
+        tmp_path / "a.png",
+    )
     assert imread(tmp_path / "a.png").std() > 0.1
     assert "1000 to 1156" in cli.refuses("plot", store, "--time", 5, "-o", tmp_path / "b.png")
     assert "Did you mean 'pc'" in cli.refuses("plot", store, "pcc", "-o", tmp_path / "b.png")

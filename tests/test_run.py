@@ -10,7 +10,7 @@ import psutil
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, get_task_stream
-from support import PCDASK, command, digest, noise, write_cube
+from support import PCDASK, digest, noise, write_cube
 
 import pcdask
 from pcdask._io.location import Location
@@ -30,14 +30,33 @@ def test_the_command_runs_on_loopback_and_matches_threads(survey, store, tmp_pat
         busy.bind(("127.0.0.1", 0))
         busy.listen()
         taken = busy.getsockname()[1]
-        (tmp_path / "local.yaml").write_text(f"local: {{n_workers: 3, dashboard_address: '127.0.0.1:{taken}'}}")
-        arguments = ["run", survey, output, "-a", ",".join(MAIN), "--cluster", tmp_path / "local.yaml"]
-        with subprocess.Popen([*PCDASK, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-            first = process.stderr.readline()
-            family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-            listening = [c.laddr.ip for member in family for c in member.net_connections() if c.status == "LISTEN"]
+        (tmp_path / "local.yaml").write_text(
+            f"local: {{n_workers: 3, dashboard_address: '127.0.0.1:{taken}'}}"
+        )
+        arguments = [
+            "run",
+            survey,
+            output,
+            "-a",
+            ",".join(MAIN),
+            "--cluster",
+            tmp_path / "local.yaml",
+        ]
+        with subprocess.Popen(
+            [*PCDASK, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        ) as process:
+            first = next(line for line in process.stderr if line.startswith("Dashboard"))
+            family = [
+                psutil.Process(process.pid),
+                *psutil.Process(process.pid).children(recursive=True),
+            ]
+            listening = [
+                c.laddr.ip
+                for member in family
+                for c in member.net_connections()
+                if c.status == "LISTEN"
+            ]
             out, progress = process.communicate(timeout=300)
-    print(first, progress)
     assert process.returncode == 0, progress
     assert int(re.fullmatch(r"Dashboard: http://127.0.0.1:(\d+)/status\n", first)[1]) != taken
     assert len(listening) >= 5
@@ -49,21 +68,48 @@ def test_the_command_runs_on_loopback_and_matches_threads(survey, store, tmp_pat
 
 
 def test_plain_xarray_opens_the_store(store, survey):
-    script = "import sys, xarray; print(xarray.open_zarr(sys.argv[1]).fusion.max().values, 'pcdask' in sys.modules)"
-    done = subprocess.run([sys.executable, "-W", "error::UserWarning", "-W", "error::RuntimeWarning", "-c", script, store], capture_output=True, text=True)
+    script = (
+        "import sys, xarray; print(xarray.open_zarr(sys.argv[1]).fusion.max().values, 'pcdask' "
+        "in sys.modules)"
+    )
+    done = subprocess.run(
+        [
+            sys.executable,
+            "-W",
+            "error::UserWarning",
+            "-W",
+            "error::RuntimeWarning",
+            "-c",
+            script,
+            store,
+        ],
+        capture_output=True,
+        text=True,
+    )
     assert done.stdout.split()[1:] == ["False"], done.stderr
     found = xr.open_zarr(store)
     assert found.attrs["pcdask_format"] == 1
     assert (found.cdp_x.dtype, found.trace_mask.dtype, found.time.units) == (np.float64, bool, "ms")
     assert json.loads(found.fusion.parameters)["thresholds"] == [0.4, 0.9]
-    assert (found.fusion.source, found.fusion.units, found.fusion.pcdask_version) == ("coherence", "1", pcdask.__version__)
+    assert (found.fusion.source, found.fusion.units, found.fusion.pcdask_version) == (
+        "coherence",
+        "1",
+        pcdask.__version__,
+    )
     original = survey.read_bytes()
-    assert found.textual_header.values.tobytes() + found.binary_header.values.tobytes() == original[:3600]
+    assert (
+        found.textual_header.values.tobytes() + found.binary_header.values.tobytes()
+        == original[:3600]
+    )
     assert found.trace_headers[0, 12].values.tobytes() == original[3600:3840]
 
 
 def test_the_callers_client_and_a_scheduler_file(survey, store, tmp_path, cli):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"scheduler_file": str(tmp_path / "s.json")}}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"scheduler_file": str(tmp_path / "s.json")},
+    }
     with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster:
         with Client(cluster), get_task_stream() as stream:
             found = pcdask.run(survey, tmp_path / "a.zarr", MAIN, quiet=True)
@@ -77,31 +123,61 @@ def test_the_callers_client_and_a_scheduler_file(survey, store, tmp_path, cli):
         address = cluster.scheduler_address
     np.testing.assert_array_equal(pcdask.open(tmp_path / "b.zarr").pc, found.pc)
     (tmp_path / "gone.yaml").write_text(f"scheduler: {{address: '{address}', timeout: 1}}")
-    assert "Cannot reach" in cli.refuses("run", store, tmp_path / "c.zarr", "--cluster", tmp_path / "gone.yaml")
+    assert "Cannot reach" in cli.refuses(
+        "run", store, tmp_path / "c.zarr", "--cluster", tmp_path / "gone.yaml"
+    )
 
 
 def test_selection_sources_and_names(store, tmp_path):
     parameters = {"edges": {"source": "coherence", "scales": 3}, "pc_corner.slices": "inline"}
-    found = pcdask.run(store, tmp_path / "out.zarr", "edges=pc,pc_corner", parameters=parameters, select={"inline": "110:150", "time": slice(1020, 1100)}, quiet=True)
+    found = pcdask.run(
+        store,
+        tmp_path / "out.zarr",
+        "edges=pc,pc_corner",
+        parameters=parameters,
+        select={"inline": "110:150", "time": slice(1020, 1100)},
+        quiet=True,
+    )
     part = pcdask.open(store).sel(inline=slice(110, 150), time=slice(1020, 1100))
     np.testing.assert_array_equal(found.edges, pcdask.phase_congruency(part.coherence, scales=3).pc)
-    np.testing.assert_array_equal(found.pc_corner, pcdask.phase_congruency(part.amplitude, slices="inline").pc_corner)
+    np.testing.assert_array_equal(
+        found.pc_corner, pcdask.phase_congruency(part.amplitude, slices="inline").pc_corner
+    )
     np.testing.assert_array_equal(found.trace_headers, part.trace_headers)
     assert "amplitude" not in found
 
 
 def test_fusion_on_steered_coherence(survey, tmp_path):
-    found = pcdask.run(survey, tmp_path / "out.zarr", ["fusion"], parameters={"coherence.steering": "true"}, quiet=True)
-    np.testing.assert_array_equal(found.fusion, pcdask.fusion(pcdask.coherence(found.amplitude, steering=True)))
+    found = pcdask.run(
+        survey,
+        tmp_path / "out.zarr",
+        ["fusion"],
+        parameters={"coherence.steering": "true"},
+        quiet=True,
+    )
+    np.testing.assert_array_equal(
+        found.fusion, pcdask.fusion(pcdask.coherence(found.amplitude, steering=True))
+    )
 
 
 def test_coherence_that_the_user_brings(model, tmp_path):
     eight_bit = np.rint(255 * pcdask.coherence(model.amplitude).values)
-    source, options = write_cube(tmp_path / "coherence.sgy", eight_bit, kind="u1", code=16), {"fusion.source": "amplitude"}
+    source, options = (
+        write_cube(tmp_path / "coherence.sgy", eight_bit, kind="u1", code=16),
+        {"fusion.source": "amplitude"},
+    )
     with pytest.raises(pcdask.PcdaskError, match="cannot be coherence"):
         pcdask.run(source, tmp_path / "out.zarr", ["fusion"], parameters=options, quiet=True)
-    found = pcdask.run(source, tmp_path / "out.zarr", ["fusion"], parameters=options | {"fusion.coherence_range": "0,255"}, quiet=True)
-    np.testing.assert_array_equal(found.fusion, pcdask.fusion(found.amplitude, coherence_range=(0, 255)))
+    found = pcdask.run(
+        source,
+        tmp_path / "out.zarr",
+        ["fusion"],
+        parameters=options | {"fusion.coherence_range": "0,255"},
+        quiet=True,
+    )
+    np.testing.assert_array_equal(
+        found.fusion, pcdask.fusion(found.amplitude, coherence_range=(0, 255))
+    )
 
 
 def test_a_finished_run_repeated_does_nothing(survey, own_store, cli):
@@ -126,7 +202,9 @@ def fail_after(monkeypatch, target, name, calls):
 
 def test_changed_parameters_keep_the_old_cube_until_the_new_is_whole(own_store, cli, monkeypatch):
     old = pcdask.open(own_store).pc.compute()
-    assert "scales was 4" in cli.refuses("run", own_store, own_store, "-a", "pc", "--set", "pc.scales=3")
+    assert "scales was 4" in cli.refuses(
+        "run", own_store, own_store, "-a", "pc", "--set", "pc.scales=3"
+    )
     options = {"parameters": {"pc.scales": 3}, "overwrite": True, "quiet": True}
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
         fail_after(patch, Location, "write_many", 1)
@@ -166,7 +244,9 @@ def test_a_failure_at_any_step_of_publishing_is_resumed(tmp_path, monkeypatch, o
                 pcdask.run(source, output, ["fusion", "coherence"], quiet=True)
                 break
             except OSError:
-                shutil.rmtree(output / "_pcdask/locks", ignore_errors=True)  # as if this process had died
+                shutil.rmtree(
+                    output / "_pcdask/locks", ignore_errors=True
+                )  # as if this process had died
         pcdask.run(source, output, ["fusion", "coherence"], quiet=True)
         assert digest(output) == digest(tmp_path / "right.zarr")
     assert 5 < calls < 90
@@ -175,7 +255,9 @@ def test_a_failure_at_any_step_of_publishing_is_resumed(tmp_path, monkeypatch, o
 @pytest.mark.parametrize("kind", ["file", "folder"])
 def test_a_foreign_path_is_never_overwritten(survey, tmp_path, cli, kind):
     output = tmp_path / "thesis"
-    (output if kind == "file" else output.mkdir() or output / "chapter.txt").write_text("years of work")
+    (output if kind == "file" else output.mkdir() or output / "chapter.txt").write_text(
+        "years of work"
+    )
     before = digest(tmp_path)
     assert "not a pcdask store" in cli.refuses("run", survey, output, "--overwrite")
     assert digest(tmp_path) == before
@@ -207,12 +289,26 @@ def test_bad_flags_are_refused_before_any_work(survey, tmp_path, cli, flags, mes
 
 
 def test_the_memory_that_a_refusal_asks_for_is_enough(survey, tmp_path, cli):
-    needed = re.search(r"needs (\d+) MB", cli.refuses("run", survey, tmp_path / "out.zarr", "-a", "pc", "--memory-limit", "100MB"))[1]
-    assert "tasks" in cli("run", survey, tmp_path / "out.zarr", "-a", "pc", "--memory-limit", f"{needed}MB", "--dry-run")
+    needed = re.search(
+        r"needs (\d+) MB",
+        cli.refuses("run", survey, tmp_path / "out.zarr", "-a", "pc", "--memory-limit", "100MB"),
+    )[1]
+    assert "tasks" in cli(
+        "run",
+        survey,
+        tmp_path / "out.zarr",
+        "-a",
+        "pc",
+        "--memory-limit",
+        f"{needed}MB",
+        "--dry-run",
+    )
 
 
 def test_too_little_disk(survey, tmp_path, cli, monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda path: psutil.disk_usage(str(path))._replace(free=2_000_000))
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda path: psutil.disk_usage(str(path))._replace(free=2_000_000)
+    )
     assert "needs up to 7 MB" in cli.refuses("run", survey, tmp_path / "out.zarr")
 
 
@@ -223,12 +319,20 @@ def test_a_newer_store_is_refused(own_store, cli):
 
 
 def test_help_loads_no_heavy_library():
-    script = "import sys\nfrom pcdask._cli.main import main\ntry: main(['--help'])\nfinally: print(sorted({'numpy', 'dask'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.endswith("[]\n")
+    script = (
+        "import sys\nfrom pcdask._cli.main import main\ntry: main(['--help'])\n"
+        "finally: print(sorted({'numpy', 'dask'} & set(sys.modules)))"
+    )
+    assert subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    ).stdout.endswith("[]\n")
 
 
 def test_attributes_lists_every_option(cli):
-    assert all(word in cli("attributes") for word in ("pc_corner", "pc.scales=4", "fusion.thresholds=0.4,0.9"))
+    assert all(
+        word in cli("attributes")
+        for word in ("pc_corner", "pc.scales=4", "fusion.thresholds=0.4,0.9")
+    )
 
 
 def test_a_missing_extra_gives_the_install_command(tmp_path, cli, monkeypatch):

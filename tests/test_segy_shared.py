@@ -11,8 +11,18 @@ from support import SHARED
 import pcdask
 
 FOLDER = SHARED / "data" / "segy"
-FILES = sorted(str(p.relative_to(FOLDER)) for p in FOLDER.rglob("*") if p.is_file() and p.suffix != ".npy")
-REFUSED = {"small-ps": "pre-stack", "1x1": "pre-stack", "1xN": "pre-stack", "Mx1": "pre-stack", "shot-gather": "pre-stack", "/text.sgy": "no traces", "Format4": "format 4"}
+FILES = sorted(
+    str(p.relative_to(FOLDER)) for p in FOLDER.rglob("*") if p.is_file() and p.suffix != ".npy"
+)
+REFUSED = {
+    "small-ps": "pre-stack",
+    "1x1": "pre-stack",
+    "1xN": "pre-stack",
+    "Mx1": "pre-stack",
+    "shot-gather": "pre-stack",
+    "/text.sgy": "no traces",
+    "Format4": "format 4",
+}
 WRAPPED = {8: "i1", 10: "u4", 11: "u2", 12: "u8", 15: "u4", 16: "u1"}
 # name: shape, first sample, interval
 EXPECTED = {
@@ -36,17 +46,31 @@ EXPECTED = {
 
 def read_with_segyio(name):
     """Each trace's inline and crossline, and its samples."""
-    twins = {"rotated-small-rev2": "segyio/small.sgy", "header-extension": "segyio/tiny.sgy", "unknown-count": "segyio/tiny.sgy", "Format": "segyio/f3.sgy"}
+    twins = {
+        "rotated-small-rev2": "segyio/small.sgy",
+        "header-extension": "segyio/tiny.sgy",
+        "unknown-count": "segyio/tiny.sgy",
+        "Format": "segyio/f3.sgy",
+    }
     path = next((twin for part, twin in twins.items() if part in name), name)
-    with segyio.open(FOLDER / path, ignore_geometry=True, endian="little" if "lsb" in path else "big") as file:
-        lines, traces = np.column_stack([file.attributes(189)[:], file.attributes(193)[:]]), file.trace.raw[:]
+    with segyio.open(
+        FOLDER / path, ignore_geometry=True, endian="little" if "lsb" in path else "big"
+    ) as file:
+        lines, traces = (
+            np.column_stack([file.attributes(189)[:], file.attributes(193)[:]]),
+            file.trace.raw[:],
+        )
     if "Format" in name and (code := int(name.split("Format")[1][:-7])) in WRAPPED:
-        traces = traces.astype(WRAPPED[code]) & 0xFFFFFF if code == 15 else traces.astype(WRAPPED[code])
+        traces = (
+            traces.astype(WRAPPED[code]) & 0xFFFFFF if code == 15 else traces.astype(WRAPPED[code])
+        )
     count = 2 if name.endswith("extensions.sgy") else None
     return lines[:count], traces[:count].astype(np.float32)
 
 
-@pytest.mark.parametrize("name", FILES or [pytest.param("", marks=pytest.mark.skip("no ../shared"))])
+@pytest.mark.parametrize(
+    "name", FILES or [pytest.param("", marks=pytest.mark.skip("no ../shared"))]
+)
 def test_shared_file(name, cli, tmp_path):
     output = tmp_path / "out.zarr"
     if cause := next((cause for part, cause in REFUSED.items() if part in name), None):
@@ -54,7 +78,9 @@ def test_shared_file(name, cli, tmp_path):
         assert not output.exists()
         return
     cli("ingest", FOLDER / name, output)
-    assert ("Warning" in cli.stderr) == any(part in name for part in ("interval-", "long.sgy", "00001034")), cli.stderr
+    assert ("Warning" in cli.stderr) == any(
+        part in name for part in ("interval-", "long.sgy", "00001034")
+    ), cli.stderr
     with warnings.catch_warnings(action="error"):
         found = xr.open_zarr(output).compute()
     amplitude = found.amplitude
@@ -63,13 +89,17 @@ def test_shared_file(name, cli, tmp_path):
         assert amplitude.shape == shape
         np.testing.assert_allclose(found.time, start + interval * np.arange(shape[-1]), atol=1e-6)
     if name.startswith("obspy"):
-        np.testing.assert_array_equal(amplitude.squeeze(), np.load(FOLDER / f"{name}.npy").squeeze())
+        np.testing.assert_array_equal(
+            amplitude.squeeze(), np.load(FOLDER / f"{name}.npy").squeeze()
+        )
         return
     lines, traces = read_with_segyio(name)
     if "inline" in found.dims:
         assert (np.diff(found.inline) > 0).all()
         assert (np.diff(found.crossline) > 0).all()
-        amplitude = amplitude.sel(inline=xr.DataArray(lines[:, 0]), crossline=xr.DataArray(lines[:, 1]))
+        amplitude = amplitude.sel(
+            inline=xr.DataArray(lines[:, 0]), crossline=xr.DataArray(lines[:, 1])
+        )
     live = traces.any(axis=1)
     np.testing.assert_array_equal(amplitude[live], traces[live])
     assert found.trace_mask.sum() == np.isfinite(found.amplitude).all("time").sum() == live.sum()
@@ -83,7 +113,9 @@ def test_turned_grids_and_extension_coordinates(shared):
 
 
 def test_missing_traces_get_the_positions_they_have_in_the_full_file(shared):
-    holed, full = (pcdask.open(FOLDER / name) for name in ("segysak/f3-withdead.sgy", "segyio/f3.sgy"))
+    holed, full = (
+        pcdask.open(FOLDER / name) for name in ("segysak/f3-withdead.sgy", "segyio/f3.sgy")
+    )
     assert holed.trace_mask.sum() == 239
     np.testing.assert_allclose([holed.cdp_x, holed.cdp_y], [full.cdp_x, full.cdp_y], rtol=0, atol=1)
 
@@ -92,5 +124,9 @@ def test_penobscot(shared):
     line = pcdask.open(shared / "penobscot/penobscot_xl1155.sgy").amplitude.compute()
     assert line.shape == (601, 1, 1501)
     assert (line.min(), line.max(), line.time[-1], line.inline[190]) == (-19918, 25805, 6000, 1190)
-    np.testing.assert_array_equal(line[190, 0], np.loadtxt(shared / "penobscot/trace_il1190_xl1155.trace").ravel()[-1501:])
-    np.testing.assert_array_equal(pcdask.phase_congruency(line).pc[:, 0], pcdask.phase_congruency(line[:, 0]).pc)
+    np.testing.assert_array_equal(
+        line[190, 0], np.loadtxt(shared / "penobscot/trace_il1190_xl1155.trace").ravel()[-1501:]
+    )
+    np.testing.assert_array_equal(
+        pcdask.phase_congruency(line).pc[:, 0], pcdask.phase_congruency(line[:, 0]).pc
+    )

@@ -45,7 +45,10 @@ def test_shipped_workflows_run(checkout, cli, name):
 def test_a_file_saved_on_windows(survey, tmp_path, encoding):
     (tmp_path / "données").mkdir()
     shutil.copy(survey, tmp_path / "données")
-    text = "input: données\\survey.sgy\noutput: out.zarr \t\nselect:\n  time: 1000:1020\n  inline: [0110, 0130]\nattributes: pc\n"
+    text = (
+        "input: données\\survey.sgy\noutput: out.zarr \t\nselect:\n  time: 1000:1020\n  inline: "
+        "[0110, 0130]\nattributes: pc\n"
+    )
     (tmp_path / "w.yaml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     Workflow.read(tmp_path / "w.yaml").run(Threads(), Reporter(quiet=True))
     found = pcdask.open(tmp_path / "out.zarr")

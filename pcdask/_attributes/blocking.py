@@ -50,7 +50,11 @@ class Cutter:
             block_work = max(block_work, footprint.block_bytes * math.prod(padded))
             if footprint.slice_axis is not None:
                 slice_work.append(
-                    (footprint.slice_bytes + extra) * math.prod(min(padded[axis] + footprint.pad, 3 * padded[axis]) + 16 for axis in footprint.whole)
+                    (footprint.slice_bytes + extra)
+                    * math.prod(
+                        min(padded[axis] + footprint.pad, 3 * padded[axis]) + 16
+                        for axis in footprint.whole
+                    )
                 )
             nanoseconds += footprint.nanoseconds * (math.prod(padded) + math.prod(block)) / 2
         # Slice attributes share most of their work arrays and filters.
@@ -75,7 +79,9 @@ class Cutter:
             return [size]
         sliced = len(self._whole) == 2 and axis not in self._whole
         smallest = 1 if sliced else _MIN_TILE if axis in self._whole else 8
-        steps = [2**k for k in range(24)] + [3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)]
+        steps = [2**k for k in range(24)] + [
+            3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)
+        ]
         return [*sorted(step for step in steps if smallest <= step < size), size]
 
     def best(self, budget: float, slots: int) -> Cut:

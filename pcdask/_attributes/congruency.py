@@ -28,6 +28,7 @@ from pcdask._kernels.spectrum import Frame, Spectrum
 from pcdask._parameters import NUMBER, Parameter, choice, integer, number
 
 SMALL_SLICE = 700_000  # samples
+_NARROW_PAD, _WIDE_PAD = 1.5, 5.0  # in longest wavelengths
 _TILE_HALO_WAVELENGTHS, _ALIGNMENT = 4.5, 64
 
 
@@ -104,38 +105,52 @@ def congruency_of(options: Options) -> Congruency:
     )
 
 
-def _pad(options: Options, setting: Setting) -> tuple[float, bool]:
+def _pad(options: Options, setting: Setting, wide: float) -> tuple[float, bool]:
     """The pad in bins, and whether slices may be tiled.
 
-    A tile has another opposite border than its slice, so only a wide pad makes them agree.
+    A tile has another opposite border than its slice, so only a `wide` pad makes them agree.
     Small slices always fit in memory, and are spared its cost.
     """
     plane = without_axis(setting.shape, setting.slice_axis(options["slices"]))
     tileable = options["boundary"] == "reflect" and math.prod(plane) > SMALL_SLICE
-    # Fusion multiplies a difference in congruency by up to five.
-    wavelengths = (10 if "segments" in options else 5) if tileable else 1.5
+    wavelengths = wide if tileable else _NARROW_PAD
     return wavelengths * congruency_of(options).scales.wavelengths[-1], tileable
 
 
-def frame_of(piece: Slice, unpadded: str) -> Frame:
+def frame_of(piece: Slice, unpadded: str, wide: float = _WIDE_PAD) -> Frame:
     boundary = "reflect" if piece.options["boundary"] == "reflect" else unpadded
-    return Frame(boundary, _pad(piece.options, piece.setting)[0], piece.bins.aspect)
+    return Frame(boundary, _pad(piece.options, piece.setting, wide)[0], piece.bins.aspect)
 
 
-def slice_footprint(options: Options, setting: Setting, nanoseconds: float, slice_bytes: float) -> Footprint:
-    axis, (pad, tileable) = setting.slice_axis(options["slices"]), _pad(options, setting)
+def slice_footprint(
+    options: Options,
+    setting: Setting,
+    nanoseconds: float,
+    slice_bytes: float,
+    wide: float = _WIDE_PAD,
+) -> Footprint:
+    axis, (pad, tileable) = setting.slice_axis(options["slices"]), _pad(options, setting, wide)
     reach = _TILE_HALO_WAVELENGTHS * congruency_of(options).scales.wavelengths[-1]
     aspect = setting.bins.aspect if axis == 2 else (1, 1)
     # Tiles that start on a multiple of this fill no-data from the same coarse cells.
     halo = [_ALIGNMENT * math.ceil(min(reach / step, 1e9) / _ALIGNMENT) for step in aspect]
     whole = without_axis(range(3), axis)
-    return Footprint(nanoseconds, with_axis(halo, axis, 0), whole, tileable, slice_bytes=slice_bytes, pad=pad / min(aspect))
+    return Footprint(
+        nanoseconds,
+        with_axis(halo, axis, 0),
+        whole,
+        tileable,
+        slice_bytes=slice_bytes,
+        pad=pad / min(aspect),
+    )
 
 
-def oriented_footprint(options: Options, setting: Setting, passes: int = 1) -> Footprint:
+def oriented_footprint(
+    options: Options, setting: Setting, passes: int = 1, wide: float = _WIDE_PAD
+) -> Footprint:
     filters = options["scales"] * options["orientations"]
     slice_bytes = 96 + 8 * options["scales"] + (64 if passes > 1 else 0)
-    return slice_footprint(options, setting, 8.0 * filters * passes, slice_bytes)
+    return slice_footprint(options, setting, 8.0 * filters * passes, slice_bytes, wide)
 
 
 def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
@@ -184,7 +199,8 @@ def _footprint_3d(options: Options, setting: Setting) -> Footprint:
         raise PcdaskError("monogenic_pc_3d needs a cube. Use monogenic_pc on a map or a section.")
     if scales.wavelengths[-1] > 100:
         raise PcdaskError(
-            "monogenic_pc_3d takes wavelengths up to 100 bins. Lower scales, min_wavelength or multiplier."
+            "monogenic_pc_3d takes wavelengths up to 100 bins. Lower scales, min_wavelength or "
+            "multiplier."
         )
     return Footprint(280 * scales.count, (monogenic3d.halo(scales),) * 3, block_bytes=120)
 

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcdask._attributes.congruency import ORIENTED_PARAMETERS, congruency_of, frame_of, oriented_footprint
+from pcdask._attributes.congruency import (
+    ORIENTED_PARAMETERS,
+    congruency_of,
+    frame_of,
+    oriented_footprint,
+)
 from pcdask._attributes.lazy import apply, options_in
 from pcdask._attributes.model import (
     Attribute,
@@ -29,9 +34,11 @@ from pcdask._parameters import FLAG, NUMBER, Parameter, choice, integer, several
 
 _PUBLISHED_THRESHOLDS = (0.4, 0.9)
 _LEAST_THRESHOLD = 1e-4  # Kovesi's; a band that is mostly clipped has no noise to estimate
+_WIDE_PAD = 10.0  # wavelengths: fusion multiplies a difference in congruency by up to five
 _RANGE_SLACK = 0.02  # resampling and 8-bit rounding overshoot a little
 _WINDOW = several(integer(1, 201)).where(
-    "three odd numbers such as 3,3,9 (inlines, crosslines, samples), with at most 15 lines each way",
+    "three odd numbers such as 3,3,9 (inlines, crosslines, samples), with at most 15 lines each "
+    "way",
     lambda sizes: len(sizes) == 3 and all(size % 2 for size in sizes) and 1 < max(sizes[:2]) <= 15,
 )
 _THRESHOLDS = several(NUMBER).where(
@@ -81,9 +88,9 @@ def as_fraction(values: np.ndarray, options: Options) -> np.ndarray:
     low, high = np.fmin.reduce(fraction, None), np.fmax.reduce(fraction, None)
     if low < -_RANGE_SLACK or high > 1 + _RANGE_SLACK or low < high < _RANGE_SLACK:
         raise PcdaskError(
-            f"fusion found values from {np.nanmin(values):g} to {np.nanmax(values):g}, which cannot be coherence "
-            f"that runs from {zero:g} to {one:g}. Give it coherence, and state its scale with "
-            "coherence_range, such as --set fusion.coherence_range=0,100."
+            f"fusion found values from {np.nanmin(values):g} to {np.nanmax(values):g}, which "
+            f"cannot be coherence that runs from {zero:g} to {one:g}. Give it coherence, and "
+            "state its scale with coherence_range, such as --set fusion.coherence_range=0,100."
         )
     return fraction
 
@@ -98,7 +105,7 @@ def _histogram(values: np.ndarray, options: Options) -> np.ndarray:
 
 def _fusion_footprint(options: Options, setting: Setting) -> Footprint:
     passes = 3 if options["thresholds"] == "auto" else len(options["thresholds"]) + 1
-    return oriented_footprint(options, setting, passes)
+    return oriented_footprint(options, setting, passes, _WIDE_PAD)
 
 
 def _fusion(piece: Slice) -> Results:
@@ -110,7 +117,7 @@ def _fusion(piece: Slice) -> Results:
         take_minimum=options["combine"] == "min",
         settings=replace(congruency_of(options), least_threshold=_LEAST_THRESHOLD),
         orientations=options["orientations"],
-        frame=frame_of(piece, "wrap"),
+        frame=frame_of(piece, "wrap", _WIDE_PAD),
         noise=piece.noise,
     )
     return {"fusion": indicator}

@@ -47,7 +47,9 @@ class Step:
         return {
             "long_name": described.long_name,
             "units": described.units.format(
-                input=source_units or "1", length="m" if is_angular(length_units) else length_units or "bin", frequency=frequency
+                input=source_units or "1",
+                length="m" if is_angular(length_units) else length_units or "bin",
+                frequency=frequency,
             ),
             "parameters": json.dumps(dict(self.options)),
             "source": source,
@@ -62,7 +64,7 @@ def walk(steps: Iterable[Step]) -> list[Step]:
 
 def total_halo(steps: Sequence[Step], setting: Setting) -> tuple[int, ...]:
     halos = [np.add(s.footprint(setting).halo, total_halo(s.consumers, setting)) for s in steps]
-    return tuple(np.max([(0, 0, 0), *halos], axis=0).tolist())
+    return tuple(np.max([np.zeros(3, int), *halos], axis=0).tolist())
 
 
 def evaluate(
@@ -133,7 +135,9 @@ def _evaluate(
             continue
         assert step.attribute.per_block
         wanted = grown(core, total_halo(original.consumers, setting), values.shape)
-        halo = [values.shape[a] if a in footprint.whole else h for a, h in enumerate(footprint.halo)]
+        halo = [
+            values.shape[a] if a in footprint.whole else h for a, h in enumerate(footprint.halo)
+        ]
         needed = grown(wanted, halo, values.shape)
         passed_on = next(iter(step.attribute.outputs))
         outputs = {*step.outputs.values(), *([passed_on] if step.consumers else [])}
@@ -167,13 +171,16 @@ def _slice_by_slice(
     results = {name: np.empty(shape, np.float32) for step in steps for name in step.outputs}
     bins = setting.bins if axis == 2 else Bins()
     for index, image in enumerate(np.moveaxis(values, axis, 0)):
-        image, spectra = np.ascontiguousarray(image), {}
+        image = np.ascontiguousarray(image)
+        spectra: dict[Any, Any] = {}
         for step in steps:
             assert step.attribute.per_slice
             piece = Slice(
                 image,
                 step.options,
-                set(step.outputs.values()), setting, bins,
+                set(step.outputs.values()),
+                setting,
+                bins,
                 noise_for(step, index, within),
                 spectra,
             )

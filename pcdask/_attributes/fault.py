@@ -15,20 +15,32 @@ def _footprint(options: Options, setting: Setting) -> Footprint:
 
 
 def _fault(block: Block) -> Results:
-    indicator, strike = kernel.fault(block.slices_first, block.core[2], block.options["length"], block.options["height"])
+    indicator, strike = kernel.fault(
+        block.slices_first, block.core[2], block.options["length"], block.options["height"]
+    )
     results = {"fault": block.finish(indicator, cropped_vertically=True)}
     if "fault_strike" in block.outputs:
         bins = block.setting.bins
-        on_ground = np.degrees(np.arctan2(bins.aspect[1] * np.sin(strike), bins.aspect[0] * np.cos(strike)))
+        on_ground = np.degrees(
+            np.arctan2(bins.aspect[1] * np.sin(strike), bins.aspect[0] * np.cos(strike))
+        )
         results["fault_strike"] = block.finish(bins.to_azimuth(on_ground), cropped_vertically=True)
     return results
 
 
 FAULT = Attribute(
     "fault",
-    {"fault": Output("fault indicator"), "fault_strike": Output("strike of the best fault plane", "degrees")},
+    {
+        "fault": Output("fault indicator"),
+        "fault_strike": Output("strike of the best fault plane", "degrees"),
+    },
     (
-        Parameter("length", 36.0, number(4, 128), "traces along the strike over which a fault counts as plane"),
+        Parameter(
+            "length",
+            36.0,
+            number(4, 128),
+            "traces along the strike over which a fault counts as plane",
+        ),
         Parameter("height", 32.0, number(6, 128), "the same down the fault, in samples"),
     ),
     _footprint,

@@ -46,14 +46,9 @@ def apply(
     outputs: Sequence[str] | None = None,
 ) -> xr.Dataset:
     options = resolve(attribute.name, attribute.parameters, given)
-    names = (
-        list(attribute.outputs)
-        if outputs is None
-        else [outputs]
-        if isinstance(outputs, str)
-        else list(outputs)
-    )
-    for name in names or [None]:
+    outputs = list(attribute.outputs) if outputs is None else outputs
+    names = [outputs] if isinstance(outputs, str) else list(outputs)
+    for name in names or [""]:
         if name not in attribute.outputs:
             raise unknown("output", name, attribute.outputs)
     step = ev.Step(attribute.name, attribute, options, {name: name for name in names})
@@ -132,7 +127,11 @@ def _calibrated(step: ev.Step, *summaries: np.ndarray) -> ev.Step:
 def _chunks(size: int, step: int, halo: int) -> tuple[int, ...]:
     """Even steps. A last one too short to give its neighbour a halo joins that neighbour."""
     count, rest = divmod(size, step)
-    return (step,) * count + (rest,) if rest >= max(halo, 1) else (step,) * (count - 1) + (step + rest,)
+    return (
+        (step,) * count + (rest,)
+        if rest >= max(halo, 1)
+        else (step,) * (count - 1) + (step + rest,)
+    )
 
 
 def _graph(

@@ -134,7 +134,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Attribute:
-    """A registry entry. It has `per_slice` if its footprint is whole slices, or else `per_block`."""
+    """A registry entry. It has `per_slice` if its footprint is whole slices, else `per_block`."""
 
     name: str
     outputs: Mapping[str, Output]

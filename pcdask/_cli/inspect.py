@@ -33,17 +33,18 @@ def _info_lines(found: dict[str, Any]) -> Iterator[str]:
     yield f"{found['path']}: {' x '.join(map(str, found['shape']))}{estimated}"
     for dim, axis in found["axes"].items():
         step = f", step {axis['step']:g}" if axis["step"] else ""
-        yield (
-            f"  {dim:<10} {axis['first']:.10g} to {axis['last']:.10g} {axis['units'] or ''}".rstrip()
-            + step
-        )
+        span = f"{axis['first']:.10g} to {axis['last']:.10g} {axis['units'] or ''}".rstrip()
+        yield f"  {dim:<10} {span}{step}"
     yield f"  variables  {', '.join(found['variables'])}"
     if found.get("amplitude_range"):
         yield "  amplitude  {:g} to {:g}".format(*found["amplitude_range"]) + (
             " (in a sample)" if found["amplitude_sampled"] else ""
         )
     for dim, spacing in (found["bin_size"] or {}).items():
-        yield f"  bin        {spacing:g} {found['xy_units'] or 'units'} to the next {dim}, towards {found['azimuth'][dim]:g} degrees"
+        yield (
+            f"  bin        {spacing:g} {found['xy_units'] or 'units'} to the next {dim}, towards "
+            f"{found['azimuth'][dim]:g} degrees"
+        )
     for corner in found["corners"] or ():
         yield "  corner     " + ", ".join(f"{key} {value:.12g}" for key, value in corner.items())
     yield from found["evidence"]

@@ -33,7 +33,10 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError):
         return f"{error}. Check the path and its permissions."
     if "blosc" in str(error):
-        return f"A chunk of the store is damaged ({error}). Remove that variable's folder, and run again."
+        return (
+            f"A chunk of the store is damaged ({error}). Remove that variable's folder, and run "
+            "again."
+        )
     return (
         f"Unexpected {type(error).__name__}: {error}. Set PCDASK_DEBUG=1 for a traceback to report."
     )

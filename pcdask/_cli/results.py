@@ -120,7 +120,8 @@ def phase(arguments: Namespace) -> None:
     from pcdask._attributes.complex_trace import residual_phase
     from pcdask._io.opening import open_whole
     from pcdask._parameters import RANGE
-    from pcdask._view.pictures import phase_histogram, save
+    from pcdask._view.charts import phase_histogram
+    from pcdask._view.pictures import save
     from pcdask._workflow.products import ResidualPhase
 
     options = given(arguments, ResidualPhase.parameters)
@@ -147,5 +148,6 @@ def phase(arguments: Namespace) -> None:
         )
     else:
         print(
-            f"Residual phase: {float(estimate.residual_phase):.1f} degrees, from {peaks} peaks (concentration {float(estimate.concentration):.2f} of 1)."
+            f"Residual phase: {float(estimate.residual_phase):.1f} degrees, from {peaks} peaks "
+            f"(concentration {float(estimate.concentration):.2f} of 1)."
         )

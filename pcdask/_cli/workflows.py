@@ -49,7 +49,8 @@ def submit(arguments: Namespace) -> None:
     queue = read_cluster_file(arguments.cluster, reporter)
     if not isinstance(queue, BatchQueue):
         raise PcdaskError(
-            f"{arguments.cluster} names no batch queue. Use it with pcdask workflow, or give it a jobqueue section."
+            f"{arguments.cluster} names no batch queue. Use it with pcdask workflow, or give it a "
+            "jobqueue section."
         )
     plan = flow.plan(queue, reporter)
     command = [
@@ -62,7 +63,8 @@ def submit(arguments: Namespace) -> None:
     script = queue.driver_script(command + (["--overwrite"] if arguments.overwrite else []))
     if arguments.dry_run:
         print(
-            f"{plan}\n\n# ---- The driver's job ----\n{script}\n# ---- Each worker job ----\n{queue.worker_script()}"
+            f"{plan}\n\n# ---- The driver's job ----\n{script}\n# ---- Each worker job "
+            f"----\n{queue.worker_script()}"
         )
         return
     reporter.say(plan)
@@ -72,5 +74,6 @@ def submit(arguments: Namespace) -> None:
         + (f", and {' and '.join(spares)} to resume it if it fails." if spares else ".")
     )
     reporter.say(
-        f"Logs, with the dashboard's address: {queue.log_directory}\nProgress: pcdask status {shlex.quote(str(flow.job.output))}"
+        f"Logs, with the dashboard's address: {queue.log_directory}\nProgress: pcdask status "
+        f"{shlex.quote(str(flow.job.output))}"
     )

@@ -6,6 +6,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from pcdask._cluster.base import MEMORY, Cluster, Threads
+from pcdask._cluster.queues import QUEUES, queue_class
 from pcdask._errors import PcdaskError
 from pcdask._io.location import Location, PathLike
 from pcdask._io.yamlfile import mapping, read_yaml
@@ -115,7 +116,8 @@ def read_cluster_file(
     kinds = [key for key in ("local", "jobqueue", "scheduler") if key in document]
     if len(kinds) != 1 or (kinds != ["jobqueue"] and len(document) > 1):
         raise PcdaskError(
-            f"{location} must have one of local, scheduler or jobqueue; adapt and driver go with jobqueue."
+            f"{location} must have one of local, scheduler or jobqueue; adapt and driver go with "
+            "jobqueue."
         )
     if kinds == ["local"]:
         return distributed.Local(_section("local", document["local"], _LOCAL), reporter, report)
@@ -135,7 +137,7 @@ def read_cluster_file(
 def _batch_queue(
     document: dict[str, Any], reporter: Reporter, report: Location | None
 ) -> "BatchQueue":
-    from pcdask._cluster.jobqueue import CLUSTER_KEYS, QUEUES, BatchQueue, queue_class
+    from pcdask._cluster.jobqueue import CLUSTER_KEYS, BatchQueue
 
     queues = mapping("jobqueue", document["jobqueue"], QUEUES)
     if len(queues) != 1:

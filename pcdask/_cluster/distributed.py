@@ -5,6 +5,7 @@ import itertools
 import logging
 import os
 import signal
+import time
 import uuid
 import warnings
 from collections.abc import Generator, Iterable, Iterator
@@ -57,6 +58,9 @@ class DaskCluster(Cluster):
     def connect(self) -> Client:
         raise NotImplementedError
 
+    def check(self) -> None:
+        """Raise if waiting for workers is of no use."""
+
     @cached_property
     def client(self) -> Client:
         self._exits.enter_context(dask.config.set(_SETTINGS))
@@ -102,6 +106,9 @@ class DaskCluster(Cluster):
                     finished.add(future)
                 if not running:
                     return
+                while not finished.has_ready():
+                    self.check()
+                    time.sleep(0.01)
                 future = next(finished)
                 result, error = _result(future)
                 if error:
@@ -116,7 +123,7 @@ class DaskCluster(Cluster):
 
 def _result(future: Any) -> tuple[Any, Exception | None]:
     try:
-        return future.result()  # type: ignore[no-any-return]
+        return future.result()
     except KilledWorker:
         raise PcdaskError(
             "Workers keep dying on one task, most likely for lack of memory. Raise their memory "
@@ -139,7 +146,7 @@ class CallersClient(DaskCluster):
 
 @contextlib.contextmanager
 def _children_ignore_ctrl_c() -> Iterator[None]:
-    """A terminal signals the workers too, and each would print a traceback. The driver stops them."""
+    """A terminal signals the workers too, and each would print a traceback."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -185,7 +192,7 @@ class Local(DaskCluster):
         with _children_ignore_ctrl_c():
             cluster = LocalCluster(host=LOOPBACK, silence_logs=logging.CRITICAL, **options)
             self._exits.enter_context(cluster)
-        return self._exits.enter_context(Client(cluster, set_as_default=False))  # type: ignore[no-any-return]
+        return self._exits.enter_context(Client(cluster, set_as_default=False))
 
 
 class Existing(DaskCluster):
@@ -201,7 +208,9 @@ class Existing(DaskCluster):
 
     def connect(self) -> Client:
         options = self._options
-        where = {key: options[key] for key in ("address", "scheduler_file") if key in options}
+        where: dict[str, Any] = {
+            key: options[key] for key in ("address", "scheduler_file") if key in options
+        }
         for key in ("scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key"):
             if key in options and not os.path.isfile(options[key]):
                 raise PcdaskError(
@@ -217,4 +226,4 @@ class Existing(DaskCluster):
                 f"Cannot reach the Dask scheduler at {redact(name)} ({redact(str(error))}). "
                 "Check that it runs, and the address and TLS files."
             ) from None
-        return self._exits.enter_context(client)  # type: ignore[no-any-return]
+        return self._exits.enter_context(client)

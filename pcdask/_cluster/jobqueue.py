@@ -2,6 +2,7 @@
 
 import contextlib
 import getpass
+import glob
 import logging
 import math
 import os
@@ -11,66 +12,26 @@ import socket
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import dask
 from distributed import Client
 
+from pcdask._cluster.adaptive import WholeJobs
 from pcdask._cluster.base import MEMORY, Capacity
 from pcdask._cluster.distributed import LOOPBACK, DaskCluster
+from pcdask._cluster.queues import QUEUES, queue_class, walltime_seconds
 from pcdask._errors import PcdaskError, import_extra
 from pcdask._io.location import Location
 from pcdask._report import Reporter
 
-
-@dataclass(frozen=True)
-class Queue:
-    class_prefix: str
-    submit: str
-    after_failure: str  # flags that hold a job until job {} has ended without success
-    job_id: str = r"(\d+)"
-
-
-QUEUES = {
-    "slurm": Queue(
-        "SLURM", "sbatch", "--dependency=afternotok:{} --kill-on-invalid-dep=yes", r"job (\d+)"
-    ),
-    "pbs": Queue("PBS", "qsub", "-W depend=afternotok:{}", r"(\d+\S*)"),
-    "lsf": Queue("LSF", "bsub", "-w exit({}) -ti"),
-    # SGE cannot ask how a job ended, but a finished run repeated does nothing.
-    "sge": Queue("SGE", "qsub", "-hold_jid {}"),
-}
 CLUSTER_KEYS = ("scheduler_options", "security", "shared_temp_directory")
 # These take the place of a worker's when the driver's job is described.
 _WORKER_ONLY = ("job_cpu", "job_mem", "ncpus", "mem", "resource_spec", "processes")
 _DRIVER_DEFAULTS = {"cores": 2, "memory": "8GB", "job_name": "pcdask-driver"}
 _STARTUP_SECONDS = 30
-
-
-def queue_class(kind: str, suffix: str) -> Any:
-    module = import_extra(f"dask_jobqueue.{kind}", "cluster", "A batch queue")
-    return getattr(module, QUEUES[kind].class_prefix + suffix)
-
-
-def walltime_seconds(kind: str, walltime: Any) -> int:
-    """Each queue reads a bare number, and a pair of numbers, in its own way."""
-    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(walltime))
-    if not match or (match[1] and kind != "slurm") or (kind == "lsf" and match[2].count(":") == 2):
-        example = "04:00" if kind == "lsf" else "04:00:00"
-        raise PcdaskError(
-            f'walltime must be written as {kind.upper()} takes it, such as "{example}", not {walltime!r}.'
-        )
-    parts = [int(part) for part in match[2].split(":")]
-    if match[1]:
-        units = [3600, 60, 1][: len(parts)]
-    elif kind == "lsf":
-        units = [3600, 60][-len(parts) :]
-    else:
-        units = [60] if kind == "slurm" and len(parts) == 1 else [3600, 60, 1][-len(parts) :]
-    return 86400 * int(match[1] or 0) + sum(
-        part * unit for part, unit in zip(parts, units, strict=True)
-    )
 
 
 class BatchQueue(DaskCluster):
@@ -114,13 +75,7 @@ class BatchQueue(DaskCluster):
             )
             options.setdefault("resource_spec", f"m_mem_free={per_slot}M")
         # The script sends its own output to the log folder; see `_log_to`.
-        quiet = {
-            "slurm": "-o /dev/null",
-            "pbs": "-j oe -o /dev/null",
-            "lsf": "-o /dev/null",
-            "sge": "-o /dev/null",
-        }
-        return options | {"job_extra_directives": [quiet[self.kind], *directives]}
+        return options | {"job_extra_directives": [QUEUES[self.kind].no_output, *directives]}
 
     def _log_to(self, name: str) -> str:
         """Each queue has its own rules for paths in directives; the shell's are safe on all."""
@@ -171,22 +126,24 @@ class BatchQueue(DaskCluster):
 
     def driver_script(self, arguments: list[str]) -> str:
         shared = {key: value for key, value in self._job.items() if key not in _WORKER_ONLY}
-        options = shared | _DRIVER_DEFAULTS | self._driver
+        options: dict[str, Any] = shared | _DRIVER_DEFAULTS | self._driver
         walltime_seconds(self.kind, options["walltime"])
         job = self._job_class()("unused", name="driver", **self._job_options(options))
         command = [options.get("python") or sys.executable, "-m", "pcdask", *arguments]
-        lines = [
-            job.shebang, job.job_header, "", self._log_to("driver"), *options.get("job_script_prologue", []),
+        lines = [job.shebang, job.job_header, "", self._log_to("driver")]
+        lines += [
+            *options.get("job_script_prologue", []),
             f"cd {shlex.quote(os.getcwd())} || exit 1",
-            # Worker jobs would inherit the driver job's own memory and core requests.
-            'unset "${!SLURM_MEM_@}" SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK' if self.kind == "slurm" else "",
-            f"exec {shlex.join(command)}",
-        ]  # fmt: skip
+        ]
+        if self.kind == "slurm":  # worker jobs would inherit this job's memory and core requests
+            lines.append('unset "${!SLURM_MEM_@}" SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK')
+        lines.append(f"exec {shlex.join(command)}")
         return "\n".join(lines) + "\n"
 
     def submit(self, script: str) -> list[str]:
         """Queue the driver, and spares that each start only if the one before it fails."""
-        queue, job_ids = QUEUES[self.kind], []
+        queue = QUEUES[self.kind]
+        job_ids: list[str] = []
         os.makedirs(self.log_directory, exist_ok=True)
         for _ in range(self.attempts):
             command = [
@@ -202,7 +159,10 @@ class BatchQueue(DaskCluster):
                     f"{queue.submit} was not found. Submit from a {self.kind.upper()} login node."
                 ) from None
             if done.returncode or not (match := re.search(queue.job_id, done.stdout)):
-                problem = f"{queue.submit} refused the job: {' '.join((done.stderr or done.stdout).split())}."
+                problem = (
+                    f"{queue.submit} refused the job: "
+                    f"{' '.join((done.stderr or done.stdout).split())}."
+                )
                 if not job_ids:
                     raise PcdaskError(f"{problem} Correct the cluster file.")
                 self._reporter.say(
@@ -213,7 +173,7 @@ class BatchQueue(DaskCluster):
         return job_ids
 
     def connect(self) -> Client:
-        options = {"security": True} | self._cluster_options
+        options: dict[str, Any] = {"security": True} | self._cluster_options
         os.makedirs(self.log_directory, exist_ok=True)
         if options["security"]:
             import_extra("cryptography", "cluster", "TLS")
@@ -227,6 +187,10 @@ class BatchQueue(DaskCluster):
         options["scheduler_options"] = {"dashboard_address": f"{LOOPBACK}:8787"} | options.get(
             "scheduler_options", {}
         )
+        # WholeJobs replaces lost jobs; Dask's own attempt would race with it.
+        self._exits.enter_context(
+            dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"})
+        )
         cluster = queue_class(self.kind, "Cluster")(
             job_cls=self._job_class(),
             silence_logs=logging.ERROR,
@@ -235,14 +199,34 @@ class BatchQueue(DaskCluster):
         )
         self._exits.callback(_close_quietly, cluster)
         self._try_one_job(cluster)
-        cluster.adapt(**self._adapt, interval="2s", wait_count=30, target_duration="5s")
+        self._adaptive = cluster.adapt(
+            Adaptive=WholeJobs,
+            minimum=self._adapt["minimum_jobs"],
+            maximum=self._adapt["maximum_jobs"],
+            queue=QUEUES[self.kind],
+            processes=self._job["processes"],
+        )
         client = self._exits.enter_context(Client(cluster, set_as_default=False))
         port = urlsplit(client.dashboard_link).port
         self._reporter.say(
-            "To see the dashboard, run this on your own computer and open http://127.0.0.1:8787/status\n"
-            f"  ssh -N -L 8787:{LOOPBACK}:{port} -J {getpass.getuser()}@LOGIN_NODE {getpass.getuser()}@{socket.gethostname()}"
+            "To see the dashboard, run this on your own computer and open "
+            f"http://127.0.0.1:8787/status\n  ssh -N -L 8787:{LOOPBACK}:{port} -J "
+            f"{getpass.getuser()}@LOGIN_NODE {getpass.getuser()}@{socket.gethostname()}"
         )
-        return client  # type: ignore[no-any-return]
+        return client
+
+    def check(self) -> None:
+        if not self._adaptive.hopeless:
+            return
+        job_id = self._adaptive.failed_starts[-1]
+        logs = list(Path(self.log_directory).glob(f"worker-{glob.escape(job_id)}[.]*"))
+        lines = logs[0].read_text(errors="replace").strip().splitlines() if logs else []
+        cause = f"{logs[0]} ends with: {lines[-1]}" if lines else f"Job {job_id} left no log."
+        raise PcdaskError(
+            f"Worker jobs keep ending before they reach the scheduler. {cause}\n"
+            "Check python, job-script-prologue and interface in the cluster file, "
+            "and repeat the command to resume."
+        )
 
     def _try_one_job(self, cluster: Any) -> None:
         """An adaptive cluster whose jobs the queue refuses would wait for ever."""
@@ -257,13 +241,18 @@ class BatchQueue(DaskCluster):
         except (RuntimeError, OSError) as error:
             reason = " ".join(str(error.__cause__ or error).split("stderr:")[-1].split())
             raise PcdaskError(
-                f"{QUEUES[self.kind].submit} did not take a worker job: {reason}. Correct the cluster file."
+                f"{QUEUES[self.kind].submit} did not take a worker job: {reason}. Correct the "
+                "cluster file."
             ) from None
 
 
 def _close_quietly(cluster: Any) -> None:
     with contextlib.suppress(Exception):  # cancelling a job that has already gone is no failure
         cluster.close()
+    # dask-jobqueue leaves its key files to the garbage collector, which would find them gone.
+    for name in ("_job_ca_file", "_job_cert", "_job_key"):
+        if file := getattr(cluster, name, None):
+            file.close()
 
 
 def _quote_keeping_variable(path: str) -> str:

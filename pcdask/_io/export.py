@@ -76,7 +76,8 @@ def _write_text(survey: Survey, name: str, target: Location) -> None:
     axes = () if positions and axes == ("x", "y") else axes
     with target.replacing() as partial, open(partial, "w", encoding="utf-8") as file:
         file.write(
-            f"# {_MARK}\n# {' '.join([*axes, *(n[-1] for n in positions), '_'.join(name.split())])}\n"
+            f"# {_MARK}\n# "
+            f"{' '.join([*axes, *(n[-1] for n in positions), '_'.join(name.split())])}\n"
         )
         for region in blocks(survey.shape, (max(1, 2**20 // survey.shape[1]), survey.shape[1])):
             band = survey.fetch([*positions, name], region)()

@@ -27,8 +27,10 @@ class ForeignSurvey(DatasetSurvey):
         dims = _dims_of(location, dataset)
         keep = [
             name for name, variable in dataset.variables.items()
-            if variable.dtype.kind in "fiub"
-            and (set(variable.dims) == set(dims[:-1] if name in PER_TRACE else dims) or name in dims)
+            if name in dims or (
+                variable.dtype.kind in "fiub"
+                and set(variable.dims) == set(dims[:-1] if name in PER_TRACE else dims)
+            )
         ]  # fmt: skip
         dataset = dataset.drop_vars([name for name in dataset.variables if name not in keep])
         for dim in dims:
@@ -61,11 +63,13 @@ def _open(location: Location) -> xr.Dataset:
         try:
             return xr.open_zarr(
                 location.zarr_store(read_only=True), chunks=None, consolidated=False,
-                decode_times=False, decode_timedelta=False, drop_variables=["headers", "segy_file_header"],
+                decode_times=False, decode_timedelta=False,
+                drop_variables=["headers", "segy_file_header"],
             )  # fmt: skip
         except (KeyError, TypeError, ValueError) as error:
             raise PcdaskError(
-                f"{location} is not a Zarr group that xarray can open ({error}). Write it with xarray's to_zarr."
+                f"{location} is not a Zarr group that xarray can open ({error}). Write it with "
+                "xarray's to_zarr."
             ) from error
 
 
@@ -84,15 +88,17 @@ def _dims_of(location: Location, dataset: xr.Dataset) -> tuple[str, ...]:
     vertical = vertical_of(list(dataset.dims))
     if "offset" in dataset.dims and dataset.sizes["offset"] > 1:
         raise PcdaskError(
-            f"{location} holds pre-stack gathers. pcdask needs post-stack data, so stack them first."
+            f"{location} holds pre-stack gathers. pcdask needs post-stack data, so stack them "
+            "first."
         )
     for lateral in _LAYOUTS:
         dims = (*lateral, str(vertical))
         if any(set(variable.dims) == set(dims) for variable in dataset.data_vars.values()):
             return dims
     raise PcdaskError(
-        f"{location} has the dimensions {', '.join(map(str, dataset.dims)) or 'none'}, and no variable on inline, "
-        "crossline and time or depth. Rename them, or pass the DataArray to pcdask's functions."
+        f"{location} has the dimensions {', '.join(map(str, dataset.dims)) or 'none'}, and no "
+        "variable on inline, crossline and time or depth. Rename them, or pass the DataArray to "
+        "pcdask's functions."
     )
 
 
@@ -100,7 +106,8 @@ def evenly_spaced(location: Location, dataset: xr.Dataset, dim: str, ascending: 
     steps = np.diff(dataset[dim].values.astype(float))
     if not is_evenly_spaced(dataset[dim].values):
         raise PcdaskError(
-            f"{location}: {dim} is not evenly spaced. Put it on a regular axis with xarray's reindex."
+            f"{location}: {dim} is not evenly spaced. Put it on a regular axis with xarray's "
+            "reindex."
         )
     return (
         dataset.isel({dim: slice(None, None, -1)})

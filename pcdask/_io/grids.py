@@ -31,13 +31,10 @@ def open_grid(location: Location, options: ReadOptions) -> Survey:
     options.allow_only("this grid", *(["variable"] if netcdf else []))
     geosoft = location.suffix == ".grd" and not magic.startswith(b"DS")
     try:
-        grid = (
-            _netcdf(location, options.variable)
-            if netcdf
-            else _geosoft(location)
-            if geosoft
-            else _raster(location)
-        )
+        if netcdf:
+            grid = _netcdf(location, options.variable)
+        else:
+            grid = _geosoft(location) if geosoft else _raster(location)
     except PcdaskError:
         raise
     except Exception as error:  # each driver has its own errors
@@ -92,7 +89,8 @@ def _raster(location: Location) -> xr.Dataset:
         t = raster.rio.transform()
     if raster.sizes["band"] != 1:
         raise PcdaskError(
-            f"{location} has {raster.sizes['band']} bands. Save the one with the field's values by itself."
+            f"{location} has {raster.sizes['band']} bands. Save the one with the field's values "
+            "by itself."
         )
     rows, cols = np.arange(raster.sizes["y"]) + 0.5, np.arange(raster.sizes["x"]) + 0.5
     if t.b or t.d:
@@ -161,8 +159,9 @@ def write_geotiff(survey: Survey, name: str, target: Location, mark: str) -> Non
     )
     profile = {
         "driver": "GTiff", "height": survey.shape[0], "width": survey.shape[1], "count": 1,
-        "dtype": "float32", "nodata": np.nan, "crs": crs, "transform": transform, "compress": "deflate",
-        "tiled": True, "blockxsize": _TIFF_TILE, "blockysize": _TIFF_TILE, "bigtiff": "if_safer",
+        "dtype": "float32", "nodata": np.nan, "crs": crs, "transform": transform,
+        "compress": "deflate", "bigtiff": "if_safer", "tiled": True,
+        "blockxsize": _TIFF_TILE, "blockysize": _TIFF_TILE,
     }  # fmt: skip
     with target.replacing() as partial, rasterio.open(partial, "w", **profile) as file:
         file.update_tags(

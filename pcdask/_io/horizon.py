@@ -50,7 +50,7 @@ class Grid:
     def from_lines(self, points: np.ndarray) -> np.ndarray:
         axes = (self.inlines, self.crosslines)
         steps = [axis[1] - axis[0] if len(axis) > 1 else 1 for axis in axes]
-        return (points - [axis[0] for axis in axes]) / steps  # type: ignore[no-any-return]
+        return (points - [axis[0] for axis in axes]) / steps
 
     def from_xy(self, points: np.ndarray) -> np.ndarray:
         if self.placement is None or not np.linalg.det(self.placement[1:]):
@@ -58,10 +58,13 @@ class Grid:
         return (points - self.placement[0]) @ np.linalg.inv(self.placement[1:])
 
     def holds(self, indices: np.ndarray) -> np.ndarray:
-        return ((indices > -0.5) & (indices < np.array(self.shape) - 0.5)).all(axis=1)  # type: ignore[no-any-return]
+        return ((indices > -0.5) & (indices < np.array(self.shape) - 0.5)).all(axis=1)
 
     def __str__(self) -> str:
-        return f"inlines {self.inlines[0]} to {self.inlines[-1]} and crosslines {self.crosslines[0]} to {self.crosslines[-1]}"
+        return (
+            f"inlines {self.inlines[0]} to {self.inlines[-1]} and crosslines {self.crosslines[0]} "
+            f"to {self.crosslines[-1]}"
+        )
 
 
 def read_horizon(location: Location, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:
@@ -80,7 +83,8 @@ def read_horizon(location: Location, grid: Grid, options: Mapping[str, Any]) -> 
     picked = (np.abs(z) < 1e7) & ~np.isin(z, nulls) & np.isfinite(indices).all(axis=1)
     if not (picked & grid.holds(indices)).any():
         raise PcdaskError(
-            f"{location} has no picks within {grid}. Check that it belongs to this survey, and --columns."
+            f"{location} has no picks within {grid}. Check that it belongs to this survey, and "
+            "--columns."
         )
     z = z * _z_scale(location, z[picked & grid.holds(indices)], grid.vertical, options["z_scale"])
     on_trace = (np.abs(indices - np.rint(indices)) < (1e-3 if by_line else 0.2)).all(axis=1)
@@ -89,14 +93,16 @@ def read_horizon(location: Location, grid: Grid, options: Mapping[str, Any]) -> 
     keep = picked & on_trace & grid.holds(indices)
     if not keep.any():
         raise PcdaskError(
-            f"{location} has no picks on the lines of {grid}. Check that it belongs to this survey, and --columns."
+            f"{location} has no picks on the lines of {grid}. Check that it belongs to this "
+            "survey, and --columns."
         )
     cells, z = tuple(np.rint(indices[keep]).astype(int).T), z[keep]
     surface = np.full(grid.shape, np.nan)
     surface[cells] = z
     if (clashes := np.flatnonzero(np.abs(surface[cells] - z) > 1e-3)).size:
         raise PcdaskError(
-            f"{location}, line {table.lines[keep][clashes[0]]}: that position is picked again later, at another z. Export one horizon to a file."
+            f"{location}, line {table.lines[keep][clashes[0]]}: that position is picked again "
+            "later, at another z. Export one horizon to a file."
         )
     return surface
 
@@ -124,7 +130,8 @@ def _roles(
         return roles
     if given:
         raise PcdaskError(
-            f"{location} has {count} columns of numbers. --columns must name each, with z and either inline and crossline or x and y."
+            f"{location} has {count} columns of numbers. --columns must name each, with z and "
+            "either inline and crossline or x and y."
         )
 
     def fits(indices: np.ndarray) -> bool:
@@ -159,11 +166,13 @@ def _roles(
         if fitting:
             choices = " or ".join(",".join(order) for order in fitting)
             raise PcdaskError(
-                f"{location} is ambiguous: its columns fit the survey as {choices}. Choose with --columns."
+                f"{location} is ambiguous: its columns fit the survey as {choices}. Choose with "
+                "--columns."
             )
     raise PcdaskError(
-        f"{location}: its {count} columns of numbers do not fit {grid}, as line numbers or as x and y. "
-        "Check that it belongs to this survey, or name them with --columns, such as crossline,inline,z."
+        f"{location}: its {count} columns of numbers do not fit {grid}, as line numbers or as x "
+        "and y. Check that it belongs to this survey, or name them with --columns, such as "
+        "crossline,inline,z."
     )
 
 
@@ -171,11 +180,15 @@ def _z_scale(location: Location, z: np.ndarray, axis: np.ndarray, given: float |
     def inside(scale: float) -> bool:
         return bool(((z * scale >= axis.min()) & (z * scale <= axis.max())).any())
 
-    span = f"{location} runs from {z.min():g} to {z.max():g}, and the cube from {axis.min():g} to {axis.max():g}"
+    span = (
+        f"{location} runs from {z.min():g} to {z.max():g}, and the cube from {axis.min():g} to "
+        f"{axis.max():g}"
+    )
     seconds = next((s for s in (1000, -1000) if inside(s) and np.abs(z).max() < 20), None)
     if given is None and seconds:
         raise PcdaskError(
-            f"{span}. If it is in seconds or kilometres, pass --z-scale {seconds}; if not, --z-scale 1."
+            f"{span}. If it is in seconds or kilometres, pass --z-scale {seconds}; if not, "
+            "--z-scale 1."
         )
     if given is None and np.median(z) < 0 <= axis.min() and inside(-1):
         warnings.warn(
@@ -192,7 +205,7 @@ def _z_scale(location: Location, z: np.ndarray, axis: np.ndarray, given: float |
 def _interpolated(
     location: Location, indices: np.ndarray, z: np.ndarray, shape: tuple[int, int]
 ) -> np.ndarray:
-    """Picks on another grid, interpolated linearly, but not across gaps wider than their spacing."""
+    """Picks on another grid, interpolated, but not across gaps wider than their spacing."""
     from scipy.interpolate import LinearNDInterpolator
     from scipy.spatial import KDTree, QhullError
 
@@ -201,9 +214,10 @@ def _interpolated(
         surface = LinearNDInterpolator(indices, z)(cells)
     except QhullError:
         raise PcdaskError(
-            f"{location}: the picks lie along one line, so they make no surface. Grid the horizon first."
+            f"{location}: the picks lie along one line, so they make no surface. Grid the horizon "
+            "first."
         ) from None
     tree = KDTree(indices)
     spacing = np.median(tree.query(indices[:: max(1, len(z) // 2000)], 4)[0][:, -1])
     surface[tree.query(cells)[0] > max(spacing, 0.75)] = np.nan
-    return surface.reshape(shape)  # type: ignore[no-any-return]
+    return surface.reshape(shape)

@@ -175,7 +175,7 @@ class Location:
             files.pipe_file(path, data)
 
     def write_many(self, files: Iterable[tuple[str, bytes]], durable: bool) -> None:
-        """Write files below this folder, each atomically. `durable` waits until they are on disk."""
+        """Write files below this folder, each atomically. `durable` waits for the disk."""
         if not self.local:
             remote, path = self.remote()
             named = ((f"{path}/{name}", data) for name, data in files)

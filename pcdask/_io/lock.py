@@ -91,7 +91,8 @@ class Lock:
             if latest >= 0 and self._is_held(self._folder / str(latest)):
                 if not self._wait and (holder := self.holder()):
                     raise PcdaskError(
-                        f"Another run ({holder}) is writing {self._name} in {self._store.location}. Wait for it, or stop it."
+                        f"Another run ({holder}) is writing {self._name} in "
+                        f"{self._store.location}. Wait for it, or stop it."
                     )
                 time.sleep(0.05)
                 continue

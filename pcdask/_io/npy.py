@@ -33,13 +33,8 @@ class NpySurvey(Survey):
         lateral = ("inline", "crossline") if array.ndim == 3 else ("trace",)
         self.location, self.dims = location, (*lateral, domain)
         self.identity = fingerprint(location.stamp(), array.shape, options.given())
-        units = (
-            "samples"
-            if options.interval is None
-            else "ms"
-            if domain == "time"
-            else options.units or "m"
-        )
+        units = "ms" if domain == "time" else options.units or "m"
+        units = units if options.interval else "samples"
         vertical = (options.start or 0.0) + (options.interval or 1.0) * np.arange(array.shape[-1])
         self.frame = xr.Dataset(
             coords={dim: np.arange(size) for dim, size in zip(lateral, array.shape, strict=False)}
@@ -61,7 +56,7 @@ def _read(path: str, names: tuple[str, ...], region: Region) -> dict[str, np.nda
     traces = np.load(path, mmap_mode="r")[region[:-1]]
     amplitude = np.array(traces[..., region[-1]], np.float32, order="C")
     amplitude[np.isinf(amplitude)] = np.nan
-    live = (np.abs(amplitude) > 0).any(axis=-1)
+    live = np.asarray((np.abs(amplitude) > 0).any(axis=-1))
     # Silence in the window asked for says nothing about the rest of the trace.
     rest = traces[~live]
     live[~live] = (np.isfinite(rest) & (rest != 0)).any(axis=-1)

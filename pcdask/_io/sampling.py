@@ -41,7 +41,7 @@ LINE_COORDINATES = Parameter(
 
 @dataclass(frozen=True)
 class Piece:
-    """`sample(cube[source], is_angle)` gives the result's part `target`. With no `source`, that is NaN."""
+    """`sample(cube[source], is_angle)` gives the part `target`, which is NaN with no `source`."""
 
     target: Region
     source: Region | None
@@ -99,12 +99,12 @@ def _on_surface(
     if statistic in ("min", "max"):
         return (
             (np.fmin if statistic == "min" else np.fmax).reduce(values, axis=2).astype(np.float32)
-        )  # type: ignore[no-any-return]
+        )
     count = np.isfinite(values).sum(axis=2)
     mean = np.nansum(values**2 if statistic == "rms" else values, axis=2) / np.where(
         count, count, np.nan
     )
-    return (np.sqrt(mean) if statistic == "rms" else mean).astype(np.float32)  # type: ignore[no-any-return]
+    return (np.sqrt(mean) if statistic == "rms" else mean).astype(np.float32)
 
 
 class Polyline:
@@ -116,7 +116,8 @@ class Polyline:
         if not (inside := grid.holds(corners)).all():
             other = "xy" if coordinates == "lines" else "lines"
             raise PcdaskError(
-                f"The point {tuple(given[~inside][0].tolist())} lies outside {grid}. Move it, or set coordinates to {other}."
+                f"The point {tuple(given[~inside][0].tolist())} lies outside {grid}. Move it, or "
+                f"set coordinates to {other}."
             )
         steps = (
             np.eye(2)

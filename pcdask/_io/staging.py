@@ -66,7 +66,9 @@ class Draft:
         return {name for name in (self.folder / "done").names() if not name.endswith(".partial")}
 
     def array(self) -> zarr.Array:
-        return zarr.open_array((self.folder / "array").zarr_store(read_only=True), mode="r", zarr_format=3)
+        return zarr.open_array(
+            (self.folder / "array").zarr_store(read_only=True), mode="r", zarr_format=3
+        )
 
     def write(self, region: Region, values: np.ndarray, durable: bool) -> None:
         """Write a block, then record it. `durable` waits for the disk, in case the node dies."""
@@ -77,7 +79,7 @@ class Draft:
         (self.folder / "done" / block_name(region)).create(b"")
 
     def publish(self, store: Store) -> None:
-        """Put the whole variable in the store's root. Repeating this finishes an interrupted try."""
+        """Put the whole variable in the store's root. Repeating it finishes a broken try."""
         target, array = store.location / self.name, self.folder / "array"
         if array.local:
             for folder, _, names in os.walk(array.address):

@@ -42,7 +42,9 @@ def create_array(location: Location, field: Field) -> zarr.Array:
     )
 
 
-def packed_chunks(values: np.ndarray, origin: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[str, bytes]]:
+def packed_chunks(
+    values: np.ndarray, origin: Sequence[int], chunks: Sequence[int]
+) -> Iterator[tuple[str, bytes]]:
     """The key and bytes of each chunk of a block that starts at a chunk's corner.
 
     Zarr's own writer passes every chunk through one event loop, which halves the speed of ingest.
@@ -53,7 +55,9 @@ def packed_chunks(values: np.ndarray, origin: Sequence[int], chunks: Sequence[in
         if shape_of(part) != chunk.shape:
             chunk.fill(np.nan if chunk.dtype.kind == "f" else 0)
         chunk[whole(shape_of(part))] = values[part]
-        place = ((start + p.start) // step for start, p, step in zip(origin, part, chunks, strict=True))
+        place = (
+            (start + p.start) // step for start, p, step in zip(origin, part, chunks, strict=True)
+        )
         yield "/".join(["c", *map(str, place)]), codec.encode(chunk)
 
 
@@ -70,7 +74,8 @@ class Store:
             return None
         if attrs["pcdask_format"] != FORMAT:
             raise PcdaskError(
-                f"{self.location} has store format {attrs['pcdask_format']}, and this pcdask reads format {FORMAT}. Upgrade pcdask."
+                f"{self.location} has store format {attrs['pcdask_format']}, and this pcdask "
+                f"reads format {FORMAT}. Upgrade pcdask."
             )
         return dict(attrs)
 
@@ -85,7 +90,8 @@ class Store:
         ]
         if (contents or self.location.is_file()) and self.attrs() is None:
             raise PcdaskError(
-                f"{self.location} exists and is not a pcdask store, so it is left as it is. Choose another output."
+                f"{self.location} exists and is not a pcdask store, so it is left as it is. "
+                "Choose another output."
             )
 
     def create(self, attrs: dict[str, Any]) -> None:

@@ -36,7 +36,7 @@ def describe(survey: Survey) -> dict[str, Any]:
             "count": len(values),
             "units": survey.frame[dim].attrs.get("units"),
         }
-    found = {
+    found: dict[str, Any] = {
         "path": str(survey.location),
         "shape": survey.shape,
         "axes": axes,
@@ -106,7 +106,8 @@ def status(location: Location) -> dict[str, Any]:
                 continue
             done, holder = len(draft.done()), Lock(each, name).holder()
             progress = {
-                "state": "running" if holder else "interrupted", "percent": 100 * done // draft.total,
+                "state": "running" if holder else "interrupted",
+                "percent": 100 * done // draft.total,
                 "blocks_done": done, "blocks": draft.total, "run": holder,
             }  # fmt: skip
             variables[name] = progress | ({"replaces_finished": True} if name in variables else {})

@@ -85,7 +85,8 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
     separator = max(_SEPARATORS, key=lambda s: widths[s].total())
     if not widths[separator]:
         raise PcdaskError(
-            f"{location} has no rows of three or more numbers. Save it as inline, crossline, z or as x, y, z."
+            f"{location} has no rows of three or more numbers. Save it as inline, crossline, z or "
+            "as x, y, z."
         )
     width = max(
         w for w, count in widths[separator].items() if count >= widths[separator].total() / 10
@@ -111,11 +112,13 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
             len(cells) == width and _is_number(cells[0]) and _width(cells)
         ):
             raise PcdaskError(
-                f"{location}, line {n}: expected {len(columns)} numbers, not {' '.join(cells)[:60]!r}. Correct or remove the line."
+                f"{location}, line {n}: expected {len(columns)} numbers, not "
+                f"{' '.join(cells)[:60]!r}. Correct or remove the line."
             )
     if not rows:
         raise PcdaskError(
-            f"{location} has rows of differing lengths. Save it as inline, crossline, z or as x, y, z."
+            f"{location} has rows of differing lengths. Save it as inline, crossline, z or as x, "
+            "y, z."
         )
     headers = (_header_cells(line, separator) for n, line in reversed(lines) if n < numbers[0])
     names = next(([cells[c] for c in columns] for cells in headers if len(cells) == width), [])
@@ -146,7 +149,8 @@ def _parse(
             return np.nan
         if cell.count(mark) > 1 or (other in cell and not grouped.fullmatch(cell)):
             raise PcdaskError(
-                f"{location}, line {line}: {cell!r} does not use {mark!r} as its decimal mark, as the rest does. Correct it, or pass --decimal."
+                f"{location}, line {line}: {cell!r} does not use {mark!r} as its decimal mark, as "
+                "the rest does. Correct it, or pass --decimal."
             )
         return float(cell.translate(table))
 
@@ -173,7 +177,7 @@ def _decimal_mark(
                     doubtful = doubtful or (line, cell)
     if doubtful:
         raise PcdaskError(
-            f"{location}, line {doubtful[0]}: the mark in {doubtful[1]!r} may be decimal or separate thousands. "
-            "Pass --decimal comma or --decimal point."
+            f"{location}, line {doubtful[0]}: the mark in {doubtful[1]!r} may be decimal or "
+            "separate thousands. Pass --decimal comma or --decimal point."
         )
     return "."

@@ -35,7 +35,7 @@ class _Loader(yaml.SafeLoader):
 
 for _tag in ("int", "float"):
     _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_number)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def read_yaml(location: Location) -> dict[str, Any]:
@@ -59,7 +59,8 @@ def mapping(label: str, value: Any, keys: Any = None) -> dict[str, Any]:
     """`value` as a mapping, with none but `keys`."""
     if not isinstance(value, dict):
         raise PcdaskError(
-            f"{label} must hold `key: value` lines, not {'nothing' if value is None else type(value).__name__}."
+            f"{label} must hold `key: value` lines, not "
+            f"{'nothing' if value is None else type(value).__name__}."
         )
     for key in value:
         if keys is not None and key not in keys:

@@ -91,14 +91,8 @@ def _largest_root(a: np.ndarray, work: np.ndarray, x: np.ndarray) -> None:
     order = len(a)
     n = f32(order)
     rows = work[2 * order + 1 :]
-    inverse, slope, curve, first, second, moving = (
-        rows[0],
-        rows[1],
-        rows[2],
-        rows[3],
-        rows[4],
-        rows[5],
-    )
+    inverse, slope, curve = rows[0], rows[1], rows[2]
+    first, second, moving = rows[3], rows[4], rows[5]
     for lane in range(LANES):
         x[lane] = a[0, 0, lane] * a[0, 0, lane]
     for i in range(1, order):
@@ -112,13 +106,8 @@ def _largest_root(a: np.ndarray, work: np.ndarray, x: np.ndarray) -> None:
         # derivatives of its logarithm; `slope` is q'/q and `curve` is -q''/q.
         for lane in range(LANES):
             r = ONE / larger(x[lane] - a[0, 0, lane], f32(1e-7))
-            inverse[lane], slope[lane], curve[lane], first[lane], second[lane] = (
-                r,
-                r,
-                ZERO,
-                r,
-                r * r,
-            )
+            inverse[lane], slope[lane], curve[lane] = r, r, ZERO
+            first[lane], second[lane] = r, r * r
         for i in range(1, order):
             for lane in range(LANES):
                 t, g = a[i, i - 1, lane] * inverse[lane], slope[lane]
@@ -136,6 +125,6 @@ def _largest_root(a: np.ndarray, work: np.ndarray, x: np.ndarray) -> None:
             step = step * moving[lane] if step > ZERO else ZERO
             x[lane] -= step
             moving[lane] = ONE if step > _TOLERANCE else ZERO
-            unsettled += step > _TOLERANCE
+            unsettled += 1 if step > _TOLERANCE else 0
         if unsettled == 0:
             break

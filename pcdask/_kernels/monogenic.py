@@ -66,7 +66,11 @@ def _strike(across: np.ndarray, down: np.ndarray, smooth: bool) -> np.ndarray:
 
 @jit
 def _filter_columns(
-    spectrum: np.ndarray, down: np.ndarray, across: np.ndarray, radial: np.ndarray, columns: np.ndarray
+    spectrum: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    radial: np.ndarray,
+    columns: np.ndarray,
 ) -> None:
     """One band for each scale's Riesz pair, then one for every two scales' even parts.
 
@@ -80,7 +84,11 @@ def _filter_columns(
         for y in range(height):
             v = down[y]
             for x in range(lanes):
-                re, im, norm = z[y, 2 * x], z[y, 2 * x + 1], ONE / (np.sqrt(u[x] * u[x] + v * v) + EPSILON)
+                re, im, norm = (
+                    z[y, 2 * x],
+                    z[y, 2 * x + 1],
+                    ONE / (np.sqrt(u[x] * u[x] + v * v) + EPSILON),
+                )
                 riesz[y, 2 * x] = (-re * v - im * u[x]) * norm
                 riesz[y, 2 * x + 1] = (re * u[x] - im * v) * norm
         for scale in range(scales):
@@ -89,14 +97,22 @@ def _filter_columns(
                 mirrored = np.uint64(min(y, height - y))
                 for x in range(lanes):
                     gain = ring[mirrored, x]
-                    band[y, 2 * x], band[y, 2 * x + 1] = riesz[y, 2 * x] * gain, riesz[y, 2 * x + 1] * gain
+                    band[y, 2 * x], band[y, 2 * x + 1] = (
+                        riesz[y, 2 * x] * gain,
+                        riesz[y, 2 * x + 1] * gain,
+                    )
         for scale in range(0, scales, 2):
             first, second = radial[k, scale], radial[k, min(scale + 1, scales - 1)]
             band = target[scales + scale // 2]
             for y in range(height):
                 mirrored = np.uint64(min(y, height - y))
                 for x in range(lanes):
-                    re, im, a, b = z[y, 2 * x], z[y, 2 * x + 1], first[mirrored, x], second[mirrored, x]
+                    re, im, a, b = (
+                        z[y, 2 * x],
+                        z[y, 2 * x + 1],
+                        first[mirrored, x],
+                        second[mirrored, x],
+                    )
                     band[y, 2 * x], band[y, 2 * x + 1] = re * a - im * b, re * b + im * a
         finish_columns(filtered, columns[k])
 

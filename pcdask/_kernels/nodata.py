@@ -36,7 +36,7 @@ def _is_recorded(image: np.ndarray, mute: np.ndarray) -> bool:
     live = np.isfinite(image) & ~mute
     varied = live[1:, 1:] & (image[1:, 1:] != image[1:, :-1]) & (image[1:, 1:] != image[:-1, 1:])
     half = np.count_nonzero(live) / 2
-    return np.count_nonzero(varied) > half and np.count_nonzero(_erode(live)) > half
+    return bool(np.count_nonzero(varied) > half and np.count_nonzero(_erode(live)) > half)
 
 
 @jit
@@ -60,7 +60,7 @@ def _flood(zero: np.ndarray, seeds: np.ndarray, seed_width: int) -> np.ndarray:
 
 
 def filled(image: np.ndarray, dead: np.ndarray) -> np.ndarray:
-    """A copy with a membrane stretched over the dead samples: Laplace's equation, coarse to fine."""
+    """A copy with a membrane over the dead samples: Laplace's equation, coarse to fine."""
     if dead.all():
         return np.zeros_like(image)
     coarse, coarse_dead = _halve(image, dead)

@@ -46,7 +46,9 @@ class SliceNoise:
         if spectrum.dead is not None:
             np.copyto(finest, np.inf, where=spectrum.dead)
         sigma, floor = self._measure(channel, finest, spectrum, settings.noise)
-        return np.float32(max(settings.threshold(sigma), floor, settings.least_threshold / spectrum.unit))
+        return np.float32(
+            max(settings.threshold(sigma), floor, settings.least_threshold / spectrum.unit)
+        )
 
     def _measure(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str

@@ -23,8 +23,12 @@ _MISMATCH_FLOOR = f32(0.005)  # traces more alike than this are simply alike
 _DOUBTFUL_MISMATCH, _DOUBTFUL_DIP = f32(0.05), f32(1.3)  # each halves the evidence
 _CENTRE = np.array([0.5, 0.5, 0], f32)  # from between two traces to a trace
 
-VERTICAL_REACH = reach(_GAIN[0]) + max(dip_reach(_DIP), math.ceil(MAX_DIP / 2) + 2) + 1 + reach(_DAMPING[0])
-LATERAL_REACH = reach(_GAIN[1]) + dip_reach(_DIP) + max(reach(_DAMPING[1]), reach(_BACKGROUND[1])) + 1
+VERTICAL_REACH = (
+    reach(_GAIN[0]) + max(dip_reach(_DIP), math.ceil(MAX_DIP / 2) + 2) + 1 + reach(_DAMPING[0])
+)
+LATERAL_REACH = (
+    reach(_GAIN[1]) + dip_reach(_DIP) + max(reach(_DAMPING[1]), reach(_BACKGROUND[1])) + 1
+)
 
 
 def offsets(cube: np.ndarray, keep: slice) -> np.ndarray:
@@ -65,7 +69,9 @@ def _balanced(cube: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _compare(cube: np.ndarray, dip: np.ndarray, down: int, right: int, products: np.ndarray) -> None:
+def _compare(
+    cube: np.ndarray, dip: np.ndarray, down: int, right: int, products: np.ndarray
+) -> None:
     """With a and b the two traces read along the dip, and g the time derivative of their mean:
     (b - a) g, g^2, (b - a)^2 and a^2 + b^2."""
     depth, rows, cols = cube.shape
@@ -80,14 +86,21 @@ def _compare(cube: np.ndarray, dip: np.ndarray, down: int, right: int, products:
                     floor = np.floor(shift)
                     k = z + np.int64(floor)
                     if 1 <= k < depth - 2:
-                        a, b, c, d = traces[k - 1, x], traces[k, x], traces[k + 1, x], traces[k + 2, x]
+                        a, b, c, d = (
+                            traces[k - 1, x],
+                            traces[k, x],
+                            traces[k + 1, x],
+                            traces[k + 2, x],
+                        )
                         pair[side, z, x] = cubic(a, b, c, d, shift - floor)
                     else:
                         pair[side, z, x] = np.nan
         for z in range(1, depth - 1):
             for x in range(cols - right):
                 a, b = pair[0, z, x], pair[1, z, x]
-                g = (pair[0, z + 1, x] + pair[1, z + 1, x] - pair[0, z - 1, x] - pair[1, z - 1, x]) / f32(4)
+                g = (
+                    pair[0, z + 1, x] + pair[1, z + 1, x] - pair[0, z - 1, x] - pair[1, z - 1, x]
+                ) / f32(4)
                 if np.isfinite(g + a + b):
                     products[0, z, y, x], products[1, z, y, x] = (b - a) * g, g * g
                     products[2, z, y, x], products[3, z, y, x] = (b - a) * (b - a), a * a + b * b

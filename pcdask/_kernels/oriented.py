@@ -148,14 +148,8 @@ def _measure_rows(
             for x in range(cols):
                 e, o = z[2 * x], z[2 * x + 1]
                 a = np.sqrt(e * e + o * o)
-                even[x], odd[x], amplitude[x], strongest[x], finest[x], scatter[x] = (
-                    e,
-                    o,
-                    a,
-                    a,
-                    a,
-                    ZERO,
-                )
+                even[x], odd[x], scatter[x] = e, o, ZERO
+                amplitude[x], strongest[x], finest[x] = a, a, a
             for scale in range(1, scales):
                 z = response[scale, row]
                 for x in range(cols):

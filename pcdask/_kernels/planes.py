@@ -28,7 +28,9 @@ Stencil = tuple[np.ndarray, np.ndarray]  # offsets into a flattened cube, and th
 def reach(length: float, height: float) -> tuple[int, int]:
     """The halo in traces and in samples."""
     vertical = _VERTICAL_STEP * int(height / 2 / _VERTICAL_STEP)
-    return _RIDGE_REACH + int(length / 2) + 1 + math.ceil(math.sqrt(2) * max(_LEANS) * vertical), vertical
+    return _RIDGE_REACH + int(length / 2) + 1 + math.ceil(
+        math.sqrt(2) * max(_LEANS) * vertical
+    ), vertical
 
 
 def across(strike: float) -> np.ndarray:
@@ -38,7 +40,9 @@ def across(strike: float) -> np.ndarray:
     return np.eye(3)[axis] / normal[axis]
 
 
-def stencil(taps: Iterable[tuple[np.ndarray, float]], shape: tuple[int, ...], nearest: bool = False) -> Stencil:
+def stencil(
+    taps: Iterable[tuple[np.ndarray, float]], shape: tuple[int, ...], nearest: bool = False
+) -> Stencil:
     """Weights at any positions, spread linearly over the samples around them."""
     spread: dict[tuple[int, ...], float] = defaultdict(float)
     for position, weight in taps:
@@ -49,28 +53,46 @@ def stencil(taps: Iterable[tuple[np.ndarray, float]], shape: tuple[int, ...], ne
                 spread[tuple(cell)] += weight * share
     cells, padding = sorted(spread), (0, -len(spread) % 4)  # the loops take four taps at a time
     offsets = np.array(cells) @ (shape[-2] * shape[-1], shape[-1], 1)
-    return np.pad(offsets, padding), np.pad(np.array([spread[cell] for cell in cells], f32), padding)
+    return np.pad(offsets, padding), np.pad(
+        np.array([spread[cell] for cell in cells], f32), padding
+    )
 
 
 def _tapered(step: np.ndarray, count: int, half: float) -> list[tuple[np.ndarray, float]]:
     """A Gaussian row of taps; `half` steps are two sigmas."""
     weights = np.exp(-2 * (np.arange(-count, count + 1) / max(half, 1e-9)) ** 2)
-    return [(k * step, w) for k, w in zip(range(-count, count + 1), weights / weights.sum(), strict=True)]
+    return [
+        (k * step, w)
+        for k, w in zip(range(-count, count + 1), weights / weights.sum(), strict=True)
+    ]
 
 
 @lru_cache(maxsize=4 * STRIKES)
-def _stencils(strike: float, length: float, height: float, plane: tuple[int, ...]) -> tuple[tuple[Stencil, ...], ...]:
+def _stencils(
+    strike: float, length: float, height: float, plane: tuple[int, ...]
+) -> tuple[tuple[Stencil, ...], ...]:
     """For throw and for mismatch: across the strike, along it, then down each lean."""
     direction = np.array([0, math.cos(strike), math.sin(strike)])
     half = length / 2 * np.abs(direction).max()
     step, levels = direction / np.abs(direction).max(), height / 2 / _VERTICAL_STEP
     found = []
     for ridge, coarse in ((_THROW_RIDGE, False), (_MISMATCH_RIDGE, True)):
-        flanks = [(side * d * across(strike), w) for d, w in ridge for side in ((-1, 1) if d else (0,))]
+        flanks = [
+            (side * d * across(strike), w) for d, w in ridge for side in ((-1, 1) if d else (0,))
+        ]
         stride = 2 if coarse else 1
         along = _tapered(stride * step, int(half / stride), half / stride)
-        downs = (_tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across(strike)), int(levels), levels) for lean in _LEANS)
-        found.append((stencil(flanks, plane), stencil(along, plane, coarse), *(stencil(down, plane, coarse) for down in downs)))
+        downs = (
+            _tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across(strike)), int(levels), levels)
+            for lean in _LEANS
+        )
+        found.append(
+            (
+                stencil(flanks, plane),
+                stencil(along, plane, coarse),
+                *(stencil(down, plane, coarse) for down in downs),
+            )
+        )
     return tuple(found)
 
 
@@ -80,7 +102,9 @@ def _noise_gain(ridge: Stencil, along: Stencil) -> float:
     return float(np.linalg.norm(np.bincount(place, np.outer(ridge[1], along[1]).ravel())))
 
 
-def best_planes(evidence: np.ndarray, keep: slice, length: float, height: float) -> tuple[np.ndarray, np.ndarray]:
+def best_planes(
+    evidence: np.ndarray, keep: slice, length: float, height: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The strongest stack at the samples `keep`, and its strike in degrees.
 
     `evidence` comes from `offsets`. Planes are `length` traces by `height` samples.
@@ -128,9 +152,10 @@ def apply_stencil(source: np.ndarray, start: int, stencil: Stencil, target: np.n
 @jit
 def _along_strike(
     evidence: np.ndarray, first: int, stop: int, top: int, mix: np.ndarray,
-    throw: tuple[Stencil, ...], mismatch: tuple[Stencil, ...], above: int, work: np.ndarray, stacked: np.ndarray,
+    throw: tuple[Stencil, ...], mismatch: tuple[Stencil, ...], above: int,
+    work: np.ndarray, stacked: np.ndarray,
 ) -> None:  # fmt: skip
-    """Project each slice's evidence on the normal, sharpen it across the strike and sum along it."""
+    """Project the evidence on the normal, sharpen it across the strike and sum along it."""
     rows, cols = evidence.shape[2:]
     width = work.shape[3]
     start, stop_at = above * width, (above + rows) * width
@@ -140,7 +165,11 @@ def _along_strike(
             p, q = mix[kind, 0], mix[kind, 1]
             projected, sharpened, result = work[kind, 0], work[kind, 1], stacked[kind, z - top]
             for y in range(rows):
-                a, b, row = evidence[2 * kind, z, y], evidence[2 * kind + 1, z, y], projected[above + y]
+                a, b, row = (
+                    evidence[2 * kind, z, y],
+                    evidence[2 * kind + 1, z, y],
+                    projected[above + y],
+                )
                 for x in range(cols):
                     row[x] = p * a[x] + q * b[x]
             apply_stencil(projected.ravel(), start, ridge, sharpened.ravel()[start:stop_at])
@@ -160,7 +189,10 @@ def _down_dip(
     signed, unsigned = np.empty(_RUN, f32), np.empty(_RUN, f32)
     for first in range(0, best[0].size, _RUN):
         for z in range(len(best)):  # innermost, because neighbouring slices share their inputs
-            score, choice = best[z].ravel()[first : first + _RUN], which[z].ravel()[first : first + _RUN]
+            score, choice = (
+                best[z].ravel()[first : first + _RUN],
+                which[z].ravel()[first : first + _RUN],
+            )
             start = ((z + vertical) * height + above) * width + first
             for lean in range(len(throw)):
                 apply_stencil(throws, start, throw[lean], signed[: score.size])

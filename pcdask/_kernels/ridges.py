@@ -33,12 +33,12 @@ def crests(strength: np.ndarray, low: float, high: float) -> np.ndarray:
     crest = np.zeros(strength.shape, bool)
     crest[rows, cols] = smooth[rows, cols] >= np.maximum(*flanks)
     labels, _ = ndimage.label(crest, np.ones((3, 3)))
-    return skeletonize(np.isin(labels, labels[crest & (strength >= high)]))  # type: ignore[no-any-return]
+    return skeletonize(np.isin(labels, labels[crest & (strength >= high)]))
 
 
 def branches(skeleton: np.ndarray) -> list[np.ndarray]:
     """The runs of (row, column) between ends and junctions, and closed loops."""
-    cells: set[Cell] = set(map(tuple, np.argwhere(skeleton).tolist()))
+    cells = {(y, x) for y, x in np.argwhere(skeleton).tolist()}
     links: dict[Cell, list[Cell]] = defaultdict(list)
     for y, x in sorted(cells):
         for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
@@ -63,9 +63,8 @@ def joined(paths: list[np.ndarray]) -> list[np.ndarray]:
     paths = [path for path in paths if len(path) >= 3]
     if not paths:
         return []
-    runs = [
-        run for path in paths for run in (path[::-1], path)
-    ]  # end 2k starts path k, 2k + 1 ends it
+    # End 2k starts path k, and end 2k + 1 ends it.
+    runs = [run for path in paths for run in (path[::-1], path)]
     tips = np.array([run[-1] for run in runs])
     outward = np.array([run[-1] - run[-min(_END_CELLS, len(run))] for run in runs])
     outward /= np.maximum(np.hypot(*outward.T), 1e-9)[:, None]

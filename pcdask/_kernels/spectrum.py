@@ -10,10 +10,9 @@ from scipy.fft import next_fast_len
 
 from pcdask._jit import jit
 from pcdask._kernels import nodata
-from pcdask._kernels.filters import FrequencyGrid, Scales
+from pcdask._kernels.filters import FrequencyGrid
 from pcdask._kernels.scratch import allocate, scratch
 from pcdask._kernels.strips import LANES
-
 
 
 @dataclass(frozen=True)

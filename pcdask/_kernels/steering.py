@@ -26,13 +26,12 @@ def steered_coherence(
     window: tuple[int, int, int],
     method: str,
     keep: slice = slice(None),
-    slopes: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> np.ndarray:
     """As `coherence`, with each neighbour read where the local dip says the layer has gone."""
     cube = np.ascontiguousarray(cube, f32)
     first, stop, _ = keep.indices(len(cube))
     result = np.empty((stop - first, *cube.shape[1:]), f32)
-    slopes = slopes or dips(cube, LATERAL_SIGMA, VERTICAL_SIGMA)
+    slopes = dips(cube, LATERAL_SIGMA, VERTICAL_SIGMA)
     _steered(cube, safe_gain(cube), *slopes, window, method == "eigen", first, result)
     return result
 
@@ -65,7 +64,7 @@ def _flatten(
             for i in range(max(x - wx // 2, 0), min(x + wx // 2 + 1, cols)):
                 shift = p * f32(j - y) + q * f32(i - x)
                 floor = np.floor(shift)
-                k, last = z + np.int64(floor), depth - 1
+                k, last = z + int(floor), depth - 1
                 a, b = cube[max(k - 1, 0), j, i], cube[max(k, 0), j, i]
                 c, d = cube[min(k + 1, last), j, i], cube[min(k + 2, last), j, i]
                 value = cubic(a, b, c, d, shift - floor) * gain

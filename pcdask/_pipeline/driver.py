@@ -14,7 +14,8 @@ from pcdask._io.staging import discard, drafts
 from pcdask._io.store import METADATA, Store
 from pcdask._io.survey import DatasetSurvey, Survey, fingerprint
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.plan import Plan, Planner
+from pcdask._pipeline.plan import Plan
+from pcdask._pipeline.planner import Planner
 from pcdask._pipeline.stages import StageRun, gather
 from pcdask._report import Reporter
 
@@ -73,8 +74,9 @@ class Driver:
                 self._final.variables() or any(d.done() for d in drafts(self._final).values())
             ):
                 raise PcdaskError(
-                    f"{self._job.output} was made from another input, selection or reading options, or the input has "
-                    "changed since. Pass --overwrite to replace the whole store, or choose another output."
+                    f"{self._job.output} was made from another input, selection or reading "
+                    "options, or the input has changed since. Pass --overwrite to replace the "
+                    "whole store, or choose another output."
                 )
             self._replacement.refuse_foreign()
             self._store = self._replacement
@@ -150,7 +152,8 @@ class Driver:
         with Lock(store, "_root", wait=True):
             if not self._is_ours(store):
                 raise PcdaskError(
-                    f"Another run is filling {store.location} from another input. Choose another output."
+                    f"Another run is filling {store.location} from another input. Choose another "
+                    "output."
                 )
             store.write_frame(survey.frame.isel(dict(zip(survey.dims, plan.window, strict=True))))
             if isinstance(survey, SegySurvey) and not (store.private / _INDEX).exists():

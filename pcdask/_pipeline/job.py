@@ -15,8 +15,9 @@ from pcdask._io.survey import PER_TRACE, Range
 from pcdask._parameters import RANGE, TEXT, resolve
 
 _RESERVED = {
-    *PER_TRACE, "inline", "crossline", "time", "depth", "trace", "x", "y", "spatial_ref", "distance",
-    "textual_header", "binary_header", "extended_textual_header", "header_byte", "amplitude",
+    *PER_TRACE, "inline", "crossline", "time", "depth", "trace", "x", "y", "spatial_ref",
+    "distance", "amplitude", "textual_header", "binary_header", "extended_textual_header",
+    "header_byte", "textual_byte", "binary_byte", "extended_byte",
 }  # fmt: skip
 
 
@@ -109,7 +110,8 @@ def _requests(names: Sequence[str]) -> dict[str, Request]:
                 *requests,
             }:
                 raise PcdaskError(
-                    f"{alias!r} cannot name a variable. Use an unused name of letters, digits and underscores."
+                    f"{alias!r} cannot name a variable. Use an unused name of letters, digits and "
+                    "underscores."
                 )
             requests[alias] = Request(alias, attribute, {alias: output})
             continue
@@ -126,7 +128,8 @@ def _configure(requests: dict[str, Request], parameters: Mapping[str, Any]) -> N
         label, _, option = key.partition(".")
         if not option and not isinstance(value, Mapping):
             raise PcdaskError(
-                f"{key!r} does not say which attribute it is for. Write it as pc.{key}, for example."
+                f"{key!r} does not say which attribute it is for. Write it as pc.{key}, for "
+                "example."
             )
         if label not in requests:
             attribute = ATTRIBUTES.get(label) or BY_OUTPUT.get(label)
@@ -141,6 +144,7 @@ def _configure(requests: dict[str, Request], parameters: Mapping[str, Any]) -> N
     for label, request in requests.items():
         if label not in used:
             raise PcdaskError(
-                f"Options are set for {label}, which is not computed. Add it to the attributes, or drop them."
+                f"Options are set for {label}, which is not computed. Add it to the attributes, "
+                "or drop them."
             )
         request.options  # noqa: B018 (refuses bad values before any work)

@@ -28,7 +28,7 @@ class Recipe:
 
 @dataclass
 class Cookbook:
-    """Finds a variable's recipe. What is asked for wins over what is stored, and that over defaults."""
+    """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
 
     requests: dict[str, Request]
     stored: dict[str, Recipe]
@@ -40,7 +40,8 @@ class Cookbook:
     def recipe(self, name: str, trail: tuple[str, ...] = ()) -> Recipe:
         if name in trail:
             raise PcdaskError(
-                f"{name} would be made from itself ({' from '.join((*trail, name))}). Change a source, or write NAME={name}."
+                f"{name} would be made from itself ({' from '.join((*trail, name))}). Change a "
+                f"source, or write NAME={name}."
             )
         if name not in self._found:
             self._found[name] = self._make(name, (*trail, name))

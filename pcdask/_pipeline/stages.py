@@ -143,38 +143,27 @@ class StageRun:
         """`step` with the options that come from the whole cube filled in."""
         calibration = step.attribute.calibration
         if calibration and calibration.needed(step.options):
-            if begun := [
-                draft for name, draft in self._stage.drafts.items() if name in step.outputs
-            ]:
+            begun = [draft for name, draft in self._stage.drafts.items() if name in step.outputs]
+            if begun:
                 options = json.loads(str(begun[0].array().attrs["parameters_used"]))
             else:
-                feed = (
-                    [
-                        replace(
-                            parent,
-                            outputs={"source": next(iter(parent.attribute.outputs))},
-                            consumers=(),
-                        )
-                    ]
-                    if parent
-                    else []
-                )
-                tasks = (
-                    partial(self._work(feed, region).summarise, step) for region in self._regions
-                )
-                found = calibration.conclude(
-                    sum(part for _, part in self._gather("histogram", tasks, len(self._regions)))
-                )
-                self._reporter.say(
-                    f"{step.label} takes "
-                    + ", ".join(f"{key} {value}" for key, value in found.items())
-                    + "."
-                )
+                found = calibration.conclude(self._summary(step, parent))
+                chosen = ", ".join(f"{key} {value}" for key, value in found.items())
+                self._reporter.say(f"{step.label} takes {chosen}.")
                 options = {**step.options, **found}
             step = replace(step, options=options)
         return replace(
             step, consumers=tuple(self._calibrated(each, step) for each in step.consumers)
         )
+
+    def _summary(self, step: ev.Step, parent: ev.Step | None) -> Any:
+        """A pass over `step`'s source, which is `parent`'s result or else stored."""
+        feed = []
+        if parent:
+            output = next(iter(parent.attribute.outputs))
+            feed = [replace(parent, outputs={"source": output}, consumers=())]
+        tasks = (partial(self._work(feed, region).summarise, step) for region in self._regions)
+        return sum(part for _, part in self._gather("histogram", tasks, len(self._regions)))
 
     def _slab(self, region: Region) -> int:
         """Where a block starts along the axis across its slices."""

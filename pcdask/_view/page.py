@@ -318,7 +318,8 @@ class Page:
             )
         self._source.data = {
             "base": images[:1], "overlay": images[1:] or [np.full((1, 1), np.nan, np.float32)],
-            "x": [min(left, right)], "y": [min(first, last)], "dw": [abs(right - left)], "dh": [abs(last - first)],
+            "x": [min(left, right)], "y": [min(first, last)],
+            "dw": [abs(right - left)], "dh": [abs(last - first)],
         }  # fmt: skip
         names = [name for name, _, _ in layers]
         self._bar.color_mapper = self._mappers[len(layers) - 1]
@@ -334,11 +335,8 @@ class Page:
     def _poll(self) -> None:
         try:
             changed = self._session.refresh()
-        except (
-            OSError,
-            KeyError,
-            ValueError,
-        ):  # a variable moved as it was read; the next look sees it
+        except (OSError, KeyError, ValueError):
+            # A variable moved as it was read; the next look sees it.
             return
         if changed:
             self._act(self._list_variables)

@@ -1,4 +1,4 @@
-"""Slices, maps and charts as Matplotlib figures."""
+"""Slices and maps as Matplotlib figures."""
 
 import io
 import json
@@ -235,54 +235,4 @@ def plot(
     figure = draw(survey, options)
     if output is not None:
         save(figure, Location.of(output))
-    return figure
-
-
-def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
-    """The length of `lineaments` in each 10 degrees of azimuth, stacked by class."""
-    lines = [feature["properties"] for feature in lineaments["features"]]
-    figure = Picture((5.5, 5.8), layout="constrained")
-    axes: Any = figure.add_subplot(projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
-    edges, inner = np.arange(0, 181, 10), np.zeros(36)
-    for name, color in (("strong", "#b2182b"), ("moderate", "#ef8a62"), ("weak", "#9ecae1")):
-        chosen = [line for line in lines if line["class"] == name]
-        lengths = np.tile(
-            np.histogram(
-                [c["azimuth"] for c in chosen], edges, weights=[c["length"] for c in chosen]
-            )[0],
-            2,
-        )
-        axes.bar(
-            np.radians(np.arange(5, 360, 10)),
-            lengths,
-            np.radians(10),
-            inner,
-            color=color,
-            label=name,
-            edgecolor="white",
-            linewidth=0.4,
-        )
-        inner = inner + lengths
-    axes.set_thetagrids(
-        range(0, 360, 30),
-        [{0: "N", 90: "E", 180: "S", 270: "W"}.get(a, f"{a}°") for a in range(0, 360, 30)],
-    )
-    axes.set_yticks(axes.get_yticks()[1::2])
-    axes.set_title(f"Length by azimuth of {len(lines)} lineaments")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def phase_histogram(estimate: xr.Dataset) -> Figure:
-    figure = Picture((7, 4), layout="constrained")
-    axes = figure.add_subplot()
-    angle = float(estimate.residual_phase)
-    axes.bar(estimate.angle.values, estimate.histogram.values, 2, color="0.55")
-    axes.axvline(angle, color="tab:red")
-    axes.set(
-        title=f"Residual phase {angle:.1f}°",
-        xlabel="rotation at strong envelope peaks (degrees)",
-        ylabel="peaks",
-        xlim=(-90, 90),
-    )
     return figure

@@ -25,7 +25,8 @@ class Plane:
         given = {dim: value for dim, value in position.items() if value is not None}
         if len(given) > 1 or (given and len(survey.dims) == 2):
             raise PcdaskError(
-                f"Choose {'one' if len(survey.dims) == 3 else 'no'} slice of these data, not {' and '.join(given)}."
+                f"Choose {'one' if len(survey.dims) == 3 else 'no'} slice of these data, not "
+                f"{' and '.join(given)}."
             )
         if len(survey.dims) == 2:
             return cls(survey)
@@ -38,7 +39,8 @@ class Plane:
         values = survey.frame[dim].values
         if not values.min() <= value <= values.max():
             raise PcdaskError(
-                f"There is no {dim} {value:g}. Choose one from {values.min():g} to {values.max():g}."
+                f"There is no {dim} {value:g}. Choose one from {values.min():g} to "
+                f"{values.max():g}."
             )
         return cls(survey, dim, int(np.abs(values - value).argmin()))
 
@@ -76,7 +78,7 @@ class Plane:
 
     @property
     def extent(self) -> tuple[float, ...]:
-        """The outer edges of the first and last cells: along the horizontal axis, then the other."""
+        """The outer edges of the first and last cells: across the picture, then up it."""
         edges: list[float] = []
         for axis in self.axes:
             half = float(axis[1] - axis[0]) / 2 if axis.size > 1 else 0.5

@@ -39,9 +39,13 @@ class Viewer:
 
     async def _serve(self, location: Location, port: int, started: "Future[int]") -> None:
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
+
+        def build(document: Any) -> None:
+            Page(Session(location), document)
+
         try:
             server = Server(
-                {"/": lambda document: Page(Session(location), document)},
+                {"/": build},
                 address=_LOOPBACK,
                 port=port,
             )
@@ -73,7 +77,8 @@ class Viewer:
         return f"<pcdask viewer at {self.url}>"
 
     def _repr_html_(self) -> str:
-        return f'<iframe src="{html.escape(self.url)}" style="width: 100%; height: 820px; border: 0"></iframe>'
+        style = "width: 100%; height: 820px; border: 0"
+        return f'<iframe src="{html.escape(self.url)}" style="{style}"></iframe>'
 
 
 def view(store: PathLike, *, port: int = 0) -> Viewer:

@@ -13,7 +13,7 @@ from pcdask._io import export
 from pcdask._io.location import Location
 from pcdask._io.survey import Survey
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
-from pcdask._view import pictures
+from pcdask._view import charts, pictures
 from pcdask._view.planes import Plane
 
 
@@ -119,7 +119,7 @@ class Lineaments(Product):
         )
         self.files["path"].write(json.dumps(found).encode())
         if "rose" in self.files:
-            pictures.save(pictures.rose_diagram(found), self.files["rose"])
+            pictures.save(charts.rose_diagram(found), self.files["rose"])
 
 
 class ResidualPhase(Product):
@@ -142,7 +142,7 @@ class ResidualPhase(Product):
         estimate = residual_phase(
             data, window=self.options["window"], strength=self.options["strength"]
         )
-        pictures.save(pictures.phase_histogram(estimate.compute()), self.files["path"])
+        pictures.save(charts.phase_histogram(estimate.compute()), self.files["path"])
 
 
 PRODUCTS: dict[str, type[Product]] = {

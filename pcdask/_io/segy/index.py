@@ -61,9 +61,9 @@ def refuse_odd_lengths(
         and (odd := np.flatnonzero(~np.isin(headers.sample_counts, expected))).size
     ):
         raise PcdaskError(
-            f"{layout.location}: trace {traces[odd[0]] + 1} says that it has {headers.sample_counts[odd[0]]} samples, "
-            f"not {layout.samples}. Traces must have one length. If they do and the header is wrong, "
-            f"pass --samples {layout.samples}."
+            f"{layout.location}: trace {traces[odd[0]] + 1} says that it has "
+            f"{headers.sample_counts[odd[0]]} samples, not {layout.samples}. Traces must have one "
+            f"length. If they do and the header is wrong, pass --samples {layout.samples}."
         )
 
 
@@ -86,9 +86,10 @@ def line_axes(
         _MAX_CELLS_PER_TRACE * layout.traces, _ALWAYS_ALLOWED_CELLS
     ):
         raise PcdaskError(
-            f"{layout.location}: bytes {addressing.lines[0]}/{addressing.lines[1]} give inlines {axes[0][0]} to {axes[0][-1]} and "
-            f"crosslines {axes[1][0]} to {axes[1][-1]}, a grid of {len(axes[0])} x {len(axes[1])} for only {layout.traces} traces. "
-            "Correct the stray headers, pass the right --inline-byte and --crossline-byte, or pass --as-2d."
+            f"{layout.location}: bytes {addressing.lines[0]}/{addressing.lines[1]} give inlines "
+            f"{axes[0][0]} to {axes[0][-1]} and crosslines {axes[1][0]} to {axes[1][-1]}, a grid "
+            f"of {len(axes[0])} x {len(axes[1])} for only {layout.traces} traces. Correct the "
+            "stray headers, pass the right --inline-byte and --crossline-byte, or pass --as-2d."
         )
     return axes[0], axes[1]
 
@@ -159,12 +160,15 @@ def refuse_duplicates(layout: Layout, batch: Batch) -> None:
 
 
 def _duplicate_error(layout: Layout, position: np.ndarray, first: int, second: int) -> PcdaskError:
-    where = f"traces {first + 1} and {second + 1} both lie at inline {position[0]}, crossline {position[1]}"
+    where = (
+        f"traces {first + 1} and {second + 1} both lie at inline {position[0]}, crossline "
+        f"{position[1]}"
+    )
     offsets = read_headers(layout, np.array([first, second])).offsets
     if offsets[0] != offsets[1]:
         evidence = f"{where}, with offsets {offsets[0]} and {offsets[1]}"
         return refuse_gathers(layout, evidence, "--duplicates first, last or mean")
     return PcdaskError(
-        f"{layout.location} has duplicate positions: {where}. Pass --duplicates first, last or mean, "
-        "or name other header bytes with --inline-byte and --crossline-byte."
+        f"{layout.location} has duplicate positions: {where}. Pass --duplicates first, last or "
+        "mean, or name other header bytes with --inline-byte and --crossline-byte."
     )

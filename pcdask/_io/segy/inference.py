@@ -124,8 +124,9 @@ def _find_lines(
         for other in found[1:]:
             if not np.array_equal(numbers(found[0]), numbers(other)):
                 raise PcdaskError(
-                    f"{layout.location}: the line numbers are ambiguous. Bytes {_describe(found[0], headers)} and "
-                    f"{_describe(other, headers)} both make a grid. Choose with {_NAME_THE_BYTES}."
+                    f"{layout.location}: the line numbers are ambiguous. Bytes "
+                    f"{_describe(found[0], headers)} and {_describe(other, headers)} both make a "
+                    f"grid. Choose with {_NAME_THE_BYTES}."
                 )
         if found:
             return found[0], f"189/193 hold no grid; {evidence(found[0])}"
@@ -169,22 +170,25 @@ def _refuse_unless_2d(layout: Layout, headers: Headers, options: ReadOptions) ->
         )
     varying = [
         byte
-        for byte in range(1, 238, 4) if byte != TraceField.offset and 1 < len(np.unique(headers.field(byte))) <= len(headers) / 2
+        for byte in range(1, 238, 4)
+        if byte != TraceField.offset and 1 < len(np.unique(headers.field(byte))) <= len(headers) / 2
     ]
     for pair in itertools.combinations(varying, 2):
         numbers = Addressing(pair).line_numbers(headers)
         cells = np.prod([len(np.unique(column)) for column in numbers.T])
         if not _repeats(numbers) and cells < 16 * len(headers):
             raise PcdaskError(
-                f"{layout.location} has no line numbers in the usual places, but bytes {_describe(pair, headers)} "
-                f"make a grid. Say which is which with {_NAME_THE_BYTES}, or pass --as-2d."
+                f"{layout.location} has no line numbers in the usual places, but bytes "
+                f"{_describe(pair, headers)} make a grid. Say which is which with "
+                f"{_NAME_THE_BYTES}, or pass --as-2d."
             )
     standard = Addressing(STANDARD_LINES).line_numbers(headers)
     places = _xy_candidates(headers, None, options)[:1]
     if _shape(standard) == "line" or any(_doubles_back(headers.xy(place)) for place in places):
         raise PcdaskError(
-            f"{layout.location} passes over the same ground more than once, but no header fields make a grid. "
-            f"Pass {_NAME_THE_BYTES} (and --line-size 2 for 2-byte numbers), or --as-2d."
+            f"{layout.location} passes over the same ground more than once, but no header fields "
+            f"make a grid. Pass {_NAME_THE_BYTES} (and --line-size 2 for 2-byte numbers), or "
+            "--as-2d."
         )
 
 
@@ -254,7 +258,7 @@ def _find_xy(
     findings.notes.append(f"X at byte {place[0]}, Y at byte {place[1]}, with scalar {scalar:g}.")
     if not fitting:
         findings.warnings.append(
-            f"The XY at bytes {place[0]}/{place[1]} do not lie on a regular grid, so bin size and azimuths "
-            "are doubtful. --x-byte, --y-byte and --xy-scalar correct them."
+            f"The XY at bytes {place[0]}/{place[1]} do not lie on a regular grid, so bin size and "
+            "azimuths are doubtful. --x-byte, --y-byte and --xy-scalar correct them."
         )
     return place

@@ -78,7 +78,8 @@ def read_layout(
     size = location.stamp()[0]
     if size < FILE_HEADER:
         raise PcdaskError(
-            f"{location} is not SEG-Y: it has {size} bytes, and the file headers alone take 3600. Check the path."
+            f"{location} is not SEG-Y: it has {size} bytes, and the file headers alone take 3600. "
+            "Check the path."
         )
     data = location.read(0, FILE_HEADER)
     header = FileHeader(data, _byte_order(location, data, options))
@@ -86,17 +87,16 @@ def read_layout(
     size -= textual.SIZE * min(max(header.since_revision_2(3529, "i"), 0), _MAX_TEXT_BLOCKS)
     candidates = _candidates(location, header, code, size, options)
     # Headers contradict each other, so the file decides: its size, and its second trace header.
-    layout = max(
-        candidates, key=lambda candidate: _support(candidate, size)
-    )
+    layout = max(candidates, key=lambda candidate: _support(candidate, size))
     traces, spare = divmod(size - layout.first_byte, layout.trace_bytes)
     layout = replace(layout, traces=traces)
     if spare or traces < header.since_revision_2(3513, "Q"):
         _refuse_unless_allowed(layout, size, options)
         findings.warnings.append(f"The file is truncated; taking its {traces} whole traces.")
     findings.notes.append(
-        f"SEG-Y revision {'.'.join(map(str, header.revision))}, {'big' if layout.order == '>' else 'little'}-endian, "
-        f"{FORMAT_NAMES[code]} samples (format {code}), {traces} traces of {layout.samples} samples."
+        f"SEG-Y revision {'.'.join(map(str, header.revision))}, "
+        f"{'big' if layout.order == '>' else 'little'}-endian, {FORMAT_NAMES[code]} samples "
+        f"(format {code}), {traces} traces of {layout.samples} samples."
     )
     stated = header.value(3221, "H")
     if not options.samples and stated not in (0, layout.samples) and layout.samples < 65536:
@@ -121,8 +121,8 @@ def _byte_order(location: Location, data: bytes, options: ReadOptions) -> str:
     if options.sample_format:
         return next((order for order, code in codes.items() if code == 4), orders[0])
     raise PcdaskError(
-        f"{location} is not SEG-Y: bytes 3225-3226 hold {codes[orders[0]]}, which is no sample format. "
-        "If it is SEG-Y with a damaged header, pass --sample-format and --endian."
+        f"{location} is not SEG-Y: bytes 3225-3226 hold {codes[orders[0]]}, which is no sample "
+        "format. If it is SEG-Y with a damaged header, pass --sample-format and --endian."
     )
 
 
@@ -198,12 +198,13 @@ def _refuse_unless_allowed(layout: Layout, size: int, options: ReadOptions) -> N
     ]
     if layout.traces and counts[0] == layout.samples and counts[1] not in (0, counts[0]):
         raise PcdaskError(
-            f"{layout.location}: the second trace header says {counts[1]} samples and the first {counts[0]}. "
-            "If traces differ in length, write them again at one length; if not, correct --sample-format or --samples."
+            f"{layout.location}: the second trace header says {counts[1]} samples and the first "
+            f"{counts[0]}. If traces differ in length, write them again at one length; if not, "
+            "correct --sample-format or --samples."
         )
     offer = "Pass --allow-truncated to take those, or copy" if layout.traces else "Copy"
     raise PcdaskError(
-        f"{layout.location} is truncated: {layout.traces} traces of {layout.samples} samples are whole, "
-        f"and the rest is cut off at byte {size}. {offer} the file again. "
-        "If the headers are wrong instead, pass --samples or --sample-format."
+        f"{layout.location} is truncated: {layout.traces} traces of {layout.samples} samples are "
+        f"whole, and the rest is cut off at byte {size}. {offer} the file again. If the headers "
+        "are wrong instead, pass --samples or --sample-format."
     )

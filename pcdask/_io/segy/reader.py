@@ -91,8 +91,8 @@ class SegySurvey(Survey):
             index.refuse_odd_lengths(self.layout, traces, headers, self._sample_counts)
             return headers
         self._findings.warnings.append(
-            "The trace headers hold no valid values, so they are ignored. If the samples look wrong "
-            "too, pass --samples or --sample-format."
+            "The trace headers hold no valid values, so they are ignored. If the samples look "
+            "wrong too, pass --samples or --sample-format."
         )
         return Headers(np.zeros_like(headers.raw), headers.order)
 
@@ -187,7 +187,10 @@ class SegySurvey(Survey):
         if self._addressing.xy:
             units = {"units": self._xy_units} if self._xy_units else {}
             self.fields |= {name: Field(lateral, plane, "f8", units) for name in ("cdp_x", "cdp_y")}
-        span = f"{self._domain.capitalize()} from {axis.start:g} to {axis.values[-1]:g} {self._units}, every {axis.interval:g}"
+        span = (
+            f"{self._domain.capitalize()} from {axis.start:g} to {axis.values[-1]:g} "
+            f"{self._units}, every {axis.interval:g}"
+        )
         self.notes = [
             *self._findings.notes,
             span + ("; traces start at their own delays." if axis.follows_delays else "."),

@@ -105,4 +105,4 @@ class TileReader:
             return xy
         rows, cols = (np.asarray(axis) for axis in self.lines)
         fitted = apply_affine(self.placement, rows[:, None], cols).reshape(-1, 2)
-        return np.where(xy.any(axis=1)[:, None], xy, np.round(fitted, 6))
+        return np.where(xy.any(axis=1, keepdims=True), xy, np.round(fitted, 6))

@@ -43,7 +43,8 @@ def infer_domain(
     if (options.domain or ("depth" if textual.states_depth(text) else "time")) == "time":
         if not options.domain and textual.hints_at_depth(text):
             findings.warnings.append(
-                "Read as time, but the textual header mentions depth. If it is, pass --domain depth."
+                "Read as time, but the textual header mentions depth. If it is, pass --domain "
+                "depth."
             )
         return "time", "ms"
     if not options.domain:
@@ -51,7 +52,8 @@ def infer_domain(
     units = options.units or length_units(header)
     if not units:
         findings.warnings.append(
-            "No header gives the depth units, so they are taken as metres. For feet, pass --units ft."
+            "No header gives the depth units, so they are taken as metres. For feet, pass "
+            "--units ft."
         )
     return "depth", units or "m"
 
@@ -71,7 +73,8 @@ def infer_interval(
     ]
     if not stated:
         raise PcdaskError(
-            f"{layout.location}: no header gives the sample interval. Pass --interval, in ms or depth units."
+            f"{layout.location}: no header gives the sample interval. Pass --interval, in ms or "
+            "depth units."
         )
     if len(stated) > 1:
         values = " and ".join(f"{value / 1000:g}" for value in stated[:3])
@@ -81,8 +84,8 @@ def infer_interval(
         findings.warnings.append(f"The {conflict} With one sample in a trace, it changes nothing.")
     elif stated[0] < 100:
         findings.warnings.append(
-            f"The sample interval is {stated[0] / 1000:g}. If the header's {stated[0]:g} means whole "
-            f"milliseconds or metres, pass --interval {stated[0]:g}."
+            f"The sample interval is {stated[0] / 1000:g}. If the header's {stated[0]:g} means "
+            f"whole milliseconds or metres, pass --interval {stated[0]:g}."
         )
     return min(stated) / 1000
 
@@ -100,7 +103,7 @@ def common_axis(layout: Layout, interval: float, delays: np.ndarray, start: floa
         problem = "lie far further apart than a trace is long. Correct byte 109"
     if problem:
         raise PcdaskError(
-            f"{layout.location}: the traces' delays, from {delays.min():g} to {delays.max():g}, {problem}, "
-            "or pass --start to ignore the delays."
+            f"{layout.location}: the traces' delays, from {delays.min():g} to {delays.max():g}, "
+            f"{problem}, or pass --start to ignore the delays."
         )
     return Axis(float(delays.min()), interval, layout.samples + round(shifts.max()), True)

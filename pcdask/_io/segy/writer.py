@@ -99,8 +99,10 @@ class _Writer:
         )
         return [
             signature(self._survey, self._name, self._ibm),
-            f"DOMAIN: {'DEPTH' if axis.name == 'depth' else 'TIME'}   UNITS: {axis.attrs.get('units', '')}",
-            f"FIRST SAMPLE: {axis.values[0]:g}   INTERVAL: {self._interval / 1000:g}   SAMPLES: {axis.size}",
+            f"DOMAIN: {'DEPTH' if axis.name == 'depth' else 'TIME'}   UNITS: "
+            f"{axis.attrs.get('units', '')}",
+            f"FIRST SAMPLE: {axis.values[0]:g}   INTERVAL: {self._interval / 1000:g}   SAMPLES: "
+            f"{axis.size}",
             f"FORMAT: {'IBM' if self._ibm else 'IEEE'} FLOAT, BIG-ENDIAN. NO-DATA SAMPLES ARE 0",
             *lines,
             "CDP X: BYTES 181-184   CDP Y: BYTES 185-188   SCALAR: BYTES 71-72",
@@ -109,7 +111,8 @@ class _Writer:
                 f"{d.upper()}S: {frame[d].values[0]} TO {frame[d].values[-1]}"
                 for d in self._survey.dims[:-1]
             ),
-            f"ATTRIBUTE: {self._name} ({attrs.get('long_name', self._name)})   UNITS: {attrs.get('units', 'none')}",
+            f"ATTRIBUTE: {self._name} ({attrs.get('long_name', self._name)})   UNITS: "
+            f"{attrs.get('units', 'none')}",
             f"SOURCE: {attrs.get('source', self._survey.location.name)}",
             "PARAMETERS: "
             + (
@@ -232,12 +235,13 @@ def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
     interval = 1000 * float(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 4000.0
     if len(axis) > 65535:
         raise PcdaskError(
-            f"Revision 1 SEG-Y holds 65535 samples a trace, not {len(axis)}. Select a shorter range first."
+            f"Revision 1 SEG-Y holds 65535 samples a trace, not {len(axis)}. Select a shorter "
+            "range first."
         )
     if abs(interval - round(interval)) > 1e-3 or not 1 <= round(interval) <= 65535:
         raise PcdaskError(
-            f"Revision 1 SEG-Y cannot state an interval of {interval / 1000:g}: it holds whole thousandths up to "
-            "65.535. Ingest with another --interval."
+            f"Revision 1 SEG-Y cannot state an interval of {interval / 1000:g}: it holds whole "
+            "thousandths up to 65.535. Ingest with another --interval."
         )
     if max(len(axis), interval) > 32767:
         warnings.warn(
@@ -250,5 +254,6 @@ def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
         if abs(delay) < 2**15 and abs(scaled(delay, scalar) - axis[0]) < 1e-6:
             return round(interval), int(delay), scalar
     raise PcdaskError(
-        f"SEG-Y cannot state a first sample at {axis[0]:g} in 16 bits. Select a range that starts at a rounder value."
+        f"SEG-Y cannot state a first sample at {axis[0]:g} in 16 bits. Select a range that starts "
+        "at a rounder value."
     )

@@ -1,0 +1,47 @@
+# Each target sets up .venv with what it needs. It takes Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench bench-scale bench-quality
+
+demo: .venv/.base
+	$(BIN)/pcdask demo
+
+test: .venv/.dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.bench .venv/peers/.installed
+	$(BIN)/python -m benchmarks kernels ingest pipeline viewer --peers .venv/peers/bin/python
+
+bench-scale: .venv/.bench
+	$(BIN)/python -m benchmarks scale
+
+bench-quality: .venv/.bench
+	$(BIN)/python -m benchmarks quality
+
+# uv installs several times faster than pip. It lives inside .venv.
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet uv
+
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
+
+.venv/.base: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --python $(BIN)/python --editable .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --python $(BIN)/python --editable . --group $*
+	touch $@
+
+# The ingest peers pin other versions of Zarr and xarray, so they get an environment of their own.
+.venv/peers/.installed: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/peers
+	$(INSTALL) --python .venv/peers/bin/python --group peers
+	touch $@

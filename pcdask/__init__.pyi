@@ -1,0 +1,64 @@
+from . import synthetic
+from ._attributes.complex_trace import (
+    envelope,
+    instantaneous_frequency,
+    instantaneous_phase,
+    phase_error,
+    phase_rotation,
+    quadrature,
+    residual_phase,
+)
+from ._attributes.congruency import (
+    monogenic_phase_congruency,
+    monogenic_phase_congruency_3d,
+    phase_congruency,
+)
+from ._attributes.discontinuity import coherence, fusion
+from ._attributes.edges import canny, coherence_gradient, horizontal_gradient
+from ._attributes.fault import fault, fault_strike
+from ._attributes.lineaments import lineaments
+from ._attributes.structure import curvature, dip
+from ._errors import PcdaskError, PcdaskWarning
+from ._io.export import export
+from ._io.extraction import along_horizon, along_line
+from ._io.opening import open
+from ._pipeline.api import run
+from ._version import __version__
+from ._view.charts import rose_diagram
+from ._view.pictures import plot
+from ._view.viewer import view
+
+__all__ = [
+    "PcdaskError",
+    "PcdaskWarning",
+    "__version__",
+    "along_horizon",
+    "along_line",
+    "canny",
+    "coherence",
+    "coherence_gradient",
+    "curvature",
+    "dip",
+    "envelope",
+    "export",
+    "fault",
+    "fault_strike",
+    "fusion",
+    "horizontal_gradient",
+    "instantaneous_frequency",
+    "instantaneous_phase",
+    "lineaments",
+    "monogenic_phase_congruency",
+    "monogenic_phase_congruency_3d",
+    "open",
+    "phase_congruency",
+    "phase_error",
+    "phase_rotation",
+    "plot",
+    "quadrature",
+    "residual_phase",
+    "rose_diagram",
+    "run",
+    "synthetic",
+    "view",
+]
