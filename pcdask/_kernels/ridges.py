@@ -11,7 +11,8 @@ from skimage.morphology import skeletonize
 
 Cell = tuple[int, int]
 _MAX_TURN = np.radians(35)
-_MAX_GAP = 7.5  # cells
+# In cells. A stronger line hides the crest of one that crosses it, and leaves a longer gap.
+_MAX_GAP, _MAX_CROSSING = 4.5, 14
 _END_CELLS = 7  # over which the direction of a line's end is taken
 
 
@@ -19,7 +20,9 @@ def crests(strength: np.ndarray, low: float, high: float) -> np.ndarray:
     """One-cell-wide crests that reach `high` somewhere and stay above `low`."""
     smooth = ndimage.gaussian_filter(np.nan_to_num(strength), 0.8)
     yy, xy, xx = (ndimage.gaussian_filter(smooth, 1.0, order) for order in ((2, 0), (1, 1), (0, 2)))
-    rows, cols = np.nonzero(strength >= low)
+    # Beside no-data one flank is unknown, so any slope would pass for a crest.
+    inland = ndimage.binary_erosion(np.isfinite(strength), np.ones((3, 3)))
+    rows, cols = np.nonzero((strength >= low) & inland)
     across = np.arctan2(-2 * xy[rows, cols], (yy - xx)[rows, cols]) / 2  # the most convex direction
     flanks = (
         ndimage.map_coordinates(
@@ -58,25 +61,30 @@ def branches(skeleton: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def joined(paths: list[np.ndarray]) -> list[np.ndarray]:
-    """Join ends that point at each other, across junctions and small gaps; straightest first."""
+def joined(paths: list[np.ndarray], raised: np.ndarray) -> list[np.ndarray]:
+    """Join ends that point at each other, over small gaps or `raised` ground; straightest first."""
     paths = [path for path in paths if len(path) >= 3]
     if not paths:
         return []
     # End 2k starts path k, and end 2k + 1 ends it.
     runs = [run for path in paths for run in (path[::-1], path)]
     tips = np.array([run[-1] for run in runs])
-    outward = np.array([run[-1] - run[-min(_END_CELLS, len(run))] for run in runs])
+    # A tip often hooks aside, so the cells behind it give the line's place and direction.
+    ends = [run[-_END_CELLS - 1 : -1] for run in runs]
+    centres = np.array([end.mean(axis=0) for end in ends])
+    outward = np.array([end[-1] - end[0] for end in ends])
     outward /= np.maximum(np.hypot(*outward.T), 1e-9)[:, None]
     candidates = []
-    for a, b in KDTree(tips).query_pairs(_MAX_GAP):
+    for a, b in KDTree(tips).query_pairs(_MAX_CROSSING):
         gap, heading = tips[b] - tips[a], (outward[a] - outward[b]) / 2
+        down, right = centres[b] - centres[a]
         turn = np.arccos(np.clip(-outward[a] @ outward[b], -1, 1))
         if (
             a // 2 != b // 2
             and turn < _MAX_TURN
             and gap @ heading > -1
-            and abs(gap[0] * heading[1] - gap[1] * heading[0]) <= 1.5
+            and abs(down * heading[1] - right * heading[0]) <= 1.5
+            and (np.hypot(*gap) <= _MAX_GAP or raised[_cells_between(tips[a], tips[b])].all())
         ):
             candidates.append((turn, a, b))
     partner: dict[int, int] = {}
@@ -94,6 +102,10 @@ def joined(paths: list[np.ndarray]) -> list[np.ndarray]:
     return lines
 
 
+def _cells_between(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(np.rint(np.linspace(start, end, 2 * _MAX_CROSSING)).astype(int).T)
+
+
 def split_at_bends(path: np.ndarray) -> list[np.ndarray]:
     """Cut a line where it turns sharply, so that each part has one azimuth."""
     corners = approximate_polygon(path, 2.0)
@@ -107,8 +119,5 @@ def split_at_bends(path: np.ndarray) -> list[np.ndarray]:
 
 
 def trace(strength: np.ndarray, low: float, high: float) -> list[np.ndarray]:
-    return [
-        part
-        for path in joined(branches(crests(strength, low, high)))
-        for part in split_at_bends(path)
-    ]
+    lines = joined(branches(crests(strength, low, high)), strength >= high)
+    return [part for path in lines for part in split_at_bends(path)]
