@@ -30,8 +30,10 @@ class Bins:
     def to_azimuth(self, angle: np.ndarray, period: int = 180) -> np.ndarray:
         """Turn degrees from the first axis towards the second into degrees from north."""
         clockwise = (self.azimuths[1] - self.azimuths[0]) % 360 < 180
-        azimuth = (np.float32(self.azimuths[0]) + (angle if clockwise else -angle)) % period
-        return np.where(azimuth == period, np.float32(0), azimuth)
+        azimuth = np.float32(self.azimuths[0]) + (angle if clockwise else -angle)
+        azimuth -= period * np.floor(azimuth / period)  # several times faster than %
+        azimuth[(azimuth < 0) | (azimuth >= period)] = 0
+        return azimuth
 
 
 def fit_steps(shape: tuple[int, ...]) -> tuple[slice, slice]:

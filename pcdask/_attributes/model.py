@@ -11,6 +11,7 @@ from pcdask._axes import Region, absent_axis, with_axis
 from pcdask._errors import PcdaskError
 from pcdask._geometry import Bins
 from pcdask._kernels.noise import SliceNoise
+from pcdask._kernels.reorder import slices_first
 from pcdask._kernels.spectrum import Spectrum
 from pcdask._parameters import Parameter, choice
 
@@ -94,7 +95,7 @@ class Block:
 
     @property
     def slices_first(self) -> np.ndarray:
-        return np.ascontiguousarray(np.moveaxis(self.values, 2, 0))
+        return slices_first(self.values)
 
     def finish(self, result: np.ndarray, cropped_vertically: bool = False) -> np.ndarray:
         """The core of a slices-first result, with NaN wherever the input has no value."""

@@ -26,7 +26,7 @@ from pcdask._report import Reporter
 
 LOOPBACK = "127.0.0.1"
 _WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
-_SETTINGS = {
+SETTINGS = {
     # A walltime counts against the tasks that were running, though they did nothing wrong.
     "distributed.scheduler.allowed-failures": 10,
     "distributed.admin.tick.limit": "1h",
@@ -63,7 +63,7 @@ class DaskCluster(Cluster):
 
     @cached_property
     def client(self) -> Client:
-        self._exits.enter_context(dask.config.set(_SETTINGS))
+        self._exits.enter_context(dask.config.set(SETTINGS))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             client = self.connect()

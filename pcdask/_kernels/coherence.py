@@ -5,6 +5,10 @@ import numpy as np
 from pcdask._jit import jit
 from pcdask._kernels.eigenvalue import LANES, largest_share, workspace
 from pcdask._kernels.scalar import ONE, ZERO, f32, smaller
+from pcdask._kernels.simd import loader, store
+
+_load_from = loader(LANES, step=1)
+_SAMPLES_AT_ONCE = 4  # keeps the covariances of three lines in cache
 
 
 def coherence(
@@ -16,8 +20,12 @@ def coherence(
     """
     first, stop, _ = keep.indices(len(cube))
     result = np.empty((stop - first, *cube.shape[1:]), f32)
-    kernel = _eigenstructure if method == "eigen" else _semblance
-    kernel(np.ascontiguousarray(cube, f32), safe_gain(cube), window, first, result)
+    cube, gain = np.ascontiguousarray(cube, f32), safe_gain(cube)
+    if method == "semblance":
+        _semblance(cube, gain, window, first, result)
+        return result
+    for z in range(0, len(result), _SAMPLES_AT_ONCE):
+        _eigenstructure(cube, gain, window, first + z, result[z : z + _SAMPLES_AT_ONCE])
     return result
 
 
@@ -51,38 +59,53 @@ def _eigenstructure(
     """
     wy, wx, wz = window
     count, rows, cols = result.shape
-    span = -(-cols // LANES) * LANES + wx - 1
-    lines = np.zeros((wy, count + wz - 1, span + 2 * wx), f32)
-    pairs = np.zeros((wy, count, wy, 2 * wx - 1, span), f32)  # (line, sample, lag y, lag x, x)
+    span = (-(-cols // LANES) + 1) * LANES
+    width = span + 2 * wx
+    lines = np.zeros((wy, count + wz - 1, width), f32)
+    pairs = np.zeros((count, wy, wy, 2 * wx - 1, span), f32)  # (sample, line, lag y, lag x, x)
     matrix = np.zeros((wy * wx, wy * wx, LANES), f32)
     work, share = workspace(wy * wx), np.empty(LANES, f32)
     for newest in range(rows + wy - 1):
         line = lines[newest % wy]
         _load_line(cube, gain, first - wz // 2, newest - wy // 2, wx - 1 + wx // 2, line)
         y = newest - wy + 1
+        sources = _pair_places(y, wy, wx, span)
         for z in range(count):
+            covariances = pairs[z]
             for lag_y in range(wy):
+                other = lines[(newest - lag_y) % wy]
                 for lag_x in range(2 * wx - 1 if lag_y else wx):
-                    total = pairs[newest % wy, z, lag_y, lag_x]
-                    total.fill(0)
-                    for t in range(z, z + wz):
-                        a, b = line[t, wx - 1 :], lines[(newest - lag_y) % wy, t, lag_x:]
-                        for x in range(span):
-                            total[x] += a[x] * b[x]
+                    target = covariances[newest % wy, lag_y, lag_x]
+                    for x in range(0, span, LANES):
+                        a, b = z * width + x + wx - 1, z * width + x + lag_x
+                        total = _load_from(line, a) * _load_from(other, b)
+                        for t in range(width, wz * width, width):
+                            total += _load_from(line, a + t) * _load_from(other, b + t)
+                        store(target, x // LANES, total)
             if y < 0:
                 continue
             for start in range(0, cols, LANES):
                 for i in range(wy * wx):
-                    iy, ix = divmod(i, wx)
                     for j in range(i + 1):
-                        jy, jx = divmod(j, wx)
-                        pair = pairs[(y + iy) % wy, z, iy - jy, jx - ix + wx - 1, start + ix :]
-                        for lane in range(LANES):
-                            matrix[i, j, lane] = pair[lane]
+                        store(
+                            matrix, i * wy * wx + j, _load_from(covariances, sources[i, j] + start)
+                        )
                 largest_share(matrix, work, share)
                 centre, target = cube[first + z, y, start:], result[z, y, start:]
                 for lane in range(min(LANES, cols - start)):
                     target[lane] = share[lane] if np.isfinite(centre[lane]) else f32(np.nan)
+
+
+@jit
+def _pair_places(y: int, wy: int, wx: int, span: int) -> np.ndarray:
+    """Where the covariance of traces i and j lies, for the first window of line `y`."""
+    places = np.zeros((wy * wx, wy * wx), np.int64)
+    for i in range(wy * wx):
+        for j in range(i + 1):
+            (iy, ix), (jy, jx) = divmod(i, wx), divmod(j, wx)
+            lag = ((y + iy) % wy * wy + iy - jy) * (2 * wx - 1) + jx - ix + wx - 1
+            places[i, j] = lag * span + ix
+    return places
 
 
 @jit

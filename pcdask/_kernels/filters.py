@@ -7,7 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from pcdask._kernels.scratch import allocate
-from pcdask._kernels.strips import to_strips
+from pcdask._kernels.strips import places_of, to_strips
+from pcdask._kernels.fourier import plan_for
 
 _NEGLIGIBLE = 1e-6  # zeroing the tails keeps denormals out and lets whole strips be skipped
 
@@ -69,31 +70,26 @@ class Wedge:
     """One orientation's angular filter: only the strips of the spectrum where it is not zero."""
 
     angle: float
-    transposed: bool
     strips: np.ndarray
     gain: np.ndarray
+    places: np.ndarray
 
 
 @lru_cache(maxsize=2)
-def radial_bank(grid: FrequencyGrid, scales: Scales, transposed: bool) -> np.ndarray:
-    """Every scale's filter as (strip, scale, row, lane). Row -k equals row k, so it is left out."""
-    radius = np.hypot(*grid.axes())
-    radius = radius.T if transposed else radius
-    radius = radius[: len(radius) // 2 + 1]
+def radial_bank(grid: FrequencyGrid, scales: Scales) -> np.ndarray:
+    """Every scale's filter as (strip, scale, column, lane). Column -k equals k, and is left out."""
+    radius = np.hypot(*grid.axes()).T[: grid.shape[1] // 2 + 1]
     rings = [to_strips(log_gabor(radius, w, scales.bandwidth)) for w in scales.wavelengths]
     return np.stack(rings, 1, out=allocate((len(rings[0]), len(rings), *rings[0].shape[1:])))
 
 
 @lru_cache(maxsize=1)
 def angular_bank(grid: FrequencyGrid, orientations: int) -> list[Wedge]:
-    """Each wedge lies in half of the columns or half of the rows; take the emptier way round."""
     wedges = []
     for index in range(orientations):
         angle = index * math.pi / orientations
-        gain = raised_cosine(grid, angle, orientations)
-        transposed = bool(gain.any(axis=1).mean() < gain.any(axis=0).mean() - 0.05)
-        tiles = to_strips(gain.T if transposed else gain)
-        strips = np.flatnonzero(tiles.any(axis=(1, 2)))
-        kept = np.take(tiles, strips, 0, out=allocate((len(strips), *tiles.shape[1:])))
-        wedges.append(Wedge(angle, transposed, strips, kept))
+        gain = to_strips(raised_cosine(grid, angle, orientations).T)
+        strips = np.flatnonzero(gain.any(axis=(1, 2)))
+        kept = np.take(gain, strips, 0, out=allocate((len(strips), *gain.shape[1:])))
+        wedges.append(Wedge(angle, strips, kept, places_of(strips, plan_for(grid.shape[0]))))
     return wedges

@@ -22,16 +22,16 @@ def fuse(
     noise: SliceNoise,
 ) -> np.ndarray:
     """Combine F = exp(-phase) (exp(M) - 1) over the segments of a slice of 0-to-1 coherence."""
-    indicators = []
+    fused = None
     for index, (low, high) in enumerate(itertools.pairwise((0.0, *thresholds, 1.0))):
-        segment = np.clip(coherence, low, 1.0 if nested else high)
-        spectrum = Spectrum(segment, frame)
-        outputs = ("edge", "phase")
-        pc = oriented_congruency(
-            spectrum, settings, orientations, outputs, noise, index * orientations
-        )
-        indicators.append(np.exp(-pc["phase"]) * np.expm1(pc["edge"]))
-    return (np.minimum if take_minimum else np.maximum).reduce(indicators)
+        spectrum = Spectrum(np.clip(coherence, low, 1.0 if nested else high), frame)
+        outputs, channel = ("edge", "phase"), index * orientations
+        pc = oriented_congruency(spectrum, settings, orientations, outputs, noise, channel)
+        indicator = np.exp(-pc["phase"]) * (np.exp(pc["edge"]) - 1)
+        combine = np.minimum if take_minimum else np.maximum
+        fused = indicator if fused is None else combine(fused, indicator, out=fused)
+    assert fused is not None
+    return fused
 
 
 def histogram(coherence: np.ndarray) -> np.ndarray:

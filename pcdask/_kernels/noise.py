@@ -40,11 +40,10 @@ class SliceNoise:
     def threshold(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, settings: Congruency
     ) -> np.float32:
-        """The energy to subtract. `finest` is the smallest scale's amplitude; it is spoilt."""
+        """The energy to subtract. `finest` is the smallest scale's amplitude, as strips; it is spoilt."""
         if not isinstance(settings.noise, str):
             return np.float32(settings.noise / spectrum.unit)
-        if spectrum.dead is not None:
-            np.copyto(finest, np.inf, where=spectrum.dead)
+        np.copyto(finest, np.inf, where=spectrum.unused)
         sigma, floor = self._measure(channel, finest, spectrum, settings.noise)
         return np.float32(
             max(settings.threshold(sigma), floor, settings.least_threshold / spectrum.unit)
@@ -53,7 +52,7 @@ class SliceNoise:
     def _measure(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str
     ) -> tuple[float, float]:
-        values, count = finest.ravel("K"), spectrum.live_count
+        values, count = finest.ravel(), spectrum.live_count
         if method == "mode":
             return _mode(values[np.isfinite(values)], None), FLOOR
         # Non-negative floats sort as their bits do, and integers select faster.
@@ -105,7 +104,7 @@ class NoiseSurvey(SliceNoise):
     def _measure(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str
     ) -> tuple[float, float]:
-        values = finest[self._core]
+        values = spectrum.image(finest)[self._core]
         values = values[np.isfinite(values)] * np.float32(spectrum.unit)
         if values.size:
             counts = np.bincount(values.view(np.uint32) >> _DROPPED_BITS)

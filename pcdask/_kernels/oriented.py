@@ -6,12 +6,14 @@ from collections.abc import Collection
 import numpy as np
 
 from pcdask._jit import inline, jit
+from pcdask._kernels import strips
 from pcdask._kernels.filters import Wedge, angular_bank, radial_bank
+from pcdask._kernels.fourier import LANES, Plan, load, load_complex, plan_for
 from pcdask._kernels.noise import EPSILON, Congruency, SliceNoise, nothing_to_find
-from pcdask._kernels.scalar import HALF, ONE, ZERO, exp, f32, larger
+from pcdask._kernels.scalar import ONE, TWO, ZERO, arctan2, exp, f32, larger
 from pcdask._kernels.scratch import scratch
+from pcdask._kernels.simd import Vector, join, magnitude, split, sqrt, store
 from pcdask._kernels.spectrum import Spectrum
-from pcdask._kernels.strips import LANES, ROWS, finish_columns, finish_rows
 
 # The planes summed over orientations. With a = the filter's angle, they hold:
 # PC^2 (1, cos 2a, sin 2a); even, odd (cos a, sin a); squared response (cos 2a, sin 2a).
@@ -33,152 +35,113 @@ def oriented_congruency(
     if nothing_to_find(spectrum, noise):
         return {name: spectrum.zeros() for name in outputs}
     depth = 8 if "strike" in outputs else 6 if "phase" in outputs else 3
-    sums: dict[bool, np.ndarray] = {}
+    sums = scratch("sums", (depth, *spectrum.strip_shape))
+    sums.fill(0)
     for index, wedge in enumerate(angular_bank(spectrum.grid, orientations)):
-        shape = spectrum.shape[::-1] if wedge.transposed else spectrum.shape
-        if wedge.transposed not in sums:
-            sums[wedge.transposed] = scratch(f"sums{len(sums)}", (depth, *shape))
-            sums[wedge.transposed].fill(0)
-        total = sums[wedge.transposed]
-        energy, gain, finest = _respond(spectrum, wedge, settings, total)
-        finest = finest.T if wedge.transposed else finest
+        energy, gain, finest = _respond(spectrum, wedge, settings, sums)
         threshold = noise.threshold(first_channel + index, finest, spectrum, settings)
-        _add_moments(energy, gain, threshold, wedge.angle, total)
-    if False not in sums:
-        sums[False] = np.zeros((depth, *spectrum.shape), f32)
-    if True in sums:
-        _add_transposed(sums[True], sums[False])
-    results = _finish(sums[False], orientations, outputs, spectrum.grid.kovesi)
-    return {name: spectrum.masked(result) for name, result in results.items()}
+        _add_moments(energy, gain, threshold, wedge.angle, sums)
+    results, result = {}, scratch("planes", spectrum.strip_shape)
+    for name in outputs:
+        if name == "phase":
+            mean_phase(sums[_EVEN], sums[_ODD_COS], sums[_ODD_SIN], result)
+        elif name != "strike":
+            _principal_moment(sums, f32(1 if name == "edge" else -1), f32(1 / orientations), result)
+        elif spectrum.grid.kovesi:
+            # Kovesi reads the direction from the odd responses, which vanish on a line's crest.
+            direction(sums[_ODD_COS], sums[_ODD_SIN], f32(180 / math.pi), result)
+        else:
+            direction(sums[_POWER_COS], sums[_POWER_SIN], f32(90 / math.pi), result)
+        results[name] = spectrum.masked(spectrum.image(result))
+    return results
 
 
 def _respond(
     spectrum: Spectrum, wedge: Wedge, settings: Congruency, sums: np.ndarray
 ) -> np.ndarray:
     """One orientation's energy, its weight over the summed amplitude, and its finest amplitude."""
-    strips = spectrum.strips(wedge.transposed)
-    radial = radial_bank(spectrum.grid, settings.scales, wedge.transposed)
-    shape = (len(wedge.strips), settings.scales.count, *strips.shape[1:])
-    columns = scratch("columns", shape, np.complex64)
-    _filter_columns(strips, wedge.strips, wedge.gain, radial, columns)
-    planes = scratch("planes", (3, *sums.shape[1:]))
-    width = spectrum.grid.shape[0 if wedge.transposed else 1]
+    (rows, cols), scales, transform = spectrum.grid.shape, settings.scales.count, spectrum.strips
+    radial = radial_bank(spectrum.grid, settings.scales)
+    turned = strips.halfway(sums.shape[1], scales, len(wedge.strips))
+    work = strips.signals(1, cols)[0]
+    _filter(transform, wedge.strips, wedge.gain, radial, plan_for(cols), work, turned)
+    planes, work = scratch("planes", (3, *spectrum.strip_shape)), strips.signals(scales, rows)
     spread = f32(settings.spread_cutoff), f32(settings.spread_gain)
-    _measure_rows(columns, wedge.strips, width, spread, wedge.angle, planes, sums)
+    _measure(turned, wedge.places, plan_for(rows), work, spread, wedge.angle, planes, sums)
     return planes
 
 
-def _finish(
-    sums: np.ndarray, orientations: int, outputs: Collection[str], kovesi: bool
-) -> dict[str, np.ndarray]:
-    results = {}
-    for name, sign in (("edge", 1), ("corner", -1)):
-        if name in outputs:
-            results[name] = np.empty(sums.shape[1:], f32)
-            _principal_moment(sums, f32(sign), f32(1 / orientations), results[name])
-    if "phase" in outputs:
-        odd = np.sqrt(np.square(sums[_ODD_COS]) + np.square(sums[_ODD_SIN]))
-        results["phase"] = np.arctan2(sums[_EVEN], odd)
-    if "strike" in outputs:
-        # Kovesi reads the direction from the odd responses, which vanish on a line's crest.
-        if kovesi:
-            angle = np.arctan2(sums[_ODD_SIN], sums[_ODD_COS])
-        else:
-            angle = np.arctan2(sums[_POWER_SIN], sums[_POWER_COS]) / 2
-        results["strike"] = np.degrees(angle) % 180
-    return results
-
-
 @inline
-def spread_penalty(amplitude: f32, strongest: f32, scales: int, spread: tuple[f32, f32]) -> f32:
+def spread_penalty(
+    amplitude: Vector, strongest: Vector, scales: int, spread: tuple[f32, f32]
+) -> Vector:
     """1 / W: congruency counts only where the response is spread over many scales."""
     cutoff, gain = spread
     width = (amplitude / (strongest + EPSILON) - ONE) * f32(1 / (scales - 1))
     return ONE + exp(gain * (cutoff - width))
 
 
-@jit
-def _filter_columns(
-    spectrum: np.ndarray,
-    strips: np.ndarray,
-    angular: np.ndarray,
-    radial: np.ndarray,
-    columns: np.ndarray,
-) -> None:
-    scales, height, lanes = columns.shape[1:]
-    filtered = np.empty(columns.shape[1:], np.complex64)
-    source, target = spectrum.view(f32), filtered.view(f32)
-    for k in range(strips.size):
-        z, wedge = source[strips[k]], angular[k]
-        for scale in range(scales):
-            ring, band = radial[strips[k], scale], target[scale]
-            for y in range(height):
-                mirrored = np.uint64(min(y, height - y))
-                for x in range(lanes):
-                    gain = wedge[y, x] * ring[mirrored, x]
-                    band[y, 2 * x], band[y, 2 * x + 1] = z[y, 2 * x] * gain, z[y, 2 * x + 1] * gain
-        finish_columns(filtered, columns[k])
+@inline
+def _add(planes: np.ndarray, plane: int, i: int, value: Vector) -> None:
+    at = plane * planes.shape[1] * planes.shape[2] + i
+    store(planes, at, load(planes, at) + value)
 
 
 @jit
-def _measure_rows(
-    columns: np.ndarray,
-    strips: np.ndarray,
-    width: int,
-    spread: tuple[f32, f32],
-    angle: float,
-    planes: np.ndarray,
-    sums: np.ndarray,
-) -> None:
+def _filter(
+    spectrum: np.ndarray, kept: np.ndarray, angular: np.ndarray, radial: np.ndarray,
+    plan: Plan, work: np.ndarray, turned: np.ndarray,
+) -> None:  # fmt: skip
+    length = len(plan.places)
+    for k, strip in enumerate(kept):
+        z, wedge = spectrum[strip], angular[k]
+        for scale in range(radial.shape[1]):
+            ring = radial[strip, scale]
+            for x in range(length):
+                gain = load(wedge, x) * load(ring, min(x, length - x))
+                store(work, plan.places[x], load_complex(z, x) * join(gain, gain))
+            strips.first_direction(work, plan, turned, scale, k)
+
+
+@jit
+def _measure(
+    turned: np.ndarray, places: np.ndarray, plan: Plan, work: np.ndarray,
+    spread: tuple[f32, f32], angle: float, planes: np.ndarray, sums: np.ndarray,
+) -> None:  # fmt: skip
     """Energy = sum over scales of A (cos d - |sin d|), d being the phase less the mean phase."""
-    scales = columns.shape[1]
-    height, cols = planes.shape[1:]
-    gathered = np.zeros((scales, ROWS, -(-width // LANES) * LANES), np.complex64)
-    rows = np.empty((scales, ROWS, width), np.complex64)
-    response = rows.view(f32)
-    even, odd = np.empty(cols, f32), np.empty(cols, f32)
-    amplitude, strongest, scatter = np.empty(cols, f32), np.empty(cols, f32), np.empty(cols, f32)
+    (scales, length), rows = work.shape[:2], planes.shape[2]
+    energy, gain, finest = planes[0], planes[1], planes[2]
     cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
-    for first in range(0, height, ROWS):
-        finish_rows(columns, strips, first, gathered, rows)
-        for row in range(min(ROWS, height - first)):
-            y = first + row
-            energy, gain, finest = planes[0, y], planes[1, y], planes[2, y]
-            z = response[0, row]
-            for x in range(cols):
-                e, o = z[2 * x], z[2 * x + 1]
-                a = np.sqrt(e * e + o * o)
-                even[x], odd[x], scatter[x] = e, o, ZERO
-                amplitude[x], strongest[x], finest[x] = a, a, a
+    for strip in range(len(turned)):
+        strips.second_direction(turned[strip], places, plan, work)
+        for y in range(rows):
+            i = strip * rows + y
+            even, odd = split(load_complex(work, y))
+            amplitude = strongest = sqrt(even * even + odd * odd)
+            store(finest, i, amplitude)
             for scale in range(1, scales):
-                z = response[scale, row]
-                for x in range(cols):
-                    e, o = z[2 * x], z[2 * x + 1]
-                    a = np.sqrt(e * e + o * o)
-                    even[x] += e
-                    odd[x] += o
-                    amplitude[x] += a
-                    strongest[x] = larger(strongest[x], a)
+                e, o = split(load_complex(work, scale * length + y))
+                a = sqrt(e * e + o * o)
+                even, odd, amplitude, strongest = (
+                    even + e,
+                    odd + o,
+                    amplitude + a,
+                    larger(strongest, a),
+                )
+            agreement = power = even * even + odd * odd
             for scale in range(scales):
-                z = response[scale, row]
-                for x in range(cols):
-                    scatter[x] += abs(z[2 * x] * odd[x] - z[2 * x + 1] * even[x])
-            for x in range(cols):
-                power = even[x] * even[x] + odd[x] * odd[x]
-                energy[x] = (power - scatter[x]) / (np.sqrt(power) + EPSILON)
-                penalty = spread_penalty(amplitude[x], strongest[x], scales, spread)
-                gain[x] = ONE / (penalty * amplitude[x] + EPSILON)
+                e, o = split(load_complex(work, scale * length + y))
+                agreement -= magnitude(e * odd - o * even)
+            store(energy, i, agreement / (sqrt(power) + EPSILON))
+            penalty = spread_penalty(amplitude, strongest, scales, spread)
+            store(gain, i, ONE / (penalty * amplitude + EPSILON))
             if len(sums) > _EVEN:
-                total, along, across = sums[_EVEN, y], sums[_ODD_COS, y], sums[_ODD_SIN, y]
-                for x in range(cols):
-                    total[x] += even[x]
-                    along[x] += cos * odd[x]
-                    across[x] += sin * odd[x]
+                _add(sums, _EVEN, i, even)
+                _add(sums, _ODD_COS, i, cos * odd)
+                _add(sums, _ODD_SIN, i, sin * odd)
             if len(sums) > _POWER_COS:
-                along, across = sums[_POWER_COS, y], sums[_POWER_SIN, y]
-                for x in range(cols):
-                    along[x] += (cos * cos - sin * sin) * amplitude[x] * amplitude[x]
-                    across[x] += cos * sin / HALF * amplitude[x] * amplitude[x]
+                _add(sums, _POWER_COS, i, (cos * cos - sin * sin) * amplitude * amplitude)
+                _add(sums, _POWER_SIN, i, TWO * cos * sin * amplitude * amplitude)
 
 
 @jit
@@ -187,39 +150,31 @@ def _add_moments(
 ) -> None:
     """PC = W max(energy - T, 0) / amplitude, added to the second moments over orientation."""
     cos, sin = f32(math.cos(2 * angle)), f32(math.sin(2 * angle))
-    energies, gains = energy.ravel(), gain.ravel()
-    total, along, across = (
-        sums[_MOMENT].ravel(),
-        sums[_MOMENT_COS].ravel(),
-        sums[_MOMENT_SIN].ravel(),
-    )
-    for i in range(total.size):
-        congruency = gains[i] * larger(energies[i] - threshold, ZERO)
+    for i in range(energy.size // LANES):
+        congruency = load(gain, i) * larger(load(energy, i) - threshold, ZERO)
         square = congruency * congruency
-        total[i] += square
-        along[i] += square * cos
-        across[i] += square * sin
+        _add(sums, _MOMENT, i, square)
+        _add(sums, _MOMENT_COS, i, square * cos)
+        _add(sums, _MOMENT_SIN, i, square * sin)
 
 
 @jit
 def _principal_moment(sums: np.ndarray, sign: f32, scale: f32, result: np.ndarray) -> None:
-    total, along, across = (
-        sums[_MOMENT].ravel(),
-        sums[_MOMENT_COS].ravel(),
-        sums[_MOMENT_SIN].ravel(),
-    )
-    moment = result.ravel()
-    for i in range(total.size):
-        excess = np.sqrt(along[i] * along[i] + across[i] * across[i])
-        moment[i] = larger((total[i] + sign * excess) * scale, ZERO)
+    total, along, across = sums[_MOMENT], sums[_MOMENT_COS], sums[_MOMENT_SIN]
+    for i in range(result.size // LANES):
+        a, b = load(along, i), load(across, i)
+        store(result, i, larger((load(total, i) + sign * sqrt(a * a + b * b)) * scale, ZERO))
 
 
 @jit
-def _add_transposed(source: np.ndarray, target: np.ndarray) -> None:
-    for plane in range(len(target)):
-        for first in range(0, target.shape[2], 64):
-            block = source[plane, first : first + 64]
-            for y in range(target.shape[1]):
-                row = target[plane, y, first : first + 64]
-                for x in range(row.size):
-                    row[x] += block[x, y]
+def mean_phase(even: np.ndarray, first: np.ndarray, second: np.ndarray, result: np.ndarray) -> None:
+    """The angle between the even response and the length of the odd one's two components."""
+    for i in range(result.size // LANES):
+        a, b = load(first, i), load(second, i)
+        store(result, i, arctan2(load(even, i), sqrt(a * a + b * b)))
+
+
+@jit
+def direction(cos: np.ndarray, sin: np.ndarray, scale: f32, result: np.ndarray) -> None:
+    for i in range(result.size // LANES):
+        store(result, i, scale * arctan2(load(sin, i), load(cos, i)))

@@ -11,8 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcdask._jit import jit
-from pcdask._kernels.scalar import f32
+from pcdask._jit import inline, jit
+from pcdask._kernels.scalar import f32, larger
+from pcdask._kernels.simd import Vector, if_above, loader, magnitude, store
 
 STRIKES = 24
 _LEANS = (-0.4, -0.2, 0.0, 0.2, 0.4)  # traces per sample
@@ -21,7 +22,9 @@ _VERTICAL_STEP = 3  # the evidence is smooth over about this many samples
 _THROW_RIDGE = ((0, 1.05), (1, -0.5), (3, -0.025))
 _MISMATCH_RIDGE = ((0, 0.06), (2, -0.015), (4, -0.015))
 _RIDGE_REACH = 6
-_RUN = 1024  # samples summed at a time, in the first-level cache
+_LANES = 48  # samples summed at a time, in registers
+_BAND = 128 * _LANES  # samples of a slice that go through every level while they are in cache
+_load, _load_from = loader(_LANES), loader(_LANES, step=1)
 Stencil = tuple[np.ndarray, np.ndarray]  # offsets into a flattened cube, and their weights
 
 
@@ -51,11 +54,9 @@ def stencil(
             cell = np.floor(position).astype(int) + corner
             if share := (1 - np.abs(position - cell)).prod():
                 spread[tuple(cell)] += weight * share
-    cells, padding = sorted(spread), (0, -len(spread) % 4)  # the loops take four taps at a time
+    cells = sorted(spread)
     offsets = np.array(cells) @ (shape[-2] * shape[-1], shape[-1], 1)
-    return np.pad(offsets, padding), np.pad(
-        np.array([spread[cell] for cell in cells], f32), padding
-    )
+    return offsets, np.array([spread[cell] for cell in cells], f32)
 
 
 def _tapered(step: np.ndarray, count: int, half: float) -> list[tuple[np.ndarray, float]]:
@@ -115,12 +116,12 @@ def best_planes(
         strikes, length = np.array([0.0 if rows == 1 else math.pi / 2]), 0.0
     margin, vertical = reach(length, height)
     # Rows are laid end to end; zeros between them keep a stencil from wrapping round.
-    plane = (rows + 2 * margin + 2, cols + margin)
+    plane = (rows + 2 * margin + 2, -(-(cols + margin) // _LANES) * _LANES)
     top = keep.start - vertical
     stacked = np.zeros((2, keep.stop + vertical - top, *plane), f32)
     work = np.zeros((2, 2, *plane), f32)
     best = np.zeros((keep.stop - keep.start, rows, plane[1]), f32)
-    which = np.zeros(best.shape, np.uint8)
+    which = np.zeros(best.shape, f32)
     trials = [_stencils(strike, length, height, plane) for strike in strikes]
     # Strikes along the grid need no interpolation, so they would pass more noise and win too often.
     gains = np.array([_noise_gain(*throw[:2]) for throw, _ in trials])
@@ -129,24 +130,33 @@ def best_planes(
         normal = np.array([-math.sin(strike), math.cos(strike)])
         mix = np.array([normal * np.median(gains) / gains[index], normal**2], f32)
         _along_strike(evidence, *span, mix, throw[:2], mismatch[:2], margin + 1, work, stacked)
-        _down_dip(stacked, throw[2:], mismatch[2:], vertical, margin + 1, index, best, which)
-    return best[..., :cols], np.degrees(strikes).astype(f32)[which[..., :cols]]
+        _down_dip(
+            stacked,
+            throw[2:],
+            mismatch[2:],
+            vertical,
+            margin + 1,
+            f32(math.degrees(strike)),
+            best,
+            which,
+        )
+    return best[..., :cols], which[..., :cols]
+
+
+@inline
+def _weighted(source: np.ndarray, start: int, stencil: Stencil) -> Vector:
+    """The sum of weight x source[start + offset], for a vector of samples."""
+    offsets, weights = stencil
+    total = weights[0] * _load_from(source, start + offsets[0])
+    for k in range(1, offsets.size):
+        total += weights[k] * _load_from(source, start + offsets[k])
+    return total
 
 
 @jit
-def apply_stencil(source: np.ndarray, start: int, stencil: Stencil, target: np.ndarray) -> None:
-    """target[i] = the sum of weight x source[start + i + offset]."""
-    offsets, weights = stencil
-    for first in range(0, target.size, _RUN):
-        run = target[first : first + _RUN]
-        run.fill(0)
-        for k in range(0, offsets.size, 4):
-            at = start + first
-            a, b = source[at + offsets[k] :], source[at + offsets[k + 1] :]
-            c, d = source[at + offsets[k + 2] :], source[at + offsets[k + 3] :]
-            p, q, r, s = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
-            for i in range(run.size):
-                run[i] = run[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i]
+def _apply(source: np.ndarray, first: int, stop: int, stencil: Stencil, target: np.ndarray) -> None:
+    for start in range(first, stop, _LANES):
+        store(target, start // _LANES, _weighted(source, start, stencil))
 
 
 @jit
@@ -172,32 +182,29 @@ def _along_strike(
                 )
                 for x in range(cols):
                     row[x] = p * a[x] + q * b[x]
-            apply_stencil(projected.ravel(), start, ridge, sharpened.ravel()[start:stop_at])
+            _apply(projected, start, stop_at, ridge, sharpened)
             sharpened[:, cols:] = 0
-            apply_stencil(sharpened.ravel(), start, along, result.ravel()[start:stop_at])
+            _apply(sharpened, start, stop_at, along, result)
             result[:, cols:] = 0
 
 
 @jit
 def _down_dip(
     stacked: np.ndarray, throw: tuple[Stencil, ...], mismatch: tuple[Stencil, ...],
-    vertical: int, above: int, index: int, best: np.ndarray, which: np.ndarray,
+    vertical: int, above: int, strike: f32, best: np.ndarray, which: np.ndarray,
 ) -> None:  # fmt: skip
     """Keep |stacked throw| + stacked mismatch wherever it beats the planes tried so far."""
     height, width = stacked.shape[2:]
-    throws, mismatches = stacked[0].ravel(), stacked[1].ravel()
-    signed, unsigned = np.empty(_RUN, f32), np.empty(_RUN, f32)
-    for first in range(0, best[0].size, _RUN):
-        for z in range(len(best)):  # innermost, because neighbouring slices share their inputs
-            score, choice = (
-                best[z].ravel()[first : first + _RUN],
-                which[z].ravel()[first : first + _RUN],
-            )
-            start = ((z + vertical) * height + above) * width + first
-            for lean in range(len(throw)):
-                apply_stencil(throws, start, throw[lean], signed[: score.size])
-                apply_stencil(mismatches, start, mismatch[lean], unsigned[: score.size])
-                for i in range(score.size):
-                    value = abs(signed[i]) + unsigned[i]
-                    choice[i] = np.uint8(index) if value > score[i] else choice[i]
-                    score[i] = value if value > score[i] else score[i]
+    throws, mismatches, size = stacked[0], stacked[1], best[0].size
+    for first in range(0, size, _BAND):
+        for phase in range(_VERTICAL_STEP):  # slices a step apart share their inputs
+            for z in range(phase, len(best), _VERTICAL_STEP):
+                start = ((z + vertical) * height + above) * width
+                for lean in range(len(throw)):
+                    signed, unsigned = throw[lean], mismatch[lean]
+                    for at in range(first, min(first + _BAND, size), _LANES):
+                        value = magnitude(_weighted(throws, start + at, signed))
+                        value += _weighted(mismatches, start + at, unsigned)
+                        i = (z * size + at) // _LANES
+                        store(which, i, if_above(value, _load(best, i), strike, _load(which, i)))
+                        store(best, i, larger(value, _load(best, i)))

@@ -5,8 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcdask._jit import jit
+from pcdask._jit import inline, jit
 from pcdask._kernels.scalar import f32
+from pcdask._kernels.simd import loader, store
+
+_LANES, _WORK_SAMPLES = 64, 1 << 15
+_load_from = loader(_LANES, step=1)
 
 
 def reach(sigma: float) -> int:
@@ -53,16 +57,30 @@ def slope(values: np.ndarray, axis: int) -> np.ndarray:
 
 @jit
 def _correlate(rows: np.ndarray, weights: np.ndarray, stride: int, result: np.ndarray) -> None:
-    size, half = rows.shape[1], len(weights) // 2
+    """Taps lie `stride` apart. Each row is copied between zeros, a few columns at a time."""
+    taps, length = len(weights), rows.shape[1] // stride
+    width = min(stride, max(_LANES, _WORK_SAMPLES // length // _LANES * _LANES))
+    padded = np.zeros((length + taps) * width + _LANES, f32)
+    sums = np.empty(length * width + _LANES, f32)
+    inner = padded[taps // 2 * width :]
     for row in range(len(rows)):
-        for start in range(0, size, 2048):
-            stop = min(start + 2048, size)
-            result[row, start:stop] = 0
-            for tap in range(len(weights)):
-                shift = (tap - half) * stride
-                low, high = max(start, -shift), min(stop, size - shift)
-                if low < high:
-                    target, source = result[row, low:high], rows[row, low + shift : high + shift]
-                    weight = weights[tap]
-                    for i in range(target.size):
-                        target[i] += weight * source[i]
+        for first in range(0, stride, width):
+            # Whole lines follow each other, and are copied as one.
+            runs, size = (
+                (1, length * width) if width == stride else (length, min(width, stride - first))
+            )
+            for run in range(runs):
+                _copy(rows[row, run * stride + first :], inner[run * width :], size)
+            for at in range(0, length * width, _LANES):
+                total = weights[0] * _load_from(padded, at)
+                for tap in range(1, taps):
+                    total += weights[tap] * _load_from(padded, at + tap * width)
+                store(sums, at // _LANES, total)
+            for run in range(runs):
+                _copy(sums[run * width :], result[row, run * stride + first :], size)
+
+
+@inline
+def _copy(source: np.ndarray, target: np.ndarray, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]

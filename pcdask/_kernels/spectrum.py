@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from rocket_fft import r2c
 from scipy.fft import next_fast_len
 
 from pcdask._jit import jit
 from pcdask._kernels import nodata
 from pcdask._kernels.filters import FrequencyGrid
-from pcdask._kernels.scratch import allocate, scratch
-from pcdask._kernels.strips import LANES
+from pcdask._kernels.scratch import scratch
+from pcdask._kernels.strips import forward, from_strips, strip_count, to_strips
+from pcdask._kernels.fourier import LANES
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class Frame:
         if self.boundary != "reflect":
             return FrequencyGrid((shape[0], shape[1]), self.spacing, kovesi=True)
         rows, cols = (
-            8 * next_fast_len(math.ceil((size + min(self.pad / step, 2 * size)) / 8))
+            LANES
+            * next_fast_len(strip_count(math.ceil(size + min(self.pad / step, 2 * size))), True)
             for size, step in zip(shape, self.spacing, strict=True)
         )
         return FrequencyGrid((rows, cols), self.spacing)
@@ -57,29 +58,33 @@ class Spectrum:
         # Filling a constant slice leaves rounding errors, which are no features.
         self.flat = self.high - self.low <= 1e-6 * max(abs(self.low), abs(self.high), 1e-30)
         self.unit = 1.0 if self.flat else (self.high - self.low) / 2
-        self._strips: dict[bool, np.ndarray] = {}
+
+    @property
+    def strip_shape(self) -> tuple[int, int, int]:
+        """That of a result, as strips."""
+        return strip_count(self.shape[1]), self.shape[0], LANES
 
     @cached_property
-    def _half(self) -> np.ndarray:
+    def strips(self) -> np.ndarray:
+        """The transform, divided by its size."""
         rows, cols = self.grid.shape
-        padded = scratch("padded", (rows, cols))
-        gain = 0.0 if self.flat else 1 / self.unit
-        _pad(self._image, np.float32((self.low + self.high) / 2), np.float32(gain), padded)
-        half = allocate((rows, cols // 2 + 1), np.complex64)
-        _forward(padded, half)
+        padded = scratch("padded", (rows, strip_count(cols) * LANES))
+        padded[:, cols:] = 0
+        gain = 0.0 if self.flat else 1 / (self.unit * rows * cols)
+        centre = np.float32((self.low + self.high) / 2)
+        _pad(self._image, centre, np.float32(gain), cols, padded)
         if self._boundary == "periodic":
-            half -= _smooth_component(padded)
-        return half
+            padded[:, :cols] -= _smooth_component(padded[:, :cols])
+        return forward(padded, self.grid.shape)
 
-    def strips(self, transposed: bool) -> np.ndarray:
-        """The whole spectrum, or its transpose, as (strip, row, lane)."""
-        if transposed not in self._strips:
-            rows, cols = self.grid.shape[::-1] if transposed else self.grid.shape
-            strips = allocate((-(-cols // LANES), rows, LANES), np.complex64)
-            strips[-1] = 0
-            (_unfold_transposed if transposed else _unfold)(self._half, self.grid.shape[1], strips)
-            self._strips[transposed] = strips
-        return self._strips[transposed]
+    @cached_property
+    def unused(self) -> np.ndarray:
+        """Where strips hold a dead sample or none."""
+        live = np.ones(self.shape, bool) if self.dead is None else ~self.dead
+        return ~to_strips(live)
+
+    def image(self, strips: np.ndarray) -> np.ndarray:
+        return from_strips(strips, self.shape[1])
 
     def masked(self, result: np.ndarray) -> np.ndarray:
         """`result` with 0 in mutes and NaN where the slice had no value."""
@@ -93,7 +98,7 @@ class Spectrum:
 
 
 def _smooth_component(image: np.ndarray) -> np.ndarray:
-    """The half spectrum of the surface that carries the jumps between opposite borders."""
+    """The surface that carries the jumps between opposite borders."""
     rows, cols = image.shape
     down = np.exp(2j * np.pi * np.fft.fftfreq(rows))[:, None]
     across = np.exp(2j * np.pi * np.fft.rfftfreq(cols))
@@ -101,12 +106,7 @@ def _smooth_component(image: np.ndarray) -> np.ndarray:
     jumps += (1 - across) * np.fft.fft(image[:, 0] - image[:, -1])[:, None]
     laplacian = 4 - 2 * down.real - 2 * across.real
     laplacian[0, 0] = np.inf
-    return jumps / laplacian / image.size
-
-
-@jit
-def _forward(image: np.ndarray, half: np.ndarray) -> None:
-    r2c(image, half, np.arange(2), True, np.float32(1 / image.size), 1)
+    return np.fft.irfft2(jumps / laplacian, image.shape)
 
 
 @jit
@@ -119,14 +119,16 @@ def _crossfade(size: int, padded_size: int, index: int) -> tuple[int, int, np.fl
 
 
 @jit
-def _pad(image: np.ndarray, centre: np.float32, gain: np.float32, padded: np.ndarray) -> None:
+def _pad(
+    image: np.ndarray, centre: np.float32, gain: np.float32, width: int, padded: np.ndarray
+) -> None:
     """Reflect each border into the pad and fade it into the opposite one, so no seam is left."""
     rows, cols = image.shape
     for y in range(rows):
         for x in range(cols):
             padded[y, x] = (image[y, x] - centre) * gain
-    for x in range(cols, padded.shape[1]):
-        far, near, mix = _crossfade(cols, padded.shape[1], x)
+    for x in range(cols, width):
+        far, near, mix = _crossfade(cols, width, x)
         for y in range(rows):
             padded[y, x] = padded[y, far] + mix * (padded[y, near] - padded[y, far])
     for y in range(rows, padded.shape[0]):
@@ -134,29 +136,3 @@ def _pad(image: np.ndarray, centre: np.float32, gain: np.float32, padded: np.nda
         row, a, b = padded[y], padded[far], padded[near]
         for x in range(row.size):
             row[x] = a[x] + mix * (b[x] - a[x])
-
-
-@jit
-def _unfold(half: np.ndarray, cols: int, strips: np.ndarray) -> None:
-    """Complete a real image's half spectrum by symmetry."""
-    rows, kept = half.shape
-    for y in range(rows):
-        row, opposite = half[y], half[-y]
-        for x in range(kept):
-            strips[x // LANES, y, x % LANES] = row[x]
-        for x in range(kept, cols):
-            strips[x // LANES, y, x % LANES] = opposite[cols - x].conjugate()
-
-
-@jit
-def _unfold_transposed(half: np.ndarray, cols: int, strips: np.ndarray) -> None:
-    rows, kept = half.shape
-    for strip in range(len(strips)):
-        first = strip * LANES
-        lanes = min(LANES, rows - first)
-        for x in range(kept):
-            for lane in range(lanes):
-                strips[strip, x, lane] = half[first + lane, x]
-        for x in range(kept, cols):
-            for lane in range(lanes):
-                strips[strip, x, lane] = half[-first - lane, cols - x].conjugate()

@@ -6,8 +6,9 @@ import numpy as np
 
 from pcdask._jit import inline, jit
 from pcdask._kernels.coherence import safe_gain
-from pcdask._kernels.eigenvalue import LANES, largest_share, workspace
+from pcdask._kernels.eigenvalue import LANES, largest_share, load, workspace
 from pcdask._kernels.scalar import HALF, ONE, TWO, ZERO, f32, smaller
+from pcdask._kernels.simd import store
 from pcdask._kernels.structure import MAX_DIP, dip_reach, dips
 
 LATERAL_SIGMA, VERTICAL_SIGMA = 4.0, 3.0  # wide enough that the dip does not follow a fault
@@ -85,19 +86,18 @@ def _steered(
     for y in range(rows):
         for start in range(0, cols, LANES):
             for z in range(1 - wz, count):
-                newest = layers[(z + wz - 1) % wz]
+                newest = layers[(first + z + wz // 2) % wz]  # by sample, so that blocks sum alike
                 _flatten(
                     cube, gain, per_row, per_col, wy, wx, first + z + wz // 2, y, start, newest
                 )
                 if z < 0:
                     continue
-                matrix.fill(0)
-                for t in range(z, z + wz):
-                    layer = layers[t % wz]
-                    for i in range(wy * wx):
-                        for j in range(i + 1):
-                            for lane in range(LANES):
-                                matrix[i, j, lane] += layer[i, lane] * layer[j, lane]
+                for i in range(wy * wx):
+                    for j in range(i + 1):
+                        total = load(layers, i) * load(layers, j)
+                        for at in range(wy * wx, wz * wy * wx, wy * wx):
+                            total += load(layers, at + i) * load(layers, at + j)
+                        store(matrix, i * wy * wx + j, total)
                 if eigen:
                     largest_share(matrix, work, share)
                 else:

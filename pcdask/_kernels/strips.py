@@ -1,56 +1,129 @@
-"""A 2D inverse FFT in two cache-sized halves.
+"""Two-dimensional transforms, one cache-sized strip at a time.
 
-The spectrum is kept as strips of `LANES` columns. Strips are transformed down their columns,
-leaving out those that a filter zeroes. Rows are then finished a few at a time, so the pointwise
-work on them runs in cache, and rows of padding are never finished at all.
+An image is held as strips of `LANES` columns: (strip, row, lane). Its spectrum is held as strips
+of `LANES` row frequencies: (strip, column frequency, real or imaginary, lane). Strips that a
+filter zeroes are never transformed, and neither are the columns of padding. Each formula is
+applied to a finished strip while it is still in cache.
 """
 
 import numpy as np
-from rocket_fft import c2c
 
-from pcdask._jit import jit
+from pcdask._jit import inline, jit
+from pcdask._kernels.fourier import LANES, Plan, invert, load, load_complex, plan_for
+from pcdask._kernels.scalar import ZERO, f32
+from pcdask._kernels.scratch import allocate, scratch
+from pcdask._kernels.simd import join, split, store, transposed
 
-LANES = 32
-ROWS = 8
+
+def strip_count(size: int) -> int:
+    return -(-size // LANES)
 
 
-def to_strips(plane: np.ndarray) -> np.ndarray:
+def to_strips(image: np.ndarray) -> np.ndarray:
     """(row, column) as (strip, row, lane), with zeros past the last column."""
-    padded = np.pad(plane, ((0, 0), (0, -plane.shape[1] % LANES)))
-    return np.ascontiguousarray(padded.reshape(len(plane), -1, LANES).swapaxes(0, 1))
+    padded = np.pad(image, ((0, 0), (0, -image.shape[1] % LANES)))
+    return np.ascontiguousarray(padded.reshape(len(image), -1, LANES).swapaxes(0, 1))
+
+
+def from_strips(strips: np.ndarray, columns: int) -> np.ndarray:
+    image = np.empty((strips.shape[1], len(strips) * LANES), f32)
+    _lay_side_by_side(strips, image)
+    return image[:, :columns]
 
 
 @jit
-def invert(source: np.ndarray, target: np.ndarray, axis: int) -> None:
-    """Unnormalised inverse transform along one axis of a 3D array."""
-    c2c(source, target, np.full(1, axis), False, np.float32(1), 1)
+def _lay_side_by_side(strips: np.ndarray, image: np.ndarray) -> None:
+    count, rows = strips.shape[:2]
+    for top in range(0, rows, 8):
+        for strip in range(count):
+            for y in range(top, min(top + 8, rows)):
+                store(image, y * count + strip, load(strips, strip * rows + y))
+
+
+def signals(bands: int, length: int) -> np.ndarray:
+    """Work space for `invert`. Its length is rounded up to whole strips, with zeros."""
+    work = scratch("signals", (bands, strip_count(length) * LANES, 2, LANES))
+    work[:, length:] = 0
+    return work
+
+
+def halfway(strips: int, bands: int, kept: int) -> np.ndarray:
+    """Work space between the two directions, for `kept` strips of the first."""
+    return scratch("halfway", (strips, bands, kept * LANES, 2, LANES))
+
+
+def places_of(kept: np.ndarray, plan: Plan) -> np.ndarray:
+    """Where `second_direction` puts each lane of the `kept` strips, and then all the others."""
+    places = np.arange(strip_count(len(plan.places)) * LANES)
+    places[: len(plan.places)] = plan.places
+    by_strip = places.reshape(-1, LANES)
+    return np.concatenate([by_strip[kept], np.delete(by_strip, kept, 0)]).ravel()
+
+
+@inline
+def _transpose(source: np.ndarray, i: int, target: np.ndarray, j: int) -> None:
+    """Every other vector from `i`, as a square, to every other vector from `j`."""
+    square = transposed((
+        load(source, i), load(source, i + 2), load(source, i + 4), load(source, i + 6),
+        load(source, i + 8), load(source, i + 10), load(source, i + 12), load(source, i + 14),
+    ))  # fmt: skip
+    for k in range(LANES):
+        store(target, j + 2 * k, square[k])
 
 
 @jit
-def finish_columns(filtered: np.ndarray, columns: np.ndarray) -> None:
-    """Transform a strip, (band, row, lane), in cache, then stream it out to `columns`."""
-    invert(filtered, filtered, 1)
-    source, target = filtered.ravel().view(np.uint64), columns.ravel().view(np.uint64)
-    for i in range(source.size):
-        target[i] = source[i]
+def first_direction(signal: np.ndarray, plan: Plan, turned: np.ndarray, band: int, k: int) -> None:
+    """Transform the k-th kept strip of a band, and put it in `turned`, from `halfway`."""
+    invert(signal[: len(plan.places)], plan)
+    strips, bands, length = turned.shape[:3]
+    for strip in range(strips):
+        place = (strip * bands + band) * length + k * LANES
+        for part in range(2):
+            _transpose(signal, 2 * strip * LANES + part, turned, 2 * place + part)
 
 
 @jit
-def finish_rows(
-    columns: np.ndarray, strips: np.ndarray, first: int, gathered: np.ndarray, rows: np.ndarray
+def second_direction(turned: np.ndarray, places: np.ndarray, plan: Plan, work: np.ndarray) -> None:
+    """Finish every band of one strip of `turned`, in `work`."""
+    bands, kept = turned.shape[:2]
+    for band in range(bands):
+        source, signal = turned[band], work[band]
+        for i in range(kept):
+            store(signal, places[i], load_complex(source, i))
+        nothing = load_complex(source, 0) * ZERO
+        for i in range(kept, len(places)):
+            store(signal, places[i], nothing)
+        invert(signal[: len(plan.places)], plan)
+
+
+def forward(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The spectrum of an image of `shape` whose rows are whole strips long."""
+    rows, cols = map(strip_count, shape)
+    spectrum = allocate((rows, cols * LANES, 2, LANES))
+    turned, down, across = halfway(rows, 1, cols), plan_for(shape[0]), plan_for(shape[1])
+    _forward_down(image, down, signals(1, shape[0])[0], turned)
+    _forward_across(turned, places_of(np.arange(cols), across), across, spectrum)
+    return spectrum
+
+
+@jit
+def _forward_down(image: np.ndarray, plan: Plan, signal: np.ndarray, turned: np.ndarray) -> None:
+    count = image.shape[1] // LANES
+    for strip in range(count):
+        for y in range(len(image)):
+            samples = load(image, y * count + strip)
+            store(signal, plan.places[y], join(samples, samples * ZERO))
+        first_direction(signal, plan, turned, 0, strip)
+
+
+@jit
+def _forward_across(
+    turned: np.ndarray, places: np.ndarray, plan: Plan, spectrum: np.ndarray
 ) -> None:
-    """Complete the transform of `ROWS` rows from `first`.
-
-    `columns` is (strip, band, row, lane) and `rows` is (band, row, column). `gathered` is work
-    space like `rows` but a whole number of strips wide; it must be zero outside `strips`.
-    """
-    bands, height = columns.shape[1:3]
-    source, target = columns.view(np.uint64), gathered.view(np.uint64)
-    for k in range(strips.size):
-        start = np.uint64(strips[k] * LANES)
-        for band in range(bands):
-            for row in range(min(ROWS, height - first)):
-                y = np.uint64(first + row)
-                for lane in range(LANES):
-                    target[band, row, start + np.uint64(lane)] = source[k, band, y, lane]
-    invert(gathered[:, :, : rows.shape[2]], rows, 2)
+    """For a real image, the forward transform is the conjugate of the inverse one."""
+    for strip in range(len(spectrum)):
+        signal = spectrum[strip : strip + 1]
+        second_direction(turned[strip], places, plan, signal)
+        for x in range(signal.shape[1]):
+            real, imaginary = split(load_complex(signal, x))
+            store(signal, x, join(real, -imaginary))

@@ -1,0 +1,192 @@
+"""Short float32 vectors for Numba, on which + - * / work lane by lane.
+
+Numba vectorises plain loops by itself, but not a butterfly or a formula that must stay in
+registers. LLVM maps these vectors to whatever the processor has. A complex vector is its real
+lanes followed by its imaginary lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
+
+Vector = Any  # in annotations; many formulas take a scalar too
+_INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"float32x{lanes}")
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Number) else None
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.lanes))
+
+
+def _pick(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
+    """The numbered lanes of a and b laid end to end."""
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
+
+
+@lower_cast(types.Number, _VectorType)
+def _broadcast(context: Any, builder: Any, source: Any, target: _VectorType, value: Any) -> Any:
+    blank = ir.Constant(context.get_value_type(target), None)
+    value = context.cast(builder, value, source, types.float32)
+    return _pick(
+        builder, builder.insert_element(blank, value, _INDEX(0)), blank, [0] * target.lanes
+    )
+
+
+def _lanewise(function: Callable[..., Any], emit: Callable[..., Any], count: int) -> None:
+    """Compile `function` of `count` vectors and numbers as `emit(builder, *values)`."""
+    is_operator = function.__module__ == "_operator"
+
+    def signature(*kinds: Any) -> Any:
+        scalar = None if is_operator else types.float32
+        kind = next((kind for kind in kinds if isinstance(kind, _VectorType)), scalar)
+        if kind and all(each == kind or isinstance(each, types.Number) for each in kinds):
+            return kind(*[kind] * count)
+        return None
+
+    typers = {
+        1: lambda a: signature(a),
+        2: lambda a, b: signature(a, b),
+        4: lambda a, b, c, d: signature(a, b, c, d),
+    }
+    type_callable(function)(lambda context: typers[count])
+    for kind in (_VectorType,) if is_operator else (_VectorType, types.float32):
+        lower_builtin(function, *[kind] * count)(
+            lambda _, builder, __, values: emit(builder, *values)
+        )
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        suffix = f"v{value.type.count}f32" if isinstance(value.type, ir.VectorType) else "f32"
+        kind = ir.FunctionType(value.type, [value.type])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
+        return builder.call(function, [value])
+
+    return emit
+
+
+def sqrt(a: Vector) -> Vector:
+    return a**0.5
+
+
+def magnitude(a: Vector) -> Vector:
+    return abs(a)
+
+
+def if_above(a: Vector, limit: Vector, then: Vector, otherwise: Vector) -> Vector:
+    return then if a > limit else otherwise
+
+
+for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _lanewise(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _code), 2)
+_lanewise(operator.neg, ir.IRBuilder.fneg, 1)
+_lanewise(sqrt, _llvm("sqrt"), 1)
+_lanewise(magnitude, _llvm("fabs"), 1)
+_lanewise(if_above, lambda ir, a, b, c, d: ir.select(ir.fcmp_ordered(">", a, b), c, d), 4)
+
+
+def _address(context: Any, builder: Any, array_type: Any, values: Any, kind: Any, step: int) -> Any:
+    data = context.make_array(array_type)(context, builder, values[0]).data
+    first = builder.gep(data, [builder.mul(values[1], values[1].type(step))])
+    return builder.bitcast(first, context.get_value_type(kind).as_pointer())
+
+
+def _is_packed(array: Any) -> bool:
+    return bool(array.layout == "C" and array.dtype == types.float32)
+
+
+def loader(lanes: int, step: int | None = None) -> Any:
+    """`load(array, i)`: the i-th vector of a contiguous array of any shape. It checks no bounds.
+
+    With a `step` of 1, vectors overlap, and `i` counts single numbers.
+    """
+    kind = _VectorType(lanes)
+
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return builder.load(
+                _address(context, builder, array, values, kind, step or lanes), align=4
+            )
+
+        return (kind(array, types.intp), emit) if _is_packed(array) else None
+
+    return load
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """The inverse of `load`."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(
+            values[2], _address(context, builder, array, values, vector, vector.lanes), align=4
+        )
+
+    return (types.void(array, types.intp, vector), emit) if _is_packed(array) else None
+
+
+@intrinsic
+def join(_: Any, real: Any, imaginary: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _pick(builder, *values, range(2 * real.lanes))
+
+    return _VectorType(2 * real.lanes)(real, real), emit
+
+
+@intrinsic
+def split(_: Any, vector: Any) -> Any:
+    """The inverse of `join`."""
+    half = vector.lanes // 2
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [_pick(builder, *values * 2, range(start, start + half)) for start in (0, half)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_VectorType(half), 2)(vector), emit
+
+
+@intrinsic
+def transposed(_: Any, rows: Any) -> Any:
+    """A square tuple of vectors, with lane j of vector i moved to lane i of vector j."""
+    size = len(rows)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        vectors, step = list(cgutils.unpack_tuple(builder, values[0])), 1
+        while step < size:  # swap the off-diagonal squares of each size
+            low = [size + j - step if j & step else j for j in range(size)]
+            high = [size + j if j & step else j + step for j in range(size)]
+            for i in (i for i in range(size) if not i & step):
+                pair = vectors[i], vectors[i + step]
+                vectors[i], vectors[i + step] = (
+                    _pick(builder, *pair, low),
+                    _pick(builder, *pair, high),
+                )
+            step *= 2
+        return context.make_tuple(builder, rows, vectors)
+
+    return rows(rows), emit
