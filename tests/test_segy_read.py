@@ -363,6 +363,8 @@ def test_stores_of_mdio_and_segysak(tmp_path, cli, names, version):
     found = pcdask.open(source)
     np.testing.assert_array_equal(found.amplitude, np.where(mask[..., None], CUBE, np.nan))
     np.testing.assert_array_equal(found.cdp_x, x)
+    assert "pass --start" in cli("info", source)
+    np.testing.assert_array_equal(pcdask.open(source, start=400).time, 400 + 4 * np.arange(12))
     stored = pcdask.run(source, tmp_path / "out.zarr", ["coherence"], quiet=True)
     np.testing.assert_array_equal(stored.coherence, pcdask.coherence(found.amplitude))
     assert "not a pcdask store" in cli.refuses("run", source, source)

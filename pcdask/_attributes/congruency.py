@@ -150,7 +150,7 @@ def oriented_footprint(
 ) -> Footprint:
     filters = options["scales"] * options["orientations"]
     slice_bytes = 96 + 8 * options["scales"] + (64 if passes > 1 else 0)
-    return slice_footprint(options, setting, 8.0 * filters * passes, slice_bytes, wide)
+    return slice_footprint(options, setting, 5.0 * filters * passes, slice_bytes, wide)
 
 
 def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
@@ -246,7 +246,7 @@ MONOGENIC_PC = Attribute(
         _ZEROS,
     ),
     lambda options, setting: slice_footprint(
-        options, setting, 20.0 * options["scales"], 56 + 16 * options["scales"]
+        options, setting, 12.0 * options["scales"], 56 + 16 * options["scales"]
     ),
     per_slice=_monogenic,
 )

@@ -59,12 +59,12 @@ def _window(options: Options, setting: Setting) -> tuple[int, int, int]:
 def _coherence_footprint(options: Options, setting: Setting) -> Footprint:
     window = _window(options, setting)
     nanoseconds = (
-        10.0 if options["method"] == "semblance" else 20 + 100 * (window[0] * window[1] / 9) ** 2.5
+        10.0 if options["method"] == "semblance" else 20 + 75 * (window[0] * window[1] / 9) ** 2.5
     )
     if not options["steering"]:
         return Footprint(nanoseconds, tuple(size // 2 for size in window), block_bytes=6)
     lateral, vertical = steered.steering_reach(window)
-    return Footprint(nanoseconds + 200, (lateral, lateral, vertical), block_bytes=44)
+    return Footprint(nanoseconds + 300, (lateral, lateral, vertical), block_bytes=44)
 
 
 def _coherence(block: Block) -> Results:

@@ -11,7 +11,7 @@ from pcdask._parameters import Parameter, number
 
 def _footprint(options: Options, setting: Setting) -> Footprint:
     lateral, vertical = kernel.halo(options["length"], options["height"])
-    return Footprint(1000, (lateral, lateral, vertical), block_bytes=92)
+    return Footprint(1100, (lateral, lateral, vertical), block_bytes=92)
 
 
 def _fault(block: Block) -> Results:

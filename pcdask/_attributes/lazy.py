@@ -112,7 +112,8 @@ def _at_once(step: ev.Step, cube: np.ndarray, setting: Setting) -> dict[str, np.
             if values.shape == cube.shape:
                 results[name] = values
             else:
-                results.setdefault(name, np.empty(cube.shape, np.float32))[core] = values
+                # In the kernel's memory order, which spares turning the cube back.
+                results.setdefault(name, np.empty_like(values, shape=cube.shape))[core] = values
     return results
 
 

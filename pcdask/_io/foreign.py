@@ -22,7 +22,7 @@ class ForeignSurvey(DatasetSurvey):
     in_place = True
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
-        options.allow_only("a Zarr store", "domain", "units")
+        options.allow_only("a Zarr store", "domain", "units", "start")
         dataset, self._stored_names = _renamed(_open(location), options)
         dims = _dims_of(location, dataset)
         keep = [
@@ -47,9 +47,23 @@ class ForeignSurvey(DatasetSurvey):
             dataset = dataset.assign_coords(
                 time=("time", np.round(dataset.time.values * 1000.0, 4), {"units": "ms"})
             )
+        if options.start is not None:
+            axis = dataset[dims[-1]]
+            shifted = axis.values - axis.values[0] + options.start
+            dataset = dataset.assign_coords({dims[-1]: (dims[-1], shifted, axis.attrs)})
         axes = [dataset[dim].values.tolist() for dim in dims]
         super().__init__(location, dataset, dims, fingerprint(dims, axes, options.given()))
         self.notes = [f"Read {old} as {new}." for new, old in self._stored_names.items()]
+        if options.start is None and axes[-1][0] == 0:
+            self.notes.append(
+                f"The store's {dims[-1]} starts at 0. MDIO leaves out the SEG-Y delay; if there "
+                "was one, pass --start."
+            )
+        if self._stored_names.get("inline") == "iline" and "cdp_x" in dataset.variables:
+            self.notes.append(
+                "cdp_x and cdp_y are taken as stored. SEGY-SAK leaves out the coordinate scalar "
+                "unless scale_coords was called, so check the bin size."
+            )
 
     def fingerprint(self, name: str) -> str:
         return fingerprint(

@@ -139,7 +139,7 @@ class Survey:
             return tuple(2048 if dim in self.dims[:2] else -1 for dim in described.dims)
         rows, cols, samples = described.chunks or (128, 128, 64)
         excess = math.prod(described.shape) / (rows * cols * samples * _LAZY_CHUNKS)
-        widening = math.ceil(math.sqrt(excess))
+        widening = 2 ** max(0, math.ceil(math.log2(excess) / 2))  # as attributes' blocks are
         return rows * widening, cols * widening, samples
 
 

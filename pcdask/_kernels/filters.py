@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from pcdask._kernels.fourier import plan_for
 from pcdask._kernels.scratch import allocate
 from pcdask._kernels.strips import places_of, to_strips
-from pcdask._kernels.fourier import plan_for
 
 _NEGLIGIBLE = 1e-6  # zeroing the tails keeps denormals out and lets whole strips be skipped
 

@@ -33,7 +33,8 @@ class Plan(NamedTuple):
 
 @lru_cache(maxsize=16)
 def plan_for(length: int) -> Plan:
-    radices, rest = [], length
+    radices: list[int] = []
+    rest = length
     for radix in (8, 4, 2, 3, 5):
         while rest % radix == 0 and (radix != 8 or not radices):
             radices.append(radix)

@@ -40,7 +40,7 @@ class SliceNoise:
     def threshold(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, settings: Congruency
     ) -> np.float32:
-        """The energy to subtract. `finest` is the smallest scale's amplitude, as strips; it is spoilt."""
+        """The energy to subtract. `finest`, the smallest scale's amplitude in strips, is spoilt."""
         if not isinstance(settings.noise, str):
             return np.float32(settings.noise / spectrum.unit)
         np.copyto(finest, np.inf, where=spectrum.unused)

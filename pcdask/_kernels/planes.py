@@ -22,10 +22,10 @@ _VERTICAL_STEP = 3  # the evidence is smooth over about this many samples
 _THROW_RIDGE = ((0, 1.05), (1, -0.5), (3, -0.025))
 _MISMATCH_RIDGE = ((0, 0.06), (2, -0.015), (4, -0.015))
 _RIDGE_REACH = 6
-_LANES = 48  # samples summed at a time, in registers
-_BAND = 128 * _LANES  # samples of a slice that go through every level while they are in cache
+_LANES = 64  # samples summed at a time, in registers
+_BAND = 32 * _LANES  # samples of a slice that go through every level while they are in cache
 _load, _load_from = loader(_LANES), loader(_LANES, step=1)
-Stencil = tuple[np.ndarray, np.ndarray]  # offsets into a flattened cube, and their weights
+Stencil = tuple[np.ndarray, np.ndarray]  # cells, or offsets once flattened, and their weights
 
 
 def reach(length: float, height: float) -> tuple[int, int]:
@@ -36,16 +36,7 @@ def reach(length: float, height: float) -> tuple[int, int]:
     ), vertical
 
 
-def across(strike: float) -> np.ndarray:
-    """The step along one grid axis that moves one trace away from a plane."""
-    normal = np.array([0, -math.sin(strike), math.cos(strike)])
-    axis = int(np.abs(normal).argmax())
-    return np.eye(3)[axis] / normal[axis]
-
-
-def stencil(
-    taps: Iterable[tuple[np.ndarray, float]], shape: tuple[int, ...], nearest: bool = False
-) -> Stencil:
+def _stencil(taps: Iterable[tuple[np.ndarray, float]], nearest: bool = False) -> Stencil:
     """Weights at any positions, spread linearly over the samples around them."""
     spread: dict[tuple[int, ...], float] = defaultdict(float)
     for position, weight in taps:
@@ -55,8 +46,12 @@ def stencil(
             if share := (1 - np.abs(position - cell)).prod():
                 spread[tuple(cell)] += weight * share
     cells = sorted(spread)
-    offsets = np.array(cells) @ (shape[-2] * shape[-1], shape[-1], 1)
-    return offsets, np.array([spread[cell] for cell in cells], f32)
+    return np.array(cells), np.array([spread[cell] for cell in cells], f32)
+
+
+def _flattened(stencils: Iterable[Stencil], plane: tuple[int, int]) -> tuple[Stencil, ...]:
+    strides = (plane[0] * plane[1], plane[1], 1)
+    return tuple((cells @ strides, weights) for cells, weights in stencils)
 
 
 def _tapered(step: np.ndarray, count: int, half: float) -> list[tuple[np.ndarray, float]]:
@@ -69,31 +64,19 @@ def _tapered(step: np.ndarray, count: int, half: float) -> list[tuple[np.ndarray
 
 
 @lru_cache(maxsize=4 * STRIKES)
-def _stencils(
-    strike: float, length: float, height: float, plane: tuple[int, ...]
-) -> tuple[tuple[Stencil, ...], ...]:
+def _stencils(strike: float, length: float, height: float) -> tuple[list[Stencil], ...]:
     """For throw and for mismatch: across the strike, along it, then down each lean."""
-    direction = np.array([0, math.cos(strike), math.sin(strike)])
-    half = length / 2 * np.abs(direction).max()
-    step, levels = direction / np.abs(direction).max(), height / 2 / _VERTICAL_STEP
+    along, across = np.array([0, 1, math.tan(strike)]), np.array([0, 0, 1 / math.cos(strike)])
+    half, levels = length / 2 * math.cos(strike), height / 2 / _VERTICAL_STEP
+    downs = [
+        _tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across), int(levels), levels)
+        for lean in _LEANS
+    ]
     found = []
-    for ridge, coarse in ((_THROW_RIDGE, False), (_MISMATCH_RIDGE, True)):
-        flanks = [
-            (side * d * across(strike), w) for d, w in ridge for side in ((-1, 1) if d else (0,))
-        ]
-        stride = 2 if coarse else 1
-        along = _tapered(stride * step, int(half / stride), half / stride)
-        downs = (
-            _tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across(strike)), int(levels), levels)
-            for lean in _LEANS
-        )
-        found.append(
-            (
-                stencil(flanks, plane),
-                stencil(along, plane, coarse),
-                *(stencil(down, plane, coarse) for down in downs),
-            )
-        )
+    for ridge, stride in ((_THROW_RIDGE, 1), (_MISMATCH_RIDGE, 2)):
+        flanks = [(side * d * across, w) for d, w in ridge for side in ((-1, 1) if d else (0,))]
+        line = _tapered(stride * along, int(half / stride), half / stride)
+        found.append([_stencil(flanks), *(_stencil(taps, stride > 1) for taps in (line, *downs))])
     return tuple(found)
 
 
@@ -108,12 +91,39 @@ def best_planes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The strongest stack at the samples `keep`, and its strike in degrees.
 
-    `evidence` comes from `offsets`. Planes are `length` traces by `height` samples.
+    `evidence` comes from `offsets`, and is spoilt. Planes are `length` traces by `height` samples.
     """
+    rows, cols = evidence.shape[2:]
+    # Leaning along the rows stays in cache, so strikes nearer the crossline axis work on the
+    # transpose, where they are as near the inline axis.
+    near = np.arange(1 - STRIKES // 4, STRIKES // 4 + 1) * math.pi / STRIKES
+    if rows == 1:  # a section shows only the faults that cross it
+        return _best_of(np.zeros(1), evidence, keep, 0.0, height)
+    if cols == 1:
+        best, _ = _best_of(np.zeros(1), _transposed(evidence), keep, 0.0, height)
+        return best.swapaxes(1, 2), np.full((len(best), rows, cols), 90, f32)
+    best, strike = _best_of(near, evidence, keep, length, height)
+    other, other_strike = _best_of(-near, _transposed(evidence), keep, length, height)
+    for z in range(len(best)):
+        np.copyto(strike[z], 90 - other_strike[z].T, where=best[z] < other[z].T)
+        np.maximum(best[z], other[z].T, out=best[z])
+    return best, strike
+
+
+def _transposed(evidence: np.ndarray) -> np.ndarray:
+    """Inlines and crosslines exchanged, in the same memory."""
+    channels, depth, rows, cols = evidence.shape
+    turned = evidence.reshape(channels, depth, cols, rows)
+    for z in range(depth):
+        turned[:, z] = evidence[[1, 0, 3, 2], z].swapaxes(1, 2)
+    return turned
+
+
+def _best_of(
+    strikes: np.ndarray, evidence: np.ndarray, keep: slice, length: float, height: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `best_planes`, for strikes within 45 degrees of the inline axis."""
     _, depth, rows, cols = evidence.shape
-    strikes = np.arange(STRIKES) * math.pi / STRIKES
-    if min(rows, cols) == 1:  # a section shows only the faults that cross it
-        strikes, length = np.array([0.0 if rows == 1 else math.pi / 2]), 0.0
     margin, vertical = reach(length, height)
     # Rows are laid end to end; zeros between them keep a stencil from wrapping round.
     plane = (rows + 2 * margin + 2, -(-(cols + margin) // _LANES) * _LANES)
@@ -122,24 +132,15 @@ def best_planes(
     work = np.zeros((2, 2, *plane), f32)
     best = np.zeros((keep.stop - keep.start, rows, plane[1]), f32)
     which = np.zeros(best.shape, f32)
-    trials = [_stencils(strike, length, height, plane) for strike in strikes]
+    trials = [[_flattened(kind, plane) for kind in _stencils(s, length, height)] for s in strikes]
     # Strikes along the grid need no interpolation, so they would pass more noise and win too often.
     gains = np.array([_noise_gain(*throw[:2]) for throw, _ in trials])
     span = max(top, 0), min(keep.stop + vertical, depth), top
-    for index, (strike, (throw, mismatch)) in enumerate(zip(strikes, trials, strict=True)):
-        normal = np.array([-math.sin(strike), math.cos(strike)])
-        mix = np.array([normal * np.median(gains) / gains[index], normal**2], f32)
+    for strike, gain, (throw, mismatch) in zip(strikes, gains, trials, strict=True):
+        normal, degrees = np.array([-math.sin(strike), math.cos(strike)]), f32(math.degrees(strike))
+        mix = np.array([normal * np.median(gains) / gain, normal**2], f32)
         _along_strike(evidence, *span, mix, throw[:2], mismatch[:2], margin + 1, work, stacked)
-        _down_dip(
-            stacked,
-            throw[2:],
-            mismatch[2:],
-            vertical,
-            margin + 1,
-            f32(math.degrees(strike)),
-            best,
-            which,
-        )
+        _down_dip(stacked, throw[2:], mismatch[2:], vertical, margin + 1, degrees, best, which)
     return best[..., :cols], which[..., :cols]
 
 
@@ -200,11 +201,12 @@ def _down_dip(
         for phase in range(_VERTICAL_STEP):  # slices a step apart share their inputs
             for z in range(phase, len(best), _VERTICAL_STEP):
                 start = ((z + vertical) * height + above) * width
-                for lean in range(len(throw)):
-                    signed, unsigned = throw[lean], mismatch[lean]
-                    for at in range(first, min(first + _BAND, size), _LANES):
-                        value = magnitude(_weighted(throws, start + at, signed))
-                        value += _weighted(mismatches, start + at, unsigned)
-                        i = (z * size + at) // _LANES
-                        store(which, i, if_above(value, _load(best, i), strike, _load(which, i)))
-                        store(best, i, larger(value, _load(best, i)))
+                for at in range(first, min(first + _BAND, size), _LANES):
+                    i = (z * size + at) // _LANES
+                    before = value = _load(best, i)
+                    for lean in range(len(throw)):
+                        signed = _weighted(throws, start + at, throw[lean])
+                        unsigned = _weighted(mismatches, start + at, mismatch[lean])
+                        value = larger(magnitude(signed) + unsigned, value)
+                    store(which, i, if_above(value, before, strike, _load(which, i)))
+                    store(best, i, value)

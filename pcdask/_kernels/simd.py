@@ -24,6 +24,7 @@ from numba.extending import (
 
 Vector = Any  # in annotations; many formulas take a scalar too
 _INDEX = ir.IntType(32)
+_intrinsic: Any = intrinsic  # its stubs count the typing context as an argument
 
 
 class _VectorType(types.Type):
@@ -66,7 +67,7 @@ def _lanewise(function: Callable[..., Any], emit: Callable[..., Any], count: int
             return kind(*[kind] * count)
         return None
 
-    typers = {
+    typers: dict[int, Any] = {
         1: lambda a: signature(a),
         2: lambda a, b: signature(a, b),
         4: lambda a, b, c, d: signature(a, b, c, d),
@@ -126,7 +127,7 @@ def loader(lanes: int, step: int | None = None) -> Any:
     """
     kind = _VectorType(lanes)
 
-    @intrinsic
+    @_intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             return builder.load(
@@ -138,7 +139,7 @@ def loader(lanes: int, step: int | None = None) -> Any:
     return load
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """The inverse of `load`."""
 
@@ -150,27 +151,29 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.void(array, types.intp, vector), emit) if _is_packed(array) else None
 
 
-@intrinsic
+@_intrinsic
 def join(_: Any, real: Any, imaginary: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _pick(builder, *values, range(2 * real.lanes))
+        return _pick(builder, values[0], values[1], range(2 * real.lanes))
 
     return _VectorType(2 * real.lanes)(real, real), emit
 
 
-@intrinsic
+@_intrinsic
 def split(_: Any, vector: Any) -> Any:
     """The inverse of `join`."""
     half = vector.lanes // 2
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [_pick(builder, *values * 2, range(start, start + half)) for start in (0, half)]
+        parts = [
+            _pick(builder, values[0], values[0], range(start, start + half)) for start in (0, half)
+        ]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(_VectorType(half), 2)(vector), emit
 
 
-@intrinsic
+@_intrinsic
 def transposed(_: Any, rows: Any) -> Any:
     """A square tuple of vectors, with lane j of vector i moved to lane i of vector j."""
     size = len(rows)

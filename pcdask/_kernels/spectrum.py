@@ -10,9 +10,9 @@ from scipy.fft import next_fast_len
 from pcdask._jit import jit
 from pcdask._kernels import nodata
 from pcdask._kernels.filters import FrequencyGrid
+from pcdask._kernels.fourier import LANES
 from pcdask._kernels.scratch import scratch
 from pcdask._kernels.strips import forward, from_strips, strip_count, to_strips
-from pcdask._kernels.fourier import LANES
 
 
 @dataclass(frozen=True)

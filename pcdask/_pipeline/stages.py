@@ -72,6 +72,7 @@ class StageRun:
         self._source = survey if stage.from_input else StoreSurvey(store)
         self._window = plan.window if stage.from_input else whole(self._shape)
         self._regions = list(blocks(self._shape, self._block))
+        self._halos: dict[tuple[str, ...], tuple[int, ...]] = {}
 
     def __call__(self, locks: Sequence[Lock]) -> None:
         stage = self._stage
@@ -130,8 +131,10 @@ class StageRun:
 
     def _work(self, steps: Sequence[ev.Step], region: Region) -> Work:
         setting, window = self._plan.setting, self._window
-        halo = without_axis(ev.total_halo(steps, setting), self._absent)
-        read = shifted(grown(region, halo, self._shape), window)
+        key = tuple(step.label for step in ev.walk(steps))
+        if key not in self._halos:
+            self._halos[key] = without_axis(ev.total_halo(steps, setting), self._absent)
+        read = shifted(grown(region, self._halos[key], self._shape), window)
         if self._stage.whole_traces:
             read = (*read[:-1], slice(0, self._source.shape[-1]))
         core = with_axis(relative(shifted(region, window), read), self._absent, slice(0, 1))

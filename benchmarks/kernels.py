@@ -1,0 +1,101 @@
+"""The kernels on one core, through the public functions, beside their peers."""
+
+import sys
+import warnings
+from functools import partial
+
+import numba
+import numpy as np
+import xarray as xr
+from rocket_fft import c2c
+
+import pcdask
+from benchmarks.common import DIMS, Bench, cube, mirrored, one_core, process, race, table
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    import phasecongruency
+    import phasepack
+    import pyfftw
+    from bruges.attribute.discontinuity import gersztenkorn, marfurt, moving_window
+
+_SIZES = {(401, 701): 7, (651, 951): 5, (2048, 2048): 1}  # slice: rounds
+
+
+def _congruency() -> None:
+    pyfftw.interfaces.cache.enable()  # phasepack's best: FFTW, with its plans kept
+    pyfftw.interfaces.cache.set_keepalive_time(600)
+    pyfftw.config.PLANNER_EFFORT = "FFTW_MEASURE"
+    rows = []
+    for shape, rounds in _SIZES.items():
+        image = cube()[..., 210][np.ix_(*map(mirrored, shape, cube().shape))]
+        data, double = xr.DataArray(image), image.astype(float)
+        contests = {
+            "pc": (
+                pcdask.phase_congruency,
+                partial(phasepack.phasecong, double, nscale=4),
+                partial(phasecongruency.phasecong3, double, return_eo=False),
+            ),
+            "monogenic_pc": (
+                pcdask.monogenic_phase_congruency,
+                partial(phasepack.phasecongmono, double, nscale=4, k=3),
+                partial(phasecongruency.phasecongmono, double),
+            ),
+        }
+        for name, (ours, first, second) in contests.items():
+            entrants = {"one": partial(ours, data, outputs=[name]), "all": partial(ours, data)}
+            found = race(entrants | {"first": first, "second": second}, rounds)
+            peer = min(found["first"], found["second"])
+            rows.append(
+                [
+                    f"`{name}`, {shape[0]} x {shape[1]}",
+                    *(f"{1000 * found[key]:.0f} ms" for key in ("first", "second")),
+                    *(f"{1000 * found[k]:.1f} ms, {peer / found[k]:.1f}x" for k in ("one", "all")),
+                ]
+            )
+    table(["Slice", "phasepack", "phasecongruency", "pcdask", "with all four outputs"], rows)
+
+
+@numba.njit
+def _pocketfft(source: np.ndarray, target: np.ndarray) -> None:
+    c2c(source, target, np.arange(2), False, np.float32(1), 1)
+
+
+def _fft_floor() -> None:
+    source = np.ones((448, 768), np.complex64)
+    target, data = np.empty_like(source), xr.DataArray(cube()[..., 210].copy())
+    found = race(
+        {
+            "fft": partial(_pocketfft, source, target),
+            "pc": partial(pcdask.phase_congruency, data, outputs=["pc"]),
+        },
+        rounds=7,
+    )
+    print(
+        f"\nOne complex64 transform of 448 x 768 takes rocket-fft {1000 * found['fft']:.2f} ms. "
+        f"`pc` takes {found['pc'] / (25 * found['fft']):.2f} times 25 of them."
+    )
+
+
+def _coherence() -> None:
+    ours = xr.DataArray(cube()[..., 178:242].copy(), dims=DIMS)
+    theirs = cube()[60:90, 190:220, 194:226].astype(float)
+    rows = []
+    for method, peer in (("eigen", gersztenkorn), ("semblance", marfurt)):
+        entrants = {
+            "ours": partial(pcdask.coherence, ours, method=method),
+            "peer": partial(moving_window, theirs, peer, (3, 3, 9)),
+        }
+        found = race(entrants, rounds=5)
+        rate, peer_rate = ours.size / found["ours"] / 1e6, theirs.size / found["peer"] / 1e6
+        rows.append([method, f"{peer_rate:.3f}", f"{rate:.1f}", f"{rate / peer_rate:.0f}x"])
+    table(["Coherence, 3 x 3 x 9", "bruges, M samples/s", "pcdask, M samples/s", "Ratio"], rows)
+
+
+def measure(bench: Bench) -> None:
+    with one_core():
+        _congruency()
+        _fft_floor()
+        _coherence()
+    empty_cache = {"NUMBA_CACHE_DIR": str(bench.folder)}
+    print(process(sys.executable, "-m", "benchmarks.compiling", env=empty_cache), end="")

@@ -1,0 +1,92 @@
+"""python -m benchmarks.terabyte FOLDER: planning a 1 TB survey, which needs none of its samples."""
+
+import math
+import pickle
+import resource
+import struct
+import sys
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+import pcdask
+from benchmarks.common import DIMS, MAIN, PCDASK, process, seconds, table
+from pcdask._axes import blocks
+from pcdask._cluster.base import Capacity, Cluster
+from pcdask._io.opening import open_survey
+from pcdask._io.staging import Draft
+from pcdask._io.store import Store
+from pcdask._pipeline.job import Job
+from pcdask._pipeline.planner import Planner
+from pcdask._pipeline.stages import StageRun
+from pcdask._pipeline.tasks import Destination
+from pcdask._report import Reporter
+
+SHAPE = (12_500, 10_000, 2000)
+_WORKERS = Capacity(workers=256, threads=1, memory=4 * 10**9)
+
+
+def _sparse_segy(path: Path) -> None:
+    """A file of the full length that is all holes, but for the headers that are sampled."""
+    traces, size = SHAPE[0] * SHAPE[1], 240 + 4 * SHAPE[2]
+    starts = np.linspace(4096, traces - 64, 64).astype(np.int64)
+    with open(path, "wb") as file:
+        file.write(b" " * 3200 + struct.pack(">16x5h", 4000, 0, SHAPE[2], 0, 5))
+        file.truncate(3600 + traces * size)
+        for trace in np.union1d(np.arange(4096), starts[:, None] + np.arange(64)).tolist():
+            row, col = divmod(trace, SHAPE[1])
+            file.seek(3600 + trace * size)
+            fields = SHAPE[2], 4000, 500_000 + 25 * col, 6_000_000 + 25 * row, row + 1, col + 1
+            file.write(struct.pack(">114x2h62x4i", *fields))
+
+
+def _empty_store(path: Path) -> None:
+    group = zarr.open_group(path, mode="w")
+    group.create_array(
+        "amplitude", shape=SHAPE, chunks=(128, 128, 16), dtype="f4", dimension_names=DIMS
+    )
+
+
+def _plan(source: Path, output: Path, with_tasks: bool) -> int:
+    """The number of tasks. They are made and pickled as the driver does, and not run."""
+    job = Job.of(source, output, MAIN)
+    survey, store = open_survey(job.input), Store(job.output)
+    plan = Planner(job, survey, store, in_same_store=False).plan(_WORKERS)
+    for stage in plan.stages if with_tasks else ():
+        drafts = {
+            name: Draft.start(store, name, field, SHAPE, stage.cut.block)
+            for name, field in stage.fields.items()
+        }
+        run = StageRun(plan, stage, survey, store, Cluster(), Reporter(quiet=True))
+        for region in blocks(SHAPE, stage.cut.block):
+            pickle.dumps((run._work(stage.steps, region), Destination(drafts, region, True)))
+    return sum(stage.cut.tasks for stage in plan.stages)
+
+
+def main(folder: Path) -> None:
+    segy, store, rows = folder / "huge.sgy", folder / "huge.zarr", []
+    _sparse_segy(segy)
+    _empty_store(store)
+
+    def lazy_graph() -> int:
+        fusion = pcdask.fusion(pcdask.coherence(pcdask.open(store).amplitude))
+        return math.prod(fusion.data.numblocks)
+
+    for label, work in {
+        "Plan from SEG-Y": lambda: _plan(segy, folder / "a.zarr", with_tasks=False),
+        "Plan and every task, from a store": lambda: _plan(store, folder / "b.zarr", True),
+        "Lazy `fusion`, from a store": lazy_graph,
+    }.items():
+        counts: list[int] = []
+        taken = seconds(lambda: counts.append(work()))  # noqa: B023 (called at once)
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        rows.append([label, f"{counts[0]:,}", f"{taken:.1f} s", f"{peak / 1e9:.2f} GB"])
+    table(["1 TB, 12500 x 10000 x 2000", "Blocks", "Time", "Peak memory so far"], rows)
+    taken = seconds(lambda: process(*PCDASK, "info", segy))
+    print(f"\n`pcdask info` on that SEG-Y takes {taken:.1f} s.")
+    segy.unlink()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
