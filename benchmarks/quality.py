@@ -66,11 +66,11 @@ def _score(title: str, cases: Iterator[tuple[np.ndarray, np.ndarray]], recall: R
     table([title, *_CLASSES], rows)
 
 
-def _draw(bench: Bench, name: str, rows: list[dict[str, np.ndarray]], height: float) -> None:
-    figure = Figure((13, height), dpi=100, layout="constrained")
-    for panels, images in zip(
-        figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True
-    ):
+def _draw(bench: Bench, name: str, rows: list[dict[str, np.ndarray]]) -> None:
+    heights = [np.divide(*next(iter(row.values())).shape) * 12 / len(row) for row in rows]
+    figure = Figure((12, sum(heights) + 0.35 * len(rows) + 0.2), dpi=100, layout="constrained")
+    grid = figure.subplots(len(rows), len(rows[0]), height_ratios=heights)
+    for panels, images in zip(grid, rows, strict=True):
         for panel, (title, image) in zip(panels, images.items(), strict=True):
             low, high = np.quantile(image, (0.01, 0.99))
             high = image.max() if image.dtype.kind == "i" else high
@@ -87,7 +87,7 @@ def _pictures(bench: Bench) -> None:
         values, labels = tool("planted_faults").plant(cube()[window], _SEEDS[0])
         found = {name: data.values for name, data in _indicators(values) if name in _SHOWN}
         rows.append({name: each[..., 24] for name, each in ({"planted": labels} | found).items()})
-    _draw(bench, "planted.jpg", rows, 6)
+    _draw(bench, "planted.jpg", rows)
     amplitude = xr.DataArray(cube()[:300, :400, 100:], dims=DIMS)
     coherence = pcdask.coherence(amplitude)
     found = {
@@ -98,12 +98,8 @@ def _pictures(bench: Bench) -> None:
     }
     slices = {f"{name}, 1240 ms": data.values[::-1, :, 110] for name, data in found.items()}
     sections = {f"{name}, inline 180": data.values[80].T for name, data in found.items()}
-    _draw(
-        bench,
-        "natural.jpg",
-        [dict(list(p.items())[i : i + 2]) for p in (slices, sections) for i in (0, 2)],
-        15,
-    )
+    pairs = [dict(list(each.items())[i : i + 2]) for each in (slices, sections) for i in (0, 2)]
+    _draw(bench, "natural.jpg", pairs)
 
 
 def measure(bench: Bench) -> None:

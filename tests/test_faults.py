@@ -118,7 +118,8 @@ def test_killing_a_worker(job, tmp_path):
     arguments, right = job
     with started(arguments(tmp_path / "out.zarr")) as driver:
         reach_a_random_moment(tmp_path / "out.zarr", "pc", seed=2)
-        max(psutil.Process(driver.pid).children(), key=lambda child: child.memory_info().rss).kill()
+        family = psutil.Process(driver.pid).children(recursive=True)
+        max(family, key=lambda child: child.num_threads()).kill()
         assert driver.wait(200) == 0
     assert digest(tmp_path / "out.zarr") == digest(right)
 
@@ -148,7 +149,7 @@ def test_a_full_disk(job, tmp_path):
     output = tmp_path / "out.zarr"
     with started(arguments(output)) as driver:
         reach_a_random_moment(output, "pc", seed=4)
-        for child in psutil.Process(driver.pid).children():
+        for child in psutil.Process(driver.pid).children(recursive=True):
             child.rlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
         messages = driver.communicate(timeout=100)[1]
     assert driver.returncode == 1

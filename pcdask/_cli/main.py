@@ -6,10 +6,12 @@ import os
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from pcdask._cli.parser import parse
+from pcdask._cluster.processes import preload_workers
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._io.location import redact
 
@@ -42,6 +44,12 @@ def _explain(error: Exception) -> str:
     )
 
 
+def _starts_local_workers(arguments: Namespace) -> bool:
+    return arguments.command in ("run", "workflow") and not (
+        arguments.cluster or arguments.scheduler or arguments.dry_run
+    )
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     # A queue ends a job with SIGTERM; leaving by the usual way cancels the workers' jobs.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -51,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", PcdaskWarning)
             warnings.showwarning = _show_warning
             arguments = parse(sys.argv[1:] if argv is None else list(argv))
+            if argv is None and _starts_local_workers(arguments):
+                preload_workers()
             arguments.handler(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:
@@ -66,4 +76,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     finally:
         signal.signal(signal.SIGTERM, previous)
+        if argv is None:
+            gc.freeze()  # nor need they be collected on the way out
     return 0

@@ -56,7 +56,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         if argv[:1] == [name]:
             module = importlib.import_module(f"pcdask._cli.{home}")
             getattr(module, f"{name}_flags")(command)
-            command.set_defaults(handler=getattr(module, name))
+            command.set_defaults(command=name, handler=getattr(module, name))
             return command.parse_intermixed_args(argv[1:])
     return parser.parse_args(argv)
 

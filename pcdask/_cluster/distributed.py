@@ -4,14 +4,12 @@ import contextlib
 import itertools
 import logging
 import os
-import signal
 import time
 import uuid
 import warnings
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from concurrent.futures import CancelledError
 from functools import cached_property
-from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -20,6 +18,7 @@ from distributed import Client, KilledWorker, LocalCluster, as_completed, perfor
 from distributed.security import Security
 
 from pcdask._cluster.base import Capacity, Cluster, Task, machine_memory
+from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
 from pcdask._errors import PcdaskError
 from pcdask._io.location import Location, redact
 from pcdask._report import Reporter
@@ -30,13 +29,7 @@ SETTINGS = {
     # A walltime counts against the tasks that were running, though they did nothing wrong.
     "distributed.scheduler.allowed-failures": 10,
     "distributed.admin.tick.limit": "1h",
-    "distributed.nanny.pre-spawn-environ": {
-        "OMP_NUM_THREADS": 1,
-        "OPENBLAS_NUM_THREADS": 1,
-        # Dask's default returns every freed array to the system, to be faulted in again at once.
-        "MALLOC_TRIM_THRESHOLD_": 128 << 20,
-        "MALLOC_MMAP_THRESHOLD_": 16 << 20,
-    },
+    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
 }
 
 
@@ -144,20 +137,6 @@ class CallersClient(DaskCluster):
         return self._given
 
 
-@contextlib.contextmanager
-def _children_ignore_ctrl_c() -> Iterator[None]:
-    """A terminal signals the workers too, and each would print a traceback."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would unblock the signal
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
 class Local(DaskCluster):
     """One single-threaded worker process for each core, listening on loopback."""
 
@@ -189,7 +168,7 @@ class Local(DaskCluster):
             "dashboard_address": f"{LOOPBACK}:8787",
             "worker_dashboard_address": f"{LOOPBACK}:0",
         } | self._options
-        with _children_ignore_ctrl_c():
+        with children_ignore_ctrl_c():
             cluster = LocalCluster(host=LOOPBACK, silence_logs=logging.CRITICAL, **options)
             self._exits.enter_context(cluster)
         return self._exits.enter_context(Client(cluster, set_as_default=False))

@@ -86,25 +86,32 @@ def _steered(
     for y in range(rows):
         for start in range(0, cols, LANES):
             for z in range(1 - wz, count):
-                newest = layers[(first + z + wz // 2) % wz]  # by sample, so that blocks sum alike
-                _flatten(
-                    cube, gain, per_row, per_col, wy, wx, first + z + wz // 2, y, start, newest
-                )
+                centre_z, newest = first + z, layers[(z + wz - 1) % wz]
+                _flatten(cube, gain, per_row, per_col, wy, wx, centre_z + wz // 2, y, start, newest)
                 if z < 0:
                     continue
-                for i in range(wy * wx):
-                    for j in range(i + 1):
-                        total = load(layers, i) * load(layers, j)
-                        for at in range(wy * wx, wz * wy * wx, wy * wx):
-                            total += load(layers, at + i) * load(layers, at + j)
-                        store(matrix, i * wy * wx + j, total)
+                _covariances(layers, z % wz, matrix)
                 if eigen:
                     largest_share(matrix, work, share)
                 else:
                     _semblance_share(matrix, share)
-                centre, target = cube[first + z, y, start:], result[z, y, start:]
+                centre, target = cube[centre_z, y, start:], result[z, y, start:]
                 for lane in range(min(LANES, cols - start)):
                     target[lane] = share[lane] if np.isfinite(centre[lane]) else f32(np.nan)
+
+
+@jit
+def _covariances(layers: np.ndarray, oldest: int, matrix: np.ndarray) -> None:
+    """Summed from the oldest layer of the ring, so that every block rounds alike."""
+    count, order = layers.shape[:2]
+    for i in range(order):
+        for j in range(i + 1):
+            at = oldest * order
+            total = load(layers, at + i) * load(layers, at + j)
+            for _ in range(1, count):
+                at = at + order if at + order < count * order else 0
+                total += load(layers, at + i) * load(layers, at + j)
+            store(matrix, i * order + j, total)
 
 
 @jit

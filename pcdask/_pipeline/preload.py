@@ -1,0 +1,12 @@
+"""Imported by the fork server alone: what every local worker would otherwise load for itself."""
+
+import gc
+import importlib
+
+gc.disable()
+try:
+    importlib.import_module("distributed")
+    importlib.import_module("pcdask._pipeline.driver")
+    gc.freeze()  # a collection would copy every shared page into each worker
+finally:
+    gc.enable()
