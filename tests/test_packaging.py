@@ -49,4 +49,4 @@ def test_the_wheel_runs_the_main_job_with_no_extras(wheel, survey, store, tmp_pa
         [command, "info", "grid.asc"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert refusal.returncode == 1
-    assert "pcdask[grids]" in refusal.stderr
+    assert ".[grids]" in refusal.stderr
