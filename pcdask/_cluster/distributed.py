@@ -29,6 +29,11 @@ SETTINGS = {
     # A walltime counts against the tasks that were running, though they did nothing wrong.
     "distributed.scheduler.allowed-failures": 10,
     "distributed.admin.tick.limit": "1h",
+    # Dask's own pace suits tasks of milliseconds, and takes a tenth of a two-core machine.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "1s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.worker.profile.interval": "200ms",
     "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
 }
 
@@ -101,7 +106,7 @@ class DaskCluster(Cluster):
                     return
                 while not finished.has_ready():
                     self.check()
-                    time.sleep(0.01)
+                    time.sleep(0.025)
                 future = next(finished)
                 result, error = _result(future)
                 if error:
