@@ -138,3 +138,16 @@ def test_names_stay_inside_their_header_cards(model, tmp_path):
     text = (tmp_path / "out.sgy").read_bytes()[:3200].decode("cp037")
     assert [text[k : k + 3] for k in range(0, 3200, 80)] == [f"C{k:2d}" for k in range(1, 41)]
     np.testing.assert_array_equal(segyio.tools.cube(str(tmp_path / "out.sgy")), model.amplitude)
+
+
+@pytest.mark.parametrize(("step", "scalar"), [(25, 1), (12.5, -10), (np.pi, -100)])
+def test_one_scalar_serves_the_whole_file(tmp_path, monkeypatch, step, scalar):
+    monkeypatch.setattr(writer, "_TILE_BYTES", 1500)
+    model = pcdask.synthetic.faulted_survey((6, 9, 10))
+    rows, cols = np.indices((6, 9))  # the first line lies on whole metres
+    model.cdp_x[:], model.cdp_y[:] = 500_000 + 25 * cols, 6_000_000 + step * rows
+    pcdask.export(model, "amplitude", tmp_path / "out.sgy")
+    with segyio.open(tmp_path / "out.sgy") as file:
+        assert set(file.attributes(71)[:]) == {scalar}
+        north = file.attributes(185)[:] / abs(scalar)
+    np.testing.assert_allclose(north, model.cdp_y.values.ravel(), rtol=0, atol=0.005)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from dask.utils import format_time
 
 from pcdask._attributes.blocking import Cut
 from pcdask._attributes.evaluate import Step, walk
@@ -113,6 +112,12 @@ class Plan:
             [
                 *lines,
                 f"Disk needed: up to {size(self.disk_bytes)}",
-                f"Time, a rough estimate: {format_time(seconds)}",
+                f"Time, a rough estimate: {_duration(seconds)}",
             ]
         )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 60:
+        return "under a minute"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} hours"

@@ -39,7 +39,7 @@ def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
         range(0, 360, 30),
         [{0: "N", 90: "E", 180: "S", 270: "W"}.get(a, f"{a}°") for a in range(0, 360, 30)],
     )
-    axes.set_yticks(axes.get_yticks()[1::2])
+    axes.set_yticks([tick for tick in axes.get_yticks()[1::2] if tick < 0.9 * axes.get_rmax()])
     axes.set_title(f"Length by azimuth of {len(lines)} lineaments")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -103,7 +103,7 @@ def _find_lines(
 
     def evidence(pair: Pair) -> str:
         counts = " by ".join(str(len(np.unique(column))) for column in numbers(pair).T)
-        return f"{len(headers)} headers show {counts} lines" + (
+        return f"the {len(headers)} headers examined lie on {counts} lines" + (
             ", and the XY agree" if on_map(pair) else ""
         )
 
@@ -252,10 +252,10 @@ def _find_xy(
         if numbers is None or _misfit(numbers, headers.xy(p, options.xy_scalar)) < 1
     ]
     place = (fitting or places)[0]
-    scalar = options.xy_scalar
-    if scalar is None:
-        scalar = headers.field(TraceField.SourceGroupScalar, "i2")[0]
-    findings.notes.append(f"X at byte {place[0]}, Y at byte {place[1]}, with scalar {scalar:g}.")
+    own = np.unique(headers.field(TraceField.SourceGroupScalar, "i2"))
+    scalars = own if options.xy_scalar is None else [options.xy_scalar]
+    scalar = f"scalar {scalars[0]:g}" if len(scalars) == 1 else "each trace's own scalar"
+    findings.notes.append(f"X at byte {place[0]}, Y at byte {place[1]}, with {scalar}.")
     if not fitting:
         findings.warnings.append(
             f"The XY at bytes {place[0]}/{place[1]} do not lie on a regular grid, so bin size and "

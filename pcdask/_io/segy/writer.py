@@ -4,6 +4,7 @@ import itertools
 import json
 import struct
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from segyio import BinField, TraceField
@@ -37,7 +38,7 @@ def write_segy(survey: Survey, name: str, target: Location, ibm: bool = False) -
     writer = _Writer(survey, name, ibm)
     with target.replacing() as partial, open(partial, "wb") as file:
         file.write(writer.file_header())
-        for region in blocks(survey.shape, writer.tile_shape()):
+        for region in writer.tiles():
             for first, records in writer.lines(region):
                 file.seek(FILE_HEADER + first * records.shape[1])
                 file.write(records.data)
@@ -51,7 +52,7 @@ class _Writer:
         self._interval, self._delay, self._time_scalar = _vertical_fields(self._vertical.values)
         live = np.ones(survey.shape[:-1], bool)
         if "trace_mask" in survey.fields:
-            for region in blocks(survey.shape, (*self.tile_shape()[:-1], survey.shape[-1])):
+            for region in self.tiles():
                 live[region[:-1]] = survey.fetch(["trace_mask"], region)()["trace_mask"]
         if not live.any():
             raise PcdaskError(
@@ -59,8 +60,36 @@ class _Writer:
             )
         self._live = live.reshape(-1, live.shape[-1])
         self._line_starts = np.concatenate([[0], np.cumsum(self._live.sum(axis=1))])
+        self._xy_scalar = self._choose_xy_scalar(live)
 
-    def tile_shape(self) -> tuple[int, ...]:
+    def _choose_xy_scalar(self, live: np.ndarray) -> int:
+        """One for the file, since many loaders read only the first trace's.
+
+        It is the source's own, or else the coarsest, that holds every position exactly; failing
+        that, the finest that fits.
+        """
+        survey, exact, largest = self._survey, [1, -10, -100, -1000, -10000], 0.0
+        if "trace_headers" in survey.fields:
+            cell = (slice(i, i + 1) for i in np.unravel_index(live.argmax(), live.shape))
+            raw = survey.fetch(["trace_headers"], (*cell, slice(0, survey.shape[-1])))()
+            first = Headers(self._big_endian(raw["trace_headers"].reshape(1, -1)), ">")
+            exact.insert(0, int(first.field(TraceField.SourceGroupScalar, "i2")[0]))
+        for region in self.tiles() if "cdp_x" in survey.fields else ():
+            tile = survey.fetch(["cdp_x", "cdp_y"], region)()
+            xy = np.nan_to_num([values[live[region[:-1]]] for values in tile.values()])
+            exact = [scalar for scalar in exact if _holds(scalar, xy)]
+            largest = max(largest, np.abs(xy).max(initial=0))
+        choices = (*exact, -10000, -1000, -100, -10, 1, 10, 100, 1000)
+        return next((scalar for scalar in choices if _stored(largest, scalar) < 2**31), 10000)
+
+    def _big_endian(self, stored: np.ndarray) -> np.ndarray:
+        little = self._survey.fields["trace_headers"].attrs.get("byte_order") == "little"
+        return np.ascontiguousarray(stored[:, _SWAP_FIELDS if little else slice(TRACE_HEADER)])
+
+    def tiles(self) -> Iterator[Region]:
+        return blocks(self._survey.shape, self._tile_shape())
+
+    def _tile_shape(self) -> tuple[int, ...]:
         """Whole traces under one stored chunk, or a part of it if they are too long for that."""
         *lateral, samples = self._survey.shape
         traces = max(1, _TILE_BYTES // (4 * samples + TRACE_HEADER))
@@ -121,7 +150,7 @@ class _Writer:
             ),
         ]
 
-    def lines(self, region: Region) -> "itertools.chain[tuple[int, np.ndarray]]":
+    def lines(self, region: Region) -> Iterator[tuple[int, np.ndarray]]:
         """For each line of a tile: its first trace's number in the file, and its records."""
         survey = self._survey
         names = [self._name, *(n for n in PER_TRACE if n in survey.fields and n != "trace_mask")]
@@ -156,10 +185,7 @@ class _Writer:
         headers = Headers(records[:, :TRACE_HEADER], ">")
         first = int(self._line_starts[row] + self._live[row, : cols.start].sum())
         if "trace_headers" in line:
-            little = self._survey.fields["trace_headers"].attrs.get("byte_order") == "little"
-            headers.raw[:] = line["trace_headers"][
-                :, _SWAP_FIELDS if little else slice(TRACE_HEADER)
-            ]
+            headers.raw[:] = self._big_endian(line["trace_headers"])
         else:
             headers.view(TraceField.TRACE_SEQUENCE_FILE)[:] = first + 1 + np.arange(len(samples))
         frame, dims = self._survey.frame, self._survey.dims
@@ -172,7 +198,7 @@ class _Writer:
             if "cdp_x" in line
             else np.zeros((len(samples), 2))
         )
-        _set_coordinates(headers, np.nan_to_num(xy))
+        _set_coordinates(headers, np.nan_to_num(xy), self._xy_scalar)
         return [(first, records)]
 
     def _set_vertical(self, headers: Headers) -> None:
@@ -208,26 +234,16 @@ def _rescale(
         headers.view(byte, kind)[:] = np.where(np.abs(values) <= np.iinfo(kind).max, values, 0)
 
 
-def _set_coordinates(headers: Headers, xy: np.ndarray) -> None:
-    """Keep each trace's own scalar where it holds the position exactly, or take the finest."""
+def _holds(scalar: int, xy: np.ndarray) -> bool:
+    return bool((np.abs(scaled(_stored(xy, scalar), scalar) - xy) < 1e-6).all())
+
+
+def _set_coordinates(headers: Headers, xy: np.ndarray, scalar: int) -> None:
     old = headers.field(TraceField.SourceGroupScalar, "i2")
-    stored = _stored(xy, old[:, None])
-    exact = ((np.abs(scaled(stored, old[:, None]) - xy) < 1e-6) & (np.abs(stored) < 2**31)).all(
-        axis=1
-    )
-    new = old
-    if not exact.all():
-        fitting = (
-            s
-            for s in (-10000, -1000, -100, -10, 1, 10, 100, 1000)
-            if _stored(np.abs(xy).max(), s) < 2**31
-        )
-        new = np.where(exact, old, next(fitting, 10000))
-        _rescale(headers, _OTHER_XY_BYTES, "i4", old, new)
-    headers.view(TraceField.SourceGroupScalar, "i2")[:] = new
-    headers.view(TraceField.CDP_X)[:], headers.view(TraceField.CDP_Y)[:] = _stored(
-        xy, new[:, None]
-    ).T
+    if (old != scalar).any():
+        _rescale(headers, _OTHER_XY_BYTES, "i4", old, scalar)
+    headers.view(TraceField.SourceGroupScalar, "i2")[:] = scalar
+    headers.view(TraceField.CDP_X)[:], headers.view(TraceField.CDP_Y)[:] = _stored(xy, scalar).T
 
 
 def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
