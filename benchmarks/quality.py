@@ -97,7 +97,7 @@ def _pictures(bench: Bench) -> None:
         "fault": pcdask.fault(amplitude),
     }
     slices = {f"{name}, 1240 ms": data.values[::-1, :, 110] for name, data in found.items()}
-    sections = {f"{name}, inline 180": data.values[80].T for name, data in found.items()}
+    sections = {f"{name}, inline 380": data.values[80].T for name, data in found.items()}
     pairs = [dict(list(each.items())[i : i + 2]) for each in (slices, sections) for i in (0, 2)]
     _draw(bench, "natural.jpg", pairs)
 

@@ -65,6 +65,13 @@ def test_nulls(tmp_path, null):
     np.testing.assert_allclose([found, found.horizon], [np.where(I + J, Z, np.nan)] * 2)
 
 
+def test_a_damaged_first_row_does_not_pass_for_a_header_in_silence(tmp_path):
+    (tmp_path / "h.txt").write_text(rows("{il} {xl} {z}").replace("100", "1OO", 1))
+    with pytest.warns(pcdask.PcdaskWarning, match="line 1, is skipped as a header"):
+        found = pcdask.along_horizon(CLOCK, tmp_path / "h.txt")
+    np.testing.assert_allclose(found, np.where(I + J, Z, np.nan))
+
+
 def test_elevations_are_negated_with_a_warning(tmp_path):
     (tmp_path / "h.txt").write_text(rows("{il} {xl} {minus}"))
     with pytest.warns(pcdask.PcdaskWarning, match="elevations"):

@@ -56,6 +56,15 @@ def test_a_file_saved_on_windows(survey, tmp_path, encoding):
     assert found.pc.shape == (21, 90, 6)
 
 
+@pytest.mark.parametrize(("word", "encoding"), [("données", "cp1252"), ("断層表", "cp932")])
+def test_a_legacy_code_page_matters_only_outside_comments(tmp_path, cli, word, encoding):
+    path = tmp_path / "w.yaml"
+    path.write_text(f"# {word}\ninput: a.sgy # {word}\noutput: b.zarr\nattributes: pc", encoding)
+    assert Workflow.read(path).job.input.name == "a.sgy"
+    path.write_text(f"input: a.sgy\noutput: {word}.zarr\nattributes: pc", encoding)
+    assert "line 2, is not valid YAML: it is not UTF-8" in cli.refuses("workflow", path)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -2,12 +2,13 @@
 
 import csv
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._io.location import Location
 from pcdask._io.text import read_text
 
@@ -68,7 +69,7 @@ def _width(cells: list[str]) -> int:
 
 def read_table(location: Location, decimal: str | None = None) -> Table:
     text = (
-        _LABELS.sub(" ", read_text(location, only_numbers_matter=True))
+        _LABELS.sub(" ", read_text(location, fallback="cp1252"))
         .replace("\u2212", "-")
         .replace("\u202f", " ")
     )
@@ -119,6 +120,14 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
         raise PcdaskError(
             f"{location} has rows of differing lengths. Save it as inline, crossline, z or as x, "
             "y, z."
+        )
+    above = next((cells for n, cells in split if n == numbers[0] - 1), [])
+    if len(above) <= width + 1 and sum(map(_is_number, above)) >= max(2, len(columns) - 1):
+        warnings.warn(
+            f"{location}, line {numbers[0] - 1}, is skipped as a header: {' '.join(above)[:60]!r}. "
+            "If it is a pick, correct it.",
+            PcdaskWarning,
+            stacklevel=2,
         )
     headers = (_header_cells(line, separator) for n, line in reversed(lines) if n < numbers[0])
     names = next(([cells[c] for c in columns] for cells in headers if len(cells) == width), [])

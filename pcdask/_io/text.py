@@ -13,11 +13,11 @@ _MARKS = (
 )
 
 
-def read_text(location: Location, only_numbers_matter: bool = False) -> str:
+def read_text(location: Location, fallback: str = "utf-8") -> str:
     """The file's text with plain newlines.
 
-    A legacy code page cannot be told from its bytes, so it is refused, unless only the digits
-    in the file matter.
+    A legacy code page cannot be told from its bytes. Such a file is read as `fallback`, with
+    U+FFFD for what that cannot decode.
     """
     if not location.is_file():
         raise PcdaskError(f"{location} is not a file that exists. Check the path.")
@@ -27,9 +27,6 @@ def read_text(location: Location, only_numbers_matter: bool = False) -> str:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if not only_numbers_matter:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise PcdaskError(f"{location}, line {line}, is not UTF-8. Save it as UTF-8.") from None
-        text = data.decode("cp1252", errors="replace")
+    except UnicodeDecodeError:
+        text = data.decode(fallback, errors="replace").lstrip("\ufeff")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").replace("\xa0", " ")

@@ -23,6 +23,11 @@ class _Loader(yaml.SafeLoader):
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
+    def construct_scalar(self, node: Any) -> Any:
+        if "\ufffd" in node.value:  # in a comment, a legacy code page does no harm
+            raise yaml.MarkedYAMLError(problem="it is not UTF-8", problem_mark=node.start_mark)
+        return super().construct_scalar(node)
+
     def construct_number(self, node: Any) -> Any:
         if ":" in node.value or re.fullmatch(r"[-+]?0\d+", node.value):
             return node.value
@@ -46,6 +51,8 @@ def read_yaml(location: Location) -> dict[str, Any]:
         fix = "Correct it."
         if "escape" in problem + str(error) or "hexadecimal" in problem:
             fix = "Put Windows paths in single quotes, or use forward slashes."
+        elif "UTF-8" in problem or isinstance(error, yaml.reader.ReaderError):
+            fix = "Save it as UTF-8 text."
         elif "\\t" in problem:
             fix = "Indent with spaces, not tabs."
         where = f", line {mark.line + 1}," if mark else ""
