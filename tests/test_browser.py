@@ -43,6 +43,10 @@ def test_stepping_tuning_and_saving(page, store, tmp_path, monkeypatch, cli):
         np.testing.assert_array_equal(
             shown(page, "base", (40, 90)), data.amplitude.sel(inline=136).T
         )
+        overlay, codes = (shown(page, key, (40, 90)) for key in ("overlay", "overlay_codes"))
+        top = page.evaluate(f"{model('bar')}.high")
+        assert top == pytest.approx(np.percentile(overlay, 99.7))
+        np.testing.assert_allclose((codes - 0.5) / 255, (overlay / top).clip(0, 1), atol=0.0025)
         page.mouse.move(800, 400)
         page.get_by_text("amplitude:").wait_for()
 

@@ -9,9 +9,10 @@ import numpy as np
 import zarr
 
 from pcdask._axes import Region
+from pcdask._io.chunks import packed_chunks
 from pcdask._io.location import Location
 from pcdask._io.lock import Lock
-from pcdask._io.store import METADATA, Store, create_array, packed_chunks
+from pcdask._io.store import METADATA, Store, create_array
 from pcdask._io.survey import Field
 
 

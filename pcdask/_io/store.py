@@ -2,19 +2,20 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
-from numcodecs import Blosc
 from zarr.codecs import BloscCodec
 
-from pcdask._axes import blocks, shape_of, whole
+from pcdask._axes import Region
 from pcdask._errors import PcdaskError
+from pcdask._io.chunks import ChunkReader
 from pcdask._io.location import Location
-from pcdask._io.survey import PER_TRACE, DatasetSurvey, Field, fingerprint
+from pcdask._io.survey import PER_TRACE, DatasetSurvey, Fetch, Field, fingerprint
 
 FORMAT = 1
 PRIVATE = "_pcdask"
@@ -40,25 +41,6 @@ def create_array(location: Location, field: Field) -> zarr.Array:
         attributes=json.loads(json.dumps(field.attrs)),
         overwrite=True,
     )
-
-
-def packed_chunks(
-    values: np.ndarray, origin: Sequence[int], chunks: Sequence[int]
-) -> Iterator[tuple[str, bytes]]:
-    """The key and bytes of each chunk of a block that starts at a chunk's corner.
-
-    Zarr's own writer passes every chunk through one event loop, which halves the speed of ingest.
-    """
-    codec = Blosc("lz4", 1, Blosc.BITSHUFFLE)
-    chunk = np.empty(chunks, values.dtype.newbyteorder("<"))
-    for part in blocks(values.shape, chunks):
-        if shape_of(part) != chunk.shape:
-            chunk.fill(np.nan if chunk.dtype.kind == "f" else 0)
-        chunk[whole(shape_of(part))] = values[part]
-        place = (
-            (start + p.start) // step for start, p, step in zip(origin, part, chunks, strict=True)
-        )
-        yield "/".join(["c", *map(str, place)]), codec.encode(chunk)
 
 
 class Store:
@@ -177,7 +159,24 @@ class StoreSurvey(DatasetSurvey):
         super().__init__(
             store.location, dataset, dataset.attrs["pcdask_dims"], dataset.attrs["pcdask_input"]
         )
+        self._readers = {
+            name: reader
+            for name in self.variables
+            if (metadata := store.metadata(name))
+            and (reader := ChunkReader.of(store.location / name, metadata))
+        }
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        direct = {name: self._readers[name] for name in names if name in self._readers}
+        others = super().fetch([name for name in names if name not in direct], region)
+        return partial(_read, direct, region, others)
 
     def fingerprint(self, name: str) -> str:
         own = self.fields[name].attrs.get("pcdask_fingerprint")
         return own or fingerprint(self.identity, (self.location / name).stamps())
+
+
+def _read(
+    readers: Mapping[str, ChunkReader], region: Region, others: Fetch
+) -> dict[str, np.ndarray]:
+    return {name: reader.read(region) for name, reader in readers.items()} | others()

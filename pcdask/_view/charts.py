@@ -48,11 +48,11 @@ def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
 def phase_histogram(estimate: xr.Dataset) -> Figure:
     figure = Picture((7, 4), layout="constrained")
     axes = figure.add_subplot()
-    angle = float(estimate.residual_phase)
+    angle, concentration = float(estimate.residual_phase), float(estimate.concentration)
     axes.bar(estimate.angle.values, estimate.histogram.values, 2, color="0.55")
     axes.axvline(angle, color="tab:red")
     axes.set(
-        title=f"Residual phase {angle:.1f}°",
+        title=f"Residual phase {angle:.1f}°, concentration {concentration:.2f} of 1",
         xlabel="rotation at strong envelope peaks (degrees)",
         ylabel="peaks",
         xlim=(-90, 90),

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,21 @@ from bokeh import models as bk
 from bokeh.document import Document
 from bokeh.layouts import column, row
 from bokeh.plotting import figure
-from matplotlib import colormaps
 
 from pcdask._errors import PcdaskError
 from pcdask._io.segy import textual
+from pcdask._view.canvas import Canvas, Layer
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.session import TUNABLE, Session
-from pcdask._view.style import style_of
 
 _NONE, _OFF = "(none)", "(off)"
 _REFRESH_MILLISECONDS = 2000
-_MAX_PIXELS = 2048  # along each axis; larger planes are thinned for display only
 _SIDE = 280
 _SLIDERS = {
     "scales": ("Scales", 2, 8, 1),
     "min_wavelength": ("Finest wavelength (bins)", 2, 16, 0.5),
     "noise_factor": ("Noise factor", 0, 20, 0.5),
 }
-
-
-def _palette(colors: np.ndarray) -> list[str]:
-    return ["#" + bytes(color).hex() for color in np.rint(colors * 255).astype(np.uint8)]
 
 
 def _text(name: str) -> Any:
@@ -42,7 +37,7 @@ class Page:
         self._plane, self._busy = Plane.at(session.survey, {}), False
         self._build_controls()
         self._build_tuning()
-        self._build_plot()
+        self._canvas = Canvas(self._opacity)
         survey = session.survey
         header = (
             textual.decode(survey.frame.textual_header.values.tobytes())[0]
@@ -62,7 +57,7 @@ class Page:
         )
         views = bk.Tabs(
             tabs=[
-                bk.TabPanel(child=self._plot, title="Slice"),
+                bk.TabPanel(child=self._canvas.plot, title="Slice"),
                 bk.TabPanel(
                     child=bk.PreText(text=header, css_classes=["header"]), title="Textual header"
                 ),
@@ -87,8 +82,14 @@ class Page:
             "active",
             self._turn,
         )
-        self._position = self._on(
-            bk.Slider(name="position", start=0, end=1, value=0, format="0[.]000"), "value_throttled"
+        self._position = bk.Slider(
+            name="position",
+            start=0,
+            end=1,
+            value=0,
+            format="0[.]000",
+            width=_SIDE,
+            css_classes=["position"],
         )
         self._position.on_change("value", lambda attr, old, new: self._queue_redraw())
         self._queued = False
@@ -172,35 +173,6 @@ class Page:
         self._save.on_click(self._save_workflow)
         self._saved = _text("saved")
 
-    def _build_plot(self) -> None:
-        self._source = bk.ColumnDataSource(
-            {key: [] for key in ("base", "overlay", "x", "y", "dw", "dh")}, name="slice"
-        )
-        self._mappers = [
-            bk.LinearColorMapper(palette=["#000000"], nan_color="#00000000") for _ in range(2)
-        ]
-        self._plot: Any = figure(
-            sizing_mode="stretch_both",
-            tools="pan,wheel_zoom,box_zoom,reset,save",
-            active_scroll="wheel_zoom",
-            title="",
-            background_fill_color="#dce6f0",
-            css_classes=["plot"],
-        )
-        self._plot.grid.visible = False
-        self._plot.axis.formatter = bk.BasicTickFormatter(use_scientific=False)
-        self._plot.x_range.range_padding = self._plot.y_range.range_padding = 0
-        base, top = (
-            self._plot.image(key, "x", "y", "dw", "dh", source=self._source, color_mapper=mapper)
-            for key, mapper in zip(("base", "overlay"), self._mappers, strict=True)
-        )
-        top.glyph.global_alpha = self._opacity.value
-        self._opacity.js_link("value", top.glyph, "global_alpha")
-        self._hover = bk.HoverTool(renderers=[base])
-        self._plot.add_tools(self._hover)
-        self._bar = bk.ColorBar(color_mapper=self._mappers[1], width=12)
-        self._plot.add_layout(self._bar, "right")
-
     def _queue_redraw(self) -> None:
         """While the slider is dragged, positions that were passed meanwhile are skipped."""
 
@@ -238,11 +210,7 @@ class Page:
                 step=step,
                 value=values[len(values) // 2],
             )
-        plane = self._plane
-        self._plot.xaxis.axis_label, self._plot.yaxis.axis_label = map(axis_label, plane.axes)
-        aspect, last_on_top = (1.0, False) if plane.is_section else plane.map_aspect()
-        self._plot.update(match_aspect=not plane.is_section, aspect_scale=1 / aspect)
-        self._plot.y_range.flipped = last_on_top != (plane.extent[3] > plane.extent[2])
+        self._canvas.face(self._plane)
 
     def _reset_tuning(self) -> None:
         name = self._tuned.value
@@ -275,20 +243,17 @@ class Page:
             else {}
         )
         self._plane = plane = Plane.at(session.survey, position)
-        base, top = self._base.value, self._overlay.value
-        layers = [(base, session.attrs(base), session.read(base, plane))]
-        if self._tuned.value != _OFF:
-            values, source = session.recompute(self._tuned.value, self._tuning(), plane)
-            layers.append(
-                (f"{self._tuned.value} (tuned)", {"pcdask_attribute": self._tuned.value}, values)
-            )
-            counts = np.histogram(source[np.isfinite(source)], 100, (0, 1))[0]
-            self._counts.data = {"x": np.arange(0.005, 1, 0.01), "top": np.sqrt(counts)}
-            for mark, threshold in zip(self._marks, self._thresholds.value, strict=True):
-                mark.location = threshold
-        elif top != _NONE:
-            layers.append((top, session.attrs(top), session.read(top, plane)))
-        self._show(plane, layers)
+
+        def stored(name: str) -> Layer:
+            return Layer(name, session.attrs(name), session.read(name, plane))
+
+        with ThreadPoolExecutor(1) as beside:
+            base = beside.submit(stored, self._base.value)
+            if self._tuned.value != _OFF:
+                top = [self._recomputed(plane)]
+            else:
+                top = [] if self._overlay.value == _NONE else [stored(self._overlay.value)]
+        self._canvas.show(plane, [base.result(), *top])
         unfinished = "".join(
             f" {name} is unfinished: {percent}%." for name, percent in session.progress.items()
         )
@@ -296,41 +261,14 @@ class Page:
             f"{plane.title or 'Drawn'} in {time.perf_counter() - started:.2f} s.{unfinished}"
         )
 
-    def _show(self, plane: Plane, layers: list[tuple[str, Any, np.ndarray]]) -> None:
-        left, right, first, last = plane.extent
-        images = []
-        for index, (name, attrs, values) in enumerate(layers):
-            style = style_of(name, attrs, values, plane.dims == ("y", "x"))
-            colors = (
-                style.overlay_colors()
-                if index
-                else colormaps[style.colormap](np.linspace(0, 1, 256))
-            )
-            self._mappers[index].update(palette=_palette(colors), low=style.low, high=style.high)
-            image = plane.upright(values)
-            down, across = (-(-size // _MAX_PIXELS) for size in image.shape)
-            images.append(
-                np.ascontiguousarray(
-                    image[
-                        :: down if last > first else -down, :: across if right > left else -across
-                    ]
-                )
-            )
-        self._source.data = {
-            "base": images[:1], "overlay": images[1:] or [np.full((1, 1), np.nan, np.float32)],
-            "x": [min(left, right)], "y": [min(first, last)],
-            "dw": [abs(right - left)], "dh": [abs(last - first)],
-        }  # fmt: skip
-        names = [name for name, _, _ in layers]
-        self._bar.color_mapper = self._mappers[len(layers) - 1]
-        self._plot.title.text = " over ".join(names[::-1]).replace("$$", "$ $")  # no TeX
-        axes = [
-            (str(axis.name), f"${key}{{0}}") for axis, key in zip(plane.axes, "xy", strict=True)
-        ]
-        self._hover.tooltips = [
-            *axes,
-            *zip(names, ("@base{0.[0000]}", "@overlay{0.[0000]}"), strict=False),
-        ]
+    def _recomputed(self, plane: Plane) -> Layer:
+        name = self._tuned.value
+        values, source = self._session.recompute(name, self._tuning(), plane)
+        counts = np.histogram(source[np.isfinite(source)], 100, (0, 1))[0]
+        self._counts.data = {"x": np.arange(0.005, 1, 0.01), "top": np.sqrt(counts)}
+        for mark, threshold in zip(self._marks, self._thresholds.value, strict=True):
+            mark.location = threshold
+        return Layer(f"{name} (tuned)", {"pcdask_attribute": name}, values)
 
     def _poll(self) -> None:
         try:

@@ -80,7 +80,7 @@ class Plane:
     def extent(self) -> tuple[float, ...]:
         """The outer edges of the first and last cells: across the picture, then up it."""
         edges: list[float] = []
-        for axis in self.axes:
+        for axis in (each.values for each in self.axes):
             half = float(axis[1] - axis[0]) / 2 if axis.size > 1 else 0.5
             edges += [float(axis[0]) - half, float(axis[-1]) + half]
         return tuple(edges)
