@@ -28,6 +28,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise PcdaskError(
-            f"{purpose} needs {module}, which is not installed. "
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
             f'In the pcdask checkout, run: pip install ".[{extra}]"'
         ) from error

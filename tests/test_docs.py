@@ -27,7 +27,9 @@ def demo(tmp_path_factory):
 @pytest.fixture(scope="module")
 def client():
     """Commands use it instead of each starting a cluster."""
-    with Client(processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None) as made:
+    with Client(
+        processes=False, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+    ) as made:
         yield made
 
 
