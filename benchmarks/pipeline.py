@@ -4,7 +4,6 @@ import multiprocessing
 import shutil
 import statistics
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -65,15 +64,17 @@ def measure(bench: Bench) -> None:
         return seconds(lambda: process(*PCDASK, *command))
 
     process(*PCDASK, "run", ingested, store, "-a", f"{MAIN},fault", "--time", "400:420")  # compiles
-    turns = (
-        partial(_on_one_core, ingested),
-        partial(_on_two_cores, ingested),
-        partial(run, MAIN, 2),
-        partial(run, MAIN, 1),
-        partial(run, "fusion", 2),
-        partial(run, "fault", 2),
-    )
-    rounds = [[turn() for turn in turns] for _ in range(_ROUNDS)]
+    rounds = [
+        (
+            _on_one_core(ingested),
+            _on_two_cores(ingested),
+            run(MAIN, 2),
+            run(MAIN, 1),
+            run("fusion", 2),
+            run("fault", 2),
+        )
+        for _ in range(_ROUNDS)
+    ]
     kernels, both, two, one, fusion, fault = map(statistics.median, zip(*rounds, strict=True))
     table(
         ["F3, 401 x 701 x 252", "Time", "Ratio"],

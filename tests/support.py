@@ -113,14 +113,19 @@ def digest(folder):
     }
 
 
-def command(*arguments, **options):
-    """Run pcdask in a process of its own, and require success."""
+def call(*arguments, **options):
+    """Run a program, and require success."""
     done = subprocess.run(
-        [*PCDASK, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+        list(map(str, arguments)), capture_output=True, text=True, timeout=400, **options
     )
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def command(*arguments, **options):
+    """Run pcdask in a process of its own."""
+    return call(*PCDASK, *arguments, **options)
 
 
 def wait_for(condition, seconds=180, interval=0.02):

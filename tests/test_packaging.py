@@ -8,17 +8,11 @@ import zipfile
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, call
 
 import pcdask
 
 UV = [sys.executable, "-m", "uv", "--quiet"]
-
-
-def call(*command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ def packed_chunks(
 
 @dataclass(frozen=True)
 class ChunkReader:
-    """Reads a local float32 array that is laid out as `packed_chunks` writes it."""
+    """Reads a float32 array that is laid out as `packed_chunks` writes it."""
 
     array: Location
     chunks: tuple[int, ...]
@@ -48,8 +48,7 @@ class ChunkReader:
         """None for any other array, which is left to Zarr and xarray."""
         codecs, keys = metadata["codecs"], metadata["chunk_key_encoding"]
         suits = (
-            array.local
-            and (metadata["data_type"], metadata["fill_value"]) == ("float32", "NaN")
+            (metadata["data_type"], metadata["fill_value"]) == ("float32", "NaN")
             and [codec["name"] for codec in codecs] == ["bytes", "blosc"]
             and codecs[0].get("configuration") == {"endian": "little"}
             and keys == {"name": "default", "configuration": {"separator": "/"}}

@@ -159,9 +159,11 @@ class StoreSurvey(DatasetSurvey):
         super().__init__(
             store.location, dataset, dataset.attrs["pcdask_dims"], dataset.attrs["pcdask_input"]
         )
+        # On object storage, Zarr's concurrent requests are worth its event loop.
+        on_disk = self.variables if store.location.local else []
         self._readers = {
             name: reader
-            for name in self.variables
+            for name in on_disk
             if (metadata := store.metadata(name))
             and (reader := ChunkReader.of(store.location / name, metadata))
         }

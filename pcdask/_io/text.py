@@ -13,7 +13,7 @@ _MARKS = (
 )
 
 
-def read_text(location: Location, fallback: str = "utf-8") -> str:
+def read_text(location: Location, fallback: str = "utf-8-sig") -> str:
     """The file's text with plain newlines.
 
     A legacy code page cannot be told from its bytes. Such a file is read as `fallback`, with
@@ -28,5 +28,5 @@ def read_text(location: Location, fallback: str = "utf-8") -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode(fallback, errors="replace").lstrip("\ufeff")
+        text = data.decode(fallback, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").replace("\xa0", " ")

@@ -27,8 +27,13 @@ _SLIDERS = {
 }
 
 
+def _in_sidebar(widget: Any) -> Any:
+    widget.width, widget.css_classes = _SIDE, [widget.name]
+    return widget
+
+
 def _text(name: str) -> Any:
-    return bk.Div(name=name, render_as_text=True, width=_SIDE, css_classes=[name])
+    return _in_sidebar(bk.Div(name=name, render_as_text=True))
 
 
 class Page:
@@ -71,8 +76,7 @@ class Page:
 
     def _on(self, widget: Any, attribute: str, action: Callable[[], None] | None = None) -> Any:
         widget.on_change(attribute, lambda attr, old, new: self._act(action))
-        widget.width, widget.css_classes = _SIDE, [widget.name]
-        return widget
+        return _in_sidebar(widget)
 
     def _build_controls(self) -> None:
         survey, names = self._session.survey, self._session.variables
@@ -82,14 +86,8 @@ class Page:
             "active",
             self._turn,
         )
-        self._position = bk.Slider(
-            name="position",
-            start=0,
-            end=1,
-            value=0,
-            format="0[.]000",
-            width=_SIDE,
-            css_classes=["position"],
+        self._position = _in_sidebar(
+            bk.Slider(name="position", start=0, end=1, value=0, format="0[.]000")
         )
         self._position.on_change("value", lambda attr, old, new: self._queue_redraw())
         self._queued = False
@@ -106,15 +104,8 @@ class Page:
             bk.Select(name="overlay", title="Overlay", options=[_NONE, *names], value=overlay),
             "value",
         )
-        self._opacity = bk.Slider(
-            name="opacity",
-            title="Opacity",
-            start=0,
-            end=1,
-            step=0.05,
-            value=0.8,
-            width=_SIDE,
-            css_classes=["opacity"],
+        self._opacity = _in_sidebar(
+            bk.Slider(name="opacity", title="Opacity", start=0, end=1, step=0.05, value=0.8)
         )
         self._status = _text("status")
 
@@ -161,13 +152,8 @@ class Page:
         for index, mark in enumerate(self._marks):
             self._histogram.add_layout(mark)
             thresholds.js_link("value", mark, "location", attr_selector=index)
-        self._file = bk.TextInput(
-            name="file",
-            title="Workflow file",
-            value="tuned.yaml",
-            width=_SIDE,
-            visible=False,
-            css_classes=["file"],
+        self._file = _in_sidebar(
+            bk.TextInput(name="file", title="Workflow file", value="tuned.yaml", visible=False)
         )
         self._save = bk.Button(name="save", label="Save as workflow", visible=False)
         self._save.on_click(self._save_workflow)

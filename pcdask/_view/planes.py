@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -76,7 +77,7 @@ class Plane:
         )
         return (first, second) if self.is_section else (second, first)
 
-    @property
+    @cached_property
     def extent(self) -> tuple[float, ...]:
         """The outer edges of the first and last cells: across the picture, then up it."""
         edges: list[float] = []

@@ -84,7 +84,7 @@ class _Writer:
 
     def _big_endian(self, stored: np.ndarray) -> np.ndarray:
         little = self._survey.fields["trace_headers"].attrs.get("byte_order") == "little"
-        return np.ascontiguousarray(stored[:, _SWAP_FIELDS if little else slice(TRACE_HEADER)])
+        return stored[:, _SWAP_FIELDS if little else slice(TRACE_HEADER)]
 
     def tiles(self) -> Iterator[Region]:
         return blocks(self._survey.shape, self._tile_shape())
@@ -234,8 +234,8 @@ def _rescale(
         headers.view(byte, kind)[:] = np.where(np.abs(values) <= np.iinfo(kind).max, values, 0)
 
 
-def _holds(scalar: int, xy: np.ndarray) -> bool:
-    return bool((np.abs(scaled(_stored(xy, scalar), scalar) - xy) < 1e-6).all())
+def _holds(scalar: int, values: np.ndarray | float) -> bool:
+    return bool((np.abs(scaled(_stored(values, scalar), scalar) - values) < 1e-6).all())
 
 
 def _set_coordinates(headers: Headers, xy: np.ndarray, scalar: int) -> None:
@@ -267,7 +267,7 @@ def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
         )
     for scalar in (1, -10, -100, -1000, -10000, 10, 100, 1000):
         delay = _stored(float(axis[0]), scalar)
-        if abs(delay) < 2**15 and abs(scaled(delay, scalar) - axis[0]) < 1e-6:
+        if abs(delay) < 2**15 and _holds(scalar, float(axis[0])):
             return round(interval), int(delay), scalar
     raise PcdaskError(
         f"SEG-Y cannot state a first sample at {axis[0]:g} in 16 bits. Select a range that starts "
