@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-scale bench-quality
+.PHONY: demo test test-quick lint bench bench-scale bench-quality
 
 demo: .venv/.base
 	$(BIN)/pcdask demo
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-quick: .venv/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib.util
 import os
 import shutil
 import statistics
@@ -19,26 +18,18 @@ import xarray as xr
 
 import pcdask
 
-TOOLS = Path(__file__).resolve().parents[2] / "shared" / "tools"
-DATA_NAME = "real F3" if TOOLS.exists() else "the synthetic survey"
+DATA = Path(os.environ.get("PCDASK_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+DATA_NAME = "real F3" if DATA.exists() else "the synthetic survey"
 F3_SHAPE = (401, 701, 252)
 DIMS = ("inline", "crossline", "time")
 MAIN = "pc,monogenic_pc,coherence,fusion"
 PCDASK = [sys.executable, "-m", "pcdask"]
 
 
-def tool(name: str) -> Any:
-    spec = importlib.util.spec_from_file_location(name, TOOLS / f"{name}.py")
-    assert spec and spec.loader
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
 @functools.cache
 def cube() -> np.ndarray:
-    if TOOLS.exists():
-        return tool("f3_segy").load().astype(np.float32)
+    if DATA.exists():
+        return (np.load(DATA / "f3/f3.npz")["cube"].astype(np.float32) - 9) * 100  # 9 is zero
     return pcdask.synthetic.faulted_survey(F3_SHAPE).amplitude.values
 
 
@@ -53,11 +44,8 @@ class Bench:
     pictures: Path
 
     def segy(self, shape: tuple[int, int, int], ibm: bool = True, ragged: bool = False) -> Path:
-        """The cube, mirrored out to `shape`. Only real F3 comes with a ragged outline."""
+        """The cube, mirrored out to `shape`. A `ragged` one lacks its corners."""
         path = self.folder / f"{'x'.join(map(str, shape))}.sgy"
-        if TOOLS.exists():
-            tool("f3_segy").write(path, shape, ibm, ragged)
-            return path
         picks = dict(zip(DIMS, map(mirrored, shape, F3_SHAPE), strict=True))
         data = xr.DataArray(cube(), dims=DIMS).chunk(inline=128, crossline=128).isel(picks)
         rows, cols = 1 + np.indices(shape[:2])
@@ -68,7 +56,9 @@ class Bench:
             cdp_x=(DIMS[:2], 500_000.0 + 25 * cols),
             cdp_y=(DIMS[:2], 6_000_000.0 + 25 * rows),
         )
-        pcdask.export(data.to_dataset(name="amplitude"), "amplitude", path, ibm=ibm)
+        inside = np.hypot(rows / shape[0] - 0.5, cols / shape[1] - 0.5) < (0.52 if ragged else 1)
+        survey = xr.Dataset({"amplitude": data, "trace_mask": (DIMS[:2], inside)})
+        pcdask.export(survey, "amplitude", path, ibm=ibm)
         return path
 
 

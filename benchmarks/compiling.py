@@ -4,7 +4,9 @@ import re
 
 import pcdask
 from benchmarks.common import seconds, table
-from pcdask._kernels import coherence, eigenvalue, monogenic, oriented, planes
+from pcdask._kernels.congruency import monogenic, oriented
+from pcdask._kernels.discontinuity import coherence, eigenvalue
+from pcdask._kernels.faults import planes
 
 _HOT_LOOPS = (
     oriented._filter,

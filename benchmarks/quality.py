@@ -1,14 +1,14 @@
 """How many faults each attribute finds: planted in real F3, and in the model of Wang et al."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 import pcdask
-from benchmarks.common import DIMS, TOOLS, Bench, cube, table, tool
+from benchmarks.common import DATA, DIMS, Bench, cube, table
+from benchmarks.planted import FORMS, SIZES, plant, recall
 
 # `fault` was tuned on other windows, with seeds 100 to 103.
 _WINDOWS = (
@@ -17,10 +17,8 @@ _WINDOWS = (
     np.s_[0:192, 64:320, 190:238],
 )
 _SEEDS = (2026, 2027, 2028)
-_CLASSES = {"main": 3, "secondary": 2, "tiny": 1}
 _SHOWN = ("1 - `coherence`", "`pc` of coherence", "`fusion`", "`fault`")
 _CREDIT = "F3: dGB Earth Sciences and TNO, CC BY-SA"
-Recall = Callable[[np.ndarray, np.ndarray], dict[str, float]]
 
 
 def _indicators(values: np.ndarray) -> Iterator[tuple[str, xr.DataArray]]:
@@ -47,23 +45,14 @@ def _indicators(values: np.ndarray) -> Iterator[tuple[str, xr.DataArray]]:
     yield "`fault`", pcdask.fault(amplitude)
 
 
-def _recall(values: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    """The share of each class above the background's 95th percentile, give or take a trace."""
-    inner = np.s_[10:-10, 10:-10, 10:-10]
-    near = ndimage.maximum_filter(values, (3, 3, 1))[inner]
-    clear = ndimage.maximum_filter(labels, (9, 9, 1))[inner] == 0
-    hit = near > np.quantile(near[clear], 0.95)
-    return {name: hit[labels[inner] == label].mean() for name, label in _CLASSES.items()}
-
-
-def _score(title: str, cases: Iterator[tuple[np.ndarray, np.ndarray]], recall: Recall) -> None:
+def _score(title: str, cases: Iterator[tuple[np.ndarray, np.ndarray]]) -> None:
     scores: dict[str, list[list[float]]] = {}
     for values, labels in cases:
         for name, found in _indicators(values):
             score = recall(found.values, labels)
-            scores.setdefault(name, []).append([score[kind] for kind in _CLASSES])
+            scores.setdefault(name, []).append(score)
     rows = [[name, *(f"{v:.2f}" for v in np.mean(found, 0))] for name, found in scores.items()]
-    table([title, *_CLASSES], rows)
+    table([title, *SIZES], rows)
 
 
 def _draw(bench: Bench, name: str, rows: list[dict[str, np.ndarray]]) -> None:
@@ -84,7 +73,7 @@ def _draw(bench: Bench, name: str, rows: list[dict[str, np.ndarray]]) -> None:
 def _pictures(bench: Bench) -> None:
     rows = []
     for window in _WINDOWS[:2]:
-        values, labels = tool("planted_faults").plant(cube()[window], _SEEDS[0])
+        values, labels = plant(cube()[window], FORMS["sharp"], _SEEDS[0])
         found = {name: data.values for name, data in _indicators(values) if name in _SHOWN}
         rows.append({name: each[..., 24] for name, each in ({"planted": labels} | found).items()})
     _draw(bench, "planted.jpg", rows)
@@ -103,10 +92,11 @@ def _pictures(bench: Bench) -> None:
 
 
 def measure(bench: Bench) -> None:
-    if TOOLS.exists():
-        planted = tool("planted_faults")
-        cases = (planted.plant(cube()[window], seed) for window in _WINDOWS for seed in _SEEDS)
-        _score("Planted in F3", cases, planted.recall)
+    if DATA.exists():
+        cases = (
+            plant(cube()[window], FORMS["sharp"], seed) for window in _WINDOWS for seed in _SEEDS
+        )
+        _score("Planted in F3", cases)
         _pictures(bench)
     models = (pcdask.synthetic.faulted_survey(noise=0.2, seed=seed) for seed in _SEEDS)
-    _score("Synthetic model", ((m.amplitude.values, m.faults.values) for m in models), _recall)
+    _score("Synthetic model", ((m.amplitude.values, m.faults.values) for m in models))

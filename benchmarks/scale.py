@@ -11,7 +11,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 from benchmarks.common import F3_SHAPE, PCDASK, Bench, cached, process, remove, seconds, table
-from pcdask._cluster.distributed import LOOPBACK, SETTINGS
+from pcdask._cluster.distributed import DASK_CONFIG, LOOPBACK
 
 _SURVEYS = {"F3": F3_SHAPE, "10 x F3": (1268, 2217, 252), "8 GB": (2000, 2000, 500)}
 
@@ -24,7 +24,7 @@ def _health(dask_worker: Any) -> tuple[int, float, int]:
 def _run(source: Path, store: Path) -> tuple[float, list[str]]:
     """Ingest and `pc` on a cluster of our own, so that its workers can be asked how they fared."""
     with (
-        dask.config.set(SETTINGS),
+        dask.config.set(DASK_CONFIG),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,

@@ -12,16 +12,16 @@ import zarr
 
 import pcdask
 from benchmarks.common import DIMS, MAIN, PCDASK, process, seconds, table
-from pcdask._axes import blocks
 from pcdask._cluster.base import Capacity, Cluster
-from pcdask._io.opening import open_survey
-from pcdask._io.staging import Draft
-from pcdask._io.store import Store
+from pcdask._formats.opening import open_survey
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planner import Planner
 from pcdask._pipeline.stages import StageRun
 from pcdask._pipeline.tasks import Destination
 from pcdask._report import Reporter
+from pcdask._store.drafts import Draft
+from pcdask._store.store import Store
+from pcdask._survey.regions import blocks
 
 SHAPE = (12_500, 10_000, 2000)
 _WORKERS = Capacity(workers=256, threads=1, memory=4 * 10**9)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pcdask
 from benchmarks.common import F3_SHAPE, Bench, seconds, table
-from tests.browser import chromium_page, model, slide
+from tests.view.browser import chromium_page, model, slide
 
 _DRAWN = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
 

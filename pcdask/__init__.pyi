@@ -6,7 +6,6 @@ from ._attributes.complex_trace import (
     phase_error,
     phase_rotation,
     quadrature,
-    residual_phase,
 )
 from ._attributes.congruency import (
     monogenic_phase_congruency,
@@ -16,12 +15,13 @@ from ._attributes.congruency import (
 from ._attributes.discontinuity import coherence, fusion
 from ._attributes.edges import canny, coherence_gradient, horizontal_gradient
 from ._attributes.fault import fault, fault_strike
-from ._attributes.lineaments import lineaments
 from ._attributes.structure import curvature, dip
 from ._errors import PcdaskError, PcdaskWarning
-from ._io.export import export
-from ._io.extraction import along_horizon, along_line
-from ._io.opening import open
+from ._formats.export import export
+from ._formats.opening import open
+from ._interpretation.extraction import along_horizon, along_line
+from ._interpretation.lineaments import lineaments
+from ._interpretation.residual_phase import residual_phase
 from ._pipeline.api import run
 from ._version import __version__
 from ._view.charts import rose_diagram

@@ -1,7 +1,9 @@
 import os
+import shutil
 
+import numpy as np
 import pytest
-from support import SHARED, load_tool, write_cube
+from support import DATA, NO_DATA, write_cube
 
 import pcdask
 from pcdask._cli.main import main
@@ -13,14 +15,14 @@ os.environ.pop("PCDASK_DEBUG", None)
 
 @pytest.fixture(scope="session")
 def shared():
-    if not SHARED.exists():
-        pytest.skip("the public test data is not at ../shared")
-    return SHARED / "data"
+    if not DATA.exists():
+        pytest.skip(NO_DATA)
+    return DATA
 
 
 @pytest.fixture(scope="session")
 def f3(shared):
-    return load_tool("f3_segy").load()
+    return (np.load(shared / "f3/f3.npz")["cube"].astype(np.int16) - 9) * 100  # 9 is zero amplitude
 
 
 @pytest.fixture(scope="session")
@@ -66,3 +68,8 @@ def cli(capsys):
 
     succeeds.refuses = refuses
     return succeeds
+
+
+@pytest.fixture
+def own_store(store, tmp_path):
+    return shutil.copytree(store, tmp_path / "copy.zarr")

@@ -1,7 +1,7 @@
 """Helpers that share no code with pcdask."""
 
 import hashlib
-import importlib.util
+import os
 import struct
 import subprocess
 import sys
@@ -12,16 +12,10 @@ import numpy as np
 import xarray as xr
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
+DATA = Path(os.environ.get("PCDASK_DATA", ROOT.parent / "shared" / "data"))
+NO_DATA = "the public data is not at PCDASK_DATA"
 PCDASK = [sys.executable, "-m", "pcdask"]
 DIMS = ("inline", "crossline", "time")
-
-
-def load_tool(name):
-    spec = importlib.util.spec_from_file_location(name, SHARED / "tools" / f"{name}.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 def write_segy(

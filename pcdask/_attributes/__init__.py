@@ -1,1 +1,1 @@
-"""Attributes: xarray in, xarray out, with one registry entry each."""
+"""Each attribute's definition: its options, halo, cost and public function."""

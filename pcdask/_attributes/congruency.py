@@ -5,27 +5,28 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from pcdask._attributes.lazy import apply, options_in
-from pcdask._attributes.model import (
-    SLICES,
+from pcdask._attributes.slices import SLICES
+from pcdask._engine.definition import (
     Attribute,
     Block,
     Footprint,
     Options,
     Output,
+    PooledNoise,
     Results,
-    Setting,
     Slice,
 )
-from pcdask._axes import with_axis, without_axis
+from pcdask._engine.lazy import apply, options_in
 from pcdask._errors import PcdaskError
-from pcdask._kernels import monogenic3d
-from pcdask._kernels.filters import Scales
-from pcdask._kernels.monogenic import monogenic_congruency
-from pcdask._kernels.noise import Congruency
-from pcdask._kernels.oriented import oriented_congruency
-from pcdask._kernels.spectrum import Frame, Spectrum
+from pcdask._kernels.congruency import monogenic3d
+from pcdask._kernels.congruency.filters import Scales
+from pcdask._kernels.congruency.monogenic import monogenic_congruency
+from pcdask._kernels.congruency.noise import Tuning
+from pcdask._kernels.congruency.oriented import oriented_congruency
+from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._parameters import NUMBER, Parameter, choice, integer, number
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.geometry import Geometry
 
 SMALL_SLICE = 700_000  # samples
 _NARROW_PAD, _WIDE_PAD = 1.5, 5.0  # in longest wavelengths
@@ -89,14 +90,18 @@ _ZEROS = Parameter(
     choice("auto", "data"),
     "auto takes zero-filled areas of recorded data as mutes",
 )
+SLICE_NOISE = PooledNoise(
+    lambda options: options["noise"] if isinstance(options["noise"], str) else "",
+    lambda options: {**options, "scales": 2},  # only the finest scale is looked at
+)
 _DEVIATION_GAIN = Parameter("deviation_gain", 1.5, number(0, 10), "higher makes features thinner")
 
 
-def congruency_of(options: Options) -> Congruency:
+def tuning_of(options: Options) -> Tuning:
     scales = Scales(
         *(options[name] for name in ("scales", "min_wavelength", "multiplier", "bandwidth"))
     )
-    return Congruency(
+    return Tuning(
         scales,
         options.get("noise", "median"),
         options["noise_factor"],
@@ -105,33 +110,33 @@ def congruency_of(options: Options) -> Congruency:
     )
 
 
-def _pad(options: Options, setting: Setting, wide: float) -> tuple[float, bool]:
+def _pad(options: Options, geometry: Geometry, wide: float) -> tuple[float, bool]:
     """The pad in bins, and whether slices may be tiled.
 
     A tile has another opposite border than its slice, so only a `wide` pad makes them agree.
     Small slices always fit in memory, and are spared its cost.
     """
-    plane = without_axis(setting.shape, setting.slice_axis(options["slices"]))
+    plane = without_axis(geometry.shape, geometry.slice_axis(options["slices"]))
     tileable = options["boundary"] == "reflect" and math.prod(plane) > SMALL_SLICE
     wavelengths = wide if tileable else _NARROW_PAD
-    return wavelengths * congruency_of(options).scales.wavelengths[-1], tileable
+    return wavelengths * tuning_of(options).scales.wavelengths[-1], tileable
 
 
 def frame_of(piece: Slice, unpadded: str, wide: float = _WIDE_PAD) -> Frame:
     boundary = "reflect" if piece.options["boundary"] == "reflect" else unpadded
-    return Frame(boundary, _pad(piece.options, piece.setting, wide)[0], piece.bins.aspect)
+    return Frame(boundary, _pad(piece.options, piece.geometry, wide)[0], piece.bins.aspect)
 
 
 def slice_footprint(
     options: Options,
-    setting: Setting,
+    geometry: Geometry,
     nanoseconds: float,
     slice_bytes: float,
     wide: float = _WIDE_PAD,
 ) -> Footprint:
-    axis, (pad, tileable) = setting.slice_axis(options["slices"]), _pad(options, setting, wide)
-    reach = _TILE_HALO_WAVELENGTHS * congruency_of(options).scales.wavelengths[-1]
-    aspect = setting.bins.aspect if axis == 2 else (1, 1)
+    axis, (pad, tileable) = geometry.slice_axis(options["slices"]), _pad(options, geometry, wide)
+    reach = _TILE_HALO_WAVELENGTHS * tuning_of(options).scales.wavelengths[-1]
+    aspect = geometry.bins.aspect if axis == 2 else (1, 1)
     # Tiles that start on a multiple of this fill no-data from the same coarse cells.
     halo = [_ALIGNMENT * math.ceil(min(reach / step, 1e9) / _ALIGNMENT) for step in aspect]
     whole = without_axis(range(3), axis)
@@ -146,19 +151,19 @@ def slice_footprint(
 
 
 def oriented_footprint(
-    options: Options, setting: Setting, passes: int = 1, wide: float = _WIDE_PAD
+    options: Options, geometry: Geometry, passes: int = 1, wide: float = _WIDE_PAD
 ) -> Footprint:
     filters = options["scales"] * options["orientations"]
     slice_bytes = 96 + 8 * options["scales"] + (64 if passes > 1 else 0)
-    return slice_footprint(options, setting, 5.0 * filters * passes, slice_bytes, wide)
+    return slice_footprint(options, geometry, 5.0 * filters * passes, slice_bytes, wide)
 
 
 def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
     frame = frame_of(piece, unpadded)
     find_mutes = frame.boundary == "reflect" and piece.options["zeros"] == "auto"
-    if (frame, find_mutes) not in piece.spectra:
-        piece.spectra[frame, find_mutes] = Spectrum(piece.values, frame, find_mutes)
-    return piece.spectra[frame, find_mutes]
+    if (frame, find_mutes) not in piece.shared:
+        piece.shared[frame, find_mutes] = Spectrum(piece.values, frame, find_mutes)
+    return piece.shared[frame, find_mutes]
 
 
 def _named(piece: Slice, names: dict[str, str], found: Results) -> Results:
@@ -170,11 +175,11 @@ def _named(piece: Slice, names: dict[str, str], found: Results) -> Results:
 def _oriented(piece: Slice) -> Results:
     names = {"pc": "edge", "pc_corner": "corner", "pc_orientation": "strike", "pc_phase": "phase"}
     wanted = {names[output] for output in piece.outputs}
-    settings, orientations = congruency_of(piece.options), piece.options["orientations"]
+    tuning, orientations = tuning_of(piece.options), piece.options["orientations"]
     return _named(
         piece,
         names,
-        oriented_congruency(_spectrum(piece, "wrap"), settings, orientations, wanted, piece.noise),
+        oriented_congruency(_spectrum(piece, "wrap"), tuning, orientations, wanted, piece.noise),
     )
 
 
@@ -188,14 +193,14 @@ def _monogenic(piece: Slice) -> Results:
     wanted = {names[output] for output in piece.outputs}
     gain = piece.options["deviation_gain"] if piece.options["deviation"] == "arccos" else None
     found = monogenic_congruency(
-        _spectrum(piece, "periodic"), congruency_of(piece.options), gain, wanted, piece.noise
+        _spectrum(piece, "periodic"), tuning_of(piece.options), gain, wanted, piece.noise
     )
     return _named(piece, names, found)
 
 
-def _footprint_3d(options: Options, setting: Setting) -> Footprint:
-    scales = congruency_of(options).scales
-    if min(setting.shape) == 1:
+def _footprint_3d(options: Options, geometry: Geometry) -> Footprint:
+    scales = tuning_of(options).scales
+    if min(geometry.shape) == 1:
         raise PcdaskError("monogenic_pc_3d needs a cube. Use monogenic_pc on a map or a section.")
     if scales.wavelengths[-1] > 100:
         raise PcdaskError(
@@ -206,9 +211,9 @@ def _footprint_3d(options: Options, setting: Setting) -> Footprint:
 
 
 def _monogenic_3d(block: Block) -> Results:
-    spacing = (*block.setting.bins.aspect, 1.0)
+    spacing = (*block.geometry.bins.aspect, 1.0)
     result = monogenic3d.monogenic_congruency_3d(
-        block.values, congruency_of(block.options), block.options["deviation_gain"], spacing
+        block.values, tuning_of(block.options), block.options["deviation_gain"], spacing
     )
     return {"monogenic_pc_3d": result[block.core]}
 
@@ -224,6 +229,7 @@ PC = Attribute(
     (*ORIENTED_PARAMETERS, _ZEROS),
     oriented_footprint,
     per_slice=_oriented,
+    noise=SLICE_NOISE,
 )
 MONOGENIC_PC = Attribute(
     "monogenic_pc",
@@ -245,10 +251,11 @@ MONOGENIC_PC = Attribute(
         *_SLICE_PARAMETERS,
         _ZEROS,
     ),
-    lambda options, setting: slice_footprint(
-        options, setting, 12.0 * options["scales"], 56 + 16 * options["scales"]
+    lambda options, geometry: slice_footprint(
+        options, geometry, 12.0 * options["scales"], 56 + 16 * options["scales"]
     ),
     per_slice=_monogenic,
+    noise=SLICE_NOISE,
 )
 MONOGENIC_PC_3D = Attribute(
     "monogenic_pc_3d",

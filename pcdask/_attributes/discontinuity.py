@@ -10,12 +10,12 @@ import xarray as xr
 
 from pcdask._attributes.congruency import (
     ORIENTED_PARAMETERS,
-    congruency_of,
+    SLICE_NOISE,
     frame_of,
     oriented_footprint,
+    tuning_of,
 )
-from pcdask._attributes.lazy import apply, options_in
-from pcdask._attributes.model import (
+from pcdask._engine.definition import (
     Attribute,
     Block,
     Calibration,
@@ -23,14 +23,15 @@ from pcdask._attributes.model import (
     Options,
     Output,
     Results,
-    Setting,
     Slice,
 )
+from pcdask._engine.lazy import apply, options_in
 from pcdask._errors import PcdaskError
-from pcdask._kernels import coherence as plain
-from pcdask._kernels import fusion as segments
-from pcdask._kernels import steering as steered
+from pcdask._kernels.congruency import fusion as segments
+from pcdask._kernels.discontinuity import coherence as plain
+from pcdask._kernels.discontinuity import steering as steered
 from pcdask._parameters import FLAG, NUMBER, Parameter, choice, integer, several
+from pcdask._survey.geometry import Geometry
 
 _PUBLISHED_THRESHOLDS = (0.4, 0.9)
 _LEAST_THRESHOLD = 1e-4  # Kovesi's; a band that is mostly clipped has no noise to estimate
@@ -50,14 +51,14 @@ _RANGE = several(NUMBER).where(
 )
 
 
-def _window(options: Options, setting: Setting) -> tuple[int, int, int]:
+def _window(options: Options, geometry: Geometry) -> tuple[int, int, int]:
     """The window, without the neighbours that a 2D line does not have."""
     rows, cols, samples = options["window"]
-    return (1 if setting.shape[0] == 1 else rows, 1 if setting.shape[1] == 1 else cols, samples)
+    return (1 if geometry.shape[0] == 1 else rows, 1 if geometry.shape[1] == 1 else cols, samples)
 
 
-def _coherence_footprint(options: Options, setting: Setting) -> Footprint:
-    window = _window(options, setting)
+def _coherence_footprint(options: Options, geometry: Geometry) -> Footprint:
+    window = _window(options, geometry)
     nanoseconds = (
         10.0 if options["method"] == "semblance" else 20 + 75 * (window[0] * window[1] / 9) ** 2.5
     )
@@ -69,7 +70,7 @@ def _coherence_footprint(options: Options, setting: Setting) -> Footprint:
 
 def _coherence(block: Block) -> Results:
     kernel = steered.steered_coherence if block.options["steering"] else plain.coherence
-    cube, window = block.slices_first, _window(block.options, block.setting)
+    cube, window = block.slices_first, _window(block.options, block.geometry)
     if cube.shape[2] == 1:  # the loops vectorise along crosslines
         result = kernel(
             cube.swapaxes(1, 2), (1, window[0], window[2]), block.options["method"], block.core[2]
@@ -103,9 +104,9 @@ def _histogram(values: np.ndarray, options: Options) -> np.ndarray:
     return segments.histogram(as_fraction(values, options))
 
 
-def _fusion_footprint(options: Options, setting: Setting) -> Footprint:
+def _fusion_footprint(options: Options, geometry: Geometry) -> Footprint:
     passes = 3 if options["thresholds"] == "auto" else len(options["thresholds"]) + 1
-    return oriented_footprint(options, setting, passes, _WIDE_PAD)
+    return oriented_footprint(options, geometry, passes, _WIDE_PAD)
 
 
 def _fusion(piece: Slice) -> Results:
@@ -115,7 +116,7 @@ def _fusion(piece: Slice) -> Results:
         options["thresholds"],
         nested=options["segments"] == "nested",
         take_minimum=options["combine"] == "min",
-        settings=replace(congruency_of(options), least_threshold=_LEAST_THRESHOLD),
+        tuning=replace(tuning_of(options), least_threshold=_LEAST_THRESHOLD),
         orientations=options["orientations"],
         frame=frame_of(piece, "wrap", _WIDE_PAD),
         noise=piece.noise,
@@ -164,6 +165,7 @@ FUSION = Attribute(
     ),
     _fusion_footprint,
     per_slice=_fusion,
+    noise=SLICE_NOISE,
     source="coherence",
     calibration=Calibration(
         lambda options: options["thresholds"] == "auto", _histogram, _thresholds

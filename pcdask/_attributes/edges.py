@@ -3,21 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from pcdask._attributes.lazy import apply, options_in
-from pcdask._attributes.model import (
-    SLICES,
-    Attribute,
-    Block,
-    Footprint,
-    Options,
-    Output,
-    Results,
-    Setting,
-    Slice,
-)
-from pcdask._axes import without_axis
+from pcdask._attributes.slices import SLICES
+from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results, Slice
+from pcdask._engine.lazy import apply, options_in
 from pcdask._kernels.smoothing import slope
 from pcdask._parameters import Parameter, number, several
+from pcdask._survey.axes import without_axis
+from pcdask._survey.geometry import Geometry
 
 
 def _gradient(block: Block, spacing: tuple[float, float]) -> Results:
@@ -26,14 +18,14 @@ def _gradient(block: Block, spacing: tuple[float, float]) -> Results:
     return dict.fromkeys(block.outputs, block.finish(magnitude))
 
 
-def _gradient_footprint(options: Options, setting: Setting) -> Footprint:
+def _gradient_footprint(options: Options, geometry: Geometry) -> Footprint:
     return Footprint(25, (1, 1, 0), block_bytes=28)
 
 
-def _canny_footprint(options: Options, setting: Setting) -> Footprint:
+def _canny_footprint(options: Options, geometry: Geometry) -> Footprint:
     # Hysteresis follows an edge any distance, so a slice cannot be tiled.
     return Footprint(
-        120, whole=without_axis(range(3), setting.slice_axis(options["slices"])), slice_bytes=64
+        120, whole=without_axis(range(3), geometry.slice_axis(options["slices"])), slice_bytes=64
     )
 
 
@@ -59,14 +51,14 @@ HORIZONTAL_GRADIENT = Attribute(
     {"horizontal_gradient": Output("total horizontal gradient", "{input}/{length}")},
     (),
     _gradient_footprint,
-    per_block=lambda block: _gradient(block, block.setting.bins.spacing),
+    per_block=lambda block: _gradient(block, block.geometry.bins.spacing),
 )
 COHERENCE_GRADIENT = Attribute(
     "coherence_gradient",
     {"coherence_gradient": Output("gradient of coherence", "1/bin")},
     (),
     _gradient_footprint,
-    per_block=lambda block: _gradient(block, block.setting.bins.aspect),
+    per_block=lambda block: _gradient(block, block.geometry.bins.aspect),
     source="coherence",
 )
 CANNY = Attribute(

@@ -3,13 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from pcdask._attributes.lazy import apply, options_in
-from pcdask._attributes.model import Attribute, Block, Footprint, Options, Output, Results, Setting
-from pcdask._kernels import fault as kernel
+from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
+from pcdask._engine.lazy import apply, options_in
+from pcdask._kernels.faults import throw as kernel
 from pcdask._parameters import Parameter, number
+from pcdask._survey.geometry import Geometry
 
 
-def _footprint(options: Options, setting: Setting) -> Footprint:
+def _footprint(options: Options, geometry: Geometry) -> Footprint:
     lateral, vertical = kernel.halo(options["length"], options["height"])
     return Footprint(1100, (lateral, lateral, vertical), block_bytes=92)
 
@@ -20,7 +21,7 @@ def _fault(block: Block) -> Results:
     )
     results = {"fault": block.finish(indicator, cropped_vertically=True)}
     if "fault_strike" in block.outputs:
-        bins = block.setting.bins
+        bins = block.geometry.bins
         on_ground = np.degrees(
             np.arctan2(bins.aspect[1] * np.sin(strike), bins.aspect[0] * np.cos(strike))
         )

@@ -1,7 +1,7 @@
 """Every attribute. Flags, workflow validation, help and the plan all follow from this list."""
 
 from pcdask._attributes import complex_trace, congruency, discontinuity, edges, fault, structure
-from pcdask._attributes.model import Attribute
+from pcdask._engine.definition import Attribute
 
 ATTRIBUTES: dict[str, Attribute] = {
     attribute.name: attribute

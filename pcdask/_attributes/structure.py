@@ -3,10 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from pcdask._attributes.lazy import apply, options_in
-from pcdask._attributes.model import Attribute, Block, Footprint, Options, Output, Results, Setting
-from pcdask._kernels.structure import curvatures, dip_reach, dips
+from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
+from pcdask._engine.lazy import apply, options_in
+from pcdask._kernels.discontinuity.structure import curvatures, dip_reach, dips
 from pcdask._parameters import Parameter, number
+from pcdask._survey.geometry import Geometry
 
 _PARAMETERS = (
     Parameter(
@@ -19,7 +20,7 @@ _PARAMETERS = (
 )
 
 
-def _footprint(options: Options, setting: Setting) -> Footprint:
+def _footprint(options: Options, geometry: Geometry) -> Footprint:
     lateral = dip_reach(options["lateral_smoothing"]) + 1
     return Footprint(
         70, (lateral, lateral, dip_reach(options["vertical_smoothing"])), block_bytes=40
@@ -33,7 +34,7 @@ def _slopes(block: Block) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _dip(block: Block) -> Results:
-    bins = block.setting.bins
+    bins = block.geometry.bins
     first, second = (slope / step for slope, step in zip(_slopes(block), bins.aspect, strict=True))
     results = {"dip": block.finish(np.sqrt(first * first + second * second))}
     if "dip_azimuth" in block.outputs:
@@ -44,7 +45,7 @@ def _dip(block: Block) -> Results:
 
 
 def _curvature(block: Block) -> Results:
-    positive, negative = curvatures(*_slopes(block), block.setting.bins.aspect)
+    positive, negative = curvatures(*_slopes(block), block.geometry.bins.aspect)
     return {
         "curvature_positive": block.finish(positive),
         "curvature_negative": block.finish(negative),

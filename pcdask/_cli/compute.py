@@ -13,7 +13,7 @@ from pcdask._cli.parser import (
     given,
 )
 from pcdask._errors import PcdaskError
-from pcdask._io.options import READ_PARAMETERS
+from pcdask._formats.options import READ_PARAMETERS
 
 MAIN_ATTRIBUTES = "pc,monogenic_pc,coherence,fusion"
 _AXES = ("inline", "crossline", "time", "depth", "trace", "x", "y")
@@ -63,19 +63,19 @@ def _carry_out(
     from pcdask._pipeline.driver import Driver
     from pcdask._pipeline.job import Job
 
-    settings = {}
-    for setting in getattr(arguments, "set", []):
-        key, equals, value = setting.partition("=")
+    parameters = {}
+    for assignment in getattr(arguments, "set", []):
+        key, equals, value = assignment.partition("=")
         if not equals:
-            raise PcdaskError(f"--set {setting} has no value. Write it as pc.scales=5.")
-        settings[key.strip()] = value.strip()
+            raise PcdaskError(f"--set {assignment} has no value. Write it as pc.scales=5.")
+        parameters[key.strip()] = value.strip()
     selection = {axis: getattr(arguments, axis) for axis in _AXES}
     read = given(arguments, READ_PARAMETERS)
     job = Job.of(
         arguments.input,
         arguments.output,
         attributes,
-        settings,
+        parameters,
         selection,
         read,
         arguments.overwrite,

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from pcdask._cli.compute import MAIN_ATTRIBUTES
 from pcdask._cli.parser import Parser
-from pcdask._io.location import Location
+from pcdask._files.location import Location
 
 _PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion")
 
@@ -35,7 +35,7 @@ def demo(arguments: Namespace) -> None:
 def _write_inputs(folder: Location) -> None:
     """Files that exist are kept, so a second demo resumes the first."""
     from pcdask import synthetic
-    from pcdask._io.export import export
+    from pcdask._formats.export import export
 
     model = synthetic.faulted_survey()
     for variable, name in (("amplitude", "survey.sgy"), ("horizon", "horizon.txt")):

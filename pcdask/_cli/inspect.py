@@ -7,7 +7,7 @@ from typing import Any
 
 from pcdask._cli.parser import Parser, add_reading, given
 from pcdask._errors import unknown
-from pcdask._io.options import READ_PARAMETERS
+from pcdask._formats.options import READ_PARAMETERS
 
 
 def info_flags(parser: Parser) -> None:
@@ -17,8 +17,8 @@ def info_flags(parser: Parser) -> None:
 
 
 def info(arguments: Namespace) -> None:
-    from pcdask._io.opening import open_survey
-    from pcdask._io.summary import describe
+    from pcdask._formats.opening import open_survey
+    from pcdask._formats.summary import describe
 
     found = describe(open_survey(arguments.input, given(arguments, READ_PARAMETERS)))
     print(json.dumps(found, indent=2) if arguments.json else "\n".join(_info_lines(found)))
@@ -57,10 +57,10 @@ def status_flags(parser: Parser) -> None:
 
 
 def status(arguments: Namespace) -> None:
-    from pcdask._io import summary
-    from pcdask._io.location import Location
+    from pcdask._files.location import Location
+    from pcdask._store.status import status_of
 
-    found = summary.status(Location.of(arguments.store))
+    found = status_of(Location.of(arguments.store))
     if arguments.json:
         print(json.dumps(found, indent=2))
         return

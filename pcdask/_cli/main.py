@@ -13,7 +13,7 @@ from typing import Any
 from pcdask._cli.parser import parse
 from pcdask._cluster.processes import preload_workers
 from pcdask._errors import PcdaskError, PcdaskWarning
-from pcdask._io.location import redact
+from pcdask._files.location import redact
 
 _RESUME = "Repeat the command to resume."
 

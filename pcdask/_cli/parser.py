@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from pcdask._errors import unknown
-from pcdask._io.options import READ_PARAMETERS, flag
+from pcdask._formats.options import READ_PARAMETERS, flag
 from pcdask._parameters import FLAG, Parameter
 from pcdask._version import __version__
 
@@ -115,8 +115,8 @@ def cluster_of(arguments: argparse.Namespace, threads_will_do: bool = False) -> 
 
 
 def add_extraction(parser: Parser) -> None:
-    from pcdask._io.extraction import HORIZON_PARAMETERS
-    from pcdask._io.sampling import LINE_COORDINATES
+    from pcdask._interpretation.extraction import HORIZON_PARAMETERS
+    from pcdask._interpretation.sampling import LINE_COORDINATES
 
     group = parser.add_argument_group("a horizon or an arbitrary line")
     group.add_argument(
@@ -129,8 +129,8 @@ def add_extraction(parser: Parser) -> None:
 
 def extraction_of(arguments: argparse.Namespace, variables: Any = None) -> Any:
     from pcdask._errors import PcdaskError
-    from pcdask._io.extraction import HORIZON_PARAMETERS, Extraction
-    from pcdask._io.sampling import LINE_COORDINATES
+    from pcdask._interpretation.extraction import HORIZON_PARAMETERS, Extraction
+    from pcdask._interpretation.sampling import LINE_COORDINATES
 
     on_horizon, on_line = given(arguments, HORIZON_PARAMETERS), given(arguments, [LINE_COORDINATES])
     if arguments.horizon and arguments.line:

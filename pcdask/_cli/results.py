@@ -9,7 +9,7 @@ from typing import Any
 
 from pcdask._cli.parser import Parser, add_extraction, add_parameters, extraction_of, given
 from pcdask._errors import PcdaskError
-from pcdask._io.location import Location
+from pcdask._files.location import Location
 from pcdask._parameters import integer
 
 
@@ -24,7 +24,7 @@ def export_flags(parser: Parser) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from pcdask._io.export import export
+    from pcdask._formats.export import export
 
     export(
         arguments.store,
@@ -39,7 +39,7 @@ def export(arguments: Namespace) -> None:
 def _make(
     kind: Any, label: str, store: str, options: dict[str, Any], extraction: Any = None
 ) -> None:
-    from pcdask._io.opening import open_whole
+    from pcdask._formats.opening import open_whole
 
     product = kind.of(label, options)
     survey = open_whole(store, needed=product.variables)
@@ -60,13 +60,13 @@ def plot_flags(parser: Parser) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    from pcdask._workflow.products import Picture
+    from pcdask._workflow.products import Plot
 
-    options = given(arguments, Picture.parameters[1:]) | {
+    options = given(arguments, Plot.parameters[1:]) | {
         "variables": ",".join(arguments.variables) or None,
         "path": arguments.output,
     }
-    _make(Picture, "plot", arguments.store, options, extraction_of(arguments))
+    _make(Plot, "plot", arguments.store, options, extraction_of(arguments))
 
 
 def view_flags(parser: Parser) -> None:
@@ -117,8 +117,8 @@ def phase_flags(parser: Parser) -> None:
 
 
 def phase(arguments: Namespace) -> None:
-    from pcdask._attributes.complex_trace import residual_phase
-    from pcdask._io.opening import open_whole
+    from pcdask._formats.opening import open_whole
+    from pcdask._interpretation.residual_phase import residual_phase
     from pcdask._parameters import RANGE
     from pcdask._view.charts import phase_histogram
     from pcdask._view.pictures import save

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from pcdask._cluster.base import MEMORY, Cluster, Threads
 from pcdask._cluster.queues import QUEUES, queue_class
 from pcdask._errors import PcdaskError
-from pcdask._io.location import Location, PathLike
-from pcdask._io.yamlfile import mapping, read_yaml
+from pcdask._files.location import Location, PathLike
+from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._parameters import FLAG, POSITIVE, TEXT, Kind, integer
 from pcdask._report import Reporter
 

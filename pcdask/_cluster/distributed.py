@@ -20,12 +20,12 @@ from distributed.security import Security
 from pcdask._cluster.base import Capacity, Cluster, Task, machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
 from pcdask._errors import PcdaskError
-from pcdask._io.location import Location, redact
+from pcdask._files.location import Location, redact
 from pcdask._report import Reporter
 
 LOOPBACK = "127.0.0.1"
 _WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
-SETTINGS = {
+DASK_CONFIG = {
     # A walltime counts against the tasks that were running, though they did nothing wrong.
     "distributed.scheduler.allowed-failures": 10,
     "distributed.admin.tick.limit": "1h",
@@ -61,7 +61,7 @@ class DaskCluster(Cluster):
 
     @cached_property
     def client(self) -> Client:
-        self._exits.enter_context(dask.config.set(SETTINGS))
+        self._exits.enter_context(dask.config.set(DASK_CONFIG))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             client = self.connect()

@@ -24,7 +24,7 @@ from pcdask._cluster.base import MEMORY, Capacity
 from pcdask._cluster.distributed import LOOPBACK, DaskCluster
 from pcdask._cluster.queues import QUEUES, queue_class, walltime_seconds
 from pcdask._errors import PcdaskError, import_extra
-from pcdask._io.location import Location
+from pcdask._files.location import Location
 from pcdask._report import Reporter
 
 CLUSTER_KEYS = ("scheduler_options", "security", "shared_temp_directory")

@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from pcdask._cluster.config import choose_cluster
-from pcdask._io.location import PathLike
-from pcdask._io.opening import open_survey
+from pcdask._files.location import PathLike
+from pcdask._formats.opening import open_survey
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter

@@ -6,18 +6,19 @@ import warnings
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
-from pcdask._io.location import Location
-from pcdask._io.lock import Lock
-from pcdask._io.opening import open_survey
-from pcdask._io.segy.reader import SegySurvey
-from pcdask._io.staging import discard, drafts
-from pcdask._io.store import METADATA, Store
-from pcdask._io.survey import DatasetSurvey, Survey, fingerprint
+from pcdask._files.location import Location
+from pcdask._formats.opening import open_survey
+from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.plan import Plan
 from pcdask._pipeline.planner import Planner
 from pcdask._pipeline.stages import StageRun, gather
 from pcdask._report import Reporter
+from pcdask._store.drafts import discard, drafts
+from pcdask._store.lock import Lock
+from pcdask._store.store import METADATA, Store
+from pcdask._survey.dataset import DatasetSurvey
+from pcdask._survey.survey import Survey, fingerprint
 
 _INDEX = "trace_index.npz"
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pcdask._attributes.model import Attribute
 from pcdask._attributes.registry import ATTRIBUTES, BY_OUTPUT
+from pcdask._engine.definition import Attribute
 from pcdask._errors import PcdaskError, unknown
-from pcdask._io.extraction import Extraction
-from pcdask._io.location import Location, PathLike
-from pcdask._io.options import ReadOptions
-from pcdask._io.survey import PER_TRACE, Range
+from pcdask._files.location import Location, PathLike
+from pcdask._formats.options import ReadOptions
+from pcdask._interpretation.extraction import Extraction
 from pcdask._parameters import RANGE, TEXT, resolve
+from pcdask._survey.survey import PER_TRACE, Range
 
 _RESERVED = {
     *PER_TRACE, "inline", "crossline", "time", "depth", "trace", "x", "y", "spatial_ref",

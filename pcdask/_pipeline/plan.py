@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcdask._attributes.blocking import Cut
-from pcdask._attributes.evaluate import Step, walk
-from pcdask._attributes.model import Setting
-from pcdask._axes import Region, shape_of
 from pcdask._cluster.base import Capacity
+from pcdask._engine.blocking import Cut
+from pcdask._engine.evaluate import Step, walk
 from pcdask._errors import PcdaskError
-from pcdask._io.staging import Draft
-from pcdask._io.store import Store
-from pcdask._io.survey import Field
+from pcdask._store.drafts import Draft
+from pcdask._store.store import Store
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import Region, shape_of
+from pcdask._survey.survey import Field
 
 
 def size(count: float) -> str:
@@ -49,7 +49,7 @@ class Stage:
 @dataclass
 class Plan:
     window: Region
-    setting: Setting
+    geometry: Geometry
     capacity: Capacity
     stages: list[Stage] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -7,18 +7,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from pcdask._attributes.blocking import BRICK, Cut, Cutter, chunks_for
-from pcdask._attributes.evaluate import Step
-from pcdask._attributes.model import Setting
-from pcdask._axes import absent_axis, shape_of, whole, with_axis, without_axis
 from pcdask._cluster.base import Capacity
+from pcdask._engine.blocking import BRICK, Cut, Cutter, chunks_for
+from pcdask._engine.evaluate import Step
 from pcdask._errors import PcdaskError
-from pcdask._io.staging import Draft
-from pcdask._io.store import COORDINATES, Store
-from pcdask._io.survey import PER_TRACE, Field, Survey, fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.plan import Plan, Stage
-from pcdask._pipeline.recipes import Cookbook, Recipe
+from pcdask._pipeline.recipes import Recipe, RecipeResolver
+from pcdask._store.drafts import Draft
+from pcdask._store.store import COORDINATES, Store
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.regions import shape_of, whole
+from pcdask._survey.survey import PER_TRACE, Field, Survey, fingerprint
 from pcdask._version import __version__
 
 _LIGHT_HALO = 8  # a source with no more halo than this is recomputed in its consumer's task
@@ -32,9 +32,8 @@ class Planner:
     def __init__(self, job: Job, survey: Survey, store: Store, in_same_store: bool) -> None:
         self._job, self._survey, self._store, self._same = job, survey, store, in_same_store
         self._window = survey.window(job.selection)
-        self._shape, self._absent = shape_of(self._window), absent_axis(survey.dims)
-        vertical = survey.frame[survey.dims[-1]]
-        self._setting = Setting.of(survey.dims, self._shape, vertical, survey.bins(self._window))
+        self._geometry = survey.geometry_of(self._window)
+        self._shape, self._absent = shape_of(self._window), self._geometry.absent
         self._copies = (
             [] if in_same_store else [name for name in PER_TRACE[::-1] if name in survey.fields]
         )
@@ -54,7 +53,7 @@ class Planner:
             )
             for name in survey.variables
         }
-        self._wanted = Cookbook(job.requests, stored | given).wanted()
+        self._wanted = RecipeResolver(job.requests, stored | given).wanted()
         self._missing: dict[str, Recipe] = {}
         self._notes: list[str] = []
         for recipe in self._wanted:
@@ -90,7 +89,7 @@ class Planner:
 
     def _is_light(self, recipe: Recipe) -> bool:
         assert recipe.step
-        footprint = recipe.step.footprint(self._setting)
+        footprint = recipe.step.footprint(self._geometry)
         return (
             not footprint.whole
             and max(footprint.halo) <= _LIGHT_HALO
@@ -105,7 +104,7 @@ class Planner:
             source.step is not None
             and self._store.fingerprint(source.name) != source.fingerprint
             and self._is_light(source)
-            and recipe.step.footprint(self._setting).whole != (2,)
+            and recipe.step.footprint(self._geometry).whole != (2,)
             and not self._is_fused(source)
         )
 
@@ -149,7 +148,7 @@ class Planner:
         ]
 
     def plan(self, capacity: Capacity) -> Plan:
-        plan = Plan(self._window, self._setting, capacity, notes=self._notes, results=self.results)
+        plan = Plan(self._window, self._geometry, capacity, notes=self._notes, results=self.results)
         by_block = defaultdict(list)
         for name in self._missing_copies():
             draft = self._resumable(name, self._input_fingerprint(name))
@@ -176,7 +175,7 @@ class Planner:
         self, names: list[str], begun: tuple[int, ...] | None, capacity: Capacity
     ) -> Stage:
         """Lateral tiles of whole traces, as wide as a brick if memory allows."""
-        rows, cols, samples = shape = self._setting.shape
+        rows, cols, samples = shape = self._geometry.shape
         per_trace = 5 * samples * sum(name not in PER_TRACE for name in names) + 600
         widths = [1024, 512, 256, 128] if 1 in shape else [128, 64, 32, 16]
         tiles = (
@@ -242,7 +241,7 @@ class Planner:
         groups: dict[tuple[Any, ...], list[Recipe]] = defaultdict(list)
         for recipe in sorted(self._missing.values(), key=self._is_light):
             assert recipe.step
-            base, footprint = self._base(recipe).name, recipe.step.footprint(self._setting)
+            base, footprint = self._base(recipe).name, recipe.step.footprint(self._geometry)
             draft = self._resumable(recipe.name, recipe.fingerprint)
             begun = draft.block if draft else None
             key = (base, begun, footprint.whole or recipe.step.label)
@@ -282,32 +281,29 @@ class Planner:
         in_input = base.step is None and base.name in survey.variables
         whole_traces = (
             in_input
-            and steps[0].footprint(self._setting).whole == (2,)
+            and steps[0].footprint(self._geometry).whole == (2,)
             and self._shape[-1] < survey.shape[-1]
         )
         from_input = in_input and (whole_traces or (survey.in_place and not self._same))
-        setting = (
-            replace(self._setting, shape=(*self._setting.shape[:2], survey.shape[-1]))
+        geometry = (
+            replace(self._geometry, shape=(*self._geometry.shape[:2], survey.shape[-1]))
             if whole_traces
-            else self._setting
+            else self._geometry
         )
         stored = survey.fields[base.name].chunks if in_input else None
-        cutter = Cutter(steps, setting, with_axis(stored, self._absent, 1) if stored else BRICK)
+        cutter = Cutter(steps, geometry, with_axis(stored, self._absent, 1) if stored else BRICK)
         cut = cutter.best(capacity.task_bytes, capacity.slots)
         if draft := self._resumable(recipes[0].name, recipes[0].fingerprint):
             block = with_axis(draft.block, self._absent, 1)
-            begun = cutter.cut((*block[:2], setting.shape[2]) if whole_traces else block)
+            begun = cutter.cut((*block[:2], geometry.shape[2]) if whole_traces else block)
             cut = cut if begun.bytes > capacity.task_bytes and self._job.overwrite else begun
-        cut = replace(cut, block=tuple(map(min, cut.block, self._setting.shape)))
-        chunks = without_axis(chunks_for(cut.block, self._setting.shape), self._absent)
-        length_units = (
-            (survey.xy_units or "m") if survey.placement(self._window) is not None else ""
-        )
+        cut = replace(cut, block=tuple(map(min, cut.block, self._geometry.shape)))
+        chunks = without_axis(chunks_for(cut.block, self._geometry.shape), self._absent)
         fields = {}
         for recipe in recipes:
             assert recipe.step and recipe.source
             attrs = recipe.step.attrs(
-                recipe.output, recipe.source.name, recipe.source.units, length_units, self._setting
+                recipe.output, recipe.source.name, recipe.source.units, self._geometry
             )
             if recipe.source.step:
                 attrs["source_parameters"] = json.dumps(dict(recipe.source.step.options))

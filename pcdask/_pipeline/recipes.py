@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from pcdask._attributes.evaluate import Step
 from pcdask._attributes.registry import BY_OUTPUT
+from pcdask._engine.evaluate import Step
 from pcdask._errors import PcdaskError, unknown
-from pcdask._io.survey import fingerprint
 from pcdask._pipeline.job import Request
+from pcdask._survey.survey import fingerprint
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Recipe:
 
 
 @dataclass
-class Cookbook:
+class RecipeResolver:
     """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
 
     requests: dict[str, Request]

@@ -8,27 +8,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pcdask._attributes import evaluate as ev
-from pcdask._axes import (
-    Region,
-    absent_axis,
-    blocks,
-    grown,
-    relative,
-    shape_of,
-    shifted,
-    whole,
-    with_axis,
-    without_axis,
-)
 from pcdask._cluster.base import Cluster, Task
-from pcdask._io.lock import Lock
-from pcdask._io.staging import Draft, block_name
-from pcdask._io.store import Store, StoreSurvey
-from pcdask._io.survey import Survey
+from pcdask._engine import evaluate as ev
 from pcdask._pipeline.plan import Plan, Stage
 from pcdask._pipeline.tasks import Destination, Work, ingest
 from pcdask._report import Reporter
+from pcdask._store.drafts import Draft, block_name
+from pcdask._store.lock import Lock
+from pcdask._store.store import Store, StoreSurvey
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.regions import Region, blocks, grown, relative, shape_of, shifted, whole
+from pcdask._survey.survey import Survey
 
 
 def gather(
@@ -64,7 +54,7 @@ class StageRun:
     ) -> None:
         self._plan, self._stage, self._store, self._cluster = plan, stage, store, cluster
         self._gather = partial(gather, cluster, reporter)
-        self._reporter, self._absent = reporter, absent_axis(survey.dims)
+        self._reporter, self._absent = reporter, plan.geometry.absent
         self._shape, self._block = (
             shape_of(plan.window),
             without_axis(stage.cut.block, self._absent),
@@ -130,17 +120,15 @@ class StageRun:
         )
 
     def _work(self, steps: Sequence[ev.Step], region: Region) -> Work:
-        setting, window = self._plan.setting, self._window
+        geometry, window = self._plan.geometry, self._window
         key = tuple(step.label for step in ev.walk(steps))
         if key not in self._halos:
-            self._halos[key] = without_axis(ev.total_halo(steps, setting), self._absent)
+            self._halos[key] = without_axis(ev.total_halo(steps, geometry), self._absent)
         read = shifted(grown(region, self._halos[key], self._shape), window)
         if self._stage.whole_traces:
             read = (*read[:-1], slice(0, self._source.shape[-1]))
         core = with_axis(relative(shifted(region, window), read), self._absent, slice(0, 1))
-        return Work(
-            steps, self._source.fetch([self._stage.source], read), core, setting, self._absent
-        )
+        return Work(steps, self._source.fetch([self._stage.source], read), core, geometry)
 
     def _calibrated(self, step: ev.Step, parent: ev.Step | None) -> ev.Step:
         """`step` with the options that come from the whole cube filled in."""
@@ -171,7 +159,7 @@ class StageRun:
     def _slab(self, region: Region) -> int:
         """Where a block starts along the axis across its slices."""
         axes = (
-            step.footprint(self._plan.setting).slice_axis for step in ev.walk(self._stage.steps)
+            step.footprint(self._plan.geometry).slice_axis for step in ev.walk(self._stage.steps)
         )
         axis = next((axis for axis in axes if axis is not None), 2)
         return int(with_axis(region, self._absent, slice(0, 1))[axis].start)

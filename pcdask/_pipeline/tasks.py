@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdask._attributes import evaluate as ev
-from pcdask._attributes.model import Setting
-from pcdask._axes import Region, as_cube, from_cube
-from pcdask._io.staging import Draft
-from pcdask._io.survey import Fetch
-from pcdask._kernels import scratch
+from pcdask._engine import evaluate as ev
+from pcdask._kernels.simd import scratch
+from pcdask._store.drafts import Draft
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import Region
+from pcdask._survey.survey import Fetch
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,18 @@ class Work:
     steps: Sequence[ev.Step]
     fetch: Fetch
     core: Region
-    setting: Setting
-    absent: int | None
+    geometry: Geometry
 
-    def _arguments(self) -> tuple[Sequence[ev.Step], np.ndarray, Region, Setting]:
+    def _arguments(self) -> tuple[Sequence[ev.Step], np.ndarray, Region, Geometry]:
         (values,) = self.fetch().values()
-        return self.steps, as_cube(values, self.absent), self.core, self.setting
+        return self.steps, self.geometry.as_cube(values), self.core, self.geometry
 
     def compute(self, destination: Destination, levels: ev.NoiseLevels | None) -> None:
         if not any(step.attribute.per_slice for step in ev.walk(self.steps)):
             scratch.release()  # an earlier stage's, which this one's plan does not count
         results = ev.evaluate(*self._arguments(), levels)
         destination.write(
-            {name: from_cube(values, self.absent) for name, values in results.items()}
+            {name: self.geometry.from_cube(values) for name, values in results.items()}
         )
 
     def survey_noise(self) -> ev.Tallies:
@@ -56,6 +55,6 @@ class Work:
     def summarise(self, step: ev.Step) -> np.ndarray:
         """What `step` needs to know of its source: the output of `steps`, or else what is read."""
         assert step.attribute.calibration
-        steps, values, core, setting = self._arguments()
-        (source,) = ev.evaluate(steps, values, core, setting).values() if steps else [values[core]]
+        steps, values, core, geometry = self._arguments()
+        (source,) = ev.evaluate(steps, values, core, geometry).values() if steps else [values[core]]
         return step.attribute.calibration.summarise(source, step.options)

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pcdask._view.pictures import Picture
+from pcdask._view.pictures import NotebookFigure
 
 
 def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
     """The length of `lineaments` in each 10 degrees of azimuth, stacked by class."""
     lines = [feature["properties"] for feature in lineaments["features"]]
-    figure = Picture((5.5, 5.8), layout="constrained")
+    figure = NotebookFigure((5.5, 5.8), layout="constrained")
     axes: Any = figure.add_subplot(projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
     edges, inner = np.arange(0, 181, 10), np.zeros(36)
     for name, color in (("strong", "#b2182b"), ("moderate", "#ef8a62"), ("weak", "#9ecae1")):
@@ -46,7 +46,7 @@ def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
 
 
 def phase_histogram(estimate: xr.Dataset) -> Figure:
-    figure = Picture((7, 4), layout="constrained")
+    figure = NotebookFigure((7, 4), layout="constrained")
     axes = figure.add_subplot()
     angle, concentration = float(estimate.residual_phase), float(estimate.concentration)
     axes.bar(estimate.angle.values, estimate.histogram.values, 2, color="0.55")

@@ -12,7 +12,7 @@ from bokeh.layouts import column, row
 from bokeh.plotting import figure
 
 from pcdask._errors import PcdaskError
-from pcdask._io.segy import textual
+from pcdask._formats.segy import textual
 from pcdask._view.canvas import Canvas, Layer
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.session import TUNABLE, Session
@@ -171,7 +171,7 @@ class Page:
             self._document.add_timeout_callback(redraw, 10)
 
     def _act(self, action: Callable[[], None] | None = None) -> None:
-        if self._busy:  # setting a widget from here calls back
+        if self._busy:  # geometry a widget from here calls back
             return
         self._busy = True
         try:

@@ -13,13 +13,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from pcdask._attributes.discontinuity import FUSION
-from pcdask._axes import whole
 from pcdask._errors import PcdaskError
-from pcdask._io.export import survey_of
-from pcdask._io.extraction import Extraction
-from pcdask._io.location import Location, PathLike
-from pcdask._io.survey import Survey
+from pcdask._files.location import Location, PathLike
+from pcdask._formats.opening import survey_of
+from pcdask._interpretation.extraction import Extraction
 from pcdask._parameters import FLAG, NUMBER, TEXT, Parameter, number, resolve, several
+from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.style import style_of
 
@@ -40,7 +39,7 @@ _SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _PANEL_INCHES = 5.2
 
 
-class Picture(Figure):
+class NotebookFigure(Figure):
     """Shows itself in a notebook, with no pyplot state."""
 
     def _repr_png_(self) -> bytes:
@@ -78,7 +77,7 @@ def draw(survey: Survey, options: Mapping[str, Any]) -> Figure:
             np.clip(abs((last - first) / (right - left)) * plane.map_aspect()[0], 0.3, 1.8)
         )
     width = _PANEL_INCHES * (1.7 if count == 1 else 1)
-    figure = Picture(
+    figure = NotebookFigure(
         (columns * width, rows * ((width - 1.4) * height + 0.9) + 0.3), layout="compressed"
     )
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -133,8 +132,8 @@ def _draw_panel(
     aspect, last_on_top = plane.map_aspect()
     axes.set_aspect(aspect)
     axes.set_ylim((first, last) if last_on_top else (last, first))
-    if not is_grid and plane.survey.placement(whole(plane.survey.shape)) is not None:
-        turn = math.radians(plane.survey.bins(whole(plane.survey.shape)).azimuths[1] - 90)
+    if not is_grid and plane.survey.geometry.placement is not None:
+        turn = math.radians(plane.survey.geometry.bins.azimuths[1] - 90)
         tip, tail = (-22, -22), (-24 * math.sin(-turn), -24 * math.cos(turn))
         anchor = axes.annotate("", (1, 1), tip, "axes fraction", "offset points")
         box = {"boxstyle": "circle,pad=0.1", "fc": "white", "ec": "none"}

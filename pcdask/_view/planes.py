@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from pcdask._axes import Region, vertical_of, whole
 from pcdask._errors import PcdaskError, unknown
-from pcdask._io.survey import Survey
+from pcdask._survey.axes import vertical_of
+from pcdask._survey.regions import Region, whole
+from pcdask._survey.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Plane:
         if len(survey.dims) == 2:
             return cls(survey)
         if not given:
-            axis = next((axis for axis in (2, 1, 0) if survey.shape[axis] == 1), 2)
+            axis = survey.geometry.slice_axis("auto")
             return cls(survey, survey.dims[axis], survey.shape[axis] // 2)
         ((dim, value),) = given.items()
         if dim not in survey.dims:
@@ -118,7 +119,7 @@ class Plane:
     def map_aspect(self) -> tuple[float, bool]:
         """Ground length of an upright unit over a horizontal one, and whether a view from above has
         the upright axis' last value at the top."""
-        bins, (across, up) = self.survey.bins(whole(self.survey.shape)), self.axes
+        bins, (across, up) = self.survey.geometry.bins, self.axes
         steps = [float(axis[1] - axis[0]) if axis.size > 1 else 1.0 for axis in (up, across)]
         rightwards = (bins.azimuths[1] - bins.azimuths[0]) % 360 < 180
         return abs(bins.spacing[0] / steps[0] * steps[1] / bins.spacing[1]), rightwards == (

@@ -9,26 +9,17 @@ from typing import Any
 import numpy as np
 import yaml
 
-from pcdask._attributes.evaluate import Step, evaluate, total_halo
-from pcdask._attributes.model import Setting
 from pcdask._attributes.registry import ATTRIBUTES
-from pcdask._axes import (
-    absent_axis,
-    as_cube,
-    from_cube,
-    grown,
-    relative,
-    whole,
-    with_axis,
-    without_axis,
-)
+from pcdask._engine.evaluate import Step, evaluate, total_halo
 from pcdask._errors import PcdaskError
-from pcdask._io.location import Location
-from pcdask._io.opening import open_whole
-from pcdask._io.staging import Draft, drafts
-from pcdask._io.store import Store, StoreSurvey
-from pcdask._io.survey import PER_TRACE, Survey
+from pcdask._files.location import Location
+from pcdask._formats.opening import open_whole
 from pcdask._parameters import resolve
+from pcdask._store.drafts import Draft, drafts
+from pcdask._store.store import Store, StoreSurvey
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.regions import grown, relative
+from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._view.planes import Plane
 
 TUNABLE = ("fusion", "pc", "monogenic_pc")
@@ -130,19 +121,15 @@ class Session:
             ]
             source = "amplitude"
         survey.variable(source)
-        absent = absent_axis(survey.dims)
-        setting = Setting.of(
-            survey.dims,
-            survey.shape,
-            survey.frame[survey.dims[-1]],
-            survey.bins(whole(survey.shape)),
+        geometry, absent = survey.geometry, survey.geometry.absent
+        region = grown(
+            plane.region, without_axis(total_halo(steps, geometry), absent), survey.shape
         )
-        region = grown(plane.region, without_axis(total_halo(steps, setting), absent), survey.shape)
-        values = as_cube(survey.fetch([source], region)()[source], absent)
+        values = geometry.as_cube(survey.fetch([source], region)()[source])
         core = with_axis(relative(plane.region, region), absent, slice(0, 1))
-        found = {"source": values[core]} | evaluate(steps, values, core, setting)
-        return plane.flat(from_cube(found["result"], absent)), plane.flat(
-            from_cube(found["source"], absent)
+        found = {"source": values[core]} | evaluate(steps, values, core, geometry)
+        return plane.flat(geometry.from_cube(found["result"])), plane.flat(
+            geometry.from_cube(found["source"])
         )
 
     def save_workflow(

@@ -10,7 +10,7 @@ from typing import Any, Self
 from bokeh.server.server import Server
 
 from pcdask._errors import PcdaskError
-from pcdask._io.location import Location, PathLike
+from pcdask._files.location import Location, PathLike
 from pcdask._view.page import Page
 from pcdask._view.session import Session
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pcdask._attributes import lineaments as tracing
-from pcdask._attributes.complex_trace import residual_phase
-from pcdask._axes import vertical_of
 from pcdask._errors import PcdaskError
-from pcdask._io import export
-from pcdask._io.location import Location
-from pcdask._io.survey import Survey
+from pcdask._files.location import Location
+from pcdask._formats import export
+from pcdask._interpretation import lineaments as tracing
+from pcdask._interpretation.residual_phase import residual_phase
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
+from pcdask._survey.axes import vertical_of
+from pcdask._survey.survey import Survey
 from pcdask._view import charts, pictures
 from pcdask._view.planes import Plane
 
@@ -71,7 +71,7 @@ class Export(Product):
             export.export_survey(*arguments, overwrite)
 
 
-class Picture(Product):
+class Plot(Product):
     parameters = pictures.PARAMETERS
 
     @property
@@ -147,7 +147,7 @@ class ResidualPhase(Product):
 
 PRODUCTS: dict[str, type[Product]] = {
     "exports": Export,
-    "pictures": Picture,
+    "pictures": Plot,
     "lineaments": Lineaments,
     "residual_phase": ResidualPhase,
 }

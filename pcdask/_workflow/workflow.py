@@ -7,10 +7,10 @@ from typing import Any
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, unknown
-from pcdask._io.extraction import Extraction
-from pcdask._io.location import Location, PathLike, is_url
-from pcdask._io.opening import open_survey
-from pcdask._io.yamlfile import mapping, read_yaml
+from pcdask._files.location import Location, PathLike, is_url
+from pcdask._files.yamlfile import mapping, read_yaml
+from pcdask._formats.opening import open_survey
+from pcdask._interpretation.extraction import Extraction
 from pcdask._parameters import TEXT
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job

@@ -15,9 +15,9 @@ import pcdask
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._cli import parser
 from pcdask._cluster.config import read_cluster_file
-from pcdask._io.extraction import HORIZON_PARAMETERS, VARIABLES
-from pcdask._io.options import READ_PARAMETERS
-from pcdask._io.sampling import LINE_COORDINATES
+from pcdask._formats.options import READ_PARAMETERS
+from pcdask._interpretation.extraction import HORIZON_PARAMETERS, VARIABLES
+from pcdask._interpretation.sampling import LINE_COORDINATES
 from pcdask._report import Reporter
 from pcdask._view.viewer import Viewer
 from pcdask._workflow.products import PRODUCTS

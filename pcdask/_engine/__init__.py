@@ -1,0 +1,1 @@
+"""Blocks, halos, evaluation and the lazy graph. It knows no attribute by name."""

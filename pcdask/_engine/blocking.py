@@ -1,0 +1,128 @@
+"""How to cut a cube into tasks: the quickest block shape that fits in memory."""
+
+import itertools
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pcdask._engine.evaluate import Step, total_halo, walk
+from pcdask._survey.geometry import Geometry
+
+logger = logging.getLogger("pcdask")
+
+BRICK = (128, 128, 16)
+_READ_NANOSECONDS, _TASK_SECONDS = 4.0, 0.02
+_LONG_TASK_SECONDS = 120  # what a killed worker loses, and what must fit before a walltime
+_IO_BYTES = 48 << 20  # chunks being packed or unpacked
+_MIN_TILE = 64
+
+
+@dataclass(frozen=True)
+class Cut:
+    block: tuple[int, ...]
+    tasks: int
+    bytes: int  # per task
+    seconds: float  # per task
+    tiled: bool
+
+
+class Cutter:
+    def __init__(
+        self, steps: Sequence[Step], geometry: Geometry, stored: Sequence[int] = BRICK
+    ) -> None:
+        self._shape, self._stored = geometry.shape, stored
+        self._halo = total_halo(steps, geometry)
+        self._steps = [(step, step.footprint(geometry)) for step in walk(steps)]
+        self._whole = {axis for _, footprint in self._steps for axis in footprint.whole}
+        self._rigid = {axis for _, f in self._steps if not f.tileable for axis in f.whole}
+
+    def _padded(self, block: Sequence[int], halo: Sequence[int]) -> list[int]:
+        return [min(b + 2 * h, n) for b, h, n in zip(block, halo, self._shape, strict=True)]
+
+    def cut(self, block: Sequence[int]) -> Cut:
+        read = self._padded(block, self._halo)
+        outputs = sum(len(step.outputs) + bool(step.consumers) for step, _ in self._steps)
+        block_work, slice_work, nanoseconds = 0.0, [0.0], 0.0
+        for step, footprint in self._steps:
+            extra = sum(step.attribute.outputs[name].slice_bytes for name in step.outputs.values())
+            padded = self._padded(block, footprint.halo)
+            block_work = max(block_work, footprint.block_bytes * math.prod(padded))
+            if footprint.slice_axis is not None:
+                slice_work.append(
+                    (footprint.slice_bytes + extra)
+                    * math.prod(
+                        min(padded[axis] + footprint.pad, 3 * padded[axis]) + 16
+                        for axis in footprint.whole
+                    )
+                )
+            nanoseconds += footprint.nanoseconds * (math.prod(padded) + math.prod(block)) / 2
+        # Slice attributes share most of their work arrays and filters.
+        work = block_work + max(slice_work) + (sum(slice_work) - max(slice_work)) / 2
+        memory = 4 * math.prod(read) + 4 * outputs * math.prod(block) + work + _IO_BYTES
+        unpacked = (
+            min(n, max(b, c) + 2 * c * math.ceil(h / c) * min(1, b / c) if h else max(b, c))
+            for b, h, c, n in zip(block, self._halo, self._stored, self._shape, strict=True)
+        )
+        nanoseconds += _READ_NANOSECONDS * math.prod(unpacked)
+        return Cut(
+            tuple(block),
+            math.prod(math.ceil(n / b) for n, b in zip(self._shape, block, strict=True)),
+            int(memory),
+            nanoseconds / 1e9 + _TASK_SECONDS,
+            any(block[axis] < self._shape[axis] for axis in self._whole),
+        )
+
+    def _sizes(self, axis: int, tiling: bool) -> list[int]:
+        size = self._shape[axis]
+        if axis in self._rigid or (axis in self._whole and not tiling):
+            return [size]
+        sliced = len(self._whole) == 2 and axis not in self._whole
+        smallest = 1 if sliced else _MIN_TILE if axis in self._whole else 8
+        steps = [2**k for k in range(24)] + [
+            3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)
+        ]
+        return [*sorted(step for step in steps if smallest <= step < size), size]
+
+    def best(self, budget: float, slots: int) -> Cut:
+        """The quickest cut within `budget` bytes a task; failing that, the one that needs least.
+
+        Slices are tiled only when no whole one fits, since tiling changes values slightly.
+        """
+
+        def duration(cut: Cut) -> float:
+            even = cut.seconds * math.prod(self._shape) / math.prod(cut.block) / slots
+            rounds = cut.seconds * math.ceil(cut.tasks / slots)
+            thin = sum(
+                math.log2(min(c, n) / b)
+                for b, c, n in zip(cut.block, BRICK, self._shape, strict=True)
+                if b < min(c, n)
+            )
+            long = max(1.0, cut.seconds / _LONG_TASK_SECONDS) ** 0.5
+            return ((even + rounds) / 2 + cut.seconds / 4) * (1 + 0.01 * thin) * long
+
+        for tiling in (False, True):
+            cuts = [
+                self.cut(block)
+                for block in itertools.product(*(self._sizes(a, tiling) for a in range(3)))
+            ]
+            if fitting := [cut for cut in cuts if cut.bytes <= budget]:
+                chosen = min(fitting, key=duration)
+                logger.debug(
+                    "Blocks of %s for %s bytes a task and %s slots", chosen.block, budget, slots
+                )
+                return chosen
+        return min(cuts, key=lambda cut: cut.bytes)
+
+
+def chunks_for(block: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
+    """Stored chunks of about a brick's size that no two tasks share."""
+    # The largest power of two that divides the block; along a whole axis, anything will do.
+    limits = [n if b >= n else b & -b for b, n in zip(block, shape, strict=True)]
+    chunks = [min(pair) for pair in zip(BRICK, limits, strict=True)]
+    while 2 * math.prod(chunks) <= math.prod(BRICK) and (
+        growable := [a for a in range(3) if chunks[a] < limits[a]]
+    ):
+        axis = min(growable, key=lambda a: chunks[a])
+        chunks[axis] = min(2 * chunks[axis], limits[axis])
+    return tuple(chunks)

@@ -1,0 +1,122 @@
+"""What a registry entry declares, and what its function is handed."""
+
+import importlib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pcdask._kernels.congruency.noise import SliceNoise
+from pcdask._kernels.simd.reorder import slices_first
+from pcdask._parameters import Parameter
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.placement import Bins
+from pcdask._survey.regions import Region
+
+Options = Mapping[str, Any]
+Results = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a block of an attribute needs.
+
+    `whole` axes are not cut unless they are `tileable`, and then `halo` applies to them too.
+    `block_bytes` is work memory per sample of the block, and `slice_bytes` per sample of one slice.
+    """
+
+    nanoseconds: float  # per sample on one core; steers the plan and its time estimate
+    halo: tuple[int, ...] = (0, 0, 0)
+    whole: tuple[int, ...] = ()
+    tileable: bool = False
+    block_bytes: float = 0
+    slice_bytes: float = 0
+    pad: float = 0  # samples that a transform adds to each side of a slice, in all
+
+    @property
+    def slice_axis(self) -> int | None:
+        return 3 - sum(self.whole) if len(self.whole) == 2 else None
+
+
+@dataclass(frozen=True)
+class Block:
+    """A cube with its halo. The function returns each of `outputs` for `core` alone."""
+
+    values: np.ndarray
+    core: Region
+    options: Options
+    outputs: Collection[str]
+    geometry: Geometry
+
+    @property
+    def slices_first(self) -> np.ndarray:
+        return slices_first(self.values)
+
+    def finish(self, result: np.ndarray, cropped_vertically: bool = False) -> np.ndarray:
+        """The core of a slices-first result, with NaN wherever the input has no value."""
+        core = np.moveaxis(result, 0, 2)[self.core[:2] if cropped_vertically else self.core]
+        np.copyto(core, np.nan, where=~np.isfinite(self.values[self.core]))
+        return core
+
+
+@dataclass(frozen=True)
+class Slice:
+    """One slice or tile. Attributes on the same slice share transforms through `shared`."""
+
+    values: np.ndarray
+    options: Options
+    outputs: Collection[str]
+    geometry: Geometry
+    bins: Bins  # of this slice
+    noise: SliceNoise
+    shared: dict[Any, Any]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Options that come from the whole cube: the blocks' `summarise` results are added up."""
+
+    needed: Callable[[Options], bool]
+    summarise: Callable[[np.ndarray, Options], np.ndarray]
+    conclude: Callable[[np.ndarray], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class PooledNoise:
+    """A slice's noise level, which a first pass finds from all its tiles if it is tiled."""
+
+    method: Callable[[Options], str]  # empty if the options fix the level
+    first_pass: Callable[[Options], Options]  # cheaper options that find the same level
+
+
+@dataclass(frozen=True)
+class Output:
+    long_name: str
+    units: str = "1"  # "{input}" and "{length}" stand for the input's and the map's units
+    slice_bytes: float = 0  # what asking for it adds to the footprint's
+
+
+@dataclass(frozen=True)
+class Attribute:
+    """A registry entry. It has `per_slice` if its footprint is whole slices, else `per_block`."""
+
+    name: str
+    outputs: Mapping[str, Output]
+    parameters: tuple[Parameter, ...]
+    footprint: Callable[[Options, Geometry], Footprint]
+    per_block: Callable[[Block], Results] | None = None
+    per_slice: Callable[[Slice], Results] | None = None
+    source: str = "amplitude"
+    vertical: bool = False  # whether it needs a time or depth axis
+    calibration: Calibration | None = None
+    noise: PooledNoise | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Workers look the entry up beside its footprint, so that no function travels with a task.
+        return _defined_in, (self.footprint.__module__, self.name)
+
+
+def _defined_in(module: str, name: str) -> Attribute:
+    members = vars(importlib.import_module(module)).values()
+    return next(each for each in members if isinstance(each, Attribute) and each.name == name)

@@ -1,0 +1,1 @@
+"""Paths and URLs, and text as people save it."""

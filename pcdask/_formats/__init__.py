@@ -1,0 +1,1 @@
+"""Other programs' files: SEG-Y, grids, horizons, NumPy and foreign Zarr."""

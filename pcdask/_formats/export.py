@@ -1,0 +1,109 @@
+"""Write a variable for other software. The file's ending chooses the format."""
+
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location, PathLike
+from pcdask._formats.grids.geotiff import write_geotiff
+from pcdask._formats.opening import survey_of
+from pcdask._formats.segy.writer import signature, write_segy
+from pcdask._survey.regions import blocks
+from pcdask._survey.survey import Survey
+
+_FORMATS = {
+    ".sgy": "segy",
+    ".segy": "segy",
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
+    ".txt": "text",
+    ".xyz": "text",
+    ".dat": "text",
+}
+_MARK = "WRITTEN BY pcdask"
+
+
+def format_of(target: Location, ibm: bool = False) -> str:
+    if target.suffix not in _FORMATS:
+        raise PcdaskError(
+            f"Cannot tell the format of {target}. End its name in {', '.join(_FORMATS)}."
+        )
+    if ibm and _FORMATS[target.suffix] != "segy":
+        raise PcdaskError("IBM floats are for SEG-Y only. Leave ibm out.")
+    return _FORMATS[target.suffix]
+
+
+def _starts_with(target: Location, text: str) -> bool:
+    head = target.read(0, min(4096, target.stamp()[0])) if target.is_file() else b""
+    return any(text.encode(encoding) in head for encoding in ("cp037", "ascii"))
+
+
+def refuse_to_replace(target: Location, overwrite: bool, *inputs: Location) -> None:
+    """An earlier export can be made again; anything else may be the only copy."""
+    if target in inputs:
+        raise PcdaskError(f"{target} is the input. Export to another name.")
+    if not overwrite and target.exists() and not _starts_with(target, _MARK):
+        raise PcdaskError(
+            f"{target} exists and is not a pcdask export. Choose another name, or pass --overwrite."
+        )
+
+
+def is_current(survey: Survey, name: str, target: Location, ibm: bool) -> bool:
+    return _starts_with(target, signature(survey, name, ibm))
+
+
+def export_survey(survey: Survey, name: str, target: Location, ibm: bool, overwrite: bool) -> None:
+    kind = format_of(target, ibm)
+    survey.variable(name)
+    refuse_to_replace(target, overwrite, survey.location)
+    if kind == "segy":
+        write_segy(survey, name, target, ibm)
+    elif not survey.geometry.is_map:
+        raise PcdaskError(f"{name} is not a map. Export it as .sgy, or extract a horizon first.")
+    elif kind == "geotiff":
+        write_geotiff(survey, name, target, _MARK)
+    else:
+        _write_text(survey, name, target)
+
+
+def _write_text(survey: Survey, name: str, target: Location) -> None:
+    """One line for each cell that has a value."""
+    positions = [n for n in ("cdp_x", "cdp_y") if n in survey.fields]
+    axes = ("x", "y") if survey.dims == ("y", "x") else survey.dims
+    axes = () if positions and axes == ("x", "y") else axes
+    with target.replacing() as partial, open(partial, "w", encoding="utf-8") as file:
+        file.write(
+            f"# {_MARK}\n# "
+            f"{' '.join([*axes, *(n[-1] for n in positions), '_'.join(name.split())])}\n"
+        )
+        for region in blocks(survey.shape, (max(1, 2**20 // survey.shape[1]), survey.shape[1])):
+            band = survey.fetch([*positions, name], region)()
+            live = np.isfinite(band[name])
+            cells = dict(zip(survey.dims, np.nonzero(live), strict=True))
+            lines = [
+                survey.frame[dim].values[region[survey.dims.index(dim)]][cells[dim]] for dim in axes
+            ]
+            columns = [*lines, *(band[n][live] for n in (*positions, name))]
+            np.savetxt(file, np.column_stack(columns), ["%.12g"] * (len(columns) - 1) + ["%.9g"])
+
+
+def export(
+    data: PathLike | xr.Dataset,
+    variable: str,
+    path: PathLike,
+    *,
+    ibm: bool = False,
+    overwrite: bool = False,
+) -> None:
+    """Write one variable as SEG-Y (.sgy), or a map as GeoTIFF (.tif) or text (.txt).
+
+    Parameters
+    ----------
+    data
+        A store, or a Dataset. It is read tile by tile, so compute a lazy cube with `run` first.
+    ibm
+        Write IBM floats instead of IEEE.
+    overwrite
+        Replace a file that is not an earlier export. The file appears only when it is complete.
+    """
+    export_survey(survey_of(data, (variable,)), variable, Location.of(path), ibm, overwrite)

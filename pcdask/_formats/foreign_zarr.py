@@ -1,0 +1,131 @@
+"""Zarr stores that MDIO, SEGY-SAK or plain xarray wrote, under pcdask's names."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._formats.options import ReadOptions
+from pcdask._survey.axes import is_evenly_spaced, vertical_of
+from pcdask._survey.dataset import DatasetSurvey
+from pcdask._survey.survey import PER_TRACE, fingerprint
+
+_ALIASES = {
+    "iline": "inline", "xline": "crossline", "cdp": "trace", "twt": "time",
+    "data": "amplitude", "seismic": "amplitude", "CDP_X": "cdp_x", "CDP_Y": "cdp_y",
+}  # fmt: skip
+_LAYOUTS = (("inline", "crossline"), ("trace",))
+
+
+class ForeignSurvey(DatasetSurvey):
+    in_place = True
+
+    def __init__(self, location: Location, options: ReadOptions) -> None:
+        options.allow_only("a Zarr store", "domain", "units", "start")
+        dataset, self._stored_names = _renamed(_open(location), options)
+        dims = _dims_of(location, dataset)
+        keep = [
+            name for name, variable in dataset.variables.items()
+            if name in dims or (
+                variable.dtype.kind in "fiub"
+                and set(variable.dims) == set(dims[:-1] if name in PER_TRACE else dims)
+            )
+        ]  # fmt: skip
+        dataset = dataset.drop_vars([name for name in dataset.variables if name not in keep])
+        for dim in dims:
+            dataset = evenly_spaced(location, dataset, dim, ascending=True)
+        dataset = dataset.transpose(*dims).drop_attrs(deep=False)
+        for name, variable in dataset.variables.items():
+            units = variable.attrs.get("units") or next(
+                iter(dict(variable.attrs.get("unitsV1") or {}).values()), None
+            )
+            if name == dims[-1]:
+                units = options.units or units or ("ms" if name == "time" else "m")
+            variable.attrs = {"units": units} if units else {}
+        if dims[-1] in dataset.coords and dataset[dims[-1]].attrs["units"] == "s":
+            dataset = dataset.assign_coords(
+                time=("time", np.round(dataset.time.values * 1000.0, 4), {"units": "ms"})
+            )
+        if options.start is not None:
+            axis = dataset[dims[-1]]
+            shifted = axis.values - axis.values[0] + options.start
+            dataset = dataset.assign_coords({dims[-1]: (dims[-1], shifted, axis.attrs)})
+        axes = [dataset[dim].values.tolist() for dim in dims]
+        super().__init__(location, dataset, dims, fingerprint(dims, axes, options.given()))
+        self.notes = [f"Read {old} as {new}." for new, old in self._stored_names.items()]
+        if options.start is None and axes[-1][0] == 0:
+            self.notes.append(
+                f"The store's {dims[-1]} starts at 0. MDIO leaves out the SEG-Y delay; if there "
+                "was one, pass --start."
+            )
+        if self._stored_names.get("inline") == "iline" and "cdp_x" in dataset.variables:
+            self.notes.append(
+                "cdp_x and cdp_y are taken as stored. SEGY-SAK leaves out the coordinate scalar "
+                "unless scale_coords was called, so check the bin size."
+            )
+
+    def fingerprint(self, name: str) -> str:
+        return fingerprint(
+            self.identity, (self.location / self._stored_names.get(name, name)).stamps()
+        )
+
+
+def _open(location: Location) -> xr.Dataset:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about other programs' header arrays, which are not read
+        try:
+            return xr.open_zarr(
+                location.zarr_store(read_only=True), chunks=None, consolidated=False,
+                decode_times=False, decode_timedelta=False,
+                drop_variables=["headers", "segy_file_header"],
+            )  # fmt: skip
+        except (KeyError, TypeError, ValueError) as error:
+            raise PcdaskError(
+                f"{location} is not a Zarr group that xarray can open ({error}). Write it with "
+                "xarray's to_zarr."
+            ) from error
+
+
+def _renamed(dataset: xr.Dataset, options: ReadOptions) -> tuple[xr.Dataset, dict[str, str]]:
+    present = {str(name) for name in (*dataset.variables, *dataset.dims)}
+    aliases = dict(_ALIASES)
+    if (vertical := vertical_of(list(dataset.dims))) and (options.domain or vertical != "depth"):
+        aliases[vertical] = options.domain or "time"
+    stored = {new: old for old, new in aliases.items() if old in present and new not in present}
+    if "trace" in stored and ("cdp" not in dataset.dims or present & {"iline", "inline"}):
+        del stored["trace"]
+    return dataset.rename({old: new for new, old in stored.items()}), stored
+
+
+def _dims_of(location: Location, dataset: xr.Dataset) -> tuple[str, ...]:
+    vertical = vertical_of(list(dataset.dims))
+    if "offset" in dataset.dims and dataset.sizes["offset"] > 1:
+        raise PcdaskError(
+            f"{location} holds pre-stack gathers. pcdask needs post-stack data, so stack them "
+            "first."
+        )
+    for lateral in _LAYOUTS:
+        dims = (*lateral, str(vertical))
+        if any(set(variable.dims) == set(dims) for variable in dataset.data_vars.values()):
+            return dims
+    raise PcdaskError(
+        f"{location} has the dimensions {', '.join(map(str, dataset.dims)) or 'none'}, and no "
+        "variable on inline, crossline and time or depth. Rename them, or pass the DataArray to "
+        "pcdask's functions."
+    )
+
+
+def evenly_spaced(location: Location, dataset: xr.Dataset, dim: str, ascending: bool) -> xr.Dataset:
+    steps = np.diff(dataset[dim].values.astype(float))
+    if not is_evenly_spaced(dataset[dim].values):
+        raise PcdaskError(
+            f"{location}: {dim} is not evenly spaced. Put it on a regular axis with xarray's "
+            "reindex."
+        )
+    return (
+        dataset.isel({dim: slice(None, None, -1)})
+        if ascending and steps.size and steps[0] < 0
+        else dataset
+    )

@@ -1,0 +1,1 @@
+"""Magnetic and other map grids."""

@@ -1,0 +1,1 @@
+"""Horizons as text files of picks."""

@@ -1,0 +1,64 @@
+"""NumPy files: (inline, crossline, sample) cubes and (trace, sample) lines."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._formats.options import ReadOptions
+from pcdask._survey.regions import Region
+from pcdask._survey.survey import Fetch, Field, Survey, fingerprint
+
+
+class NpySurvey(Survey):
+    def __init__(self, location: Location, options: ReadOptions) -> None:
+        options.allow_only("a .npy file", "interval", "start", "domain", "units")
+        if not location.local:
+            raise PcdaskError(f"{location}: .npy files are read from disk only. Copy it there.")
+        try:
+            array = np.load(location.address, mmap_mode="r", allow_pickle=False)
+        except (ValueError, EOFError) as error:
+            raise PcdaskError(
+                f"{location} is not a whole .npy array of numbers. Save it again with numpy.save."
+            ) from error
+        if array.ndim not in (2, 3) or array.dtype.kind not in "iuf" or not array.size:
+            raise PcdaskError(
+                f"{location} holds {array.dtype} of shape {array.shape}. "
+                "Give real numbers as (inline, crossline, sample) or (trace, sample)."
+            )
+        domain = options.domain or "time"
+        lateral = ("inline", "crossline") if array.ndim == 3 else ("trace",)
+        self.location, self.dims = location, (*lateral, domain)
+        self.identity = fingerprint(location.stamp(), array.shape, options.given())
+        units = "ms" if domain == "time" else options.units or "m"
+        units = units if options.interval else "samples"
+        vertical = (options.start or 0.0) + (options.interval or 1.0) * np.arange(array.shape[-1])
+        self.frame = xr.Dataset(
+            coords={dim: np.arange(size) for dim, size in zip(lateral, array.shape, strict=False)}
+            | {domain: (domain, vertical, {"units": units})}
+        )
+        self.fields = {
+            "amplitude": Field(self.dims, array.shape, "f4"),
+            "trace_mask": Field(lateral, array.shape[:-1], "bool"),
+        }
+        self.notes = [f"Axes taken as {', '.join(self.dims)}, with square bins."]
+        if options.interval is None:
+            self.notes.append("The vertical axis counts samples; --interval and --start set it.")
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        return partial(_read, self.location.address, tuple(names), region)
+
+
+def _read(path: str, names: tuple[str, ...], region: Region) -> dict[str, np.ndarray]:
+    traces = np.load(path, mmap_mode="r")[region[:-1]]
+    amplitude = np.array(traces[..., region[-1]], np.float32, order="C")
+    amplitude[np.isinf(amplitude)] = np.nan
+    live = np.asarray((np.abs(amplitude) > 0).any(axis=-1))
+    # Silence in the window asked for says nothing about the rest of the trace.
+    rest = traces[~live]
+    live[~live] = (np.isfinite(rest) & (rest != 0)).any(axis=-1)
+    amplitude[~live] = np.nan
+    return {name: {"amplitude": amplitude, "trace_mask": live}[name] for name in names}

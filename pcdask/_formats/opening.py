@@ -1,0 +1,127 @@
+"""Choose the reader for a path."""
+
+import uuid
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from pcdask._errors import PcdaskError, PcdaskWarning, unknown
+from pcdask._files.location import Location, PathLike
+from pcdask._formats.foreign_zarr import ForeignSurvey
+from pcdask._formats.grids.reader import GRID_SUFFIXES, open_grid
+from pcdask._formats.npy import NpySurvey
+from pcdask._formats.options import ReadOptions
+from pcdask._formats.segy.reader import SegySurvey
+from pcdask._store.drafts import drafts
+from pcdask._store.store import Store, StoreSurvey, is_zarr
+from pcdask._survey.arrays import take_array
+from pcdask._survey.dataset import DatasetSurvey
+from pcdask._survey.survey import PER_TRACE, Survey
+
+_RESUME = "Repeat the command that was writing it; `pcdask status` shows how far it got."
+
+
+def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = None) -> Survey:
+    """Open any input. A large SEG-Y file is only sampled: see `SegySurvey.scan`."""
+    location, read = Location.of(path), ReadOptions.of(options)
+    if location.is_file():
+        if location.suffix == ".npy":
+            return NpySurvey(location, read)
+        return (
+            open_grid(location, read)
+            if location.suffix in GRID_SUFFIXES
+            else SegySurvey(location, read)
+        )
+    store = Store(location)
+    if store.attrs() is not None:
+        read.allow_only("a pcdask store")
+        return _open_store(store)
+    if is_zarr(location):
+        return ForeignSurvey(location, read)
+    if location.exists():
+        raise PcdaskError(
+            f"{location} is a folder, but not a Zarr store. Name a SEG-Y file, a grid or a store."
+        )
+    raise PcdaskError(f"{location} does not exist. Check the path.")
+
+
+def _open_store(store: Store) -> Survey:
+    if not store.variables():
+        raise PcdaskError(f"{store.location} is unfinished: no variable in it is whole. {_RESUME}")
+    survey = StoreSurvey(store)
+    unfinished = [
+        name for name in drafts(store) if name not in survey.fields and name not in PER_TRACE
+    ]
+    if unfinished:
+        survey.warnings = [f"Left out as unfinished: {', '.join(unfinished)}. {_RESUME}"]
+    return survey
+
+
+def open_whole(
+    path: PathLike | Location,
+    options: Mapping[str, Any] | None = None,
+    needed: tuple[str, ...] = (),
+) -> Survey:
+    """Open an input so that it can be read, with the `needed` variables finished."""
+    survey = open_survey(path, options)
+    if isinstance(survey, SegySurvey):
+        survey.scan()
+    for name in needed:
+        if (
+            isinstance(survey, StoreSurvey)
+            and name not in survey.fields
+            and name in drafts(Store(survey.location))
+        ):
+            raise PcdaskError(f"{name} in {survey.location} is unfinished. {_RESUME}")
+        survey.variable(name)
+    for message in survey.warnings:
+        warnings.warn(message, PcdaskWarning, stacklevel=3)
+    return survey
+
+
+def open(path: PathLike, **options: Any) -> xr.Dataset:
+    """Open a survey or grid as a lazy Dataset.
+
+    Parameters
+    ----------
+    path
+        SEG-Y, a Zarr store, a ``.npy`` cube or a grid; a local path or an fsspec URL.
+    **options
+        Overrides of what is inferred, named as the flags of ``pcdask ingest`` are:
+        ``inline_byte=9``, ``domain="depth"``, ``duplicates="first"``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``amplitude`` and every finished attribute, as Dask arrays of float32 with NaN for
+        no-data. Opening SEG-Y reads each trace header once.
+    """
+    return open_whole(path, options).to_dataset()
+
+
+def survey_of(data: "PathLike | xr.Dataset", needed: tuple[str, ...] = ()) -> Survey:
+    """A path or a Dataset as a survey that has the `needed` variables."""
+    if not isinstance(data, xr.Dataset):
+        return open_whole(data, needed=needed)
+    for name in needed:
+        if name not in data:
+            raise unknown("variable", name, map(str, data.data_vars))
+    first = (
+        data[needed[0]]
+        if needed
+        else max(data.data_vars.values(), key=lambda v: (v.dtype.kind == "f", v.ndim))
+    )
+    taken = take_array(first)
+    ordered, dims = taken.data, taken.dims
+    # Every variable of a Dataset is already masked as its owner wants it.
+    dataset = data.transpose(*ordered.dims, ..., missing_dims="ignore").assign_attrs(
+        pcdask_format=0
+    )
+    extra = [
+        name
+        for name, v in dataset.data_vars.items()
+        if v.ndim > 1 and v.dims != ordered.dims and not str(name).startswith(("trace_", "cdp_"))
+    ]
+    return DatasetSurvey(Location("the Dataset"), dataset.drop_vars(extra), dims, uuid.uuid4().hex)

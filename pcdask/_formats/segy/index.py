@@ -1,0 +1,174 @@
+"""Which trace lies in each cell of the grid, from a scan of every header."""
+
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcdask._errors import PcdaskError
+from pcdask._formats.segy.inference import Addressing, refuse_gathers
+from pcdask._formats.segy.layout import Layout
+from pcdask._formats.segy.traces import Headers, read_headers
+
+MISSING = -1
+_MAX_CELLS_PER_TRACE = 50
+_ALWAYS_ALLOWED_CELLS = 10_000
+
+
+@dataclass
+class Batch:
+    """What the scan keeps of some traces: 9 bytes of each."""
+
+    traces: range | np.ndarray
+    lines: np.ndarray
+    dead: np.ndarray
+    delays: np.ndarray
+
+    @classmethod
+    def of(cls, addressing: Addressing, traces: range | np.ndarray, headers: Headers) -> "Batch":
+        if addressing.lines:
+            lines = addressing.line_numbers(headers)
+        else:
+            lines = np.column_stack([np.asarray(traces) + 1, np.zeros(len(headers), int)])
+        dead = headers.dead
+        return cls(traces, lines.astype(np.int32), dead, np.unique(headers.delays[~dead]))
+
+    @property
+    def placed(self) -> np.ndarray:
+        """Line numbers, without those of dead traces that were never given any."""
+        return self.lines[~self.dead | self.lines.all(axis=1)]
+
+
+def _numbers(traces: range | np.ndarray) -> np.ndarray:
+    return np.arange(traces.start, traces.stop) if isinstance(traces, range) else traces
+
+
+def scan_batch(
+    layout: Layout, addressing: Addressing, traces: range, sample_counts: tuple[int, ...] | None
+) -> Batch:
+    headers = read_headers(layout, _numbers(traces))
+    refuse_odd_lengths(layout, _numbers(traces), headers, sample_counts)
+    return Batch.of(addressing, traces, headers)
+
+
+def refuse_odd_lengths(
+    layout: Layout, traces: np.ndarray, headers: Headers, expected: tuple[int, ...] | None
+) -> None:
+    """A header with another sample count means that the reader has lost its place."""
+    if (
+        expected is not None
+        and (odd := np.flatnonzero(~np.isin(headers.sample_counts, expected))).size
+    ):
+        raise PcdaskError(
+            f"{layout.location}: trace {traces[odd[0]] + 1} says that it has "
+            f"{headers.sample_counts[odd[0]]} samples, not {layout.samples}. Traces must have one "
+            f"length. If they do and the header is wrong, pass --samples {layout.samples}."
+        )
+
+
+def line_axes(
+    layout: Layout, addressing: Addressing, batches: Sequence[Batch]
+) -> tuple[range, range]:
+    """Ascending line numbers at their true step, checked before anything that large is made."""
+    if not addressing.lines:
+        return range(1, layout.traces + 1), range(1)
+    axes = []
+    for column in (0, 1):
+        values = np.unique(
+            np.concatenate([np.unique(b.placed[:, column]) for b in batches])
+        ).astype(np.int64)
+        values = values if values.size else np.unique(batches[0].lines[:, column]).astype(np.int64)
+        axes.append(
+            range(values[0], values[-1] + 1, max(1, int(np.gcd.reduce(values - values[0]))))
+        )
+    if len(axes[0]) * len(axes[1]) > max(
+        _MAX_CELLS_PER_TRACE * layout.traces, _ALWAYS_ALLOWED_CELLS
+    ):
+        raise PcdaskError(
+            f"{layout.location}: bytes {addressing.lines[0]}/{addressing.lines[1]} give inlines "
+            f"{axes[0][0]} to {axes[0][-1]} and crosslines {axes[1][0]} to {axes[1][-1]}, a grid "
+            f"of {len(axes[0])} x {len(axes[1])} for only {layout.traces} traces. Correct the "
+            "stray headers, pass the right --inline-byte and --crossline-byte, or pass --as-2d."
+        )
+    return axes[0], axes[1]
+
+
+@dataclass
+class TraceIndex:
+    """`table` holds each cell's trace number. `extra` rows (row, column, trace) are averaged in."""
+
+    table: np.ndarray
+    extra: np.ndarray
+    axes: tuple[range, range]
+    delays: np.ndarray
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        axes = [(axis.start, axis.stop, axis.step) for axis in self.axes]
+        np.savez(buffer, table=self.table, extra=self.extra, axes=axes, delays=self.delays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "TraceIndex":
+        with np.load(io.BytesIO(data), allow_pickle=False) as saved:
+            rows, cols = (range(*axis) for axis in saved["axes"])
+            return cls(saved["table"], saved["extra"], (rows, cols), saved["delays"])
+
+
+def build_index(
+    layout: Layout, addressing: Addressing, batches: Iterable[Batch], duplicates: str | None
+) -> TraceIndex:
+    ordered = sorted(batches, key=lambda batch: batch.traces[0])
+    rows, cols = axes = line_axes(layout, addressing, ordered)
+    table = np.full(len(rows) * len(cols), MISSING, np.int32 if layout.traces < 2**31 else np.int64)
+    extra = [np.empty((0, 3), np.int64)]
+    for batch in ordered:
+        lines, traces = (
+            batch.lines[~batch.dead].astype(np.int64),
+            _numbers(batch.traces)[~batch.dead],
+        )
+        cells = (lines[:, 0] - rows.start) // rows.step * len(cols) + (
+            lines[:, 1] - cols.start
+        ) // cols.step
+        first = np.zeros(len(cells), bool)
+        first[np.unique(cells, return_index=True)[1]] = True
+        first &= table[cells] == MISSING
+        table[cells[first]] = traces[first]
+        if first.all():
+            continue
+        if duplicates is None:
+            at = np.flatnonzero(~first)[0]
+            raise _duplicate_error(layout, lines[at], int(table[cells[at]]), int(traces[at]))
+        if duplicates == "last":
+            np.maximum.at(table, cells[~first], traces[~first])
+        elif duplicates == "mean":
+            extra.append(np.column_stack([*np.divmod(cells[~first], len(cols)), traces[~first]]))
+    delays = np.unique(np.concatenate([batch.delays for batch in ordered]))
+    return TraceIndex(table.reshape(len(rows), len(cols)), np.concatenate(extra), axes, delays)
+
+
+def refuse_duplicates(layout: Layout, batch: Batch) -> None:
+    """The check of `build_index` on a sample, so that gathers are refused before the scan."""
+    lines, traces = batch.lines[~batch.dead], _numbers(batch.traces)[~batch.dead]
+    _, first, place = np.unique(lines, axis=0, return_index=True, return_inverse=True)
+    earlier = first[place.ravel()]
+    if (again := np.flatnonzero(earlier != np.arange(len(lines)))).size:
+        raise _duplicate_error(
+            layout, lines[again[0]], int(traces[earlier[again[0]]]), int(traces[again[0]])
+        )
+
+
+def _duplicate_error(layout: Layout, position: np.ndarray, first: int, second: int) -> PcdaskError:
+    where = (
+        f"traces {first + 1} and {second + 1} both lie at inline {position[0]}, crossline "
+        f"{position[1]}"
+    )
+    offsets = read_headers(layout, np.array([first, second])).offsets
+    if offsets[0] != offsets[1]:
+        evidence = f"{where}, with offsets {offsets[0]} and {offsets[1]}"
+        return refuse_gathers(layout, evidence, "--duplicates first, last or mean")
+    return PcdaskError(
+        f"{layout.location} has duplicate positions: {where}. Pass --duplicates first, last or "
+        "mean, or name other header bytes with --inline-byte and --crossline-byte."
+    )

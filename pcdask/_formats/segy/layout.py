@@ -1,0 +1,210 @@
+"""How a SEG-Y file is laid out, from its file headers and its size."""
+
+import itertools
+import math
+import struct
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._formats.options import FORMAT_NAMES, ReadOptions
+from pcdask._formats.segy import textual
+from pcdask._formats.segy.samples import SAMPLE_BYTES
+
+FILE_HEADER = 3600
+TRACE_HEADER = 240
+_MAX_TEXT_BLOCKS = 1000
+
+
+@dataclass
+class Findings:
+    """What was inferred on the way, and what deserves a look."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Layout:
+    location: Location
+    order: str  # ">" or "<"
+    sample_format: int
+    samples: int
+    first_byte: int
+    header_bytes: int
+    traces: int = 0
+
+    @property
+    def trace_bytes(self) -> int:
+        return self.header_bytes + self.samples * SAMPLE_BYTES[self.sample_format]
+
+
+@dataclass(frozen=True)
+class FileHeader:
+    """The first 3600 bytes."""
+
+    data: bytes
+    order: str
+
+    def value(self, byte: int, kind: str) -> Any:
+        return struct.unpack_from(self.order + kind, self.data, byte - 1)[0]
+
+    @property
+    def revision(self) -> tuple[int, int]:
+        major, minor = self.data[3500:3502]
+        # Some writers store the two bytes as one little-endian number, or as a plain 1 or 2.
+        if (major == 0 and minor in (1, 2)) or (self.order == "<" and (major, minor) == (1, 2)):
+            major, minor = minor, major
+        return (major, minor) if major <= 2 else (0, 0)
+
+    def since_revision_2(self, byte: int, kind: str) -> Any:
+        """A field that earlier revisions left unassigned, and writers filled with anything."""
+        return self.value(byte, kind) if self.revision[0] == 2 else 0
+
+    @property
+    def interval(self) -> float:
+        extended = self.since_revision_2(3273, "d")
+        return (
+            extended
+            if math.isfinite(extended) and 1e-6 < extended < 1e12
+            else self.value(3217, "H")
+        )
+
+
+def read_layout(
+    location: Location, options: ReadOptions, findings: Findings
+) -> tuple[Layout, FileHeader]:
+    size = location.stamp()[0]
+    if size < FILE_HEADER:
+        raise PcdaskError(
+            f"{location} is not SEG-Y: it has {size} bytes, and the file headers alone take 3600. "
+            "Check the path."
+        )
+    data = location.read(0, FILE_HEADER)
+    header = FileHeader(data, _byte_order(location, data, options))
+    code = options.sample_format or header.value(3225, "h")
+    size -= textual.SIZE * min(max(header.since_revision_2(3529, "i"), 0), _MAX_TEXT_BLOCKS)
+    candidates = _candidates(location, header, code, size, options)
+    # Headers contradict each other, so the file decides: its size, and its second trace header.
+    layout = max(candidates, key=lambda candidate: _support(candidate, size))
+    traces, spare = divmod(size - layout.first_byte, layout.trace_bytes)
+    layout = replace(layout, traces=traces)
+    if spare or traces < header.since_revision_2(3513, "Q"):
+        _refuse_unless_allowed(layout, size, options)
+        findings.warnings.append(f"The file is truncated; taking its {traces} whole traces.")
+    findings.notes.append(
+        f"SEG-Y revision {'.'.join(map(str, header.revision))}, "
+        f"{'big' if layout.order == '>' else 'little'}-endian, {FORMAT_NAMES[code]} samples "
+        f"(format {code}), {traces} traces of {layout.samples} samples."
+    )
+    stated = header.value(3221, "H")
+    if not options.samples and stated not in (0, layout.samples) and layout.samples < 65536:
+        findings.warnings.append(
+            f"The binary header says {stated} samples, but the trace headers and the file's size "
+            f"say {layout.samples}. Pass --samples to overrule them."
+        )
+    return layout, header
+
+
+def _byte_order(location: Location, data: bytes, options: ReadOptions) -> str:
+    orders = {"big": ">", "little": "<", None: "><"}[options.endian]
+    codes = {order: FileHeader(data, order).value(3225, "h") for order in orders}
+    for order, code in codes.items():
+        if code in SAMPLE_BYTES:
+            return order
+        if code == 4 and not options.sample_format:
+            raise PcdaskError(
+                f"{location} has sample format 4 (fixed point with gain), which is obsolete. "
+                "Write it again as IEEE or IBM, or pass --sample-format if the label is wrong."
+            )
+    if options.sample_format:
+        return next((order for order, code in codes.items() if code == 4), orders[0])
+    raise PcdaskError(
+        f"{location} is not SEG-Y: bytes 3225-3226 hold {codes[orders[0]]}, which is no sample "
+        "format. If it is SEG-Y with a damaged header, pass --sample-format and --endian."
+    )
+
+
+def _candidates(
+    location: Location, header: FileHeader, code: int, size: int, options: ReadOptions
+) -> list[Layout]:
+    """The layouts that the headers suggest, likeliest first."""
+    starts = [start for start in _first_trace_bytes(location, header) if start <= size]
+    if not starts or starts[0] == size:
+        raise PcdaskError(f"{location} has file headers but no traces. Copy or export it again.")
+    # Revision 2.0 counts extra trace headers in four bytes, 2.1 in two; writers mix them up.
+    extras = [n for kind in "hi" if 0 < (n := header.since_revision_2(3507, kind)) < 256] or [0]
+    layouts = []
+    for start, extra in itertools.product(starts, extras):
+        counts = [
+            header.since_revision_2(3269, "i"),
+            header.value(3221, "H"),
+            _stated_samples(location, header.order, start),
+        ]
+        layouts += [
+            Layout(location, header.order, code, count, start, TRACE_HEADER * (1 + extra))
+            for count in ([options.samples] if options.samples else counts)
+            if count > 0
+        ]
+    if not layouts:
+        raise PcdaskError(
+            f"{location}: no header says how many samples a trace has. Pass --samples."
+        )
+    return layouts
+
+
+def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
+    stated, count = header.since_revision_2(3521, "Q"), header.value(3505, "h")
+    if stated >= FILE_HEADER:
+        return [stated]
+    if count == -1:
+        for count in range(1, _MAX_TEXT_BLOCKS):
+            end = FILE_HEADER + count * textual.SIZE
+            if end > location.stamp()[0]:
+                break
+            if textual.ends_extension(location.read(end - textual.SIZE, end)):
+                return [end]
+        count = 0
+    counted = [FILE_HEADER + count * textual.SIZE] if count > 0 else []
+    return counted if counted and header.revision[0] else [*counted, FILE_HEADER]
+
+
+def _stated_samples(location: Location, order: str, trace_start: int) -> int:
+    field = (
+        location.read(trace_start + 114, trace_start + 116)
+        if trace_start + 116 <= location.stamp()[0]
+        else b""
+    )
+    return int.from_bytes(field, "big" if order == ">" else "little")
+
+
+def _support(layout: Layout, size: int) -> tuple[bool, ...]:
+    """Whether the first traces' headers lie where this layout puts them, whether they state its
+    sample count, and whether its traces fill the file."""
+    starts = range(layout.first_byte, size - TRACE_HEADER, layout.trace_bytes)[:4]
+    counts = {_stated_samples(layout.location, layout.order, start) for start in starts}
+    fills = (size - layout.first_byte) % layout.trace_bytes == 0
+    in_place = len(counts) == 1 and 0 not in counts and (len(starts) > 1 or fills)
+    return in_place, in_place and counts == {layout.samples}, fills
+
+
+def _refuse_unless_allowed(layout: Layout, size: int, options: ReadOptions) -> None:
+    if options.allow_truncated and layout.traces:
+        return
+    second = layout.first_byte + layout.trace_bytes
+    counts = [
+        _stated_samples(layout.location, layout.order, at) for at in (layout.first_byte, second)
+    ]
+    if layout.traces and counts[0] == layout.samples and counts[1] not in (0, counts[0]):
+        raise PcdaskError(
+            f"{layout.location}: the second trace header says {counts[1]} samples and the first "
+            f"{counts[0]}. If traces differ in length, write them again at one length; if not, "
+            "correct --sample-format or --samples."
+        )
+    offer = "Pass --allow-truncated to take those, or copy" if layout.traces else "Copy"
+    raise PcdaskError(
+        f"{layout.location} is truncated: {layout.traces} traces of {layout.samples} samples are "
+        f"whole, and the rest is cut off at byte {size}. {offer} the file again. If the headers "
+        "are wrong instead, pass --samples or --sample-format."
+    )

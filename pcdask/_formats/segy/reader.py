@@ -1,0 +1,241 @@
+"""A SEG-Y file as a Survey: first as a sample of its headers suggests, then as a scan finds it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from segyio import TraceField
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._formats.options import FORMAT_NAMES, ReadOptions
+from pcdask._formats.segy import index, textual, vertical
+from pcdask._formats.segy.inference import infer_addressing
+from pcdask._formats.segy.layout import Findings, read_layout
+from pcdask._formats.segy.samples import IBM, decode, looks_like_ieee
+from pcdask._formats.segy.tile import TileReader
+from pcdask._formats.segy.traces import Headers, read_headers, read_traces
+from pcdask._survey.placement import fit_affine
+from pcdask._survey.regions import Region
+from pcdask._survey.survey import Fetch, Field, Survey, fingerprint
+
+_FIRST_TRACES = 4096  # enough to see a line end
+_BLOCKS, _BLOCK_TRACES = 64, 64
+_SCAN_TRACES = 1 << 16
+_AMPLITUDE_BYTES = 32 << 20
+
+
+class SegySurvey(Survey):
+    """Until `scanned`, the axes are estimates and nothing can be fetched."""
+
+    def __init__(self, location: Location, options: ReadOptions) -> None:
+        if options.variable:
+            raise PcdaskError("--variable does not apply to SEG-Y. Leave it out.")
+        self.location, self._options, self._findings = location, options, Findings()
+        self.warnings = self._findings.warnings
+        self.layout, self._header = read_layout(location, options, self._findings)
+        self._text, self._encoding = textual.decode(self._header.data[: textual.SIZE])
+        self._index: index.TraceIndex | None = None
+
+        traces = self._sampled_traces()
+        headers = self._trusted(traces, read_headers(self.layout, traces))
+        live = headers if headers.dead.all() else headers[~headers.dead]
+        self._addressing = infer_addressing(self.layout, live, self._text, options, self._findings)
+        self._domain, self._units = vertical.infer_domain(
+            self._header, self._text, options, self._findings
+        )
+        self._interval = vertical.infer_interval(
+            self.layout, self._header, live, options, self._findings
+        )
+        self._xy_units = self._coordinate_units(live)
+        self._placement = None
+        if self._addressing.lines and self._addressing.xy:
+            lines = self._addressing.line_numbers(live)
+            self._placement = fit_affine(
+                lines[:, 0], lines[:, 1], self._addressing.coordinates(live)
+            )
+        self._check_ibm()
+        self.identity = fingerprint(
+            location.stamp(),
+            self._header.data.hex(),
+            headers[:16].raw.tobytes().hex(),
+            options.given(),
+        )
+        batch = index.Batch.of(self._addressing, traces, headers)
+        if len(traces) == self.layout.traces:
+            self.complete([batch])
+            return
+        if not options.duplicates:
+            index.refuse_duplicates(self.layout, batch)
+        self._lay_out(index.line_axes(self.layout, self._addressing, [batch]), batch.delays)
+
+    def _sampled_traces(self) -> np.ndarray:
+        count = self.layout.traces
+        if count <= _FIRST_TRACES + _BLOCKS * _BLOCK_TRACES:
+            return np.arange(count)
+        starts = np.linspace(_FIRST_TRACES, count - _BLOCK_TRACES, _BLOCKS).astype(np.int64)
+        return np.union1d(np.arange(_FIRST_TRACES), starts[:, None] + np.arange(_BLOCK_TRACES))
+
+    def _trusted(self, traces: np.ndarray, headers: Headers) -> Headers:
+        """The headers, or blanks if they were never written and hold noise."""
+        first, samples = int(headers.sample_counts[0]), self.layout.samples
+        checked = not self._options.samples and samples < 65536
+        self._sample_counts = (0, first, samples) if checked else None
+        noise = ~np.isin(headers.sample_counts, (0, samples))
+        self._trust_headers = not (
+            checked and not headers.raw[0].any() and noise[1:].all() and noise.any()
+        )
+        if self._trust_headers:
+            index.refuse_odd_lengths(self.layout, traces, headers, self._sample_counts)
+            return headers
+        self._findings.warnings.append(
+            "The trace headers hold no valid values, so they are ignored. If the samples look "
+            "wrong too, pass --samples or --sample-format."
+        )
+        return Headers(np.zeros_like(headers.raw), headers.order)
+
+    def _coordinate_units(self, headers: Headers) -> str | None:
+        code = int(headers.field(TraceField.CoordinateUnits, "i2")[0])
+        limit = {2: 360 * 3600, 3: 360}.get(code)
+        if limit and self._addressing.xy:
+            x, y = np.abs(self._addressing.coordinates(headers)).max(axis=0)
+            if x <= limit and y <= limit / 4:
+                return "arcseconds" if code == 2 else "degrees"
+        return vertical.length_units(self._header)
+
+    def _raw_samples(self, budget: int) -> np.ndarray:
+        count = min(self.layout.traces, max(1, budget // self.layout.trace_bytes), 2048)
+        traces = np.unique(np.linspace(0, self.layout.traces - 1, count).astype(np.int64))
+        raw = read_traces(self.layout, traces)
+        live = ~Headers(raw, self.layout.order).dead | (not self._trust_headers)
+        return raw[live, self.layout.header_bytes :]
+
+    def _check_ibm(self) -> None:
+        labelled_ibm = self.layout.sample_format == IBM and not self._options.sample_format
+        if labelled_ibm and looks_like_ieee(self._raw_samples(1 << 17), self.layout.order):
+            self._findings.warnings.append(
+                "The samples are labelled IBM but look like IEEE. They are read as IBM; "
+                "if the amplitudes look wrong, pass --sample-format ieee."
+            )
+
+    @property
+    def scanned(self) -> bool:
+        return self._index is not None
+
+    def scan_tasks(self) -> list[Callable[[], index.Batch]]:
+        """Picklable tasks that read every header. Give their results to `complete`."""
+        count = self.layout.traces
+        spans = (
+            range(start, min(start + _SCAN_TRACES, count))
+            for start in range(0, count, _SCAN_TRACES)
+        )
+        return [
+            partial(index.scan_batch, self.layout, self._addressing, span, self._sample_counts)
+            for span in spans
+        ]
+
+    def complete(self, batches: Iterable[index.Batch]) -> None:
+        self._adopt(
+            index.build_index(self.layout, self._addressing, batches, self._options.duplicates)
+        )
+
+    def scan(self) -> None:
+        if not self.scanned:
+            self.complete(task() for task in self.scan_tasks())
+
+    def saved_index(self) -> bytes:
+        assert self._index
+        return self._index.to_bytes()
+
+    def restore_index(self, saved: bytes) -> None:
+        self._adopt(index.TraceIndex.from_bytes(saved))
+
+    def _adopt(self, found: index.TraceIndex) -> None:
+        self._index = found
+        self._lay_out(found.axes, found.delays)
+
+    def _lay_out(self, axes: tuple[range, range], delays: np.ndarray) -> None:
+        self._axes = axes
+        vars(self).pop("geometry", None)  # it was an estimate
+        self._axis = axis = vertical.common_axis(
+            self.layout, self._interval, delays, self._options.start
+        )
+        lateral = ("inline", "crossline") if self._addressing.lines else ("trace",)
+        self.dims = (*lateral, self._domain)
+        data = np.frombuffer(self._header.data, np.uint8)
+        order = {"byte_order": "big" if self.layout.order == ">" else "little"}
+        self.frame = xr.Dataset(
+            {
+                "textual_header": ("textual_byte", data[: textual.SIZE]),
+                "binary_header": ("binary_byte", data[textual.SIZE :], order),
+            },
+            {dim: np.arange(a.start, a.stop, a.step) for dim, a in zip(lateral, axes, strict=False)}
+            | {self._domain: (self._domain, axis.values, {"units": self._units})},
+        )
+        if extended := min(self.layout.first_byte - len(data), 1 << 22):
+            text = self.location.read(len(data), len(data) + extended)
+            self.frame["extended_textual_header"] = ("extended_byte", np.frombuffer(text, np.uint8))
+        plane = self.shape[:-1]
+        self.fields = {
+            "amplitude": Field(self.dims, self.shape, "f4", {"long_name": "amplitude"}),
+            "trace_mask": Field(lateral, plane, "bool"),
+            "trace_headers": Field(
+                (*lateral, "header_byte"), (*plane, self.layout.header_bytes), "uint8", order
+            ),
+        }
+        if self._addressing.xy:
+            units = {"units": self._xy_units} if self._xy_units else {}
+            self.fields |= {name: Field(lateral, plane, "f8", units) for name in ("cdp_x", "cdp_y")}
+        span = (
+            f"{self._domain.capitalize()} from {axis.start:g} to {axis.values[-1]:g} "
+            f"{self._units}, every {axis.interval:g}"
+        )
+        self.notes = [
+            *self._findings.notes,
+            span + ("; traces start at their own delays." if axis.follows_delays else "."),
+        ]
+
+    def _fit_placement(self, window: Region) -> np.ndarray | None:
+        if self.scanned or self._placement is None:
+            return super()._fit_placement(window) if self.scanned else None
+        rows, cols = (axis[part] for axis, part in zip(self._axes, window, strict=False))
+        to_lines = np.array([[1, rows.start, cols.start], [0, rows.step, 0], [0, 0, cols.step]])
+        return to_lines @ self._placement
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        assert self._index, "scan first"
+        rows, cols = region[0], region[1] if self._addressing.lines else slice(0, 1)
+        table, extra = self._index.table[rows, cols], np.empty((0, 2), np.int64)
+        if {"amplitude", "trace_mask"} & set(names):
+            local = self._index.extra - (rows.start, cols.start, 0)
+            local = local[((local[:, :2] >= 0) & (local[:, :2] < table.shape)).all(axis=1)]
+            extra = np.column_stack([local[:, 0] * table.shape[1] + local[:, 1], local[:, 2]])
+        lines = (self._axes[0][rows], self._axes[1][cols])
+        return TileReader(
+            self.layout, self._addressing, self._axis, self._placement, lines, table, extra,
+            region[-1], tuple(names), self._trust_headers,
+        )  # fmt: skip
+
+    def describe(self) -> dict[str, Any]:
+        layout = self.layout
+        raw = self._raw_samples(_AMPLITUDE_BYTES)
+        samples = decode(raw, layout.sample_format, layout.order) if len(raw) else np.empty(0)
+        samples = samples[np.isfinite(samples)]
+        return {
+            "kind": "SEG-Y",
+            "revision": ".".join(map(str, self._header.revision)),
+            "byte_order": "big" if layout.order == ">" else "little",
+            "sample_format": FORMAT_NAMES[layout.sample_format],
+            "traces": layout.traces,
+            "line_bytes": self._addressing.lines,
+            "xy_bytes": self._addressing.xy,
+            "geometry_estimated": not self.scanned,
+            "amplitude_range": [float(samples.min()), float(samples.max())]
+            if samples.size
+            else None,
+            "amplitude_sampled": len(raw) < layout.traces,
+            "text_encoding": self._encoding,
+            "textual_header": self._text,
+        }

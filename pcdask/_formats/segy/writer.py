@@ -1,0 +1,276 @@
+"""Write a variable as revision 1 SEG-Y, tile by tile."""
+
+import itertools
+import json
+import struct
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from segyio import BinField, TraceField
+
+from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._files.location import Location
+from pcdask._formats.segy import textual
+from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
+from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
+from pcdask._formats.segy.traces import Headers, scale_factor, scaled
+from pcdask._survey.axes import vertical_of
+from pcdask._survey.regions import Region, blocks, whole
+from pcdask._survey.survey import PER_TRACE, Survey, fingerprint
+from pcdask._version import __version__
+
+_TILE_BYTES = 128 << 20
+_FIELD_STARTS = sorted({int(field) for field in TraceField.enums()})
+_OTHER_XY_BYTES = range(TraceField.SourceX, TraceField.GroupY + 1, 4)
+_OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 1, 2)
+
+
+def signature(survey: Survey, name: str, ibm: bool) -> str:
+    """The first card, by which an export is known to be up to date."""
+    return (
+        f"WRITTEN BY pcdask {__version__} FROM {fingerprint(survey.fingerprint(name), name, ibm)}"
+    )
+
+
+def write_segy(survey: Survey, name: str, target: Location, ibm: bool = False) -> None:
+    if not vertical_of(survey.dims):
+        raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
+    writer = _Writer(survey, name, ibm)
+    with target.replacing() as partial, open(partial, "wb") as file:
+        file.write(writer.file_header())
+        for region in writer.tiles():
+            for first, records in writer.lines(region):
+                file.seek(FILE_HEADER + first * records.shape[1])
+                file.write(records.data)
+
+
+class _Writer:
+    def __init__(self, survey: Survey, name: str, ibm: bool) -> None:
+        self._survey, self._name, self._ibm = survey, name, ibm
+        self._field = survey.variable(name)
+        self._vertical = survey.frame[survey.dims[-1]]
+        self._interval, self._delay, self._time_scalar = _vertical_fields(self._vertical.values)
+        live = np.ones(survey.shape[:-1], bool)
+        if "trace_mask" in survey.fields:
+            for region in self.tiles():
+                live[region[:-1]] = survey.fetch(["trace_mask"], region)()["trace_mask"]
+        if not live.any():
+            raise PcdaskError(
+                f"{survey.location} has no live traces, so there is nothing to export."
+            )
+        self._live = live.reshape(-1, live.shape[-1])
+        self._line_starts = np.concatenate([[0], np.cumsum(self._live.sum(axis=1))])
+        self._xy_scalar = self._choose_xy_scalar(live)
+
+    def _choose_xy_scalar(self, live: np.ndarray) -> int:
+        """One for the file, since many loaders read only the first trace's.
+
+        It is the source's own, or else the coarsest, that holds every position exactly; failing
+        that, the finest that fits.
+        """
+        survey, exact, largest = self._survey, [1, -10, -100, -1000, -10000], 0.0
+        if "trace_headers" in survey.fields:
+            cell = (slice(i, i + 1) for i in np.unravel_index(live.argmax(), live.shape))
+            raw = survey.fetch(["trace_headers"], (*cell, slice(0, survey.shape[-1])))()
+            first = Headers(self._big_endian(raw["trace_headers"].reshape(1, -1)), ">")
+            exact.insert(0, int(first.field(TraceField.SourceGroupScalar, "i2")[0]))
+        for region in self.tiles() if "cdp_x" in survey.fields else ():
+            tile = survey.fetch(["cdp_x", "cdp_y"], region)()
+            xy = np.nan_to_num([values[live[region[:-1]]] for values in tile.values()])
+            exact = [scalar for scalar in exact if _holds(scalar, xy)]
+            largest = max(largest, np.abs(xy).max(initial=0))
+        choices = (*exact, -10000, -1000, -100, -10, 1, 10, 100, 1000)
+        return next((scalar for scalar in choices if _stored(largest, scalar) < 2**31), 10000)
+
+    def _big_endian(self, stored: np.ndarray) -> np.ndarray:
+        little = self._survey.fields["trace_headers"].attrs.get("byte_order") == "little"
+        return stored[:, _SWAP_FIELDS if little else slice(TRACE_HEADER)]
+
+    def tiles(self) -> Iterator[Region]:
+        return blocks(self._survey.shape, self._tile_shape())
+
+    def _tile_shape(self) -> tuple[int, ...]:
+        """Whole traces under one stored chunk, or a part of it if they are too long for that."""
+        *lateral, samples = self._survey.shape
+        traces = max(1, _TILE_BYTES // (4 * samples + TRACE_HEADER))
+        if len(lateral) == 1:
+            return min(traces, 4096), samples
+        rows, cols = (self._field.chunks or (128, 128))[:2]
+        cols = min(cols, traces)
+        return min(rows, max(1, traces // cols)), cols, samples
+
+    def file_header(self) -> bytes:
+        units = self._vertical.attrs.get("units")
+        lengths = units if self._vertical.name == "depth" else self._survey.xy_units
+        binary = bytearray(FILE_HEADER)
+        for byte, value in {
+            BinField.Traces: 1,
+            BinField.Interval: self._interval,
+            BinField.IntervalOriginal: self._interval,
+            BinField.Samples: self._vertical.size,
+            BinField.SamplesOriginal: self._vertical.size,
+            BinField.Format: IBM if self._ibm else IEEE,
+            BinField.EnsembleFold: 1,
+            BinField.SortingCode: 4,  # horizontally stacked
+            BinField.MeasurementSystem: {"m": 1, "ft": 2}.get(str(lengths), 0),
+            BinField.SEGYRevision: 0x0100,
+            BinField.TraceFlag: 1,
+        }.items():
+            struct.pack_into(">H", binary, byte - 1, value)
+        return textual.encode(self._description()) + bytes(binary[textual.SIZE :])
+
+    def _description(self) -> list[str]:
+        frame, attrs, axis = self._survey.frame, self._field.attrs, self._vertical
+        lines = (
+            ["INLINE: BYTES 189-192   CROSSLINE: BYTES 193-196"]
+            if len(self._survey.dims) == 3
+            else ["2D LINE"]
+        )
+        return [
+            signature(self._survey, self._name, self._ibm),
+            f"DOMAIN: {'DEPTH' if axis.name == 'depth' else 'TIME'}   UNITS: "
+            f"{axis.attrs.get('units', '')}",
+            f"FIRST SAMPLE: {axis.values[0]:g}   INTERVAL: {self._interval / 1000:g}   SAMPLES: "
+            f"{axis.size}",
+            f"FORMAT: {'IBM' if self._ibm else 'IEEE'} FLOAT, BIG-ENDIAN. NO-DATA SAMPLES ARE 0",
+            *lines,
+            "CDP X: BYTES 181-184   CDP Y: BYTES 185-188   SCALAR: BYTES 71-72",
+            "FIRST SAMPLE: BYTES 109-110   TIME SCALAR: BYTES 215-216",
+            "   ".join(
+                f"{d.upper()}S: {frame[d].values[0]} TO {frame[d].values[-1]}"
+                for d in self._survey.dims[:-1]
+            ),
+            f"ATTRIBUTE: {self._name} ({attrs.get('long_name', self._name)})   UNITS: "
+            f"{attrs.get('units', 'none')}",
+            f"SOURCE: {attrs.get('source', self._survey.location.name)}",
+            "PARAMETERS: "
+            + (
+                ", ".join(f"{k}={v}" for k, v in json.loads(attrs.get("parameters", "{}")).items())
+                or "none"
+            ),
+        ]
+
+    def lines(self, region: Region) -> Iterator[tuple[int, np.ndarray]]:
+        """For each line of a tile: its first trace's number in the file, and its records."""
+        survey = self._survey
+        names = [self._name, *(n for n in PER_TRACE if n in survey.fields and n != "trace_mask")]
+        tile = survey.fetch(names, region)()
+        if len(region) == 2:
+            tile, region = (
+                {name: values[None] for name, values in tile.items()},
+                (*whole([1]), *region),
+            )
+        return itertools.chain.from_iterable(
+            self._line(
+                {name: values[row - region[0].start] for name, values in tile.items()},
+                row,
+                region[1],
+            )
+            for row in range(region[0].start, region[0].stop)
+        )
+
+    def _line(
+        self, line: dict[str, np.ndarray], row: int, cols: slice
+    ) -> list[tuple[int, np.ndarray]]:
+        live = self._live[row, cols]
+        if not live.any():
+            return []
+        line = {name: values[live] for name, values in line.items()}
+        samples = line[self._name]
+        samples[~np.isfinite(samples)] = 0
+        records = np.zeros((len(samples), TRACE_HEADER + 4 * samples.shape[1]), np.uint8)
+        records[:, TRACE_HEADER:].view(">u4")[:] = (
+            to_ibm(samples) if self._ibm else samples.view(np.uint32)
+        )
+        headers = Headers(records[:, :TRACE_HEADER], ">")
+        first = int(self._line_starts[row] + self._live[row, : cols.start].sum())
+        if "trace_headers" in line:
+            headers.raw[:] = self._big_endian(line["trace_headers"])
+        else:
+            headers.view(TraceField.TRACE_SEQUENCE_FILE)[:] = first + 1 + np.arange(len(samples))
+        frame, dims = self._survey.frame, self._survey.dims
+        if len(dims) == 3:
+            headers.view(TraceField.INLINE_3D)[:] = frame.variables[dims[0]].values[row]
+            headers.view(TraceField.CROSSLINE_3D)[:] = frame.variables[dims[1]].values[cols][live]
+        self._set_vertical(headers)
+        xy = (
+            np.column_stack([line["cdp_x"], line["cdp_y"]])
+            if "cdp_x" in line
+            else np.zeros((len(samples), 2))
+        )
+        _set_coordinates(headers, np.nan_to_num(xy), self._xy_scalar)
+        return [(first, records)]
+
+    def _set_vertical(self, headers: Headers) -> None:
+        if (headers.time_scalars != self._time_scalar).any():
+            _rescale(headers, _OTHER_TIME_BYTES, "i2", headers.time_scalars, self._time_scalar)
+        headers.view(TraceField.ScalarTraceHeader, "i2")[:] = self._time_scalar
+        headers.view(TraceField.DelayRecordingTime, "i2")[:] = self._delay
+        headers.view(TraceField.TRACE_SAMPLE_COUNT, "u2")[:] = self._vertical.size
+        headers.view(TraceField.TRACE_SAMPLE_INTERVAL, "u2")[:] = self._interval
+        headers.view(TraceField.TraceIdentificationCode, "i2")[:] = 1
+
+
+def _swap_fields() -> np.ndarray:
+    """The byte permutation that turns each standard field from little- to big-endian."""
+    bounds = itertools.pairwise([*_FIELD_STARTS, TRACE_HEADER + 1])
+    return np.concatenate([np.arange(start - 1, stop - 1)[::-1] for start, stop in bounds])
+
+
+_SWAP_FIELDS = _swap_fields()
+
+
+def _stored(values: np.ndarray | float, scalars: np.ndarray | float) -> np.ndarray:
+    multiplier, divisor = scale_factor(scalars)
+    return np.rint(values * divisor / multiplier)
+
+
+def _rescale(
+    headers: Headers, places: range, kind: str, old: np.ndarray, new: np.ndarray | int
+) -> None:
+    """Keep the meaning of the other fields under a changed scalar; blank any that cannot fit."""
+    for byte in places:
+        values = _stored(scaled(headers.field(byte, kind), old), new)
+        headers.view(byte, kind)[:] = np.where(np.abs(values) <= np.iinfo(kind).max, values, 0)
+
+
+def _holds(scalar: int, values: np.ndarray | float) -> bool:
+    return bool((np.abs(scaled(_stored(values, scalar), scalar) - values) < 1e-6).all())
+
+
+def _set_coordinates(headers: Headers, xy: np.ndarray, scalar: int) -> None:
+    old = headers.field(TraceField.SourceGroupScalar, "i2")
+    if (old != scalar).any():
+        _rescale(headers, _OTHER_XY_BYTES, "i4", old, scalar)
+    headers.view(TraceField.SourceGroupScalar, "i2")[:] = scalar
+    headers.view(TraceField.CDP_X)[:], headers.view(TraceField.CDP_Y)[:] = _stored(xy, scalar).T
+
+
+def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
+    """The interval, delay and time scalar that state `axis` exactly."""
+    interval = 1000 * float(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 4000.0
+    if len(axis) > 65535:
+        raise PcdaskError(
+            f"Revision 1 SEG-Y holds 65535 samples a trace, not {len(axis)}. Select a shorter "
+            "range first."
+        )
+    if abs(interval - round(interval)) > 1e-3 or not 1 <= round(interval) <= 65535:
+        raise PcdaskError(
+            f"Revision 1 SEG-Y cannot state an interval of {interval / 1000:g}: it holds whole "
+            "thousandths up to 65.535. Ingest with another --interval."
+        )
+    if max(len(axis), interval) > 32767:
+        warnings.warn(
+            "The sample count or interval is above 32767, which some software reads as negative.",
+            PcdaskWarning,
+            stacklevel=2,
+        )
+    for scalar in (1, -10, -100, -1000, -10000, 10, 100, 1000):
+        delay = _stored(float(axis[0]), scalar)
+        if abs(delay) < 2**15 and _holds(scalar, float(axis[0])):
+            return round(interval), int(delay), scalar
+    raise PcdaskError(
+        f"SEG-Y cannot state a first sample at {axis[0]:g} in 16 bits. Select a range that starts "
+        "at a rounder value."
+    )

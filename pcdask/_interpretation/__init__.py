@@ -1,0 +1,1 @@
+"""What an interpreter takes from a cube: horizon maps, lines and lineaments."""

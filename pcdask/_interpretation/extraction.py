@@ -1,0 +1,255 @@
+"""Horizon maps and arbitrary lines: as surveys of their own, and as lazy arrays."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location, PathLike
+from pcdask._formats.horizons.picks import FILE_PARAMETERS, Grid, read_horizon
+from pcdask._formats.segy.reader import SegySurvey
+from pcdask._interpretation.sampling import (
+    LINE_COORDINATES,
+    POINTS,
+    WINDOW_PARAMETERS,
+    Piece,
+    Polyline,
+    Surface,
+    is_angle,
+)
+from pcdask._parameters import TEXT, Parameter, resolve, several
+from pcdask._survey.arrays import take_array
+from pcdask._survey.regions import Region, shape_of, whole
+from pcdask._survey.survey import Fetch, Field, Survey, fingerprint
+
+VARIABLES = Parameter(
+    "variables", None, several(TEXT, "a list of names"), "the variables to extract; all by default"
+)
+HORIZON_PARAMETERS = (*WINDOW_PARAMETERS, *FILE_PARAMETERS)
+_NEEDS_CUBE = "A horizon or line is extracted from a cube, and {} is 2D. Give it a cube."
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """A horizon file or a line's points, with their checked options."""
+
+    path: Location | tuple[tuple[float, ...], ...]
+    options: Mapping[str, Any]
+
+    @classmethod
+    def on_horizon(cls, file: PathLike | Location, given: Mapping[str, Any]) -> "Extraction":
+        return cls(Location.of(file), resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given))
+
+    @classmethod
+    def on_line(cls, points: Any, given: Mapping[str, Any]) -> "Extraction":
+        return cls(
+            POINTS.read("The line", points), resolve("line", (LINE_COORDINATES, VARIABLES), given)
+        )
+
+    def of(self, cube: Survey, computed: Collection[str] = ()) -> Survey:
+        """The extracted survey. By default it leaves out what will be `computed` on it."""
+        if len(cube.dims) != 3:
+            raise PcdaskError(_NEEDS_CUBE.format(cube.location))
+        if isinstance(cube, SegySurvey):
+            cube.scan()
+        names = self.options["variables"] or [
+            name for name in cube.variables if name not in computed
+        ]
+        return ExtractedSurvey(cube, self, names)
+
+
+class ExtractedSurvey(Survey):
+    def __init__(self, cube: Survey, extraction: Extraction, names: Sequence[str]) -> None:
+        self._cube, self.location, self.warnings = cube, cube.location, cube.warnings
+        axes = [cube.frame[dim].values for dim in cube.dims]
+        grid = Grid(axes[0], axes[1], axes[2], cube.geometry.placement)
+        options = {key: value for key, value in extraction.options.items() if key != "variables"}
+        self._held: dict[str, np.ndarray] = {}
+        self._shape: Surface | Polyline
+        if isinstance(extraction.path, Location):
+            z = read_horizon(extraction.path, grid, options)
+            self._shape, self.dims = Surface(z, grid, options), cube.dims[:2]
+            self.identity = fingerprint(
+                cube.identity, z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
+            )
+            self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in self.dims})
+            self._held["horizon"] = z.astype(np.float32)
+            self.fields = {
+                name: cube.fields[name] for name in ("cdp_x", "cdp_y") if name in cube.fields
+            }
+            self.fields["horizon"] = Field(
+                self.dims, grid.shape, "f4", dict(cube.frame[cube.dims[2]].attrs)
+            )
+            self.notes = [
+                f"{extraction.path.name} has picks on {np.isfinite(z).sum()} of {z.size} traces."
+            ]
+        else:
+            self._shape = line = Polyline(extraction.path, options["coordinates"], grid)
+            self.dims = ("trace", cube.dims[2])
+            self.identity = fingerprint(cube.identity, extraction.path, options)
+            self.frame = xr.Dataset(
+                coords=_line_coords(line, cube.xy_units) | {self.dims[1]: cube.frame[self.dims[1]]}
+            )
+            self._held |= (
+                {} if line.xy is None else {"cdp_x": line.xy[:, 0], "cdp_y": line.xy[:, 1]}
+            )
+            self.fields = {
+                n: Field(("trace",), line.shape[:1], "f8", cube.fields[n].attrs) for n in self._held
+            }
+        for name in names:
+            self.fields[name] = replace(
+                cube.variable(name), dims=self.dims, shape=self._shape.shape, chunks=None
+            )
+
+    def fingerprint(self, name: str) -> str:
+        return fingerprint(
+            self.identity, self._cube.fingerprint(name) if name in self._cube.variables else name
+        )
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        held = {
+            name: self._held[name][region[: self._held[name].ndim]]
+            for name in names
+            if name in self._held
+        }
+        sampled = {
+            name: is_angle(self.fields[name].attrs)
+            for name in names
+            if name in self._cube.variables
+        }
+        passed = [name for name in names if name not in held and name not in sampled]
+        pieces = (
+            [
+                (p, self._cube.fetch(list(sampled), p.source))
+                for p in self._shape.pieces(region)
+                if p.source
+            ]
+            if sampled
+            else []
+        )
+        direct = self._cube.fetch(passed, (*region, slice(0, 1))) if passed else dict
+        return partial(_assemble, held, direct, pieces, sampled, shape_of(region))
+
+
+def _assemble(
+    held: dict[str, np.ndarray],
+    direct: Fetch,
+    pieces: list[tuple[Piece, Fetch]],
+    angles: dict[str, bool],
+    shape: tuple[int, ...],
+) -> dict[str, np.ndarray]:
+    results = {name: np.full(shape, np.nan, np.float32) for name in angles}
+    for piece, fetch in pieces:
+        for name, values in fetch().items():
+            results[name][piece.target] = piece.sample(values, angles[name])
+    return held | direct() | results
+
+
+def _line_coords(line: Polyline, units: str) -> dict[str, Any]:
+    units = "bins" if line.xy is None else units or "m"
+    return {
+        "trace": np.arange(1, line.shape[0] + 1),
+        "distance": ("trace", line.distance, {"units": units}),
+    }
+
+
+def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
+    taken = take_array(data)
+    cube, dims = taken.data, taken.dims
+    if cube.ndim != 3:
+        raise PcdaskError(_NEEDS_CUBE.format("this array"))
+    inlines, crosslines, vertical = (cube[dim].values for dim in dims)
+    geometry = taken.geometry
+    return cube, Grid(inlines, crosslines, vertical, geometry.placement), geometry.length_units
+
+
+def _sampled(cube: xr.DataArray, shape: Surface | Polyline) -> Any:
+    lazy = isinstance(cube.data, da.Array)
+    rows: dict[int, list[Any]] = {}
+    for piece in shape.pieces(whole(shape.shape)):
+        size = shape_of(piece.target)
+        if piece.source is None:
+            part = np.full(size, np.nan, np.float32)
+        elif lazy:
+            part = (
+                cube.data[piece.source]
+                .rechunk(-1)
+                .map_blocks(
+                    piece.sample,
+                    is_angle(cube.attrs),
+                    drop_axis=2,
+                    chunks=size,
+                    meta=np.empty((0, 0), np.float32),
+                )
+            )
+        else:
+            part = piece.sample(cube.data[piece.source], is_angle(cube.attrs))
+        rows.setdefault(piece.target[0].start, []).append(part)
+    return (da if lazy else np).block(list(rows.values()))
+
+
+def along_horizon(
+    data: xr.DataArray,
+    horizon: PathLike | xr.DataArray,
+    *,
+    offset: float = 0.0,
+    window: float = 0.0,
+    statistic: str = "mean",
+    **file_options: Any,
+) -> xr.DataArray:
+    """The map of a cube on a horizon. Dask in gives Dask out, reading only what it touches.
+
+    Parameters
+    ----------
+    data
+        A cube of any variable.
+    horizon
+        A text file of inline, crossline, z or of x, y, z; or a map of z on the cube's lines.
+    offset, window, statistic
+        Shift the horizon down by `offset`, and take the ``"mean"``, ``"rms"``, ``"min"`` or
+        ``"max"`` over a `window` centred there. Both are in the vertical axis' units.
+    **file_options
+        ``columns``, ``decimal``, ``null`` and ``z_scale``, for a file that is ambiguous.
+    """
+    options = resolve(
+        "horizon",
+        HORIZON_PARAMETERS,
+        {"offset": offset, "window": window, "statistic": statistic} | file_options,
+    )
+    cube, grid, _ = _cube_and_grid(data)
+    plane = cube.isel({cube.dims[2]: 0}, drop=True)
+    if not isinstance(horizon, xr.DataArray):
+        z = read_horizon(Location.of(horizon), grid, options)
+    elif set(horizon.dims) == set(plane.dims):
+        z = horizon.reindex_like(plane).transpose(*plane.dims).values.astype(float)
+    else:
+        raise PcdaskError(f"The horizon has dimensions {horizon.dims}. Give it {plane.dims}.")
+    coords = {**plane.coords, "horizon": (plane.dims, z, cube[cube.dims[2]].attrs)}
+    return xr.DataArray(
+        _sampled(cube, Surface(z, grid, options)), coords, plane.dims, data.name, data.attrs
+    )
+
+
+def along_line(
+    data: xr.DataArray, points: Sequence[Sequence[float]], *, coordinates: str = "lines"
+) -> xr.DataArray:
+    """The section of a cube along a polyline, as (trace, time) with a ``distance`` coordinate.
+
+    `points` are (inline, crossline), or (x, y) with ``coordinates="xy"``. Traces are a bin apart
+    and interpolated bilinearly. Dask in gives Dask out.
+    """
+    cube, grid, units = _cube_and_grid(data)
+    line = Polyline(points, LINE_COORDINATES.kind.read("coordinates", coordinates), grid)
+    vertical = str(cube.dims[2])
+    coords = _line_coords(line, units) | {vertical: cube[vertical].variable}
+    coords |= (
+        {}
+        if line.xy is None
+        else {"cdp_x": ("trace", line.xy[:, 0]), "cdp_y": ("trace", line.xy[:, 1])}
+    )
+    return xr.DataArray(_sampled(cube, line), coords, ("trace", vertical), data.name, data.attrs)

@@ -1,0 +1,87 @@
+"""Lineaments: the crests of a phase congruency map, as GeoJSON lines."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from skimage.measure import approximate_polygon
+
+from pcdask._errors import PcdaskError
+from pcdask._kernels import ridges
+from pcdask._parameters import POSITIVE, Parameter, number, resolve
+from pcdask._survey.arrays import take_array
+from pcdask._survey.placement import apply_affine, ground_steps
+
+PARAMETERS = (
+    Parameter(
+        "threshold",
+        0.2,
+        POSITIVE,
+        "a line must reach this strength, and goes on down to a third of it",
+    ),
+    Parameter("min_length", 10.0, number(2), "the shortest line kept, in cells"),
+)
+_CLASSES = ("weak", "moderate", "strong")
+
+
+def lineaments(
+    data: xr.DataArray, *, threshold: float = 0.2, min_length: float = 10.0
+) -> dict[str, Any]:
+    """Thin a map of phase congruency and trace it into lines.
+
+    Parameters
+    ----------
+    data
+        A 2D map whose high values are features: of a grid, a time slice or a horizon.
+    threshold
+        A line must reach this value somewhere, and goes on down to a third of it.
+    min_length
+        The shortest line kept, in cells.
+
+    Returns
+    -------
+    dict
+        A GeoJSON FeatureCollection in the map's own coordinates, ordered from weak to strong.
+        Each line has ``length`` (in map units; metres on a geographic grid), ``azimuth`` (0 to
+        180 degrees from north), ``strength`` (the mean value on it), ``rank`` (1 is the weakest)
+        and ``class`` (the weak, moderate or strong third).
+    """
+    options = resolve("lineaments", PARAMETERS, {"threshold": threshold, "min_length": min_length})
+    taken = take_array(data)
+    if not taken.unplaced.is_map:
+        raise PcdaskError(
+            "Lineaments are traced on a map. Select a time slice or extract a horizon first."
+        )
+    data, matrix, units = taken.data, taken.geometry.placement, taken.geometry.length_units
+    if matrix is None:  # line numbers or indices: the first axis is north
+        rows, cols = (data[dim].values for dim in taken.dims)
+        matrix = np.array(
+            [[cols[0], rows[0]], [0, np.diff(rows[:2]).sum()], [np.diff(cols[:2]).sum(), 0]], float
+        )
+    steps, values = ground_steps(matrix, units), np.asarray(data.values, np.float32)
+    features: list[dict[str, Any]] = []
+    for path in ridges.trace(values, options["threshold"] / 3, options["threshold"]):
+        corners = approximate_polygon(path, 0.75)
+        if np.hypot(*np.diff(corners, axis=0).T).sum() < options["min_length"]:
+            continue
+        east, north = np.linalg.svd((path - path.mean(axis=0)) @ steps, full_matrices=False)[2][0]
+        properties = {
+            "length": float(f"{np.hypot(*(np.diff(corners, axis=0) @ steps).T).sum():.6g}"),
+            "azimuth": round(float(np.degrees(np.arctan2(east, north)) % 180), 1) % 180,
+            "strength": round(float(values[tuple(path.astype(int).T)].mean()), 4),
+        }
+        geometry = {
+            "type": "LineString",
+            "coordinates": apply_affine(matrix, *corners.T).round(7).tolist(),
+        }
+        features.append({"type": "Feature", "properties": properties, "geometry": geometry})
+    features.sort(key=lambda feature: feature["properties"]["strength"])
+    for index, feature in enumerate(features):
+        feature["properties"] |= {
+            "rank": index + 1,
+            "class": _CLASSES[(3 * index + 2) // len(features)],
+        }
+    collection: dict[str, Any] = {"type": "FeatureCollection"}
+    if "spatial_ref" in data.coords and (wkt := data.spatial_ref.attrs.get("crs_wkt")):
+        collection["crs"] = {"type": "name", "properties": {"name": wkt}}
+    return collection | {"features": features}

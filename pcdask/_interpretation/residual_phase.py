@@ -1,0 +1,82 @@
+"""How far a survey is turned from zero phase."""
+
+from collections.abc import Sequence
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._kernels import analytic
+from pcdask._parameters import RANGE, number
+from pcdask._survey.arrays import take_array
+
+_EDGES = np.linspace(-90, 90, 91)
+
+
+def _tally(traces: np.ndarray, window: slice, strength: float) -> np.ndarray:
+    """The histogram's counts, then the sums of the doubled angles' cosines and sines."""
+    angles = analytic.peak_rotations(np.asarray(traces, np.float32), window, strength).astype(float)
+    doubled = np.radians(2 * angles)
+    return np.append(
+        np.histogram(angles, _EDGES)[0], [np.cos(doubled).sum(), np.sin(doubled).sum()]
+    )
+
+
+def residual_phase(
+    data: xr.DataArray, *, window: Sequence[float] | None = None, strength: float = 0.7
+) -> xr.Dataset:
+    """Estimate how far the data are turned from zero phase, from strong envelope peaks.
+
+    Parameters
+    ----------
+    data
+        Amplitude with whole traces. Dask in gives Dask out.
+    window
+        The first and last time or depth at which to use peaks.
+    strength
+        Use peaks of at least this fraction of their trace's strongest in the window.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``residual_phase``, -90 to 90 degrees, which ``phase_rotation(data, angle=-it)`` undoes;
+        ``concentration``, from 0 (the peaks disagree) to 1; and ``histogram``, the count of
+        peaks over ``angle``. Polarity cannot be told from the data.
+    """
+    ordered = take_array(data, section=True).data
+    strength = number(0, 1).read("strength", strength)
+    axis = ordered[ordered.dims[-1]].values
+    low, high = RANGE.read("window", window) if window is not None else (None, None)
+    inside = np.flatnonzero(
+        (axis >= (-np.inf if low is None else low)) & (axis <= (np.inf if high is None else high))
+    )
+    if not inside.size:
+        raise PcdaskError(
+            f"The window holds no samples. Choose one within {axis.min():g} to {axis.max():g}."
+        )
+    tiles = da.asarray(ordered.data).rechunk(
+        (*[128 if ordered.ndim == 3 else 4096] * (ordered.ndim - 1), -1)
+    )
+    tally, span = dask.delayed(_tally, pure=True), slice(inside[0], inside[-1] + 1)
+    parts = [
+        da.from_delayed(tally(tile, span, strength), (len(_EDGES) + 1,), float)
+        for tile in tiles.to_delayed().ravel()
+    ]
+    total = da.stack(parts).sum(axis=0)
+    counts, cos, sin = total[:-2], total[-2], total[-1]
+    peaks = da.where(counts.sum() > 0, counts.sum(), np.nan)
+    result = xr.Dataset(
+        {
+            "residual_phase": (
+                (),
+                da.degrees(da.arctan2(sin, cos)) / 2 + 0 * peaks,
+                {"units": "degrees"},
+            ),
+            "concentration": ((), da.hypot(cos, sin) / peaks),
+            "histogram": ("angle", counts.astype(np.int64)),
+        },
+        {"angle": ("angle", (_EDGES[1:] + _EDGES[:-1]) / 2, {"units": "degrees"})},
+    )
+    return result if isinstance(ordered.data, da.Array) else result.compute()

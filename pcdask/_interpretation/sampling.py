@@ -1,0 +1,163 @@
+"""Sample a cube on a horizon or along a polyline, in pieces that touch few chunks."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pcdask._errors import PcdaskError
+from pcdask._formats.horizons.picks import Grid
+from pcdask._parameters import NUMBER, Kind, Parameter, choice, number, several
+from pcdask._survey.placement import apply_affine
+from pcdask._survey.regions import Region, blocks, shape_of, shifted
+
+_TILE = 128
+_SECTION_TRACES = 64
+WINDOW_PARAMETERS = (
+    Parameter("offset", 0.0, NUMBER, "shift the horizon down by this much, in ms or depth units"),
+    Parameter("window", 0.0, number(0), "length of a window centred on it; 0 takes one value"),
+    Parameter(
+        "statistic",
+        "mean",
+        choice("mean", "rms", "min", "max"),
+        "of the window: mean, rms, min or max",
+    ),
+)
+_POINT = several(NUMBER).where("", lambda point: len(point) == 2)
+POINTS = Kind(
+    "two or more points, such as '300,400 350,620'",
+    lambda value: tuple(map(_POINT.convert, value.split() if isinstance(value, str) else value)),
+).where("two or more points, such as '300,400 350,620'", lambda points: len(set(points)) >= 2)
+LINE_COORDINATES = Parameter(
+    "coordinates",
+    "lines",
+    choice("lines", "xy"),
+    "what the points are: lines (inline, crossline) or xy",
+)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """`sample(cube[source], is_angle)` gives the part `target`, which is NaN with no `source`."""
+
+    target: Region
+    source: Region | None
+    sample: Callable[[np.ndarray, bool], np.ndarray]
+
+
+def is_angle(attrs: Mapping[str, Any]) -> bool:
+    """Angles wrap round, so they take the nearest sample instead of being interpolated."""
+    return attrs.get("units") in ("degrees", "radians")
+
+
+class Surface:
+    def __init__(self, z: np.ndarray, grid: Grid, options: Mapping[str, Any]) -> None:
+        axis = grid.vertical
+        interval = float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
+        self.shape, self._samples = grid.shape, len(axis)
+        self._position = (z + options["offset"] - axis[0]) / interval
+        self._reach = min(math.floor(options["window"] / 2 / abs(interval) + 1e-9), len(axis))
+        self._statistic = options["statistic"]
+
+    def pieces(self, region: Region) -> list[Piece]:
+        found = []
+        for target in blocks(shape_of(region), (_TILE, _TILE)):
+            position = self._position[shifted(target, region)]
+            position = np.where(
+                (position >= -1e-6) & (position <= self._samples - 1 + 1e-6), position, np.nan
+            )
+            source, top = None, 0
+            if np.isfinite(position).any():
+                top = max(math.floor(np.nanmin(position)) - self._reach, 0)
+                bottom = min(math.ceil(np.nanmax(position)) + self._reach + 1, self._samples)
+                source = (*shifted(target, region), slice(top, bottom))
+            found.append(
+                Piece(
+                    target,
+                    source,
+                    partial(_on_surface, position - top, self._reach, self._statistic),
+                )
+            )
+        return found
+
+
+def _on_surface(
+    position: np.ndarray, reach: int, statistic: str, cube: np.ndarray, nearest: bool
+) -> np.ndarray:
+    if nearest and reach:
+        raise PcdaskError("Angles cannot be averaged over a window. Extract them with no window.")
+    at = np.round(position, 0 if nearest else 6)[..., None] + np.arange(-reach, reach + 1)
+    inside = (at >= 0) & (at <= cube.shape[2] - 1)
+    at = np.where(inside, at, 0)
+    above, below = (
+        np.take_along_axis(cube, edge(at).astype(int), 2) for edge in (np.floor, np.ceil)
+    )
+    values = np.where(inside, above + (below - above) * (at % 1), np.nan)
+    if statistic in ("min", "max"):
+        return (
+            (np.fmin if statistic == "min" else np.fmax).reduce(values, axis=2).astype(np.float32)
+        )
+    count = np.isfinite(values).sum(axis=2)
+    mean = np.nansum(values**2 if statistic == "rms" else values, axis=2) / np.where(
+        count, count, np.nan
+    )
+    return (np.sqrt(mean) if statistic == "rms" else mean).astype(np.float32)
+
+
+class Polyline:
+    """Evenly spaced traces along a path, no further apart than the shorter side of a bin."""
+
+    def __init__(self, points: Any, coordinates: str, grid: Grid) -> None:
+        given = np.array(POINTS.read("The line", points))
+        corners = grid.from_lines(given) if coordinates == "lines" else grid.from_xy(given)
+        if not (inside := grid.holds(corners)).all():
+            other = "xy" if coordinates == "lines" else "lines"
+            raise PcdaskError(
+                f"The point {tuple(given[~inside][0].tolist())} lies outside {grid}. Move it, or "
+                f"set coordinates to {other}."
+            )
+        steps = (
+            np.eye(2)
+            if grid.placement is None or not np.linalg.det(grid.placement[1:])
+            else grid.placement[1:]
+        )
+        along = np.concatenate([[0], np.cumsum(np.hypot(*(np.diff(corners, axis=0) @ steps).T))])
+        self.distance = np.linspace(
+            0, along[-1], 1 + max(1, round(along[-1] / np.hypot(*steps.T).min()))
+        )
+        indices = np.column_stack([np.interp(self.distance, along, column) for column in corners.T])
+        self.indices = np.round(indices.clip(0, np.array(grid.shape) - 1), 6)
+        self.xy = None if grid.placement is None else apply_affine(grid.placement, *self.indices.T)
+        self.shape = (len(self.distance), len(grid.vertical))
+
+    def pieces(self, region: Region) -> list[Piece]:
+        found = []
+        for target in blocks(shape_of(region), (_SECTION_TRACES, self.shape[1])):
+            indices = self.indices[shifted(target, region)[0]]
+            low, high = (
+                np.floor(indices.min(axis=0)).astype(int),
+                np.ceil(indices.max(axis=0)).astype(int) + 1,
+            )
+            source = (slice(int(low[0]), int(high[0])), slice(int(low[1]), int(high[1])), region[1])
+            found.append(Piece(target, source, partial(_between_traces, indices - low)))
+        return found
+
+
+def _between_traces(indices: np.ndarray, cube: np.ndarray, nearest: bool) -> np.ndarray:
+    """Bilinear among the live traces; no-data where the nearest trace is."""
+    closest = cube[tuple(np.rint(indices).astype(int).T)]
+    if nearest:
+        return closest.astype(np.float32)
+    total, weights = np.zeros(closest.shape), np.zeros(closest.shape)
+    for corner in np.ndindex(2, 2):
+        cells = np.floor(indices).astype(int) + corner
+        weight = (1 - np.abs(indices - cells)).prod(axis=1)[:, None]
+        traces = cube[tuple(np.minimum(cells, np.array(cube.shape[:2]) - 1).T)]
+        total += weight * np.nan_to_num(traces)
+        weights += weight * np.isfinite(traces)
+    return np.where(np.isfinite(closest), total / np.maximum(weights, 1e-9), np.nan).astype(
+        np.float32
+    )

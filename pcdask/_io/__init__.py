@@ -1,1 +1,0 @@
-"""Reading and writing: SEG-Y, stores, grids and horizons."""

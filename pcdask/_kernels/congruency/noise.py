@@ -1,0 +1,131 @@
+"""Kovesi's noise threshold, from a whole slice or pooled over its tiles."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pcdask._kernels.congruency.filters import Scales
+from pcdask._kernels.congruency.spectrum import Spectrum
+
+EPSILON = np.float32(1e-9)  # guards divisions; slices are scaled to +-1, so it has no units
+FLOOR = 1e-5  # of half the slice's range: float32 rounding stays below it
+_MEDIAN_PER_SIGMA = math.sqrt(math.log(4))
+_MODE_BINS = 50
+_DROPPED_BITS = 16  # pooled amplitudes keep 7 bits of mantissa: bins under 1% wide
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What oriented and monogenic phase congruency have in common."""
+
+    scales: Scales = field(default_factory=Scales)
+    noise: str | float = "median"
+    noise_factor: float = 2.0
+    spread_cutoff: float = 0.5
+    spread_gain: float = 10.0
+    least_threshold: float = 0.0  # in the data's units
+
+    def threshold(self, sigma: float) -> float:
+        """Mean plus k deviations of the noise energy, from the finest scale's Rayleigh sigma."""
+        total = sigma * sum(self.scales.multiplier**-s for s in range(self.scales.count))
+        return total * (math.sqrt(math.pi / 2) + self.noise_factor * math.sqrt(2 - math.pi / 2))
+
+
+class SliceNoise:
+    """Estimates the noise from the slice in hand."""
+
+    pooled = False
+
+    def threshold(
+        self, channel: int, finest: np.ndarray, spectrum: Spectrum, tuning: Tuning
+    ) -> np.float32:
+        """The energy to subtract. `finest`, the smallest scale's amplitude in strips, is spoilt."""
+        if not isinstance(tuning.noise, str):
+            return np.float32(tuning.noise / spectrum.unit)
+        np.copyto(finest, np.inf, where=spectrum.unused)
+        sigma, floor = self._measure(channel, finest, spectrum, tuning.noise)
+        return np.float32(
+            max(tuning.threshold(sigma), floor, tuning.least_threshold / spectrum.unit)
+        )
+
+    def _measure(
+        self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str
+    ) -> tuple[float, float]:
+        values, count = finest.ravel(), spectrum.live_count
+        if method == "mode":
+            return _mode(values[np.isfinite(values)], None), FLOOR
+        # Non-negative floats sort as their bits do, and integers select faster.
+        values.view(np.int32).partition(count // 2)
+        return float(values[count // 2]) / _MEDIAN_PER_SIGMA, FLOOR
+
+
+def _mode(values: np.ndarray, weights: np.ndarray | None) -> float:
+    counts, edges = np.histogram(values, _MODE_BINS, (0, float(values.max())), weights=weights)
+    peak = int(counts.argmax())
+    return float(edges[peak] + edges[peak + 1]) / 2
+
+
+@dataclass
+class Tally:
+    """A sparse histogram of amplitudes in data units, with the range of the data behind them."""
+
+    bins: np.ndarray
+    counts: np.ndarray
+    low: float
+    high: float
+
+    def __add__(self, other: "Tally") -> "Tally":
+        bins, place = np.unique(np.concatenate([self.bins, other.bins]), return_inverse=True)
+        counts = np.bincount(place, np.concatenate([self.counts, other.counts]), len(bins))
+        return Tally(bins, counts, min(self.low, other.low), max(self.high, other.high))
+
+    def level(self, method: str) -> tuple[float, float]:
+        """The Rayleigh sigma and the floor, in data units."""
+        lower, upper = (((self.bins + k).astype("u4") << _DROPPED_BITS).view("f4") for k in (0, 1))
+        floor = FLOOR * (self.high - self.low) / 2
+        if method == "mode":
+            return _mode((lower + upper) / 2, self.counts), floor
+        below = np.cumsum(self.counts)
+        at = int(np.searchsorted(below, below[-1] / 2))
+        excess = (below[at] - below[-1] / 2) / self.counts[at]
+        return float(upper[at] - excess * (upper[at] - lower[at])) / _MEDIAN_PER_SIGMA, floor
+
+
+class NoiseSurvey(SliceNoise):
+    """First pass over a tile: tallies the amplitudes in its `core`, for each channel."""
+
+    pooled = True
+
+    def __init__(self, core: tuple[slice, slice]) -> None:
+        self._core = core
+        self.tallies: dict[int, Tally] = {}
+
+    def _measure(
+        self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str
+    ) -> tuple[float, float]:
+        values = spectrum.image(finest)[self._core]
+        values = values[np.isfinite(values)] * np.float32(spectrum.unit)
+        if values.size:
+            counts = np.bincount(values.view(np.uint32) >> _DROPPED_BITS)
+            bins = np.flatnonzero(counts)
+            self.tallies[channel] = Tally(bins, counts[bins], spectrum.low, spectrum.high)
+        return 0.0, FLOOR
+
+
+class KnownNoise(SliceNoise):
+    """Second pass over a tile: uses the levels found for the whole slice."""
+
+    def __init__(self, levels: dict[int, tuple[float, float]]) -> None:
+        self._levels = levels
+
+    def _measure(
+        self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str
+    ) -> tuple[float, float]:
+        sigma, floor = self._levels.get(channel, (0.0, 0.0))
+        return sigma / spectrum.unit, max(floor / spectrum.unit, FLOOR)
+
+
+def nothing_to_find(spectrum: Spectrum, noise: SliceNoise) -> bool:
+    """Whether filtering can be skipped. A flat tile still counts towards its slice's noise."""
+    return spectrum.live_count == 0 or (spectrum.flat and not noise.pooled)

@@ -1,0 +1,163 @@
+"""Eigenstructure and semblance coherence. Cubes here are (sample, inline, crossline)."""
+
+import numpy as np
+
+from pcdask._kernels.discontinuity.eigenvalue import LANES, largest_share, workspace
+from pcdask._kernels.jit import jit
+from pcdask._kernels.simd.scalar import ONE, ZERO, f32, smaller
+from pcdask._kernels.simd.vectors import loader, store
+
+_load_from = loader(LANES, step=1)
+_SAMPLES_AT_ONCE = 4  # keeps the covariances of three lines in cache
+
+
+def coherence(
+    cube: np.ndarray, window: tuple[int, int, int], method: str, keep: slice = slice(None)
+) -> np.ndarray:
+    """Coherence of the samples `keep`, over `window` (inlines, crosslines, samples).
+
+    Missing neighbours are left out, a window with no energy is 1, and NaN stays NaN.
+    """
+    first, stop, _ = keep.indices(len(cube))
+    result = np.empty((stop - first, *cube.shape[1:]), f32)
+    cube, gain = np.ascontiguousarray(cube, f32), safe_gain(cube)
+    if method == "semblance":
+        _semblance(cube, gain, window, first, result)
+        return result
+    for z in range(0, len(result), _SAMPLES_AT_ONCE):
+        _eigenstructure(cube, gain, window, first + z, result[z : z + _SAMPLES_AT_ONCE])
+    return result
+
+
+def safe_gain(cube: np.ndarray) -> f32:
+    """A power of two that keeps squares inside float32. It changes no bit of any ratio."""
+    peak = max(abs(np.fmax.reduce(cube, None)), abs(np.fmin.reduce(cube, None)))
+    if np.isinf(peak):
+        peak = np.abs(cube[np.isfinite(cube)]).max(initial=0)
+    return f32(2.0 ** min(40 - int(np.frexp(peak)[1]), 126)) if peak > 0 else ONE
+
+
+@jit
+def _load_line(cube: np.ndarray, gain: f32, top: int, y: int, left: int, line: np.ndarray) -> None:
+    """Inline `y` from sample `top`, `left` places in, with zeros for whatever is missing."""
+    line.fill(0)
+    if 0 <= y < cube.shape[1]:
+        for z in range(max(top, 0), min(top + len(line), len(cube))):
+            source, target = cube[z, y], line[z - top, left:]
+            for x in range(source.size):
+                target[x] = source[x] * gain if np.isfinite(source[x]) else ZERO
+
+
+@jit
+def _eigenstructure(
+    cube: np.ndarray, gain: f32, window: tuple[int, int, int], first: int, result: np.ndarray
+) -> None:
+    """Largest eigenvalue over the trace of the covariance between the window's traces.
+
+    A covariance depends only on one trace and the lag to the other, so each is summed once and
+    shared by all the windows that hold that pair.
+    """
+    wy, wx, wz = window
+    count, rows, cols = result.shape
+    span = (-(-cols // LANES) + 1) * LANES
+    width = span + 2 * wx
+    lines = np.zeros((wy, count + wz - 1, width), f32)
+    pairs = np.zeros((count, wy, wy, 2 * wx - 1, span), f32)  # (sample, line, lag y, lag x, x)
+    matrix = np.zeros((wy * wx, wy * wx, LANES), f32)
+    work, share = workspace(wy * wx), np.empty(LANES, f32)
+    for newest in range(rows + wy - 1):
+        line = lines[newest % wy]
+        _load_line(cube, gain, first - wz // 2, newest - wy // 2, wx - 1 + wx // 2, line)
+        y = newest - wy + 1
+        sources = _pair_places(y, wy, wx, span)
+        for z in range(count):
+            covariances = pairs[z]
+            for lag_y in range(wy):
+                other = lines[(newest - lag_y) % wy]
+                for lag_x in range(2 * wx - 1 if lag_y else wx):
+                    target = covariances[newest % wy, lag_y, lag_x]
+                    for x in range(0, span, LANES):
+                        a, b = z * width + x + wx - 1, z * width + x + lag_x
+                        total = _load_from(line, a) * _load_from(other, b)
+                        for t in range(width, wz * width, width):
+                            total += _load_from(line, a + t) * _load_from(other, b + t)
+                        store(target, x // LANES, total)
+            if y < 0:
+                continue
+            for start in range(0, cols, LANES):
+                for i in range(wy * wx):
+                    for j in range(i + 1):
+                        store(
+                            matrix, i * wy * wx + j, _load_from(covariances, sources[i, j] + start)
+                        )
+                largest_share(matrix, work, share)
+                centre, target = cube[first + z, y, start:], result[z, y, start:]
+                for lane in range(min(LANES, cols - start)):
+                    target[lane] = share[lane] if np.isfinite(centre[lane]) else f32(np.nan)
+
+
+@jit
+def _pair_places(y: int, wy: int, wx: int, span: int) -> np.ndarray:
+    """Where the covariance of traces i and j lies, for the first window of line `y`."""
+    places = np.zeros((wy * wx, wy * wx), np.int64)
+    for i in range(wy * wx):
+        for j in range(i + 1):
+            (iy, ix), (jy, jx) = divmod(i, wx), divmod(j, wx)
+            lag = ((y + iy) % wy * wy + iy - jy) * (2 * wx - 1) + jx - ix + wx - 1
+            places[i, j] = lag * span + ix
+    return places
+
+
+@jit
+def _semblance(
+    cube: np.ndarray, gain: f32, window: tuple[int, int, int], first: int, result: np.ndarray
+) -> None:
+    """Sum over time of (sum of traces)^2, over that of (live traces x sum of squares)."""
+    wy, wx, wz = window
+    count, rows, cols = result.shape
+    stacked, energy = np.zeros((count + wz - 1, cols), f32), np.zeros((count + wz - 1, cols), f32)
+    span = cols + wx - 1
+    sums, squares, live = np.zeros(span, f32), np.zeros(span, f32), np.zeros(span, f32)
+    a, b, c = np.empty(cols, f32), np.empty(cols, f32), np.empty(cols, f32)
+    top = first - wz // 2
+    for y in range(rows):
+        for z in range(max(top, 0), min(top + len(stacked), len(cube))):
+            s, q, n = sums[wx // 2 :], squares[wx // 2 :], live[wx // 2 :]
+            s.fill(0)
+            q.fill(0)
+            n.fill(0)
+            for j in range(max(y - wy // 2, 0), min(y + wy // 2 + 1, rows)):
+                source = cube[z, j]
+                for x in range(cols):
+                    present = np.isfinite(source[x])
+                    value = source[x] * gain if present else ZERO
+                    s[x] += value
+                    q[x] += value * value
+                    n[x] += ONE if present else ZERO
+            _sum_across(sums, wx, a)
+            _sum_across(squares, wx, b)
+            _sum_across(live, wx, c)
+            for x in range(cols):
+                stacked[z - top, x], energy[z - top, x] = a[x] * a[x], b[x] * c[x]
+        for z in range(count):
+            a.fill(0)
+            b.fill(0)
+            for t in range(z, z + wz):
+                numerator, denominator = stacked[t], energy[t]
+                for x in range(cols):
+                    a[x] += numerator[x]
+                    b[x] += denominator[x]
+            centre, target = cube[first + z, y], result[z, y]
+            for x in range(cols):
+                ratio = smaller(a[x] / b[x], ONE) if b[x] > ZERO else ONE
+                target[x] = ratio if np.isfinite(centre[x]) else f32(np.nan)
+
+
+@jit
+def _sum_across(values: np.ndarray, width: int, total: np.ndarray) -> None:
+    for x in range(total.size):
+        total[x] = values[x]
+    for shift in range(1, width):
+        shifted = values[shift:]
+        for x in range(total.size):
+            total[x] += shifted[x]

@@ -1,0 +1,1 @@
+"""Detectors that work on the cube as a whole."""

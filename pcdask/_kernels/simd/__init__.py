@@ -1,0 +1,1 @@
+"""The machinery under the formulas: vectors, transforms and work arrays."""

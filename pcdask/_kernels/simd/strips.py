@@ -1,0 +1,135 @@
+"""Two-dimensional transforms, one cache-sized strip at a time.
+
+An image is held as strips of `LANES` columns: (strip, row, lane). Its spectrum is held as strips
+of `LANES` row frequencies: (strip, column frequency, real or imaginary, lane). Strips that a
+filter zeroes are never transformed, and neither are the columns of padding. Each formula is
+applied to a finished strip while it is still in cache.
+"""
+
+import numpy as np
+
+from pcdask._kernels.jit import inline, jit
+from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, invert, load, load_complex
+from pcdask._kernels.simd.scalar import ZERO, f32
+from pcdask._kernels.simd.scratch import allocate, scratch
+from pcdask._kernels.simd.vectors import join, split, store, transposed
+
+
+def strip_count(size: int) -> int:
+    return -(-size // LANES)
+
+
+def to_strips(image: np.ndarray) -> np.ndarray:
+    """(row, column) as (strip, row, lane), with zeros past the last column."""
+    padded = np.pad(image, ((0, 0), (0, -image.shape[1] % LANES)))
+    return np.ascontiguousarray(padded.reshape(len(image), -1, LANES).swapaxes(0, 1))
+
+
+def from_strips(strips: np.ndarray, columns: int) -> np.ndarray:
+    image = np.empty((strips.shape[1], len(strips) * LANES), f32)
+    _lay_side_by_side(strips, image)
+    return image[:, :columns]
+
+
+@jit
+def _lay_side_by_side(strips: np.ndarray, image: np.ndarray) -> None:
+    count, rows = strips.shape[:2]
+    for top in range(0, rows, 8):
+        for strip in range(count):
+            for y in range(top, min(top + 8, rows)):
+                store(image, y * count + strip, load(strips, strip * rows + y))
+
+
+def signals(bands: int, length: int) -> np.ndarray:
+    """Work space for `invert`. Its length is rounded up to whole strips, with zeros."""
+    work = scratch("signals", (bands, strip_count(length) * LANES, 2, LANES))
+    work[:, length:] = 0
+    return work
+
+
+def halfway(strips: int, bands: int, kept: int) -> np.ndarray:
+    """Work space between the two directions, for `kept` strips of the first."""
+    return scratch("halfway", (strips, bands, kept * LANES, 2, LANES))
+
+
+def places_of(kept: np.ndarray, factors: Factorisation) -> np.ndarray:
+    """Where `second_direction` puts each lane of the `kept` strips, and then all the others."""
+    places = np.arange(strip_count(len(factors.places)) * LANES)
+    places[: len(factors.places)] = factors.places
+    by_strip = places.reshape(-1, LANES)
+    return np.concatenate([by_strip[kept], np.delete(by_strip, kept, 0)]).ravel()
+
+
+@inline
+def _transpose(source: np.ndarray, i: int, target: np.ndarray, j: int) -> None:
+    """Every other vector from `i`, as a square, to every other vector from `j`."""
+    square = transposed((
+        load(source, i), load(source, i + 2), load(source, i + 4), load(source, i + 6),
+        load(source, i + 8), load(source, i + 10), load(source, i + 12), load(source, i + 14),
+    ))  # fmt: skip
+    for k in range(LANES):
+        store(target, j + 2 * k, square[k])
+
+
+@jit
+def first_direction(
+    signal: np.ndarray, factors: Factorisation, first_pass: np.ndarray, band: int, k: int
+) -> None:
+    """Transform the k-th kept strip of a band, and put it in `first_pass`, from `halfway`."""
+    invert(signal[: len(factors.places)], factors)
+    strips, bands, length = first_pass.shape[:3]
+    for strip in range(strips):
+        place = (strip * bands + band) * length + k * LANES
+        for part in range(2):
+            _transpose(signal, 2 * strip * LANES + part, first_pass, 2 * place + part)
+
+
+@jit
+def second_direction(
+    first_pass: np.ndarray, places: np.ndarray, factors: Factorisation, work: np.ndarray
+) -> None:
+    """Finish every band of one strip of `first_pass`, in `work`."""
+    bands, kept = first_pass.shape[:2]
+    for band in range(bands):
+        source, signal = first_pass[band], work[band]
+        for i in range(kept):
+            store(signal, places[i], load_complex(source, i))
+        nothing = load_complex(source, 0) * ZERO
+        for i in range(kept, len(places)):
+            store(signal, places[i], nothing)
+        invert(signal[: len(factors.places)], factors)
+
+
+def forward(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The spectrum of an image of `shape` whose rows are whole strips long."""
+    rows, cols = map(strip_count, shape)
+    spectrum = allocate((rows, cols * LANES, 2, LANES))
+    first_pass, down, across = halfway(rows, 1, cols), factorise(shape[0]), factorise(shape[1])
+    _forward_down(image, down, signals(1, shape[0])[0], first_pass)
+    _forward_across(first_pass, places_of(np.arange(cols), across), across, spectrum)
+    return spectrum
+
+
+@jit
+def _forward_down(
+    image: np.ndarray, factors: Factorisation, signal: np.ndarray, first_pass: np.ndarray
+) -> None:
+    count = image.shape[1] // LANES
+    for strip in range(count):
+        for y in range(len(image)):
+            samples = load(image, y * count + strip)
+            store(signal, factors.places[y], join(samples, samples * ZERO))
+        first_direction(signal, factors, first_pass, 0, strip)
+
+
+@jit
+def _forward_across(
+    first_pass: np.ndarray, places: np.ndarray, factors: Factorisation, spectrum: np.ndarray
+) -> None:
+    """For a real image, the forward transform is the conjugate of the inverse one."""
+    for strip in range(len(spectrum)):
+        signal = spectrum[strip : strip + 1]
+        second_direction(first_pass[strip], places, factors, signal)
+        for x in range(signal.shape[1]):
+            real, imaginary = split(load_complex(signal, x))
+            store(signal, x, join(real, -imaginary))

@@ -1,0 +1,1 @@
+"""The one model of a survey: its axes, units, bins and place on the map."""

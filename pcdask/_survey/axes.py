@@ -1,0 +1,36 @@
+"""Which axis is which, by its name."""
+
+from collections.abc import Hashable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+VERTICAL_NAMES = ("time", "depth", "twt", "samples", "sample", "z")
+T = TypeVar("T")
+
+
+def vertical_of(dims: Sequence[Hashable]) -> str | None:
+    return next((name for name in VERTICAL_NAMES if name in dims), None)
+
+
+def is_evenly_spaced(axis: np.ndarray) -> bool:
+    """The filters would close up a gap in an axis unnoticed."""
+    if axis.size < 2 or axis.dtype.kind not in "iuf":
+        return True
+    steps = np.diff(axis.astype(float))
+    return bool(steps[0] and np.abs(steps - steps[0]).max() <= 0.05 * abs(steps[0]))
+
+
+def absent_axis(dims: Sequence[Hashable]) -> int | None:
+    """The axis that 2D data lack: the second for a section, the third for a map."""
+    if len(dims) == 3:
+        return None
+    return 1 if vertical_of(dims) else 2
+
+
+def with_axis(values: Sequence[T], axis: int | None, filler: T) -> tuple[T, ...]:
+    return tuple(values) if axis is None else (*values[:axis], filler, *values[axis:])
+
+
+def without_axis(values: Sequence[T], axis: int | None) -> tuple[T, ...]:
+    return tuple(value for index, value in enumerate(values) if index != axis)

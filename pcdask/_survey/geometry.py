@@ -1,0 +1,69 @@
+"""What is known of data besides their samples. 2D data count as a cube one cell thick."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._survey.axes import absent_axis, with_axis
+from pcdask._survey.placement import Bins, bins_of
+
+_USUAL_UNITS = {"time": "ms", "twt": "ms", "depth": "m"}
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Made where data come in, by `Survey.geometry` or `take_array`, and only read after that."""
+
+    shape: tuple[int, ...]  # inlines, crosslines and samples; 1 along the `absent` axis
+    absent: int | None = None  # the axis that 2D data lack: 1 for a section, 2 for a map
+    interval: float = 1.0
+    vertical_units: str = "samples"
+    placement: np.ndarray | None = None  # (x, y) = (1, inline index, crossline index) @ placement
+    length_units: str = ""  # of x and y; empty if there are none
+
+    @classmethod
+    def of(cls, dims: Sequence[str], shape: Sequence[int], last_axis: xr.DataArray | None) -> Self:
+        absent = absent_axis(dims)
+        cube = with_axis(shape, absent, 1)
+        if (
+            absent == 2
+            or last_axis is None
+            or last_axis.size < 2
+            or last_axis.dtype.kind not in "iuf"
+        ):
+            return cls(cube, absent)
+        units = last_axis.attrs.get("units", _USUAL_UNITS.get(dims[-1], "samples"))
+        return cls(cube, absent, float(last_axis.values[1] - last_axis.values[0]), str(units))
+
+    def placed(self, placement: np.ndarray | None, length_units: str) -> Self:
+        return replace(self, placement=placement, length_units=length_units)
+
+    @cached_property
+    def bins(self) -> Bins:
+        return bins_of(self.placement, self.length_units)
+
+    @property
+    def is_map(self) -> bool:
+        return self.absent == 2
+
+    def as_cube(self, array: np.ndarray) -> np.ndarray:
+        return array if self.absent is None else np.expand_dims(array, self.absent)
+
+    def from_cube(self, cube: np.ndarray) -> np.ndarray:
+        return cube if self.absent is None else cube.squeeze(self.absent)
+
+    def slice_axis(self, slices: str) -> int:
+        """The axis along which the slices are stacked."""
+        if slices == "auto":
+            return next((axis for axis in (2, 1, 0) if self.shape[axis] == 1), 2)
+        axis = {"inline": 0, "crossline": 1}.get(slices, 2)
+        if self.shape[axis] > 1 and 1 in self.shape:
+            raise PcdaskError(
+                f"These data are 2D, so their {slices} slices are single lines. Leave `slices` out."
+            )
+        return axis

@@ -1,0 +1,45 @@
+"""Boxes of array indices."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+Region = tuple[slice, ...]
+
+
+def whole(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, size) for size in shape)
+
+
+def shape_of(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def blocks(shape: Sequence[int], block: Sequence[int]) -> Iterator[Region]:
+    """The regions that tile `shape`, the last axis running fastest."""
+    return itertools.product(
+        *(
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(shape, block, strict=True)
+        )
+    )
+
+
+def grown(region: Region, halo: Sequence[int], shape: Sequence[int]) -> Region:
+    return tuple(
+        slice(max(part.start - extra, 0), min(part.stop + extra, size))
+        for part, extra, size in zip(region, halo, shape, strict=True)
+    )
+
+
+def relative(region: Region, outer: Region) -> Region:
+    """`region` as indices into an array that covers `outer`."""
+    return tuple(
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True)
+    )
+
+
+def shifted(region: Region, window: Region) -> Region:
+    """The inverse of `relative`."""
+    return tuple(
+        slice(a.start + b.start, a.stop + b.start) for a, b in zip(region, window, strict=True)
+    )

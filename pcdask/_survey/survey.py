@@ -1,0 +1,185 @@
+"""What every kind of input looks like once it is open."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError, unknown
+from pcdask._files.location import Location
+from pcdask._survey.axes import absent_axis
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.placement import fit_grid, fit_steps
+from pcdask._survey.regions import Region, shape_of, whole
+
+Fetch = Callable[[], dict[str, np.ndarray]]
+Range = tuple[float | None, float | None]
+_LAZY_CHUNKS = 10_000
+PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
+
+
+def fingerprint(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable that is read piece by piece."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    attrs: dict[str, Any] = field(default_factory=dict)
+    chunks: tuple[int, ...] | None = None
+
+
+class Survey:
+    """An opened input.
+
+    `frame` holds all that is small: the axes, file headers and map projection. `fields` describes
+    the rest, which `fetch` reads. `identity` changes whenever the input does.
+    """
+
+    location: Location
+    dims: tuple[str, ...]
+    frame: xr.Dataset
+    fields: dict[str, Field]
+    identity: str
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    in_place = False  # whether slices can be read quickly without ingesting first
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        """A small, picklable function that reads `region` of the named fields."""
+        raise NotImplementedError
+
+    def fingerprint(self, name: str) -> str:
+        return fingerprint(self.identity, name)
+
+    def describe(self) -> dict[str, Any]:
+        """What `pcdask info` says beyond the geometry."""
+        return {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.frame.sizes[dim] for dim in self.dims)
+
+    @property
+    def variables(self) -> list[str]:
+        """The fields with a value at every sample."""
+        return [n for n, f in self.fields.items() if f.dims == self.dims and n not in PER_TRACE]
+
+    def variable(self, name: str) -> Field:
+        if name not in self.variables:
+            raise unknown(f"variable in {self.location}:", name, self.variables)
+        return self.fields[name]
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self.geometry_of(whole(self.shape))
+
+    def geometry_of(self, window: Region) -> Geometry:
+        placement = self._fit_placement(window)
+        units = "" if placement is None else self.xy_units or "m"
+        last_axis = self.frame[self.dims[-1]]
+        return Geometry.of(self.dims, shape_of(window), last_axis).placed(placement, units)
+
+    def _fit_placement(self, window: Region) -> np.ndarray | None:
+        """The affine map from a window's array indices to x and y, if there are coordinates."""
+        if absent_axis(self.dims) == 1:
+            return None
+        shape = tuple(part.stop - part.start for part in window[:2])
+        sample = tuple(
+            slice(part.start, part.stop, step.step)
+            for part, step in zip(window, fit_steps(shape), strict=False)
+        )
+        if "cdp_x" in self.fields and "cdp_y" in self.fields:
+            found = self.fetch(["cdp_x", "cdp_y"], (*sample, *window[2:]))()
+            return fit_grid(found["cdp_x"], found["cdp_y"], shape)
+        if self.dims == ("y", "x"):
+            x, y = np.meshgrid(self.frame.x.values[sample[1]], self.frame.y.values[sample[0]])
+            return fit_grid(x, y, shape)
+        return None
+
+    @property
+    def xy_units(self) -> str:
+        described = self.fields.get("cdp_x") or self.frame.coords.get("x")
+        return "" if described is None else str(described.attrs.get("units", ""))
+
+    def window(self, selection: Mapping[str, Range] | None = None) -> Region:
+        """The indices inside the inclusive coordinate ranges of `selection`."""
+        selection = dict(selection or {})
+        for dim in selection:
+            if dim not in self.dims:
+                raise unknown("axis to select on:", dim, self.dims)
+        return tuple(
+            _inside(self.frame[dim], selection.get(dim, (None, None))) for dim in self.dims
+        )
+
+    def to_dataset(self) -> xr.Dataset:
+        """The survey as a Dask-backed Dataset."""
+        import dask.array as da
+
+        dataset = self.frame.copy()
+        for name, described in self.fields.items():
+            array = da.from_array(
+                _FieldArray(self, name),
+                chunks=self._lazy_chunks(described),
+                name=f"read-{self.fingerprint(name)}",
+                meta=np.empty((0,) * len(described.shape), described.dtype),
+                fancy=False,
+            )
+            dataset[name] = (described.dims, array, described.attrs)
+        return dataset.set_coords([name for name in ("cdp_x", "cdp_y") if name in dataset])
+
+    def _lazy_chunks(self, described: Field) -> tuple[int, ...]:
+        """The stored chunks, widened until the graph is small."""
+        if described.dims != self.dims or len(self.dims) == 2:
+            return tuple(2048 if dim in self.dims[:2] else -1 for dim in described.dims)
+        rows, cols, samples = described.chunks or (128, 128, 64)
+        excess = math.prod(described.shape) / (rows * cols * samples * _LAZY_CHUNKS)
+        widening = 2 ** max(0, math.ceil(math.log2(excess) / 2))  # as attributes' blocks are
+        return rows * widening, cols * widening, samples
+
+
+def _inside(axis: xr.DataArray, limits: Range) -> slice:
+    values = axis.values
+    low, high = (
+        default if v is None else v for v, default in zip(limits, (-np.inf, np.inf), strict=True)
+    )
+    slack = 1e-6 * abs(float(values[1] - values[0])) if len(values) > 1 else 1e-9
+    found = np.flatnonzero((values >= low - slack) & (values <= high + slack))
+    if not found.size:
+        raise PcdaskError(
+            f"No {axis.name} lies from {low:g} to {high:g}. "
+            f"Select within {values.min():g} to {values.max():g}, the smaller number first."
+        )
+    return slice(int(found[0]), int(found[-1]) + 1)
+
+
+class _FieldArray:
+    """The array interface through which Dask reads a field."""
+
+    def __init__(self, survey: Survey, name: str) -> None:
+        self._survey, self._name = survey, name
+        self.shape, self.dtype = survey.fields[name].shape, np.dtype(survey.fields[name].dtype)
+        self.ndim = len(self.shape)
+
+    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
+        key = (*key, *[slice(None)] * (self.ndim - len(key)))
+        picked = [np.arange(size)[part] for part, size in zip(key, self.shape, strict=True)]
+        if any(indices.size == 0 for indices in picked):
+            return np.empty([indices.size for indices in picked if indices.ndim], self.dtype)
+        box = [slice(int(indices.min()), int(indices.max()) + 1) for indices in picked]
+        bounds = dict(zip(self._survey.fields[self._name].dims, box, strict=True))
+        region = tuple(bounds.get(dim, slice(0, 1)) for dim in self._survey.dims)
+        values = self._survey.fetch([self._name], region)()[self._name]
+        if self._name == "trace_headers":
+            values = values[..., box[-1]]
+        return values[tuple(slice(None, None, p.step) if isinstance(p, slice) else 0 for p in key)]

@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("-a fusoin", "Did you mean 'fusion'"),
+        ("--set pc.scale=5", "Did you mean 'scales'"),
+        ("--set pc.scales=many", "whole number"),
+        ("--set scales=5", "pc.scales"),
+        ("--set pc.scales", "no value"),
+        ("-a pc --set fusion.combine=min", "not computed"),
+        ("-a pc --set pc.source=pc", "made from itself"),
+        ("-a pc --set pc.source=nothing", "Unknown source"),
+        ("-a ../up=pc", "cannot name"),
+        ("--time 5000:6000", "1000 to 1156"),
+        ("--depth 1:2", "Unknown axis"),
+        ("--workers 0", "--workers must be"),
+        ("--memory-limit lots", "such as 4GB"),
+        ("--memory-limit 200MB", "MB for each worker"),
+        ("--workers 2 --scheduler tcp://127.0.0.1:1", "only one"),
+    ],
+)
+def test_bad_flags_are_refused_before_any_work(survey, tmp_path, cli, flags, message):
+    assert message in cli.refuses("run", survey, tmp_path / "out.zarr", *flags.split())
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_loads_no_heavy_library():
+    script = (
+        "import sys\nfrom pcdask._cli.main import main\ntry: main(['--help'])\n"
+        "finally: print(sorted({'numpy', 'dask'} & set(sys.modules)))"
+    )
+    assert subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    ).stdout.endswith("[]\n")
+
+
+def test_attributes_lists_every_option(cli):
+    assert all(
+        word in cli("attributes")
+        for word in ("pc_corner", "pc.scales=4", "fusion.thresholds=0.4,0.9")
+    )
+
+
+def test_a_missing_extra_gives_the_install_command(tmp_path, cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rioxarray", None)
+    (tmp_path / "grid.tif").touch()
+    assert 'pip install ".[grids]"' in cli.refuses("info", tmp_path / "grid.tif")

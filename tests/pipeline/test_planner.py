@@ -1,0 +1,62 @@
+"""What the planner decides, with nothing computed."""
+
+import numpy as np
+import pytest
+
+from pcdask._cluster.base import Capacity
+from pcdask._formats.opening import open_survey
+from pcdask._pipeline.job import Job
+from pcdask._pipeline.planner import Planner
+from pcdask._store.store import Store
+
+MAIN = "pc,monogenic_pc,coherence,fusion"
+ROOMY = Capacity(workers=2, threads=1, memory=4 * 10**9)
+
+
+def planned(source, output, attributes, capacity=ROOMY, **job):
+    job = Job.of(source, output, attributes, **job)
+    return Planner(job, open_survey(job.input), Store(job.output), source == output).plan(capacity)
+
+
+def written(plan):
+    return [set(stage.fields) for stage in plan.stages]
+
+
+def test_the_main_job_is_an_ingest_and_one_pass(survey, tmp_path):
+    ingest, attributes = written(planned(survey, tmp_path / "out.zarr", MAIN))
+    assert ingest == {"amplitude", "trace_mask", "trace_headers", "cdp_x", "cdp_y"}
+    assert attributes == set(MAIN.split(","))
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_is_finished_is_not_planned(store):
+    assert written(planned(store, store, MAIN)) == []
+    assert written(planned(store, store, "pc,pc_corner")) == [{"pc_corner"}]
+
+
+def test_a_cheap_source_is_computed_in_the_task_and_a_costly_one_is_stored(survey, tmp_path):
+    cheap = planned(survey, tmp_path / "out.zarr", "fusion")
+    assert written(cheap)[1:] == [{"fusion"}]
+    assert cheap.stages[1].label == "coherence+fusion"
+    costly = planned(
+        survey, tmp_path / "out.zarr", "fusion", parameters={"coherence.steering": "yes"}
+    )
+    assert written(costly)[1:] == [{"coherence"}, {"fusion"}]
+    assert "coherence is stored too" in costly.notes[0]
+
+
+def test_a_time_selection_reads_whole_traces_where_they_matter(survey, tmp_path):
+    plan = planned(survey, tmp_path / "out.zarr", "envelope,pc", selection={"time": "1020:1060"})
+    assert plan.geometry.shape == (70, 90, 11)
+    assert {s.label: s.whole_traces for s in plan.stages[1:]} == {"envelope": True, "pc": False}
+
+
+@pytest.mark.parametrize("megabytes", [700, 1500, 4000])
+@pytest.mark.parametrize("attributes", [MAIN, "fault", "envelope,dip"])
+def test_blocks_fit_the_workers_and_cover_the_survey(tmp_path, megabytes, attributes):
+    shape = (900, 1100, 300)
+    np.lib.format.open_memmap(tmp_path / "in.npy", "w+", "f4", shape)  # a sparse file
+    capacity = Capacity(8, 1, megabytes * 10**6)
+    for stage in planned(tmp_path / "in.npy", tmp_path / "out.zarr", attributes, capacity).stages:
+        assert stage.cut.bytes <= capacity.task_bytes
+        assert stage.cut.tasks == np.prod(-(-np.array(shape) // stage.cut.block))

@@ -1,0 +1,290 @@
+import json
+import re
+import shutil
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, get_task_stream
+from support import PCDASK, digest, noise, write_cube
+
+import pcdask
+from pcdask._files.location import Location
+
+MAIN = ["pc", "monogenic_pc", "coherence", "fusion"]
+
+
+@pytest.mark.slow
+def test_the_command_runs_on_loopback_and_matches_threads(survey, store, tmp_path):
+    output = tmp_path / "odd [name] $x*::y.zarr"
+    with socket.socket() as busy:
+        busy.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        busy.bind(("127.0.0.1", 0))
+        busy.listen()
+        taken = busy.getsockname()[1]
+        (tmp_path / "local.yaml").write_text(
+            f"local: {{n_workers: 3, dashboard_address: '127.0.0.1:{taken}'}}"
+        )
+        arguments = [
+            "run",
+            survey,
+            output,
+            "-a",
+            ",".join(MAIN),
+            "--cluster",
+            tmp_path / "local.yaml",
+        ]
+        with subprocess.Popen(
+            [*PCDASK, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        ) as process:
+            first = next(line for line in process.stderr if line.startswith("Dashboard"))
+            family = [
+                psutil.Process(process.pid),
+                *psutil.Process(process.pid).children(recursive=True),
+            ]
+            listening = [
+                c.laddr.ip
+                for member in family
+                for c in member.net_connections()
+                if c.status == "LISTEN"
+            ]
+            out, progress = process.communicate(timeout=300)
+    assert process.returncode == 0, progress
+    assert int(re.fullmatch(r"Dashboard: http://127.0.0.1:(\d+)/status\n", first)[1]) != taken
+    assert len(listening) >= 5
+    assert set(listening) == {"127.0.0.1"}
+    assert " left" in progress
+    assert "Warning" not in progress
+    assert out == f"{output}: amplitude, pc, monogenic_pc, coherence, fusion\n"
+    xr.testing.assert_equal(pcdask.open(output), pcdask.open(store))
+
+
+def test_plain_xarray_opens_the_store(store, survey):
+    script = (
+        "import sys, xarray; print(xarray.open_zarr(sys.argv[1]).fusion.max().values, 'pcdask' "
+        "in sys.modules)"
+    )
+    done = subprocess.run(
+        [
+            sys.executable,
+            "-W",
+            "error::UserWarning",
+            "-W",
+            "error::RuntimeWarning",
+            "-c",
+            script,
+            store,
+        ],
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.split()[1:] == ["False"], done.stderr
+    found = xr.open_zarr(store)
+    assert found.attrs["pcdask_format"] == 1
+    assert (found.cdp_x.dtype, found.trace_mask.dtype, found.time.units) == (np.float64, bool, "ms")
+    assert json.loads(found.fusion.parameters)["thresholds"] == [0.4, 0.9]
+    assert (found.fusion.source, found.fusion.units, found.fusion.pcdask_version) == (
+        "coherence",
+        "1",
+        pcdask.__version__,
+    )
+    original = survey.read_bytes()
+    assert (
+        found.textual_header.values.tobytes() + found.binary_header.values.tobytes()
+        == original[:3600]
+    )
+    assert found.trace_headers[0, 12].values.tobytes() == original[3600:3840]
+
+
+@pytest.mark.slow
+def test_the_callers_client_and_a_scheduler_file(survey, store, tmp_path, cli):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"scheduler_file": str(tmp_path / "s.json")},
+    }
+    with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster:
+        with Client(cluster), get_task_stream() as stream:
+            found = pcdask.run(survey, tmp_path / "a.zarr", MAIN, quiet=True)
+            coherence = pcdask.coherence(pcdask.open(survey).amplitude)
+            automatic = pcdask.fusion(coherence, thresholds="auto")
+            np.testing.assert_array_equal(automatic, automatic.compute(scheduler="sync"))
+            np.testing.assert_array_equal(pcdask.fusion(coherence), found.fusion)
+        names = {str(task["key"]).split("-")[0] for task in stream.data}
+        assert {"ingest", "pc+monogenic_pc+coherence+fusion"} <= names
+        cli("run", store, tmp_path / "b.zarr", "-a", "pc", "--scheduler", tmp_path / "s.json")
+        address = cluster.scheduler_address
+    np.testing.assert_array_equal(pcdask.open(tmp_path / "b.zarr").pc, found.pc)
+    (tmp_path / "gone.yaml").write_text(f"scheduler: {{address: '{address}', timeout: 1}}")
+    assert "Cannot reach" in cli.refuses(
+        "run", store, tmp_path / "c.zarr", "--cluster", tmp_path / "gone.yaml"
+    )
+
+
+def test_selection_sources_and_names(store, tmp_path):
+    parameters = {"edges": {"source": "coherence", "scales": 3}, "pc_corner.slices": "inline"}
+    found = pcdask.run(
+        store,
+        tmp_path / "out.zarr",
+        "edges=pc,pc_corner",
+        parameters=parameters,
+        select={"inline": "110:150", "time": slice(1020, 1100)},
+        quiet=True,
+    )
+    part = pcdask.open(store).sel(inline=slice(110, 150), time=slice(1020, 1100))
+    np.testing.assert_array_equal(found.edges, pcdask.phase_congruency(part.coherence, scales=3).pc)
+    np.testing.assert_array_equal(
+        found.pc_corner, pcdask.phase_congruency(part.amplitude, slices="inline").pc_corner
+    )
+    np.testing.assert_array_equal(found.trace_headers, part.trace_headers)
+    assert "amplitude" not in found
+
+
+def test_fusion_on_steered_coherence(survey, tmp_path):
+    found = pcdask.run(
+        survey,
+        tmp_path / "out.zarr",
+        ["fusion"],
+        parameters={"coherence.steering": "true"},
+        quiet=True,
+    )
+    np.testing.assert_array_equal(
+        found.fusion, pcdask.fusion(pcdask.coherence(found.amplitude, steering=True))
+    )
+
+
+def test_coherence_that_the_user_brings(model, tmp_path):
+    eight_bit = np.rint(255 * pcdask.coherence(model.amplitude).values)
+    source, options = (
+        write_cube(tmp_path / "coherence.sgy", eight_bit, kind="u1", code=16),
+        {"fusion.source": "amplitude"},
+    )
+    with pytest.raises(pcdask.PcdaskError, match="cannot be coherence"):
+        pcdask.run(source, tmp_path / "out.zarr", ["fusion"], parameters=options, quiet=True)
+    found = pcdask.run(
+        source,
+        tmp_path / "out.zarr",
+        ["fusion"],
+        parameters=options | {"fusion.coherence_range": "0,255"},
+        quiet=True,
+    )
+    np.testing.assert_array_equal(
+        found.fusion, pcdask.fusion(found.amplitude, coherence_range=(0, 255))
+    )
+
+
+def test_a_finished_run_repeated_does_nothing(survey, own_store, cli):
+    before = {path: path.stat().st_mtime_ns for path in own_store.rglob("*")}
+    for source in (survey, own_store):
+        cli("run", source, own_store, "--overwrite")
+        assert "Nothing to compute" in cli.stderr
+        assert "Dashboard" not in cli.stderr
+    assert {path: path.stat().st_mtime_ns for path in own_store.rglob("*")} == before
+
+
+def fail_after(monkeypatch, target, name, calls):
+    real, count = getattr(target, name), iter(range(calls))
+
+    def failing(*arguments, **options):
+        if next(count, None) is None:
+            raise OSError(5, "Injected")
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(target, name, failing)
+
+
+def test_changed_parameters_keep_the_old_cube_until_the_new_is_whole(own_store, cli, monkeypatch):
+    old = pcdask.open(own_store).pc.compute()
+    assert "scales was 4" in cli.refuses(
+        "run", own_store, own_store, "-a", "pc", "--set", "pc.scales=3"
+    )
+    options = {"parameters": {"pc.scales": 3}, "overwrite": True, "quiet": True}
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
+        fail_after(patch, Location, "write_many", 1)
+        pcdask.run(own_store, own_store, ["pc"], **options)
+    np.testing.assert_array_equal(xr.open_zarr(own_store).pc, old)
+    assert "earlier cube stays" in cli("status", own_store)
+    pcdask.run(own_store, own_store, ["pc"], **options)
+    found = xr.open_zarr(own_store)
+    np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(found.amplitude, scales=3).pc)
+
+
+def test_changed_input_replaces_the_whole_store(tmp_path, cli, monkeypatch):
+    source, output = write_cube(tmp_path / "in.sgy", noise((9, 9, 9))), tmp_path / "out.zarr"
+    pcdask.run(source, output, ["pc"], quiet=True)
+    before = digest(output)
+    write_cube(source, noise((9, 9, 9), seed=1))  # the same size and headers
+    assert "another input" in cli.refuses("ingest", source, output)
+    with monkeypatch.context() as patch:
+        fail_after(patch, Location, "write_many", 2)
+        cli.refuses("ingest", source, output, "--overwrite")
+    assert digest(output) == before
+    cli("ingest", source, output, "--overwrite")
+    np.testing.assert_array_equal(xr.open_zarr(output).amplitude, noise((9, 9, 9), seed=1))
+    assert "pc" not in xr.open_zarr(output)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.sgy", "out.zarr"]
+
+
+@pytest.mark.parametrize("operation", ["move_node", "write_json", "remove"])
+def test_a_failure_at_any_step_of_publishing_is_resumed(tmp_path, monkeypatch, operation):
+    source = write_cube(tmp_path / "in.sgy", noise((9, 9, 9)), xy=None)
+    pcdask.run(source, tmp_path / "right.zarr", ["fusion", "coherence"], quiet=True)
+    for calls in range(0, 100, 2 if operation == "move_node" else 5):
+        output = tmp_path / f"{calls}.zarr"
+        with monkeypatch.context() as patch:
+            fail_after(patch, Location, operation, calls)
+            try:
+                pcdask.run(source, output, ["fusion", "coherence"], quiet=True)
+                break
+            except OSError:
+                shutil.rmtree(
+                    output / "_pcdask/locks", ignore_errors=True
+                )  # as if this process had died
+        pcdask.run(source, output, ["fusion", "coherence"], quiet=True)
+        assert digest(output) == digest(tmp_path / "right.zarr")
+    assert 5 < calls < 90
+
+
+@pytest.mark.parametrize("kind", ["file", "folder"])
+def test_a_foreign_path_is_never_overwritten(survey, tmp_path, cli, kind):
+    output = tmp_path / "thesis"
+    (output if kind == "file" else output.mkdir() or output / "chapter.txt").write_text(
+        "years of work"
+    )
+    before = digest(tmp_path)
+    assert "not a pcdask store" in cli.refuses("run", survey, output, "--overwrite")
+    assert digest(tmp_path) == before
+
+
+def test_the_memory_that_a_refusal_asks_for_is_enough(survey, tmp_path, cli):
+    needed = re.search(
+        r"needs (\d+) MB",
+        cli.refuses("run", survey, tmp_path / "out.zarr", "-a", "pc", "--memory-limit", "100MB"),
+    )[1]
+    assert "tasks" in cli(
+        "run",
+        survey,
+        tmp_path / "out.zarr",
+        "-a",
+        "pc",
+        "--memory-limit",
+        f"{needed}MB",
+        "--dry-run",
+    )
+
+
+def test_too_little_disk(survey, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda path: psutil.disk_usage(str(path))._replace(free=2_000_000)
+    )
+    assert "needs up to 7 MB" in cli.refuses("run", survey, tmp_path / "out.zarr")
+
+
+def test_a_newer_store_is_refused(own_store, cli):
+    root = own_store / "zarr.json"
+    root.write_text(root.read_text().replace('"pcdask_format": 1', '"pcdask_format": 2'))
+    assert "Upgrade" in cli.refuses("info", own_store)
