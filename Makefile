@@ -2,12 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint bench bench-scale bench-quality
+.PHONY: demo test test-quick lint train bench bench-scale bench-quality
 
 demo: .venv/.base
 	$(BIN)/pcdask demo
 
-test: .venv/.dev
+test: .venv/.dev .venv/.torch
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-quick: .venv/.dev
@@ -18,6 +18,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+train: .venv/.base .venv/.torch
+	$(BIN)/python -m training cubes sections
 
 bench: .venv/.bench .venv/peers/.installed
 	$(BIN)/python -m benchmarks kernels ingest pipeline viewer --peers .venv/peers/bin/python
@@ -41,6 +44,11 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --python $(BIN)/python --editable . --group $*
+	touch $@
+
+# For training, and as the tests' oracle. pip, unlike uv, follows a user's own source of CPU builds.
+.venv/.torch: | $(BIN)/uv
+	$(BIN)/pip install --quiet torch==2.13.0
 	touch $@
 
 # The ingest peers pin other versions of Zarr and xarray, so they get an environment of their own.

@@ -24,6 +24,7 @@ from benchmarks.common import (
 )
 
 _ROUNDS = 3
+_DETECTORS = ("fault", "fault_likelihood", "fault_probability")
 
 
 def _kernel_seconds(store: Path, part: slice = slice(None)) -> float:
@@ -63,7 +64,9 @@ def measure(bench: Bench) -> None:
         command = ["run", store, store, "-a", attributes, "--workers", workers]
         return seconds(lambda: process(*PCDASK, *command))
 
-    process(*PCDASK, "run", ingested, store, "-a", f"{MAIN},fault", "--time", "400:420")  # compiles
+    process(
+        *PCDASK, "run", ingested, store, "-a", ",".join([MAIN, *_DETECTORS]), "--time", "400:420"
+    )  # compiles
     rounds = [
         (
             _on_one_core(ingested),
@@ -71,11 +74,11 @@ def measure(bench: Bench) -> None:
             run(MAIN, 2),
             run(MAIN, 1),
             run("fusion", 2),
-            run("fault", 2),
+            *(run(name, 2) for name in _DETECTORS),
         )
         for _ in range(_ROUNDS)
     ]
-    kernels, both, two, one, fusion, fault = map(statistics.median, zip(*rounds, strict=True))
+    kernels, both, two, one, fusion, *detectors = map(statistics.median, zip(*rounds, strict=True))
     table(
         ["F3, 401 x 701 x 252", "Time", "Ratio"],
         [
@@ -84,7 +87,10 @@ def measure(bench: Bench) -> None:
             ["Whole command, two workers", f"{two:.1f} s", f"{2 * two / kernels:.2f}x kernels / 2"],
             ["Whole command, one worker", f"{one:.1f} s", f"two are {one / two:.2f}x faster"],
             ["`fusion` with its coherence, two workers", f"{fusion:.1f} s", ""],
-            ["`fault`, two workers", f"{fault:.1f} s", f"{fault / fusion:.2f}x `fusion`"],
+            *(
+                [f"`{name}`, two workers", f"{time:.1f} s", f"{time / detectors[0]:.2f}x `fault`"]
+                for name, time in zip(_DETECTORS, detectors, strict=True)
+            ),
         ],
     )
     starts = [seconds(lambda: process(*PCDASK, "--help")) for _ in range(5)]

@@ -1,14 +1,15 @@
-"""How many faults each attribute finds: planted in real F3, and in the model of Wang et al."""
+"""How many faults each attribute finds: those that others labelled, and those that we plant."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 import pcdask
+from benchmarks import pictures
 from benchmarks.common import DATA, DIMS, Bench, cube, table
 from benchmarks.planted import FORMS, SIZES, plant, recall
+from benchmarks.scoring import SETS, best_f1, read_set
 
 # `fault` was tuned on other windows, with seeds 100 to 103.
 _WINDOWS = (
@@ -17,86 +18,85 @@ _WINDOWS = (
     np.s_[0:192, 64:320, 190:238],
 )
 _SEEDS = (2026, 2027, 2028)
-_SHOWN = ("1 - `coherence`", "`pc` of coherence", "`fusion`", "`fault`")
-_CREDIT = "F3: dGB Earth Sciences and TNO, CC BY-SA"
+Indicator = Callable[[xr.DataArray], xr.DataArray]
 
 
-def _indicators(values: np.ndarray) -> Iterator[tuple[str, xr.DataArray]]:
-    """Every attribute that may mark a fault, signed so that high means fault."""
-    amplitude = xr.DataArray(values, dims=DIMS)
-    coherence, steered = pcdask.coherence(amplitude), pcdask.coherence(amplitude, steering=True)
-    curvature = pcdask.curvature(amplitude)
-    yield "1 - `coherence`", 1 - coherence
-    yield "1 - semblance", 1 - pcdask.coherence(amplitude, method="semblance")
-    yield "1 - steered coherence", 1 - steered
-    yield "`dip`", pcdask.dip(amplitude).dip
-    yield "`curvature_positive`", curvature.curvature_positive
-    yield "-`curvature_negative`", -curvature.curvature_negative
-    yield "`coherence_gradient`", pcdask.coherence_gradient(coherence)
-    yield "`canny`", pcdask.canny(coherence)
-    for name, source in (("amplitude", amplitude), ("coherence", coherence)):
-        yield f"`pc` of {name}", pcdask.phase_congruency(source, outputs=["pc"]).pc
-        yield f"`monogenic_pc` of {name}", pcdask.monogenic_phase_congruency(source).monogenic_pc
-    yield "`monogenic_pc_3d` of coherence", pcdask.monogenic_phase_congruency_3d(coherence)
-    yield "`fusion`", pcdask.fusion(coherence)
-    yield "`fusion`, nested and min", pcdask.fusion(coherence, segments="nested", combine="min")
-    yield "`fusion`, automatic thresholds", pcdask.fusion(coherence, thresholds="auto")
-    yield "`fusion` of steered coherence", pcdask.fusion(steered)
-    yield "`fault`", pcdask.fault(amplitude)
+def _steered(amplitude: xr.DataArray) -> xr.DataArray:
+    return pcdask.coherence(amplitude, steering=True)
 
 
-def _score(title: str, cases: Iterator[tuple[np.ndarray, np.ndarray]]) -> None:
-    scores: dict[str, list[list[float]]] = {}
-    for values, labels in cases:
-        for name, found in _indicators(values):
-            score = recall(found.values, labels)
-            scores.setdefault(name, []).append(score)
-    rows = [[name, *(f"{v:.2f}" for v in np.mean(found, 0))] for name, found in scores.items()]
-    table([title, *SIZES], rows)
+# Each is signed so that high means fault.
+RIVALS: dict[str, Indicator] = {
+    "1 - `coherence`": lambda a: 1 - pcdask.coherence(a),
+    "`fusion`": lambda a: pcdask.fusion(pcdask.coherence(a)),
+    "`fusion` of steered coherence": lambda a: pcdask.fusion(_steered(a)),
+    "1 - steered semblance, 3 x 3 x 21": lambda a: (
+        1 - pcdask.coherence(a, method="semblance", window=(3, 3, 21), steering=True)
+    ),
+    "`fault`": pcdask.fault,
+    "`fault_likelihood`": pcdask.fault_likelihood,
+    "`fault_probability`": pcdask.fault_probability,
+}
+_OTHERS: dict[str, Indicator] = {
+    "`dip`": lambda a: pcdask.dip(a).dip,
+    "`curvature_positive`": lambda a: pcdask.curvature(a).curvature_positive,
+    "`coherence_gradient`": lambda a: pcdask.coherence_gradient(pcdask.coherence(a)),
+    "`canny`": lambda a: pcdask.canny(pcdask.coherence(a)),
+    "`pc` of amplitude": lambda a: pcdask.phase_congruency(a, outputs=["pc"]).pc,
+    "`pc` of coherence": lambda a: pcdask.phase_congruency(pcdask.coherence(a), outputs=["pc"]).pc,
+    "`monogenic_pc` of coherence": lambda a: (
+        pcdask.monogenic_phase_congruency(pcdask.coherence(a)).monogenic_pc
+    ),
+    "`monogenic_pc_3d` of coherence": lambda a: pcdask.monogenic_phase_congruency_3d(
+        pcdask.coherence(a)
+    ),
+    "`fusion`, nested and min": lambda a: pcdask.fusion(
+        pcdask.coherence(a), segments="nested", combine="min"
+    ),
+}
 
 
-def _draw(bench: Bench, name: str, rows: list[dict[str, np.ndarray]]) -> None:
-    heights = [np.divide(*next(iter(row.values())).shape) * 12 / len(row) for row in rows]
-    figure = Figure((12, sum(heights) + 0.35 * len(rows) + 0.2), dpi=100, layout="constrained")
-    grid = figure.subplots(len(rows), len(rows[0]), height_ratios=heights)
-    for panels, images in zip(grid, rows, strict=True):
-        for panel, (title, image) in zip(panels, images.items(), strict=True):
-            low, high = np.quantile(image, (0.01, 0.99))
-            high = image.max() if image.dtype.kind == "i" else high
-            panel.imshow(image, "gray_r", vmin=low, vmax=high, interpolation="antialiased")
-            panel.set(title=title.replace("`", ""), xticks=[], yticks=[])
-    figure.supxlabel(_CREDIT, size="small")
-    bench.pictures.mkdir(parents=True, exist_ok=True)
-    figure.savefig(bench.pictures / name, pil_kwargs={"quality": 82})
+def on_values(indicator: Indicator) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda values: indicator(xr.DataArray(values, dims=DIMS[-values.ndim :])).values
 
 
-def _pictures(bench: Bench) -> None:
-    rows = []
-    for window in _WINDOWS[:2]:
-        values, labels = plant(cube()[window], FORMS["sharp"], _SEEDS[0])
-        found = {name: data.values for name, data in _indicators(values) if name in _SHOWN}
-        rows.append({name: each[..., 24] for name, each in ({"planted": labels} | found).items()})
-    _draw(bench, "planted.jpg", rows)
-    amplitude = xr.DataArray(cube()[:300, :400, 100:], dims=DIMS)
-    coherence = pcdask.coherence(amplitude)
-    found = {
-        "amplitude": amplitude,
-        "1 - coherence": 1 - coherence,
-        "fusion": pcdask.fusion(coherence),
-        "fault": pcdask.fault(amplitude),
-    }
-    slices = {f"{name}, 1240 ms": data.values[::-1, :, 110] for name, data in found.items()}
-    sections = {f"{name}, inline 380": data.values[80].T for name, data in found.items()}
-    pairs = [dict(list(each.items())[i : i + 2]) for each in (slices, sections) for i in (0, 2)]
-    _draw(bench, "natural.jpg", pairs)
+def _labelled() -> None:
+    sets, rows = [read_set(DATA, name) for name in SETS], []
+    for name, indicator in RIVALS.items():
+        scores = [best_f1(items, on_values(indicator)) for items in sets]
+        rows.append([name, *(f"{score:.2f}" for score in (*scores, np.mean(scores)))])
+    table(["Best F1", *SETS, "Mean"], rows)
+
+
+def _recalls(
+    indicators: dict[str, Indicator], cases: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> list[list[str]]:
+    found = [
+        [recall(on_values(each)(values), labels) for each in indicators.values()]
+        for values, labels in cases
+    ]
+    return [[f"{share:.2f}" for share in row] for row in np.mean(found, axis=0)]
+
+
+def _planted() -> None:
+    columns = [
+        _recalls(
+            RIVALS, (plant(cube()[w], form, seed) for w, seed in zip(_WINDOWS, _SEEDS, strict=True))
+        )
+        for form in FORMS.values()
+    ]
+    rows = [[name, *map(" / ".join, cells)] for name, *cells in zip(RIVALS, *columns, strict=True)]
+    table([f"Planted in F3: {' / '.join(SIZES)}", *FORMS], rows)
 
 
 def measure(bench: Bench) -> None:
     if DATA.exists():
-        cases = (
-            plant(cube()[window], FORMS["sharp"], seed) for window in _WINDOWS for seed in _SEEDS
-        )
-        _score("Planted in F3", cases)
-        _pictures(bench)
+        _labelled()
+        _planted()
+        pictures.draw(bench.pictures)
     models = (pcdask.synthetic.faulted_survey(noise=0.2, seed=seed) for seed in _SEEDS)
-    _score("Synthetic model", ((m.amplitude.values, m.faults.values) for m in models))
+    every = _OTHERS | RIVALS
+    found = _recalls(every, ((model.amplitude.values, model.faults.values) for model in models))
+    table(
+        ["Synthetic model", *SIZES], [[name, *row] for name, row in zip(every, found, strict=True)]
+    )

@@ -15,6 +15,12 @@ from ._attributes.congruency import (
 from ._attributes.discontinuity import coherence, fusion
 from ._attributes.edges import canny, coherence_gradient, horizontal_gradient
 from ._attributes.fault import fault, fault_strike
+from ._attributes.fault_likelihood import (
+    fault_likelihood,
+    fault_likelihood_dip,
+    fault_likelihood_strike,
+)
+from ._attributes.fault_probability import fault_probability
 from ._attributes.structure import curvature, dip
 from ._errors import PcdaskError, PcdaskWarning
 from ._formats.export import export
@@ -42,6 +48,10 @@ __all__ = [
     "envelope",
     "export",
     "fault",
+    "fault_likelihood",
+    "fault_likelihood_dip",
+    "fault_likelihood_strike",
+    "fault_probability",
     "fault_strike",
     "fusion",
     "horizontal_gradient",

@@ -9,11 +9,11 @@ output: ../pcdask-demo/large_survey.zarr
 select:
   time: [1020, 1240]
 
-attributes: [pc, monogenic_pc, coherence, fusion, fault, fault_strike]
+attributes: [pc, monogenic_pc, coherence, fusion, fault_probability, fault_likelihood]
 
 exports:
-  - {variable: fault, path: ../pcdask-demo/fault.sgy}
+  - {variable: fault_probability, path: ../pcdask-demo/fault.sgy}
   - {variable: fusion, path: ../pcdask-demo/fusion.sgy, ibm: true}
 
 pictures:
-  - {path: ../pcdask-demo/large_survey.png, variables: [fusion, fault], overlay: true}
+  - {path: ../pcdask-demo/large_survey.png, variables: [fusion, fault_probability], overlay: true}

@@ -1,4 +1,4 @@
-# Tiny faults by segment-and-fuse (Wang et al. 2023), beside pcdask's own indicator.
+# Tiny faults by segment-and-fuse (Wang et al. 2023), beside `fault`, which is made for them.
 input: ../pcdask-demo/survey.sgy
 output: ../pcdask-demo/tiny_faults.zarr
 

@@ -96,7 +96,7 @@ def as_fraction(values: np.ndarray, options: Options) -> np.ndarray:
     return fraction
 
 
-def _thresholds(counts: np.ndarray) -> dict[str, Any]:
+def _thresholds(counts: np.ndarray, options: Options, geometry: Geometry) -> dict[str, Any]:
     return {"thresholds": segments.automatic_thresholds(counts) or _PUBLISHED_THRESHOLDS}
 
 
@@ -168,7 +168,7 @@ FUSION = Attribute(
     noise=SLICE_NOISE,
     source="coherence",
     calibration=Calibration(
-        lambda options: options["thresholds"] == "auto", _histogram, _thresholds
+        lambda options, _: options["thresholds"] == "auto", _histogram, _thresholds
     ),
 )
 

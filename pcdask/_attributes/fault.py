@@ -1,4 +1,4 @@
-"""pcdask's own fault indicator."""
+"""A detector of small, sharp, steep throws."""
 
 import numpy as np
 import xarray as xr
@@ -51,10 +51,12 @@ FAULT = Attribute(
 
 
 def fault(data: xr.DataArray, *, length: float = 36.0, height: float = 32.0) -> xr.DataArray:
-    """The best fault indicator here: 0 to 1, from amplitude, with no tuning needed.
+    """A detector of small, sharp, steep throws, from 0 to 1.
 
     It measures each trace's throw and mismatch against its neighbours along the dip, stacks them
     over trial fault planes, and thins the best stack by its phase congruency across the strike.
+    It misses faults that are spread, curved or low-angle, and marks processing seams, so start
+    with `fault_probability`.
 
     Parameters
     ----------

@@ -1,6 +1,15 @@
 """Every attribute. Flags, workflow validation, help and the plan all follow from this list."""
 
-from pcdask._attributes import complex_trace, congruency, discontinuity, edges, fault, structure
+from pcdask._attributes import (
+    complex_trace,
+    congruency,
+    discontinuity,
+    edges,
+    fault,
+    fault_likelihood,
+    fault_probability,
+    structure,
+)
 from pcdask._engine.definition import Attribute
 
 ATTRIBUTES: dict[str, Attribute] = {
@@ -11,6 +20,8 @@ ATTRIBUTES: dict[str, Attribute] = {
         congruency.MONOGENIC_PC_3D,
         discontinuity.COHERENCE,
         discontinuity.FUSION,
+        fault_probability.FAULT_PROBABILITY,
+        fault_likelihood.FAULT_LIKELIHOOD,
         fault.FAULT,
         structure.DIP,
         structure.CURVATURE,

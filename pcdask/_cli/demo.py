@@ -6,7 +6,8 @@ from pcdask._cli.compute import MAIN_ATTRIBUTES
 from pcdask._cli.parser import Parser
 from pcdask._files.location import Location
 
-_PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion")
+_ATTRIBUTES = f"{MAIN_ATTRIBUTES},fault_probability"
+_PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion", "fault_probability")
 
 
 def demo_flags(parser: Parser) -> None:
@@ -27,8 +28,8 @@ def demo(arguments: Namespace) -> None:
     reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
     _write_inputs(folder)
     with choose_cluster(reporter) as cluster:
-        Driver(Job.of(survey, store, MAIN_ATTRIBUTES), cluster, reporter).run()
-    plot(store.address, _PANELS, histogram=True, output=picture.address)
+        Driver(Job.of(survey, store, _ATTRIBUTES), cluster, reporter).run()
+    plot(store.address, _PANELS, output=picture.address)
     print(f"{survey}\n{store}\n{picture}")
 
 

@@ -82,7 +82,8 @@ class Cutter:
         steps = [2**k for k in range(24)] + [
             3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)
         ]
-        return [*sorted(step for step in steps if smallest <= step < size), size]
+        unit = max(footprint.alignment[axis] for _, footprint in self._steps)
+        return [*sorted(n for n in steps if smallest <= n < size and n % unit == 0), size]
 
     def best(self, budget: float, slots: int) -> Cut:
         """The quickest cut within `budget` bytes a task; failing that, the one that needs least.

@@ -1,7 +1,7 @@
 """What a registry entry declares, and what its function is handed."""
 
 import importlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,11 @@ class Footprint:
     block_bytes: float = 0
     slice_bytes: float = 0
     pad: float = 0  # samples that a transform adds to each side of a slice, in all
+    alignment: tuple[int, ...] = (
+        1,
+        1,
+        1,
+    )  # powers of two that blocks start on, and divide the halo
 
     @property
     def slice_axis(self) -> int | None:
@@ -75,11 +80,12 @@ class Slice:
 
 @dataclass(frozen=True)
 class Calibration:
-    """Options that come from the whole cube: the blocks' `summarise` results are added up."""
+    """Options that come from the data: `summarise` is added up over the cube, or over `probes`."""
 
-    needed: Callable[[Options], bool]
+    needed: Callable[[Options, Geometry], bool]
     summarise: Callable[[np.ndarray, Options], np.ndarray]
-    conclude: Callable[[np.ndarray], dict[str, Any]]
+    conclude: Callable[[np.ndarray, Options, Geometry], dict[str, Any]]
+    probes: Callable[[Sequence[int]], list[Region]] | None = None  # from the cube's shape
 
 
 @dataclass(frozen=True)

@@ -86,8 +86,9 @@ def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
 def _at_once(step: ev.Step, cube: np.ndarray, geometry: Geometry) -> dict[str, np.ndarray]:
     cube = np.asarray(cube, np.float32)
     footprint, block = step.footprint(geometry), _block_shape(step, geometry)
-    if (calibration := step.attribute.calibration) and calibration.needed(step.options):
-        step = _calibrated(step, calibration.summarise(cube, step.options))
+    if (calibration := step.attribute.calibration) and calibration.needed(step.options, geometry):
+        parts = [cube[r] for r in calibration.probes(cube.shape)] if calibration.probes else [cube]
+        step = _calibrated(step, geometry, *(calibration.summarise(p, step.options) for p in parts))
     block = tuple(
         n if axis in footprint.whole else 2 * b
         for axis, (b, n) in enumerate(zip(block, cube.shape, strict=True))
@@ -106,12 +107,10 @@ def _at_once(step: ev.Step, cube: np.ndarray, geometry: Geometry) -> dict[str, n
     return results
 
 
-def _calibrated(step: ev.Step, *summaries: np.ndarray) -> ev.Step:
+def _calibrated(step: ev.Step, geometry: Geometry, *summaries: np.ndarray) -> ev.Step:
     assert step.attribute.calibration
-    return replace(
-        step,
-        options={**step.options, **step.attribute.calibration.conclude(np.sum(summaries, axis=0))},
-    )
+    found = step.attribute.calibration.conclude(np.sum(summaries, axis=0), step.options, geometry)
+    return replace(step, options={**step.options, **found})
 
 
 def _chunks(size: int, step: int, halo: int) -> tuple[int, ...]:
@@ -137,11 +136,13 @@ def _graph(step: ev.Step, cube: da.Array, geometry: Geometry, placement: Any) ->
     work = _Work(step, geometry, halo, tuple(chunks))
 
     ready: Any = step
-    if (calibration := step.attribute.calibration) and calibration.needed(step.options):
+    if (calibration := step.attribute.calibration) and calibration.needed(step.options, geometry):
         summarise = dask.delayed(calibration.summarise, pure=True)
-        summaries = [summarise(part, dict(step.options)) for part in cube.to_delayed().ravel()]
-        ready = dask.delayed(functools.partial(_calibrated, step))(
-            *summaries, dask_key_name=f"thresholds-{token}"
+        probes = calibration.probes(cube.shape) if calibration.probes else []
+        parts = [cube[region] for region in probes] or cube.to_delayed().ravel()
+        summaries = [summarise(part, dict(step.options)) for part in parts]
+        ready = dask.delayed(functools.partial(_calibrated, step, geometry))(
+            *summaries, dask_key_name=f"calibrate-{token}"
         )
     extras = [ready if dask.is_dask_collection(ready) else None, placement]
     levels = None

@@ -133,12 +133,14 @@ class StageRun:
     def _calibrated(self, step: ev.Step, parent: ev.Step | None) -> ev.Step:
         """`step` with the options that come from the whole cube filled in."""
         calibration = step.attribute.calibration
-        if calibration and calibration.needed(step.options):
+        if calibration and calibration.needed(step.options, self._plan.geometry):
             begun = [draft for name, draft in self._stage.drafts.items() if name in step.outputs]
             if begun:
                 options = json.loads(str(begun[0].array().attrs["parameters_used"]))
             else:
-                found = calibration.conclude(self._summary(step, parent))
+                found = calibration.conclude(
+                    self._summary(step, parent), step.options, self._plan.geometry
+                )
                 chosen = ", ".join(f"{key} {value}" for key, value in found.items())
                 self._reporter.say(f"{step.label} takes {chosen}.")
                 options = {**step.options, **found}
@@ -153,8 +155,13 @@ class StageRun:
         if parent:
             output = next(iter(parent.attribute.outputs))
             feed = [replace(parent, outputs={"source": output}, consumers=())]
-        tasks = (partial(self._work(feed, region).summarise, step) for region in self._regions)
-        return sum(part for _, part in self._gather("histogram", tasks, len(self._regions)))
+        regions = self._regions
+        if (calibration := step.attribute.calibration) and calibration.probes:
+            probes = calibration.probes(self._plan.geometry.shape)
+            regions = [without_axis(region, self._absent) for region in probes]
+        tasks = (partial(self._work(feed, region).summarise, step) for region in regions)
+        parts = dict(self._gather("calibrate", tasks, len(regions)))
+        return sum(parts[index] for index in range(len(regions)))
 
     def _slab(self, region: Region) -> int:
         """Where a block starts along the axis across its slices."""

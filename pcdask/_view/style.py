@@ -43,6 +43,10 @@ def style_of(
 ) -> Style:
     """Limits come from percentiles, so that a few spikes do not wash out the picture."""
     kind = attrs.get("pcdask_attribute", name)
+    if kind in ("fault_probability", "fault_likelihood"):
+        return Style("gray_r", 0, 1, "high")
+    if kind == "fault_likelihood_dip":
+        return Style("viridis", 0, 90)
     if attrs.get("units") == "degrees":
         return Style(
             "twilight" if kind == "dip_azimuth" else "hsv", 0, 360 if kind == "dip_azimuth" else 180

@@ -16,6 +16,7 @@ from pcdask._engine import evaluate
 from pcdask._engine.blocking import chunks_for
 from pcdask._parameters import resolve
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import blocks, grown, relative, whole
 
 FUNCTIONS = {
     "pc": "phase_congruency",
@@ -185,3 +186,23 @@ def test_no_two_tasks_share_a_chunk(block, shape):
 def test_bad_arguments_are_refused_when_the_graph_is_built(model, call, message):
     with pytest.raises(pcdask.PcdaskError, match=message):
         call(model)
+
+
+@pytest.mark.parametrize("name", ["fault_probability", "fault_likelihood"])
+@pytest.mark.parametrize(
+    ("shape", "step"),
+    [((300, 12, 24), 1), ((12, 300, 24), 1), ((12, 12, 700), 2), ((400, 1, 700), 2)],
+)
+def test_the_fault_detectors_do_not_depend_on_the_blocks(name, shape, step):
+    values = pcdask.synthetic.faulted_survey(shape, noise=0.5).amplitude.values
+    values[3:5, 6:, 9:] = np.nan
+    attribute, geometry = ATTRIBUTES[name], Geometry(shape)
+    options = resolve(name, attribute.parameters, {"vertical_step": step})
+    steps = [evaluate.Step(name, attribute, options, {o: o for o in attribute.outputs})]
+    right = evaluate.evaluate(steps, values, whole(shape), geometry)
+    for core in blocks(shape, (112, 112, 240)):
+        read = grown(core, evaluate.total_halo(steps, geometry), shape)
+        for output, found in evaluate.evaluate(
+            steps, values[read], relative(core, read), geometry
+        ).items():
+            np.testing.assert_array_equal(found, right[output][core])

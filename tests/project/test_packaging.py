@@ -25,7 +25,9 @@ def wheel(tmp_path_factory):
 
 
 def test_the_wheel_holds_the_whole_package(wheel):
-    sources = (path for end in ("py", "pyi", "typed") for path in ROOT.glob(f"pcdask/**/*.{end}"))
+    sources = (
+        path for end in ("py", "pyi", "typed", "npz") for path in ROOT.glob(f"pcdask/**/*.{end}")
+    )
     held = {name for name in zipfile.ZipFile(wheel).namelist() if name.startswith("pcdask/")}
     assert held == {path.relative_to(ROOT).as_posix() for path in sources}
 

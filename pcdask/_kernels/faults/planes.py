@@ -5,12 +5,11 @@ Cubes are (sample, inline, crossline), and strikes turn from the inline axis to 
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 
+from pcdask._kernels.faults.stencils import Stencil, flattened, stencil_of, tapered
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.scalar import f32, larger
 from pcdask._kernels.simd.vectors import Vector, if_above, loader, magnitude, store
@@ -25,7 +24,6 @@ _RIDGE_REACH = 6
 _LANES = 64  # samples summed at a time, in registers
 _BAND = 32 * _LANES  # samples of a slice that go through every level while they are in cache
 _load, _load_from = loader(_LANES), loader(_LANES, step=1)
-Stencil = tuple[np.ndarray, np.ndarray]  # cells, or offsets once flattened, and their weights
 
 
 def reach(length: float, height: float) -> tuple[int, int]:
@@ -36,47 +34,22 @@ def reach(length: float, height: float) -> tuple[int, int]:
     ), vertical
 
 
-def _stencil(taps: Iterable[tuple[np.ndarray, float]], nearest: bool = False) -> Stencil:
-    """Weights at any positions, spread linearly over the samples around them."""
-    spread: dict[tuple[int, ...], float] = defaultdict(float)
-    for position, weight in taps:
-        position = np.round(position, 0 if nearest else 4)
-        for corner in np.ndindex(2, 2, 2):
-            cell = np.floor(position).astype(int) + corner
-            if share := (1 - np.abs(position - cell)).prod():
-                spread[tuple(cell)] += weight * share
-    cells = sorted(spread)
-    return np.array(cells), np.array([spread[cell] for cell in cells], f32)
-
-
-def _flattened(stencils: Iterable[Stencil], plane: tuple[int, int]) -> tuple[Stencil, ...]:
-    strides = (plane[0] * plane[1], plane[1], 1)
-    return tuple((cells @ strides, weights) for cells, weights in stencils)
-
-
-def _tapered(step: np.ndarray, count: int, half: float) -> list[tuple[np.ndarray, float]]:
-    """A Gaussian row of taps; `half` steps are two sigmas."""
-    weights = np.exp(-2 * (np.arange(-count, count + 1) / max(half, 1e-9)) ** 2)
-    return [
-        (k * step, w)
-        for k, w in zip(range(-count, count + 1), weights / weights.sum(), strict=True)
-    ]
-
-
 @lru_cache(maxsize=4 * STRIKES)
 def _stencils(strike: float, length: float, height: float) -> tuple[list[Stencil], ...]:
     """For throw and for mismatch: across the strike, along it, then down each lean."""
     along, across = np.array([0, 1, math.tan(strike)]), np.array([0, 0, 1 / math.cos(strike)])
     half, levels = length / 2 * math.cos(strike), height / 2 / _VERTICAL_STEP
     downs = [
-        _tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across), int(levels), levels)
+        tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across), int(levels), levels)
         for lean in _LEANS
     ]
     found = []
     for ridge, stride in ((_THROW_RIDGE, 1), (_MISMATCH_RIDGE, 2)):
         flanks = [(side * d * across, w) for d, w in ridge for side in ((-1, 1) if d else (0,))]
-        line = _tapered(stride * along, int(half / stride), half / stride)
-        found.append([_stencil(flanks), *(_stencil(taps, stride > 1) for taps in (line, *downs))])
+        line = tapered(stride * along, int(half / stride), half / stride)
+        found.append(
+            [stencil_of(flanks), *(stencil_of(taps, stride > 1) for taps in (line, *downs))]
+        )
     return tuple(found)
 
 
@@ -132,7 +105,7 @@ def _best_of(
     work = np.zeros((2, 2, *plane), f32)
     best = np.zeros((keep.stop - keep.start, rows, plane[1]), f32)
     which = np.zeros(best.shape, f32)
-    trials = [[_flattened(kind, plane) for kind in _stencils(s, length, height)] for s in strikes]
+    trials = [[flattened(kind, plane) for kind in _stencils(s, length, height)] for s in strikes]
     # Strikes along the grid need no interpolation, so they would pass more noise and win too often.
     gains = np.array([_noise_gain(*throw[:2]) for throw, _ in trials])
     span = max(top, 0), min(keep.stop + vertical, depth), top

@@ -1,0 +1,168 @@
+"""Hale's fault likelihood, with the strike and dip of its best plane."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pcdask._attributes.vertical_step import (
+    STEP_CALIBRATION,
+    VERTICAL_STEP,
+    on_coarse_samples,
+    on_own_samples,
+    stepped_footprint,
+    without_mutes,
+)
+from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
+from pcdask._engine.lazy import apply, options_in
+from pcdask._errors import PcdaskError
+from pcdask._kernels.faults import likelihood as kernel
+from pcdask._parameters import Parameter, number
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.placement import Bins
+
+_METRES = {"m": 1.0, "ft": 0.3048}
+_SECONDS = {"ms": 0.001, "s": 1.0}
+
+
+def _bin_and_sample(options: Options, geometry: Geometry) -> tuple[float, ...]:
+    """The lengths of a step along each axis. Where they are not known, a sample is a bin."""
+    units, velocity, bins = geometry.vertical_units, options["velocity"], geometry.bins
+    is_placed = bins != Bins()
+    if velocity and not (is_placed and units in _SECONDS):
+        raise PcdaskError(
+            "fault_likelihood.velocity is for a cube in time that has coordinates. Leave it out."
+        )
+    if not is_placed or not (velocity or units in _METRES):
+        return (*bins.aspect, 1.0)
+    per_unit = velocity / 2 * _SECONDS[units] if velocity else _METRES[units]
+    lateral = (step * _METRES.get(geometry.length_units, 1.0) for step in bins.spacing)
+    return (*lateral, per_unit * abs(geometry.interval))
+
+
+def _footprint(options: Options, geometry: Geometry) -> Footprint:
+    halo = kernel.halo(options["length"], options["height"])
+    return stepped_footprint(options, geometry, 25 * options["height"], halo, 40)
+
+
+def _likelihood(block: Block) -> Results:
+    first, second, down = _bin_and_sample(block.options, block.geometry)
+    cube, core, step = on_coarse_samples(block)
+    swap = block.geometry.shape[0] == 1 < block.geometry.shape[1]  # a section has one crossline
+    if swap:
+        cube, core = cube.swapaxes(0, 1), (core[1], core[0], core[2])
+    planes = kernel.fault_likelihood(cube, core, block.options["length"], block.options["height"])
+    likelihood, strike, lean = (each.swapaxes(0, 1) for each in planes) if swap else planes
+    results = {"fault_likelihood": without_mutes(block, on_own_samples(block, likelihood, step))}
+    if set(block.outputs) - set(results):
+        cos, sin = (np.sin(strike), np.cos(strike)) if swap else (np.cos(strike), np.sin(strike))
+        azimuth = block.geometry.bins.to_azimuth(np.degrees(np.arctan2(second * sin, first * cos)))
+        dip = np.degrees(
+            np.arctan2(np.hypot(sin / first, cos / second), np.abs(lean) / (down * step))
+        )
+        for name, angle in (("fault_likelihood_strike", azimuth), ("fault_likelihood_dip", dip)):
+            results[name] = on_own_samples(block, angle, step, nearest=True)
+    return results
+
+
+FAULT_LIKELIHOOD = Attribute(
+    "fault_likelihood",
+    {
+        "fault_likelihood": Output("fault likelihood"),
+        "fault_likelihood_strike": Output("strike of the likeliest fault plane", "degrees"),
+        "fault_likelihood_dip": Output("dip of the likeliest fault plane", "degrees"),
+    },
+    (
+        Parameter(
+            "length", 16.0, number(2, 128), "of the trial planes along the strike, in traces"
+        ),
+        Parameter("height", 40.0, number(8, 160), "the same down the dip, in vertical steps"),
+        Parameter(
+            "velocity", None, number(100, 10_000), "in m/s, to give the true dip in a time cube"
+        ),
+        VERTICAL_STEP,
+    ),
+    _footprint,
+    per_block=_likelihood,
+    vertical=True,
+    calibration=STEP_CALIBRATION,
+)
+
+
+def _output(name: str, arguments: Mapping[str, Any]) -> xr.DataArray:
+    options = options_in(FAULT_LIKELIHOOD, arguments)
+    return apply(FAULT_LIKELIHOOD, arguments["data"], options, [name])[name]
+
+
+def fault_likelihood(
+    data: xr.DataArray,
+    *,
+    length: float = 16.0,
+    height: float = 40.0,
+    velocity: float | None = None,
+    vertical_step: int | str = "auto",
+) -> xr.DataArray:
+    """The fault likelihood of Hale (2013), which needs no training.
+
+    It is 1 - s^8. Here s is the semblance along the layers, smoothed over the trial fault plane on
+    which it is least. The loss of semblance in the rock around is taken off first, so that noise
+    alone does not read as a fault.
+
+    Parameters
+    ----------
+    data
+        Amplitude of a cube or a section. Dask in gives Dask out.
+    length, height
+        The trial planes' size, in traces and in vertical steps: four sigmas of their Gaussians.
+    velocity
+        In m/s. It matters only to `fault_likelihood_dip`.
+    vertical_step
+        As for `fault_probability`.
+
+    Returns
+    -------
+    xarray.DataArray
+        From 0 to 1. It is NaN on no-data, and 0 in mutes.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey()
+    >>> found = pcdask.fault_likelihood(survey.amplitude)
+    >>> bool(found.where(survey.faults == 3).median() > 0.5)
+    True
+    """
+    return _output("fault_likelihood", locals())
+
+
+def fault_likelihood_strike(
+    data: xr.DataArray,
+    *,
+    length: float = 16.0,
+    height: float = 40.0,
+    velocity: float | None = None,
+    vertical_step: int | str = "auto",
+) -> xr.DataArray:
+    """The strike of `fault_likelihood`'s best plane, 0 to 180 degrees clockwise from north.
+
+    It has a value everywhere, and a meaning only where the likelihood is high. On a section, every
+    plane is square to the line.
+    """
+    return _output("fault_likelihood_strike", locals())
+
+
+def fault_likelihood_dip(
+    data: xr.DataArray,
+    *,
+    length: float = 16.0,
+    height: float = 40.0,
+    velocity: float | None = None,
+    vertical_step: int | str = "auto",
+) -> xr.DataArray:
+    """The dip of `fault_likelihood`'s best plane, in degrees from the horizontal: 90 is vertical.
+
+    It is the true dip in a cube with coordinates that is in depth, or in time with a `velocity`.
+    Otherwise one sample counts as one bin.
+    """
+    return _output("fault_likelihood_dip", locals())

@@ -1,0 +1,1 @@
+"""Synthetic seismic data with known faults. Axes are (inline, crossline, sample)."""

@@ -1,0 +1,278 @@
+"""Layered rock: folded, faulted, eroded, and pierced by things that are not faults."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numba
+import numpy as np
+from scipy import fft
+
+from training.synthesis.faults import Restored, draw_faults
+from training.synthesis.scene import Scene, ramp
+
+_FINE, _AGES = 8, 1024  # table entries in a sample, and samples before the table repeats
+_TEXTURE = 128  # cells along each side of the noise that all lateral change is cut from
+_MAP_MARGIN = 40
+
+
+@dataclass
+class Rock:
+    reflectivity: np.ndarray
+    label: np.ndarray
+    damage: np.ndarray
+    slope: tuple[float, float]  # of most layers, in samples a trace
+    is_impedance: bool  # if so, the faults themselves reflect
+
+
+@cache
+def _texture() -> np.ndarray:
+    """Periodic noise with features about four cells wide."""
+    spectrum = fft.rfftn(np.random.default_rng(0).standard_normal((_TEXTURE,) * 3))
+    f = fft.fftfreq(_TEXTURE)
+    radius2 = f[:, None, None] ** 2 + f[:, None] ** 2 + f[: _TEXTURE // 2 + 1] ** 2
+    noise = fft.irfftn(spectrum * np.exp(-2 * (1.6 * np.pi) ** 2 * radius2))
+    return np.pad(noise / noise.std(), (0, 1), "wrap").astype(np.float32).ravel()
+
+
+@numba.njit(fastmath=True, inline="always")
+def _bilinear(flat: np.ndarray, at: int, row: int, column: int, u: float, v: float) -> float:
+    a, b = flat[np.uint64(at)], flat[np.uint64(at + column)]
+    c, d = flat[np.uint64(at + row)], flat[np.uint64(at + row + column)]
+    near, far = a + v * (b - a), c + v * (d - c)
+    return near + u * (far - near)
+
+
+@numba.njit(fastmath=True, cache=True)
+def _trilinear(
+    texture: np.ndarray, matrix: np.ndarray, ys: np.ndarray, xs: np.ndarray, zs: np.ndarray
+) -> np.ndarray:
+    result, side = np.empty(ys.size, np.float32), _TEXTURE + 1
+    for n in range(ys.size):
+        u = matrix[0, 0] * ys[n] + matrix[0, 1] * xs[n] + matrix[0, 3]
+        v = matrix[1, 0] * ys[n] + matrix[1, 1] * xs[n] + matrix[1, 3]
+        w = matrix[2, 2] * zs[n] + matrix[2, 3]
+        i, j, k = int(u) & (_TEXTURE - 1), int(v) & (_TEXTURE - 1), int(w) & (_TEXTURE - 1)
+        u, v, w = u - np.floor(u), v - np.floor(v), w - np.floor(w)
+        top = _bilinear(texture, (i * side + j) * side + k, side * side, side, u, v)
+        bottom = _bilinear(texture, (i * side + j) * side + k + 1, side * side, side, u, v)
+        result[n] = top + w * (bottom - top)
+    return result
+
+
+def variation(
+    scene: Scene, y: np.ndarray, x: np.ndarray, z: np.ndarray, lateral: float, vertical: float
+) -> np.ndarray:
+    """Noise at any positions, correlated over about `lateral` bins and `vertical` samples."""
+    turn, stretch = scene.between(0, math.pi), scene.scale(1, 2.5) ** 0.5
+    cos, sin = 1.6 * math.cos(turn) / lateral, 1.6 * math.sin(turn) / lateral
+    matrix = np.zeros((3, 4), np.float32)
+    matrix[:2, :2] = np.array([[cos, sin], [-sin, cos]]) * [[stretch], [1 / stretch]]
+    matrix[2, 2], matrix[:, 3] = 1.6 / vertical, scene.rng.uniform(4096, 4096 + _TEXTURE, 3)
+    return _trilinear(_texture(), matrix, y.ravel(), x.ravel(), z.ravel()).reshape(y.shape)
+
+
+@numba.njit(fastmath=True, cache=True)
+def _from_map(table: np.ndarray, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    result, flat, cols = np.empty(ys.size, np.float32), table.ravel(), table.shape[1]
+    for n in range(ys.size):
+        u = min(max(ys[n] + _MAP_MARGIN, 0), table.shape[0] - 1.001)
+        v = min(max(xs[n] + _MAP_MARGIN, 0), table.shape[1] - 1.001)
+        result[n] = _bilinear(
+            flat, int(u) * cols + int(v), cols, 1, u - np.floor(u), v - np.floor(v)
+        )
+    return result
+
+
+@numba.njit(fastmath=True, cache=True)
+def _from_log(log: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    result = np.empty(ages.size, np.float32)
+    for n in range(ages.size):
+        place = (ages[n] + 4 * _AGES) * _FINE
+        i = int(place)
+        above, below = log[i % (_AGES * _FINE)], log[(i + 1) % (_AGES * _FINE)]
+        result[n] = above + (place - i) * (below - above)
+    return result
+
+
+def _at_age(log: np.ndarray, age: np.ndarray) -> np.ndarray:
+    return _from_log(log.astype(np.float32), age.ravel()).reshape(age.shape)
+
+
+class _Maps:
+    """Surfaces over the ground, wider than the example, since faults move rock into it."""
+
+    def __init__(self, scene: Scene, places: Restored) -> None:
+        self._scene, self._places = scene, places
+        self.shape = tuple(int(size) + 2 * _MAP_MARGIN for size in scene.extent)
+        self.y, self.x = np.indices(self.shape, np.float32) - _MAP_MARGIN
+
+    def read(self, table: np.ndarray) -> np.ndarray:
+        y, x = self._places.y, self._places.x
+        return _from_map(table.astype(np.float32), y.ravel(), x.ravel()).reshape(y.shape)
+
+    def relief(self, sigma: float) -> np.ndarray:
+        """Noise whose slope is about 1."""
+        return sigma * self._scene.smooth(self.shape, sigma, sigma)
+
+    def plane(self, slope: np.ndarray) -> np.ndarray:
+        extent = self._scene.extent
+        return slope[0] * (self.y - extent[0] / 2) + slope[1] * (self.x - extent[1] / 2)
+
+    def folds(self, steepness: float) -> np.ndarray:
+        scene = self._scene
+        broad = steepness * scene.between(0, 1) * self.relief(scene.between(12, 40))
+        wrinkles = scene.between(0, 0.33) ** 3 * scene.period * self.relief(scene.between(1.2, 3))
+        return broad + scene.between(0, 0.6) ** 3 * self.relief(scene.between(3, 8)) + wrinkles / 2
+
+    def distance_from_a_point(self, spill: float) -> np.ndarray:
+        y, x = (
+            self._scene.between(0, n) + self._scene.between(-spill, spill)
+            for n in self._scene.extent
+        )
+        stretch = self._scene.scale(0.6, 1.6)
+        return np.hypot((self.y - y) * stretch, (self.x - x) / stretch)
+
+    def channel(self, width: float) -> np.ndarray:
+        """1 along a meandering axis, and 0 beyond its banks."""
+        scene, turn = self._scene, self._scene.between(0, 2 * math.pi)
+        offset = self.plane(np.array([math.cos(turn), math.sin(turn)])) + scene.between(-30, 30)
+        offset += scene.between(0.2, 1.1) * self.relief(scene.between(6, 20))
+        return np.clip(1 - np.abs(offset / width) ** scene.between(2, 6), 0, 1)
+
+
+def _reflectivity_log(scene: Scene, is_impedance: bool) -> np.ndarray:
+    """From dense and even to sparse and spiky, and band-limited so that sampling does not alias."""
+    size = _AGES * _FINE
+    spikes = scene.rng.standard_t(scene.rng.choice((2.5, 4, 30)), size).clip(-12, 12)
+    spikes *= scene.rng.random(size) < scene.scale(0.08, 4) / _FINE
+    f = fft.rfftfreq(size, 1 / _FINE)
+    gain = np.exp(-((f / 0.42) ** 8))
+    if is_impedance:
+        gain /= np.hypot(f, 0.5 / scene.period)
+    log = fft.irfft(fft.rfft(spikes) * gain)
+    return log / log.std()
+
+
+def _packages(scene: Scene, strength: float) -> np.ndarray:
+    """A factor that changes from one group of layers to the next."""
+    sigma = scene.between(0.7, 2.5) * scene.period * _FINE
+    return np.exp(strength * scene.smooth((_AGES * _FINE,), sigma))
+
+
+def _layers(
+    scene: Scene, y: np.ndarray, x: np.ndarray, age: np.ndarray, is_impedance: bool
+) -> np.ndarray:
+    """Reflectors that swell, fade and roughen along their length."""
+    bed = max(0.6, scene.period / 10)
+    rough = _at_age(_packages(scene, 0.7) * scene.scale(0.004, 0.05) * scene.period, age)
+    age = age + rough.clip(0, 1.2) * variation(
+        scene, y, x, age, scene.scale(2, 9), 0.6 * scene.period
+    )
+    layers = _at_age(_reflectivity_log(scene, is_impedance), age)
+    patchy = _at_age(_packages(scene, 0.5) * min(scene.scale(0.15, 3), 1), age)
+    layers += scene.between(0, 0.9) * patchy * variation(scene, y, x, age, scene.scale(5, 25), bed)
+    layers += (
+        scene.scale(0.03, 0.4) * patchy * variation(scene, y, x, age, scene.scale(1.2, 4), bed)
+    )
+    return layers * _at_age(_packages(scene, scene.between(0, 0.8)), age)
+
+
+def _some_age(scene: Scene, age: np.ndarray) -> float:
+    return float(age.flat[scene.rng.integers(age.size)])
+
+
+def _cut_channels(scene: Scene, maps: _Maps, age: np.ndarray) -> None:
+    """Valleys filled with other layers, which sag as they compact."""
+    for _ in range(scene.rng.poisson(0.7)):
+        profile, top = maps.read(maps.channel(scene.scale(2, 16))), _some_age(scene, age)
+        depth = scene.scale(0.2, 2) * scene.period
+        inside = (age > top) & (age < top + depth * profile)
+        age[inside] += scene.between(100, 400) - scene.between(0, 0.6) * depth * profile[inside]
+
+
+def _mix_chaos(
+    scene: Scene, rock: Rock, places: Restored, share: np.ndarray, strength: float
+) -> None:
+    """Replace layers by rock without any, in which no fault can be seen."""
+    chaos = variation(
+        scene, places.y, places.x, places.z, scene.scale(1, 4), max(0.6, scene.period / 10)
+    )
+    rock.reflectivity += share * (strength * rock.reflectivity.std() * chaos - rock.reflectivity)
+    rock.label *= ramp(share, 0.95, 0.7)
+
+
+def build(scene: Scene) -> Rock:
+    places, period = Restored(scene), scene.period
+    maps = _Maps(scene, places)
+    # Layers steeper than half a period a trace are aliased.
+    steepness = min(scene.rng.choice((0.08, 0.25, 0.7), p=(0.35, 0.4, 0.25)), period / 9)
+    slope = scene.rng.normal(0, steepness, 2).clip(-period / 4, period / 4) / max(scene.bins)
+    places.undo(draw_faults(scene, quiet=0.12), np.ones(scene.shape, bool))
+    cover = cover_age = None
+    if scene.chance(0.3):  # an unconformity, with older faults that end at it
+        erosion = maps.plane(
+            slope * scene.between(0, 1) + scene.rng.normal(0, 0.15, 2)
+        ) + maps.folds(0.3)
+        valleys = scene.chance(0.4) * scene.between(3, 18) * maps.channel(scene.scale(5, 25))
+        level = scene.between(0.2, 0.7) * scene.shape[2]
+        cover = places.z + maps.read(erosion - valleys) < level
+        cover_age = places.z + maps.read(erosion) * scene.between(0.2, 1) + 500
+        places.undo(draw_faults(scene, quiet=0.5), ~cover)
+
+    shallow = maps.plane(slope) + maps.folds(max(steepness, 0.2) / max(scene.bins))
+    deep = shallow * scene.between(0.6, 1.4) + maps.folds(0.15)
+    for _ in range(scene.rng.poisson(3) * scene.chance(0.15)):  # collapses and mounds
+        radius = scene.between(3, 10)
+        sag = np.exp(-((maps.distance_from_a_point(0) / radius) ** 2))
+        deep += scene.sign() * scene.between(0.3, 1.2) * radius * sag
+    dome = None
+    if scene.chance(0.16):
+        radius, height = scene.between(20, 60), scene.between(30, 110)
+        away = np.abs(maps.distance_from_a_point(25) + 0.15 * maps.relief(10))
+        dome = height / (1 + (away / radius) ** scene.between(2.5, 5))
+        deep += dome * min(scene.between(0.3, 0.9), period * radius / height / 4)
+        shallow += dome * min(scene.between(0, 0.3), period * radius / height / 8)
+    depth = (places.z / scene.shape[2]).clip(-0.2, 1.2)
+    age = places.z + maps.read(shallow) * (1 - depth) + maps.read(deep) * depth
+    if scene.chance(0.2):  # a package of clinoforms
+        inside = np.abs(age - _some_age(scene, age)) < scene.between(1, 3) * period
+        age += inside * (200 + maps.read(maps.plane(scene.rng.normal(0, 0.3, 2)) + maps.folds(0.2)))
+    if cover is not None:
+        age = np.where(cover, cover_age, age)
+    _cut_channels(scene, maps, age)
+
+    is_impedance = scene.chance(0.3)
+    layers = _layers(scene, places.y, places.x, age, is_impedance)
+    steps = (float(slope[0] * scene.bins[0]), float(slope[1] * scene.bins[1]))
+    rock = Rock(layers, places.label, places.damage, steps, is_impedance)
+    for _ in range(scene.rng.poisson(0.5)):  # sand bodies and bright spots, with sharp edges
+        outline = maps.read(scene.smooth(maps.shape, *[scene.between(5, 16)] * 2)) > scene.between(
+            0, 1
+        )
+        thin = np.exp(
+            -np.minimum(((age - _some_age(scene, age)) / scene.between(0.7, 1.5)) ** 2, 30)
+        )
+        rock.reflectivity += scene.rng.normal(0, 3) * layers.std() * outline * thin
+    if scene.chance(0.3):  # large faults as zones of crushed rock
+        label, share = rock.label.copy(), scene.between(0.4, 1) * ramp(rock.damage, 0.2, 0.8)
+        _mix_chaos(scene, rock, places, share, scene.scale(0.4, 1.2))
+        rock.label = label
+    if scene.chance(0.22):  # a slump
+        inside = scene.between(0.7, 3) * period - np.abs(age - _some_age(scene, age))
+        share = scene.between(0.5, 1) * ramp(inside, -2, 2)
+        _mix_chaos(scene, rock, places, share, scene.scale(0.2, 1.2))
+    if scene.chance(0.08):  # a gas chimney
+        share = maps.read(np.exp(-((maps.distance_from_a_point(0) / scene.between(4, 16)) ** 2)))
+        _mix_chaos(scene, rock, places, scene.between(0.6, 1) * share, scene.scale(0.1, 0.6))
+    if dome is not None and scene.chance(0.8):  # the salt itself, under a bright top
+        into = (
+            places.z
+            + maps.read(dome + 0.3 * maps.relief(5))
+            - scene.between(0.8, 1.3) * scene.shape[2]
+        )
+        _mix_chaos(scene, rock, places, ramp(into, -1, 1), scene.scale(0.1, 0.8))
+        rock.reflectivity += (
+            scene.between(0, 5) * layers.std() * np.exp(-np.minimum(into**2 / 3, 30))
+        )
+    return rock

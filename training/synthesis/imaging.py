@@ -1,0 +1,163 @@
+"""From rock to a migrated image, with its blur, its noise and the marks of its processing."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from training.synthesis.geology import Rock, variation
+from training.synthesis.scene import Scene, ramp
+
+
+def _wavelet(scene: Scene, f: np.ndarray) -> np.ndarray:
+    """An amplitude spectrum whose mean frequency is near 1 / period."""
+    ratio = f * scene.period
+    if scene.chance(0.5):  # Ricker, and broader
+        return (ratio**2 * np.exp(1 - ratio**2)) ** scene.between(0.45, 1.1)
+    low, high = scene.between(0.12, 0.5), scene.between(1.4, 2)
+    band = ratio**2 / np.hypot(low**2, ratio**2) * np.exp(-((ratio / high) ** scene.between(3, 10)))
+    return band * np.exp(-ratio * scene.between(0, 0.7))
+
+
+def _lateral_blur(scene: Scene, ky: np.ndarray, kx: np.ndarray, sigma: float) -> np.ndarray:
+    along, across = (sigma * scene.between(0.7, 1.3) / step for step in scene.bins)
+    return np.exp(-2 * math.pi**2 * ((ky * along) ** 2 + (kx * across) ** 2))
+
+
+def _unit_power(power: np.ndarray) -> np.ndarray:
+    return power / (power.mean() + 1e-20)
+
+
+def _noise(
+    scene: Scene, wavelet: np.ndarray, ky: np.ndarray, kx: np.ndarray, f: np.ndarray, raw: bool
+) -> np.ndarray:
+    """Of unit variance: a mix of blurred, trace-to-trace and steeply dipping noise."""
+    blurred = _lateral_blur(scene, ky, kx, scene.between(0, 1.7)) * wavelet
+    broad = wavelet ** max(scene.between(-0.3, 0.9), 0) * np.ones_like(ky * kx)
+    power = _unit_power(blurred**2) + scene.scale(*((1, 30) if raw else (0.003, 1))) * _unit_power(
+        broad**2
+    )
+    for _ in range(scene.rng.poisson(0.8)):  # migration smiles and diffraction tails
+        p, q = scene.rng.uniform(-1, 1, 2) * scene.period / 3.5
+        fan = _lateral_blur(
+            scene, (ky + p * f) * (not scene.is_section), kx + q * f, scene.between(2, 7)
+        )
+        power += scene.scale(0.1, 1.5) * _unit_power((fan * wavelet) ** 2)
+    white = scene.rng.standard_normal((*power.shape, 2), np.float32).view(np.complex64)[..., 0]
+    noise = fft.irfftn(white * np.sqrt(power), scene.shape)
+    return noise / noise.std()
+
+
+def _add_footprint(scene: Scene, image: np.ndarray) -> np.ndarray:
+    """Stripes, and the seams of merged surveys: shifts and gains that follow the grid."""
+    rows, cols = scene.shape[:2]
+    shift, gain = np.zeros((2, rows, cols, 1), np.float32)
+    for size, shape in ((rows, (-1, 1, 1)), (cols, (1, -1, 1))):
+        line = np.arange(size).reshape(shape)
+        if size > 1 and scene.chance(0.3):
+            stripes = np.sin(line * scene.between(0.5, 3)) * scene.between(0, 1.3)
+            stripes = stripes + scene.rng.standard_normal(line.shape)
+            shift += scene.scale(0.002, 0.022) * scene.period * stripes
+            gain += scene.between(0, 0.1) * scene.rng.permutation(stripes.ravel()).reshape(shape)
+        for _ in range(scene.rng.poisson(0.15 if scene.is_section else 0.25) * (size > 1)):
+            start = scene.between(0, size)
+            beyond = ramp(line, start, start + scene.scale(0.5, 3))
+            beyond *= line < start + (scene.between(1, 8) if scene.chance(0.35) else size)
+            # One section cannot tell a large seam from a vertical fault.
+            largest = 0.07 if scene.is_section else 0.25
+            shift += scene.sign() * scene.scale(0.015, largest) * scene.period * beyond
+            gain += scene.rng.normal(0, 0.25) * beyond
+    if scene.chance(0.2):
+        shift += scene.scale(0.003, 0.03) * scene.period * scene.rng.standard_normal(shift.shape)
+    if not shift.any():
+        return image
+    turn = (2 * np.pi * fft.rfftfreq(scene.shape[2]).astype(np.float32)) * shift
+    return fft.irfft(fft.rfft(image) * (np.cos(turn) + 1j * np.sin(turn)), scene.shape[2]) * np.exp(
+        gain
+    )
+
+
+def _median_filtered(image: np.ndarray) -> np.ndarray:
+    for axis in (0, 1):
+        before, after = np.roll(image, 1, axis), np.roll(image, -1, axis)
+        image = np.clip(image, np.minimum(before, after), np.maximum(before, after))
+    return image
+
+
+def migrate(scene: Scene, rock: Rock) -> np.ndarray:
+    """The image wraps round at its faces, so its margins are of no use."""
+    ky, kx, f = (
+        k.astype(np.float32)
+        for k in np.ix_(*map(fft.fftfreq, scene.shape[:2]), fft.rfftfreq(scene.shape[2]))
+    )
+    damaged = scene.chance(0.5)
+    reflectivity = rock.reflectivity * (1 - damaged * scene.between(0, 0.75) * rock.damage)
+    wavelet = _wavelet(scene, f).astype(np.float32)
+    # Migration keeps a cone of dips around the layers', so low frequencies are smeared most.
+    off_y, off_x = (ky - rock.slope[0] * f) * (not scene.is_section), kx - rock.slope[1] * f
+    response = wavelet * _lateral_blur(scene, off_y, off_x, 1.4 * scene.between(0, 1) ** 1.6)
+    if scene.chance(0.6):
+        widest = scene.scale(0.13, 0.6) * scene.period * (f + 0.15 / scene.period)
+        response /= (
+            1 + (((off_y / scene.bins[0]) ** 2 + (off_x / scene.bins[1]) ** 2) / widest**2) ** 2
+        )
+    if rock.is_impedance:
+        response *= np.hypot(f, 0.5 / scene.period)
+    phase = np.complex64(np.exp(1j * scene.between(-math.pi, math.pi)))
+    image = fft.irfftn(fft.rfftn(reflectivity.astype(np.float32)) * response * phase, scene.shape)
+    # Noise is set against the usual reflector, not against the few bright ones.
+    image /= 1.25 * np.abs(image).mean()
+
+    y, x, z = np.indices(scene.shape, np.float32)
+    raw = scene.chance(0.25)  # a stack that nobody has filtered
+    level = scene.scale(*((0.12, 1.5) if raw else (0.04, 1.0))) * np.exp(
+        scene.between(0, 0.5) * variation(scene, y, x, z, 18, 22)
+    )
+    level *= 1 + damaged * scene.between(0, 1.5) * rock.damage
+    image += level * _noise(scene, wavelet, ky, kx, f, raw)
+    if scene.chance(0.2):  # multiples, which run through faults unbroken
+        tilted = z + scene.rng.normal(0, 0.2) * y + scene.rng.normal(0, 0.2) * x
+        ghost = fft.irfft(
+            fft.rfft(variation(scene, y, x, tilted, 30, 0.7)) * wavelet, scene.shape[2]
+        )
+        image += scene.between(0.1, 0.45) * ghost / ghost.std()
+    image = _add_footprint(scene, image)
+    if scene.chance(0.12):
+        image = _median_filtered(image)
+    if scene.chance(0.3):
+        limit = np.quantile(np.abs(image[::3, ::3]), scene.between(0.93, 1))
+        image = image.clip(-limit, limit)
+    if scene.chance(0.02):  # water, or basement
+        rock.label[...] = 0
+        return _noise(scene, wavelet, ky, kx, f, raw)
+    return image
+
+
+def live_share(scene: Scene) -> np.ndarray:
+    """1 on live data and 0 in mutes, holes and beyond a ragged outline."""
+    rows, cols, samples = scene.shape
+    live = np.ones(scene.shape, np.float32)
+    y, x, z = np.ogrid[:rows, :cols, :samples]
+    if scene.chance(0.14):
+        turn = (
+            scene.rng.choice((0, math.pi / 2)) if scene.chance(0.3) else scene.between(0, math.pi)
+        )
+        inside = (y - rows / 2) * math.sin(turn) + (x - cols / 2) * math.cos(turn)
+        inside = scene.sign() * inside + scene.between(0, 8) * scene.smooth_map(
+            scene.scale(1.5, 12)
+        )
+        live *= inside > -scene.between(0, 0.4) * cols
+    if scene.chance(0.08):
+        live *= scene.smooth_map(scene.scale(0.3, 6)) < scene.between(1, 2.5)
+    for size, line in ((rows, y), (cols, x)):
+        if size > 1 and scene.chance(0.05):
+            live *= np.abs(line - scene.between(0, size)) > scene.between(0.5, 3)
+    if scene.chance(0.12):
+        top = scene.between(0, 0.35) * samples + scene.scale(1, 14) * scene.smooth_map(
+            scene.scale(1, 20)
+        )
+        if scene.chance(0.4):
+            top = np.round(top / 12) * 12
+        mute = ramp(z - top, 0, scene.scale(0.5, 12))
+        live *= mute if scene.chance(0.75) else mute[..., ::-1]
+    return live
