@@ -16,10 +16,11 @@ from pcdask._cluster.base import Capacity, Cluster
 from pcdask._formats.opening import open_survey
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planner import Planner
+from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages import StageRun
 from pcdask._pipeline.tasks import Destination
 from pcdask._report import Reporter
-from pcdask._store.drafts import Draft
+from pcdask._store.claims import Claim, Scope
 from pcdask._store.store import Store
 from pcdask._survey.regions import blocks
 
@@ -52,15 +53,17 @@ def _plan(source: Path, output: Path, with_tasks: bool) -> int:
     """The number of tasks. They are made and pickled as the driver does, and not run."""
     job = Job.of(source, output, MAIN)
     survey, store = open_survey(job.input), Store(job.output)
-    plan = Planner(job, survey, store, in_same_store=False).plan(_WORKERS)
-    for stage in plan.stages if with_tasks else ():
-        drafts = {
-            name: Draft.start(store, name, field, SHAPE, stage.cut.block)
-            for name, field in stage.fields.items()
-        }
-        run = StageRun(plan, stage, survey, store, Cluster(), Reporter(quiet=True))
-        for region in blocks(SHAPE, stage.cut.block):
-            pickle.dumps((run._work(stage.steps, region), Destination(drafts, region, True)))
+    plan = Planner(job, survey).plan(_WORKERS)
+    if not with_tasks:
+        print(f"\nThe main job on 1 TB of SEG-Y is planned in {plan.files:,} files and folders.")
+    with Claim(store, Scope()) as fence:
+        for stage in plan.stages if with_tasks else ():
+            run = StageRun(plan, stage, survey, store, Runner(Cluster(), Reporter(quiet=True)))
+            drafts = {name: run.start(fence, name, stage.steps) for name in stage.fields}
+            for region in blocks(SHAPE, stage.cut.block):
+                pickle.dumps(
+                    (run._work(stage.steps, region), Destination(fence, drafts, region, True))
+                )
     return sum(stage.cut.tasks for stage in plan.stages)
 
 

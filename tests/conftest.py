@@ -3,7 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import DATA, NO_DATA, write_cube
+from support import DATA, KEY, NO_DATA, SECRET, write_cube
 
 import pcdask
 from pcdask._cli.main import main
@@ -73,3 +73,30 @@ def cli(capsys):
 @pytest.fixture
 def own_store(store, tmp_path):
     return shutil.copytree(store, tmp_path / "copy.zarr")
+
+
+@pytest.fixture(scope="session")
+def s3(survey):
+    """A moto server on loopback, with dummy keys."""
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        files = s3fs.S3FileSystem(use_listings_cache=False)
+        files.mkdir("bucket")
+        files.put_file(str(survey), "bucket/survey.sgy")
+        yield files
+    server.stop()

@@ -14,6 +14,7 @@ import xarray as xr
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("PCDASK_DATA", ROOT.parent / "shared" / "data"))
 NO_DATA = "the public data is not at PCDASK_DATA"
+KEY, SECRET = "dummy-key-id", "dummy-secret-value"
 PCDASK = [sys.executable, "-m", "pcdask"]
 DIMS = ("inline", "crossline", "time")
 
@@ -132,6 +133,6 @@ def wait_for(condition, seconds=180, interval=0.02):
 
 def blocks_done(store, name):
     try:
-        return len(list(Path(store).glob(f"_pcdask/drafts/{name}/*/done/*")))
+        return sum(map(Path.is_file, Path(store).glob(f"_pcdask/drafts/{name}/*/array/c/**/*")))
     except FileNotFoundError:  # it was published meanwhile
         return 0

@@ -34,7 +34,7 @@ def _explain(error: Exception) -> str:
         return f"Object storage failed: {error}. Check the URL, the credentials and the endpoint."
     if isinstance(error, OSError):
         return f"{error}. Check the path and its permissions."
-    if "blosc" in str(error):
+    if "blosc" in str(error) or "checksum" in str(error):
         return (
             f"A chunk of the store is damaged ({error}). Remove that variable's folder, and run "
             "again."

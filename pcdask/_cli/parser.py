@@ -20,6 +20,7 @@ COMMANDS = {
     "submit": ("workflows", "queue a workflow as a batch job"),
     "info": ("inspect", "describe an input, and say how it would be read"),
     "status": ("inspect", "show each variable's progress"),
+    "verify": ("verify", "check every value of a store against its checksums"),
     "attributes": ("inspect", "list the attributes and their options"),
     "export": ("results", "write a variable as SEG-Y, GeoTIFF or text"),
     "plot": ("results", "draw slices, horizon maps or arbitrary lines"),

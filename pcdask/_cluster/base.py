@@ -73,6 +73,9 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
     def start(self) -> None:
         """Make ready to run tasks."""
 
+    def on_every_worker(self, check: Task) -> None:
+        """Run a check on each worker that may be on another machine, and raise what it does."""
+
     def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
         """Each task's position and result, as they finish."""
         raise NotImplementedError

@@ -88,6 +88,13 @@ class DaskCluster(Cluster):
         ]
         return min(sizes, key=lambda size: size.task_bytes)
 
+    def on_every_worker(self, check: Task) -> None:
+        # A worker that is lost meanwhile is no reason to stop.
+        found = self.client.run(_attempt, check, on_error="ignore") if self.spans_hosts else {}
+        for _, error in found.values():
+            if error:
+                raise error
+
     def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
         client, waiting, token = self.client, enumerate(tasks), uuid.uuid4().hex
         # Enough for an adaptive cluster to see a backlog, but no whole survey's graph at once.

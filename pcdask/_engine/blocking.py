@@ -16,6 +16,9 @@ _READ_NANOSECONDS, _TASK_SECONDS = 4.0, 0.02
 _LONG_TASK_SECONDS = 120  # what a killed worker loses, and what must fit before a walltime
 _IO_BYTES = 48 << 20  # chunks being packed or unpacked
 _MIN_TILE = 64
+_INGEST_NANOSECONDS, _INGEST_BUFFERS = 12.0, 96 << 20
+_MANY_TILES = 1000
+_MANY_SHARDS = 30_000  # for one pass; clusters limit the number of a user's files
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,8 @@ class Cutter:
         Slices are tiled only when no whole one fits, since tiling changes values slightly.
         """
 
+        variables = sum(len(step.outputs) for step, _ in self._steps)
+
         def duration(cut: Cut) -> float:
             even = cut.seconds * math.prod(self._shape) / math.prod(cut.block) / slots
             rounds = cut.seconds * math.ceil(cut.tasks / slots)
@@ -100,7 +105,8 @@ class Cutter:
                 if b < min(c, n)
             )
             long = max(1.0, cut.seconds / _LONG_TASK_SECONDS) ** 0.5
-            return ((even + rounds) / 2 + cut.seconds / 4) * (1 + 0.01 * thin) * long
+            crowded = max(1.0, cut.tasks * variables / _MANY_SHARDS)
+            return ((even + rounds) / 2 + cut.seconds / 4) * (1 + 0.01 * thin) * long * crowded
 
         for tiling in (False, True):
             cuts = [
@@ -114,6 +120,31 @@ class Cutter:
                 )
                 return chosen
         return min(cuts, key=lambda cut: cut.bytes)
+
+
+def ingest_cut(
+    shape: Sequence[int], cubes: int, budget: float, begun: Sequence[int] | None = None
+) -> Cut:
+    """Tiles of whole traces: as wide as a brick if memory allows, and wider if they are many."""
+    rows, cols, samples = shape
+
+    def cut(height: int, width: int) -> Cut:
+        block = (min(height, rows), min(width, cols), samples)
+        traces, tasks = block[0] * block[1], math.ceil(rows / height) * math.ceil(cols / width)
+        memory = traces * (5 * samples * cubes + 600) + _INGEST_BUFFERS
+        return Cut(block, tasks, memory, traces * samples * _INGEST_NANOSECONDS / 1e9, False)
+
+    if begun:
+        return cut(*begun[:2])
+    widths = [1024, 512, 256, 128] if 1 in shape else [128, 64, 32, 16]
+    width = next((w for w in widths if cut(w, w).bytes <= budget), widths[-1])
+    sides = (width, width)
+    while (
+        cut(*sides).tasks > _MANY_TILES
+        and cut(*(wider := (sides[1], 2 * sides[0]))).bytes <= budget
+    ):
+        sides = wider
+    return cut(*sides)
 
 
 def chunks_for(block: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:

@@ -1,22 +1,22 @@
 """A local path or an fsspec URL, with the few operations that must be safe on both."""
 
 import contextlib
-import itertools
+import errno
 import json
 import os
 import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pcdask._errors import PcdaskError, import_extra
 
 PathLike = str | os.PathLike[str]
-_UPLOADS_AT_ONCE = 16
+_REQUESTS_AT_ONCE = 16
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 
 
@@ -28,6 +28,17 @@ def redact(text: str) -> str:
     """`text` without the user names, passwords and query strings of the URLs in it."""
     text = re.sub(r"(://)[^\s/@:]*(:[^\s@]*)?@", r"\1", text)
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
+class FileState(NamedTuple):
+    size: int
+    written: str  # the modification time, or an object's ETag
+    changed: int = 0  # the inode's change time, which no copy or `touch` can set back
+
+
+def _remote_state(info: dict[str, Any]) -> FileState:
+    marks = (info.get(key) for key in ("ETag", "etag", "mtime", "LastModified", "created"))
+    return FileState(int(info["size"]), str(next(filter(None, marks), "")))
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,15 +111,12 @@ class Location:
         files, path = self.remote()
         return bool(files.isfile(path))
 
-    def stamp(self) -> tuple[int, str]:
-        """A file's size, and a mark that changes whenever it is written."""
-        if self.local:
-            status = os.stat(self.address)
-            return status.st_size, str(status.st_mtime_ns)
-        files, path = self.remote()
-        info = files.info(path)
-        marks = (info.get(key) for key in ("ETag", "etag", "mtime", "LastModified", "created"))
-        return int(info["size"]), str(next(filter(None, marks), ""))
+    def state(self) -> FileState:
+        if not self.local:
+            files, path = self.remote()
+            return _remote_state(files.info(path))
+        status = os.stat(self.address)
+        return FileState(status.st_size, str(status.st_mtime_ns), status.st_ctime_ns)
 
     def names(self) -> list[str]:
         """What a folder holds; nothing if it does not exist."""
@@ -121,14 +129,50 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def stamps(self) -> list[tuple[str, ...]]:
-        """Every file below, with marks that change when it does."""
+    def real(self) -> "Location":
+        """With every symbolic link followed."""
+        return Location(os.path.realpath(self.address)) if self.local else self
+
+    def lies_in(self, folder: "Location") -> bool:
+        """Whether this is `folder`, or is reached through it, by whatever names and links."""
+        steps = (
+            [self.address, *map(str, Path(self.address).parents)] if self.local else [self.address]
+        )
+        inside = folder.real().address + "/"
+        return any((Location(step).real().address + "/").startswith(inside) for step in steps)
+
+    def files(self) -> dict[str, FileState]:
+        """Every file below this folder, by its relative path."""
+        if not self.local:
+            files, path = self.remote()
+            found = files.find(path, detail=True).items()
+            return {name.removeprefix(f"{path}/"): _remote_state(info) for name, info in found}
+        states = {}
+        for folder, _, names in os.walk(self.address):
+            inner = Path(folder).relative_to(self.address)
+            for name in names:
+                with contextlib.suppress(FileNotFoundError):  # another run may be at work
+                    states[(inner / name).as_posix()] = Location(f"{folder}/{name}").state()
+        return states
+
+    def read_parts(self, spans: Sequence[tuple[int, int | None]]) -> Iterator[bytes]:
+        """Ranges of a file. A negative start counts from its end."""
         if self.local:
-            paths = (path for path in Path(self.address).rglob("*") if path.is_file())
-            return sorted((path.name, *map(str, Location(str(path)).stamp())) for path in paths)
+            with open(self.address, "rb", buffering=0) as file:
+                size = os.fstat(file.fileno()).st_size
+                for start, stop in spans:
+                    first = file.seek(min(start, size) if start >= 0 else max(size + start, 0))
+                    yield file.read(max(min(size if stop is None else stop, size) - first, 0))
+            return
         files, path = self.remote()
-        found = files.find(path, detail=True).items()
-        return sorted((name, str(info["size"]), str(info.get("ETag"))) for name, info in found)
+        for first in range(0, len(spans), _REQUESTS_AT_ONCE):
+            starts, stops = map(list, zip(*spans[first : first + _REQUESTS_AT_ONCE], strict=True))
+            for part in files.cat_ranges([path] * len(starts), starts, stops, on_error="return"):
+                if isinstance(part, OSError) and part.errno == errno.EINVAL:  # past its end
+                    part = b""
+                if isinstance(part, Exception):
+                    raise part
+                yield part
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         if not self.local:
@@ -151,14 +195,15 @@ class Location:
         if self.local:
             if os.path.isdir(self.address):
                 raise PcdaskError(f"{self} is a folder. Name a file to write.")
-            os.makedirs(os.path.dirname(self.address), exist_ok=True)
-            partial = Path(f"{self.address}.{uuid.uuid4().hex[:8]}.partial")
+            real = self.real().address  # a link stays a link
+            os.makedirs(os.path.dirname(real), exist_ok=True)
+            partial = Path(f"{real}.{uuid.uuid4().hex[:8]}.partial")
         else:
             partial = Path(tempfile.gettempdir(), f"pcdask-{uuid.uuid4().hex}.partial")
         try:
             yield partial
             if self.local:
-                os.replace(partial, self.address)
+                os.replace(partial, real)
             else:
                 files, path = self.remote()
                 files.put_file(str(partial), path)
@@ -173,21 +218,6 @@ class Location:
         else:
             files, path = self.remote()
             files.pipe_file(path, data)
-
-    def write_many(self, files: Iterable[tuple[str, bytes]], durable: bool) -> None:
-        """Write files below this folder, each atomically. `durable` waits for the disk."""
-        if not self.local:
-            remote, path = self.remote()
-            named = ((f"{path}/{name}", data) for name, data in files)
-            while batch := dict(itertools.islice(named, _UPLOADS_AT_ONCE)):
-                remote.pipe(batch)
-            return
-        for name, data in files:
-            with (self / name).replacing() as partial, open(partial, "wb") as file:
-                file.write(data)
-                if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
 
     def write_json(self, document: Any) -> None:
         self.write(json.dumps(document, indent=2).encode())
@@ -216,20 +246,6 @@ class Location:
             shutil.rmtree(self.address, ignore_errors=True)
         else:
             Path(self.address).unlink(missing_ok=True)
-
-    def move_node(self, target: "Location") -> None:
-        """Move a Zarr array or group to where there is none; it is whole once it can be opened."""
-        if self.local:
-            os.rename(self.address, target.address)
-            return
-        files, path = self.remote()
-        destination = target.remote()[1]
-        names = [name.removeprefix(path) for name in files.find(path)]
-        if body := [name for name in names if name != "/zarr.json"]:
-            files.copy([path + name for name in body], [destination + name for name in body])
-        files.cp_file(f"{path}/zarr.json", f"{destination}/zarr.json")
-        (self / "zarr.json").remove()
-        self.remove()
 
     def free_bytes(self) -> int | None:
         """Room on the disk that holds, or would hold, this path."""

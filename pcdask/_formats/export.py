@@ -34,13 +34,13 @@ def format_of(target: Location, ibm: bool = False) -> str:
 
 
 def _starts_with(target: Location, text: str) -> bool:
-    head = target.read(0, min(4096, target.stamp()[0])) if target.is_file() else b""
+    head = target.read(0, min(4096, target.state().size)) if target.is_file() else b""
     return any(text.encode(encoding) in head for encoding in ("cp037", "ascii"))
 
 
 def refuse_to_replace(target: Location, overwrite: bool, *inputs: Location) -> None:
     """An earlier export can be made again; anything else may be the only copy."""
-    if target in inputs:
+    if target.real() in [each.real() for each in inputs]:
         raise PcdaskError(f"{target} is the input. Export to another name.")
     if not overwrite and target.exists() and not _starts_with(target, _MARK):
         raise PcdaskError(

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
+from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.axes import is_evenly_spaced, vertical_of
-from pcdask._survey.dataset import DatasetSurvey
-from pcdask._survey.survey import PER_TRACE, fingerprint
+from pcdask._survey.dataset import ZarrSurvey
+from pcdask._survey.survey import PER_TRACE
 
 _ALIASES = {
     "iline": "inline", "xline": "crossline", "cdp": "trace", "twt": "time",
@@ -19,9 +20,7 @@ _ALIASES = {
 _LAYOUTS = (("inline", "crossline"), ("trace",))
 
 
-class ForeignSurvey(DatasetSurvey):
-    in_place = True
-
+class ForeignSurvey(ZarrSurvey):
     def __init__(self, location: Location, options: ReadOptions) -> None:
         options.allow_only("a Zarr store", "domain", "units", "start")
         dataset, self._stored_names = _renamed(_open(location), options)
@@ -53,7 +52,8 @@ class ForeignSurvey(DatasetSurvey):
             shifted = axis.values - axis.values[0] + options.start
             dataset = dataset.assign_coords({dims[-1]: (dims[-1], shifted, axis.attrs)})
         axes = [dataset[dim].values.tolist() for dim in dims]
-        super().__init__(location, dataset, dims, fingerprint(dims, axes, options.given()))
+        super().__init__(location, dataset, dims, options.given())
+        self.format1_identity = fingerprint(dims, axes, options.given())
         self.notes = [f"Read {old} as {new}." for new, old in self._stored_names.items()]
         if options.start is None and axes[-1][0] == 0:
             self.notes.append(
@@ -66,10 +66,8 @@ class ForeignSurvey(DatasetSurvey):
                 "unless scale_coords was called, so check the bin size."
             )
 
-    def fingerprint(self, name: str) -> str:
-        return fingerprint(
-            self.identity, (self.location / self._stored_names.get(name, name)).stamps()
-        )
+    def folder(self, name: str) -> Location:
+        return self.location / self._stored_names.get(name, name)
 
 
 def _open(location: Location) -> xr.Dataset:

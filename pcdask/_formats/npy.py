@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
+from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.regions import Region
-from pcdask._survey.survey import Fetch, Field, Survey, fingerprint
+from pcdask._survey.survey import Fetch, Field, Survey
 
 
 class NpySurvey(Survey):
@@ -32,7 +33,8 @@ class NpySurvey(Survey):
         domain = options.domain or "time"
         lateral = ("inline", "crossline") if array.ndim == 3 else ("trace",)
         self.location, self.dims = location, (*lateral, domain)
-        self.identity = fingerprint(location.stamp(), array.shape, options.given())
+        self.sources, self.reading = {"": Source(location)}, options.given()
+        self.format1_identity = fingerprint(location.state()[:2], array.shape, self.reading)
         units = "ms" if domain == "time" else options.units or "m"
         units = units if options.interval else "samples"
         vertical = (options.start or 0.0) + (options.interval or 1.0) * np.arange(array.shape[-1])

@@ -14,8 +14,9 @@ from pcdask._formats.grids.reader import GRID_SUFFIXES, open_grid
 from pcdask._formats.npy import NpySurvey
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy.reader import SegySurvey
-from pcdask._store.drafts import drafts
-from pcdask._store.store import Store, StoreSurvey, is_zarr
+from pcdask._store.holdings import Holdings
+from pcdask._store.reading import StoreSurvey
+from pcdask._store.store import Store, is_zarr
 from pcdask._survey.arrays import take_array
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
@@ -34,10 +35,9 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
             if location.suffix in GRID_SUFFIXES
             else SegySurvey(location, read)
         )
-    store = Store(location)
-    if store.attrs() is not None:
+    if held := Holdings.of(Store(location)):
         read.allow_only("a pcdask store")
-        return _open_store(store)
+        return _open_store(held)
     if is_zarr(location):
         return ForeignSurvey(location, read)
     if location.exists():
@@ -47,16 +47,28 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
     raise PcdaskError(f"{location} does not exist. Check the path.")
 
 
-def _open_store(store: Store) -> Survey:
-    if not store.variables():
-        raise PcdaskError(f"{store.location} is unfinished: no variable in it is whole. {_RESUME}")
-    survey = StoreSurvey(store)
-    unfinished = [
-        name for name in drafts(store) if name not in survey.fields and name not in PER_TRACE
-    ]
-    if unfinished:
-        survey.warnings = [f"Left out as unfinished: {', '.join(unfinished)}. {_RESUME}"]
+def _open_store(held: Holdings) -> Survey:
+    if not held.variables:
+        raise PcdaskError(
+            f"{held.store.location} is unfinished: no variable in it is whole. {_RESUME}"
+        )
+    for name in PER_TRACE:
+        if name in held.drafts and name not in held.arrays:
+            raise PcdaskError(f"{name} in {held.store.location} is unfinished. {_RESUME}")
+    survey = StoreSurvey(held)
+    if unfinished := [name for name in (*held.drafts, *held.removed) if name not in survey.fields]:
+        survey.warnings = [f"Left out as unfinished or removed: {', '.join(unfinished)}. {_RESUME}"]
     return survey
+
+
+def refuse_unfinished(survey: Survey, name: str) -> None:
+    if isinstance(survey, StoreSurvey) and name not in survey.fields:
+        if name in survey.held.drafts:
+            raise PcdaskError(f"{name} in {survey.location} is unfinished. {_RESUME}")
+        if name in survey.held.removed:
+            raise PcdaskError(
+                f"{survey.location / name} is missing. Repeat the command that made it."
+            )
 
 
 def open_whole(
@@ -69,12 +81,7 @@ def open_whole(
     if isinstance(survey, SegySurvey):
         survey.scan()
     for name in needed:
-        if (
-            isinstance(survey, StoreSurvey)
-            and name not in survey.fields
-            and name in drafts(Store(survey.location))
-        ):
-            raise PcdaskError(f"{name} in {survey.location} is unfinished. {_RESUME}")
+        refuse_unfinished(survey, name)
         survey.variable(name)
     for message in survey.warnings:
         warnings.warn(message, PcdaskWarning, stacklevel=3)

@@ -16,7 +16,7 @@ def describe(survey: Survey) -> dict[str, Any]:
     if (
         isinstance(survey, SegySurvey)
         and survey.location.local
-        and survey.location.stamp()[0] <= _SCAN_BYTES
+        and survey.location.state().size <= _SCAN_BYTES
     ):
         survey.scan()
     axes = {}

@@ -1,8 +1,8 @@
 """Horizon maps and arbitrary lines: as surveys of their own, and as lazy arrays."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
+from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.horizons.picks import FILE_PARAMETERS, Grid, read_horizon
 from pcdask._formats.segy.reader import SegySurvey
@@ -25,7 +26,7 @@ from pcdask._interpretation.sampling import (
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._survey.arrays import take_array
 from pcdask._survey.regions import Region, shape_of, whole
-from pcdask._survey.survey import Fetch, Field, Survey, fingerprint
+from pcdask._survey.survey import Fetch, Field, Survey
 
 VARIABLES = Parameter(
     "variables", None, several(TEXT, "a list of names"), "the variables to extract; all by default"
@@ -66,6 +67,7 @@ class Extraction:
 class ExtractedSurvey(Survey):
     def __init__(self, cube: Survey, extraction: Extraction, names: Sequence[str]) -> None:
         self._cube, self.location, self.warnings = cube, cube.location, cube.warnings
+        self.sources = cube.sources
         axes = [cube.frame[dim].values for dim in cube.dims]
         grid = Grid(axes[0], axes[1], axes[2], cube.geometry.placement)
         options = {key: value for key, value in extraction.options.items() if key != "variables"}
@@ -74,9 +76,7 @@ class ExtractedSurvey(Survey):
         if isinstance(extraction.path, Location):
             z = read_horizon(extraction.path, grid, options)
             self._shape, self.dims = Surface(z, grid, options), cube.dims[:2]
-            self.identity = fingerprint(
-                cube.identity, z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
-            )
+            self.reading = z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
             self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in self.dims})
             self._held["horizon"] = z.astype(np.float32)
             self.fields = {
@@ -91,7 +91,7 @@ class ExtractedSurvey(Survey):
         else:
             self._shape = line = Polyline(extraction.path, options["coordinates"], grid)
             self.dims = ("trace", cube.dims[2])
-            self.identity = fingerprint(cube.identity, extraction.path, options)
+            self.reading = extraction.path, options
             self.frame = xr.Dataset(
                 coords=_line_coords(line, cube.xy_units) | {self.dims[1]: cube.frame[self.dims[1]]}
             )
@@ -101,15 +101,36 @@ class ExtractedSurvey(Survey):
             self.fields = {
                 n: Field(("trace",), line.shape[:1], "f8", cube.fields[n].attrs) for n in self._held
             }
+        self.format1_identity = fingerprint(cube.format1_identity, *self.reading)
+        self.reading = fingerprint(self.reading)
         for name in names:
             self.fields[name] = replace(
                 cube.variable(name), dims=self.dims, shape=self._shape.shape, chunks=None
             )
 
+    @cached_property
+    def identity(self) -> str:
+        return fingerprint(self._cube.identity, self.reading)
+
+    def _of_cube(self, name: str, describe: Callable[[str], Any]) -> Any:
+        return describe(name) if name in self._cube.variables else name
+
     def fingerprint(self, name: str) -> str:
+        return fingerprint(self.identity, self._of_cube(name, self._cube.fingerprint))
+
+    def format1_fingerprint(self, name: str) -> str:
         return fingerprint(
-            self.identity, self._cube.fingerprint(name) if name in self._cube.variables else name
+            self.format1_identity, self._of_cube(name, self._cube.format1_fingerprint)
         )
+
+    def token(self, name: str) -> Any:
+        return self.reading, self._of_cube(name, self._cube.token)
+
+    def refuse_damage(self, names: Collection[str]) -> None:
+        self._cube.refuse_damage(names)
+
+    def witnesses(self, names: Sequence[str]) -> list[Location]:
+        return self._cube.witnesses([name for name in names if name in self._cube.fields])
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         held = {

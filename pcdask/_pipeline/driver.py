@@ -1,203 +1,217 @@
 """Carry a job from its input to a store in which everything asked for is finished."""
 
 import contextlib
-import os
+import errno
 import warnings
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator
+
+import xarray as xr
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._formats.opening import open_survey
 from pcdask._formats.segy.reader import SegySurvey
+from pcdask._pipeline.comparison import holds_the_same
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.plan import Plan
+from pcdask._pipeline.output import OutputStore
+from pcdask._pipeline.plan import Plan, Stage
 from pcdask._pipeline.planner import Planner
-from pcdask._pipeline.stages import StageRun, gather
+from pcdask._pipeline.runner import Runner
+from pcdask._pipeline.stages import StageRun
 from pcdask._report import Reporter
-from pcdask._store.drafts import discard, drafts
-from pcdask._store.lock import Lock
-from pcdask._store.store import METADATA, Store
+from pcdask._store import succession
+from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
+from pcdask._store.drafts import discard
+from pcdask._store.fence import CLAIM
+from pcdask._store.holdings import Holdings
+from pcdask._store.reading import StoreSurvey
 from pcdask._survey.dataset import DatasetSurvey
-from pcdask._survey.survey import Survey, fingerprint
-
-_INDEX = "trace_index.npz"
-
-
-def _same_place(first: Location, second: Location) -> bool:
-    return first == second or (
-        first.local and os.path.realpath(first.address) == os.path.realpath(second.address)
-    )
+from pcdask._survey.survey import PER_TRACE, Survey
 
 
 class Driver:
     def __init__(self, job: Job, cluster: Cluster, reporter: Reporter) -> None:
         self._job, self._cluster, self._reporter = job, cluster, reporter
-        self._final = self._store = Store(job.output)
-        self._replacement = Store(Location(f"{job.output.address}.replacement"))
-        self._final.refuse_foreign()
-        self._same = _same_place(job.input, job.output)
-        if self._same and (job.selection or job.extraction):
-            raise PcdaskError(
-                "A selection or extraction has another shape than its store. Write it to a new one."
-            )
-        if job.input.address.startswith(job.output.address + "/"):
-            raise PcdaskError(f"{job.input} lies inside the output. Move it out.")
-        self.survey: Survey = open_survey(job.input, job.read)
+        self._output, self._runner = OutputStore(job), Runner(cluster, reporter)
+        self._opened = self.survey = open_survey(job.input, job.read)
         if job.extraction:
-            self.survey = job.extraction.of(
-                self.survey, {name for r in job.requests.values() for name in r.outputs}
-            )
-        for message in self.survey.warnings if not self._same else ():
+            computed = {name for request in job.requests.values() for name in request.outputs}
+            self.survey = job.extraction.of(self.survey, computed)
+        for message in self.survey.warnings if not self._output.is_input else ():
             warnings.warn(message, PcdaskWarning, stacklevel=4)
-        self._identity = (
-            fingerprint(self.survey.identity, job.selection)
-            if job.selection
-            else self.survey.identity
-        )
-        self._choose_store()
-        saved = self._store.private / _INDEX
-        if self._needs_scan() and self._is_ours(self._store) and saved.exists():
-            assert isinstance(self.survey, SegySurvey)
-            self.survey.restore_index(saved.read())
+        self._compared: set[Location] = set()
+        self._look()
 
-    def _needs_scan(self) -> bool:
-        return isinstance(self.survey, SegySurvey) and not self.survey.scanned
-
-    def _is_ours(self, store: Store) -> bool:
-        return (store.attrs() or {}).get("pcdask_input") == self._identity
-
-    def _choose_store(self) -> None:
-        """A store of another input is replaced whole, and only once its successor is finished."""
-        if self._final.attrs() is None and self._is_ours(self._replacement):
-            self._store = self._replacement  # killed between the two moves
-        elif self._final.attrs() is not None and not self._is_ours(self._final):
-            if not self._job.overwrite and (
-                self._final.variables() or any(d.done() for d in drafts(self._final).values())
+    def _look(self) -> None:
+        """See what the output holds now."""
+        survey = self.survey
+        self._store, self._held = self._output.choose(survey)
+        if (
+            isinstance(survey, SegySurvey)
+            and not survey.scanned
+            and self._held
+            and not self._is_in_doubt()
+        ):
+            # Without it, the headers are scanned again.
+            with contextlib.suppress(
+                FileNotFoundError, ValueError, KeyError, zipfile.BadZipFile, zlib.error
             ):
-                raise PcdaskError(
-                    f"{self._job.output} was made from another input, selection or reading "
-                    "options, or the input has changed since. Pass --overwrite to replace the "
-                    "whole store, or choose another output."
-                )
-            self._replacement.refuse_foreign()
-            self._store = self._replacement
+                survey.restore_index(self._store.trace_index.read())
+        aliases = self._output.aliases(survey, self._held.manifest) if self._held else {}
+        self._planner = Planner(self._job, survey, self._held, self._output.is_input, aliases)
 
-    def _planner(self) -> Planner:
-        # What a stale replacement holds must not count as done.
-        store = (
-            self._store if self._is_ours(self._store) else Store(self._store.location / "unwritten")
-        )
-        return Planner(self._job, self.survey, store, self._same)
+    def _is_in_doubt(self) -> bool:
+        """Whether the input is a copy of the store's, or an edit that the sample has missed."""
+        if not self._held or self._output.is_input or not self.survey.is_sampled:
+            return False
+        return self._held.manifest.stamp not in ("", self.survey.stamp)
 
     def known_variables(self) -> list[str]:
         """What the store will hold afterwards."""
-        held = self._store.variables() if self._is_ours(self._store) else {}
-        return list(dict.fromkeys([*held, *self._planner().results]))
+        held = self._held.variables if self._held else {}
+        return list(dict.fromkeys([*held, *self._planner.results]))
+
+    def _frame(self) -> xr.Dataset:
+        window = self.survey.window(self._job.selection)
+        return self.survey.frame.isel(dict(zip(self.survey.dims, window, strict=True)))
 
     def axes(self) -> Survey:
         """A survey with the store's axes and nothing else."""
-        frame = self.survey.frame.isel(
-            dict(zip(self.survey.dims, self.survey.window(self._job.selection), strict=True))
-        )
-        return DatasetSurvey(self.survey.location, frame, self.survey.dims, self._identity)
+        return DatasetSurvey(self.survey.location, self._frame(), self.survey.dims, None)
 
     def plan(self, other_bytes: int = 0) -> Plan:
         """The checked plan. For large SEG-Y that is not yet scanned, its sizes are estimates."""
-        plan = self._planner().plan(self._cluster.capacity())
+        plan = self._planner.plan(self._cluster.capacity())
         plan.check(self._store, other_bytes)
         return plan
 
     def run(self, other_bytes: int = 0) -> list[str]:
         """Returns the names of the finished variables."""
-        planner = self._planner()
-        if planner.is_idle():
+        final = self._output.final
+        if (manifest := final.manifest()) and manifest.swapping:
+            with Claim(final, Scope(whole=True), self._reporter.say) as fence:
+                if (manifest := final.manifest()) and manifest.swapping:
+                    succession.swap(fence, final)
+            self._look()
+        self._runner.require(self._input_files())
+        self._resolve_doubt()
+        self._planner.reuse.refuse_damage([*self._planner.results, *PER_TRACE])
+        if not self._planner.missing:
             self._reporter.say("Nothing to compute: every variable is finished.")
         else:
-            self._compute(other_bytes)
-        self._tidy()
-        if self._store is self._replacement:
-            self._swap()
-        return planner.results
+            self.plan(other_bytes)
+            self._scan()
+        # Each turn claims what the last look called for, and looks again before it acts.
+        while scope := self._scope():
+            claim = Claim(final, scope, self._reporter.say)
+            with claim, self._holding_input():
+                self._look()
+                self._resolve_doubt()
+                if (needed := self._scope(scope.writes)) and scope.covers(needed):
+                    self._carry_out(claim, needed)
+                    self._look()
+                    if lost := self._planner.missing:
+                        raise PcdaskError(
+                            f"{', '.join(lost)} left {self._job.output} as soon as it was written. "
+                            "See what else changes that folder, and repeat the command."
+                        )
+        return self._planner.results
 
-    def _compute(self, other_bytes: int) -> None:
-        plan = self.plan(other_bytes)
+    def _input_files(self) -> dict[str, list[Location]]:
+        names = sorted(self._planner.reuse.of_input & set(self.survey.fields))
+        return {f"the input, {self._job.input},": self.survey.witnesses(names)}
+
+    def _scan(self) -> None:
         if isinstance(survey := self.survey, SegySurvey) and not survey.scanned:
             tasks = survey.scan_tasks()
-            survey.complete(
-                batch
-                for _, batch in gather(self._cluster, self._reporter, "scan", tasks, len(tasks))
+            survey.complete(batch for _, batch in self._runner.gather("scan", tasks, len(tasks)))
+            self._look()
+
+    def _resolve_doubt(self) -> None:
+        while self._held and self._is_in_doubt() and self._store.location not in self._compared:
+            self._reporter.say(
+                f"{self._job.input} is a copy or was touched, so it is compared with the store."
             )
-            plan = self.plan()
-        for message in (
-            *(survey.notes if any(not stage.steps for stage in plan.stages) else ()),
-            *plan.notes,
-        ):
-            self._reporter.say(message)
-        self._prepare_store(plan)
-        with contextlib.ExitStack() as held:
-            names = sorted(name for stage in plan.stages for name in stage.fields)
-            locks = [held.enter_context(Lock(self._store, name)) for name in names]
-            plan = self.plan()  # another run may have finished something meanwhile
-            for stage in plan.stages:
-                StageRun(plan, stage, survey, self._store, self._cluster, self._reporter)(locks)
+            self._scan()
+            self._compared.add(self._store.location)
+            window = self.survey.window(self._job.selection)
+            if not holds_the_same(self._held, self.survey, window, self._runner):
+                self._output.disprove(self._held)
+                self._look()
 
-    def _prepare_store(self, plan: Plan) -> None:
-        store, survey = self._store, self.survey
-        if store is self._replacement and store.attrs() is not None and not self._is_ours(store):
-            _refuse_if_busy(store)
-            _remove(store)
-        kept = {
-            key: value for key, value in survey.frame.attrs.items() if not key.startswith("pcdask_")
+    def _leftovers(self) -> set[str]:
+        """Drafts that a run, killed as it published them, did not get to remove."""
+        held = self._held
+        names = set((self._store.private / "drafts").names())
+        return names & set(held.records) - set(held.drafts) if held else set()
+
+    def _scope(self, claimed: Collection[str] = ()) -> Scope | None:
+        """What the work that is left will touch; None if there is none."""
+        held, missing, final = self._held, self._planner.missing, self._output.final
+        is_kept = held is not None and not set(held.removed) & set(held.manifest.frame)
+        if self._store is not final:
+            return Scope(whole=True) if is_kept and not missing else Scope(frozenset([REPLACEMENT]))
+        busy = {
+            name for each in holders(final) if not each.is_known_dead for name in each.scope.writes
         }
-        store.create(kept | {"pcdask_input": self._identity, "pcdask_dims": survey.dims})
-        with Lock(store, "_root", wait=True):
-            if not self._is_ours(store):
-                raise PcdaskError(
-                    f"Another run is filling {store.location} from another input. Choose another "
-                    "output."
-                )
-            store.write_frame(survey.frame.isel(dict(zip(survey.dims, plan.window, strict=True))))
-            if isinstance(survey, SegySurvey) and not (store.private / _INDEX).exists():
-                (store.private / _INDEX).write(survey.saved_index())
+        writes = frozenset({*missing, *self._leftovers() - (busy - set(claimed))})
+        is_tidy = (
+            held and is_kept and (held.manifest.format == 0 or final.is_root_current(held.manifest))
+        )
+        is_tidy = is_tidy and not any(each.is_known_dead for each in holders(final))
+        if is_tidy and not writes and not self._is_in_doubt():
+            return None
+        return Scope(writes, frozenset(self._planner.reuse.of_store) - writes)
 
-    def _tidy(self) -> None:
-        """Finish what a run that was killed while publishing left undone."""
-        store = self._store
-        for name in (store.private / "drafts").names():
-            draft = drafts(store).get(name)
-            stale = draft is None or draft.fingerprint == store.fingerprint(name)
-            if stale and store.metadata(name) and not Lock(store, name).holder():
-                discard(store, name)
-        for name in (store.private / "locks").names():
-            if Lock(store, name).is_abandoned():
-                with Lock(store, name, wait=True):
-                    pass
-        if not store.is_indexed():
-            with Lock(store, "_root", wait=True):
-                store.index_arrays()
+    @contextlib.contextmanager
+    def _holding_input(self) -> Iterator[None]:
+        """No other run may replace what is read from an input store."""
+        with contextlib.ExitStack() as held:
+            opened = self._opened
+            if (
+                isinstance(opened, StoreSurvey)
+                and opened.held.manifest.format
+                and not self._output.is_input
+            ):
+                scope = Scope(reads=frozenset(self._planner.reuse.of_input))
+                try:
+                    held.enter_context(Claim(opened.held.store, scope, self._reporter.say))
+                except OSError as error:  # it is read-only here, and reads are checked anyway
+                    if not isinstance(error, PermissionError) and error.errno != errno.EROFS:
+                        raise
+            yield
 
-    def _swap(self) -> None:
-        final, new = self._final, self._replacement
-        _refuse_if_busy(final)
-        if final.location.local and final.location.exists():
-            # Inside the new store, the old one is out of the way but not yet gone.
-            final.location.move_node(new.private / "replaced")
-        else:
-            _remove(final)
-        new.location.move_node(final.location)
-        (final.private / "replaced").remove()
+    def _carry_out(self, claim: Claim, scope: Scope) -> None:
+        store, survey = self._store, self.survey
+        if scope.whole:
+            succession.swap(claim.fence, self._output.final)
+            return
+        self._scan()
+        stages, plan = [], None
+        if self._planner.missing:
+            plan = self.plan()
+            stages, ingests = plan.stages, any(not stage.steps for stage in plan.stages)
+            for message in (*(survey.notes if ingests else ()), *plan.notes):
+                self._reporter.say(message)
+        self._output.prepare(claim, store, survey, self._frame())
+        for name in self._leftovers() & scope.writes:
+            discard(claim.fence, store, name)
+        output = {f"the output, {self._job.output},": [claim.fence.folder / CLAIM]}
+        self._runner.require(self._input_files() | output)
+        for stage in stages:
+            assert plan
+            StageRun(plan, stage, self._source_of(stage), store, self._runner)(claim)
 
-
-def _refuse_if_busy(store: Store) -> None:
-    for name in (store.private / "locks").names():
-        with Lock(store, name):
-            pass
-
-
-def _remove(store: Store) -> None:
-    """Remove a store so that, if this is cut short, what is left is still known as one."""
-    for name in store.location.names():
-        if name != METADATA:
-            (store.location / name / METADATA).remove()
-            (store.location / name).remove()
-    store.location.remove()
+    def _source_of(self, stage: Stage) -> Survey:
+        if stage.from_input:
+            return self.survey
+        held = Holdings.of(self._store)
+        assert held and stage.base
+        source, (name, planned) = StoreSurvey(held), stage.base
+        found = held.records[name].fingerprint if name in held.records else source.fingerprint(name)
+        if found != planned:
+            raise PcdaskError(f"{source.folder(name)} changed as this run began. Run again.")
+        return source

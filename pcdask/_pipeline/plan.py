@@ -1,7 +1,9 @@
 """The stages that a run still has to do, and whether they fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +33,7 @@ class Stage:
     cut: Cut
     drafts: dict[str, Draft]
     steps: tuple[Step, ...] = ()
-    source: str = ""
+    base: tuple[str, str] | None = None  # the variable that `steps` read, and its fingerprint
     from_input: bool = True
     whole_traces: bool = False  # read beyond a time selection, so that it changes no value
 
@@ -39,11 +41,22 @@ class Stage:
     def label(self) -> str:
         return "+".join(dict.fromkeys(step.attribute.name for step in walk(self.steps))) or "ingest"
 
-    def done(self) -> set[str]:
-        started = [
-            self.drafts[name].done() if name in self.drafts else set() for name in self.fields
-        ]
-        return set.intersection(*started)
+    @property
+    def source(self) -> str:
+        return self.base[0] if self.base else ""
+
+    @cached_property
+    def done(self) -> int:
+        """About how many blocks an earlier run finished."""
+        return min(len(self.drafts[n].done()) if n in self.drafts else 0 for n in self.fields)
+
+    def files(self, shape: Sequence[int]) -> int:
+        """Files and folders. A shard's path has a folder for each of its places but the last."""
+        places = [math.ceil(size / step) for size, step in zip(shape, self.cut.block, strict=True)]
+        return sum(
+            4 + sum(math.prod(places[: axis + 1]) for axis in range(len(f.shape)))
+            for f in self.fields.values()
+        )
 
 
 @dataclass
@@ -60,13 +73,15 @@ class Plan:
         """What is still to be written, before compression."""
         return sum(
             int(
-                math.prod(f.shape)
-                * np.dtype(f.dtype).itemsize
-                * (1 - len(stage.done()) / stage.cut.tasks)
+                math.prod(f.shape) * np.dtype(f.dtype).itemsize * (1 - stage.done / stage.cut.tasks)
             )
             for stage in self.stages
             for f in stage.fields.values()
         )
+
+    @property
+    def files(self) -> int:
+        return sum(stage.files(self.geometry.shape) for stage in self.stages)
 
     def check(self, store: Store, other_bytes: int = 0) -> None:
         for stage in self.stages:
@@ -99,7 +114,7 @@ class Plan:
         ]
         seconds = 0.0
         for stage in self.stages:
-            cut, left = stage.cut, stage.cut.tasks - len(stage.done())
+            cut, left = stage.cut, stage.cut.tasks - stage.done
             seconds += math.ceil(left / capacity.slots) * cut.seconds * (1.5 if cut.tiled else 1)
             lines.append(
                 f"{stage.label}: {left} tasks of "
@@ -111,7 +126,7 @@ class Plan:
         return "\n".join(
             [
                 *lines,
-                f"Disk needed: up to {size(self.disk_bytes)}",
+                f"Disk needed: up to {size(self.disk_bytes)}, in {self.files:,} files and folders",
                 f"Time, a rough estimate: {_duration(seconds)}",
             ]
         )

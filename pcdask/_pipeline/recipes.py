@@ -1,13 +1,14 @@
 """Follow each variable back to stored data, and fingerprint everything that goes into it."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from pcdask._attributes.registry import BY_OUTPUT
 from pcdask._engine.evaluate import Step
 from pcdask._errors import PcdaskError, unknown
+from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Request
-from pcdask._survey.survey import fingerprint
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class RecipeResolver:
     """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
 
     requests: dict[str, Request]
-    stored: dict[str, Recipe]
+    stored: Callable[[str], Recipe | None]
+    known: Sequence[str]  # the names that are stored
     _found: dict[str, Recipe] = field(default_factory=dict)
 
     def wanted(self) -> list[Recipe]:
@@ -52,21 +54,22 @@ class RecipeResolver:
         if request is None and name in BY_OUTPUT:
             attribute = BY_OUTPUT[name]
             request = self.requests.get(attribute.name)
-            if name in self.stored and not (request and request.given):
-                return self.stored[name]
+            if not (request and request.given) and (stored := self.stored(name)):
+                return stored
             request = request or Request(attribute.name, attribute)
         if request is None:
-            if name not in self.stored:
-                raise unknown("source", name, {**self.stored, **BY_OUTPUT})
-            return self.stored[name]
+            if not (stored := self.stored(name)):
+                raise unknown("source", name, dict.fromkeys([*self.known, *BY_OUTPUT]))
+            return stored
         output, options = request.outputs.get(name, name), request.options
         source = self.recipe(request.source, trail)
-        # Options at their default are left out, so that adding one later changes no fingerprint.
-        changed: dict[str, Any] = {
-            p.name: options[p.name]
-            for p in request.attribute.parameters
-            if options[p.name] != p.default
-        }
         units = source.units if request.attribute.outputs[output].units == "{input}" else ""
         step = Step(request.label, request.attribute, options, {name: output})
-        return Recipe(name, fingerprint(output, changed, source.fingerprint), units, step, source)
+        return Recipe(name, chained(output, options, source.fingerprint), units, step, source)
+
+
+def chained(output: str, options: Mapping[str, Any], source: str) -> str:
+    """Options at their default are left out, so that adding one later changes no fingerprint."""
+    parameters = BY_OUTPUT[output].parameters
+    changed = {p.name: options[p.name] for p in parameters if options[p.name] != p.default}
+    return fingerprint(output, changed, source)

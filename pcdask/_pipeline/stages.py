@@ -1,107 +1,114 @@
 """Run one stage of a plan: only its missing blocks, then publish its variables."""
 
-import contextlib
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pcdask._cluster.base import Cluster, Task
+from pcdask._cluster.base import Task
 from pcdask._engine import evaluate as ev
+from pcdask._errors import PcdaskError
 from pcdask._pipeline.plan import Plan, Stage
+from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.tasks import Destination, Work, ingest
-from pcdask._report import Reporter
-from pcdask._store.drafts import Draft, block_name
-from pcdask._store.lock import Lock
-from pcdask._store.store import Store, StoreSurvey
+from pcdask._store.claims import Claim
+from pcdask._store.drafts import Draft, discard
+from pcdask._store.fence import Fence
+from pcdask._store.layout import METADATA, array_files
+from pcdask._store.manifest import Record
+from pcdask._store.shards import Written
+from pcdask._store.store import Store
 from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.regions import Region, blocks, grown, relative, shape_of, shifted, whole
 from pcdask._survey.survey import Survey
 
 
-def gather(
-    cluster: Cluster,
-    reporter: Reporter,
-    label: str,
-    tasks: Iterable[Task],
-    count: int,
-    done: int = 0,
-) -> Iterator[tuple[int, Any]]:
-    """Run tasks, showing progress."""
-    if not count:
-        return
-    cluster.start()
-    with (
-        reporter.progress(label, count + done, done) as progress,
-        contextlib.closing(cluster.run(label, tasks)) as results,
-    ):
-        for result in results:
-            progress.update()
-            yield result
-
-
 class StageRun:
     def __init__(
-        self,
-        plan: Plan,
-        stage: Stage,
-        survey: Survey,
-        store: Store,
-        cluster: Cluster,
-        reporter: Reporter,
+        self, plan: Plan, stage: Stage, source: Survey, store: Store, runner: Runner
     ) -> None:
-        self._plan, self._stage, self._store, self._cluster = plan, stage, store, cluster
-        self._gather = partial(gather, cluster, reporter)
-        self._reporter, self._absent = reporter, plan.geometry.absent
+        """`source` is the input if the stage reads that, and otherwise the store."""
+        self._plan, self._stage, self._source, self._store = plan, stage, source, store
+        self._runner, self._gather, self._absent = runner, runner.gather, plan.geometry.absent
         self._shape, self._block = (
             shape_of(plan.window),
             without_axis(stage.cut.block, self._absent),
         )
-        self._source = survey if stage.from_input else StoreSurvey(store)
         self._window = plan.window if stage.from_input else whole(self._shape)
         self._regions = list(blocks(self._shape, self._block))
         self._halos: dict[tuple[str, ...], tuple[int, ...]] = {}
 
-    def __call__(self, locks: Sequence[Lock]) -> None:
-        stage = self._stage
+    def __call__(self, claim: Claim) -> None:
+        stage, fence = self._stage, claim.fence
         steps = tuple(self._calibrated(step, None) for step in stage.steps)
-        drafts = {name: stage.drafts.get(name) or self._start(name, steps) for name in stage.fields}
-        done = {name: draft.done() for name, draft in drafts.items()}
+        drafts = {n: stage.drafts.get(n) or self.start(fence, n, steps) for n in stage.fields}
+        written = self._read_back(drafts)
         destinations = [
-            Destination(missing, region, self._cluster.spans_hosts)
+            Destination(fence, missing, region, self._runner.cluster.spans_hosts)
             for region in self._regions
-            if (
-                missing := {
-                    name: draft
-                    for name, draft in drafts.items()
-                    if block_name(region) not in done[name]
-                }
-            )
+            if (missing := {n: d for n, d in drafts.items() if d.key(region) not in written[n]})
         ]
         finished = len(self._regions) - len(destinations)
         if finished:
-            self._reporter.say(
+            self._runner.reporter.say(
                 f"Resuming {stage.label}: {finished} of {len(self._regions)} blocks are done."
             )
-        for _ in self._gather(
-            stage.label, self.tasks(steps, destinations), len(destinations), finished
-        ):
-            pass
-        for lock in locks:
-            lock.confirm()
-        for draft in drafts.values():
-            draft.publish(self._store)
+        try:
+            tasks = self.tasks(steps, destinations)
+            for index, shards in self._gather(stage.label, tasks, len(destinations), finished):
+                for name, shard in shards.items():
+                    written[name][drafts[name].key(destinations[index].region)] = shard
+        except Exception:
+            self._refuse_changed_source(fence)  # it is the likelier cause
+            raise
+        self._refuse_changed_source(fence)
+        for name, draft in drafts.items():
+            draft.publish(claim, self._store, written[name])
 
-    def _start(self, name: str, steps: Sequence[ev.Step]) -> Draft:
+    def _refuse_changed_source(self, fence: Fence) -> None:
+        for source in self._source.sources.values():
+            if source.has_changed():
+                for name in self._stage.fields:
+                    discard(fence, self._store, name)
+                raise PcdaskError(
+                    f"{source.location} changed while it was being read, so what was read of it "
+                    "is thrown away. Run again once it is left alone."
+                )
+
+    def _read_back(self, drafts: Mapping[str, Draft]) -> dict[str, dict[str, Written]]:
+        """The sound shards that earlier runs left."""
+        done = {name: draft.done() for name, draft in drafts.items()}
+        found = [
+            (draft, region)
+            for name, draft in drafts.items()
+            for region in self._regions
+            if draft.key(region) in done[name]
+        ]
+        written: dict[str, dict[str, Written]] = {name: {} for name in drafts}
+        tasks = (partial(draft.inspect, region) for draft, region in found)
+        for index, shard in self._gather("check", tasks, len(found)):
+            draft, region = found[index]
+            if shard:
+                written[draft.name][draft.key(region)] = shard
+        return written
+
+    def start(self, fence: Fence, name: str, steps: Sequence[ev.Step]) -> Draft:
         field = self._stage.fields[name]
         for step in ev.walk(steps):
             if name in step.outputs and step.attribute.calibration:
-                field = replace(
-                    field, attrs=field.attrs | {"parameters_used": json.dumps(dict(step.options))}
-                )
-        return Draft.start(self._store, name, field, self._shape, self._block)
+                used = {"parameters_used": json.dumps(dict(step.options))}
+                field = replace(field, attrs=field.attrs | used)
+        assert field.chunks
+        block = dict(zip(self._source.dims, self._block, strict=True))
+        axes = zip(field.dims, field.shape, field.chunks, strict=True)
+        shard = [-(-block.get(dim, size) // chunk) * chunk for dim, size, chunk in axes]
+        metadata = json.loads(array_files(field, shard)[METADATA])
+        record = Record(field.attrs["pcdask_fingerprint"], metadata, self._stage.base)
+        draft = Draft.start(fence, self._store, name, record, self._shape, self._block)
+        draft.write_metadata(fence)
+        return draft
 
     def tasks(
         self, steps: Sequence[ev.Step], destinations: Sequence[Destination]
@@ -136,13 +143,13 @@ class StageRun:
         if calibration and calibration.needed(step.options, self._plan.geometry):
             begun = [draft for name, draft in self._stage.drafts.items() if name in step.outputs]
             if begun:
-                options = json.loads(str(begun[0].array().attrs["parameters_used"]))
+                options = json.loads(begun[0].record.attrs["parameters_used"])
             else:
                 found = calibration.conclude(
                     self._summary(step, parent), step.options, self._plan.geometry
                 )
                 chosen = ", ".join(f"{key} {value}" for key, value in found.items())
-                self._reporter.say(f"{step.label} takes {chosen}.")
+                self._runner.reporter.say(f"{step.label} takes {chosen}.")
                 options = {**step.options, **found}
             step = replace(step, options=options)
         return replace(

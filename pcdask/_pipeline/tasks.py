@@ -1,4 +1,4 @@
-"""What workers run. Each task reads its own samples and writes its own chunks."""
+"""What workers run. Each task reads its own samples and writes its own shards."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ import numpy as np
 from pcdask._engine import evaluate as ev
 from pcdask._kernels.simd import scratch
 from pcdask._store.drafts import Draft
+from pcdask._store.fence import Fence
+from pcdask._store.shards import Written
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region
 from pcdask._survey.survey import Fetch
@@ -15,17 +17,20 @@ from pcdask._survey.survey import Fetch
 
 @dataclass(frozen=True)
 class Destination:
+    fence: Fence
     drafts: Mapping[str, Draft]
     region: Region
     durable: bool
 
-    def write(self, results: dict[str, np.ndarray]) -> None:
-        for name, draft in self.drafts.items():
-            draft.write(self.region, results.pop(name), self.durable)
+    def write(self, results: dict[str, np.ndarray]) -> dict[str, Written]:
+        return {
+            name: draft.write(self.fence, self.region, results.pop(name), self.durable)
+            for name, draft in self.drafts.items()
+        }
 
 
-def ingest(fetch: Fetch, destination: Destination) -> None:
-    destination.write(fetch())
+def ingest(fetch: Fetch, destination: Destination) -> dict[str, Written]:
+    return destination.write(fetch())
 
 
 @dataclass(frozen=True)
@@ -41,11 +46,13 @@ class Work:
         (values,) = self.fetch().values()
         return self.steps, self.geometry.as_cube(values), self.core, self.geometry
 
-    def compute(self, destination: Destination, levels: ev.NoiseLevels | None) -> None:
+    def compute(
+        self, destination: Destination, levels: ev.NoiseLevels | None
+    ) -> dict[str, Written]:
         if not any(step.attribute.per_slice for step in ev.walk(self.steps)):
             scratch.release()  # an earlier stage's, which this one's plan does not count
         results = ev.evaluate(*self._arguments(), levels)
-        destination.write(
+        return destination.write(
             {name: self.geometry.from_cube(values) for name, values in results.items()}
         )
 

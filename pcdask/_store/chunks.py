@@ -1,96 +1,89 @@
-"""Zarr chunks to and from NumPy.
+"""Arrays with a file for each chunk and no checksums, as format 1 has them."""
 
-Zarr's own reader and writer pass every chunk through one event loop, which halves their speed.
-"""
-
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numcodecs import Blosc
 
-from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._survey.regions import Region, blocks, relative, shape_of, whole
+from pcdask._store.fence import Fence
+from pcdask._store.layout import ArrayLayout, Metadata, key_of
+from pcdask._store.shards import CODEC, GONE, ShardError, damage, unpack
+from pcdask._survey.dataset import removed
+from pcdask._survey.regions import Region, whole
 
-_CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
-_CF_ENCODING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+_REQUESTS_AT_ONCE = 16
 
 
-def _key(place: Sequence[int]) -> str:
-    return "/".join(["c", *map(str, place)])
-
-
-def packed_chunks(
-    values: np.ndarray, origin: Sequence[int], chunks: Sequence[int]
-) -> Iterator[tuple[str, bytes]]:
-    """The key and bytes of each chunk of a block that starts at a chunk's corner."""
-    chunk = np.empty(chunks, values.dtype.newbyteorder("<"))
-    for part in blocks(values.shape, chunks):
-        if shape_of(part) != chunk.shape:
-            chunk.fill(np.nan if chunk.dtype.kind == "f" else 0)
-        chunk[whole(shape_of(part))] = values[part]
-        corner = zip(origin, part, chunks, strict=True)
-        yield _key([(start + p.start) // step for start, p, step in corner]), _CODEC.encode(chunk)
+def is_format_1_array(metadata: Metadata) -> bool:
+    """xarray copies a variable's attributes to what is derived from it, but adds a _FillValue."""
+    attrs = metadata.get("attributes", {})
+    return (
+        "pcdask_fingerprint" in attrs
+        and not {"scale_factor", "add_offset", "_FillValue", "missing_value"} & set(attrs)
+        and [codec["name"] for codec in metadata["codecs"]] == ["bytes", "blosc"]
+    )
 
 
 @dataclass(frozen=True)
-class ChunkReader:
-    """Reads a float32 array that is laid out as `packed_chunks` writes it."""
+class Chunks:
+    """Format 1 wrote every chunk, but a rewrite by xarray leaves out those with no data.
 
-    array: Location
-    chunks: tuple[int, ...]
+    So a missing chunk is damage unless `witness`, another array, has no data on those traces.
+    """
 
-    @classmethod
-    def of(cls, array: Location, metadata: Mapping[str, Any]) -> "ChunkReader | None":
-        """None for any other array, which is left to Zarr and xarray."""
-        codecs, keys = metadata["codecs"], metadata["chunk_key_encoding"]
-        suits = (
-            (metadata["data_type"], metadata["fill_value"]) == ("float32", "NaN")
-            and [codec["name"] for codec in codecs] == ["bytes", "blosc"]
-            and codecs[0].get("configuration") == {"endian": "little"}
-            and keys == {"name": "default", "configuration": {"separator": "/"}}
-            and metadata["chunk_grid"]["name"] == "regular"
-            and not _CF_ENCODING & set(metadata.get("attributes", ()))
-        )
-        if not suits:
-            return None
-        return cls(array, tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"]))
+    folder: Location
+    layout: ArrayLayout
+    witness: "Chunks | None" = None
 
-    def read(self, region: Region) -> np.ndarray:
-        values, chunk = np.empty(shape_of(region), np.float32), np.empty(self.chunks, "<f4")
-        touched = (
-            range(part.start // size, -(-part.stop // size))
-            for part, size in zip(region, self.chunks, strict=True)
-        )
-        for place in itertools.product(*touched):
-            box = tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, self.chunks, strict=True))
-            shared = tuple(
-                slice(max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(box, region, strict=True)
-            )
-            self._unpack(self.array / _key(place), chunk)
-            values[relative(shared, region)] = chunk[relative(shared, box)]
+    def write(self, fence: Fence, origin: Sequence[int], values: np.ndarray, durable: bool) -> None:
+        corner = [start // size for start, size in zip(origin, self.layout.chunks, strict=False)]
+        for place, chunk in self.layout.chunked(values):
+            key = key_of(np.add(corner, place).tolist())
+            fence.write(self.folder / key, [CODEC.encode(chunk)], durable)
+
+    def chunk(self, place: Sequence[int]) -> np.ndarray:
+        chunk = np.empty(self.layout.chunks, self.layout.dtype)
+        try:
+            unpack((self.folder / key_of(place)).read(), chunk)
+        except FileNotFoundError:
+            if not self.witness or self.witness.has_data(place, self.layout):
+                raise ShardError(GONE) from None
+            chunk.fill(self.layout.fill)
+        return chunk
+
+    def has_data(self, place: Sequence[int], other: ArrayLayout) -> bool:
+        """On any trace of a chunk of another array."""
+        lateral = min(len(other.shape), len(self.layout.shape))
+        axes = zip(place[:lateral], other.chunks, other.shape, strict=False)
+        region = tuple(slice(i * size, min((i + 1) * size, end)) for i, size, end in axes)
+        for own, inside, _ in self.layout.pieces(region + whole(self.layout.shape[lateral:])):
+            if (self.folder / key_of(own)).exists() and np.nan_to_num(
+                self.chunk(own)[inside]
+            ).any():
+                return True
+        return False
+
+    def read(self, region: Region, store: Location) -> np.ndarray:
+        values = self.layout.blank(region)
+
+        def copy(piece: tuple[tuple[int, ...], Region, Region]) -> None:
+            place, source, target = piece
+            try:
+                values[target] = self.chunk(place)[source]
+            except ShardError as error:
+                raise damage(self.folder / key_of(place), str(error), store) from None
+
+        if not self.folder.exists():
+            raise removed(self.folder)
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            list((map if self.folder.local else pool.map)(copy, self.layout.pieces(region)))
         return values
 
-    def _unpack(self, file: Location, chunk: np.ndarray) -> None:
+    def problem(self, key: str) -> str | None:
         try:
-            packed = file.read()
-        except FileNotFoundError:
-            if not self.array.exists():
-                raise PcdaskError(
-                    f"{self.array} was removed, or is not seen from this machine. Open it again, "
-                    "from a path that all workers see."
-                ) from None
-            chunk.fill(np.nan)  # other writers leave out chunks with no data
-            return
-        # Blosc trusts the sizes in its header, and would read past the end of a cut file.
-        unpacked_size, packed_size = np.frombuffer(packed[:16].ljust(16, b"\0"), "<u4")[1::2]
-        if (unpacked_size, packed_size) != (chunk.nbytes, len(packed)):
-            raise PcdaskError(
-                f"{file} is damaged, or was replaced while in use. If opening the store again "
-                f"does not help, remove {self.array} and run again."
-            )
-        _CODEC.decode(packed, chunk)
+            self.chunk([int(part) for part in key.split("/")[1:]])
+        except ShardError as error:
+            return str(error)
+        return None

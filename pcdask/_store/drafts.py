@@ -1,61 +1,83 @@
-"""A variable while it is being written: its blocks, the record of those done, and publication."""
+"""A variable while it is being written, and its publication."""
 
 import math
-import os
-import uuid
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import zarr
 
+from pcdask._errors import PcdaskError
+from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
-from pcdask._store.chunks import packed_chunks
-from pcdask._store.lock import Lock
-from pcdask._store.store import METADATA, Store, create_array
-from pcdask._survey.regions import Region
-from pcdask._survey.survey import Field
+from pcdask._store.chunks import Chunks
+from pcdask._store.claims import Claim
+from pcdask._store.fence import Fence
+from pcdask._store.layout import METADATA
+from pcdask._store.manifest import Record, ShardTable, digest_of
+from pcdask._store.shards import ShardError, Shards, Written
+from pcdask._store.store import Store
+from pcdask._survey.regions import Region, whole
 
-
-def block_name(region: Region) -> str:
-    return "_".join(str(part.start) for part in region)
+_STATE = "draft.json"
 
 
 @dataclass(frozen=True)
 class Draft:
-    """An unfinished variable.
-
-    Its folder has a random name, so that workers left over from a killed run cannot write into
-    the draft of a later run with other parameters.
-    """
+    """An unfinished variable. A task writes one shard, whole, so a shard that is there is done."""
 
     folder: Location
     name: str
-    fingerprint: str
+    record: Record
     shape: tuple[int, ...]  # of the survey, which `block` divides into tasks
     block: tuple[int, ...]
-    chunks: tuple[int, ...]
 
     @classmethod
     def start(
-        cls, store: Store, name: str, field: Field, shape: tuple[int, ...], block: tuple[int, ...]
-    ) -> "Draft":
-        discard(store, name)
-        folder = store.private / "drafts" / name / uuid.uuid4().hex[:8]
-        chunks = create_array(folder / "array", field).chunks
-        made_from = field.attrs["pcdask_fingerprint"]
-        state = {"fingerprint": made_from, "shape": shape, "block": block, "chunks": chunks}
-        (folder / "draft.json").write_json(state)
-        return cls(folder, name, made_from, shape, block, chunks)
+        cls,
+        fence: Fence,
+        store: Store,
+        name: str,
+        record: Record,
+        shape: Sequence[int],
+        block: Sequence[int],
+    ) -> Self:
+        """With no array yet, so that it is not found."""
+        discard(fence, store, name)
+        folder = store.private / "drafts" / name / record.fingerprint
+        state = {"record": asdict(record), "shape": list(shape), "block": list(block)}
+        fence.write_json(folder / _STATE, state | {"digest": fingerprint(state)})
+        return cls(folder, name, record, tuple(shape), tuple(block))
 
-    @classmethod
-    def find(cls, store: Store, name: str) -> "Draft | None":
+    @staticmethod
+    def find(store: Store, name: str) -> "Draft | None":
         parent = store.private / "drafts" / name
-        for token in parent.names():
-            state = (parent / token / "draft.json").read_json()
-            if state and (parent / token / "array" / METADATA).exists():
-                shape, block, chunks = (tuple(state[key]) for key in ("shape", "block", "chunks"))
-                return cls(parent / token, name, state["fingerprint"], shape, block, chunks)
+        for folder in (parent / token for token in parent.names()):
+            state, metadata = (
+                (folder / file).read_json() for file in (_STATE, f"array/{METADATA}")
+            )
+            if not isinstance(state, dict) or not metadata:
+                continue
+            if "chunks" in state:
+                record = Record(state["fingerprint"], metadata)
+                return Format1Draft(
+                    folder, name, record, tuple(state["shape"]), tuple(state["block"])
+                )
+            if state.pop("digest", None) == fingerprint(state):
+                return Draft(
+                    folder,
+                    name,
+                    Record(**state["record"]),
+                    tuple(state["shape"]),
+                    tuple(state["block"]),
+                )
         return None
+
+    @property
+    def fingerprint(self) -> str:
+        return self.record.fingerprint
 
     @property
     def total(self) -> int:
@@ -63,50 +85,104 @@ class Draft:
             -(-size // step) for size, step in zip(self.shape, self.block, strict=True)
         )
 
+    @cached_property
+    def shards(self) -> Shards:
+        return Shards(self.folder / "array", self.record.layout, self.fingerprint)
+
+    def key(self, block: Region) -> str:
+        return self.shards.layout.key(block)
+
     def done(self) -> set[str]:
-        return {name for name in (self.folder / "done").names() if not name.endswith(".partial")}
+        if self.record.is_format_1:  # a repair put it here, and its files are no shards
+            return set()
+        return set((self.folder / "array").files()) - {METADATA}
 
     def array(self) -> zarr.Array:
         return zarr.open_array(
             (self.folder / "array").zarr_store(read_only=True), mode="r", zarr_format=3
         )
 
-    def write(self, region: Region, values: np.ndarray, durable: bool) -> None:
-        """Write a block, then record it. `durable` waits for the disk, in case the node dies."""
-        # Per-trace variables are written with whole traces, so any last axis starts at 0.
-        origin = [part.start for part in region][: values.ndim]
-        files = packed_chunks(values, origin, self.chunks)
-        (self.folder / "array").write_many(files, durable)
-        (self.folder / "done" / block_name(region)).create(b"")
+    def write_metadata(self, fence: Fence) -> None:
+        fence.write_json(self.folder / "array" / METADATA, self.record.metadata)
 
-    def publish(self, store: Store) -> None:
+    def write(self, fence: Fence, block: Region, values: np.ndarray, durable: bool) -> Written:
+        """`durable` waits for the disk, in case the node dies."""
+        return self.shards.write(fence, self.key(block), values, durable)
+
+    def _own(self, block: Region) -> Region:
+        """A block of the survey as a region of this array, which may hold trace headers."""
+        layout = self.shards.layout
+        axes = zip(block, layout.shard, layout.shape, strict=False)
+        return tuple(slice(part.start, min(part.start + size, end)) for part, size, end in axes)
+
+    def inspect(self, block: Region) -> Written | None:
+        """Read back a block that an earlier run wrote. None if it must be written again."""
+        return self.shards.inspect(self.key(block), self._own(block))
+
+    def _checked_table(self, written: Mapping[str, Written]) -> bytes:
+        table, found = ShardTable.of(self.shards.layout, written), self.shards.folder.files()
+        for key, size in table.sizes.items():
+            if key not in found or found[key].size != size:
+                raise PcdaskError(
+                    f"A worker wrote {self.shards.folder / key}, but it is missing or cut short "
+                    "here. Check that all machines share this folder, and repeat the command."
+                )
+        return table.to_bytes()
+
+    def publish(self, claim: Claim, store: Store, written: Mapping[str, Written]) -> None:
         """Put the whole variable in the store's root. Repeating it finishes a broken try."""
-        target, array = store.location / self.name, self.folder / "array"
-        if array.local:
-            for folder, _, names in os.walk(array.address):
-                for name in names:
-                    if name.endswith(".partial"):
-                        os.unlink(os.path.join(folder, name))
-        with Lock(store, "_root", wait=True):
-            store.index_arrays(present=False)
-            if target.local and target.exists():
-                target.move_node(self.folder / f"replaced-{uuid.uuid4().hex[:8]}")
-            elif not target.local:
-                (target / METADATA).remove()
-                target.remove()
-            array.move_node(target)
-            store.index_arrays()
-        discard(store, self.name)
+        table = self._checked_table(written)
+        record = replace(self.record, table=digest_of(table) if table else "")
+        self.write_metadata(claim.fence)
+        with claim.root() as fence:
+            manifest = store.manifest()
+            assert manifest
+            store.write_root(fence, manifest, indexed=False)
+            if table:
+                fence.write(store.tables / record.table, [table])
+            manifest.records[self.name] = record
+            store.save(fence, manifest)  # first, so that the array is never there unguarded
+            fence.move(self.folder / "array", store.location / self.name)
+            store.write_root(fence, manifest)
+        discard(fence, store, self.name)
 
 
-def discard(store: Store, name: str) -> None:
+class Format1Draft(Draft):
+    """One that format 1 began. It is finished in that layout, with a marker for each block."""
+
+    def key(self, block: Region) -> str:
+        return "_".join(str(part.start) for part in block)
+
+    def done(self) -> set[str]:
+        return set((self.folder / "done").names())
+
+    def write(self, fence: Fence, block: Region, values: np.ndarray, durable: bool) -> Written:
+        chunks = Chunks(self.folder / "array", self.record.layout)
+        chunks.write(fence, [part.start for part in block], values, durable)
+        return Written(fence.write(self.folder / "done" / self.key(block), []), np.empty(0))
+
+    def inspect(self, block: Region) -> Written | None:
+        layout = self.record.layout
+        own = block[:-1] + whole(layout.shape[-1:]) if self.name == "trace_headers" else block
+        try:
+            for place, _, _ in layout.pieces(own[: len(layout.shape)]):
+                Chunks(self.folder / "array", layout).chunk(place)
+        except ShardError:
+            return None
+        return Written(0, np.empty(0))
+
+    def _checked_table(self, written: Mapping[str, Written]) -> bytes:
+        return b""
+
+    def publish(self, claim: Claim, store: Store, written: Mapping[str, Written]) -> None:
+        for name in (self.folder / "array").files():
+            if name.endswith(".partial"):
+                claim.fence.remove(self.folder / "array" / name)
+        super().publish(claim, store, written)
+
+
+def discard(fence: Fence, store: Store, name: str) -> None:
     parent = store.private / "drafts" / name
     for token in parent.names():
-        # First, so that a half-removed draft is never resumed.
-        (parent / token / "draft.json").remove()
-    parent.remove()
-
-
-def drafts(store: Store) -> dict[str, Draft]:
-    found = {name: Draft.find(store, name) for name in (store.private / "drafts").names()}
-    return {name: draft for name, draft in found.items() if draft}
+        fence.remove(parent / token / _STATE)  # first, so that half of one is never resumed
+    fence.remove(parent)

@@ -1,27 +1,32 @@
-"""The Zarr store. Only finished variables stand in its root; the rest wait under `_pcdask`."""
+"""The Zarr store. Only finished variables stand in its root; the rest is under `_pcdask`."""
 
 import json
-import warnings
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._store.chunks import ChunkReader
-from pcdask._survey.dataset import DatasetSurvey
-from pcdask._survey.regions import Region
-from pcdask._survey.survey import PER_TRACE, Fetch, Field, fingerprint
+from pcdask._store.chunks import Chunks, is_format_1_array
+from pcdask._store.fence import Fence
+from pcdask._store.layout import METADATA, Metadata, array_files
+from pcdask._store.manifest import (
+    FORMAT,
+    Manifest,
+    Record,
+    ShardTable,
+    digest_of,
+    frame_digest,
+    refuse_newer,
+)
+from pcdask._store.shards import BROKEN, CHANGED, GONE, ShardError, Shards
+from pcdask._survey.survey import PER_TRACE, Field
 
-FORMAT = 1
 PRIVATE = "_pcdask"
 COORDINATES = ("cdp_x", "cdp_y", "spatial_ref", "distance")
-METADATA = "zarr.json"
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
@@ -29,74 +34,112 @@ def is_zarr(location: Location) -> bool:
     return any((location / name).is_file() for name in (METADATA, ".zgroup", ".zarray"))
 
 
-def create_array(location: Location, field: Field) -> zarr.Array:
-    dtype = np.dtype(field.dtype)
-    return zarr.create_array(
-        location.zarr_store(),
-        shape=field.shape,
-        chunks=field.chunks or tuple(max(size, 1) for size in field.shape),
-        dtype=dtype,
-        fill_value=np.nan if dtype.kind == "f" else 0,
-        compressors=BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle"),
-        dimension_names=field.dims,
-        attributes=json.loads(json.dumps(field.attrs)),
-        overwrite=True,
-    )
-
-
 class Store:
     def __init__(self, location: Location) -> None:
-        self.location = location
-        self.private = location / PRIVATE
+        self.location, self.private = location, location / PRIVATE
+        self.manifests = (self.private / "manifest.json", self.private / "manifest.spare.json")
+        self.tables, self.trace_index = self.private / "tables", self.private / "trace_index.npz"
 
-    def attrs(self) -> dict[str, Any] | None:
-        """The root attributes, or None if this is not a pcdask store."""
+    @property
+    def successor(self) -> "Store":
+        """Where a store of another input is built, until it is whole."""
+        return Store(Location(f"{self.location.real().address}.replacement"))
+
+    def root(self) -> dict[str, Any]:
         document = (self.location / METADATA).read_json()
-        attrs = document.get("attributes", {}) if isinstance(document, dict) else {}
-        if "pcdask_format" not in attrs:
-            return None
-        if attrs["pcdask_format"] != FORMAT:
+        return document if isinstance(document, dict) else {}
+
+    def manifest(self) -> Manifest | None:
+        """None if this is not a pcdask store. One that has no manifest yet is described."""
+        attrs, had_one = self.root().get("attributes") or {}, self.manifests[1].exists()
+        refuse_newer(self.location, attrs.get("pcdask_format"))
+        for file in self.manifests:
+            if manifest := Manifest.read(file, self.location):
+                return manifest
+        if had_one or self.tables.names():
             raise PcdaskError(
-                f"{self.location} has store format {attrs['pcdask_format']}, and this pcdask "
-                f"reads format {FORMAT}. Upgrade pcdask."
+                f"{self.manifests[0]} and its spare are missing or damaged, so nothing in the "
+                "store can be checked. Run again into a new store, or copy this one with xarray."
             )
-        return dict(attrs)
+        is_format_1 = (self.private / METADATA).exists()
+        if not is_format_1 and "pcdask_format" not in attrs:
+            return None
+        arrays = self.arrays() if is_format_1 else {}
+        records = {
+            name: Record(metadata["attributes"]["pcdask_fingerprint"], metadata)
+            for name, metadata in arrays.items()
+            if is_format_1_array(metadata)
+        }
+        # xarray's to_zarr(mode="a") may have emptied the root's attributes.
+        held = (r.metadata["dimension_names"] for n, r in records.items() if n not in PER_TRACE)
+        if not (dims := attrs.get("pcdask_dims") or next(held, None)):
+            return None
+        kept = {key: value for key, value in attrs.items() if not key.startswith("pcdask_")}
+        return Manifest(
+            dims, attrs.get("pcdask_input", ""), kept, records=records,
+            aliases={} if is_format_1 else None, format=int(is_format_1),
+        )  # fmt: skip
+
+    def save(self, fence: Fence, manifest: Manifest) -> None:
+        """Only in the root's turn. Tables that it no longer names go."""
+        manifest.format = FORMAT
+        for file in self.manifests:
+            fence.write(file, [manifest.to_bytes()])
+        for name in set(self.tables.names()) - {r.table for r in manifest.records.values()}:
+            fence.remove(self.tables / name)
+
+    def table(self, record: Record) -> ShardTable:
+        try:
+            data = (self.tables / record.table).read()
+        except FileNotFoundError:
+            raise ShardError(GONE) from None
+        if digest_of(data) != record.table:
+            raise ShardError(BROKEN)
+        return ShardTable.from_bytes(record.layout, data)
 
     def refuse_foreign(self) -> None:
         """Refuse to write where there is anything but a pcdask store or an empty folder."""
-        if self.attrs() is not None:
-            return
         contents = [
-            n
-            for n in self.location.names()
-            if not (n.startswith(METADATA) and n.endswith(".partial"))
+            name
+            for name in self.location.names()
+            if name != PRIVATE and not (name.startswith(METADATA) and name.endswith(".partial"))
         ]
-        if (contents or self.location.is_file()) and self.attrs() is None:
+        if (contents or self.location.is_file()) and self.manifest() is None:
             raise PcdaskError(
                 f"{self.location} exists and is not a pcdask store, so it is left as it is. "
                 "Choose another output."
             )
 
-    def create(self, attrs: dict[str, Any]) -> None:
-        """Make the store unless it exists."""
-        self.refuse_foreign()
-        if self.attrs() is None:
-            (self.location / METADATA).write_json(
-                _GROUP | {"attributes": {"pcdask_format": FORMAT} | attrs}
-            )
-        if not (self.private / METADATA).exists():
-            (self.private / METADATA).write_json(_GROUP)
-
-    def write_frame(self, frame: xr.Dataset) -> None:
-        """Write the axes and other small variables."""
+    def write_frame(self, fence: Fence, manifest: Manifest, frame: xr.Dataset) -> None:
+        """Write those axes and other small variables that the store lacks."""
+        lacking = {}
         for name, variable in frame.variables.items():
-            if self.metadata(str(name)) is None:
-                dims = tuple(map(str, variable.dims))
-                field = Field(dims, variable.shape, variable.dtype.name, variable.attrs)
-                create_array(self.private / "axis", field)[...] = variable.values
-                (self.private / "axis").move_node(self.location / str(name))
+            if variable.dtype.kind in "fiub" and self.metadata(str(name)) is None:
+                attrs = {k: v for k, v in variable.attrs.items() if not k.startswith("pcdask_")}
+                described = Field(
+                    tuple(map(str, variable.dims)), variable.shape, variable.dtype.name, attrs
+                )
+                lacking[str(name)] = files = array_files(described, values=variable.values)
+                manifest.frame[str(name)] = frame_digest(
+                    json.loads(files[METADATA]), variable.values
+                )
+        self.save(fence, manifest)
+        for name, files in lacking.items():
+            for key in sorted(files, key=lambda key: key == METADATA):
+                fence.write(self.location / name / key, [files[key]])
 
-    def metadata(self, name: str) -> dict[str, Any] | None:
+    def frame_problem(self, name: str, digest: str) -> str | None:
+        if (metadata := self.metadata(name)) is None:
+            return GONE
+        try:
+            values = zarr.open_array((self.location / name).zarr_store(read_only=True), mode="r")[
+                ...
+            ]
+        except (ValueError, TypeError, KeyError, RuntimeError):
+            return BROKEN
+        return None if frame_digest(metadata, np.asarray(values)) == digest else CHANGED
+
+    def metadata(self, name: str) -> Metadata | None:
         document = (self.location / name / METADATA).read_json()
         return (
             document
@@ -104,82 +147,46 @@ class Store:
             else None
         )
 
-    def arrays(self) -> dict[str, dict[str, Any]]:
+    def arrays(self) -> dict[str, Metadata]:
         found = {name: self.metadata(name) for name in self.location.names() if name != METADATA}
         return {name: document for name, document in found.items() if document}
 
-    def variables(self) -> dict[str, dict[str, Any]]:
-        """The attrs of each finished variable that has a value at every sample."""
-        dims = (self.attrs() or {}).get("pcdask_dims")
-        return {
-            name: document.get("attributes", {})
-            for name, document in self.arrays().items()
-            if document.get("dimension_names") == dims and name not in PER_TRACE
-        }
-
-    def fingerprint(self, name: str) -> str | None:
-        """What a finished variable was made from: "" if pcdask did not write it, None if absent."""
-        document = self.metadata(name)
-        return (
-            None
-            if document is None
-            else str(document.get("attributes", {}).get("pcdask_fingerprint", ""))
+    def write_root(self, fence: Fence, manifest: Manifest, indexed: bool = True) -> None:
+        """Only in the root's turn. The consolidated metadata are left out while arrays change."""
+        attrs = manifest.attrs | (self.root().get("attributes") or {}) | root_attrs(manifest)
+        index = (
+            {"kind": "inline", "must_understand": False, "metadata": self.arrays()}
+            if indexed
+            else None
         )
-
-    def index_arrays(self, present: bool = True) -> None:
-        """Rewrite the consolidated metadata, or drop it while the arrays change."""
-        document = (self.location / METADATA).read_json()
-        document.pop("consolidated_metadata", None)
-        if present:
-            document["consolidated_metadata"] = {
-                "kind": "inline",
-                "must_understand": False,
-                "metadata": self.arrays(),
-            }
-        (self.location / METADATA).write_json(document)
-
-    def is_indexed(self) -> bool:
-        return bool(((self.location / METADATA).read_json() or {}).get("consolidated_metadata"))
-
-    def dataset(self) -> xr.Dataset:
-        """The finished variables, loaded only as they are indexed."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Object at .* is not recognized")
-            dataset = xr.open_zarr(
-                self.location.zarr_store(read_only=True), chunks=None, consolidated=False,
-                decode_times=False, decode_timedelta=False,
-            )  # fmt: skip
-        return dataset.set_coords([n for n in COORDINATES if n in dataset.variables])
-
-
-class StoreSurvey(DatasetSurvey):
-    in_place = True
-
-    def __init__(self, store: Store) -> None:
-        dataset = store.dataset()
-        super().__init__(
-            store.location, dataset, dataset.attrs["pcdask_dims"], dataset.attrs["pcdask_input"]
+        document = (
+            _GROUP | {"attributes": attrs} | ({"consolidated_metadata": index} if index else {})
         )
-        # On object storage, Zarr's concurrent requests are worth its event loop.
-        on_disk = self.variables if store.location.local else []
-        self._readers = {
-            name: reader
-            for name in on_disk
-            if (metadata := store.metadata(name))
-            and (reader := ChunkReader.of(store.location / name, metadata))
-        }
+        fence.write_json(self.location / METADATA, document)
+        if not (self.private / METADATA).read_json():
+            fence.write_json(self.private / METADATA, _GROUP)
 
-    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
-        direct = {name: self._readers[name] for name in names if name in self._readers}
-        others = super().fetch([name for name in names if name not in direct], region)
-        return partial(_read, direct, region, others)
+    def is_root_current(self, manifest: Manifest) -> bool:
+        root = self.root()
+        listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        named = set(root_attrs(manifest)) <= set(root.get("attributes") or {})
+        return named and set(listed) - {PRIVATE} == set(self.arrays())
 
-    def fingerprint(self, name: str) -> str:
-        own = self.fields[name].attrs.get("pcdask_fingerprint")
-        return own or fingerprint(self.identity, (self.location / name).stamps())
+    def shards(self, name: str, record: Record) -> Shards:
+        return Shards(self.location / name, record.layout, record.fingerprint)
+
+    def chunks(self, name: str, records: Mapping[str, Record]) -> Chunks:
+        """Of a variable of format 1."""
+        other = "amplitude" if name == "trace_mask" else "trace_mask"
+        known = other in records and records[other].is_format_1
+        witness = Chunks(self.location / other, records[other].layout) if known else None
+        return Chunks(self.location / name, records[name].layout, witness)
 
 
-def _read(
-    readers: Mapping[str, ChunkReader], region: Region, others: Fetch
-) -> dict[str, np.ndarray]:
-    return {name: reader.read(region) for name, reader in readers.items()} | others()
+def root_attrs(manifest: Manifest) -> dict[str, Any]:
+    """They tell people and older releases what this is. pcdask itself goes by the manifest."""
+    return {
+        "pcdask_format": FORMAT,
+        "pcdask_input": manifest.input,
+        "pcdask_dims": list(manifest.dims),
+    }

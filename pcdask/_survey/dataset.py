@@ -2,10 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pcdask._errors import PcdaskError
+from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._survey.regions import Region
 from pcdask._survey.survey import PER_TRACE, Fetch, Field, Survey
@@ -15,9 +18,9 @@ class DatasetSurvey(Survey):
     """A survey held as an xarray Dataset whose variables load only what is indexed."""
 
     def __init__(
-        self, location: Location, dataset: xr.Dataset, dims: Sequence[Hashable], identity: str
+        self, location: Location, dataset: xr.Dataset, dims: Sequence[Hashable], reading: Any
     ) -> None:
-        self.location, self.dims, self.identity = location, tuple(map(str, dims)), identity
+        self.location, self.dims, self.sources = location, tuple(map(str, dims)), {}
         for dim in self.dims:
             if dim not in dataset.coords:
                 dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim])})
@@ -28,6 +31,11 @@ class DatasetSurvey(Survey):
         }
         self.fields = {name: self._describe(name, v) for name, v in self._variables.items()}
         self.frame = dataset.drop_vars(list(self._variables)).load().drop_encoding()
+        placing = (name for name in (*self.dims, "spatial_ref") if name in self.frame.variables)
+        self.reading = (
+            reading,
+            {name: (self.frame[name].values.tolist(), self.frame[name].attrs) for name in placing},
+        )
 
     def _describe(self, name: str, variable: xr.Variable) -> Field:
         stored = variable.encoding.get("preferred_chunks", {})
@@ -54,6 +62,73 @@ class DatasetSurvey(Survey):
         if self._needs_masking:
             mask = self._variables["trace_mask"].isel(where, missing_dims="ignore")
         return partial(_load, pieces, {name: self.fields[name].dtype for name in names}, mask)
+
+
+class ZarrSurvey(DatasetSurvey):
+    """A Zarr group, read in place. Its identity is its axes, and each array has its own content."""
+
+    in_place = True
+
+    def folder(self, name: str) -> Location:
+        return self.location / name
+
+    def _source(self, name: str) -> Source:
+        if name not in self.sources:
+            self.sources[name] = Source(self.folder(name))
+        return self.sources[name]
+
+    def _with_positions(self, name: str) -> list[str]:
+        """The arrays that a field's attributes depend on."""
+        others = ("trace_mask", "cdp_x", "cdp_y") if name not in PER_TRACE else ()
+        return [name, *(other for other in others if other in self.fields)]
+
+    def _content(self, name: str) -> Any:
+        return self._source(name).content.digest
+
+    @cached_property
+    def identity(self) -> str:
+        return fingerprint(self.reading)
+
+    def fingerprint(self, name: str) -> str:
+        return fingerprint(self.reading, [self._content(n) for n in self._with_positions(name)])
+
+    def format1_fingerprint(self, name: str) -> str:
+        folder = self.folder(name)
+        prefix = "" if folder.local else f"{folder.remote()[1]}/"
+        stamps = sorted(
+            (
+                path.rpartition("/")[2] if folder.local else prefix + path,
+                str(state.size),
+                state.written,
+            )
+            for path, state in folder.files().items()
+        )
+        return fingerprint(self.format1_identity, stamps)
+
+    def token(self, name: str) -> Any:
+        return self.reading, [self._source(n).stamp for n in self._with_positions(name)]
+
+    def witnesses(self, names: Sequence[str]) -> list[Location]:
+        return [self.folder(name) / file for name in names for file in ("zarr.json", ".zarray")]
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        return partial(_while_there, super().fetch(names, region), list(map(self.folder, names)))
+
+
+def _while_there(fetch: Fetch, folders: list[Location]) -> dict[str, np.ndarray]:
+    """Zarr reads an array that is gone as no-data."""
+    found = fetch()
+    for folder in folders:
+        if not folder.exists():
+            raise removed(folder)
+    return found
+
+
+def removed(array: Location) -> PcdaskError:
+    return PcdaskError(
+        f"{array} was removed, or is not seen from this machine. Open it again, from a path that "
+        "all workers see."
+    )
 
 
 def _load(

@@ -1,9 +1,7 @@
 """What every kind of input looks like once it is open."""
 
-import hashlib
-import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, unknown
+from pcdask._files.identity import Source, fingerprint, glance
 from pcdask._files.location import Location
 from pcdask._survey.axes import absent_axis
 from pcdask._survey.geometry import Geometry
@@ -22,10 +21,6 @@ Fetch = Callable[[], dict[str, np.ndarray]]
 Range = tuple[float | None, float | None]
 _LAZY_CHUNKS = 10_000
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
-
-
-def fingerprint(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -43,14 +38,17 @@ class Survey:
     """An opened input.
 
     `frame` holds all that is small: the axes, file headers and map projection. `fields` describes
-    the rest, which `fetch` reads. `identity` changes whenever the input does.
+    the rest, which `fetch` reads. `identity` names the survey by its content and by how it is
+    `reading`, and `fingerprint` does so for one field.
     """
 
     location: Location
     dims: tuple[str, ...]
     frame: xr.Dataset
     fields: dict[str, Field]
-    identity: str
+    sources: dict[str, Source]  # the files and folders that have been looked at
+    reading: Any  # all else that decides the values
+    format1_identity = ""  # how stores of format 1 name it: by size and time
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     in_place = False  # whether slices can be read quickly without ingesting first
@@ -59,8 +57,42 @@ class Survey:
         """A small, picklable function that reads `region` of the named fields."""
         raise NotImplementedError
 
+    @cached_property
+    def identity(self) -> str:
+        return fingerprint(
+            [source.content.digest for source in self.sources.values()], self.reading
+        )
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether `identity` comes from only a part of the content."""
+        return any(source.content.sampled for source in self.sources.values())
+
+    @property
+    def stamp(self) -> str:
+        """The same for as long as the very same files stay untouched."""
+        return fingerprint([source.stamp for source in self.sources.values()])
+
     def fingerprint(self, name: str) -> str:
         return fingerprint(self.identity, name)
+
+    def format1_fingerprint(self, name: str) -> str:
+        return fingerprint(self.format1_identity, name)
+
+    def edition(self, name: str) -> Any:
+        """What an export of a field is up to date with."""
+        return self.fingerprint(name), self.is_sampled and self.stamp
+
+    def token(self, name: str) -> Any:
+        """Names a field's Dask tasks. It reads little, and two inputs never share one."""
+        return self.stamp, [glance(file) for file in self.witnesses([name])], self.reading
+
+    def refuse_damage(self, names: Collection[str]) -> None:
+        """Raise if these fields are known not to be as they were written."""
+
+    def witnesses(self, names: Sequence[str]) -> list[Location]:
+        """Files that a machine sees as this one does, if it sees the same fields."""
+        return [source.location for source in self.sources.values()]
 
     def describe(self) -> dict[str, Any]:
         """What `pcdask info` says beyond the geometry."""
@@ -131,7 +163,7 @@ class Survey:
             array = da.from_array(
                 _FieldArray(self, name),
                 chunks=self._lazy_chunks(described),
-                name=f"read-{self.fingerprint(name)}",
+                name=f"read-{fingerprint(self.location.address, name, self.token(name))}",
                 meta=np.empty((0,) * len(described.shape), described.dtype),
                 fancy=False,
             )
@@ -170,6 +202,8 @@ class _FieldArray:
         self._survey, self._name = survey, name
         self.shape, self.dtype = survey.fields[name].shape, np.dtype(survey.fields[name].dtype)
         self.ndim = len(self.shape)
+        files = () if survey.in_place else survey.witnesses([name])
+        self._opened = {file: file.state()[:2] for file in files}
 
     def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
         key = (*key, *[slice(None)] * (self.ndim - len(key)))
@@ -180,6 +214,9 @@ class _FieldArray:
         bounds = dict(zip(self._survey.fields[self._name].dims, box, strict=True))
         region = tuple(bounds.get(dim, slice(0, 1)) for dim in self._survey.dims)
         values = self._survey.fetch([self._name], region)()[self._name]
+        for file, state in self._opened.items():
+            if file.state()[:2] != state:
+                raise PcdaskError(f"{file} has changed since it was opened. Open it again.")
         if self._name == "trace_headers":
             values = values[..., box[-1]]
         return values[tuple(slice(None, None, p.step) if isinstance(p, slice) else 0 for p in key)]

@@ -15,8 +15,10 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.opening import open_whole
 from pcdask._parameters import resolve
-from pcdask._store.drafts import Draft, drafts
-from pcdask._store.store import Store, StoreSurvey
+from pcdask._store.drafts import Draft
+from pcdask._store.holdings import Holdings
+from pcdask._store.reading import StoreSurvey
+from pcdask._store.store import Store
 from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.regions import grown, relative
 from pcdask._survey.survey import PER_TRACE, Survey
@@ -32,22 +34,22 @@ class Session:
         self._location, self._store = location, Store(location)
         self._drafts: dict[str, Draft] = {}
         self._state: Any = None
-        if self._store.attrs() is None:
+        held = Holdings.of(self._store)
+        self._is_store = held is not None
+        if held is None:
             self.survey = open_whole(location)
-        elif not all(map(self._store.metadata, (self._store.attrs() or {})["pcdask_dims"])):
+        elif not {*held.manifest.dims, *held.manifest.frame} <= set(held.arrays):
             raise PcdaskError(f"{location} has no axes yet. Try again once its run has started.")
         self.progress: dict[str, int] = {}
         self.refresh()
 
     def refresh(self) -> bool:
         """Look for what a run has written since; say whether there is anything."""
-        if self._store.attrs() is None:
+        if (held := Holdings.of(self._store)) is None or held.manifest.swapping:
             return False
-        finished = {
-            name: attrs.get("pcdask_fingerprint") for name, attrs in self._store.variables().items()
-        }
+        finished = {name: held.records.get(name) for name in held.variables}
         self._drafts = {
-            n: d for n, d in drafts(self._store).items() if n not in finished and n not in PER_TRACE
+            n: d for n, d in held.drafts.items() if n not in finished and n not in PER_TRACE
         }
         done = {name: len(draft.done()) for name, draft in self._drafts.items()}
         self.progress = {
@@ -55,7 +57,7 @@ class Session:
         }
         previous, self._state = self._state, (finished, done)
         if previous is None or previous[0] != finished:
-            self.survey = StoreSurvey(self._store)
+            self.survey = StoreSurvey(held)
         return bool(previous != self._state)
 
     @property
@@ -66,7 +68,7 @@ class Session:
 
     def attrs(self, name: str) -> Mapping[str, Any]:
         return (
-            dict(self._drafts[name].array().attrs)
+            self._drafts[name].record.attrs
             if name in self._drafts
             else self.survey.fields[name].attrs
         )
@@ -152,7 +154,7 @@ class Session:
         label = next(label for label in labels if label not in self.variables)
         output = (
             str(self._location)
-            if self._store.attrs()
+            if self._is_store
             else f"{os.path.splitext(str(self._location))[0]}-attributes.zarr"
         )
         document = {

@@ -73,22 +73,10 @@ def reach_a_random_moment(output, name, seed):
 
 
 def finished_blocks(output, name):
-    """The chunks of a draft's first block, by the inode that a rewrite would change."""
-    done = min(output.glob(f"_pcdask/drafts/{name}/*/done/*"))
-    array = done.parents[1] / "array"
-    chunks = json.loads((array / "zarr.json").read_text())["chunk_grid"]["configuration"][
-        "chunk_shape"
-    ]
-    key = "/".join(
-        [
-            "c",
-            *(
-                str(int(start) // size)
-                for start, size in zip(done.name.split("_"), chunks, strict=True)
-            ),
-        ]
-    )
-    return key, (array / key).stat().st_mtime_ns
+    """A draft's first shard, and the time that a rewrite would change."""
+    (array,) = output.glob(f"_pcdask/drafts/{name}/*/array")
+    shard = min(path for path in array.glob("c/**/*") if path.is_file())
+    return shard.relative_to(array), shard.stat().st_mtime_ns
 
 
 def test_killing_the_driver_in_ingest_and_again_later(job, tmp_path, cli):

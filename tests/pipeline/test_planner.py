@@ -7,6 +7,7 @@ from pcdask._cluster.base import Capacity
 from pcdask._formats.opening import open_survey
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planner import Planner
+from pcdask._store.holdings import Holdings
 from pcdask._store.store import Store
 
 MAIN = "pc,monogenic_pc,coherence,fusion"
@@ -15,7 +16,9 @@ ROOMY = Capacity(workers=2, threads=1, memory=4 * 10**9)
 
 def planned(source, output, attributes, capacity=ROOMY, **job):
     job = Job.of(source, output, attributes, **job)
-    return Planner(job, open_survey(job.input), Store(job.output), source == output).plan(capacity)
+    return Planner(
+        job, open_survey(job.input), Holdings.of(Store(job.output)), source == output
+    ).plan(capacity)
 
 
 def written(plan):

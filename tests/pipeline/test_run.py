@@ -13,7 +13,8 @@ from distributed import Client, LocalCluster, get_task_stream
 from support import PCDASK, digest, noise, write_cube
 
 import pcdask
-from pcdask._files.location import Location
+from pcdask._store.fence import Fence
+from pcdask._store.shards import Shards
 
 MAIN = ["pc", "monogenic_pc", "coherence", "fusion"]
 
@@ -84,7 +85,7 @@ def test_plain_xarray_opens_the_store(store, survey):
     )
     assert done.stdout.split()[1:] == ["False"], done.stderr
     found = xr.open_zarr(store)
-    assert found.attrs["pcdask_format"] == 1
+    assert found.attrs["pcdask_format"] == 2
     assert (found.cdp_x.dtype, found.trace_mask.dtype, found.time.units) == (np.float64, bool, "ms")
     assert json.loads(found.fusion.parameters)["thresholds"] == [0.4, 0.9]
     assert (found.fusion.source, found.fusion.units, found.fusion.pcdask_version) == (
@@ -204,7 +205,7 @@ def test_changed_parameters_keep_the_old_cube_until_the_new_is_whole(own_store, 
     )
     options = {"parameters": {"pc.scales": 3}, "overwrite": True, "quiet": True}
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
-        fail_after(patch, Location, "write_many", 1)
+        fail_after(patch, Shards, "write", 1)
         pcdask.run(own_store, own_store, ["pc"], **options)
     np.testing.assert_array_equal(xr.open_zarr(own_store).pc, old)
     assert "earlier cube stays" in cli("status", own_store)
@@ -220,7 +221,7 @@ def test_changed_input_replaces_the_whole_store(tmp_path, cli, monkeypatch):
     write_cube(source, noise((9, 9, 9), seed=1))  # the same size and headers
     assert "another input" in cli.refuses("ingest", source, output)
     with monkeypatch.context() as patch:
-        fail_after(patch, Location, "write_many", 2)
+        fail_after(patch, Shards, "write", 2)
         cli.refuses("ingest", source, output, "--overwrite")
     assert digest(output) == before
     cli("ingest", source, output, "--overwrite")
@@ -229,24 +230,22 @@ def test_changed_input_replaces_the_whole_store(tmp_path, cli, monkeypatch):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.sgy", "out.zarr"]
 
 
-@pytest.mark.parametrize("operation", ["move_node", "write_json", "remove"])
+@pytest.mark.parametrize("operation", ["move", "write", "remove"])
 def test_a_failure_at_any_step_of_publishing_is_resumed(tmp_path, monkeypatch, operation):
     source = write_cube(tmp_path / "in.sgy", noise((9, 9, 9)), xy=None)
     pcdask.run(source, tmp_path / "right.zarr", ["fusion", "coherence"], quiet=True)
-    for calls in range(0, 100, 2 if operation == "move_node" else 5):
+    for calls in range(0, 100, 1 if operation == "move" else 3):
         output = tmp_path / f"{calls}.zarr"
         with monkeypatch.context() as patch:
-            fail_after(patch, Location, operation, calls)
+            fail_after(patch, Fence, operation, calls)
             try:
                 pcdask.run(source, output, ["fusion", "coherence"], quiet=True)
                 break
             except OSError:
-                shutil.rmtree(
-                    output / "_pcdask/locks", ignore_errors=True
-                )  # as if this process had died
+                pass
         pcdask.run(source, output, ["fusion", "coherence"], quiet=True)
         assert digest(output) == digest(tmp_path / "right.zarr")
-    assert 5 < calls < 90
+    assert 3 < calls < 95
 
 
 @pytest.mark.parametrize("kind", ["file", "folder"])
@@ -286,5 +285,5 @@ def test_too_little_disk(survey, tmp_path, cli, monkeypatch):
 
 def test_a_newer_store_is_refused(own_store, cli):
     root = own_store / "zarr.json"
-    root.write_text(root.read_text().replace('"pcdask_format": 1', '"pcdask_format": 2'))
+    root.write_text(root.read_text().replace('"pcdask_format": 2', '"pcdask_format": 3'))
     assert "Upgrade" in cli.refuses("info", own_store)

@@ -1,47 +1,21 @@
 """S3, against a moto server on loopback with dummy keys."""
 
 import json
-import os
 import subprocess
 
 import numpy as np
 import pytest
-import s3fs
 import xarray as xr
-from moto.server import ThreadedMotoServer
-from support import PCDASK, command
+from support import KEY, PCDASK, SECRET, command
 
 import pcdask
 from pcdask._files.location import Location, redact
-from pcdask._store.lock import Lock
+from pcdask._store.claims import Claim, Scope
+from pcdask._store.fence import Fence
+from pcdask._store.shards import Shards
 from pcdask._store.store import Store
 
 pytestmark = pytest.mark.slow
-
-KEY, SECRET = "dummy-key-id", "dummy-secret-value"
-
-
-@pytest.fixture(scope="module")
-def s3(survey):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": KEY,
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in settings.items():
-            patch.setenv(name, value)
-        files = s3fs.S3FileSystem(use_listings_cache=False)
-        files.mkdir("bucket")
-        files.put_file(str(survey), "bucket/survey.sgy")
-        yield files
-    server.stop()
 
 
 def test_from_s3_to_s3(s3, store, cli):
@@ -70,15 +44,15 @@ def test_resume_overwrite_and_locks(s3, survey, monkeypatch):
         raise OSError("Injected")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
-        patch.setattr(Location, "move_node", fail)
+        patch.setattr(Fence, "move", fail)
         pcdask.run(survey, output, ["pc"], **options)
     with (
-        Lock(Store(Location.of(output)), "pc"),
+        Claim(Store(Location.of(output)), Scope(frozenset(["pc"]))),
         pytest.raises(pcdask.PcdaskError, match="Another run"),
     ):
         pcdask.run(survey, output, ["pc"], **options)
     with monkeypatch.context() as patch:
-        patch.setattr(Location, "write_many", fail)  # every block is done already
+        patch.setattr(Shards, "write", fail)  # every block is done already
         found = pcdask.run(survey, output, ["pc"], **options).compute()
     np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(found.amplitude, scales=3).pc)
     assert (

@@ -10,7 +10,7 @@ from support import PCDASK, noise, write_cube
 from view.browser import chromium_page, model, slide
 
 import pcdask
-from pcdask._files.location import Location
+from pcdask._store.shards import Shards
 
 pytestmark = pytest.mark.slow
 
@@ -113,7 +113,7 @@ def test_markup_stays_text(page, tmp_path):
 
 
 def test_watching_a_store_fill(page, survey, tmp_path, monkeypatch):
-    output, real, room = tmp_path / "s.zarr", Location.write_many, [True]
+    output, real, room = tmp_path / "s.zarr", Shards.write, [True]
 
     def write_once(*arguments):
         if not room:
@@ -123,7 +123,7 @@ def test_watching_a_store_fill(page, survey, tmp_path, monkeypatch):
 
     pcdask.run(survey, output, ["amplitude"], quiet=True)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="no room"):
-        patch.setattr(Location, "write_many", write_once)
+        patch.setattr(Shards, "write", write_once)
         pcdask.run(survey, output, ["fusion"], quiet=True)
     with pcdask.view(output) as viewer:
         page.goto(viewer.url)

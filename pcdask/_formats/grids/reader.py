@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, import_extra, unknown
+from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.foreign_zarr import evenly_spaced
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.placement import apply_affine
-from pcdask._survey.survey import Survey, fingerprint
+from pcdask._survey.survey import Survey
 
 GRID_SUFFIXES = (".tif", ".tiff", ".asc", ".gxf", ".grd", ".ers", ".nc")
 _AXIS_NAMES = {
@@ -29,6 +30,9 @@ def open_grid(location: Location, options: ReadOptions) -> Survey:
     netcdf = magic.startswith((b"CDF", b"\x89HDF"))
     options.allow_only("this grid", *(["variable"] if netcdf else []))
     geosoft = location.suffix == ".grd" and not magic.startswith(b"DS")
+    # ER Mapper keeps its values in a second file.
+    files = [location, *([Location(location.address[:-4])] if location.suffix == ".ers" else [])]
+    sources = {file.name: Source(file) for file in files if file.is_file()}
     try:
         if netcdf:
             grid = _netcdf(location, options.variable)
@@ -40,14 +44,11 @@ def open_grid(location: Location, options: ReadOptions) -> Survey:
         raise PcdaskError(
             f"{location} is not a grid that can be read ({error}). Save it as GeoTIFF."
         ) from error
-    # ER Mapper keeps its values in a second file.
-    files = [location, Location(location.address.removesuffix(location.address[-4:]))]
-    stamps = [
-        file.stamp() for file in files[: 2 if location.suffix == ".ers" else 1] if file.is_file()
-    ]
-    return DatasetSurvey(
-        location, grid, ("y", "x"), fingerprint(stamps, grid.amplitude.shape, options.given())
-    )
+    survey = DatasetSurvey(location, grid, ("y", "x"), options.given())
+    survey.sources = sources
+    states = [source.location.state()[:2] for source in sources.values()]
+    survey.format1_identity = fingerprint(states, grid.amplitude.shape, options.given())
+    return survey
 
 
 def _dataset(values: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any) -> xr.Dataset:

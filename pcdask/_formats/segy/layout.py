@@ -75,7 +75,7 @@ class FileHeader:
 def read_layout(
     location: Location, options: ReadOptions, findings: Findings
 ) -> tuple[Layout, FileHeader]:
-    size = location.stamp()[0]
+    size = location.state().size
     if size < FILE_HEADER:
         raise PcdaskError(
             f"{location} is not SEG-Y: it has {size} bytes, and the file headers alone take 3600. "
@@ -161,7 +161,7 @@ def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
     if count == -1:
         for count in range(1, _MAX_TEXT_BLOCKS):
             end = FILE_HEADER + count * textual.SIZE
-            if end > location.stamp()[0]:
+            if end > location.state().size:
                 break
             if textual.ends_extension(location.read(end - textual.SIZE, end)):
                 return [end]
@@ -173,7 +173,7 @@ def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
 def _stated_samples(location: Location, order: str, trace_start: int) -> int:
     field = (
         location.read(trace_start + 114, trace_start + 116)
-        if trace_start + 116 <= location.stamp()[0]
+        if trace_start + 116 <= location.state().size
         else b""
     )
     return int.from_bytes(field, "big" if order == ">" else "little")

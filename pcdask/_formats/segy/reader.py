@@ -9,6 +9,7 @@ import xarray as xr
 from segyio import TraceField
 
 from pcdask._errors import PcdaskError
+from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
 from pcdask._formats.segy import index, textual, vertical
@@ -19,7 +20,7 @@ from pcdask._formats.segy.tile import TileReader
 from pcdask._formats.segy.traces import Headers, read_headers, read_traces
 from pcdask._survey.placement import fit_affine
 from pcdask._survey.regions import Region
-from pcdask._survey.survey import Fetch, Field, Survey, fingerprint
+from pcdask._survey.survey import Fetch, Field, Survey
 
 _FIRST_TRACES = 4096  # enough to see a line end
 _BLOCKS, _BLOCK_TRACES = 64, 64
@@ -34,6 +35,7 @@ class SegySurvey(Survey):
         if options.variable:
             raise PcdaskError("--variable does not apply to SEG-Y. Leave it out.")
         self.location, self._options, self._findings = location, options, Findings()
+        self.sources, self.reading = {"": Source(location)}, options.given()
         self.warnings = self._findings.warnings
         self.layout, self._header = read_layout(location, options, self._findings)
         self._text, self._encoding = textual.decode(self._header.data[: textual.SIZE])
@@ -57,8 +59,8 @@ class SegySurvey(Survey):
                 lines[:, 0], lines[:, 1], self._addressing.coordinates(live)
             )
         self._check_ibm()
-        self.identity = fingerprint(
-            location.stamp(),
+        self.format1_identity = fingerprint(
+            location.state()[:2],
             self._header.data.hex(),
             headers[:16].raw.tobytes().hex(),
             options.given(),

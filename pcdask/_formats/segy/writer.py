@@ -10,6 +10,7 @@ import numpy as np
 from segyio import BinField, TraceField
 
 from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
@@ -17,7 +18,7 @@ from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
 from pcdask._formats.segy.traces import Headers, scale_factor, scaled
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.regions import Region, blocks, whole
-from pcdask._survey.survey import PER_TRACE, Survey, fingerprint
+from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._version import __version__
 
 _TILE_BYTES = 128 << 20
@@ -28,9 +29,7 @@ _OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 
 
 def signature(survey: Survey, name: str, ibm: bool) -> str:
     """The first card, by which an export is known to be up to date."""
-    return (
-        f"WRITTEN BY pcdask {__version__} FROM {fingerprint(survey.fingerprint(name), name, ibm)}"
-    )
+    return f"WRITTEN BY pcdask {__version__} FROM {fingerprint(survey.edition(name), name, ibm)}"
 
 
 def write_segy(survey: Survey, name: str, target: Location, ibm: bool = False) -> None:

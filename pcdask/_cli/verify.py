@@ -1,0 +1,71 @@
+"""verify."""
+
+import contextlib
+from argparse import Namespace
+
+from pcdask._cli.parser import Parser
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+
+
+def verify_flags(parser: Parser) -> None:
+    parser.add_argument("store")
+    parser.add_argument(
+        "--repair",
+        action="store_true",
+        help="mark the bad pieces as not done, for the next run to compute",
+    )
+
+
+def verify(arguments: Namespace) -> None:
+    """The exit status is 0 only for a store that is whole."""
+    from pcdask._report import Reporter
+    from pcdask._store import integrity
+    from pcdask._store.claims import Claim, Scope
+    from pcdask._store.holdings import Holdings
+    from pcdask._store.store import Store
+
+    store = Store(Location.of(arguments.store))
+
+    def look() -> Holdings:
+        if (held := Holdings.of(store)) is None:
+            raise PcdaskError(f"{store.location} is not a pcdask store. Name the output of a run.")
+        if held.manifest.swapping:
+            raise PcdaskError(
+                f"{store.location} is half replaced. Repeat the command that was writing it."
+            )
+        return held
+
+    look()
+    claim, findings = Claim(store, Scope(whole=True), Reporter().say), []
+    with claim if arguments.repair else contextlib.nullcontext():
+        held = look()
+        for finding in integrity.all_findings(held):
+            print(finding, flush=True)
+            findings.append(finding)
+        if findings and arguments.repair:
+            integrity.repair(claim, held, findings)
+    bad = {finding.name for finding in findings}
+    for name in (name for name in held.variables if name not in bad):
+        if name not in held.records:
+            print(f"{name}: not checked, since pcdask did not write it here")
+        elif held.records[name].is_format_1:
+            print(f"{name}: all there, but format 1 has no checksums")
+        else:
+            print(f"{name}: sound")
+    if findings:
+        count = f"{len(findings)} missing or damaged piece{'s' * (len(findings) > 1)}"
+        raise PcdaskError(
+            f"{store.location} had {count}, now marked as not done. Repeat the commands that "
+            "made it, and export again: earlier exports are out of date."
+            if arguments.repair
+            else f"{store.location} has {count}. Pass --repair, and then repeat the commands that "
+            "made it. That also undoes any edit to them."
+        )
+    if unfinished := [name for name in held.drafts if name not in held.arrays] or (
+        [] if held.variables else ["it"]
+    ):
+        raise PcdaskError(
+            f"Nothing in {store.location} is damaged, but {', '.join(unfinished)} is unfinished. "
+            "Repeat the command that was writing it."
+        )

@@ -1,0 +1,77 @@
+"""Whether two inputs are the same, and whether one has changed."""
+
+import hashlib
+import json
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import google_crc32c
+
+from pcdask._files.location import FileState, Location
+
+_WHOLE_ON_DISK, _WHOLE_REMOTE = 1 << 30, 1 << 26  # bytes up to which everything is read
+_PIECE, _WINDOW = 1 << 22, 1 << 16
+_WINDOWS, _GLANCE_WINDOWS = 256, 16
+
+
+def fingerprint(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+class Content(NamedTuple):
+    digest: str
+    sampled: bool = False  # if so, another file may have the same digest
+
+
+def _digest(file: Location, size: int, windows: int | None = None) -> str:
+    """Of the whole file, or of evenly spaced windows that include both its ends."""
+    if windows is None or size <= windows * _WINDOW:
+        spans = [(start, min(start + _PIECE, size)) for start in range(0, size, _PIECE)]
+    else:
+        starts = (index * (size - _WINDOW) // (windows - 1) for index in range(windows))
+        spans = [(start, start + _WINDOW) for start in starts]
+    return fingerprint(size, [google_crc32c.value(part) for part in file.read_parts(spans)])
+
+
+def glance(file: Location) -> str:
+    """A digest that is quick enough for every worker to take. Empty if there is no such file."""
+    return _digest(file, file.state().size, _GLANCE_WINDOWS) if file.is_file() else ""
+
+
+class Source:
+    """A file, or a folder of chunks, as it was when first seen."""
+
+    def __init__(self, location: Location) -> None:
+        self.location, self._is_file = location, location.is_file()
+        self.stamp = self._stamp_now()
+
+    def _states(self) -> dict[str, FileState]:
+        if self._is_file:
+            return {"": self.location.state()} if self.location.exists() else {}
+        return dict(sorted(self.location.files().items()))
+
+    def _stamp_now(self) -> str:
+        return fingerprint(self._states())
+
+    @cached_property
+    def content(self) -> Content:
+        return self._content_now()
+
+    def _content_now(self) -> Content:
+        sizes = {name: state.size for name, state in self._states().items()}
+        small = sum(sizes.values()) <= (_WHOLE_ON_DISK if self.location.local else _WHOLE_REMOTE)
+        if self._is_file:
+            return Content(
+                _digest(self.location, sizes[""], None if small else _WINDOWS), not small
+            )
+        if not small:  # it is read in place, so nothing could confirm a sample later
+            return Content(self.stamp)
+        return Content(
+            fingerprint({n: _digest(self.location / n, size) for n, size in sizes.items()})
+        )
+
+    def has_changed(self) -> bool:
+        """The content is read again too: a write through a memory map may leave the times alone."""
+        if self._stamp_now() != self.stamp:
+            return True
+        return "content" in vars(self) and self._content_now() != self.content

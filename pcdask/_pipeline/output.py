@@ -1,0 +1,119 @@
+"""Where a job writes: its store if that is of the same input, or else the store's successor."""
+
+import itertools
+
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._files.identity import fingerprint
+from pcdask._files.location import Location
+from pcdask._formats.segy.reader import SegySurvey
+from pcdask._pipeline.job import Job
+from pcdask._store import succession
+from pcdask._store.claims import Claim
+from pcdask._store.holdings import Holdings
+from pcdask._store.manifest import Manifest
+from pcdask._store.store import Store
+from pcdask._survey.survey import Survey
+
+
+class OutputStore:
+    def __init__(self, job: Job) -> None:
+        """Refuses what must not be written, before the input is opened."""
+        self._job, self.final = job, Store(job.output)
+        self.final.refuse_foreign()
+        self.is_input = job.input.real() == job.output.real()
+        if self.is_input and (job.selection or job.extraction):
+            raise PcdaskError(
+                "A selection or extraction has another shape than its store. Write it to a new one."
+            )
+        inputs = [] if self.is_input else [job.input, *(job.input / n for n in job.input.names())]
+        if job.extraction and isinstance(job.extraction.path, Location):
+            inputs.append(job.extraction.path)
+        for path, folder in itertools.product(inputs, (job.output, self.final.successor.location)):
+            if path.lies_in(folder):
+                raise PcdaskError(f"{path} lies inside the output, {folder}. Move it out.")
+        self._disproved: set[tuple[Location, str]] = set()
+
+    def _selected(self, identity: str) -> str:
+        return fingerprint(identity, self._job.selection) if self._job.selection else identity
+
+    def identity(self, survey: Survey) -> str:
+        return self._selected(survey.identity)
+
+    def aliases(self, survey: Survey, manifest: Manifest) -> dict[str, str]:
+        """Format 1 named its input by size and time. Its content takes over at the first write."""
+        if manifest.aliases != {} or self.is_input or not survey.format1_identity:
+            return manifest.aliases or {}
+        named = manifest.input == self._selected(survey.format1_identity)
+        amplitude = manifest.records.get("amplitude")  # if xarray emptied the root's attributes
+        if not named and (
+            manifest.input
+            or not amplitude
+            or amplitude.fingerprint != survey.format1_fingerprint("amplitude")
+        ):
+            return {}
+        return {self.identity(survey): manifest.input} | {
+            survey.fingerprint(name): survey.format1_fingerprint(name) for name in survey.fields
+        }
+
+    def is_of(self, survey: Survey, held: Holdings | None) -> bool:
+        if held is None or (held.store.location, held.manifest.stamp) in self._disproved:
+            return False
+        manifest, identity = held.manifest, self.identity(survey)
+        if manifest.format == 0:  # xarray copied its attributes, maybe onto other axes
+            return self.is_input
+        return manifest.input == identity or identity in self.aliases(survey, manifest)
+
+    def disprove(self, held: Holdings) -> None:
+        """Its input had this one's identity, from a sample, and has turned out to be another."""
+        self._disproved.add((held.store.location, held.manifest.stamp))
+
+    def choose(self, survey: Survey) -> tuple[Store, Holdings | None]:
+        """The store to write, and what it holds of this input.
+
+        A store of another input is replaced whole, and only once its successor is finished.
+        """
+        held, successor = Holdings.of(self.final), self.final.successor
+        if self.is_of(survey, held):
+            return self.final, held
+        if self.is_input:
+            raise PcdaskError(f"{self.final.location} was replaced as this run began. Run again.")
+        if held is not None:
+            if not self._job.overwrite and (
+                held.variables or any(d.done() for d in held.drafts.values())
+            ):
+                raise PcdaskError(
+                    f"{self._job.output} was made from another input, selection or reading "
+                    "options, or the input has changed since. Pass --overwrite to replace the "
+                    "whole store, or choose another output."
+                )
+            successor.refuse_foreign()
+        if self.is_of(survey, begun := Holdings.of(successor)):
+            return successor, begun
+        return self.final if held is None else successor, None
+
+    def prepare(self, claim: Claim, store: Store, survey: Survey, frame: xr.Dataset) -> None:
+        """Make the store, or bring it up to this format, with its axes and its root."""
+        with claim.root() as fence:
+            held = Holdings.of(store)
+            if held and not self.is_of(survey, held):
+                if store is self.final:
+                    raise PcdaskError(
+                        f"Another run is filling {store.location} from another input. Choose "
+                        "another output."
+                    )
+                succession.remove(fence, store)
+                held = None
+            kept = {k: v for k, v in survey.frame.attrs.items() if not k.startswith("pcdask_")}
+            manifest = held.manifest if held else Manifest(survey.dims, self.identity(survey), kept)
+            if manifest.format == 0:
+                manifest.input = survey.identity
+            if manifest.aliases is not None:
+                manifest.aliases = self.aliases(survey, manifest)
+            if not self.is_input and survey.is_sampled:
+                manifest.stamp = survey.stamp
+            store.write_frame(fence, manifest, frame)
+            store.write_root(fence, manifest)
+            if isinstance(survey, SegySurvey) and survey.scanned and not store.trace_index.exists():
+                fence.write(store.trace_index, [survey.saved_index()])

@@ -1,0 +1,233 @@
+"""Who may change a store. It works on disks and object storage, and a claim dies with its run.
+
+A run writes down what it will write and read, and then looks for claims that clash. Of two that
+arrive together, at least one sees the other. A run on another host is alive while its heartbeat
+changes. No clocks are compared, since hosts disagree on the time.
+"""
+
+import contextlib
+import itertools
+import os
+import random
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._store.fence import CLAIM, Fence
+from pcdask._store.store import Store
+
+HEARTBEAT_SECONDS = 3.0
+PATIENCE_SECONDS = 75.0  # longer than NFS caches a file's attributes
+_BEAT, _ROOT, _REVOKED = "beat", ".root", ".revoked"
+REPLACEMENT = "_replacement"  # what a run writes while it builds a store's successor
+_ARRIVALS = 30  # times to give way to a run that is only arriving too
+
+
+def _this_process() -> dict[str, Any]:
+    # Containers may share a host name without seeing each other's processes.
+    namespace = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
+    return {
+        "host": socket.gethostname(),
+        "namespace": namespace,
+        "pid": os.getpid(),
+        "born": _birth(os.getpid()),
+    }
+
+
+def _birth(pid: int) -> float | None:
+    """Seconds from boot to the start of a running process."""
+    try:
+        process = psutil.Process(pid)
+        return (
+            None
+            if process.status() == psutil.STATUS_ZOMBIE
+            else process.create_time() - psutil.boot_time()
+        )
+    except psutil.NoSuchProcess:
+        return None
+
+
+def _alive_here(claim: dict[str, Any] | None) -> bool | None:
+    """Whether the claim's process runs, or None if this host cannot tell."""
+    me = _this_process()
+    if not claim or (claim["host"], claim["namespace"]) != (me["host"], me["namespace"]):
+        return None
+    born = _birth(claim["pid"])
+    return born is not None and abs(born - claim["born"]) < 2
+
+
+@dataclass(frozen=True)
+class Scope:
+    writes: frozenset[str] = frozenset()
+    reads: frozenset[str] = frozenset()
+    whole: bool = False  # nothing else may go on in the store
+
+    def covers(self, other: "Scope") -> bool:
+        inside = other.writes <= self.writes and other.reads <= self.reads | self.writes
+        return self.whole or (inside and not other.whole)
+
+    def clash(self, other: "Scope") -> str:
+        """What the other does that stands in the way; empty if nothing does."""
+        if other.whole or REPLACEMENT in self.writes & other.writes:
+            return "replacing everything"
+        if names := other.writes if self.whole else other.writes & (self.writes | self.reads):
+            return f"writing {', '.join(sorted(names))}"
+        if names := other.reads if self.whole else other.reads & self.writes:
+            return f"reading {', '.join(sorted(names))}"
+        return "at work" if self.whole else ""
+
+
+@dataclass(frozen=True)
+class Holder:
+    """Another run's claim, as it was read."""
+
+    folder: Location
+    pulse: Location  # the file that it keeps rewriting
+    process: dict[str, Any]
+    scope: Scope
+
+    def __str__(self) -> str:
+        return f"process {self.process['pid']} on {self.process['host']}"
+
+    @property
+    def is_known_dead(self) -> bool:
+        return _alive_here(self.process) is False
+
+
+def holders(store: Store) -> list[Holder]:
+    found = []
+    for name in (store.private / "claims").names():
+        folder = store.private / "claims" / name
+        if not name.endswith((_ROOT, _REVOKED)) and (claim := (folder / CLAIM).read_json()):
+            scope = Scope(frozenset(claim["writes"]), frozenset(claim["reads"]), claim["whole"])
+            found.append(Holder(folder, folder / _BEAT, claim, scope))
+    for name in (store.private / "locks").names():  # format 1: the highest number holds it
+        folder = store.private / "locks" / name
+        latest = folder / max(filter(str.isdigit, folder.names()), key=int, default="0")
+        if claim := latest.read_json():
+            found.append(
+                Holder(folder, latest, claim, Scope(frozenset([name]), whole=name == "_root"))
+            )
+    return found
+
+
+def _revoke(folder: Location) -> None:
+    if folder.local:
+        with contextlib.suppress(FileNotFoundError):  # another run did it
+            os.rename(folder.address, folder.address + _REVOKED)
+        Location(folder.address + _REVOKED).remove()
+    else:
+        (folder / CLAIM).remove()
+        folder.remove()
+
+
+class Claim(contextlib.AbstractContextManager[Fence]):
+    def __init__(
+        self, store: Store, scope: Scope, say: Callable[[str], None] = lambda _: None
+    ) -> None:
+        self._store, self._scope, self._say = store, scope, say
+        self._token, self._all = uuid.uuid4().hex, store.private / "claims"
+        self.fence, self._stop = Fence(self._all / self._token, store.location), threading.Event()
+
+    def _rivals(self) -> list[Holder]:
+        others = (each for each in holders(self._store) if each.folder != self.fence.folder)
+        return [each for each in others if self._scope.clash(each.scope) or each.is_known_dead]
+
+    def _outlast(self, rivals: list[Holder], turn: Location | None = None) -> Holder | None:
+        """Revoke the dead, or return one that lives. All are watched at once, for one timeout.
+
+        The watch ends early if a claim, or the file `turn`, goes away.
+        """
+        elsewhere = []
+        for rival in rivals:
+            if alive := _alive_here(rival.process):
+                return rival
+            elsewhere += [(rival, rival.pulse.read_json())] if alive is None else []
+        started = time.monotonic()
+        while elsewhere and (waited := time.monotonic() - started) < PATIENCE_SECONDS:
+            if (turn and not turn.exists()) or not all(
+                rival.folder.exists() for rival, _ in elsewhere
+            ):
+                return None
+            for rival, pulse in elsewhere:
+                if rival.pulse.read_json() not in (pulse, None):
+                    return rival
+            if waited > 2 * HEARTBEAT_SECONDS:
+                self._say(
+                    f"Waiting {PATIENCE_SECONDS:.0f} s to be sure that {elsewhere[0][0]} is dead."
+                )
+            time.sleep(0.1 if self._all.local else 0.5)
+        for rival in rivals:
+            _revoke(rival.folder)
+        return None
+
+    def __enter__(self) -> Fence:
+        scope, arrivals = self._scope, 0
+        claim = {"writes": sorted(scope.writes), "reads": sorted(scope.reads), "whole": scope.whole}
+        while True:
+            rival = self._outlast(self._rivals())
+            if rival and (rival.pulse.exists() or (arrivals := arrivals + 1) > _ARRIVALS):
+                raise PcdaskError(
+                    f"Another run ({rival}) is {scope.clash(rival.scope)} in "
+                    f"{self._store.location}. Wait for it, or stop it."
+                )
+            if not rival:
+                (self.fence.folder / CLAIM).write_json(claim | _this_process())
+                if not self._rivals():
+                    break
+                _revoke(self.fence.folder)
+            time.sleep(random.uniform(0.02, 0.2))
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+        return self.fence
+
+    def _beat(self) -> None:
+        for count in itertools.count():
+            # A full disk and a lost claim are reported by whoever writes data.
+            with contextlib.suppress(Exception):
+                self.fence.write_json(self.fence.folder / _BEAT, count)
+            if self._stop.wait(HEARTBEAT_SECONDS):
+                return
+
+    @contextlib.contextmanager
+    def root(self) -> Iterator[Fence]:
+        """Runs that share a store take turns at its manifest and its root."""
+        mine = self._all / (self._token + _ROOT)
+        try:
+            while True:
+                self.fence.write(mine, [])
+                turns = {
+                    self._all / n.removesuffix(_ROOT)
+                    for n in self._all.names()
+                    if n.endswith(_ROOT)
+                }
+                others = [
+                    each
+                    for each in holders(self._store)
+                    if each.folder in turns - {self.fence.folder}
+                ]
+                if not others:
+                    break
+                mine.remove()
+                self._outlast(others[:1], Location(others[0].folder.address + _ROOT))
+                time.sleep(random.uniform(0.01, 0.1))
+            yield self.fence
+        finally:
+            mine.remove()
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._heart.join()
+        _revoke(self.fence.folder)
+        for name in self._all.names():  # what killed runs left
+            owner = self._all / name.removesuffix(_ROOT)
+            if name.endswith(_REVOKED) or (name.endswith(_ROOT) and not owner.exists()):
+                (self._all / name).remove()

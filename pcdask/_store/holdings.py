@@ -1,0 +1,65 @@
+"""One look at all that a store holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from pcdask._store.drafts import Draft
+from pcdask._store.layout import Metadata
+from pcdask._store.manifest import Manifest, Record
+from pcdask._store.store import Store
+from pcdask._survey.survey import PER_TRACE
+
+
+@dataclass(frozen=True)
+class Holdings:
+    store: Store
+    manifest: Manifest
+    arrays: dict[str, Metadata]  # the finished ones, a user's own among them
+    drafts: dict[str, Draft]
+
+    @classmethod
+    def of(cls, store: Store) -> Self | None:
+        """None if it is not a pcdask store."""
+        arrays = store.arrays()  # before the manifest, which names an array before it appears
+        if (manifest := store.manifest()) is None:
+            return None
+        found = {name: Draft.find(store, name) for name in (store.private / "drafts").names()}
+        drafts = {name: draft for name, draft in found.items() if draft}
+        for name, draft in drafts.items():
+            if name in manifest.records and manifest.records[name].fingerprint == draft.fingerprint:
+                arrays.pop(name, None)  # publishing it was cut short
+        return cls(store, manifest, {} if manifest.swapping else arrays, drafts)
+
+    @cached_property
+    def records(self) -> dict[str, Record]:
+        """Of the finished variables. Deleting a variable's folder is a way to remove it."""
+        return {
+            name: record
+            for name, record in self.manifest.records.items()
+            if name in self.arrays or self._has_remains(name, record)
+        }
+
+    def _has_remains(self, name: str, record: Record) -> bool:
+        draft = self.drafts.get(name)
+        if self.manifest.swapping or (draft and draft.fingerprint == record.fingerprint):
+            return False
+        return bool((self.store.location / name).names())
+
+    @cached_property
+    def variables(self) -> dict[str, dict[str, Any]]:
+        """The attrs of each finished variable that has a value at every sample."""
+        every = self.arrays | {name: record.metadata for name, record in self.records.items()}
+        return {
+            name: metadata.get("attributes", {})
+            for name, metadata in every.items()
+            if sorted(metadata.get("dimension_names") or (), key=str) == sorted(self.manifest.dims)
+            and name not in PER_TRACE
+        }
+
+    @property
+    def removed(self) -> list[str]:
+        """What the manifest names, and is neither there nor being written."""
+        named = [*self.manifest.frame, *self.manifest.records]
+        there = {*self.arrays, *self.records, *self.drafts}
+        return [name for name in named if name not in there]

@@ -1,0 +1,132 @@
+"""A store as a survey. Whatever it reads is checked against the store's records."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pcdask._files.identity import fingerprint
+from pcdask._store.holdings import Holdings
+from pcdask._store.integrity import (
+    Finding,
+    frame_findings,
+    metadata_findings,
+    refuse,
+    variable_findings,
+)
+from pcdask._store.manifest import Record, ShardTable
+from pcdask._store.shards import GONE, ShardError, damage
+from pcdask._store.store import COORDINATES, root_attrs
+from pcdask._survey.axes import is_evenly_spaced
+from pcdask._survey.dataset import ZarrSurvey, removed
+from pcdask._survey.regions import Region
+from pcdask._survey.survey import PER_TRACE, Fetch
+
+
+def _dataset(held: Holdings) -> xr.Dataset:
+    """The finished variables, loaded only as they are indexed."""
+    store, manifest = held.store, held.manifest
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        try:
+            dataset = xr.open_zarr(
+                store.location.zarr_store(read_only=True), chunks=None, consolidated=False,
+                decode_times=False, decode_timedelta=False,
+                drop_variables=[name for name in store.location.names() if name not in held.arrays],
+            )  # fmt: skip
+        except (ValueError, KeyError, TypeError, RuntimeError, FileNotFoundError) as error:
+            raise damage(store.location, f"cannot be opened ({error})", store.location) from error
+    # What a user added may lie in another order, or be too large to count among the small things.
+    large = (n for n, v in dataset.variables.items() if v.ndim > 2 and n not in PER_TRACE)
+    dataset = dataset.drop_vars([name for name in large if name not in held.variables])
+    dataset = dataset.transpose(*manifest.dims, ..., missing_dims="ignore")
+    for name, record in held.records.items():
+        dataset[name].attrs = {
+            k: v for k, v in record.attrs.items() if k != "coordinates"
+        } | dataset[name].attrs
+    for dim in manifest.dims:
+        if dim in dataset.coords and not is_evenly_spaced(dataset[dim].values):
+            raise damage(store.location / dim, "is not evenly spaced", store.location)
+    dataset.attrs = manifest.attrs | root_attrs(manifest) | dataset.attrs
+    return dataset.set_coords([name for name in COORDINATES if name in dataset.variables])
+
+
+class StoreSurvey(ZarrSurvey):
+    def __init__(self, held: Holdings) -> None:
+        store, manifest = held.store, held.manifest
+        lost = (Finding(n, store.location / n, GONE) for n in held.removed if n in PER_TRACE)
+        refuse([*frame_findings(held), *metadata_findings(held, held.records), *lost], store)
+        super().__init__(store.location, _dataset(held), manifest.dims, None)
+        self.held, self._tables = held, dict[str, ShardTable]()
+        # A copy that xarray made carries the attributes of a store, and none of its records.
+        self.format1_identity = manifest.input if manifest.format else ""
+        self.identity = self.format1_identity or fingerprint(self.reading)
+
+    def _checked(self, name: str) -> Record | None:
+        """A variable's record, if it has checksums."""
+        record = self.held.records.get(name)
+        return None if record is None or record.is_format_1 else record
+
+    def _content(self, name: str) -> Any:
+        record = self._checked(name)
+        return record.table if record else super()._content(name)
+
+    def fingerprint(self, name: str) -> str:
+        record, manifest = self._checked(name), self.held.manifest
+        if record is None:
+            return super().fingerprint(name)
+        # A sampled input, and one that format 1 named, may share a fingerprint with another.
+        is_sure = not manifest.stamp and manifest.aliases is None
+        return record.fingerprint if is_sure else fingerprint(record.fingerprint, record.table)
+
+    def format1_fingerprint(self, name: str) -> str:
+        record = self.held.records.get(name)
+        return record.fingerprint if record else super().format1_fingerprint(name)
+
+    def edition(self, name: str) -> Any:
+        return self.fingerprint(name), self._content(name), self.held.manifest.repairs
+
+    def token(self, name: str) -> Any:
+        record = self._checked(name)
+        return (record.fingerprint, record.table) if record else self._source(name).stamp
+
+    def refuse_damage(self, names: Collection[str]) -> None:
+        for name in sorted(set(names) & set(self.held.records)):
+            refuse(variable_findings(self.held, name), self.held.store)
+
+    def _table(self, name: str, record: Record) -> ShardTable:
+        if name not in self._tables:
+            try:
+                self._tables[name] = self.held.store.table(record)
+            except ShardError as error:
+                if not self.folder(name).exists():
+                    raise removed(self.folder(name)) from None
+                raise damage(
+                    self.held.store.tables / record.table, str(error), self.location
+                ) from None
+        return self._tables[name]
+
+    def _reader(self, name: str, region: Region) -> Callable[[], np.ndarray]:
+        store, described = self.held.store, self.fields[name]
+        parts = dict(zip(self.dims, region, strict=True))
+        own = tuple(
+            slice(*parts.get(dim, slice(None)).indices(size))
+            for dim, size in zip(described.dims, described.shape, strict=True)
+        )
+        if (record := self._checked(name)) is None:
+            return partial(store.chunks(name, self.held.records).read, own, self.location)
+        shards = store.shards(name, record)
+        expected = self._table(name, record).checksums[shards.layout.cells(own)].copy()
+        return partial(shards.read, own, expected, self.location)
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        direct = {name: self._reader(name, region) for name in names if name in self.held.records}
+        others = [name for name in names if name not in direct]
+        return partial(_read, direct, super().fetch(others, region) if others else dict)
+
+
+def _read(readers: Mapping[str, Callable[[], np.ndarray]], others: Fetch) -> dict[str, np.ndarray]:
+    return {name: read() for name, read in readers.items()} | others()

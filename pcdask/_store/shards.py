@@ -1,0 +1,220 @@
+"""Zarr 3 shards with checksums, to and from NumPy.
+
+Zarr's own reader and writer pass every chunk through one event loop, which halves their speed, and
+its reader takes a missing file for no-data. A chunk has two checksums here. Zarr's guards its
+packed bytes. The other is of its values and is kept in the store's records, so it also notices a
+chunk that is absent, edited or from another array, and survives a rewrite of the same values.
+"""
+
+import hashlib
+import math
+import shlex
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from google_crc32c import value as crc32c
+from numcodecs import Blosc
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._store.fence import Fence
+from pcdask._store.layout import ArrayLayout, key_of
+from pcdask._survey.dataset import removed
+from pcdask._survey.regions import Region, shape_of, whole
+
+CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
+_ABSENT = 2**64 - 1  # the index entry of a chunk with no data
+_LABEL_BYTES, _CRC_BYTES = 16, 4
+GONE, BROKEN = "is missing", "is damaged"
+CHANGED = "holds other values than pcdask wrote"
+
+
+class ShardError(Exception):
+    """Its text is `GONE`, `BROKEN` or `CHANGED`."""
+
+
+class Written(NamedTuple):
+    size: int  # of the shard's file
+    checksums: np.ndarray  # of its chunks' values
+
+
+def damage(piece: Location, problem: str, store: Location) -> PcdaskError:
+    edit = " To keep an edit, save it under another name with xarray first." * (problem == CHANGED)
+    return PcdaskError(
+        f"{piece} {problem}. If the store was written again since it was opened, open it again. "
+        f"Otherwise run `pcdask verify {shlex.quote(str(store))} --repair`, and repeat the "
+        f"command that made it.{edit}"
+    )
+
+
+def _sealed(data: bytes) -> bytes:
+    return data + crc32c(data).to_bytes(_CRC_BYTES, "little")
+
+
+def _unsealed(data: bytes, size: int) -> bytes:
+    if len(data) != size or crc32c(data[:-_CRC_BYTES]) != int.from_bytes(
+        data[-_CRC_BYTES:], "little"
+    ):
+        raise ShardError(BROKEN)
+    return data[:-_CRC_BYTES]
+
+
+def unpack(packed: bytes, chunk: np.ndarray) -> None:
+    # Blosc trusts the sizes in its header, and would read past the end of a cut file.
+    unpacked_size, packed_size = np.frombuffer(packed[:16].ljust(16, b"\0"), "<u4")[1::2]
+    if (unpacked_size, packed_size) != (chunk.nbytes, len(packed)):
+        raise ShardError(BROKEN)
+    try:
+        CODEC.decode(packed, chunk)
+    except RuntimeError:
+        raise ShardError(BROKEN) from None
+
+
+@cache
+def _checksum_of_nothing(layout: ArrayLayout) -> int:
+    return int(crc32c(np.full(layout.chunks, layout.fill, layout.dtype).tobytes()))
+
+
+def _checksum(chunk: np.ndarray) -> int:
+    return int(crc32c(chunk.reshape(-1).view(np.uint8)))
+
+
+def _is_empty(chunk: np.ndarray) -> bool:
+    if chunk.dtype.kind == "f":
+        return bool(np.isnan(chunk.flat[0]) and np.isnan(chunk).all())
+    return not chunk.any()
+
+
+@dataclass(frozen=True)
+class Shards:
+    """The files of one array. Regions that are written or checked are whole shards."""
+
+    folder: Location
+    layout: ArrayLayout
+    fingerprint: str
+
+    @property
+    def _per_shard(self) -> tuple[int, ...]:
+        return tuple(a // b for a, b in zip(self.layout.shard, self.layout.chunks, strict=True))
+
+    def label(self, key: str) -> bytes:
+        """The first bytes of a shard, which its index leaves unused and a rewrite drops."""
+        return b"pcdask" + hashlib.sha256(f"{self.fingerprint} {key}".encode()).digest()[:10]
+
+    def _blank_checksums(self, shape: Sequence[int]) -> np.ndarray:
+        cells = shape_of(self.layout.cells(whole(shape)))
+        return np.full(cells, _checksum_of_nothing(self.layout), np.uint32)
+
+    def checksums_of(self, values: np.ndarray) -> np.ndarray:
+        checksums = self._blank_checksums(values.shape)
+        for place, chunk in self.layout.chunked(values):
+            if not _is_empty(chunk):
+                checksums[place] = _checksum(chunk)
+        return checksums
+
+    def write(self, fence: Fence, key: str, values: np.ndarray, durable: bool) -> Written:
+        checksums = self._blank_checksums(values.shape)
+        index = np.full((*self._per_shard, 2), _ABSENT, "<u8")
+
+        def parts() -> Iterator[bytes]:
+            yield self.label(key)
+            offset = _LABEL_BYTES
+            for place, chunk in self.layout.chunked(values):
+                if not _is_empty(chunk):
+                    packed = _sealed(CODEC.encode(chunk))
+                    checksums[place], index[place] = _checksum(chunk), (offset, len(packed))
+                    offset += len(packed)
+                    yield packed
+            yield _sealed(index.tobytes())
+
+        return Written(fence.write(self.folder / key, parts(), durable), checksums)
+
+    def _index(self, key: str, ours_only: bool = False) -> np.ndarray:
+        size = 16 * math.prod(self._per_shard) + _CRC_BYTES
+        label, tail = (self.folder / key).read_parts([(0, _LABEL_BYTES), (-size, None)])
+        index = np.frombuffer(_unsealed(tail, size), "<u8").reshape(*self._per_shard, 2)
+        if label != self.label(key) and (ours_only or index[..., 0].min() == _LABEL_BYTES):
+            raise ShardError(BROKEN)
+        return index
+
+    def _chunks(
+        self, key: str, places: Sequence[tuple[int, ...]], index: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, int]]:
+        """Each chunk, in one reused array, and the checksum of its values."""
+        chunk, entries = (
+            np.empty(self.layout.chunks, self.layout.dtype),
+            [index[p].tolist() for p in places],
+        )
+        spans = [(offset, offset + size) for offset, size in entries if offset != _ABSENT]
+        parts = (self.folder / key).read_parts(spans)
+        for offset, size in entries:
+            if offset == _ABSENT:
+                chunk.fill(self.layout.fill)
+                yield chunk, _checksum_of_nothing(self.layout)
+            else:
+                unpack(_unsealed(next(parts), size), chunk)
+                yield chunk, _checksum(chunk)
+
+    def _confirmed(
+        self, key: str, places: Sequence[tuple[int, ...]], expected: Sequence[int]
+    ) -> Iterator[np.ndarray]:
+        """Chunks of one shard, each as its record says it is."""
+        try:
+            try:
+                index, problem = self._index(key), CHANGED
+            except (FileNotFoundError, NotADirectoryError):  # right only if it has no data
+                index, problem = np.full((*self._per_shard, 2), _ABSENT, "<u8"), GONE
+            for (chunk, found), right in zip(
+                self._chunks(key, places, index), expected, strict=True
+            ):
+                if found != right:
+                    raise ShardError(problem)
+                yield chunk
+        except FileNotFoundError:
+            raise ShardError(GONE) from None
+
+    def read(self, region: Region, expected: np.ndarray, store: Location) -> np.ndarray:
+        """`expected` holds the checksums of `layout.cells(region)`."""
+        values, corner = self.layout.blank(region), [p.start for p in self.layout.cells(region)]
+        by_shard, per_shard = defaultdict(list), self._per_shard
+        for place, source, target in self.layout.pieces(region):
+            shard, inside = zip(*map(divmod, place, per_shard), strict=True)
+            right = expected[tuple(a - b for a, b in zip(place, corner, strict=True))]
+            by_shard[key_of(shard)].append((inside, right, source, target))
+        for key, pieces in by_shard.items():
+            places, checksums, *parts = zip(*pieces, strict=True)
+            try:
+                for chunk, source, target in zip(
+                    self._confirmed(key, places, checksums), *parts, strict=True
+                ):
+                    values[target] = chunk[source]
+            except ShardError as error:
+                if not self.folder.exists():
+                    raise removed(self.folder) from None
+                raise damage(self.folder / key, str(error), store) from None
+        return values
+
+    def problem(self, key: str, expected: np.ndarray) -> str | None:
+        """What is wrong with a whole shard of a finished variable."""
+        try:
+            for _ in self._confirmed(
+                key, list(np.ndindex(expected.shape)), expected.ravel().tolist()
+            ):
+                pass
+        except ShardError as error:
+            return str(error)
+        return None
+
+    def inspect(self, key: str, region: Region) -> Written | None:
+        """What `write` returned for a shard of a draft, or None if the shard is not sound."""
+        checksums = self._blank_checksums(shape_of(region))
+        try:
+            chunks = self._chunks(key, list(np.ndindex(checksums.shape)), self._index(key, True))
+            checksums.ravel()[:] = [checksum for _, checksum in chunks]
+            return Written((self.folder / key).state().size, checksums)
+        except (ShardError, FileNotFoundError):
+            return None
