@@ -23,7 +23,7 @@ train: .venv/.base .venv/.torch
 	$(BIN)/python -m training cubes sections
 
 bench: .venv/.bench .venv/peers/.installed
-	$(BIN)/python -m benchmarks kernels ingest pipeline viewer --peers .venv/peers/bin/python
+	$(BIN)/python -m benchmarks kernels ingest pipeline release viewer --peers .venv/peers/bin/python
 
 bench-scale: .venv/.bench
 	$(BIN)/python -m benchmarks scale

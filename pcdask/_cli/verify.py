@@ -40,11 +40,14 @@ def verify(arguments: Namespace) -> None:
     claim, findings = Claim(store, Scope(whole=True), Reporter().say), []
     with claim if arguments.repair else contextlib.nullcontext():
         held = look()
-        for finding in integrity.all_findings(held):
-            print(finding, flush=True)
-            findings.append(finding)
-        if findings and arguments.repair:
-            integrity.repair(claim, held, findings)
+        for each in filter(None, (held, Holdings.of(store.successor))):
+            found = []
+            for finding in integrity.all_findings(each):
+                print(finding, flush=True)
+                found.append(finding)
+            if found and arguments.repair:
+                integrity.repair(claim, each, found)
+            findings += found
     bad = {finding.name for finding in findings}
     for name in (name for name in held.variables if name not in bad):
         if name not in held.records:

@@ -45,12 +45,10 @@ class OutputStore:
         """Format 1 named its input by size and time. Its content takes over at the first write."""
         if manifest.aliases != {} or self.is_input or not survey.format1_identity:
             return manifest.aliases or {}
-        named = manifest.input == self._selected(survey.format1_identity)
-        amplitude = manifest.records.get("amplitude")  # if xarray emptied the root's attributes
-        if not named and (
-            manifest.input
-            or not amplitude
-            or amplitude.fingerprint != survey.format1_fingerprint("amplitude")
+        # The amplitude still names the input if xarray has emptied the root's attributes.
+        amplitude = None if self._job.selection else manifest.records.get("amplitude")
+        if manifest.input != self._selected(survey.format1_identity) and not (
+            amplitude and amplitude.fingerprint == survey.format1_fingerprint("amplitude")
         ):
             return {}
         return {self.identity(survey): manifest.input} | {
@@ -63,6 +61,8 @@ class OutputStore:
         manifest, identity = held.manifest, self.identity(survey)
         if manifest.format == 0:  # xarray copied its attributes, maybe onto other axes
             return self.is_input
+        if self.is_input and not manifest.input:
+            return True
         return manifest.input == identity or identity in self.aliases(survey, manifest)
 
     def disprove(self, held: Holdings) -> None:
@@ -107,8 +107,8 @@ class OutputStore:
                 held = None
             kept = {k: v for k, v in survey.frame.attrs.items() if not k.startswith("pcdask_")}
             manifest = held.manifest if held else Manifest(survey.dims, self.identity(survey), kept)
-            if manifest.format == 0:
-                manifest.input = survey.identity
+            if manifest.format == 0 or not manifest.input:
+                manifest.input = self.identity(survey)
             if manifest.aliases is not None:
                 manifest.aliases = self.aliases(survey, manifest)
             if not self.is_input and survey.is_sampled:

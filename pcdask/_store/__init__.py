@@ -1,1 +1,1 @@
-"""The Zarr store: its layout, chunks, drafts and locks."""
+"""The Zarr store: its layout, shards, records, drafts and claims."""

@@ -43,11 +43,10 @@ class Written(NamedTuple):
 
 
 def damage(piece: Location, problem: str, store: Location) -> PcdaskError:
-    edit = " To keep an edit, save it under another name with xarray first." * (problem == CHANGED)
+    edit = " To keep an edit, first save it under another name with xarray." * (problem == CHANGED)
     return PcdaskError(
-        f"{piece} {problem}. If the store was written again since it was opened, open it again. "
-        f"Otherwise run `pcdask verify {shlex.quote(str(store))} --repair`, and repeat the "
-        f"command that made it.{edit}"
+        f"{piece} {problem}. Run `pcdask verify {shlex.quote(str(store))} --repair`, and repeat "
+        f"the command that made it.{edit} If a run has just replaced it, only open it again."
     )
 
 

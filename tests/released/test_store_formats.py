@@ -1,17 +1,28 @@
-"""A store written at format 1 must open in every later release. Never rewrite its archive."""
+"""A store of a released format must open in every later release. Never rewrite an archive."""
 
+import json
+import os
 import shutil
 
 import numpy as np
+import pytest
 import segyio
-from support import ROOT, position
+import xarray as xr
+import zarr
+from support import DIMS, ROOT, digest, position, write_cube
 
 import pcdask
+from pcdask._store.chunks import Chunks
 
 
-def test_a_format_1_store_opens_exports_and_takes_more(tmp_path, cli):
-    store = tmp_path / "old.zarr"
-    shutil.unpack_archive(ROOT / "tests/released/format1.zip", store)
+def unpacked(name, tmp_path):
+    shutil.unpack_archive(ROOT / f"tests/released/{name}.zip", tmp_path / "old.zarr")
+    return tmp_path / "old.zarr"
+
+
+@pytest.mark.parametrize("name", ["format1", "format2"])
+def test_a_store_opens_exports_and_takes_more(name, tmp_path, cli):
+    store = unpacked(name, tmp_path)
     i, j, k = np.indices((4, 5, 6))
     right = np.where(i + j, 100 * i + 10 * j + k, np.nan)
     found = pcdask.open(store)
@@ -23,4 +34,60 @@ def test_a_format_1_store_opens_exports_and_takes_more(tmp_path, cli):
     with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
         np.testing.assert_array_equal(file.trace.raw[:], right.reshape(-1, 6)[1:])
         assert (file.header[0][189], file.header[0][193]) == (100, 301)
+    before = digest(store)
+    cli("verify", store)
+    cli("run", store, store, "-a", "coherence")
+    assert digest(store) == before
     assert np.isfinite(pcdask.run(store, store, ["envelope"], quiet=True).envelope).sum() == 19 * 6
+    assert "envelope: sound" in cli("verify", store)
+    np.testing.assert_array_equal(xr.open_zarr(store).amplitude, right)
+
+
+def source_of_the_unfinished_store(path, change=0):
+    values = np.sin(np.arange(130 * 3 * 8, dtype="f4") // 5).round(1).reshape(130, 3, 8)
+    values[70, 1, 4] += change
+    os.utime(write_cube(path, values), (1e9, 1e9))
+    return path, xr.DataArray(values, dims=DIMS)
+
+
+def test_an_ingest_that_format_1_began_is_resumed(tmp_path, cli, monkeypatch):
+    """Its run was killed with one of two tiles done."""
+    store, (source, right) = (
+        unpacked("format1_unfinished", tmp_path),
+        source_of_the_unfinished_store(tmp_path / "in.sgy"),
+    )
+    assert json.loads(cli("status", store, "--json"))["variables"]["amplitude"]["percent"] == 50
+    origins, write = set(), Chunks.write
+    monkeypatch.setattr(Chunks, "write", lambda *a: origins.add(a[2][0]) or write(*a))
+    found = pcdask.run(source, store, ["coherence"], quiet=True)
+    assert origins == {128}
+    np.testing.assert_array_equal(found.amplitude, right)
+    np.testing.assert_array_equal(found.coherence, pcdask.coherence(right))
+    # From here on the input is known by its content.
+    for same in (store, shutil.copy(source, tmp_path / "copy.sgy")):
+        cli("run", same, store, "-a", "coherence")
+        assert "Nothing to compute" in cli.stderr
+    assert "another input" in cli.refuses(
+        "ingest", source_of_the_unfinished_store(source, 1)[0], store
+    )
+
+    source_of_the_unfinished_store(source)
+    (store / "amplitude/c/1/0/0").unlink()
+    assert "amplitude/c/1/0/0 is missing" in cli.refuses(
+        "export", store, "amplitude", tmp_path / "a.sgy"
+    )
+    cli.refuses("verify", store, "--repair")
+    np.testing.assert_array_equal(
+        pcdask.run(source, store, ["coherence"], quiet=True).amplitude, right
+    )
+    assert cli("verify", store) == "amplitude: sound\ncoherence: sound\n"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:zarr")
+def test_a_format_1_store_whose_root_attributes_were_emptied(tmp_path, cli):
+    store = unpacked("format1", tmp_path)
+    cli("export", store, "coherence", tmp_path / "before.sgy")
+    zarr.open_group(store).attrs.put({})
+    cli("export", store, "coherence", tmp_path / "after.sgy")
+    assert (tmp_path / "before.sgy").read_bytes()[80:] == (tmp_path / "after.sgy").read_bytes()[80:]
+    assert "fusion" in pcdask.run(store, store, ["fusion"], quiet=True)
