@@ -55,8 +55,8 @@ RECIPES = {
         steps=12_000, batch=4, crop=(48, 48, 48), last_crop=(64, 64, 72),
     ),
     "sections": Recipe(
-        Design(2, ((64, 32), (64, 64, 64), (96, 96, 96, 96)), ((64, 64), (32,))),
-        (1, 120, 108), examples=16_000, validation_examples=300,
-        steps=8000, batch=12, crop=(1, 80, 96), last_crop=(1, 120, 104),
+        Design(2, ((64, 32), (48, 48, 48), (64, 64, 64), (96, 96, 96)), ((64,), (48,), (32,))),
+        (1, 120, 108), examples=12_000, validation_examples=300,
+        steps=8000, batch=12, crop=(1, 80, 96), last_crop=(1, 112, 96),
     ),
 }  # fmt: skip

@@ -16,6 +16,7 @@ from benchmarks.common import table
 from benchmarks.quality import RIVALS, on_values
 from benchmarks.scoring import Labelled, best_f1
 from pcdask._kernels.faults.network import shipped
+from pcdask._kernels.faults.probability import both_ways
 from pcdask._survey.regions import whole
 from training.data import Examples
 from training.fit import fit
@@ -30,7 +31,7 @@ _CANDIDATES: dict[str, Attribute] = {
     "Fault likelihood": on_values(pcdask.fault_likelihood),
 }
 _DESIGN = Design(2, ((48, 32), (48, 48, 48), (64, 64, 64)), ((48,), (32,)))
-_EXAMPLES, _STEPS, _BATCH = 2000, 700, 8
+_EXAMPLES, _STEPS, _BATCH = 2000, 600, 8
 
 
 def _as_input(extra: Attribute | None, examples: Examples, validation: list[Labelled]) -> float:
@@ -57,7 +58,7 @@ def _as_factor(extra: Attribute | None, name: str, validation: list[Labelled]) -
 
     def combined(amplitude: np.ndarray) -> np.ndarray:
         cube = amplitude if amplitude.ndim == 3 else amplitude[:, None]
-        found = shipped(name).probability(cube, whole(cube.shape)).reshape(amplitude.shape)
+        found = both_ways(shipped(name), cube, whole(cube.shape)).reshape(amplitude.shape)
         return found * (1 + np.minimum(extra(amplitude) / top, 1)) if extra else found
 
     return best_f1(validation, combined)

@@ -169,8 +169,8 @@ def test_a_velocity_that_cannot_be_used_is_refused():
     [
         (pcdask.fault_likelihood, "gsb", 0.68),
         (pcdask.fault_likelihood, "f3", 0.57),
-        (pcdask.fault_probability, "gsb", 0.75),
-        (pcdask.fault_probability, "f3", 0.59),
+        (pcdask.fault_probability, "gsb", 0.77),
+        (pcdask.fault_probability, "f3", 0.62),
     ],
 )
 def test_labels_that_others_made(shared, detect, name, least):

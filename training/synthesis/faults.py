@@ -76,8 +76,10 @@ class _Style:
     @classmethod
     def draw(cls, scene: Scene) -> "_Style":
         leans = ((0.01, 0.08), (0.08, 0.7), (0.6, 1.8))  # vertical, usual and low-angle
+        # On one line, low-angle faults are hard to tell from unconformities.
+        shares = (0.3, 0.62, 0.08) if scene.is_section else (0.15, 0.7, 0.15)
         return cls(
-            lean=scene.scale(*leans[scene.rng.choice(3, p=(0.15, 0.7, 0.15))]),
+            lean=scene.scale(*leans[scene.rng.choice(3, p=shares)]),
             spread=0.1 if scene.chance(0.4) else scene.between(0.3, 2.2),
             drag=scene.between(-0.2, 0.7) * scene.chance(0.5),
             roughness=scene.between(0, 1.3) * scene.chance(0.8),
@@ -87,7 +89,7 @@ class _Style:
 
 def _fault(scene: Scene, style: _Style, **given: float) -> dict[str, float]:
     length = given.get("length", scene.scale(25, 250))
-    height = given.get("height", scene.scale(28, 220))
+    height = given.get("height", scene.scale(*((40, 320) if scene.is_section else (28, 220))))
     lean = given.get("lean", style.lean * scene.between(0.65, 1.4))
     strike = given.pop("strike", None)
     if strike is None:
@@ -216,8 +218,10 @@ def draw_faults(scene: Scene, quiet: float) -> list[Fault]:
     style, faults = _Style.draw(scene), []
     if not scene.chance(quiet):
         systems = (_crossing, _parallel, _branching, _polygonal)
+        # Nor can a short break be confirmed there by the lines beside it.
+        shares = (0.35, 0.37, 0.2, 0.08) if scene.is_section else (0.33, 0.29, 0.2, 0.18)
         for _ in range(1 + scene.chance(0.2)):
-            faults += systems[scene.rng.choice(4, p=(0.33, 0.29, 0.2, 0.18))](scene, style)
+            faults += systems[scene.rng.choice(4, p=shares)](scene, style)
     faults += _monoclines(scene, style)
     return [Fault(**{name: float(value) for name, value in fault.items()}) for fault in faults]
 
