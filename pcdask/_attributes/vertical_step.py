@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from pcdask._engine.definition import Block, Calibration, Footprint, Options
 from pcdask._kernels.faults import resampling
@@ -105,6 +106,9 @@ def on_own_samples(
 
 
 def without_mutes(block: Block, result: np.ndarray) -> np.ndarray:
-    """`result` with 0 where the input is muted."""
-    result *= is_live(block.values[block.core[:2]])[..., block.core[2]]
+    """`result` with 0 in mutes, and faded over the two samples beside one, which are its edge."""
+    for line, target in zip(block.values[block.core[:2]], result, strict=True):
+        if not (live := is_live(line)).all():
+            share = ndimage.correlate1d(live.astype(np.float32), np.ones(5), mode="nearest") / 5
+            target *= (live * share)[:, block.core[2]]
     return result

@@ -1,6 +1,7 @@
 """Where a job writes: its store if that is of the same input, or else the store's successor."""
 
 import itertools
+import os
 
 import xarray as xr
 
@@ -17,6 +18,12 @@ from pcdask._store.store import Store
 from pcdask._survey.survey import Survey
 
 
+def _linked_from(folder: Location) -> list[Location]:
+    """A store's arrays may be links to another's."""
+    members = (folder / name for name in folder.names()) if folder.local else ()
+    return [member for member in members if os.path.islink(member.address)]
+
+
 class OutputStore:
     def __init__(self, job: Job) -> None:
         """Refuses what must not be written, before the input is opened."""
@@ -27,7 +34,7 @@ class OutputStore:
             raise PcdaskError(
                 "A selection or extraction has another shape than its store. Write it to a new one."
             )
-        inputs = [] if self.is_input else [job.input, *(job.input / n for n in job.input.names())]
+        inputs = [] if self.is_input else [job.input, *_linked_from(job.input)]
         if job.extraction and isinstance(job.extraction.path, Location):
             inputs.append(job.extraction.path)
         for path, folder in itertools.product(inputs, (job.output, self.final.successor.location)):

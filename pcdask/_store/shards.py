@@ -190,6 +190,8 @@ class Shards:
                 for chunk, source, target in zip(
                     self._confirmed(key, places, checksums), *parts, strict=True
                 ):
+                    if expected.size == 1:  # as lazy reads are, which spares a copy
+                        return chunk[source]
                     values[target] = chunk[source]
             except ShardError as error:
                 if not self.folder.exists():

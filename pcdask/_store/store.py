@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.buffer import cpu
+from zarr.storage import MemoryStore
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
@@ -131,10 +133,10 @@ class Store:
     def frame_problem(self, name: str, digest: str) -> str | None:
         if (metadata := self.metadata(name)) is None:
             return GONE
-        try:
-            values = zarr.open_array((self.location / name).zarr_store(read_only=True), mode="r")[
-                ...
-            ]
+        try:  # from memory, since each Zarr store on object storage sets up a client of its own
+            folder = self.location / name
+            files = {key: cpu.Buffer.from_bytes((folder / key).read()) for key in folder.files()}
+            values = zarr.open_array(MemoryStore(dict(files), read_only=True), mode="r")[...]
         except (ValueError, TypeError, KeyError, RuntimeError):
             return BROKEN
         return None if frame_digest(metadata, np.asarray(values)) == digest else CHANGED

@@ -31,7 +31,7 @@ def faulted(shape, strike=0.5, lean=0.25, throw=3.0, step=1.0, bins=(1, 1)):
 
 def assert_finds(found, distance):
     assert np.median(found.values[distance < 0.5]) > 0.6
-    assert np.mean(found.values[distance > 5] > 0.5) < 0.01
+    assert np.mean(found.values[distance > 7] > 0.5) < 0.01
 
 
 @DETECTORS

@@ -41,7 +41,14 @@ def verdict(capsys, *arguments):
     return status, "".join(capsys.readouterr())
 
 
-@pytest.mark.parametrize("kind", DAMAGE)
+@pytest.mark.parametrize(
+    ("place", "kind"),
+    [
+        *(("disk", kind) for kind in DAMAGE),
+        *(pytest.param("s3", kind, marks=pytest.mark.slow) for kind in ("deleted", "flipped")),
+    ],
+    indirect=["place"],
+)
 def test_a_bad_shard_is_refused_named_and_made_again(
     place, segy, kind, cli, capsys, tmp_path, monkeypatch
 ):

@@ -21,7 +21,14 @@ def fusion_of(values):
     return pcdask.fusion(pcdask.coherence(xr.DataArray(values, dims=DIMS)))
 
 
-@pytest.fixture(params=["whole", "sampled"])
+BY_SIZE = pytest.mark.parametrize(
+    ("place", "hashed"),
+    [("disk", "whole"), ("disk", "sampled"), pytest.param("s3", "sampled", marks=pytest.mark.slow)],
+    indirect=True,
+)
+
+
+@pytest.fixture
 def hashed(request, monkeypatch):
     """With "sampled", a small file is treated as one of a terabyte is."""
     if request.param == "sampled":
@@ -57,6 +64,7 @@ def test_inputs_of_one_size_and_time_have_their_own_dask_keys(segy, tmp_path):
         opened[0].compute()
 
 
+@BY_SIZE
 def test_a_copy_resumes_and_an_edit_does_not(place, segy, hashed, monkeypatch):
     (source, values), store = segy(), (place / "s.zarr").address
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
@@ -82,6 +90,7 @@ def test_a_copy_resumes_and_an_edit_does_not(place, segy, hashed, monkeypatch):
         pcdask.run(store, derived, "envelope", **RUN)
 
 
+@BY_SIZE
 def test_an_input_rewritten_during_ingest(place, segy, hashed, monkeypatch):
     (source, _), store, write = segy(), (place / "s.zarr").address, Shards.write
     with monkeypatch.context() as patch, pytest.raises(pcdask.PcdaskError, match="changed while"):

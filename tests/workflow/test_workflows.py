@@ -36,11 +36,11 @@ def test_shipped_workflows_run(checkout, cli, name):
     assert not flow.job.output.exists()
     flow.run(Threads(), Reporter(quiet=True))
     files = [file for product in flow.products for file in product.files.values()]
-    assert all(file.stamp()[0] > 200 for file in files)
-    cubes = {file: file.stamp() for file in files if file.suffix == ".sgy"}
+    assert all(file.state()[0] > 200 for file in files)
+    cubes = {file: file.state() for file in files if file.suffix == ".sgy"}
     assert cli("workflow", path).count("\n") == 1 + len(files)
     assert "Nothing to compute" in cli.stderr
-    assert {file: file.stamp() for file in cubes} == cubes
+    assert {file: file.state() for file in cubes} == cubes
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
