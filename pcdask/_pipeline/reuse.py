@@ -137,7 +137,11 @@ class Reuse:
 
     def resumable(self, name: str, made_from: str) -> Draft | None:
         draft = self._drafts.get(name)
-        if not draft or draft.fingerprint != made_from or not draft.done():
+        if not draft or draft.fingerprint != made_from:
+            return None
+        # A run may have been killed between two variables of its first block.
+        siblings = (each for each in self._drafts.values() if each.block == draft.block)
+        if not draft.can_resume or not any(each.done() for each in siblings):
             return None
         # Another version may compute other values.
         return draft if draft.record.attrs.get("pcdask_version") == __version__ else None

@@ -51,7 +51,7 @@ class StageRun:
             if (missing := {n: d for n, d in drafts.items() if d.key(region) not in written[n]})
         ]
         finished = len(self._regions) - len(destinations)
-        if finished:
+        if any(written.values()):
             self._runner.reporter.say(
                 f"Resuming {stage.label}: {finished} of {len(self._regions)} blocks are done."
             )

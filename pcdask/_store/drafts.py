@@ -92,10 +92,13 @@ class Draft:
     def key(self, block: Region) -> str:
         return self.shards.layout.key(block)
 
+    @property
+    def can_resume(self) -> bool:
+        """Not if a repair put an array of format 1 here, whose files are no shards."""
+        return not self.record.is_format_1
+
     def done(self) -> set[str]:
-        if self.record.is_format_1:  # a repair put it here, and its files are no shards
-            return set()
-        return set((self.folder / "array").files()) - {METADATA}
+        return set((self.folder / "array").files()) - {METADATA} if self.can_resume else set()
 
     def array(self) -> zarr.Array:
         return zarr.open_array(
@@ -149,6 +152,8 @@ class Draft:
 
 class Format1Draft(Draft):
     """One that format 1 began. It is finished in that layout, with a marker for each block."""
+
+    can_resume = True
 
     def key(self, block: Region) -> str:
         return "_".join(str(part.start) for part in block)

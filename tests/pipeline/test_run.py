@@ -13,6 +13,10 @@ from distributed import Client, LocalCluster, get_task_stream
 from support import PCDASK, digest, noise, write_cube
 
 import pcdask
+from pcdask._cluster.base import Threads
+from pcdask._pipeline.driver import Driver
+from pcdask._pipeline.job import Job
+from pcdask._report import Reporter
 from pcdask._store.fence import Fence
 from pcdask._store.shards import Shards
 
@@ -287,3 +291,11 @@ def test_a_newer_store_is_refused(own_store, cli):
     root = own_store / "zarr.json"
     root.write_text(root.read_text().replace('"pcdask_format": 2', '"pcdask_format": 3'))
     assert "Upgrade" in cli.refuses("info", own_store)
+
+
+def test_a_kill_between_two_variables_of_a_block_keeps_them_in_one_pass(own_store, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
+        fail_after(patch, Shards, "write", 1)
+        pcdask.run(own_store, own_store, ["pc_corner", "horizontal_gradient"], quiet=True)
+    job = Job.of(own_store, own_store, ["pc_corner", "horizontal_gradient"])
+    assert len(Driver(job, Threads(), Reporter(quiet=True)).plan().stages) == 1
