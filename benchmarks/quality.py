@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 import pcdask
-from benchmarks import pictures
 from benchmarks.common import DATA, DIMS, Bench, cube, table
-from benchmarks.planted import FORMS, SIZES, plant, recall
-from benchmarks.scoring import SETS, best_f1, read_set
+from benchmarks.faults import pictures
+from benchmarks.faults.planted import FORMS, SIZES, plant, recall
+from benchmarks.faults.scoring import SETS, best_f1, read_set
 
 # `fault` was tuned on other windows, with seeds 100 to 103.
 _WINDOWS = (

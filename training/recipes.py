@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.scoring import Labelled, best_f1
+from benchmarks.faults.scoring import Labelled, best_f1
 from training.data import Examples
 from training.fit import fit
 from training.model import Design, Network

@@ -13,8 +13,8 @@ import torch
 
 import pcdask
 from benchmarks.common import table
+from benchmarks.faults.scoring import Labelled, best_f1
 from benchmarks.quality import RIVALS, on_values
-from benchmarks.scoring import Labelled, best_f1
 from pcdask._kernels.faults.network import shipped
 from pcdask._kernels.faults.probability import both_ways
 from pcdask._survey.regions import whole

@@ -9,7 +9,7 @@ from scipy import signal
 from support import DIMS, angle_between, layers, noise, placed
 
 import pcdask
-from benchmarks.scoring import best_f1, read_set
+from benchmarks.faults.scoring import best_f1, read_set
 
 DETECTORS = pytest.mark.parametrize("detect", [pcdask.fault_probability, pcdask.fault_likelihood])
 SHAPES = pytest.mark.parametrize("shape", [(48, 56, 72), (120, 72)], ids=["cube", "section"])

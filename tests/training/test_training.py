@@ -8,7 +8,7 @@ import xarray as xr
 from support import noise
 
 import pcdask
-from benchmarks.scoring import Labelled, best_f1
+from benchmarks.faults.scoring import Labelled, best_f1
 from training.synthesis.examples import example
 
 pytestmark = pytest.mark.slow

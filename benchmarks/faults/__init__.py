@@ -1,0 +1,1 @@
+"""What the quality benchmark scores and draws with."""
