@@ -118,6 +118,8 @@ class Driver:
                             f"{', '.join(lost)} left {self._job.output} as soon as it was written. "
                             "See what else changes that folder, and repeat the command."
                         )
+                    if self._store is final:  # a leftover that will not go must not hold the run
+                        break
         return self._planner.results
 
     def _input_files(self) -> dict[str, list[Location]]:
