@@ -47,8 +47,9 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
 	touch $@
 
 # For training, and as the tests' oracle. pip, unlike uv, follows a user's own source of CPU builds.
+# PyTorch would bring a setuptools without the pkg_resources that bruges imports.
 .venv/.torch: | $(BIN)/uv
-	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet torch==2.13.0 'setuptools<80'
 	touch $@
 
 # The ingest peers pin other versions of Zarr and xarray, so they get an environment of their own.
