@@ -2,7 +2,8 @@
 
 import hashlib
 import multiprocessing
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ def _as_bytes(arguments: tuple[Any, ...]) -> np.ndarray:
 class Examples:
     amplitude: np.ndarray  # (example, inline, crossline, sample), balanced
     label: np.ndarray
+    attribute: np.ndarray | None = None  # a second input, from 0 to 1
 
     @classmethod
     def make(cls, folder: Path, count: int, shape: tuple[int, int, int], *seed: int) -> "Examples":
@@ -46,11 +48,20 @@ class Examples:
     def __len__(self) -> int:
         return len(self.amplitude)
 
-    def __getitem__(self, key: int | tuple[int | slice, ...]) -> tuple[np.ndarray, np.ndarray]:
-        return self.amplitude[key] / np.float32(_LEVELS), self.label[key] / np.float32(127)
+    def __getitem__(self, key: int | tuple[int | slice, ...]) -> tuple[np.ndarray, ...]:
+        """The inputs, and then the label."""
+        others = (each for each in (self.attribute, self.label) if each is not None)
+        return (
+            self.amplitude[key] / np.float32(_LEVELS),
+            *(each[key] / np.float32(127) for each in others),
+        )
+
+    def with_attribute(self, of: Callable[[np.ndarray], np.ndarray]) -> "Examples":
+        found = [np.rint(127 * of(self[index][0])).astype(np.int8) for index in range(len(self))]
+        return replace(self, attribute=np.stack(found))
 
     def batch(self, rng: np.random.Generator, count: int, crop: tuple[int, ...]) -> np.ndarray:
-        """(amplitude or label, example, ...): random crops, mirrored and turned sideways."""
+        """(input or label, example, ...): random crops, mirrored and turned sideways."""
         pairs = []
         for index in rng.integers(len(self), size=count):
             corner = rng.integers(np.subtract(self.label.shape[1:], crop) + 1)

@@ -24,7 +24,7 @@ def fit(
     network: Network,
     batch: Callable[[float], np.ndarray],
     steps: int,
-    validate: Callable[[], float],
+    validate: Callable[[], float] | None = None,
 ) -> None:
     """`batch(share of the steps done)` gives (channels and then the label, example, ...)."""
     torch.set_flush_denormal(True)
@@ -53,7 +53,7 @@ def fit(
             optimiser.zero_grad()
             schedule.step()
         losses.append(loss.item())
-        if step % max(steps // _REPORTS, 1) == 0:
+        if validate and step % max(steps // _REPORTS, 1) == 0:
             minutes = (time.process_time() - started) / 60
             print(
                 f"Step {step}, {minutes:.1f} min: loss {np.mean(losses):.3f}, "
