@@ -5,7 +5,7 @@ jobqueue:
     memory: 32GB
     walltime: "02:00:00"
     # queue: all.q
-    # Unless set here, cores are asked for with `-pe smp` and memory per core with m_mem_free:
+    # Unless they are set here, the parallel environment and the memory resource come from qconf:
     # job-extra-directives: ["-pe openmp 8"]
     # resource-spec: h_vmem=4G
     # interface: ib0

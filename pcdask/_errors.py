@@ -14,6 +14,10 @@ class PcdaskWarning(UserWarning):
     """Input that pcdask used, but that deserves a look."""
 
 
+def is_from_object_storage(error: BaseException) -> bool:
+    return type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp"))
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> PcdaskError:
     """The error for a misspelt name, with the nearest right one."""
     choices = [str(choice) for choice in known]

@@ -1,16 +1,19 @@
 """Messages and progress, on stderr."""
 
+import contextlib
 import sys
-from typing import Any
+from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
+
+from pcdask._activity import Activity, Pass
 
 _LOG_SECONDS = 15
 
 
 class Reporter:
     def __init__(self, quiet: bool = False) -> None:
-        self._quiet = quiet
+        self._quiet, self.activity = quiet, Activity()
         self._said: set[str] = set()
 
     def say(self, message: str) -> None:
@@ -19,14 +22,26 @@ class Reporter:
             self._said.add(message)
             print(message, file=sys.stderr, flush=True)
 
-    def progress(self, label: str, total: int, done: int = 0) -> Any:
+    @contextlib.contextmanager
+    def progress(self, sweep: Pass) -> Iterator[Callable[[], None]]:
+        """Gives the function to call as each task finishes. It raises once the run is cancelled."""
+        with self._bar(sweep) as bar, self.activity.running(sweep) as count:
+
+            def finish_one() -> None:
+                count()
+                bar.update()
+                self.activity.check()
+
+            yield finish_one
+
+    def _bar(self, sweep: Pass) -> tqdm:
         """A bar on a terminal, and a line now and then in a log."""
         live = sys.stderr.isatty() or "ipykernel" in sys.modules
         status = "{n_fmt}/{total_fmt} tasks, {elapsed} so far, {remaining} left"
         return tqdm(
-            desc=label,
-            total=total,
-            initial=done,
+            desc=sweep.label,
+            total=sweep.total,
+            initial=sweep.done,
             disable=self._quiet,
             file=sys.stderr if live else _Lines(),
             mininterval=0.2 if live else _LOG_SECONDS,

@@ -1,6 +1,7 @@
 """Helpers that share no code with pcdask."""
 
 import hashlib
+import json
 import os
 import struct
 import subprocess
@@ -16,6 +17,7 @@ DATA = Path(os.environ.get("PCDASK_DATA", ROOT.parent / "shared" / "data"))
 NO_DATA = "the public data is not at PCDASK_DATA"
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
 PCDASK = [sys.executable, "-m", "pcdask"]
+HOSTILE = "a b'c\"d $(touch PWNED) `touch PWNED`;&%j"
 DIMS = ("inline", "crossline", "time")
 
 
@@ -121,6 +123,10 @@ def call(*arguments, **options):
 def command(*arguments, **options):
     """Run pcdask in a process of its own."""
     return call(*PCDASK, *arguments, **options)
+
+
+def status(store, **options):
+    return json.loads(command("status", store, "--json", **options).stdout)
 
 
 def wait_for(condition, seconds=180, interval=0.02):

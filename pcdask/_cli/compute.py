@@ -9,6 +9,7 @@ from pcdask._cli.parser import (
     add_extraction,
     add_reading,
     cluster_of,
+    command_line,
     extraction_of,
     given,
 )
@@ -62,6 +63,7 @@ def _carry_out(
 ) -> None:
     from pcdask._pipeline.driver import Driver
     from pcdask._pipeline.job import Job
+    from pcdask._runs.journal import Journal
 
     parameters = {}
     for assignment in getattr(arguments, "set", []):
@@ -82,13 +84,12 @@ def _carry_out(
         extraction,
     )
     cluster, reporter = cluster_of(arguments, threads_will_do)
-    with cluster:
-        driver = Driver(job, cluster, reporter)
-        print(
-            driver.plan().describe()
-            if arguments.dry_run
-            else f"{job.output}: {', '.join(driver.run())}"
-        )
+    if arguments.dry_run:
+        with cluster:
+            print(Driver(job, cluster, reporter).plan().describe())
+        return
+    with Journal(job.output, reporter, command_line(arguments)) as journal, cluster:
+        print(f"{job.output}: {', '.join(Driver(job, cluster, reporter).run(journal))}")
 
 
 def run(arguments: Namespace) -> None:

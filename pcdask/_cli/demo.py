@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from pcdask._cli.compute import MAIN_ATTRIBUTES
-from pcdask._cli.parser import Parser
+from pcdask._cli.parser import Parser, command_line
 from pcdask._files.location import Location
 
 _ATTRIBUTES = f"{MAIN_ATTRIBUTES},fault_probability"
@@ -21,14 +21,16 @@ def demo(arguments: Namespace) -> None:
     from pcdask._pipeline.driver import Driver
     from pcdask._pipeline.job import Job
     from pcdask._report import Reporter
+    from pcdask._runs.journal import Journal
     from pcdask._view.pictures import plot
 
     folder, reporter = Location.of(arguments.folder), Reporter()
     survey, store, picture = folder / "survey.sgy", folder / "survey.zarr", folder / "demo.png"
     reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
     _write_inputs(folder)
-    with choose_cluster(reporter) as cluster:
-        Driver(Job.of(survey, store, _ATTRIBUTES), cluster, reporter).run()
+    journal = Journal(store, reporter, command_line(arguments))
+    with journal, choose_cluster(reporter) as cluster:
+        Driver(Job.of(survey, store, _ATTRIBUTES), cluster, reporter).run(journal)
     plot(store.address, _PANELS, output=picture.address)
     print(f"{survey}\n{store}\n{picture}")
 

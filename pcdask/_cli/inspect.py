@@ -1,4 +1,4 @@
-"""info, status and attributes."""
+"""info and attributes."""
 
 import json
 from argparse import Namespace
@@ -49,32 +49,6 @@ def _info_lines(found: dict[str, Any]) -> Iterator[str]:
         yield "  corner     " + ", ".join(f"{key} {value:.12g}" for key, value in corner.items())
     yield from found["evidence"]
     yield from (f"Warning: {warning}" for warning in found["warnings"])
-
-
-def status_flags(parser: Parser) -> None:
-    parser.add_argument("store")
-    parser.add_argument("--json", action="store_true", help="print JSON")
-
-
-def status(arguments: Namespace) -> None:
-    from pcdask._files.location import Location
-    from pcdask._store.status import status_of
-
-    found = status_of(Location.of(arguments.store))
-    if arguments.json:
-        print(json.dumps(found, indent=2))
-        return
-    for name, entry in found["variables"].items():
-        blocks = (
-            f"  {entry['blocks_done']} of {entry['blocks']} blocks" if "blocks" in entry else ""
-        )
-        run = f", by {entry['run']}" if entry.get("run") else ""
-        kept = (
-            "; the earlier cube stays until this is whole" if entry.get("replaces_finished") else ""
-        )
-        print(f"{name:<24} {entry['state']:<12}{entry['percent']:>4}%{blocks}{run}{kept}")
-    if not found["variables"]:
-        print("Nothing is written yet.")
 
 
 def attributes_flags(parser: Parser) -> None:

@@ -2,7 +2,9 @@
 
 import argparse
 import importlib
+import os
 import re
+import shlex
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
@@ -19,7 +21,8 @@ COMMANDS = {
     "workflow": ("workflows", "carry out a workflow file"),
     "submit": ("workflows", "queue a workflow as a batch job"),
     "info": ("inspect", "describe an input, and say how it would be read"),
-    "status": ("inspect", "show each variable's progress"),
+    "status": ("runs", "show what a store's runs are doing, and each variable's progress"),
+    "cancel": ("runs", "stop a store's runs, with their spares and workers"),
     "verify": ("verify", "check every value of a store against its checksums"),
     "attributes": ("inspect", "list the attributes and their options"),
     "export": ("results", "write a variable as SEG-Y, GeoTIFF or text"),
@@ -57,7 +60,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         if argv[:1] == [name]:
             module = importlib.import_module(f"pcdask._cli.{home}")
             getattr(module, f"{name}_flags")(command)
-            command.set_defaults(command=name, handler=getattr(module, name))
+            command.set_defaults(command=name, handler=getattr(module, name), typed=argv)
             return command.parse_intermixed_args(argv[1:])
     return parser.parse_args(argv)
 
@@ -113,6 +116,11 @@ def cluster_of(arguments: argparse.Namespace, threads_will_do: bool = False) -> 
     return choose_cluster(
         reporter, a.workers, a.memory_limit, a.cluster, a.scheduler, a.report, threads_will_do
     ), reporter
+
+
+def command_line(arguments: argparse.Namespace) -> str:
+    """What repeats this command from any folder."""
+    return f"cd {shlex.quote(os.getcwd())} && {shlex.join(['pcdask', *arguments.typed])}"
 
 
 def add_extraction(parser: Parser) -> None:

@@ -24,28 +24,25 @@ def export_flags(parser: Parser) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from pcdask._formats.export import export
+    from pcdask._formats.export import export_patiently
+    from pcdask._report import Reporter
 
-    export(
-        arguments.store,
-        arguments.variable,
-        arguments.output,
-        ibm=arguments.ibm,
-        overwrite=arguments.overwrite,
-    )
-    print(Location.of(arguments.output))
+    a, target = arguments, Location.of(arguments.output)
+    export_patiently(a.store, a.variable, target, a.ibm, a.overwrite, Reporter())
+    print(target)
 
 
 def _make(
     kind: Any, label: str, store: str, options: dict[str, Any], extraction: Any = None
 ) -> None:
     from pcdask._formats.opening import open_whole
+    from pcdask._report import Reporter
 
     product = kind.of(label, options)
     survey = open_whole(store, needed=product.variables)
     survey = extraction.of(survey) if extraction else survey
     product.check(survey, False)
-    product.make(survey, False)
+    product.make(survey, False, Reporter())
     print("\n".join(map(str, product.files.values())))
 
 

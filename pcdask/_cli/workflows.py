@@ -1,28 +1,38 @@
 """workflow and submit."""
 
-import os
 import shlex
-from argparse import Namespace
+from argparse import SUPPRESS, Namespace
+from pathlib import Path
 
-from pcdask._cli.parser import Parser, add_cluster, cluster_of
-from pcdask._errors import PcdaskError
+from pcdask._cli.parser import Parser, add_cluster, cluster_of, command_line
 
 
 def workflow_flags(parser: Parser) -> None:
     parser.add_argument("file", help="a workflow; see workflows/")
+    parser.add_argument("--submitted", help=SUPPRESS)  # the id of the run that this job drives
     add_cluster(parser)
 
 
 def workflow(arguments: Namespace) -> None:
+    from pcdask._pipeline.driver import Driver
+    from pcdask._runs.journal import FINISHED, Journal
     from pcdask._workflow.workflow import Workflow
 
-    flow = Workflow.read(arguments.file, arguments.overwrite)
+    if arguments.submitted and Path(arguments.file).with_name(FINISHED).exists():
+        print("The run has finished, so this spare does nothing.")
+        return
+    flow, submitted = Workflow.read(arguments.file, arguments.overwrite), None
+    if arguments.submitted:
+        from pcdask._workflow.submission import submitted_run
+
+        submitted = submitted_run(flow.job.output, arguments.submitted)
     cluster, reporter = cluster_of(arguments)
     if arguments.dry_run:
         with cluster:
-            print(flow.plan(cluster, reporter))
-    else:
-        print("\n".join(flow.run(cluster, reporter)))
+            print(flow.plan(Driver(flow.job, cluster, reporter)))
+        return
+    journal = Journal(flow.job.output, reporter, command_line(arguments), submitted)
+    print("\n".join(flow.run(cluster, reporter, journal)))
 
 
 def submit_flags(parser: Parser) -> None:
@@ -40,40 +50,23 @@ def submit_flags(parser: Parser) -> None:
 
 
 def submit(arguments: Namespace) -> None:
-    from pcdask._cluster.config import read_cluster_file
-    from pcdask._cluster.jobqueue import BatchQueue
     from pcdask._report import Reporter
-    from pcdask._workflow.workflow import Workflow
+    from pcdask._workflow.submission import Submission
 
-    flow, reporter = Workflow.read(arguments.file, arguments.overwrite), Reporter()
-    queue = read_cluster_file(arguments.cluster, reporter)
-    if not isinstance(queue, BatchQueue):
-        raise PcdaskError(
-            f"{arguments.cluster} names no batch queue. Use it with pcdask workflow, or give it a "
-            "jobqueue section."
-        )
-    plan = flow.plan(queue, reporter)
-    command = [
-        "workflow",
-        os.path.abspath(arguments.file),
-        "--cluster",
-        os.path.abspath(arguments.cluster),
-    ]
-    command += ["--report", os.path.abspath(arguments.report)] if arguments.report else []
-    script = queue.driver_script(command + (["--overwrite"] if arguments.overwrite else []))
-    if arguments.dry_run:
-        print(
-            f"{plan}\n\n# ---- The driver's job ----\n{script}\n# ---- Each worker job "
-            f"----\n{queue.worker_script()}"
-        )
+    a, reporter = arguments, Reporter()
+    submission = Submission(a.file, a.cluster, a.report, a.overwrite, reporter)
+    if a.dry_run:
+        scripts = (f"# ---- {name} ----\n{text}" for name, text in submission.scripts.items())
+        print("\n".join([submission.plan, "", *scripts]))
         return
-    reporter.say(plan)
-    driver, *spares = queue.submit(script)
+    reporter.say(submission.plan)
+    driver, *spares = submission.send()
     print(
         f"Submitted job {driver}"
         + (f", and {' and '.join(spares)} to resume it if it fails." if spares else ".")
     )
+    store = shlex.quote(str(submission.output))
     reporter.say(
-        f"Logs, with the dashboard's address: {queue.log_directory}\nProgress: pcdask status "
-        f"{shlex.quote(str(flow.job.output))}"
+        f"Logs: {submission.logs.directory}\nProgress: pcdask status {store}\n"
+        f"To stop it: pcdask cancel {store}"
     )

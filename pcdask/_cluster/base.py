@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import psutil
@@ -14,6 +15,7 @@ from dask.utils import parse_bytes
 from pcdask._parameters import Kind
 
 Task = Callable[[], Any]
+Results = Generator[tuple[int, Any], None, None]
 # Dask spills at 70% of the limit, and Python with Numba and Zarr takes its share first.
 _USABLE, _BASELINE = 0.68, 260e6
 
@@ -76,8 +78,14 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
     def on_every_worker(self, check: Task) -> None:
         """Run a check on each worker that may be on another machine, and raise what it does."""
 
-    def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
-        """Each task's position and result, as they finish."""
+    def keep_workers(self, keep: bool) -> None:
+        """Whether idle workers should stay, because another stage is coming."""
+
+    def run(self, label: str, tasks: Iterable[Task], check: Task) -> Results:
+        """Each task's position and result, as they finish. `check` raises to end the wait.
+
+        Threads may call it at once. The tasks that were handed in first run first.
+        """
         raise NotImplementedError
 
 
@@ -88,19 +96,30 @@ class Threads(Cluster):
         memory = int(psutil.virtual_memory().total * 0.8)
         return Capacity(1, max(1, min(CPU_COUNT, memory // 10**9)), memory)
 
-    def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return self._exits.enter_context(ThreadPoolExecutor(self.capacity().threads, "pcdask"))
+
+    def start(self) -> None:
+        self._pool  # noqa: B018
+
+    def __exit__(self, *failure: Any) -> None:
+        vars(self).pop("_pool", None)
+        super().__exit__(*failure)
+
+    def run(self, label: str, tasks: Iterable[Task], check: Task) -> Results:
         threads, waiting = self.capacity().threads, enumerate(tasks)
         running: dict[Future[Any], int] = {}
-        pool = ThreadPoolExecutor(threads, label)
         try:
             while True:
                 running |= {
-                    pool.submit(task): i
+                    self._pool.submit(task): i
                     for i, task in itertools.islice(waiting, 2 * threads - len(running))
                 }
                 if not running:
                     return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                check()
+                for future in wait(running, 0.1, FIRST_COMPLETED).done:
                     yield running.pop(future), future.result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in running if not future.cancel()])

@@ -68,7 +68,8 @@ def choose_cluster(
 
     from pcdask._cluster import distributed
 
-    saved = Location.of(report) if report else None
+    if saved := Location.of(report) if report else None:
+        saved.refuse_unwritable()
     if cluster:
         return read_cluster_file(cluster, reporter, saved)
     if scheduler:
@@ -107,12 +108,16 @@ def _section(label: str, value: Any, keys: Any) -> dict[str, Any]:
 def read_cluster_file(
     path: PathLike, reporter: Reporter, report: Location | None = None
 ) -> Cluster:
+    location = Location.of(path)
+    return cluster_from(read_yaml(location), location, reporter, report)
+
+
+def cluster_from(
+    document: dict[str, Any], location: Location, reporter: Reporter, report: Location | None = None
+) -> Cluster:
     from pcdask._cluster import distributed
 
-    location = Location.of(path)
-    document = mapping(
-        str(location), read_yaml(location), ("local", "jobqueue", "scheduler", "adapt", "driver")
-    )
+    mapping(str(location), document, ("local", "jobqueue", "scheduler", "adapt", "driver"))
     kinds = [key for key in ("local", "jobqueue", "scheduler") if key in document]
     if len(kinds) != 1 or (kinds != ["jobqueue"] and len(document) > 1):
         raise PcdaskError(

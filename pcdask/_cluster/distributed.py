@@ -7,7 +7,7 @@ import os
 import time
 import uuid
 import warnings
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from functools import cached_property
 from typing import Any
@@ -17,13 +17,15 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, as_completed, performance_report
 from distributed.security import Security
 
-from pcdask._cluster.base import Capacity, Cluster, Task, machine_memory
+from pcdask._cluster import dashboard
+from pcdask._cluster.base import Capacity, Cluster, Results, Task, machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, redact
 from pcdask._report import Reporter
 
 LOOPBACK = "127.0.0.1"
+_LOOK_SECONDS = 1.0
 _WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
 DASK_CONFIG = {
     # A walltime counts against the tasks that were running, though they did nothing wrong.
@@ -52,12 +54,33 @@ class DaskCluster(Cluster):
     def __init__(self, reporter: Reporter, report: Location | None = None) -> None:
         super().__init__()
         self._reporter, self._report = reporter, report
+        self._order, self._next_look = itertools.count(), 0.0
+        self._capacity: Capacity | None = None
 
     def connect(self) -> Client:
         raise NotImplementedError
 
-    def check(self) -> None:
-        """Raise if waiting for workers is of no use."""
+    def waiting_for(self) -> str:
+        """Why there is no worker, or nothing if there is one. Raises if none will come."""
+        return "" if self.client.nthreads() else "none has joined the scheduler"
+
+    def _look_round(self) -> None:
+        """Now and then, while tasks are out: see to the workers, and tell the dashboard."""
+        if time.monotonic() < self._next_look:
+            return
+        self._next_look, activity = time.monotonic() + _LOOK_SECONDS, self._reporter.activity
+        with _connected():
+            activity.wait_for(reason := self.waiting_for())
+            self._show({"passes": activity.progress(), "waiting": reason})
+        if reason:
+            self._reporter.say(f"Waiting for workers: {reason}.")
+
+    def _show(self, run: dict[str, Any] | None) -> None:
+        self.client.set_metadata([dashboard.KEY, self._reporter.activity.run_id], run)
+
+    def _leave_dashboard(self) -> None:
+        with contextlib.suppress(Exception):  # the scheduler may be gone
+            self._show(None)
 
     @cached_property
     def client(self) -> Client:
@@ -69,6 +92,10 @@ class DaskCluster(Cluster):
             partial = self._exits.enter_context(self._report.replacing())
             self._exits.enter_context(client.as_current())
             self._exits.enter_context(performance_report(str(partial), mode="inline"))
+        with contextlib.suppress(Exception):  # someone else's scheduler may lack pcdask or Bokeh
+            client.run_on_scheduler(dashboard.install)
+        self._exits.callback(self._leave_dashboard)
+        self._reporter.activity.tell(dashboard=redact(client.dashboard_link))
         return client
 
     def start(self) -> None:
@@ -76,9 +103,13 @@ class DaskCluster(Cluster):
 
     def capacity(self) -> Capacity:
         """That of the smallest worker, once there is one."""
-        if not self.client.nthreads():
-            self._reporter.say("Waiting for a worker to join the scheduler.")
-            self.client.wait_for_workers(1)
+        while self._capacity is None:
+            if not self.client.nthreads():  # an adaptive cluster starts workers only for tasks
+                list(self.run("first-worker", [int], self._reporter.activity.check))
+            self._capacity = self._smallest_worker()
+        return self._capacity
+
+    def _smallest_worker(self) -> Capacity | None:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         sizes = [
             Capacity(
@@ -86,7 +117,7 @@ class DaskCluster(Cluster):
             )
             for w in workers
         ]
-        return min(sizes, key=lambda size: size.task_bytes)
+        return min(sizes, key=lambda size: size.task_bytes, default=None)
 
     def on_every_worker(self, check: Task) -> None:
         # A worker that is lost meanwhile is no reason to stop.
@@ -95,25 +126,27 @@ class DaskCluster(Cluster):
             if error:
                 raise error
 
-    def run(self, label: str, tasks: Iterable[Task]) -> Generator[tuple[int, Any], None, None]:
+    def run(self, label: str, tasks: Iterable[Task], check: Task) -> Results:
         client, waiting, token = self.client, enumerate(tasks), uuid.uuid4().hex
         # Enough for an adaptive cluster to see a backlog, but no whole survey's graph at once.
-        limit = max(512, 8 * self.capacity().slots)
+        limit = max(512, 8 * self._reporter.activity.slots)
         running: dict[Any, int] = {}
         finished = as_completed(loop=client.loop)
         try:
             while True:
                 for index, task in itertools.islice(waiting, limit - len(running)):
-                    future = client.submit(
-                        _attempt, task, key=f"{label}-{token}-{index}", priority=-index, retries=2
-                    )
+                    key, priority = f"{label}-{token}-{index}", -next(self._order)
+                    future = client.submit(_attempt, task, key=key, priority=priority, retries=2)
                     running[future] = index
                     finished.add(future)
                 if not running:
                     return
+                self._look_round()
                 while not finished.has_ready():
-                    self.check()
+                    check()
+                    self._look_round()
                     time.sleep(0.025)
+                self._reporter.activity.wait_for("")
                 future = next(finished)
                 result, error = _result(future)
                 if error:
@@ -126,17 +159,24 @@ class DaskCluster(Cluster):
                     client.cancel(list(running))
 
 
+@contextlib.contextmanager
+def _connected() -> Iterator[None]:
+    try:
+        yield
+    except (CancelledError, OSError):
+        raise PcdaskError(
+            "The connection to the Dask scheduler was lost. Repeat the command to resume."
+        ) from None
+
+
 def _result(future: Any) -> tuple[Any, Exception | None]:
     try:
-        return future.result()
+        with _connected():
+            return future.result()
     except KilledWorker:
         raise PcdaskError(
             "Workers keep dying on one task, most likely for lack of memory. Raise their memory "
             "limit or walltime, and repeat the command to resume."
-        ) from None
-    except CancelledError:
-        raise PcdaskError(
-            "The connection to the Dask scheduler was lost. Repeat the command to resume."
         ) from None
 
 

@@ -1,16 +1,12 @@
 """Batch queues, through dask-jobqueue: worker jobs, and the job that drives them."""
 
+import asyncio
 import contextlib
 import getpass
-import glob
 import logging
-import math
 import os
-import re
-import shlex
+import shutil
 import socket
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -18,20 +14,19 @@ from urllib.parse import urlsplit
 
 import dask
 from distributed import Client
+from distributed.core import Status
 
 from pcdask._cluster.adaptive import WholeJobs
 from pcdask._cluster.base import MEMORY, Capacity
 from pcdask._cluster.distributed import LOOPBACK, DaskCluster
-from pcdask._cluster.queues import QUEUES, queue_class, walltime_seconds
+from pcdask._cluster.logs import Logs
+from pcdask._cluster.queues import QUEUES, Refusal, queue_class
+from pcdask._cluster.scripts import Scripts
 from pcdask._errors import PcdaskError, import_extra
 from pcdask._files.location import Location
 from pcdask._report import Reporter
 
 CLUSTER_KEYS = ("scheduler_options", "security", "shared_temp_directory")
-# These take the place of a worker's when the driver's job is described.
-_WORKER_ONLY = ("job_cpu", "job_mem", "ncpus", "mem", "resource_spec", "processes")
-_DRIVER_DEFAULTS = {"cores": 2, "memory": "8GB", "job_name": "pcdask-driver"}
-_STARTUP_SECONDS = 30
 
 
 class BatchQueue(DaskCluster):
@@ -44,145 +39,119 @@ class BatchQueue(DaskCluster):
         reporter: Reporter, report: Location | None,
     ) -> None:  # fmt: skip
         super().__init__(reporter, report)
-        self.kind, self._adapt = kind, {"minimum_jobs": 0, "maximum_jobs": 4} | adapt
-        self._cluster_options = {key: job[key] for key in CLUSTER_KEYS if key in job}
-        self._job = {key: value for key, value in job.items() if key not in CLUSTER_KEYS}
-        self._job.setdefault("processes", job["cores"])
-        self._job.setdefault("job_name", "pcdask-worker")
-        self.attempts = driver.get("attempts", 3)
-        self._driver = {key: value for key, value in driver.items() if key != "attempts"}
-        self.log_directory = os.path.abspath(self._job.pop("log_directory", "pcdask-logs"))
+        self.kind, self._queue = kind, QUEUES[kind]
+        self._cluster_options = {"security": True} | {k: job[k] for k in CLUSTER_KEYS if k in job}
+        job = {"processes": job["cores"], "job_name": "pcdask-worker"} | {
+            key: value for key, value in job.items() if key not in CLUSTER_KEYS
+        }
+        self._log_directory = os.path.abspath(job.pop("log_directory", "pcdask-logs"))
+        self._attempts = driver.pop("attempts", 3)
+        self._scripts = Scripts(kind, job, driver, self._log_directory)
+        self._job = self._scripts.job
+        split = job["cores"] // self._job["cores"]
+        limits = {"minimum_jobs": 0, "maximum_jobs": 4} | adapt
+        self._limits = {key: count * split for key, count in limits.items()}
+        if split > 1:
+            reporter.say(
+                f"Grid Engine has no parallel environment for one host, so each worker job "
+                f"becomes {split} jobs of one core."
+            )
+        if self._cluster_options["security"]:
+            import_extra("cryptography", "cluster", "TLS")
         self.worker_script()  # refuses what no script can be made of
+
+    @property
+    def logs(self) -> Logs:
+        return Logs(Path(self._log_directory), self._reporter.activity.run_id)
 
     def capacity(self) -> Capacity:
         processes = self._job["processes"]
         memory = MEMORY.read("memory", self._job["memory"])
         return Capacity(
-            self._adapt["maximum_jobs"] * processes,
+            self._limits["maximum_jobs"] * processes,
             self._job["cores"] // processes,
             memory // processes,
         )
 
-    def _job_options(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Options with the resource requests that dask-jobqueue leaves to the user."""
-        options = dict(options)
-        directives = list(options.get("job_extra_directives", []))
-        if self.kind == "sge":
-            if not any(directive.startswith("-pe") for directive in directives):
-                directives.append(f"-pe smp {options['cores']}")
-            per_slot = math.ceil(
-                MEMORY.read("memory", options["memory"]) / options["cores"] / 2**20
-            )
-            options.setdefault("resource_spec", f"m_mem_free={per_slot}M")
-        # The script sends its own output to the log folder; see `_log_to`.
-        return options | {"job_extra_directives": [QUEUES[self.kind].no_output, *directives]}
-
-    def _log_to(self, name: str) -> str:
-        """Each queue has its own rules for paths in directives; the shell's are safe on all."""
-        job_id = "${SLURM_JOB_ID:-${PBS_JOBID:-${LSB_JOBID:-${JOB_ID:-$$}}}}"
-        return f'exec >> {shlex.quote(os.path.join(self.log_directory, name))}-"{job_id}".log 2>&1'
-
-    def _worker_options(self) -> dict[str, Any]:
-        options = self._job_options(self._job)
-        extra = [str(argument) for argument in options.get("worker_extra_args", [])]
-        if not any(argument.startswith("--lifetime") for argument in extra):
-            # Retire in good order before the queue kills the job; adapting replaces it.
-            walltime = walltime_seconds(self.kind, options["walltime"])
-            stagger = min(120, walltime // 30)
-            lifetime = max(walltime - 3 * stagger - _STARTUP_SECONDS, walltime // 2)
-            extra += ["--lifetime", f"{lifetime}s", "--lifetime-stagger", f"{stagger}s"]
-        if not any(argument.startswith("--dashboard-address") for argument in extra):
-            extra += ["--dashboard-address", f"{LOOPBACK}:0"]
-        prologue = [self._log_to("worker"), *options.get("job_script_prologue", [])]
-        return options | {"worker_extra_args": extra, "job_script_prologue": prologue}
-
-    def _job_class(self) -> Any:
-        class QuotingJob(queue_class(self.kind, "Job")):  # type: ignore[misc]
-            """dask-jobqueue joins the worker's arguments with spaces and no quotes."""
-
-            def __init__(
-                self, scheduler: str, *args: Any, security: Any = None, **options: Any
-            ) -> None:
-                extra = list(options.get("worker_extra_args", []))
-                for key, path in (
-                    security.get_tls_config_for_role("worker") if security else {}
-                ).items():
-                    extra += [] if key == "ciphers" else [f"--tls-{key.replace('_', '-')}", path]
-                options["worker_extra_args"] = [shlex.quote(argument) for argument in extra]
-                options["python"] = shlex.quote(options.get("python") or sys.executable)
-                if options.get("local_directory"):
-                    options["local_directory"] = _quote_keeping_variable(options["local_directory"])
-                super().__init__(shlex.quote(scheduler), *args, **options)
-
-        return QuotingJob
-
     def worker_script(self) -> str:
-        scheme = "tls" if self._cluster_options.get("security", True) else "tcp"
-        return str(
-            self._job_class()(
-                f"{scheme}://SCHEDULER:PORT", name="NAME", **self._worker_options()
-            ).job_script()
-        )
+        scheme = "tls" if self._cluster_options["security"] else "tcp"
+        return self._scripts.worker(f"{scheme}://SCHEDULER:PORT")
 
     def driver_script(self, arguments: list[str]) -> str:
-        shared = {key: value for key, value in self._job.items() if key not in _WORKER_ONLY}
-        options: dict[str, Any] = shared | _DRIVER_DEFAULTS | self._driver
-        walltime_seconds(self.kind, options["walltime"])
-        job = self._job_class()("unused", name="driver", **self._job_options(options))
-        command = [options.get("python") or sys.executable, "-m", "pcdask", *arguments]
-        lines = [job.shebang, job.job_header, "", self._log_to("driver")]
-        lines += [
-            *options.get("job_script_prologue", []),
-            f"cd {shlex.quote(os.getcwd())} || exit 1",
-        ]
-        if self.kind == "slurm":  # worker jobs would inherit this job's memory and core requests
-            lines.append('unset "${!SLURM_MEM_@}" SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK')
-        lines.append(f"exec {shlex.join(command)}")
-        return "\n".join(lines) + "\n"
+        return self._scripts.driver(arguments)
+
+    def _refused(self, role: str, refusal: Refusal) -> PcdaskError:
+        command = self._queue.submit_command
+        if not shutil.which(command):
+            return PcdaskError(
+                f"{command} was not found. Submit from a {self._queue.name} login node."
+            )
+        fix = "Try again later" if refusal.may_pass else "Correct the cluster file"
+        return PcdaskError(f"{command} refused the {role} job: {refusal}. {fix}.")
 
     def submit(self, script: str) -> list[str]:
-        """Queue the driver, and spares that each start only if the one before it fails."""
-        queue = QUEUES[self.kind]
-        job_ids: list[str] = []
-        os.makedirs(self.log_directory, exist_ok=True)
-        for _ in range(self.attempts):
-            command = [
-                queue.submit,
-                *(queue.after_failure.format(job_ids[-1]).split() if job_ids else []),
-            ]
+        """Queue the driver, and spares that each start only once the one before it has ended."""
+        queue, folder, job_ids = self._queue, self.logs.make(), list[str]()
+        for role, text in (("worker", self.worker_script()), ("driver", script)):
             try:
-                done = subprocess.run(
-                    command, input=script, capture_output=True, text=True, check=False
-                )
-            except FileNotFoundError:
-                raise PcdaskError(
-                    f"{queue.submit} was not found. Submit from a {self.kind.upper()} login node."
-                ) from None
-            if done.returncode or not (match := re.search(queue.job_id, done.stdout)):
-                problem = (
-                    f"{queue.submit} refused the job: "
-                    f"{' '.join((done.stderr or done.stdout).split())}."
-                )
+                queue.try_out(text)
+            except Refusal as refusal:
+                raise self._refused(role, refusal) from None
+        for _ in range(self._attempts):
+            flags = queue.after_failure.format(job_ids[-1]) if job_ids else ""
+            try:
+                job_ids.append(queue.submit(script, folder, flags))
+            except Refusal as refusal:
                 if not job_ids:
-                    raise PcdaskError(f"{problem} Correct the cluster file.")
+                    raise self._refused("driver", refusal) from None
                 self._reporter.say(
-                    f"Warning: the driver is queued, but with fewer spares. {problem}"
+                    f"Warning: the driver is queued, but {queue.submit_command} refused a spare: "
+                    f"{refusal}."
                 )
                 break
-            job_ids.append(match[1])
         return job_ids
 
+    def _job_class(self) -> Any:
+        queue, folder, activity = self._queue, self.logs.make(), self._reporter.activity
+        as_file, queued = self._job.get("use_stdin") is False, set[str]()
+
+        class RecordedJob(self._scripts.job_class()):  # type: ignore[misc]
+            """It keeps what the queue said, and its number is known to whoever must cancel it."""
+
+            refusal: Refusal | None = None
+
+            async def start(self) -> None:
+                try:
+                    self.job_id = await asyncio.to_thread(
+                        queue.submit, self.job_script(), folder, as_file=as_file
+                    )
+                    queued.add(self.job_id)
+                    activity.tell(workers=sorted(queued))
+                except Refusal as refusal:
+                    self.refusal = refusal
+                self.status = Status.running
+
+            async def close(self) -> None:
+                if self.job_id in queued:
+                    await asyncio.to_thread(queue.cancel, self.job_id)
+                    queued.discard(self.job_id)
+                    activity.tell(workers=sorted(queued))
+                self.status = Status.closed
+
+        return RecordedJob
+
     def connect(self) -> Client:
-        options: dict[str, Any] = {"security": True} | self._cluster_options
-        os.makedirs(self.log_directory, exist_ok=True)
-        if options["security"]:
-            import_extra("cryptography", "cluster", "TLS")
-            # The folder has mode 700 and the keys in it 600.
-            parent = options.get("shared_temp_directory", self.log_directory)
-            keys = tempfile.TemporaryDirectory(
-                prefix=".keys-", dir=parent, ignore_cleanup_errors=True
-            )
-            options["shared_temp_directory"] = self._exits.enter_context(keys)
+        options: dict[str, Any] = dict(self._cluster_options)
+        logs, activity = self.logs, self._reporter.activity
+        logs.make()
+        activity.tell(queue=self.kind, log_directory=self._log_directory)
+        self._exits.callback(logs.tidy)
+        if options["security"]:  # the folder has mode 700 and the keys in it 600
+            parent = options.get("shared_temp_directory", self._log_directory)
+            keys = os.path.abspath(tempfile.mkdtemp(prefix=logs.key_prefix, dir=parent))
+            self._exits.callback(logs.remove_keys, keys)
+            options["shared_temp_directory"] = keys
+            activity.tell(keys=keys)
         options["security"] = options["security"] or None
         options["scheduler_options"] = {"dashboard_address": f"{LOOPBACK}:8787"} | options.get(
             "scheduler_options", {}
@@ -195,55 +164,51 @@ class BatchQueue(DaskCluster):
             job_cls=self._job_class(),
             silence_logs=logging.ERROR,
             **options,
-            **self._worker_options(),
+            **self._scripts.worker_options(),
         )
         self._exits.callback(_close_quietly, cluster)
         self._try_one_job(cluster)
         self._adaptive = cluster.adapt(
             Adaptive=WholeJobs,
-            minimum=self._adapt["minimum_jobs"],
-            maximum=self._adapt["maximum_jobs"],
-            queue=QUEUES[self.kind],
+            minimum=self._limits["minimum_jobs"],
+            maximum=self._limits["maximum_jobs"],
+            queue=self._queue,
+            logs=logs,
             processes=self._job["processes"],
         )
         client = self._exits.enter_context(Client(cluster, set_as_default=False))
-        port = urlsplit(client.dashboard_link).port
+        port, user = urlsplit(client.dashboard_link).port, getpass.getuser()
+        tunnel = (
+            f"ssh -N -L 8787:{LOOPBACK}:{port} -J {user}@LOGIN_NODE {user}@{socket.gethostname()}"
+        )
+        activity.tell(tunnel=tunnel)
         self._reporter.say(
             "To see the dashboard, run this on your own computer and open "
-            f"http://127.0.0.1:8787/status\n  ssh -N -L 8787:{LOOPBACK}:{port} -J "
-            f"{getpass.getuser()}@LOGIN_NODE {getpass.getuser()}@{socket.gethostname()}"
+            f"http://{LOOPBACK}:8787/status\n  {tunnel}"
         )
         return client
 
-    def check(self) -> None:
-        if not self._adaptive.hopeless:
-            return
-        job_id = self._adaptive.failed_starts[-1]
-        logs = list(Path(self.log_directory).glob(f"worker-{glob.escape(job_id)}[.]*"))
-        lines = logs[0].read_text(errors="replace").strip().splitlines() if logs else []
-        cause = f"{logs[0]} ends with: {lines[-1]}" if lines else f"Job {job_id} left no log."
-        raise PcdaskError(
-            f"Worker jobs keep ending before they reach the scheduler. {cause}\n"
-            "Check python, job-script-prologue and interface in the cluster file, "
-            "and repeat the command to resume."
-        )
+    def keep_workers(self, keep: bool) -> None:
+        self._adaptive.keeps_idle = keep
+
+    def waiting_for(self) -> str:
+        if reason := self._adaptive.hopeless:
+            raise PcdaskError(f"{reason} Correct the cluster file, and resume.")
+        if refusals := self._adaptive.refusals[-1:]:
+            self._reporter.say(f"{self._queue.submit_command} refused a job: {refusals[0]}.")
+        return self._adaptive.waiting_for if super().waiting_for() else ""
 
     def _try_one_job(self, cluster: Any) -> None:
-        """An adaptive cluster whose jobs the queue refuses would wait for ever."""
+        """A first refusal is a mistake in the cluster file, so it is not tried again."""
 
         async def start() -> None:
             cluster.scale(jobs=1)
             await cluster._correct_state_internal()
-            await cluster
 
-        try:
-            cluster.sync(start)
-        except (RuntimeError, OSError) as error:
-            reason = " ".join(str(error.__cause__ or error).split("stderr:")[-1].split())
-            raise PcdaskError(
-                f"{QUEUES[self.kind].submit} did not take a worker job: {reason}. Correct the "
-                "cluster file."
-            ) from None
+        cluster.sync(start)
+        for job in cluster.workers.values():
+            if job.refusal and not job.refusal.may_pass:
+                raise self._refused("worker", job.refusal)
 
 
 def _close_quietly(cluster: Any) -> None:
@@ -252,12 +217,5 @@ def _close_quietly(cluster: Any) -> None:
     # dask-jobqueue leaves its key files to the garbage collector, which would find them gone.
     for name in ("_job_ca_file", "_job_cert", "_job_key"):
         if file := getattr(cluster, name, None):
-            file.close()
-
-
-def _quote_keeping_variable(path: str) -> str:
-    """Quote a path, leaving a leading $TMPDIR or the like for the worker's shell to fill in."""
-    match = re.fullmatch(r"(\$\w+|\$\{\w+\})(/.*)?", path)
-    return (
-        f'"{match[1]}"{shlex.quote(match[2]) if match[2] else ""}' if match else shlex.quote(path)
-    )
+            with contextlib.suppress(FileNotFoundError):
+                file.close()

@@ -1,65 +1,185 @@
-"""What differs between batch queues."""
+"""What differs between batch queues, and how each is asked to start, describe and stop a job."""
 
+import os
 import re
+import subprocess
+import tempfile
 from dataclasses import dataclass
 from typing import Any
 
 from pcdask._errors import PcdaskError, import_extra
 
+_ANSWER_SECONDS = 120
+# A queue that is restarting refuses too, but not for good.
+_NO_ANSWER = re.compile(
+    r"unable to contact|timed out|temporar|cannot connect|commlib error|not responding", re.I
+)
+# A trial fails on what changes: nodes that are down, and Grid Engine's measured free memory.
+_NOT_NOW = re.compile(r"not available now|not available \(down|job requests unknown resource")
+
+
+class Refusal(Exception):
+    """What the queue said instead of taking a job."""
+
+    @property
+    def may_pass(self) -> bool:
+        return bool(_NO_ANSWER.search(str(self)))
+
+
+@dataclass(frozen=True)
+class JobState:
+    state: str  # pending, running, stuck, ended, or unknown if the queue did not say
+    quote: str = ""
+
+
+def call(*command: str, **options: Any) -> tuple[bool, str]:
+    """Whether a queue's command succeeded, and all that it printed."""
+    try:
+        done = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", check=False,
+            timeout=_ANSWER_SECONDS, **options,
+        )  # fmt: skip
+    except FileNotFoundError:
+        return False, f"{command[0]} was not found"
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return False, str(error)
+    return done.returncode == 0, done.stdout + done.stderr
+
+
+def one_line(text: str) -> str:
+    return " ".join(text.split()).rstrip(".")
+
 
 @dataclass(frozen=True)
 class Queue:
-    class_prefix: str
-    submit: str
+    """The fields from `job_id` on are patterns of what its commands print."""
+
+    name: str
+    submit_command: str
+    cancel_command: str
     after_failure: str  # flags that hold a job until job {} has ended without success
-    no_output: str  # the directive that discards the queue's own log
-    ask: str  # followed by a job's id
-    ended: str  # matches the answer if that job is over
-    job_id: str = r"(\d+)"
+    trial: str  # flags with which a job is judged and not queued
+    directives: tuple[str, ...]  # for the shell, and for one log in the folder of submission
+    ask: tuple[str, ...]  # followed by a job's id
+    job_id: str
+    ended: str
+    stuck: str  # it will never start; the first group says why
+    running: str
+    why: str  # it is pending, for the reason in the first group
+
+    def submit(self, script: str, folder: str, flags: str = "", as_file: bool = False) -> str:
+        """The job starts in `folder`, by whose name it is known to be ours."""
+        command = [self.submit_command, *flags.split()]
+        # Grid Engine takes the folder from this variable, if it is set.
+        options: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PWD": folder}}
+        if as_file:
+            with tempfile.NamedTemporaryFile("w", suffix=".sh", dir=folder, delete=False) as file:
+                file.write(script)
+            os.chmod(file.name, 0o700)
+            taken, said = call(*command, file.name, **options)
+        else:
+            taken, said = call(*command, input=script, **options)
+        match = re.search(self.job_id, said)
+        if not (taken and match):
+            raise Refusal(one_line(said))
+        return match[1]
+
+    def try_out(self, script: str) -> None:
+        """Raise if the queue can tell, without queueing it, that it would refuse this job."""
+        if self.trial:
+            taken, said = call(self.submit_command, *self.trial.split(), input=script)
+            if not taken and not _NOT_NOW.search(said):
+                raise Refusal(one_line(said))
+
+    def look(self, job_id: str, run_id: str) -> JobState:
+        """Numbers are used again, so a job of another run counts as ended."""
+        if not re.fullmatch(r"\d[\w.@\-]*", job_id):
+            return JobState("ended")
+        answered, said = call(*self.ask, job_id)
+        said = re.sub(r"\n(\t| {21})", "", said)  # PBS and LSF fold long lines
+        if re.search(self.ended, said) or (answered and run_id not in said):
+            return JobState("ended")
+        if not answered:
+            return JobState("unknown", one_line(said))
+        if match := re.search(self.stuck, said):
+            return JobState("stuck", f"{self.ask[0]} says: {one_line(match[1])}")
+        if re.search(self.running, said):
+            return JobState("running")
+        match = re.search(self.why, said)
+        return JobState("pending", f"{self.ask[0]} says: {one_line(match[1])}" if match else "")
+
+    def cancel(self, job_id: str) -> str:
+        """What went wrong, if anything."""
+        done, said = call(self.cancel_command, job_id)
+        return "" if done else one_line(said)
 
 
 QUEUES = {
     "slurm": Queue(
-        class_prefix="SLURM",
-        submit="sbatch",
+        name="SLURM",
+        submit_command="sbatch",
+        cancel_command="scancel",
         after_failure="--dependency=afternotok:{} --kill-on-invalid-dep=yes",
-        no_output="-o /dev/null",
-        ask="squeue -h -t all -o %T -j",
-        ended=r"(?m)^(COMPLETED|CANCELLED|TIMEOUT|DEADLINE|OUT_OF_MEMORY|\w*FAIL)|Invalid job id",
+        trial="--test-only",
+        directives=(),
+        ask=("squeue", "-h", "-t", "all", "-o", "%T|%r|%Z", "-j"),
         job_id=r"job (\d+)",
+        ended=r"(?m)^(COMPLETED|CANCELLED|TIMEOUT|DEADLINE|OUT_OF_MEMORY|PREEMPTED|\w*FAIL)"
+        r"|Invalid job id",
+        stuck=r"(?m)^PENDING\|(Partition(?:Time|Node)Limit|PartitionConfig|BadConstraints"
+        r"|Invalid\w+|\w+NotAllowed|\w+PerJob(?:Limit)?|DependencyNeverSatisfied"
+        r"|launch.failed.requeued.held|JobHoldMaxRequeue)\|",
+        running=r"(?m)^(RUNNING|COMPLETING|CONFIGURING|SUSPENDED)",
+        why=r"(?m)^\w+\|([^|]+)\|",
     ),
     "pbs": Queue(
-        class_prefix="PBS",
-        submit="qsub",
+        name="PBS",
+        submit_command="qsub",
+        cancel_command="qdel",
         after_failure="-W depend=afternotok:{}",
-        no_output="-j oe -o /dev/null",
-        ask="qstat",
-        ended="Unknown Job Id|Job has finished",
-        job_id=r"(\d+\S*)",
+        trial="",
+        directives=("-S /bin/bash", "-j oe"),
+        ask=("qstat", "-f"),
+        job_id=r"(?m)^(\d+\S*)\s*$",
+        ended=r"Unknown Job Id|Job has finished|job_state = [CF]",
+        stuck=r"comment = (.*(?:Can Never Run|too many failed attempts).*)",
+        running=r"job_state = [RESU]",
+        why=r"comment = (.+)",
     ),
     "lsf": Queue(
-        class_prefix="LSF",
-        submit="bsub",
+        name="LSF",
+        submit_command="bsub",
+        cancel_command="bkill",
         after_failure="-w exit({}) -ti",
-        no_output="-o /dev/null",
-        ask="bjobs",
-        ended=r"is not found|\s(DONE|EXIT)\s",
+        trial="",
+        directives=("-o queue-%J.out",),  # with none, LSF mails the output
+        ask=("bjobs", "-l"),
+        job_id=r"Job <(\d+)>",
+        ended=r"is not found|Status <(DONE|EXIT|ZOMBI)>",
+        stuck=r"(Dependency condition invalid or never satisfied)",
+        running=r"Status <(RUN|USUSP|SSUSP|PROV)>",
+        why=r"PENDING REASONS:\s*\n(.+)",
     ),
     "sge": Queue(
-        class_prefix="SGE",
-        submit="qsub",
-        # SGE cannot ask how a job ended, but a finished run repeated does nothing.
-        after_failure="-hold_jid {}",
-        no_output="-o /dev/null",
-        ask="qstat -j",
+        name="SGE",
+        submit_command="qsub",
+        cancel_command="qdel",
+        after_failure="-hold_jid {}",  # it cannot ask how a job ended; the spare itself does
+        trial="-w v",
+        directives=("-S /bin/bash",),
+        ask=("qstat", "-j"),
+        job_id=r"job (\d+)",
         ended="do not exist",
+        stuck=r"error reason\s+\d+:\s+(?:\S+ \S+ \[[\d:]+\]: )?(.+)",
+        running=r"(?m)^usage\s+\d+:",
+        why=r"scheduling info:\s+(?!\(Collecting)(.+)",
     ),
 }
 
 
 def queue_class(kind: str, suffix: str) -> Any:
     module = import_extra(f"dask_jobqueue.{kind}", "cluster", "A batch queue")
-    return getattr(module, QUEUES[kind].class_prefix + suffix)
+    return getattr(module, QUEUES[kind].name + suffix)
 
 
 def walltime_seconds(kind: str, walltime: Any) -> int:

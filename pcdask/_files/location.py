@@ -247,9 +247,23 @@ class Location:
         else:
             Path(self.address).unlink(missing_ok=True)
 
+    def _nearest_existing(self) -> Path:
+        path = Path(self.address)
+        return next(each for each in (path, *path.parents) if each.exists())
+
+    def refuse_unwritable(self) -> None:
+        """For a file that is written only after hours of work."""
+        if not self.local:
+            return
+        if os.path.isdir(self.address):
+            raise PcdaskError(f"{self} is a folder. Name a file to write.")
+        folder = Location(os.path.dirname(self.real().address))._nearest_existing()
+        if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+            raise PcdaskError(
+                f"{self} cannot be written, since {folder} is no folder that you may write in. "
+                "Choose another path."
+            )
+
     def free_bytes(self) -> int | None:
         """Room on the disk that holds, or would hold, this path."""
-        if not self.local:
-            return None
-        path = Path(self.address)
-        return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+        return shutil.disk_usage(self._nearest_existing()).free if self.local else None

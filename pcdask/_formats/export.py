@@ -5,9 +5,11 @@ import xarray as xr
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
+from pcdask._files.retry import patiently
 from pcdask._formats.grids.geotiff import write_geotiff
 from pcdask._formats.opening import survey_of
 from pcdask._formats.segy.writer import signature, write_segy
+from pcdask._report import Reporter
 from pcdask._survey.regions import blocks
 from pcdask._survey.survey import Survey
 
@@ -52,18 +54,30 @@ def is_current(survey: Survey, name: str, target: Location, ibm: bool) -> bool:
     return _starts_with(target, signature(survey, name, ibm))
 
 
-def export_survey(survey: Survey, name: str, target: Location, ibm: bool, overwrite: bool) -> None:
+def export_survey(
+    survey: Survey, name: str, target: Location, ibm: bool, overwrite: bool, reporter: Reporter
+) -> None:
     kind = format_of(target, ibm)
     survey.variable(name)
     refuse_to_replace(target, overwrite, survey.location)
     if kind == "segy":
-        write_segy(survey, name, target, ibm)
+        write_segy(survey, name, target, ibm, reporter)
     elif not survey.geometry.is_map:
         raise PcdaskError(f"{name} is not a map. Export it as .sgy, or extract a horizon first.")
     elif kind == "geotiff":
         write_geotiff(survey, name, target, _MARK)
     else:
         _write_text(survey, name, target)
+
+
+def export_patiently(
+    data: PathLike | xr.Dataset, name: str, target: Location, ibm: bool, overwrite: bool,
+    reporter: Reporter,
+) -> None:  # fmt: skip
+    def once() -> None:
+        export_survey(survey_of(data, (name,)), name, target, ibm, overwrite, reporter)
+
+    patiently(once, reporter.say)
 
 
 def _write_text(survey: Survey, name: str, target: Location) -> None:
@@ -106,4 +120,4 @@ def export(
     overwrite
         Replace a file that is not an earlier export. The file appears only when it is complete.
     """
-    export_survey(survey_of(data, (variable,)), variable, Location.of(path), ibm, overwrite)
+    export_patiently(data, variable, Location.of(path), ibm, overwrite, Reporter(quiet=True))

@@ -11,6 +11,7 @@ from pcdask._formats.opening import open_survey
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
+from pcdask._runs.journal import Journal
 
 
 def run(
@@ -66,8 +67,9 @@ def run(
         Job.of(input, output, attributes, parameters, select, read, overwrite),
         Reporter(quiet),
     )
-    with choose_cluster(
+    place = choose_cluster(
         reporter, workers, memory_limit, cluster, scheduler, report, threads_will_do=True
-    ) as place:
-        Driver(job, place, reporter).run()
+    )
+    with Journal(job.output, reporter) as journal, place:
+        Driver(job, place, reporter).run(journal)
     return open_survey(job.output).to_dataset()

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pcdask._activity import Pass
 from pcdask._pipeline.runner import Runner
 from pcdask._store.holdings import Holdings
 from pcdask._store.shards import Shards
@@ -46,5 +47,6 @@ def holds_the_same(held: Holdings, survey: Survey, window: Region, runner: Runne
                 expected = table.checksums[record.layout.cells(region)] if table else None
                 tasks.append((name, shards, region, expected, shifted(block, window)))
     checks = (partial(_agrees, survey.fetch([task[0]], task[-1]), *task[:-1]) for task in tasks)
-    with contextlib.closing(runner.gather("compare", checks, len(tasks))) as results:
+    runner.start()
+    with contextlib.closing(runner.gather(Pass("compare", len(tasks)), checks)) as results:
         return all(agrees for _, agrees in results)

@@ -2,17 +2,22 @@
 
 import contextlib
 import errno
+import itertools
+import threading
 import warnings
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import xarray as xr
 
+from pcdask._activity import Cancelled, Pass
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
+from pcdask._files.retry import patiently
 from pcdask._formats.opening import open_survey
+from pcdask._formats.segy.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.comparison import holds_the_same
 from pcdask._pipeline.job import Job
@@ -20,30 +25,38 @@ from pcdask._pipeline.output import OutputStore
 from pcdask._pipeline.plan import Plan, Stage
 from pcdask._pipeline.planner import Planner
 from pcdask._pipeline.runner import Runner
+from pcdask._pipeline.schedule import run_stages
 from pcdask._pipeline.stages import StageRun
 from pcdask._report import Reporter
+from pcdask._runs.journal import Journal
 from pcdask._store import succession
 from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
 from pcdask._store.drafts import discard
 from pcdask._store.fence import CLAIM
 from pcdask._store.holdings import Holdings
+from pcdask._store.notes import Notes
 from pcdask._store.reading import StoreSurvey
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
+
+_QUICK_SCAN_TASKS = 16  # a scan of no more is not worth resuming
 
 
 class Driver:
     def __init__(self, job: Job, cluster: Cluster, reporter: Reporter) -> None:
         self._job, self._cluster, self._reporter = job, cluster, reporter
         self._output, self._runner = OutputStore(job), Runner(cluster, reporter)
-        self._opened = self.survey = open_survey(job.input, job.read)
+        self._opened = self.survey = patiently(
+            lambda: open_survey(job.input, job.read), reporter.say
+        )
         if job.extraction:
             computed = {name for request in job.requests.values() for name in request.outputs}
             self.survey = job.extraction.of(self.survey, computed)
         for message in self.survey.warnings if not self._output.is_input else ():
             warnings.warn(message, PcdaskWarning, stacklevel=4)
         self._compared: set[Location] = set()
-        self._look()
+        self._scanned: Notes | None = None
+        patiently(self._look, reporter.say)
 
     def _look(self) -> None:
         """See what the output holds now."""
@@ -74,6 +87,14 @@ class Driver:
         held = self._held.variables if self._held else {}
         return list(dict.fromkeys([*held, *self._planner.results]))
 
+    @property
+    def missing(self) -> dict[str, str]:
+        """The variables that are still to be made, with their fingerprints."""
+        return {name: made for name, made in self._planner.missing.items() if name not in PER_TRACE}
+
+    def refuse_damage(self) -> None:
+        self._planner.reuse.refuse_damage([*self._planner.results, *PER_TRACE])
+
     def _frame(self) -> xr.Dataset:
         window = self.survey.window(self._job.selection)
         return self.survey.frame.isel(dict(zip(self.survey.dims, window, strict=True)))
@@ -88,8 +109,18 @@ class Driver:
         plan.check(self._store, other_bytes)
         return plan
 
-    def run(self, other_bytes: int = 0) -> list[str]:
+    def run(self, journal: Journal, other_bytes: int = 0) -> list[str]:
         """Returns the names of the finished variables."""
+        tries = itertools.count()
+
+        def once() -> list[str]:
+            if next(tries):  # it resumes, as after a kill
+                self._look()
+            return self._run(journal, other_bytes)
+
+        return patiently(once, self._reporter.say)
+
+    def _run(self, journal: Journal, other_bytes: int) -> list[str]:
         final = self._output.final
         if (manifest := final.manifest()) and manifest.swapping:
             with Claim(final, Scope(whole=True), self._reporter.say) as fence:
@@ -97,8 +128,9 @@ class Driver:
                     succession.swap(fence, final)
             self._look()
         self._runner.require(self._input_files())
+        journal.begin(self.missing, self._planner.results)
         self._resolve_doubt()
-        self._planner.reuse.refuse_damage([*self._planner.results, *PER_TRACE])
+        self.refuse_damage()
         if not self._planner.missing:
             self._reporter.say("Nothing to compute: every variable is finished.")
         else:
@@ -111,6 +143,8 @@ class Driver:
                 self._look()
                 self._resolve_doubt()
                 if (needed := self._scope(scope.writes)) and scope.covers(needed):
+                    journal.begin(self.missing, self._planner.results)
+                    journal.has_changed_store = True
                     self._carry_out(claim, needed)
                     self._look()
                     if lost := self._planner.missing:
@@ -120,6 +154,7 @@ class Driver:
                         )
                     if self._store is final:  # a leftover that will not go must not hold the run
                         break
+        self._forget_scan()
         return self._planner.results
 
     def _input_files(self) -> dict[str, list[Location]]:
@@ -127,10 +162,30 @@ class Driver:
         return {f"the input, {self._job.input},": self.survey.witnesses(names)}
 
     def _scan(self) -> None:
-        if isinstance(survey := self.survey, SegySurvey) and not survey.scanned:
-            tasks = survey.scan_tasks()
-            survey.complete(batch for _, batch in self._runner.gather("scan", tasks, len(tasks)))
-            self._look()
+        if not isinstance(survey := self.survey, SegySurvey) or survey.scanned:
+            return
+        tasks = survey.scan_tasks()
+        self._scanned = notes = Notes(self._output.final, survey.identity, survey.stamp)
+        saved = {index: notes.get(index) for index in range(len(tasks))}
+        batches = [Batch.from_arrays(arrays) for arrays in saved.values() if arrays]
+        left = [index for index, arrays in saved.items() if not arrays]
+        self._runner.start()
+        try:
+            sweep = Pass("scan", len(tasks), len(batches))
+            for place, batch in self._runner.gather(sweep, (tasks[index] for index in left)):
+                batches.append(batch)
+                if len(tasks) > _QUICK_SCAN_TASKS:
+                    notes.put(left[place], batch.to_arrays())
+            survey.complete(batches)
+        except PcdaskError as error:
+            if not isinstance(error, Cancelled):
+                self._forget_scan()
+            raise
+        self._look()
+
+    def _forget_scan(self) -> None:
+        if self._scanned:
+            self._scanned.discard()
 
     def _resolve_doubt(self) -> None:
         while self._held and self._is_in_doubt() and self._store.location not in self._compared:
@@ -199,13 +254,23 @@ class Driver:
             for message in (*(survey.notes if ingests else ()), *plan.notes):
                 self._reporter.say(message)
         self._output.prepare(claim, store, survey, self._frame())
+        self._forget_scan()  # the store has its result now
         for name in self._leftovers() & scope.writes:
             discard(claim.fence, store, name)
         output = {f"the output, {self._job.output},": [claim.fence.folder / CLAIM]}
         self._runner.require(self._input_files() | output)
-        for stage in stages:
-            assert plan
-            StageRun(plan, stage, self._source_of(stage), store, self._runner)(claim)
+        if not (plan and stages):
+            return
+        activity, turn = self._reporter.activity, threading.Lock()
+        finished = (each for each in activity.passes if each.done >= each.total)
+        activity.passes = [*finished, *(stage.sweep for stage in stages)]
+
+        def start(stage: Stage, on_tail: Callable[[], None]) -> None:
+            with turn:
+                source = self._source_of(stage)
+            StageRun(plan, stage, source, store, self._runner)(claim, on_tail, turn)
+
+        run_stages(stages, start, self._runner)
 
     def _source_of(self, stage: Stage) -> Survey:
         if stage.from_input:

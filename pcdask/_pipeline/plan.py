@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pcdask._activity import Pass, duration
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut
 from pcdask._engine.evaluate import Step, walk
@@ -15,7 +16,7 @@ from pcdask._store.drafts import Draft
 from pcdask._store.store import Store
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region, shape_of
-from pcdask._survey.survey import Field
+from pcdask._survey.survey import PER_TRACE, Field
 
 
 def size(count: float) -> str:
@@ -49,6 +50,15 @@ class Stage:
     def done(self) -> int:
         """About how many blocks an earlier run finished."""
         return min(len(self.drafts[n].done()) if n in self.drafts else 0 for n in self.fields)
+
+    @cached_property
+    def sweep(self) -> Pass:
+        variables = [name for name in self.fields if name not in PER_TRACE]
+        return Pass(self.label, self.cut.tasks, self.done, variables, self.cut.seconds)
+
+    def must_follow(self, earlier: "Stage") -> bool:
+        """Whether it reads what `earlier` writes. The store cannot be opened during an ingest."""
+        return self.source in earlier.fields or not earlier.steps
 
     def files(self, shape: Sequence[int]) -> int:
         """Files and folders. A shard's path has a folder for each of its places but the last."""
@@ -127,12 +137,6 @@ class Plan:
             [
                 *lines,
                 f"Disk needed: up to {size(self.disk_bytes)}, in {self.files:,} files and folders",
-                f"Time, a rough estimate: {_duration(seconds)}",
+                f"Time, a rough estimate: {duration(seconds)}",
             ]
         )
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 60:
-        return "under a minute"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} hours"

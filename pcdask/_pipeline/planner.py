@@ -97,9 +97,10 @@ class Planner:
         self._missing[recipe.name] = recipe
 
     @property
-    def missing(self) -> list[str]:
-        """The arrays that a run has to write."""
-        return [*self._missing_copies, *self._missing]
+    def missing(self) -> dict[str, str]:
+        """The arrays that a run has to write, with their fingerprints."""
+        copies = {name: self.reuse.input_fingerprint(name) for name in self._missing_copies}
+        return copies | {name: recipe.fingerprint for name, recipe in self._missing.items()}
 
     @property
     def results(self) -> list[str]:

@@ -2,17 +2,20 @@
 
 import contextlib
 import socket
+import threading
 import time
 import uuid
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from pcdask._cluster.base import Cluster, Task
+from pcdask._activity import Pass
+from pcdask._cluster.base import Cluster, Results, Task
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import glance
 from pcdask._files.location import Location
+from pcdask._files.retry import patiently
 from pcdask._report import Reporter
 
 _PATIENCE_SECONDS = 5  # a network file system may take a moment to show a new file
@@ -40,14 +43,19 @@ class _View:
 
 
 def _in_view(view: _View, task: Task) -> Any:
-    view.confirm()  # for workers that join later
-    return task()
+    patiently(view.confirm)  # for workers that join later
+    return patiently(task)
+
+
+class _Halted(Exception):
+    """Ends the other stages' threads once one has failed."""
 
 
 class Runner:
     def __init__(self, cluster: Cluster, reporter: Reporter) -> None:
         self.cluster, self.reporter = cluster, reporter
         self._view, self._is_checked = _View("", ()), True
+        self._halt = threading.Event()
 
     def require(self, files: Mapping[str, Sequence[Location]]) -> None:
         """From now on, workers must see these `files`, which are listed under what they are of."""
@@ -55,21 +63,42 @@ class Runner:
         self._view, self._is_checked = _View(uuid.uuid4().hex, tuple(seen)), False
         _confirmed.add(self._view.token)
 
-    def gather(
-        self, label: str, tasks: Iterable[Task], count: int, done: int = 0
-    ) -> Generator[tuple[int, Any], None, None]:
-        """Each task's position and result, as they finish."""
-        if not count:
-            return
+    def check(self) -> None:
+        self.reporter.activity.check()
+        if self._halt.is_set():
+            raise _Halted
+
+    @contextlib.contextmanager
+    def halting(self) -> Iterator[None]:
+        """On the way out, every thread that still gathers is made to stop."""
+        try:
+            yield
+        except BaseException:
+            self._halt.set()
+            raise
+
+    def start(self) -> None:
+        """Before anything is gathered."""
+        self._halt.clear()
         self.cluster.start()
+        self.reporter.activity.slots = self.cluster.capacity().slots
         if not self._is_checked:
-            self.cluster.on_every_worker(self._view.confirm)
+            self.cluster.on_every_worker(partial(patiently, self._view.confirm))
             self._is_checked = True
+
+    def gather(
+        self, sweep: Pass, tasks: Iterable[Task], on_tail: Callable[[], None] = lambda: None
+    ) -> Results:
+        """Each task's position and result, as they finish. `on_tail` hears when none is waiting."""
+        if sweep.done >= sweep.total:
+            return
         guarded = (partial(_in_view, self._view, task) for task in tasks)
         with (
-            self.reporter.progress(label, count + done, done) as progress,
-            contextlib.closing(self.cluster.run(label, guarded)) as results,
+            self.reporter.progress(sweep) as finish_one,
+            contextlib.closing(self.cluster.run(sweep.label, guarded, self.check)) as results,
         ):
             for result in results:
-                progress.update()
+                finish_one()
+                if sweep.total - sweep.done <= self.reporter.activity.slots:
+                    on_tail()
                 yield result

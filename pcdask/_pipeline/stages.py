@@ -2,12 +2,16 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pcdask._cluster.base import Task
+import numpy as np
+
+from pcdask._activity import Pass
+from pcdask._cluster.base import Results, Task
 from pcdask._engine import evaluate as ev
 from pcdask._errors import PcdaskError
 from pcdask._pipeline.plan import Plan, Stage
@@ -18,6 +22,7 @@ from pcdask._store.drafts import Draft, discard
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA, array_files
 from pcdask._store.manifest import Record
+from pcdask._store.notes import Notes
 from pcdask._store.shards import Written
 from pcdask._store.store import Store
 from pcdask._survey.axes import with_axis, without_axis
@@ -31,7 +36,8 @@ class StageRun:
     ) -> None:
         """`source` is the input if the stage reads that, and otherwise the store."""
         self._plan, self._stage, self._source, self._store = plan, stage, source, store
-        self._runner, self._gather, self._absent = runner, runner.gather, plan.geometry.absent
+        self._runner, self._absent = runner, plan.geometry.absent
+        self._kept: list[Notes] = []
         self._shape, self._block = (
             shape_of(plan.window),
             without_axis(stage.cut.block, self._absent),
@@ -40,7 +46,18 @@ class StageRun:
         self._regions = list(blocks(self._shape, self._block))
         self._halos: dict[tuple[str, ...], tuple[int, ...]] = {}
 
-    def __call__(self, claim: Claim) -> None:
+    def _gather(self, label: str, tasks: Iterable[Task], count: int) -> Results:
+        return self._runner.gather(Pass(label, count), tasks)
+
+    def _notes(self, *about: object) -> Notes:
+        made = sorted(field.attrs["pcdask_fingerprint"] for field in self._stage.fields.values())
+        self._kept.append(Notes(self._store, made, self._block, *about))
+        return self._kept[-1]
+
+    def __call__(
+        self, claim: Claim, on_tail: Callable[[], None], turn: AbstractContextManager[Any]
+    ) -> None:
+        """`turn` is held while the store's root changes."""
         stage, fence = self._stage, claim.fence
         steps = tuple(self._calibrated(step, None) for step in stage.steps)
         drafts = {n: stage.drafts.get(n) or self.start(fence, n, steps) for n in stage.fields}
@@ -57,21 +74,33 @@ class StageRun:
             )
         try:
             tasks = self.tasks(steps, destinations)
-            for index, shards in self._gather(stage.label, tasks, len(destinations), finished):
+            stage.sweep.done = finished
+            for index, shards in self._runner.gather(stage.sweep, tasks, on_tail):
                 for name, shard in shards.items():
                     written[name][drafts[name].key(destinations[index].region)] = shard
         except Exception:
             self._refuse_changed_source(fence)  # it is the likelier cause
             raise
+        on_tail()
         self._refuse_changed_source(fence)
-        for name, draft in drafts.items():
-            draft.publish(claim, self._store, written[name])
+        with turn:
+            for name, draft in drafts.items():
+                draft.publish(claim, self._store, written[name], self._share)
+        self._discard_notes()
+
+    def _share(self, copies: Sequence[Task]) -> None:
+        list(self._gather("publish", copies, len(copies)))
+
+    def _discard_notes(self) -> None:
+        for notes in self._kept:
+            notes.discard()
 
     def _refuse_changed_source(self, fence: Fence) -> None:
-        for source in self._source.sources.values():
+        for source in list(self._source.sources.values()):
             if source.has_changed():
                 for name in self._stage.fields:
                     discard(fence, self._store, name)
+                self._discard_notes()
                 raise PcdaskError(
                     f"{source.location} changed while it was being read, so what was read of it "
                     "is thrown away. Run again once it is left alone."
@@ -166,9 +195,14 @@ class StageRun:
         if (calibration := step.attribute.calibration) and calibration.probes:
             probes = calibration.probes(self._plan.geometry.shape)
             regions = [without_axis(region, self._absent) for region in probes]
-        tasks = (partial(self._work(feed, region).summarise, step) for region in regions)
-        parts = dict(self._gather("calibrate", tasks, len(regions)))
-        return sum(parts[index] for index in range(len(regions)))
+        notes = self._notes("calibrate", step.label)
+        parts = {index: notes.get(index) for index in range(len(regions))}
+        left = [index for index, part in parts.items() if part is None]
+        tasks = (partial(self._work(feed, regions[index]).summarise, step) for index in left)
+        for place, summary in self._gather("calibrate", tasks, len(left)):
+            parts[left[place]] = arrays = {"summary": summary}
+            notes.put(left[place], arrays)
+        return sum(part["summary"] for part in parts.values() if part)
 
     def _slab(self, region: Region) -> int:
         """Where a block starts along the axis across its slices."""
@@ -182,12 +216,12 @@ class StageRun:
         """For tiled slices, a first pass that finds each one's noise from all of its tiles."""
         if not self._stage.cut.tiled or not any(map(ev.estimates_noise, ev.walk(steps))):
             return {}
-        regions = sorted(
-            (region for region in self._regions if self._slab(region) in slabs), key=self._slab
-        )
+        notes = self._notes("noise")
+        levels = {slab: _levels_from(saved) for slab in slabs if (saved := notes.get(slab))}
+        left = slabs - set(levels)
+        regions = sorted((r for r in self._regions if self._slab(r) in left), key=self._slab)
         waiting = Counter(map(self._slab, regions))
         tallies: dict[int, ev.Tallies] = {}
-        levels = {}
         for index, found in self._gather(
             "noise", (self._work(steps, r).survey_noise for r in regions), len(regions)
         ):
@@ -195,5 +229,22 @@ class StageRun:
             ev.merge_tallies(tallies.setdefault(slab, {}), found)
             waiting[slab] -= 1
             if not waiting[slab]:
-                levels[slab] = ev.noise_levels(steps, tallies.pop(slab))
+                notes.put(slab, arrays := _as_arrays(ev.noise_levels(steps, tallies.pop(slab))))
+                levels[slab] = _levels_from(arrays)
         return levels
+
+
+def _as_arrays(levels: ev.NoiseLevels) -> dict[str, np.ndarray]:
+    return {
+        json.dumps([*key, channel]): np.array(level)
+        for key, channels in levels.items()
+        for channel, level in channels.items()
+    }
+
+
+def _levels_from(arrays: dict[str, np.ndarray]) -> ev.NoiseLevels:
+    levels: ev.NoiseLevels = {}
+    for name, level in arrays.items():
+        label, index, channel = json.loads(name)
+        levels.setdefault((label, index), {})[channel] = tuple(level.tolist())
+    return levels

@@ -31,7 +31,7 @@ REPLACEMENT = "_replacement"  # what a run writes while it builds a store's succ
 _ARRIVALS = 30  # times to give way to a run that is only arriving too
 
 
-def _this_process() -> dict[str, Any]:
+def this_process() -> dict[str, Any]:
     # Containers may share a host name without seeing each other's processes.
     namespace = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
     return {
@@ -55,9 +55,9 @@ def _birth(pid: int) -> float | None:
         return None
 
 
-def _alive_here(claim: dict[str, Any] | None) -> bool | None:
+def alive_here(claim: dict[str, Any] | None) -> bool | None:
     """Whether the claim's process runs, or None if this host cannot tell."""
-    me = _this_process()
+    me = this_process()
     if not claim or (claim["host"], claim["namespace"]) != (me["host"], me["namespace"]):
         return None
     born = _birth(claim["pid"])
@@ -99,7 +99,7 @@ class Holder:
 
     @property
     def is_known_dead(self) -> bool:
-        return _alive_here(self.process) is False
+        return alive_here(self.process) is False
 
 
 def holders(store: Store) -> list[Holder]:
@@ -148,7 +148,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         """
         elsewhere = []
         for rival in rivals:
-            if alive := _alive_here(rival.process):
+            if alive := alive_here(rival.process):
                 return rival
             elsewhere += [(rival, rival.pulse.read_json())] if alive is None else []
         started = time.monotonic()
@@ -180,7 +180,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
                     f"{self._store.location}. Wait for it, or stop it."
                 )
             if not rival:
-                (self.fence.folder / CLAIM).write_json(claim | _this_process())
+                (self.fence.folder / CLAIM).write_json(claim | this_process())
                 if not self._rivals():
                     break
                 _revoke(self.fence.folder)

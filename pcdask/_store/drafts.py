@@ -14,7 +14,7 @@ from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._store.chunks import Chunks
 from pcdask._store.claims import Claim
-from pcdask._store.fence import Fence
+from pcdask._store.fence import Fence, Share
 from pcdask._store.layout import METADATA
 from pcdask._store.manifest import Record, ShardTable, digest_of
 from pcdask._store.shards import ShardError, Shards, Written
@@ -132,7 +132,9 @@ class Draft:
                 )
         return table.to_bytes()
 
-    def publish(self, claim: Claim, store: Store, written: Mapping[str, Written]) -> None:
+    def publish(
+        self, claim: Claim, store: Store, written: Mapping[str, Written], share: Share | None = None
+    ) -> None:
         """Put the whole variable in the store's root. Repeating it finishes a broken try."""
         table = self._checked_table(written)
         record = replace(self.record, table=digest_of(table) if table else "")
@@ -145,7 +147,7 @@ class Draft:
                 fence.write(store.tables / record.table, [table])
             manifest.records[self.name] = record
             store.save(fence, manifest)  # first, so that the array is never there unguarded
-            fence.move(self.folder / "array", store.location / self.name)
+            fence.move(self.folder / "array", store.location / self.name, share)
             store.write_root(fence, manifest)
         discard(fence, store, self.name)
 
@@ -179,11 +181,13 @@ class Format1Draft(Draft):
     def _checked_table(self, written: Mapping[str, Written]) -> bytes:
         return b""
 
-    def publish(self, claim: Claim, store: Store, written: Mapping[str, Written]) -> None:
+    def publish(
+        self, claim: Claim, store: Store, written: Mapping[str, Written], share: Share | None = None
+    ) -> None:
         for name in (self.folder / "array").files():
             if name.endswith(".partial"):
                 claim.fence.remove(self.folder / "array" / name)
-        super().publish(claim, store, written)
+        super().publish(claim, store, written, share)
 
 
 def discard(fence: Fence, store: Store, name: str) -> None:

@@ -11,8 +11,9 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pcdask._errors import PcdaskError
@@ -20,6 +21,8 @@ from pcdask._files.location import Location
 from pcdask._store.layout import METADATA
 
 CLAIM = "claim.json"
+_COPIES_IN_A_TASK = 16
+Share = Callable[[Sequence[Callable[[], None]]], None]  # has workers do some tasks
 
 
 @dataclass(frozen=True)
@@ -70,14 +73,14 @@ class Fence:
                 files.put_file(spool.name, path)
                 return spool.tell()
         with self._held():
-            with open(partial := self._scratch(), "wb") as file:
+            with open(scratch := self._scratch(), "wb") as file:
                 file.writelines(parts)
                 size = file.tell()
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
             self._make_room_for(target)
-            os.replace(partial, self._path(target))
+            os.replace(scratch, self._path(target))
             return size
 
     def write_json(self, target: Location, document: Any) -> None:
@@ -96,7 +99,7 @@ class Fence:
                 os.rename(self._path(target), aside := self._scratch())
             shutil.rmtree(aside, ignore_errors=True)
 
-    def move(self, source: Location, target: Location) -> None:
+    def move(self, source: Location, target: Location, share: Share | None = None) -> None:
         """Put an array in the place of `target`. It is whole as soon as it can be opened."""
         self.remove(target)
         if source.local:
@@ -104,9 +107,17 @@ class Fence:
                 self._make_room_for(target)
                 os.rename(self._path(source), target.address)
             return
-        (files, old), new = source.remote(), target.remote()[1]
-        for names in ([name for name in source.files() if name != METADATA], [METADATA]):
-            self.confirm()
-            if names:
-                files.copy([f"{old}/{name}" for name in names], [f"{new}/{name}" for name in names])
+        names = [name for name in source.files() if name != METADATA]
+        starts = range(0, len(names), _COPIES_IN_A_TASK)
+        if share and len(starts) > 1:
+            batches = (names[start : start + _COPIES_IN_A_TASK] for start in starts)
+            share([partial(self._copy, source, target, batch) for batch in batches])
+        elif names:
+            self._copy(source, target, names)
+        self._copy(source, target, [METADATA])
         self.remove(source)
+
+    def _copy(self, source: Location, target: Location, names: list[str]) -> None:
+        (files, old), new = source.remote(), target.remote()[1]
+        self.confirm()
+        files.copy([f"{old}/{name}" for name in names], [f"{new}/{name}" for name in names])

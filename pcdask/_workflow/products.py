@@ -11,6 +11,7 @@ from pcdask._formats import export
 from pcdask._interpretation import lineaments as tracing
 from pcdask._interpretation.residual_phase import residual_phase
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
+from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.survey import Survey
 from pcdask._view import charts, pictures
@@ -42,7 +43,7 @@ class Product:
     def check(self, survey: Survey, overwrite: bool) -> None:
         """Refuse now what would fail after the run. `survey` has the axes that the store will."""
 
-    def make(self, survey: Survey, overwrite: bool) -> None:
+    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
         raise NotImplementedError
 
     def _plane(self, survey: Survey) -> Plane:
@@ -65,10 +66,10 @@ class Export(Product):
             )
         export.refuse_to_replace(target, overwrite, survey.location)
 
-    def make(self, survey: Survey, overwrite: bool) -> None:
+    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
         arguments = (survey, self.options["variable"], self.files["path"], self.options["ibm"])
         if not export.is_current(*arguments):
-            export.export_survey(*arguments, overwrite)
+            export.export_survey(*arguments, overwrite, reporter)
 
 
 class Plot(Product):
@@ -87,7 +88,7 @@ class Plot(Product):
         pictures.check_picture_path(self.files["path"])
         self._plane(survey)
 
-    def make(self, survey: Survey, overwrite: bool) -> None:
+    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
         pictures.save(pictures.draw(survey, self.options), self.files["path"])
 
 
@@ -112,7 +113,7 @@ class Lineaments(Product):
             )
         self._plane(survey)
 
-    def make(self, survey: Survey, overwrite: bool) -> None:
+    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
         data = self._plane(survey).read_placed(self.options["variable"])
         found = tracing.lineaments(
             data, **{p.name: self.options[p.name] for p in tracing.PARAMETERS}
@@ -137,7 +138,7 @@ class ResidualPhase(Product):
         pictures.check_picture_path(self.files["path"])
         survey.window({survey.dims[-1]: self.options["window"] or (None, None)})
 
-    def make(self, survey: Survey, overwrite: bool) -> None:
+    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
         data = survey.to_dataset()[self.options["variable"]]
         estimate = residual_phase(
             data, window=self.options["window"], strength=self.options["strength"]

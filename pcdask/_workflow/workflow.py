@@ -3,11 +3,13 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, unknown
 from pcdask._files.location import Location, PathLike, is_url
+from pcdask._files.retry import patiently
 from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._formats.opening import open_survey
 from pcdask._interpretation.extraction import Extraction
@@ -16,19 +18,21 @@ from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.plan import Plan, size
 from pcdask._report import Reporter
+from pcdask._runs.journal import Journal
 from pcdask._workflow.products import PRODUCTS, Product
 
-_KEYS = ("input", "output", "read", "select", "horizon", "line", "attributes", *PRODUCTS)
+_KEYS = ("input", "output", "folder", "read", "select", "horizon", "line", "attributes", *PRODUCTS)
 
 
 @dataclass(frozen=True)
 class Workflow:
     job: Job
     products: list[Product]
+    frozen: dict[str, Any]  # the file's content, in a form that means the same in any folder
 
     @classmethod
     def read(cls, path: PathLike, overwrite: bool = False) -> "Workflow":
-        """Paths in the file are relative to its own folder."""
+        """Paths in the file are relative to its own folder, or to the one that it names."""
         file = Location.of(path)
         document = {
             key: value
@@ -36,17 +40,18 @@ class Workflow:
             if value is not None
         }
 
+        folder = os.path.dirname(file.address)
+
         def place(text: str) -> Location:
             if is_url(text):
                 return Location.of(text)
             # A file saved on Windows may be run on a Linux cluster.
-            return Location.of(
-                os.path.join(
-                    os.path.dirname(file.address), os.path.expanduser(text.replace("\\", "/"))
-                )
-            )
+            return Location.of(os.path.join(folder, os.path.expanduser(text.replace("\\", "/"))))
 
         try:
+            if "folder" in document:
+                text = TEXT.read("folder", document["folder"])
+                folder = text if os.path.isabs(text) else place(text).address
             for key in ("input", "output"):
                 if key not in document:
                     raise PcdaskError(f"The key {key} is missing. Add it, with a path.")
@@ -71,7 +76,11 @@ class Workflow:
         files = [file for product in products for file in product.files.values()]
         if repeated := [file for file in files if files.count(file) > 1]:
             raise PcdaskError(f"{file} writes {repeated[0]} twice. Give each result its own path.")
-        return cls(job, products)
+        return cls(job, products, document | {"folder": folder})
+
+    @property
+    def product_files(self) -> list[str]:
+        return [str(file) for product in self.products for file in product.files.values()]
 
     def check(self, driver: Driver) -> None:
         """Everything that can be refused before the work starts."""
@@ -85,6 +94,8 @@ class Workflow:
                         known,
                     )
             product.check(axes, self.job.overwrite)
+            for file in product.files.values():
+                file.refuse_unwritable()
 
     def _export_bytes(self, driver: Driver) -> int:
         shape = driver.axes().shape
@@ -94,8 +105,7 @@ class Workflow:
         )
         return new * math.prod(shape[:-1]) * (240 + 4 * shape[-1])
 
-    def plan(self, cluster: Cluster, reporter: Reporter) -> str:
-        driver = Driver(self.job, cluster, reporter)
+    def plan(self, driver: Driver) -> str:
         self.check(driver)
         plan: Plan = driver.plan(exports := self._export_bytes(driver))
         lines = [
@@ -104,22 +114,31 @@ class Workflow:
             *plan.notes,
             plan.describe(),
         ]
-        lines += [f"Then: {file}" for product in self.products for file in product.files.values()]
+        lines += [f"Then: {file}" for file in self.product_files]
         return "\n".join(
             lines + ([f"Disk needed for exports: up to {size(exports)}"] if exports else [])
         )
 
-    def run(self, cluster: Cluster, reporter: Reporter) -> list[str]:
+    def run(
+        self, cluster: Cluster, reporter: Reporter, journal: Journal | None = None
+    ) -> list[str]:
         """Returns a line for each result."""
-        with cluster:  # workers are given back before the exports, which need none
-            driver = Driver(self.job, cluster, reporter)
-            self.check(driver)
-            results = [f"{self.job.output}: {', '.join(driver.run(self._export_bytes(driver)))}"]
-        for product in self.products:
-            reporter.say(f"Writing {product.files['path']}")
-            product.make(open_survey(self.job.output), self.job.overwrite)
-            results += map(str, product.files.values())
-        return results
+        with journal or Journal(self.job.output, reporter) as journal:
+            journal.expect(self.product_files)
+            with cluster:  # workers are given back before the exports, which need none
+                driver = Driver(self.job, cluster, reporter)
+                self.check(driver)
+                names = driver.run(journal, self._export_bytes(driver))
+            journal.has_changed_store = True
+            for product in self.products:
+                reporter.activity.check()
+                reporter.say(f"Writing {product.files['path']}")
+                patiently(partial(self._make, product, reporter), reporter.say)
+                journal.made([str(file) for file in product.files.values()])
+        return [f"{self.job.output}: {', '.join(names)}", *self.product_files]
+
+    def _make(self, product: Product, reporter: Reporter) -> None:
+        product.make(open_survey(self.job.output), self.job.overwrite, reporter)
 
 
 def _listed(given: Any) -> list[Any]:

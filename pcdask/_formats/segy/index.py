@@ -34,6 +34,16 @@ class Batch:
         dead = headers.dead
         return cls(traces, lines.astype(np.int32), dead, np.unique(headers.delays[~dead]))
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        steps = np.diff(self.lines, axis=0, prepend=np.int32(0))  # these compress
+        span = np.array([self.traces[0], self.traces[-1] + 1])
+        return {"span": span, "steps": steps, "dead": self.dead, "delays": self.delays}
+
+    @classmethod
+    def from_arrays(cls, saved: dict[str, np.ndarray]) -> "Batch":
+        lines = saved["steps"].cumsum(axis=0, dtype=np.int32)
+        return cls(range(*saved["span"]), lines, saved["dead"], saved["delays"])
+
     @property
     def placed(self) -> np.ndarray:
         """Line numbers, without those of dead traces that were never given any."""

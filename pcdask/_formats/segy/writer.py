@@ -9,13 +9,16 @@ from collections.abc import Iterator
 import numpy as np
 from segyio import BinField, TraceField
 
+from pcdask._activity import Pass
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
+from pcdask._files.resumable import in_pieces
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
 from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
 from pcdask._formats.segy.traces import Headers, scale_factor, scaled
+from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.regions import Region, blocks, whole
 from pcdask._survey.survey import PER_TRACE, Survey
@@ -32,16 +35,25 @@ def signature(survey: Survey, name: str, ibm: bool) -> str:
     return f"WRITTEN BY pcdask {__version__} FROM {fingerprint(survey.edition(name), name, ibm)}"
 
 
-def write_segy(survey: Survey, name: str, target: Location, ibm: bool = False) -> None:
+def write_segy(survey: Survey, name: str, target: Location, ibm: bool, reporter: Reporter) -> None:
+    """If it is cut short, the same call carries on from the last tile that reached the disk."""
     if not vertical_of(survey.dims):
         raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
     writer = _Writer(survey, name, ibm)
-    with target.replacing() as partial, open(partial, "wb") as file:
-        file.write(writer.file_header())
-        for region in writer.tiles():
-            for first, records in writer.lines(region):
-                file.seek(FILE_HEADER + first * records.shape[1])
-                file.write(records.data)
+    tiles, header = list(writer.tiles()), writer.file_header()
+    edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
+    with in_pieces(target, writer.size, edition, survey.location.exists()) as pieces:
+        if pieces.done:
+            reporter.say(f"Resuming {target.name}: {pieces.done} of {len(tiles)} tiles are done.")
+        pieces.file.seek(0)
+        pieces.file.write(header)
+        with reporter.progress(Pass("export", len(tiles), pieces.done)) as finish_one:
+            for region in tiles[pieces.done :]:
+                for first, records in writer.lines(region):
+                    pieces.file.seek(FILE_HEADER + first * records.shape[1])
+                    pieces.file.write(records.data)
+                pieces.finish_one()
+                finish_one()
 
 
 class _Writer:
@@ -60,6 +72,7 @@ class _Writer:
             )
         self._live = live.reshape(-1, live.shape[-1])
         self._line_starts = np.concatenate([[0], np.cumsum(self._live.sum(axis=1))])
+        self.size = FILE_HEADER + int(live.sum()) * (TRACE_HEADER + 4 * self._vertical.size)
         self._xy_scalar = self._choose_xy_scalar(live)
 
     def _choose_xy_scalar(self, live: np.ndarray) -> int:

@@ -1,0 +1,34 @@
+"""Any failure as one message, with its fix and without secrets."""
+
+import errno
+
+from pcdask._errors import PcdaskError, is_from_object_storage
+from pcdask._files.location import redact
+from pcdask._files.retry import StillFailing
+
+RESUME = "Repeat the command to resume."
+
+
+def explain(error: BaseException) -> str:
+    return redact(_explain(error))
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, PcdaskError | StillFailing):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Select a smaller part, or use a machine with more."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"The disk is full ({error.strerror}). Make room; finished work is kept. {RESUME}"
+    if is_from_object_storage(error):
+        return f"Object storage failed: {error}. Check the URL, the credentials and the endpoint."
+    if isinstance(error, OSError):
+        return f"{error}. Check the path and its permissions."
+    if "blosc" in str(error) or "checksum" in str(error):
+        return (
+            f"A chunk of the store is damaged ({error}). Remove that variable's folder, and run "
+            "again."
+        )
+    return (
+        f"Unexpected {type(error).__name__}: {error}. Set PCDASK_DEBUG=1 for a traceback to report."
+    )

@@ -1,0 +1,113 @@
+"""A large file that is written in numbered pieces, and that a later try carries on with."""
+
+import contextlib
+import json
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from pcdask._activity import Cancelled
+from pcdask._errors import PcdaskError
+from pcdask._files.identity import fingerprint
+from pcdask._files.location import Location
+
+_SYNC_SECONDS = 1.0  # or a tenth of the time, on a disk that is slow to flush
+
+
+class Pieces:
+    """The count of finished pieces stands after the file's last byte until the file is whole."""
+
+    def __init__(self, file: BinaryIO, size: int, edition: str) -> None:
+        self.file, self._size, self._edition = file, size, edition
+        self.done = self._saved = self._read_count()
+        if not self.done:
+            file.truncate(0)
+        self._next_sync = time.monotonic() + _SYNC_SECONDS
+
+    def _read_count(self) -> int:
+        self.file.seek(self._size)
+        with contextlib.suppress(ValueError, TypeError):
+            count, check = json.loads(self.file.read(100))
+            return int(count) if check == fingerprint(self._edition, self._size, count) else 0
+        return 0
+
+    def finish_one(self) -> None:
+        self.done += 1
+        if (now := time.monotonic()) >= self._next_sync:
+            self.save()
+            self._next_sync = time.monotonic() + max(_SYNC_SECONDS, 10 * (time.monotonic() - now))
+
+    def save(self) -> None:
+        self.file.flush()
+        os.fsync(self.file.fileno())  # the count must never reach the disk before the pieces
+        self.file.seek(self._size)
+        check = fingerprint(self._edition, self._size, self.done)
+        self.file.write(json.dumps([self.done, check]).encode())
+        self.file.flush()
+        self._saved = self.done
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        return self._saved > 0
+
+
+def _partial_path(target: Location) -> str:
+    if not target.local:
+        name = f"pcdask-{fingerprint(os.path.expanduser('~'), target.address)}.partial"
+        return os.path.join(tempfile.gettempdir(), name)
+    if os.path.isdir(target.address):
+        raise PcdaskError(f"{target} is a folder. Name a file to write.")
+    real = target.real().address  # a link stays a link
+    os.makedirs(os.path.dirname(real), exist_ok=True)
+    return f"{real}.pcdask.partial"
+
+
+def _open_alone(path: str, target: Location) -> BinaryIO:
+    """The lock dies with its process. Where there are no locks, two writers are not noticed."""
+    flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
+    file = open(os.open(path, flags, 0o666 if target.local else 0o600), "r+b")  # noqa: SIM115
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        is_taken = not os.path.samestat(os.fstat(file.fileno()), os.stat(path))
+        is_taken |= not target.local and os.stat(path).st_uid != os.getuid()
+    except (BlockingIOError, FileNotFoundError):
+        is_taken = True
+    except (ImportError, OSError):
+        is_taken = False
+    if is_taken:
+        file.close()
+        raise PcdaskError(f"Another run is writing {target}. Wait for it, or stop it.")
+    return file
+
+
+@contextlib.contextmanager
+def in_pieces(target: Location, size: int, edition: str, can_resume: bool) -> Iterator[Pieces]:
+    """`edition` names the content. The file takes `target`'s place only when it is whole."""
+    path = _partial_path(target)
+    with _open_alone(path, target) as file:
+        pieces = Pieces(file, size, edition)
+        try:
+            yield pieces
+            if not target.local:
+                pieces.save()
+            file.truncate(size)
+            file.flush()
+            if target.local:
+                os.replace(path, target.real().address)
+            else:
+                files, remote = target.remote()
+                files.put_file(path, remote)
+                os.unlink(path)
+        except BaseException as error:
+            is_refusal = isinstance(error, PcdaskError) and not isinstance(error, Cancelled)
+            with contextlib.suppress(OSError):
+                if can_resume and isinstance(error, KeyboardInterrupt | Cancelled):
+                    pieces.save()
+            if is_refusal or not (can_resume and pieces.is_worth_keeping):
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(path)
+            raise

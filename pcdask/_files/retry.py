@@ -1,0 +1,52 @@
+"""Storage on a network fails now and then, and is back a moment later."""
+
+import errno
+import logging
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from pcdask._errors import is_from_object_storage
+from pcdask._files.location import redact
+
+T = TypeVar("T")
+PAUSES = (1.0, 2.0, 4.0, 8.0, 15.0, 30.0)  # seconds
+_LASTING = {
+    errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP,
+    errno.EINVAL, errno.ENOTSUP, errno.EXDEV,
+}  # fmt: skip
+_ABOUT_THE_PATH = (
+    FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError,
+)  # fmt: skip
+
+
+class StillFailing(OSError):
+    """An error that might have passed, and has not."""
+
+
+def may_pass(error: BaseException) -> bool:
+    if is_from_object_storage(error):
+        names = "".join(kind.__name__ for kind in type(error).__mro__)
+        return any(word in names for word in ("Connect", "Timeout", "Payload", "Incomplete"))
+    if not isinstance(error, OSError) or isinstance(error, _ABOUT_THE_PATH):
+        return False
+    return error.errno not in _LASTING
+
+
+def patiently(work: Callable[[], T], say: Callable[[str], None] | None = None) -> T:
+    """`work` must be safe to repeat."""
+    pauses = iter(PAUSES)
+    while True:
+        try:
+            return work()
+        except Exception as error:
+            if isinstance(error, StillFailing) or not may_pass(error):
+                raise
+            if (pause := next(pauses, None)) is None:
+                raise StillFailing(
+                    f"Reading or writing still fails after {len(PAUSES) + 1} tries ({error}). "
+                    "Check the storage, and repeat the command to resume."
+                ) from error
+            tell = say or logging.getLogger("pcdask").info
+            tell(redact(f"Reading or writing failed ({error}). Trying again in {pause:g} s."))
+        time.sleep(pause)

@@ -1,0 +1,115 @@
+"""A run's record. It lies in the store, and goes once all that was asked for is there."""
+
+import contextlib
+import os
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from pcdask._cluster.logs import Logs
+from pcdask._cluster.queues import QUEUES, JobState
+from pcdask._files.location import Location
+from pcdask._store.holdings import Holdings
+from pcdask._store.store import Store
+
+OVER = ("interrupted", "failed", "cancelled")
+
+
+@dataclass
+class RunRecord:
+    id: str
+    resume: str  # the command
+    variables: dict[str, str] = field(default_factory=dict)  # those still to make, by fingerprint
+    products: list[str] = field(default_factory=list)  # the files still to write
+    state: str = "queued"  # then running, and then one of OVER
+    error: str = ""
+    is_final: bool = False  # whether another try would fail in the same way
+    process: dict[str, Any] | None = None
+    owns_process: bool = False  # it is a command, and not part of someone's notebook
+    beat: int = 0
+    waiting: str = ""
+    passes: list[dict[str, Any]] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)  # see `Activity.facts`
+
+
+class Run:
+    """Its record has one writer at a time. What others have to say, they say in files beside it."""
+
+    def __init__(self, store: Store, record: RunRecord) -> None:
+        self.store, self.record = store, record
+        self.folder = store.private / "runs" / record.id
+        self.file, self._cancel = self.folder / "run.json", self.folder / "cancel"
+        self._drivers = self.folder / "drivers.json"
+
+    @classmethod
+    def find(cls, store: Store, run_id: str) -> "Run | None":
+        found = (store.private / "runs" / run_id / "run.json").read_json()
+        if not isinstance(found, dict) or found.get("id") != run_id or "resume" not in found:
+            return None
+        known = {each.name for each in fields(RunRecord)}
+        return cls(store, RunRecord(**{key: found[key] for key in known & set(found)}))
+
+    @classmethod
+    def all_in(cls, store: Store) -> list["Run"]:
+        found = (cls.find(store, name) for name in (store.private / "runs").names())
+        return [run for run in found if run]
+
+    def save(self) -> None:
+        self.file.write_json(asdict(self.record))
+
+    def forget(self, *above: Location) -> None:
+        """Folders `above` it go too, if nothing else is in them."""
+        self.file.remove()
+        self.folder.remove()
+        with contextlib.suppress(OSError):
+            for folder in (self.store.private / "runs", *above) if self.folder.local else ():
+                os.rmdir(folder.address)
+
+    def unmade(self, held: Holdings | None) -> list[str]:
+        """The variables that it asked for, and that the store lacks or has in another form."""
+        made = {name: record.fingerprint for name, record in (held.records if held else {}).items()}
+        return [name for name, wanted in self.record.variables.items() if made.get(name) != wanted]
+
+    @property
+    def is_cancelled(self) -> bool:
+        return "cancel" in self.folder.names()  # a listing gets past NFS's memory of absent files
+
+    def ask_to_cancel(self) -> None:
+        self._cancel.write(b"")
+
+    @property
+    def drivers(self) -> list[str]:
+        """The jobs that `submit` queued, in their order."""
+        return list(map(str, self._drivers.read_json() or []))
+
+    def note_drivers(self, job_ids: list[str]) -> None:
+        self._drivers.write_json(job_ids)
+
+    @property
+    def logs(self) -> Logs | None:
+        directory = self.record.facts.get("log_directory")
+        return Logs(Path(directory), self.record.id) if directory else None
+
+    def look(self, job_id: str) -> JobState:
+        return QUEUES[self.record.facts["queue"]].look(job_id, self.record.id)
+
+    def cancel_jobs(self, job_ids: list[str]) -> tuple[list[str], list[str]]:
+        """Those of them that are still this run's. Gives the cancelled ones, and any problems."""
+        cancelled, problems = [], []
+        for job_id in job_ids:
+            if (found := self.look(job_id)).state == "unknown":
+                problems.append(f"job {job_id}: {found.quote}")
+            elif found.state != "ended":
+                problem = QUEUES[self.record.facts["queue"]].cancel(job_id)
+                if problem and self.look(job_id).state != "ended":
+                    problems.append(f"job {job_id}: {problem}")
+                else:
+                    cancelled.append(job_id)
+        return cancelled, problems
+
+    def clear_leftovers(self) -> tuple[list[str], list[str]]:
+        """The worker jobs and keys of a driver that was killed."""
+        found = self.cancel_jobs(self.record.facts.get("workers", []))
+        if logs := self.logs:
+            logs.remove_keys(self.record.facts.get("keys"))
+        return found

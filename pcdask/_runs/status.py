@@ -1,0 +1,132 @@
+"""What `pcdask status` reports."""
+
+from typing import Any
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._runs.liveness import LIVE, Fate, beating, fates
+from pcdask._runs.record import Run
+from pcdask._store.claims import REPLACEMENT, Holder, alive_here, holders
+from pcdask._store.holdings import Holdings
+from pcdask._store.integrity import frame_findings, variable_findings
+from pcdask._store.store import Store
+from pcdask._survey.survey import PER_TRACE
+
+Entries = dict[str, dict[str, Any]]
+# The whole store's state is the first of these that a run or a variable has.
+_PRECEDENCE = (*LIVE[::-1], "failed", "damaged", "missing", "cancelled", "interrupted", "finished")
+
+
+def status_of(location: Location) -> dict[str, Any]:
+    store = Store(location)
+    runs = Run.all_in(store)
+    known = sorted(zip(runs, fates(runs), strict=True), key=lambda pair: pair[1].state in LIVE)
+    # A run may have finished while it was watched.
+    known = [(run, fate) for run, fate in known if run.file.exists()]
+    held, successor = Holdings.of(store), Holdings.of(store.successor)
+    if held is None and successor is None and not known:
+        raise PcdaskError(
+            f"{location} is not a pcdask store. Name the output of a run that was started or "
+            "submitted."
+        )
+    variables = _finished(held) if held else {}
+    finished = set(variables)
+    variables |= _begun(held, successor, _live_holders(store, known))
+    described = []
+    for run, fate in known:  # live ones have the last word
+        unmade = run.unmade(held)
+        if unmade or run.record.products or fate.state in LIVE:
+            described.append(_described(run, fate))
+            for name in unmade:
+                begun = variables.get(name, {}) if "blocks" in variables.get(name, {}) else {}
+                variables[name] = _asked_for(name, begun, run, fate)
+    for name in finished:
+        if "run" in variables[name]:
+            variables[name]["replaces_finished"] = True
+    states = {entry["state"] for entry in (*variables.values(), *described)}
+    state = next((each for each in _PRECEDENCE if each in states), "interrupted")
+    return {
+        "path": str(location),
+        "finished": state == "finished",
+        "state": state,
+        "variables": variables,
+        "runs": described,
+    }
+
+
+def _live_holders(store: Store, known: list[tuple[Run, Fate]]) -> list[Holder]:
+    def key(process: dict[str, Any] | None) -> Any:
+        return process and (process["host"], process["namespace"], process["pid"])
+
+    recorded = {key(run.record.process): fate.state in LIVE[1:] for run, fate in known}
+    lives = [
+        (each, recorded.get(key(each.process), alive_here(each.process))) for each in holders(store)
+    ]
+    pulses = beating(each.pulse for each, alive in lives if alive is None)
+    return [each for each, alive in lives if alive or each.pulse in pulses]
+
+
+def _begun(held: Holdings | None, successor: Holdings | None, running: list[Holder]) -> Entries:
+    entries: Entries = {}
+    for each in filter(None, (held, successor)):
+        for name, draft in each.drafts.items():
+            if name in PER_TRACE and any(other not in PER_TRACE for other in each.drafts):
+                continue
+            claimed, done = name if each is held else REPLACEMENT, len(draft.done())
+            run = next((str(holder) for holder in running if claimed in holder.scope.writes), None)
+            entries[name] = {
+                "state": "running" if run else "interrupted",
+                "percent": 100 * done // draft.total,
+                "blocks_done": done, "blocks": draft.total, "run": run,
+            }  # fmt: skip
+    return entries
+
+
+def _asked_for(name: str, begun: dict[str, Any], run: Run, fate: Fate) -> dict[str, Any]:
+    sweep = next((each for each in run.record.passes if name in each["variables"]), {})
+    done, total = sweep.get("done", 0), sweep.get("total", 0)
+    entry = {"percent": 100 * done // max(total, 1), "blocks_done": done, "blocks": total}
+    entry |= {"run": None} | begun | {"state": fate.state}
+    if fate.state == "running":
+        entry["state"] = "running" if begun or sweep.get("has_begun") else "pending"
+        entry["seconds_left"] = sweep.get("seconds_left")
+    return entry
+
+
+def _described(run: Run, fate: Fate) -> dict[str, Any]:
+    record, facts, logs = run.record, run.record.facts, run.logs
+    is_at_work = fate.state in LIVE[1:]
+    passes = record.passes if is_at_work else []
+    now = (each for each in passes if each["has_begun"] and each["done"] < each["total"])
+    log = logs and (logs.of("driver", fate.job) if fate.job else logs.directory)
+    return {
+        "id": record.id,
+        "state": fate.state,
+        "reason": fate.reason,
+        "error": record.error or None,
+        "now": ", ".join(f"{each['label']} {each['done']} of {each['total']}" for each in now),
+        "seconds_left": max((each["seconds_left"] for each in passes), default=None)
+        if fate.state == "running"
+        else None,
+        "products": record.products,
+        "jobs": {"drivers": run.drivers, "workers": facts.get("workers", []) if is_at_work else []},
+        "log": log and str(log),
+        "dashboard": facts.get("dashboard") if is_at_work else None,
+        "tunnel": facts.get("tunnel") if is_at_work else None,
+        "resume": record.resume,
+    }
+
+
+def _finished(held: Holdings) -> dict[str, dict[str, Any]]:
+    """By a look at each file's size and label, which `pcdask verify` goes beyond."""
+    if held.manifest.swapping:
+        names = (name for name in held.manifest.records if name not in PER_TRACE)
+        return {name: {"state": "interrupted", "percent": 100} for name in names}
+    states = dict.fromkeys(held.variables, "finished")
+    states |= {name: "damaged" for name in held.records if variable_findings(held, name)}
+    states |= {finding.name: "damaged" for finding in frame_findings(held)}
+    states |= dict.fromkeys(held.removed, "missing")
+    return {
+        name: {"state": state, "percent": 100 * (state == "finished")}
+        for name, state in states.items()
+    }

@@ -1,0 +1,42 @@
+"""What a long pass has found so far, so that a run that resumes need not find it again."""
+
+import contextlib
+import io
+import os
+import zipfile
+import zlib
+
+import numpy as np
+
+from pcdask._files.identity import fingerprint
+from pcdask._store.store import Store
+from pcdask._version import __version__
+
+Arrays = dict[str, np.ndarray]
+
+
+class Notes:
+    """They need no claim: `about` names all that they depend on, and a damaged one is ignored."""
+
+    def __init__(self, store: Store, *about: object) -> None:
+        self._all = store.private / "notes"
+        self._folder = self._all / fingerprint(__version__, *about)
+        self._names = set(self._folder.names())
+
+    def get(self, number: int) -> Arrays | None:
+        if f"{number}.npz" not in self._names:
+            return None
+        try:
+            with np.load(io.BytesIO((self._folder / f"{number}.npz").read())) as arrays:
+                return dict(arrays)
+        except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+            return None
+
+    def put(self, number: int, arrays: Arrays) -> None:
+        np.savez_compressed(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+        (self._folder / f"{number}.npz").write(buffer.getvalue())
+
+    def discard(self) -> None:
+        self._folder.remove()
+        with contextlib.suppress(OSError):
+            os.rmdir(self._all.address)

@@ -1,0 +1,151 @@
+"""Errors that pass, errors that last, and long passes that resume."""
+
+import errno
+import itertools
+import os
+import subprocess
+import threading
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import PCDASK, digest, noise, write_cube
+
+import pcdask
+from pcdask._cluster.base import Capacity, Threads
+from pcdask._files import resumable, retry
+from pcdask._files.location import Location
+from pcdask._formats.segy import index, reader, writer
+from pcdask._pipeline import tasks
+from pcdask._store.drafts import Draft
+from pcdask._store.fence import Fence
+from pcdask._store.store import Store
+
+
+@pytest.fixture
+def failing(monkeypatch):
+    """Makes chosen calls of a function fail. Gives the list of all its calls."""
+    monkeypatch.setattr(retry, "PAUSES", (0.01,) * 3)
+
+    def fail(owner, name, error, when):
+        real, count, calls = getattr(owner, name), itertools.count(), []
+
+        def instead(*arguments, **options):
+            calls.append(arguments)
+            if when(next(count)):
+                raise error
+            return real(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, instead)
+        return calls
+
+    return fail
+
+
+def run(source, output, names=("envelope", "coherence"), **options):
+    return pcdask.run(source, output, names, quiet=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(Draft, "write"), (Fence, "move"), (Store, "save"), (reader, "read_headers")],
+)
+@pytest.mark.parametrize("code", [errno.EIO, errno.ESTALE])
+def test_errors_that_pass_on_workers_and_in_the_driver(
+    survey, tmp_path, failing, owner, name, code
+):
+    run(survey, tmp_path / "right.zarr")
+    calls = failing(owner, name, OSError(code, os.strerror(code)), lambda n: n in (0, 4))
+    run(survey, tmp_path / "out.zarr")
+    assert len(calls) > 1
+    assert digest(tmp_path / "out.zarr") == digest(tmp_path / "right.zarr")
+
+
+@pytest.mark.parametrize(
+    ("code", "tries", "message"),
+    [
+        (errno.ENOSPC, 1, "disk is full"),
+        (errno.EACCES, 1, "permissions"),
+        (errno.EIO, 4, "4 tries"),
+    ],
+)
+def test_errors_that_last(survey, tmp_path, cli, failing, code, tries, message):
+    calls = failing(Draft, "write", OSError(code, os.strerror(code)), lambda _: True)
+    assert message in cli.refuses("ingest", survey, tmp_path / "out.zarr")
+    assert len(calls) == tries
+    assert message in cli("status", tmp_path / "out.zarr")
+
+
+def test_a_killed_export_resumes_and_leaves_nothing(store, tmp_path, failing, monkeypatch):
+    program = f"""
+import itertools, os, pcdask
+from pcdask._files import resumable
+from pcdask._formats.segy import writer
+writer._TILE_BYTES, resumable._SYNC_SECONDS = 400 * 90 * 10, 0
+count, lines = itertools.count(), writer._Writer.lines
+writer._Writer.lines = lambda *a: os._exit(9) if next(count) == 4 else lines(*a)
+pcdask.export({str(store)!r}, "pc", "out.sgy")
+"""
+    monkeypatch.setattr(writer, "_TILE_BYTES", 400 * 90 * 10)
+    tiles = failing(writer._Writer, "lines", None, lambda _: False)
+    for name, is_resumed in (("pc", True), ("fusion", False)):
+        (folder := tmp_path / name).mkdir()
+        pcdask.export(store, name, right := tmp_path / f"{name}.sgy")
+        assert subprocess.run([PCDASK[0], "-c", program], cwd=folder).returncode == 9
+        assert os.listdir(folder) == ["out.sgy.pcdask.partial"]
+        tiles.clear()
+        pcdask.export(store, name, folder / "out.sgy")
+        assert (len(tiles) < 7) == is_resumed
+        assert os.listdir(folder) == ["out.sgy"]
+        assert (folder / "out.sgy").read_bytes() == right.read_bytes()
+
+
+def test_two_exports_to_one_name_do_not_mix(store, tmp_path, cli):
+    with resumable.in_pieces(Location.of(tmp_path / "out.sgy"), 10, "other", False):
+        assert "Another run is writing" in cli.refuses("export", store, "pc", tmp_path / "out.sgy")
+
+
+def test_a_scan_resumes(tmp_path, failing, monkeypatch):
+    source = write_cube(tmp_path / "in.sgy", noise((90, 100, 4)))
+    monkeypatch.setattr(reader, "_SCAN_TRACES", 300)
+    right = run(source, tmp_path / "right.zarr", ["amplitude"])
+    calls = failing(index, "scan_batch", KeyboardInterrupt(), lambda n: n == 20)
+    with pytest.raises(KeyboardInterrupt):
+        run(source, tmp_path / "out.zarr", ["amplitude"])
+    xr.testing.assert_equal(run(source, tmp_path / "out.zarr", ["amplitude"]), right)
+    assert len(calls) < 30 + 10
+    assert digest(tmp_path / "out.zarr") == digest(tmp_path / "right.zarr")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["summarise", "survey_noise"])
+def test_first_passes_resume(tmp_path, failing, monkeypatch, method):
+    np.save(source := tmp_path / "in.npy", noise((900, 900, 2)))
+    monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 570_000_000))
+    options = {"names": ["fusion"], "parameters": {"fusion.thresholds": "auto"}}
+    calls = failing(tasks.Work, method, None, lambda _: False)
+    right, whole_pass = run(source, tmp_path / "right.zarr", **options), len(calls)
+    failing(tasks.Work, "compute", KeyboardInterrupt(), lambda n: n == 0)
+    with pytest.raises(KeyboardInterrupt):
+        run(source, tmp_path / "out.zarr", **options)
+    xr.testing.assert_equal(run(source, tmp_path / "out.zarr", **options), right)
+    assert len(calls) == 2 * whole_pass > 0
+
+
+def test_workers_go_on_with_the_next_stage_while_one_is_published(survey, tmp_path, monkeypatch):
+    names, computing, publish, write = ("envelope", "coherence"), set(), Draft.publish, Draft.write
+    both = threading.Event()
+
+    def slow_publish(draft, *arguments):
+        assert draft.name not in names or both.wait(30)
+        publish(draft, *arguments)
+
+    def noted_write(draft, *arguments):
+        computing.add(draft.name)
+        if computing >= set(names):
+            both.set()
+        return write(draft, *arguments)
+
+    monkeypatch.setattr(Draft, "publish", slow_publish)
+    monkeypatch.setattr(Draft, "write", noted_write)
+    assert set(names) <= set(run(survey, tmp_path / "out.zarr"))

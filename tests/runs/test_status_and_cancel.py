@@ -1,0 +1,135 @@
+"""What `status` says of local runs, and what `cancel` does to them."""
+
+import json
+import os
+import signal
+import subprocess
+import threading
+
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from support import PCDASK, blocks_done, noise, wait_for
+
+import pcdask
+from pcdask._pipeline import stages, tasks
+from pcdask._runs import liveness
+
+
+@pytest.fixture
+def status(cli, tmp_path):
+    return lambda: json.loads(cli("status", tmp_path / "out.zarr", "--json"))
+
+
+def states(found):
+    return {name: entry["state"] for name, entry in found["variables"].items()}
+
+
+def run_in_python(survey, folder, *names):
+    return pcdask.run(survey, folder / "out.zarr", names, quiet=True)
+
+
+def killed_before_an_attribute(survey, folder, host=None):
+    """A real process, which dies between the ingest and the first attribute."""
+    program = f"""
+import os, socket, pcdask
+from pcdask._pipeline.driver import Driver
+socket.gethostname = lambda real=socket.gethostname(): {host!r} or real
+source = Driver._source_of
+Driver._source_of = lambda self, stage: os._exit(9) if stage.steps else source(self, stage)
+pcdask.run({str(survey)!r}, "out.zarr", ["envelope", "coherence"], quiet=True)
+"""
+    assert subprocess.run([PCDASK[0], "-c", program], cwd=folder).returncode == 9
+
+
+@pytest.mark.parametrize("host", [None, "elsewhere"])
+def test_killed_before_an_attribute_began(survey, tmp_path, status, monkeypatch, host):
+    monkeypatch.setattr(liveness, "WATCH_SECONDS", 0.5)
+    monkeypatch.setattr("pcdask._store.claims.PATIENCE_SECONDS", 0.5)
+    killed_before_an_attribute(survey, tmp_path, host)
+    found = status()
+    assert not found["finished"]
+    waiting = dict.fromkeys(("envelope", "coherence"), "interrupted")
+    assert states(found) == {"amplitude": "finished"} | waiting
+    assert "was killed" in found["runs"][0]["reason"]
+
+    run_in_python(survey, tmp_path, "envelope")  # a part of what was asked for
+    assert states(status())["coherence"] == "interrupted"
+    run_in_python(survey, tmp_path, "envelope", "coherence")
+    assert status()["finished"] and not (tmp_path / "out.zarr/_pcdask/runs").exists()
+
+
+def test_a_failure_is_given_with_its_reason_and_the_command(survey, tmp_path, cli, status):
+    arguments = ["run", survey, tmp_path / "out.zarr", "-a", "fusion", "--workers", "1"]
+    message = cli.refuses(*arguments, "--set", "fusion.source=amplitude").strip()
+    found = status()
+    assert (found["state"], states(found)["fusion"]) == ("failed", "failed")
+    assert found["runs"][0]["error"] == message
+    assert f"pcdask run {survey}" in cli("status", tmp_path / "out.zarr")
+
+
+@pytest.fixture
+def held_run(survey, tmp_path, monkeypatch):
+    """A run in a thread, as in a notebook, whose first attribute waits to be let go."""
+    reached, go, outcome, compute = threading.Event(), threading.Event(), [], tasks.Work.compute
+
+    def waiting(*arguments):
+        reached.set()
+        go.wait(60)
+        return compute(*arguments)
+
+    def run():
+        try:
+            outcome.append(run_in_python(survey, tmp_path, "coherence", "envelope"))
+        except pcdask.PcdaskError as error:
+            outcome.append(error)
+
+    monkeypatch.setattr(stages.Work, "compute", waiting)
+    monkeypatch.setattr("pcdask._store.claims.socket.gethostname", lambda: "elsewhere")
+    (thread := threading.Thread(target=run)).start()
+    assert reached.wait(60)
+    monkeypatch.setattr("pcdask._store.claims.socket.gethostname", lambda: "here")
+    yield go, thread, outcome
+    go.set()
+    thread.join()
+
+
+def test_a_live_run_on_another_host_lists_all_that_was_asked_for(held_run, status):
+    found = wait_for(lambda: (now := status())["runs"][0]["now"].count("of") and now)
+    assert found["state"] == "running" and found["runs"][0]["seconds_left"] is not None
+    assert sorted(states(found).values()) == ["finished", "pending", "running"]
+
+
+def test_cancelling_a_call_from_python_spares_its_process(held_run, survey, tmp_path, cli, status):
+    go, thread, outcome = held_run
+    threading.Timer(5, go.set).start()
+    assert "Cancelled" in cli("cancel", tmp_path / "out.zarr")
+    thread.join()
+    assert "cancelled" in str(outcome[0]) and status()["state"] == "cancelled"
+    assert "envelope" in run_in_python(survey, tmp_path, "coherence", "envelope")
+    assert "No run" in cli("cancel", tmp_path / "out.zarr")
+
+
+@pytest.mark.slow
+def test_cancelling_a_command_stops_its_workers_even_if_it_is_suspended(tmp_path, cli, status):
+    np.save(tmp_path / "in.npy", noise((200, 260, 96)))
+    arguments = ["run", "in.npy", "out.zarr", "-a", "fusion", "--workers", "1"]
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen([*PCDASK, *arguments], **options) as driver:
+        wait_for(lambda: blocks_done(tmp_path / "out.zarr", "fusion"))
+        family = psutil.Process(driver.pid).children(recursive=True)
+        os.killpg(driver.pid, signal.SIGSTOP)
+        cli("cancel", tmp_path / "out.zarr")
+        assert "was cancelled" in driver.communicate(timeout=30)[1]
+    assert driver.returncode == 1
+    wait_for(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 30)
+    assert states(status())["fusion"] == "cancelled"
+    resumed = run_in_python(tmp_path / "in.npy", tmp_path, "fusion")
+    whole = pcdask.run(tmp_path / "in.npy", tmp_path / "whole.zarr", ["fusion"], quiet=True)
+    xr.testing.assert_equal(resumed, whole)
+
+
+@pytest.mark.parametrize("name", ["status", "cancel"])
+def test_no_store(tmp_path, cli, name):
+    assert "not a pcdask store" in cli.refuses(name, tmp_path / "nothing.zarr")
