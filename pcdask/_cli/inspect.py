@@ -42,7 +42,7 @@ def _info_lines(found: dict[str, Any]) -> Iterator[str]:
         )
     for dim, spacing in (found["bin_size"] or {}).items():
         yield (
-            f"  bin        {spacing:g} {found['xy_units'] or 'units'} to the next {dim}, towards "
+            f"  bin        {spacing:g} {found['bin_units'] or 'units'} to the next {dim}, towards "
             f"{found['azimuth'][dim]:g} degrees"
         )
     for corner in found["corners"] or ():

@@ -129,15 +129,18 @@ def add_extraction(parser: Parser) -> None:
 
     group = parser.add_argument_group("a horizon or an arbitrary line")
     group.add_argument(
-        "--horizon", metavar="FILE", help="text of inline, crossline, z or of x, y, z"
+        "--horizon", metavar="FILE", help="a table of picks, or a ZMAP, Irap or CPS-3 grid"
     )
     add_parameters(group, HORIZON_PARAMETERS)
-    group.add_argument("--line", metavar="A,B", nargs="+", help="the points of a polyline")
+    group.add_argument(
+        "--line", metavar="A,B", nargs="+", help="the points of a polyline, or a file of them"
+    )
     add_parameters(group, [LINE_COORDINATES])
 
 
 def extraction_of(arguments: argparse.Namespace, variables: Any = None) -> Any:
     from pcdask._errors import PcdaskError
+    from pcdask._files.location import Location
     from pcdask._interpretation.extraction import HORIZON_PARAMETERS, Extraction
     from pcdask._interpretation.sampling import LINE_COORDINATES
 
@@ -149,8 +152,8 @@ def extraction_of(arguments: argparse.Namespace, variables: Any = None) -> Any:
             raise PcdaskError(f"{flag(next(iter(options)))} goes with --{owner}.")
     if arguments.horizon:
         return Extraction.on_horizon(arguments.horizon, on_horizon | {"variables": variables})
-    return (
-        Extraction.on_line(" ".join(arguments.line), on_line | {"variables": variables})
-        if arguments.line
-        else None
-    )
+    if not arguments.line:
+        return None
+    is_file = len(arguments.line) == 1 and not re.fullmatch(r"[-+\d.,eE\s]+", arguments.line[0])
+    points = Location.of(arguments.line[0]) if is_file else " ".join(arguments.line)
+    return Extraction.on_line(points, on_line | {"variables": variables})

@@ -8,7 +8,8 @@ from pcdask._files.location import Location, PathLike
 from pcdask._files.retry import patiently
 from pcdask._formats.grids.geotiff import write_geotiff
 from pcdask._formats.opening import survey_of
-from pcdask._formats.segy.writer import signature, write_segy
+from pcdask._formats.segy.writer import Style, signature, write_segy
+from pcdask._parameters import Parameter, choice
 from pcdask._report import Reporter
 from pcdask._survey.regions import blocks
 from pcdask._survey.survey import Survey
@@ -23,6 +24,12 @@ _FORMATS = {
     ".dat": "text",
 }
 _MARK = "WRITTEN BY pcdask"
+TRACES = Parameter(
+    "traces",
+    "source",
+    choice("source", "all", "live"),
+    "live: only live traces; all: fill the rectangle with dead ones; source: as the input was",
+)
 
 
 def format_of(target: Location, ibm: bool = False) -> str:
@@ -50,18 +57,18 @@ def refuse_to_replace(target: Location, overwrite: bool, *inputs: Location) -> N
         )
 
 
-def is_current(survey: Survey, name: str, target: Location, ibm: bool) -> bool:
-    return _starts_with(target, signature(survey, name, ibm))
+def is_current(survey: Survey, name: str, target: Location, style: Style) -> bool:
+    return _starts_with(target, signature(survey, name, style))
 
 
 def export_survey(
-    survey: Survey, name: str, target: Location, ibm: bool, overwrite: bool, reporter: Reporter
+    survey: Survey, name: str, target: Location, style: Style, overwrite: bool, reporter: Reporter
 ) -> None:
-    kind = format_of(target, ibm)
+    kind = format_of(target, style.ibm)
     survey.variable(name)
     refuse_to_replace(target, overwrite, survey.location)
     if kind == "segy":
-        write_segy(survey, name, target, ibm, reporter)
+        write_segy(survey, name, target, style, reporter)
     elif not survey.geometry.is_map:
         raise PcdaskError(f"{name} is not a map. Export it as .sgy, or extract a horizon first.")
     elif kind == "geotiff":
@@ -71,11 +78,11 @@ def export_survey(
 
 
 def export_patiently(
-    data: PathLike | xr.Dataset, name: str, target: Location, ibm: bool, overwrite: bool,
+    data: PathLike | xr.Dataset, name: str, target: Location, style: Style, overwrite: bool,
     reporter: Reporter,
 ) -> None:  # fmt: skip
     def once() -> None:
-        export_survey(survey_of(data, (name,)), name, target, ibm, overwrite, reporter)
+        export_survey(survey_of(data, (name,)), name, target, style, overwrite, reporter)
 
     patiently(once, reporter.say)
 
@@ -108,6 +115,7 @@ def export(
     *,
     ibm: bool = False,
     overwrite: bool = False,
+    traces: str = "source",
 ) -> None:
     """Write one variable as SEG-Y (.sgy), or a map as GeoTIFF (.tif) or text (.txt).
 
@@ -119,5 +127,9 @@ def export(
         Write IBM floats instead of IEEE.
     overwrite
         Replace a file that is not an earlier export. The file appears only when it is complete.
+    traces
+        ``"live"`` writes only live traces. ``"all"`` fills the rectangle with traces flagged dead.
+        ``"source"`` does that if the input was a full rectangle.
     """
-    export_patiently(data, variable, Location.of(path), ibm, overwrite, Reporter(quiet=True))
+    style = Style(ibm, TRACES.kind.read("traces", traces))
+    export_patiently(data, variable, Location.of(path), style, overwrite, Reporter(quiet=True))

@@ -8,10 +8,12 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
+from pcdask._formats.crs import Crs
 from pcdask._formats.options import ReadOptions
-from pcdask._survey.axes import is_evenly_spaced, vertical_of
+from pcdask._survey.axes import is_evenly_spaced, vertical_of, vertical_units
 from pcdask._survey.dataset import ZarrSurvey
 from pcdask._survey.survey import PER_TRACE
+from pcdask._survey.units import canonical, in_usual_units
 
 _ALIASES = {
     "iline": "inline", "xline": "crossline", "cdp": "trace", "twt": "time",
@@ -22,7 +24,7 @@ _LAYOUTS = (("inline", "crossline"), ("trace",))
 
 class ForeignSurvey(ZarrSurvey):
     def __init__(self, location: Location, options: ReadOptions) -> None:
-        options.allow_only("a Zarr store", "domain", "units", "start")
+        options.allow_only("a Zarr store", "domain", "units", "start", "crs")
         dataset, self._stored_names = _renamed(_open(location), options)
         dims = _dims_of(location, dataset)
         keep = [
@@ -41,12 +43,22 @@ class ForeignSurvey(ZarrSurvey):
                 iter(dict(variable.attrs.get("unitsV1") or {}).values()), None
             )
             if name == dims[-1]:
-                units = options.units or units or ("ms" if name == "time" else "m")
-            variable.attrs = {"units": units} if units else {}
-        if dims[-1] in dataset.coords and dataset[dims[-1]].attrs["units"] == "s":
-            dataset = dataset.assign_coords(
-                time=("time", np.round(dataset.time.values * 1000.0, 4), {"units": "ms"})
+                variable.attrs = {"units": units}
+                units = options.units or vertical_units(
+                    xr.DataArray(variable.values, name=name, attrs=variable.attrs)
+                )
+            variable.attrs = {"units": canonical(units)} if units else {}
+        if dims[-1] in dataset.coords:
+            units, factor = in_usual_units(dataset[dims[-1]].attrs["units"])
+            values = (
+                np.round(dataset[dims[-1]].values * factor, 4)
+                if factor != 1
+                else dataset[dims[-1]].values
             )
+            dataset = dataset.assign_coords({dims[-1]: (dims[-1], values, {"units": units})})
+            if dims[-1] == "time" and units in ("m", "ft") and not options.domain:
+                dataset, dims = dataset.rename(time="depth"), (*dims[:-1], "depth")
+        dataset = Crs.of(options.crs).on(dataset) if options.crs else dataset
         if options.start is not None:
             axis = dataset[dims[-1]]
             shifted = axis.values - axis.values[0] + options.start

@@ -11,7 +11,7 @@ from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.regions import Region
-from pcdask._survey.survey import Fetch, Field, Survey
+from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 
 
 class NpySurvey(Survey):
@@ -44,7 +44,7 @@ class NpySurvey(Survey):
         )
         self.fields = {
             "amplitude": Field(self.dims, array.shape, "f4"),
-            "trace_mask": Field(lateral, array.shape[:-1], "bool"),
+            "trace_mask": Field(lateral, array.shape[:-1], "bool", {SOURCE_IS_FULL: 1}),
         }
         self.notes = [f"Axes taken as {', '.join(self.dims)}, with square bins."]
         if options.interval is None:

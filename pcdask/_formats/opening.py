@@ -9,6 +9,7 @@ import xarray as xr
 
 from pcdask._errors import PcdaskError, PcdaskWarning, unknown
 from pcdask._files.location import Location, PathLike
+from pcdask._formats import zgy
 from pcdask._formats.foreign_zarr import ForeignSurvey
 from pcdask._formats.grids.reader import GRID_SUFFIXES, open_grid
 from pcdask._formats.npy import NpySurvey
@@ -21,13 +22,36 @@ from pcdask._survey.arrays import take_array
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
 
+READER_EDITION = 1  # raised whenever some input comes to be read differently
 _RESUME = "Repeat the command that was writing it; `pcdask status` shows how far it got."
+_ARCHIVES = (
+    (0, b"\x1f\x8b\x08", "gzip", "gunzip"),
+    (0, b"PK\x03\x04", "zip", "unzip"),
+    (257, b"ustar", "tar", "tar -xf"),
+    (4, b"1AY&SY", "bzip2", "bunzip2"),
+    (0, b"\xfd7zXZ", "xz", "unxz"),
+    (0, b"\x28\xb5\x2f\xfd", "Zstandard", "unzstd"),
+    (0, b"7z\xbc\xaf", "7-Zip", "7z x"),
+)
+
+
+def _refuse_archives(location: Location, head: bytes) -> None:
+    for start, magic, kind, command in _ARCHIVES:
+        if head.startswith(magic, start):
+            raise PcdaskError(
+                f"{location} is a {kind} archive. Unpack it with {command}, and name the file "
+                "that comes out."
+            )
 
 
 def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = None) -> Survey:
     """Open any input. A large SEG-Y file is only sampled: see `SegySurvey.scan`."""
     location, read = Location.of(path), ReadOptions.of(options)
     if location.is_file():
+        head = location.read(0, min(262, location.state().size)) if location.state().size else b""
+        _refuse_archives(location, head)
+        if head.startswith(zgy.MAGICS) or location.suffix == ".zgy":
+            return zgy.ZgySurvey(location, read)
         if location.suffix == ".npy":
             return NpySurvey(location, read)
         return (
@@ -94,7 +118,8 @@ def open(path: PathLike, **options: Any) -> xr.Dataset:
     Parameters
     ----------
     path
-        SEG-Y, a Zarr store, a ``.npy`` cube or a grid; a local path or an fsspec URL.
+        SEG-Y, Seismic Unix, ZGY, a Zarr store, a ``.npy`` cube or a grid; a local path or an
+        fsspec URL.
     **options
         Overrides of what is inferred, named as the flags of ``pcdask ingest`` are:
         ``inline_byte=9``, ``domain="depth"``, ``duplicates="first"``.

@@ -31,23 +31,35 @@ def _format_code(value: Any) -> int:
 
 
 _FORMAT = Kind(f"one of {', '.join(FORMAT_NAMES.values())}, or its SEG-Y code", _format_code)
-_BYTE = integer(1, 239)
+_BYTE, _TYPE = integer(1, 239), choice("int32", "ieee", "ibm")
 READ_PARAMETERS = (
     Parameter("inline_byte", None, _BYTE, "trace header byte of the inline number"),
-    Parameter("crossline_byte", None, _BYTE, "trace header byte of the crossline number"),
+    Parameter(
+        "crossline_byte",
+        None,
+        _BYTE,
+        "trace header byte of the crossline number; by itself, an inline begins where it restarts",
+    ),
     Parameter(
         "line_size",
         None,
         integer(2, 4).where("2 or 4", lambda v: v != 3),
         "bytes in a line number: 2 or 4",
     ),
+    Parameter("line_type", None, _TYPE, "type of the line numbers: int32, ieee or ibm"),
     Parameter("x_byte", None, integer(1, 237), "trace header byte of X"),
     Parameter("y_byte", None, integer(1, 237), "trace header byte of Y"),
     Parameter("xy_scalar", None, NUMBER, "coordinate scalar; a negative one divides"),
+    Parameter("xy_type", None, _TYPE, "type of X and Y: int32, ieee or ibm"),
+    Parameter("crs", None, TEXT, "the coordinate system of X and Y, such as EPSG:23031"),
     Parameter("as_2d", False, FLAG, "read the traces in file order, as a 2D line"),
     Parameter("endian", None, choice("big", "little"), "byte order: big or little"),
     Parameter("sample_format", None, _FORMAT, "ibm, ieee, int16 and so on, or a SEG-Y code"),
     Parameter("samples", None, integer(1, 2**31 - 1), "samples per trace"),
+    Parameter("null_value", None, NUMBER, "a sample value that means no-data"),
+    Parameter(
+        "weighting", None, choice("apply", "ignore"), "apply or ignore the trace weighting factor"
+    ),
     Parameter("interval", None, POSITIVE, "sample interval, in ms or depth units"),
     Parameter("start", None, NUMBER, "time or depth of every trace's first sample"),
     Parameter("domain", None, choice("time", "depth"), "time or depth"),
@@ -86,12 +98,18 @@ class ReadOptions:
     duplicates: str | None = None
     allow_truncated: bool = False
     variable: str | None = None
+    line_type: str | None = None
+    xy_type: str | None = None
+    crs: str | None = None
+    null_value: float | None = None
+    weighting: str | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any] | None) -> "ReadOptions":
         values = resolve("read", READ_PARAMETERS, given or {})
         for first, second in (("inline_byte", "crossline_byte"), ("x_byte", "y_byte")):
-            if (values[first] is None) != (values[second] is None):
+            is_alone = first == "inline_byte" and values[first] is None
+            if (values[first] is None) != (values[second] is None) and not is_alone:
                 raise PcdaskError(f"Give {flag(first)} and {flag(second)} together.")
             if values[first] is not None and values[first] == values[second]:
                 raise PcdaskError(f"{flag(first)} and {flag(second)} must name different bytes.")
@@ -101,7 +119,17 @@ class ReadOptions:
             values["domain"] = "depth"
         if values["line_size"] and not values["inline_byte"]:
             raise PcdaskError("--line-size goes with --inline-byte and --crossline-byte.")
+        if values["line_size"] == 2 and values["line_type"]:
+            raise PcdaskError("--line-type is for 4-byte numbers. Leave it out, or --line-size 2.")
+        if (values["crossline_byte"] or 0) > 237 and not values["inline_byte"]:
+            raise PcdaskError("A 4-byte number there runs past the header. Check --crossline-byte.")
         return cls(**values)
+
+    @property
+    def line_kind(self) -> str | None:
+        if self.line_type:
+            return {"int32": "i4", "ieee": "f4", "ibm": "ibm"}[self.line_type]
+        return f"i{self.line_size}" if self.line_size else None
 
     def given(self) -> dict[str, Any]:
         return {

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.reader import SegySurvey
-from pcdask._survey.placement import apply_affine
+from pcdask._survey.placement import apply_affine, is_angular
 from pcdask._survey.survey import Survey
 
 _SCAN_BYTES = 1 << 30  # larger files, and all remote ones, are described from a sample
@@ -84,4 +84,5 @@ def _ground(survey: Survey) -> dict[str, Any]:
         "bin_size": dict(zip(survey.dims, bins.spacing, strict=False)) if known else None,
         "azimuth": dict(zip(survey.dims, bins.azimuths, strict=False)) if known else None,
         "xy_units": survey.xy_units or None,
+        "bin_units": "m" if is_angular(survey.xy_units) else survey.xy_units or None,
     }

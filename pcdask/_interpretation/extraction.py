@@ -1,5 +1,6 @@
 """Horizon maps and arbitrary lines: as surveys of their own, and as lazy arrays."""
 
+import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,7 +13,9 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location, PathLike
-from pcdask._formats.horizons.picks import FILE_PARAMETERS, Grid, read_horizon
+from pcdask._formats.horizons.cube_grid import Grid
+from pcdask._formats.horizons.picks import FILE_PARAMETERS, read_horizon
+from pcdask._formats.horizons.polyline import read_polyline
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._interpretation.sampling import (
     LINE_COORDINATES,
@@ -48,6 +51,10 @@ class Extraction:
 
     @classmethod
     def on_line(cls, points: Any, given: Mapping[str, Any]) -> "Extraction":
+        """`points` may be the location of a polyline file."""
+        if isinstance(points, Location):
+            points, kind = read_polyline(points)
+            given = {**given, "coordinates": given.get("coordinates") or kind}
         return cls(
             POINTS.read("The line", points), resolve("line", (LINE_COORDINATES, VARIABLES), given)
         )
@@ -101,6 +108,8 @@ class ExtractedSurvey(Survey):
             self.fields = {
                 n: Field(("trace",), line.shape[:1], "f8", cube.fields[n].attrs) for n in self._held
             }
+        if "spatial_ref" in cube.frame.variables:
+            self.frame = self.frame.assign_coords(spatial_ref=cube.frame.spatial_ref.variable)
         self.format1_identity = fingerprint(cube.format1_identity, *self.reading)
         self.reading = fingerprint(self.reading)
         for name in names:
@@ -230,12 +239,12 @@ def along_horizon(
     data
         A cube of any variable.
     horizon
-        A text file of inline, crossline, z or of x, y, z; or a map of z on the cube's lines.
+        A file of picks or a gridded surface; or a map of z on the cube's lines.
     offset, window, statistic
         Shift the horizon down by `offset`, and take the ``"mean"``, ``"rms"``, ``"min"`` or
         ``"max"`` over a `window` centred there. Both are in the vertical axis' units.
     **file_options
-        ``columns``, ``decimal``, ``null`` and ``z_scale``, for a file that is ambiguous.
+        ``columns``, ``decimal``, ``null``, ``z_scale`` and ``name``, for a file that is ambiguous.
     """
     options = resolve(
         "horizon",
@@ -257,17 +266,21 @@ def along_horizon(
 
 
 def along_line(
-    data: xr.DataArray, points: Sequence[Sequence[float]], *, coordinates: str = "lines"
+    data: xr.DataArray, points: Sequence[Sequence[float]] | PathLike, *, coordinates: str = "lines"
 ) -> xr.DataArray:
     """The section of a cube along a polyline, as (trace, time) with a ``distance`` coordinate.
 
-    `points` are (inline, crossline), or (x, y) with ``coordinates="xy"``. Traces are a bin apart
-    and interpolated bilinearly. Dask in gives Dask out.
+    `points` are (inline, crossline), or (x, y) with ``coordinates="xy"``; or a file of them.
+    Traces are a bin apart and interpolated bilinearly. Dask in gives Dask out.
     """
     cube, grid, units = _cube_and_grid(data)
+    if isinstance(points, str | os.PathLike) and (file := Location.of(points)).is_file():
+        found, kind = read_polyline(file)
+        points, coordinates = found.tolist(), kind if kind == "xy" else coordinates
     line = Polyline(points, LINE_COORDINATES.kind.read("coordinates", coordinates), grid)
     vertical = str(cube.dims[2])
     coords = _line_coords(line, units) | {vertical: cube[vertical].variable}
+    coords |= {name: cube[name].variable for name in ("spatial_ref",) if name in cube.coords}
     coords |= (
         {}
         if line.xy is None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcdask._errors import PcdaskError
-from pcdask._formats.horizons.picks import Grid
+from pcdask._formats.horizons.cube_grid import Grid
 from pcdask._parameters import NUMBER, Kind, Parameter, choice, number, several
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.regions import Region, blocks, shape_of, shifted
@@ -119,11 +119,7 @@ class Polyline:
                 f"The point {tuple(given[~inside][0].tolist())} lies outside {grid}. Move it, or "
                 f"set coordinates to {other}."
             )
-        steps = (
-            np.eye(2)
-            if grid.placement is None or not np.linalg.det(grid.placement[1:])
-            else grid.placement[1:]
-        )
+        steps = grid.steps
         along = np.concatenate([[0], np.cumsum(np.hypot(*(np.diff(corners, axis=0) @ steps).T))])
         self.distance = np.linspace(
             0, along[-1], 1 + max(1, round(along[-1] / np.hypot(*steps.T).min()))

@@ -16,7 +16,7 @@ from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.retry import patiently
-from pcdask._formats.opening import open_survey
+from pcdask._formats.opening import READER_EDITION, open_survey
 from pcdask._formats.segy.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.comparison import holds_the_same
@@ -24,6 +24,7 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import OutputStore
 from pcdask._pipeline.plan import Plan, Stage
 from pcdask._pipeline.planner import Planner
+from pcdask._pipeline.rereading import read_differently
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.schedule import run_stages
 from pcdask._pipeline.stages import StageRun
@@ -55,7 +56,9 @@ class Driver:
         for message in self.survey.warnings if not self._output.is_input else ():
             warnings.warn(message, PcdaskWarning, stacklevel=4)
         self._compared: set[Location] = set()
+        self._reread: set[Location] = set()
         self._scanned: Notes | None = None
+        self._stored: StoreSurvey | None = None
         patiently(self._look, reporter.say)
 
     def _look(self) -> None:
@@ -67,6 +70,7 @@ class Driver:
             and not survey.scanned
             and self._held
             and not self._is_in_doubt()
+            and not self._is_of_another_reader()
         ):
             # Without it, the headers are scanned again.
             with contextlib.suppress(
@@ -81,6 +85,10 @@ class Driver:
         if not self._held or self._output.is_input or not self.survey.is_sampled:
             return False
         return self._held.manifest.stamp not in ("", self.survey.stamp)
+
+    def _is_of_another_reader(self) -> bool:
+        held = self._held
+        return bool(held and not self._output.is_input and held.manifest.reader != READER_EDITION)
 
     def known_variables(self) -> list[str]:
         """What the store will hold afterwards."""
@@ -164,7 +172,7 @@ class Driver:
     def _scan(self) -> None:
         if not isinstance(survey := self.survey, SegySurvey) or survey.scanned:
             return
-        tasks = survey.scan_tasks()
+        tasks, warned = survey.scan_tasks(), len(survey.warnings)
         self._scanned = notes = Notes(self._output.final, survey.identity, survey.stamp)
         saved = {index: notes.get(index) for index in range(len(tasks))}
         batches = [Batch.from_arrays(arrays) for arrays in saved.values() if arrays]
@@ -181,6 +189,8 @@ class Driver:
             if not isinstance(error, Cancelled):
                 self._forget_scan()
             raise
+        for message in survey.warnings[warned:]:
+            warnings.warn(message, PcdaskWarning, stacklevel=2)
         self._look()
 
     def _forget_scan(self) -> None:
@@ -188,6 +198,21 @@ class Driver:
             self._scanned.discard()
 
     def _resolve_doubt(self) -> None:
+        while (
+            self._held and self._is_of_another_reader() and self._store.location not in self._reread
+        ):
+            self._reporter.say(
+                f"{self._store.location} is from an earlier pcdask, so it is compared with the "
+                "input."
+            )
+            self._scan()
+            self._reread.add(self._store.location)
+            window = self.survey.window(self._job.selection)
+            if cause := read_differently(
+                self._held, self.survey, window, self._frame(), self._runner
+            ):
+                self._output.disprove(self._held, cause)
+                self._look()
         while self._held and self._is_in_doubt() and self._store.location not in self._compared:
             self._reporter.say(
                 f"{self._job.input} is a copy or was touched, so it is compared with the store."
@@ -261,24 +286,34 @@ class Driver:
         self._runner.require(self._input_files() | output)
         if not (plan and stages):
             return
-        activity, turn = self._reporter.activity, threading.Lock()
+        activity, turn, self._stored = self._reporter.activity, threading.Lock(), None
         finished = (each for each in activity.passes if each.done >= each.total)
         activity.passes = [*finished, *(stage.sweep for stage in stages)]
 
         def start(stage: Stage, on_tail: Callable[[], None]) -> None:
-            with turn:
-                source = self._source_of(stage)
+            source = self._source_of(stage, turn)
             StageRun(plan, stage, source, store, self._runner)(claim, on_tail, turn)
 
         run_stages(stages, start, self._runner)
 
-    def _source_of(self, stage: Stage) -> Survey:
+    def _source_of(self, stage: Stage, turn: threading.Lock) -> Survey:
+        """The store is opened again only for a new variable, and never while one is published."""
         if stage.from_input:
             return self.survey
-        held = Holdings.of(self._store)
-        assert held and stage.base
-        source, (name, planned) = StoreSurvey(held), stage.base
-        found = held.records[name].fingerprint if name in held.records else source.fingerprint(name)
-        if found != planned:
+        assert stage.base
+        name, planned = stage.base
+
+        def has_it(source: StoreSurvey) -> bool:
+            record = source.held.records.get(name)
+            if not record and name not in source.fields:
+                return False
+            return planned == (record.fingerprint if record else source.fingerprint(name))
+
+        if not (self._stored and has_it(self._stored)):
+            with turn:
+                held = Holdings.of(self._store)
+                assert held
+                self._stored = StoreSurvey(held)
+        if not has_it(source := self._stored):
             raise PcdaskError(f"{source.folder(name)} changed as this run began. Run again.")
         return source

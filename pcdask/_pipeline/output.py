@@ -8,6 +8,7 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
+from pcdask._formats.opening import READER_EDITION
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.job import Job
 from pcdask._store import succession
@@ -22,6 +23,10 @@ def _linked_from(folder: Location) -> list[Location]:
     """A store's arrays may be links to another's."""
     members = (folder / name for name in folder.names()) if folder.local else ()
     return [member for member in members if os.path.islink(member.address)]
+
+
+def _edition(held: Holdings) -> tuple[Location, str, int]:
+    return held.store.location, held.manifest.stamp, held.manifest.reader
 
 
 class OutputStore:
@@ -40,7 +45,7 @@ class OutputStore:
         for path, folder in itertools.product(inputs, (job.output, self.final.successor.location)):
             if path.lies_in(folder):
                 raise PcdaskError(f"{path} lies inside the output, {folder}. Move it out.")
-        self._disproved: set[tuple[Location, str]] = set()
+        self._disproved: dict[tuple[Location, str, int], str] = {}
 
     def _selected(self, identity: str) -> str:
         return fingerprint(identity, self._job.selection) if self._job.selection else identity
@@ -63,7 +68,7 @@ class OutputStore:
         }
 
     def is_of(self, survey: Survey, held: Holdings | None) -> bool:
-        if held is None or (held.store.location, held.manifest.stamp) in self._disproved:
+        if held is None or _edition(held) in self._disproved:
             return False
         manifest, identity = held.manifest, self.identity(survey)
         if manifest.format == 0:  # xarray copied its attributes, maybe onto other axes
@@ -72,9 +77,9 @@ class OutputStore:
             return True
         return manifest.input == identity or identity in self.aliases(survey, manifest)
 
-    def disprove(self, held: Holdings) -> None:
-        """Its input had this one's identity, from a sample, and has turned out to be another."""
-        self._disproved.add((held.store.location, held.manifest.stamp))
+    def disprove(self, held: Holdings, cause: str = "") -> None:
+        """Its input had this one's identity, but is another, or is now read so that `cause`."""
+        self._disproved[_edition(held)] = cause
 
     def choose(self, survey: Survey) -> tuple[Store, Holdings | None]:
         """The store to write, and what it holds of this input.
@@ -91,14 +96,22 @@ class OutputStore:
                 held.variables or any(d.done() for d in held.drafts.values())
             ):
                 raise PcdaskError(
-                    f"{self._job.output} was made from another input, selection or reading "
-                    "options, or the input has changed since. Pass --overwrite to replace the "
+                    f"{self._job.output} {self._why_not(held)}. Pass --overwrite to replace the "
                     "whole store, or choose another output."
                 )
             successor.refuse_foreign()
         if self.is_of(survey, begun := Holdings.of(successor)):
             return successor, begun
         return self.final if held is None else successor, None
+
+    def _why_not(self, held: Holdings) -> str:
+        if cause := self._disproved.get(_edition(held)):
+            return f"is out of date, since {self._job.input} is now read differently: {cause}"
+        is_old_map = self._job.extraction and held.manifest.reader != READER_EDITION
+        return (
+            "was made from another input, selection or reading options, or the input has changed "
+            f"since{', or the horizon is now read differently' if is_old_map else ''}"
+        )
 
     def prepare(self, claim: Claim, store: Store, survey: Survey, frame: xr.Dataset) -> None:
         """Make the store, or bring it up to this format, with its axes and its root."""
@@ -118,6 +131,8 @@ class OutputStore:
                 manifest.input = self.identity(survey)
             if manifest.aliases is not None:
                 manifest.aliases = self.aliases(survey, manifest)
+            if not self.is_input:
+                manifest.reader = READER_EDITION
             if not self.is_input and survey.is_sampled:
                 manifest.stamp = survey.stamp
             store.write_frame(fence, manifest, frame)

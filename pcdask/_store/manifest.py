@@ -96,6 +96,7 @@ class Manifest:
     # For a store begun in format 1: what it calls each identity and fingerprint of its input.
     aliases: dict[str, str] | None = None
     repairs: int = 0
+    reader: int = 0  # the edition of the readers that made it, or that it was compared with
     swapping: bool = False  # its arrays are being replaced by those of its successor
     format: int = FORMAT  # 1 until it is migrated, and 0 for a copy that xarray made
 

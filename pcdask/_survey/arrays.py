@@ -12,7 +12,13 @@ from pcdask._survey.axes import is_evenly_spaced, vertical_of
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 
-_LATERAL_ORDERS = (("inline", "crossline"), ("iline", "xline"), ("y", "x"), ("northing", "easting"))
+_GEOGRAPHIC = (("lon", "lat"), ("longitude", "latitude"))
+_POSITIONS = (("cdp_x", "cdp_y"), ("x", "y"), ("easting", "northing"), *_GEOGRAPHIC)
+_LATERAL_ORDERS = (
+    ("inline", "crossline"),
+    ("iline", "xline"),
+    *(xy[::-1] for xy in _POSITIONS[1:]),
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ def _placement(data: xr.DataArray) -> tuple[Any, str]:
     if vertical_of(lateral):
         return None, ""
     sample = dict(zip(lateral, fit_steps(shape), strict=True))
-    for names in (("cdp_x", "cdp_y"), ("x", "y"), ("easting", "northing")):
+    for names in _POSITIONS:
         if all(name in data.coords for name in names):
             x, y = (data.coords[name].variable.to_base_variable() for name in names)
             if {*x.dims, *y.dims} == set(lateral):
@@ -76,5 +82,6 @@ def _placement(data: xr.DataArray) -> tuple[Any, str]:
                 xs, ys = (v.set_dims(sizes).transpose(*lateral).isel(sample).data for v in (x, y))
                 lazy = dask.is_dask_collection(xs) or dask.is_dask_collection(ys)
                 fit = dask.delayed(fit_grid, pure=True) if lazy else fit_grid
-                return fit(xs, ys, shape), str(x.attrs.get("units", "m"))
+                usual = "degrees" if names in _GEOGRAPHIC else "m"
+                return fit(xs, ys, shape), str(x.attrs.get("units", usual))
     return None, ""

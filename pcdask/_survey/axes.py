@@ -4,13 +4,27 @@ from collections.abc import Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
+import xarray as xr
+
+from pcdask._survey.units import canonical
 
 VERTICAL_NAMES = ("time", "depth", "twt", "samples", "sample", "z")
+_FINEST_MS = 0.02
 T = TypeVar("T")
 
 
 def vertical_of(dims: Sequence[Hashable]) -> str | None:
     return next((name for name in VERTICAL_NAMES if name in dims), None)
+
+
+def vertical_units(axis: xr.DataArray) -> str:
+    """As stated. Else a time is in ms, unless its step is too small for that."""
+    if stated := canonical(axis.attrs.get("units")):
+        return stated
+    if axis.name in ("time", "twt"):
+        step = abs(float(axis.values[1] - axis.values[0])) if axis.size > 1 else 1
+        return "s" if step < _FINEST_MS else "ms"
+    return "m" if axis.name == "depth" else "samples"
 
 
 def is_evenly_spaced(axis: np.ndarray) -> bool:

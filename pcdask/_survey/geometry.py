@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
-from pcdask._survey.axes import absent_axis, with_axis
+from pcdask._survey.axes import absent_axis, vertical_units, with_axis
 from pcdask._survey.placement import Bins, bins_of
-
-_USUAL_UNITS = {"time": "ms", "twt": "ms", "depth": "m"}
+from pcdask._survey.units import canonical, in_usual_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +36,13 @@ class Geometry:
             or last_axis.dtype.kind not in "iuf"
         ):
             return cls(cube, absent)
-        units = last_axis.attrs.get("units", _USUAL_UNITS.get(dims[-1], "samples"))
-        return cls(cube, absent, float(last_axis.values[1] - last_axis.values[0]), str(units))
+        units, step = vertical_units(last_axis), float(last_axis.values[1] - last_axis.values[0])
+        if units in ("us", "ns"):
+            units, step = "ms", step * in_usual_units(units)[1]
+        return cls(cube, absent, step, units)
 
     def placed(self, placement: np.ndarray | None, length_units: str) -> Self:
-        return replace(self, placement=placement, length_units=length_units)
+        return replace(self, placement=placement, length_units=canonical(length_units))
 
     @cached_property
     def bins(self) -> Bins:

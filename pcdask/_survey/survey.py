@@ -16,11 +16,13 @@ from pcdask._survey.axes import absent_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 from pcdask._survey.regions import Region, shape_of, whole
+from pcdask._survey.units import canonical
 
 Fetch = Callable[[], dict[str, np.ndarray]]
 Range = tuple[float | None, float | None]
 _LAZY_CHUNKS = 10_000
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
+SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ class Survey:
     @property
     def xy_units(self) -> str:
         described = self.fields.get("cdp_x") or self.frame.coords.get("x")
-        return "" if described is None else str(described.attrs.get("units", ""))
+        return "" if described is None else canonical(described.attrs.get("units"))
 
     def window(self, selection: Mapping[str, Range] | None = None) -> Region:
         """The indices inside the inclusive coordinate ranges of `selection`."""

@@ -54,6 +54,7 @@ class Export(Product):
     parameters = (
         Parameter("variable", "amplitude", TEXT, ""),
         Parameter("ibm", False, FLAG, "write IBM floats"),
+        export.TRACES,
     )
 
     def check(self, survey: Survey, overwrite: bool) -> None:
@@ -67,7 +68,8 @@ class Export(Product):
         export.refuse_to_replace(target, overwrite, survey.location)
 
     def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
-        arguments = (survey, self.options["variable"], self.files["path"], self.options["ibm"])
+        style = export.Style(self.options["ibm"], self.options["traces"])
+        arguments = (survey, self.options["variable"], self.files["path"], style)
         if not export.is_current(*arguments):
             export.export_survey(*arguments, overwrite, reporter)
 

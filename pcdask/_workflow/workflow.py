@@ -169,5 +169,7 @@ def _extraction(document: dict[str, Any], place: Any) -> Extraction | None:
         )
     if "line" in document:
         options = mapping("line", document["line"])
-        return Extraction.on_line(options.pop("points", None), options)
+        file = options.pop("file", None)
+        points = place(TEXT.read("line.file", file)) if file else options.pop("points", None)
+        return Extraction.on_line(points, options)
     return None

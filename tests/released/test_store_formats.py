@@ -91,3 +91,30 @@ def test_a_format_1_store_whose_root_attributes_were_emptied(tmp_path, cli):
     cli("export", store, "coherence", tmp_path / "after.sgy")
     assert (tmp_path / "before.sgy").read_bytes()[80:] == (tmp_path / "after.sgy").read_bytes()[80:]
     assert "fusion" in pcdask.run(store, store, ["fusion"], quiet=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        (
+            "depth",
+            "it had inline 1 to 4, crossline 1 to 5, time 0 to 20 ms, and now has .* depth 0",
+        ),
+        ("nulls", "its samples differ"),
+        ("floats", "its X and Y differ"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::pcdask.PcdaskWarning")
+def test_a_store_whose_input_is_now_read_differently(tmp_path, cli, name, cause):
+    """The archive holds three inputs, and the stores that 88b9973 made of them."""
+    shutil.unpack_archive(ROOT / "tests/released/format1_misread.zip", tmp_path)
+    source, store = tmp_path / f"{name}.sgy", tmp_path / f"{name}.zarr"
+    os.utime(source, (1e9, 1e9))
+    before = pcdask.open(store).compute()
+    with pytest.raises(pcdask.PcdaskError, match=f"out of date.*{cause}.*--overwrite"):
+        pcdask.run(source, store, ["coherence"], quiet=True)
+    xr.testing.assert_identical(pcdask.open(store), before)
+    found = pcdask.run(source, store, ["coherence"], overwrite=True, quiet=True)
+    xr.testing.assert_equal(found.amplitude, pcdask.open(source).amplitude)
+    cli("run", source, store, "-a", "coherence")
+    assert "Nothing to compute" in cli.stderr

@@ -37,7 +37,7 @@ import os, socket, pcdask
 from pcdask._pipeline.driver import Driver
 socket.gethostname = lambda real=socket.gethostname(): {host!r} or real
 source = Driver._source_of
-Driver._source_of = lambda self, stage: os._exit(9) if stage.steps else source(self, stage)
+Driver._source_of = lambda *given: os._exit(9) if given[1].steps else source(*given)
 pcdask.run({str(survey)!r}, "out.zarr", ["envelope", "coherence"], quiet=True)
 """
     assert subprocess.run([PCDASK[0], "-c", program], cwd=folder).returncode == 9

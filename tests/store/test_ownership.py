@@ -142,7 +142,7 @@ def test_a_replacement_cut_short_is_finished_by_the_next_run(place, segy, monkey
     pcdask.run(segy(0)[0], store, "coherence", **RUN)
     with monkeypatch.context() as patch, pytest.raises(StopIteration):
         left = iter(range(moves))
-        failing = lambda *a: (next(left), move(*a))  # noqa: E731
+        failing = lambda *a: (next(left), move(*a))
         patch.setattr(
             succession, "swap", lambda *a: (patch.setattr(Fence, "move", failing), swap(*a))
         )

@@ -1,5 +1,6 @@
 """Magnetic and other map grids, through rioxarray and Harmonica."""
 
+import re
 import warnings
 from typing import Any
 
@@ -9,13 +10,20 @@ import xarray as xr
 from pcdask._errors import PcdaskError, import_extra, unknown
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
+from pcdask._files.text import read_text
+from pcdask._formats.crs import Crs
 from pcdask._formats.foreign_zarr import evenly_spaced
+from pcdask._formats.grids.xyz import read_xyz
+from pcdask._formats.horizons.surfaces import read_surface
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import Survey
+from pcdask._survey.units import canonical
 
-GRID_SUFFIXES = (".tif", ".tiff", ".asc", ".gxf", ".grd", ".ers", ".nc")
+_SURFACES = (".zmap", ".irap", ".gri", ".cps3")
+_GDAL_DUMMY = "-1e12"
+GRID_SUFFIXES = (".tif", ".tiff", ".asc", ".gxf", ".grd", ".ers", ".nc", *_SURFACES, ".xyz")
 _AXIS_NAMES = {
     "y": ("y", "northing", "north", "lat", "latitude"),
     "x": ("x", "easting", "east", "lon", "longitude"),
@@ -25,10 +33,11 @@ _AXIS_NAMES = {
 def open_grid(location: Location, options: ReadOptions) -> Survey:
     if not location.local:
         raise PcdaskError(f"{location}: grids are read from disk only. Copy it there.")
-    import_extra("rioxarray", "grids", "Reading a grid")
+    if location.suffix not in (*_SURFACES, ".xyz"):
+        import_extra("rioxarray", "grids", "Reading a grid")
     magic = location.read(0, 4)
     netcdf = magic.startswith((b"CDF", b"\x89HDF"))
-    options.allow_only("this grid", *(["variable"] if netcdf else []))
+    options.allow_only("this grid", "crs", "null_value", *(["variable"] if netcdf else []))
     geosoft = location.suffix == ".grd" and not magic.startswith(b"DS")
     # ER Mapper keeps its values in a second file.
     files = [location, *([Location(location.address[:-4])] if location.suffix == ".ers" else [])]
@@ -36,38 +45,45 @@ def open_grid(location: Location, options: ReadOptions) -> Survey:
     try:
         if netcdf:
             grid = _netcdf(location, options.variable)
+        elif location.suffix in (*_SURFACES, ".xyz"):
+            grid = _of_points(location, options.null_value)
+        elif location.suffix == ".gxf":
+            grid = _gxf(location)
         else:
-            grid = _geosoft(location) if geosoft else _raster(location)
+            grid = _geosoft(location) if geosoft else _placed(*_raster(location, location.address))
     except PcdaskError:
         raise
     except Exception as error:  # each driver has its own errors
         raise PcdaskError(
             f"{location} is not a grid that can be read ({error}). Save it as GeoTIFF."
         ) from error
+    doubts: list[str] = []
+    if options.null_value is not None:
+        grid["amplitude"] = grid.amplitude.where(grid.amplitude != np.float32(options.null_value))
+    if options.crs:
+        crs = Crs.of(options.crs)
+        grid = crs.on(grid)
+        for name in ("cdp_x", "cdp_y") if "cdp_x" in grid.coords else ("x", "y"):
+            grid[name].attrs["units"] = crs.settle_units(grid[name].attrs.get("units"), doubts)
     survey = DatasetSurvey(location, grid, ("y", "x"), options.given())
-    survey.sources = sources
+    survey.sources, survey.warnings = sources, doubts[:1]
     states = [source.location.state()[:2] for source in sources.values()]
     survey.format1_identity = fingerprint(states, grid.amplitude.shape, options.given())
     return survey
 
 
-def _dataset(values: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any) -> xr.Dataset:
+def _dataset(
+    values: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any, stated: str = ""
+) -> xr.Dataset:
     """`x` and `y` are the axes, or, for a turned grid, every cell's position."""
     variable = values.variable.copy(deep=False)
     variable.attrs = {
         key: values.attrs[key] for key in ("units",) if isinstance(values.attrs.get(key), str)
     }
     variable.encoding = {}
-    degrees = (
-        crs.is_geographic
-        if crs
-        else str(values.coords.get("x", values).attrs.get("units")).startswith("degree")
-    )
-    units = (
-        {"units": "degrees" if degrees else {"metre": "m"}.get(crs.linear_units, crs.linear_units)}
-        if crs or degrees
-        else {}
-    )
+    if crs:
+        stated = "degrees" if crs.is_geographic else canonical(crs.linear_units)
+    units = {"units": stated} if stated else {}
     dataset = xr.Dataset({"amplitude": variable})
     if x.ndim == 1:
         dataset = dataset.assign_coords(y=("y", y, units), x=("x", x, units))
@@ -78,13 +94,23 @@ def _dataset(values: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any) -> xr
     return dataset
 
 
-def _raster(location: Location) -> xr.Dataset:
+def _placed(values: xr.DataArray, matrix: np.ndarray, crs: Any, units: str = "") -> xr.Dataset:
+    """`matrix` gives the centres of the cells."""
+    rows, cols = map(np.arange, values.shape)
+    if matrix[1, 0] or matrix[2, 1]:
+        xy = apply_affine(matrix, rows[:, None], cols)
+        return _dataset(values, xy[..., 0], xy[..., 1], crs, units)
+    x, y = matrix[0, 0] + matrix[2, 0] * cols, matrix[0, 1] + matrix[1, 1] * rows
+    return _dataset(values, x, y, crs, units)
+
+
+def _raster(location: Location, path: str) -> tuple[xr.DataArray, np.ndarray, Any]:
     import rioxarray
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a grid with no georeferencing is usable
         raster: Any = rioxarray.open_rasterio(
-            location.address, mask_and_scale=True, cache=False, parse_coordinates=False
+            path, mask_and_scale=True, cache=False, parse_coordinates=False
         )
         t = raster.rio.transform()
     if raster.sizes["band"] != 1:
@@ -92,11 +118,46 @@ def _raster(location: Location) -> xr.Dataset:
             f"{location} has {raster.sizes['band']} bands. Save the one with the field's values "
             "by itself."
         )
-    rows, cols = np.arange(raster.sizes["y"]) + 0.5, np.arange(raster.sizes["x"]) + 0.5
-    if t.b or t.d:
-        xy = apply_affine(np.array([[t.c, t.f], [t.b, t.e], [t.a, t.d]]), rows[:, None], cols)
-        return _dataset(raster[0], xy[..., 0], xy[..., 1], raster.rio.crs)
-    return _dataset(raster[0], t.c + t.a * cols, t.f + t.e * rows, raster.rio.crs)
+    matrix = np.array([[t.c, t.f], [t.b, t.e], [t.a, t.d]])
+    matrix[0] += matrix[1:].sum(axis=0) / 2
+    return raster[0], matrix, raster.rio.crs
+
+
+def _gxf(location: Location) -> xr.Dataset:
+    """GDAL takes no quoted numbers, and leaves out the rotation."""
+    from rasterio.io import MemoryFile
+
+    header, mark, body = re.split(r"(?im)^(#GRID)\b", read_text(location, "cp1252"), maxsplit=1)
+    header = re.sub(r'(?m)^[ \t]*"?[ \t]*([-+\d.][-+\d.eE, ]*?)[ \t]*"?[ \t]*$', r"\1", header)
+
+    def number(key: str) -> float:
+        match = re.search(rf"(?im)^#{key}\w*[ \t]*\n\s*(\S+)", header)
+        return float(match[1]) if match else 0.0
+
+    turn, origin = np.radians(number("ROTA")), np.array([number("XORI"), number("YORI")])
+    upright = re.sub(r"(?im)^(#ROTA\w*)[ \t]*\n\s*\S+", r"\1\n0", header)
+    # It would also blank any value that the dummy begins with, such as 9 for 9999999.
+    if dummy := re.search(r"(?im)^#DUMM\w*[ \t]*\n\s*(\S+)[^\n]*\n", upright):
+        upright = upright.replace(dummy[0], "")
+        if not number("GTYP"):  # uncompressed
+            body = re.sub(rf"(?<!\S){re.escape(dummy[1])}(\.0*)?(?!\S)", _GDAL_DUMMY, body)
+    with MemoryFile(f"{upright}{mark}{body}\n".encode("cp1252", "replace"), ext=".gxf") as file:
+        values, matrix, crs = _raster(location, file.name)
+        values = values.where(values.load() != np.float32(_GDAL_DUMMY))
+    if turn:
+        matrix[0] -= origin
+        matrix = matrix @ np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
+        matrix[0] += origin
+    return _placed(values, matrix, crs)
+
+
+def _of_points(location: Location, null: float | None) -> xr.Dataset:
+    is_xyz = location.suffix == ".xyz"
+    surface, in_degrees = read_xyz(location, null) if is_xyz else (read_surface(location), False)
+    if surface is None:
+        raise PcdaskError(f"{location} is not an Irap, ZMAP or CPS-3 grid. Export it as one.")
+    values = xr.DataArray(surface.values, dims=("y", "x"))
+    return _placed(values, surface.placement, None, "degrees" * in_degrees)
 
 
 def _geosoft(location: Location) -> xr.Dataset:
@@ -130,7 +191,10 @@ def _netcdf(location: Location, name: str | None) -> xr.Dataset:
         raise PcdaskError(
             f"{location}: cannot tell which of {grid.dims} runs east. Name them x and y."
         )
+    is_geographic = all(name.lower().startswith(("lat", "lon")) for name in axes)
     grid = grid.rename({old: new for old, new in axes.items() if old != new}).transpose("y", "x")
     for dim in ("y", "x"):
         evenly_spaced(location, grid.coords.to_dataset(), dim, ascending=False)
-    return _dataset(grid, grid.x.values.astype(float), grid.y.values.astype(float), grid.rio.crs)
+    units = "degrees" if is_geographic else canonical(grid.x.attrs.get("units"))
+    x, y = (grid[dim].values.astype(float) for dim in ("x", "y"))
+    return _dataset(grid, x, y, grid.rio.crs, units)

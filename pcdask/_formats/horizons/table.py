@@ -11,6 +11,7 @@ import numpy as np
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
+from pcdask._formats.horizons import dialects
 
 _NULL_WORDS = {
     "",
@@ -28,9 +29,6 @@ _NULL_WORDS = {
     "-inf",
 }
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
-_LABELS = re.compile(
-    r"(?i)\b(?:in|x|cross)-?line\s*[:=-]\s(?=\s*-?\d)"
-)  # Charisma's "INLINE : 100"
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is any white space
 _SNIFFED_LINES = 400
 
@@ -40,11 +38,14 @@ class Table:
     values: np.ndarray  # (row, column), with NaN for empty cells and words such as "null"
     names: list[str]  # from the last header line that has one for each column, if any
     lines: np.ndarray  # each row's line in the file
+    labels: np.ndarray  # each row's text before its first number, such as a horizon's name
 
 
 def _split(line: str, separator: str | None) -> list[str]:
     if separator is None:
-        return [cell.strip('"') for cell in line.split()]
+        # A quoted name may hold spaces, but a whole quoted row is no name.
+        cells = re.findall(r'"[^"]*[^\W\deE_][^"]*"|\S+', line) if '"' in line else line.split()
+        return [cell.strip('"') for cell in cells]
     cells = (
         next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         if '"' in line
@@ -67,12 +68,10 @@ def _width(cells: list[str]) -> int:
     return numbers[-1] + 1 if len(numbers) >= 2 else 0
 
 
-def read_table(location: Location, decimal: str | None = None) -> Table:
-    text = (
-        _LABELS.sub(" ", read_text(location, fallback="cp1252"))
-        .replace("\u2212", "-")
-        .replace("\u202f", " ")
-    )
+def read_table(location: Location, decimal: str | None = None, least: int = 3) -> Table:
+    """A row has at `least` so many numbers."""
+    text = read_text(location, fallback="cp1252").replace("\u2212", "-").replace("\u202f", " ")
+    text, declared = dialects.as_plain_table(text)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     candidates = [
         (n, line)
@@ -81,13 +80,14 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
     ]
     sample = [line for _, line in candidates[:: max(1, len(candidates) // _SNIFFED_LINES)]]
     widths = {
-        s: Counter(w for line in sample if (w := _width(_split(line, s))) >= 3) for s in _SEPARATORS
+        s: Counter(w for line in sample if (w := _width(_split(line, s))) >= least)
+        for s in _SEPARATORS
     }
     separator = max(_SEPARATORS, key=lambda s: widths[s].total())
     if not widths[separator]:
         raise PcdaskError(
-            f"{location} has no rows of three or more numbers. Save it as inline, crossline, z or "
-            "as x, y, z."
+            f"{location} has no rows of {least} or more numbers. Save it as inline, crossline"
+            f"{', z' * (least > 2)} or as x, y{', z' * (least > 2)}."
         )
     width = max(
         w for w, count in widths[separator].items() if count >= widths[separator].total() / 10
@@ -98,7 +98,7 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
     columns = [
         c for c in range(width) if sum(_is_number(row[c]) for row in typical) > len(typical) / 2
     ]
-    rows, numbers = [], []
+    rows, numbers, labels = [], [], []
     for n, cells in split:
         padded = cells + [""] * (width - len(cells)) if separator else cells
         row = [padded[c] for c in columns if c < len(padded)]
@@ -109,6 +109,7 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
         ):
             rows.append(row)
             numbers.append(n)
+            labels.append(" ".join(cells[: columns[0]]))
         elif (rows and any(map(_is_number, cells))) or (
             len(cells) == width and _is_number(cells[0]) and _width(cells)
         ):
@@ -130,13 +131,28 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
             stacklevel=2,
         )
     headers = (_header_cells(line, separator) for n, line in reversed(lines) if n < numbers[0])
-    names = next(([cells[c] for c in columns] for cells in headers if len(cells) == width), [])
-    return Table(_parse(location, rows, numbers, decimal, separator), names, np.array(numbers))
+    names = next(filter(None, (_names(cells, columns, width) for cells in headers)), [])
+    if declared:  # a column of names may go undeclared, and so may those after the last number
+        skipped = columns[0] if len(declared) < width else 0
+        places = [column - skipped for column in columns]
+        names = [declared[place] for place in places] if places[-1] < len(declared) else names
+    values = _parse(location, rows, numbers, decimal, separator)
+    return Table(values, names, np.array(numbers), np.array(labels))
+
+
+def _names(cells: list[str], columns: list[int], width: int) -> list[str]:
+    if not any(map(str.isalpha, "".join(cells))):  # a rule
+        return []
+    if len(cells) == len(columns) < width:  # the column of names has no heading
+        return cells
+    return [cells[column] for column in columns] if len(cells) == width else []
 
 
 def _header_cells(line: str, separator: str | None) -> list[str]:
     line = re.sub(r"\s*[(\[].*?[)\]]", "", line.lstrip("#!%/@ "))
-    return _split(line.rstrip(separator or " "), separator)
+    line = re.sub(r"(?i)\b(cross|in|x) (line)\b", r"\1\2", line)
+    cells = _split(line.rstrip(separator or " "), separator)
+    return _split(line, None) if len(cells) == 1 else cells
 
 
 def _parse(

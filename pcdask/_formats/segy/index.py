@@ -7,11 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcdask._errors import PcdaskError
-from pcdask._formats.segy.inference import Addressing, refuse_gathers
+from pcdask._formats.segy.addressing import Addressing
 from pcdask._formats.segy.layout import Layout
+from pcdask._formats.segy.scaling import Scaling
 from pcdask._formats.segy.traces import Headers, read_headers
+from pcdask._formats.segy.unnumbered import refuse_gathers
+from pcdask._survey.lattice import OFF_NODE
 
 MISSING = -1
+_NOWHERE = -(2**31)
 _MAX_CELLS_PER_TRACE = 50
 _ALWAYS_ALLOWED_CELLS = 10_000
 
@@ -26,12 +30,27 @@ class Batch:
     delays: np.ndarray
 
     @classmethod
-    def of(cls, addressing: Addressing, traces: range | np.ndarray, headers: Headers) -> "Batch":
-        if addressing.lines:
-            lines = addressing.line_numbers(headers)
-        else:
-            lines = np.column_stack([np.asarray(traces) + 1, np.zeros(len(headers), int)])
-        dead = headers.dead
+    def of(
+        cls, layout: Layout, addressing: Addressing, scaling: Scaling, traces: range | np.ndarray,
+        headers: Headers,
+    ) -> "Batch":  # fmt: skip
+        numbers, dead = _numbers(traces), headers.dead
+        lines, unnumbered = (
+            addressing.line_numbers(headers, numbers),
+            addressing.is_unnumbered(headers),
+        )
+        suspects = unnumbered & ~dead  # padding that nobody flagged
+        dead[suspects] = scaling.are_blank(layout, numbers[suspects])
+        if addressing.lattice is not None:
+            off = np.abs(addressing.on_lattice(headers) - lines).max(axis=1) > OFF_NODE
+            if (strays := numbers[(off | unnumbered) & ~dead]).size:
+                raise PcdaskError(
+                    f"{layout.location} has no line numbers, and trace {strays[0] + 1} lies off "
+                    "the grid that the others' XY make. Correct it, or pass --as-2d."
+                )
+        elif addressing.lines:
+            unnumbered = np.count_nonzero(lines, axis=1) < 2
+        lines[dead & unnumbered] = _NOWHERE
         return cls(traces, lines.astype(np.int32), dead, np.unique(headers.delays[~dead]))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -47,7 +66,7 @@ class Batch:
     @property
     def placed(self) -> np.ndarray:
         """Line numbers, without those of dead traces that were never given any."""
-        return self.lines[~self.dead | self.lines.all(axis=1)]
+        return self.lines[self.lines[:, 0] != _NOWHERE]
 
 
 def _numbers(traces: range | np.ndarray) -> np.ndarray:
@@ -55,11 +74,15 @@ def _numbers(traces: range | np.ndarray) -> np.ndarray:
 
 
 def scan_batch(
-    layout: Layout, addressing: Addressing, traces: range, sample_counts: tuple[int, ...] | None
+    layout: Layout,
+    addressing: Addressing,
+    scaling: Scaling,
+    traces: range,
+    sample_counts: tuple[int, ...] | None,
 ) -> Batch:
     headers = read_headers(layout, _numbers(traces))
     refuse_odd_lengths(layout, _numbers(traces), headers, sample_counts)
-    return Batch.of(addressing, traces, headers)
+    return Batch.of(layout, addressing, scaling, traces, headers)
 
 
 def refuse_odd_lengths(
@@ -81,14 +104,14 @@ def line_axes(
     layout: Layout, addressing: Addressing, batches: Sequence[Batch]
 ) -> tuple[range, range]:
     """Ascending line numbers at their true step, checked before anything that large is made."""
-    if not addressing.lines:
+    if not addressing.is_cube:
         return range(1, layout.traces + 1), range(1)
     axes = []
     for column in (0, 1):
         values = np.unique(
             np.concatenate([np.unique(b.placed[:, column]) for b in batches])
         ).astype(np.int64)
-        values = values if values.size else np.unique(batches[0].lines[:, column]).astype(np.int64)
+        values = values if values.size else np.zeros(1, np.int64)
         axes.append(
             range(values[0], values[-1] + 1, max(1, int(np.gcd.reduce(values - values[0]))))
         )
@@ -96,7 +119,7 @@ def line_axes(
         _MAX_CELLS_PER_TRACE * layout.traces, _ALWAYS_ALLOWED_CELLS
     ):
         raise PcdaskError(
-            f"{layout.location}: bytes {addressing.lines[0]}/{addressing.lines[1]} give inlines "
+            f"{layout.location}: {addressing} give inlines "
             f"{axes[0][0]} to {axes[0][-1]} and crosslines {axes[1][0]} to {axes[1][-1]}, a grid "
             f"of {len(axes[0])} x {len(axes[1])} for only {layout.traces} traces. Correct the "
             "stray headers, pass the right --inline-byte and --crossline-byte, or pass --as-2d."
@@ -130,6 +153,8 @@ def build_index(
     layout: Layout, addressing: Addressing, batches: Iterable[Batch], duplicates: str | None
 ) -> TraceIndex:
     ordered = sorted(batches, key=lambda batch: batch.traces[0])
+    if addressing.restarting:
+        _count_inlines(ordered)
     rows, cols = axes = line_axes(layout, addressing, ordered)
     table = np.full(len(rows) * len(cols), MISSING, np.int32 if layout.traces < 2**31 else np.int64)
     extra = [np.empty((0, 3), np.int64)]
@@ -158,6 +183,28 @@ def build_index(
     return TraceIndex(table.reshape(len(rows), len(cols)), np.concatenate(extra), axes, delays)
 
 
+def _count_inlines(batches: Sequence[Batch]) -> None:
+    """Each begins where the crossline number fails to move on."""
+    direction, row, last = np.sign(np.median(np.diff(batches[0].placed[:, 1]))) or 1, 0, None
+    for batch in batches:
+        if len(crosslines := batch.placed[:, 1].astype(np.int64)):
+            steps = np.diff(crosslines, prepend=crosslines[0] - direction if last is None else last)
+            rows = row + np.cumsum(steps * direction <= 0)
+            batch.lines[batch.lines[:, 0] != _NOWHERE, 0] = rows
+            row, last = int(rows[-1]), crosslines[-1]
+
+
+def strays(table: np.ndarray) -> bool:
+    """Whether a few traces, far from the rest, make the grid much larger than it need be."""
+    for counts in (np.count_nonzero(table != MISSING, axis=axis) for axis in (0, 1)):
+        lines = np.flatnonzero(counts)
+        if len(lines) > 2 and (gaps := np.diff(lines)).max() > max(len(counts) / 2, 10):
+            before = counts[: lines[gaps.argmax()] + 1].sum()
+            if min(before, counts.sum() - before) <= counts.sum() / 100:
+                return True
+    return False
+
+
 def refuse_duplicates(layout: Layout, batch: Batch) -> None:
     """The check of `build_index` on a sample, so that gathers are refused before the scan."""
     lines, traces = batch.lines[~batch.dead], _numbers(batch.traces)[~batch.dead]
@@ -179,6 +226,7 @@ def _duplicate_error(layout: Layout, position: np.ndarray, first: int, second: i
         evidence = f"{where}, with offsets {offsets[0]} and {offsets[1]}"
         return refuse_gathers(layout, evidence, "--duplicates first, last or mean")
     return PcdaskError(
-        f"{layout.location} has duplicate positions: {where}. Pass --duplicates first, last or "
-        "mean, or name other header bytes with --inline-byte and --crossline-byte."
+        f"{layout.location} has duplicate positions: {where}. If it holds pre-stack gathers, stack "
+        "them first. If not, pass --duplicates first, last or mean, or name other header bytes "
+        "with --inline-byte and --crossline-byte."
     )

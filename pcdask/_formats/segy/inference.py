@@ -1,7 +1,10 @@
-"""Find the line numbers and coordinates in a sample of trace headers."""
+"""Find the line numbers and coordinates in a sample of trace headers, by weighing the evidence.
 
-import itertools
-from dataclasses import dataclass
+A pair of fields is believed for where it stands (the textual header, the standard, habit), for
+making a grid, and above all for that grid being regular on the ground.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from segyio import TraceField
@@ -9,140 +12,206 @@ from segyio import TraceField
 from pcdask._errors import PcdaskError
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
+from pcdask._formats.segy.addressing import KIND_NAMES, Addressing, Fields, Pair
+from pcdask._formats.segy.coordinates import Coordinates
 from pcdask._formats.segy.layout import Findings, Layout
 from pcdask._formats.segy.traces import Headers
-from pcdask._survey.placement import apply_affine, fit_affine
+from pcdask._formats.segy.unnumbered import (
+    NAME_THE_BYTES,
+    Unnumbered,
+    describe,
+    has_gather_offsets,
+    repeats,
+    shape_of,
+)
 
-Pair = tuple[int, int]
 STANDARD_LINES = (189, 193)
 _USUAL_LINES = ((9, 21), (5, 21), (17, 13), (221, 21))
 # These also hold shot and channel numbers or coordinates, so the map has to confirm them.
-_RARE_LINES = ((9, 13), (17, 21), (17, 25), (181, 185), (13, 17), (25, 21), (221, 225), (233, 237))
-_XY_PLACES = ((181, 185), (73, 77), (81, 85), (189, 193), (193, 197), (201, 205))
-_NAME_THE_BYTES = "--inline-byte and --crossline-byte"
+_RARE_LINES = (
+    (9, 13), (17, 21), (17, 25), (181, 185), (13, 17), (25, 21), (221, 225), (233, 237),
+    (197, 201),
+)  # fmt: skip
+_LARGE_LINE = 100_000  # beyond this, a number is a coordinate unless it counts in small steps
 
 
-@dataclass(frozen=True)
-class Addressing:
-    """Where a trace header says which trace it is. With no `lines`, the file is a 2D line."""
-
-    lines: Pair | None
-    line_kind: str = "i4"
-    xy: Pair | None = None
-    xy_scalar: float | None = None
-
-    def line_numbers(self, headers: Headers) -> np.ndarray:
-        assert self.lines
-        return np.column_stack([headers.field(byte, self.line_kind) for byte in self.lines])
-
-    def coordinates(self, headers: Headers) -> np.ndarray:
-        assert self.xy
-        return headers.xy(self.xy, self.xy_scalar)
-
-
-def refuse_gathers(layout: Layout, evidence: str, otherwise: str) -> PcdaskError:
-    return PcdaskError(
-        f"{layout.location} holds pre-stack gathers: {evidence}. pcdask needs post-stack data, "
-        f"so stack them first. If it is stacked already, pass {otherwise}."
-    )
+def maybe_padding(headers: Headers, text: str, options: ReadOptions) -> np.ndarray:
+    """The traces that have zeros where most others have a position."""
+    given = [(options.inline_byte, options.crossline_byte)] if options.inline_byte else []
+    places = [*given, *textual.stated_bytes(text, "lines"), STANDARD_LINES, *_USUAL_LINES]
+    found = np.zeros(len(headers), bool)
+    for place in (*places, *_RARE_LINES, (73, 77)):
+        if max(place[0] or 0, place[1] or 0) <= 237:
+            blank = ~Fields(place).numbers(headers).any(axis=1)  # type: ignore[arg-type]
+            found |= blank & ~blank.all()
+    return found
 
 
 def infer_addressing(
-    layout: Layout, headers: Headers, text: str, options: ReadOptions, findings: Findings
-) -> Addressing:
-    kind = f"i{options.line_size or 4}"
-    if options.as_2d:
-        lines, why = None, "--as-2d"
-    elif options.inline_byte and options.crossline_byte:
-        lines, why = (options.inline_byte, options.crossline_byte), "as given"
-        if max(lines) + int(kind[1]) > 241:
-            raise PcdaskError(
-                f"A 4-byte number at byte {max(lines)} runs past the header. Pass --line-size 2."
-            )
+    layout: Layout, headers: Headers, traces: np.ndarray, text: str, options: ReadOptions,
+    findings: Findings,
+) -> Addressing:  # fmt: skip
+    """`headers` are those of the live `traces` in the sample."""
+    ground = Coordinates(headers, options, textual.stated_bytes(text, "xy"))
+    search = _LineSearch(layout, headers, ground, options)
+    lines, why = None, ""
+    if options.inline_byte and options.crossline_byte:
+        lines, why = search.given((options.inline_byte, options.crossline_byte)), "as given"
+    elif not (options.as_2d or options.crossline_byte):
+        lines, why = search.find(textual.stated_bytes(text, "lines"))
+    lines = None if options.as_2d else lines
+    xy, fits = ground.choose(lines)
+    if lines:
+        kind = "" if lines.kind == "i4" else f", as {KIND_NAMES[lines.kind]}"
+        inline, crossline = lines.place
+        findings.notes.append(
+            f"Inline at byte {inline}, crossline at byte {crossline}{kind}: {why}."
+        )
+        found = Addressing(lines)
+    elif options.as_2d or why:
+        findings.notes.append(f"Read as a 2D line, in file order: {why or '--as-2d'}.")
+        found = Addressing()
     else:
-        lines, why = _find_lines(layout, headers, text, options)
-    findings.notes.append(
-        f"Inline at byte {lines[0]}, crossline at byte {lines[1]}: {why}."
-        if lines
-        else f"Read as a 2D line, in file order: {why}."
-    )
-    numbers = Addressing(lines, kind).line_numbers(headers) if lines else None
-    return Addressing(
-        lines, kind, _find_xy(headers, lines, numbers, options, findings), options.xy_scalar
-    )
+        found = Unnumbered(layout, headers, traces, ground, xy, findings).read(text, options)
+    _say_xy(headers, xy, fits, findings)
+    return replace(found, xy=xy)
 
 
-def _shape(numbers: np.ndarray) -> str:
-    """What two header fields describe: a "point", a "line", a "grid" or a "scatter"."""
-    distinct = [len(np.unique(column)) for column in numbers.T]
-    if min(distinct) == 1:
-        return "point" if max(distinct) == 1 else "line"
-    return "grid" if max(distinct) < len(numbers) else "scatter"
-
-
-def _repeats(numbers: np.ndarray) -> int:
-    return len(numbers) - len(np.unique(numbers[:, 0] << 32 | numbers[:, 1] & 0xFFFFFFFF))
-
-
-def _find_lines(
-    layout: Layout, headers: Headers, text: str, options: ReadOptions
-) -> tuple[Pair | None, str]:
-    def numbers(pair: Pair) -> np.ndarray:
-        return Addressing(pair).line_numbers(headers)
-
-    def is_grid(pair: Pair) -> bool:
-        return _shape(numbers(pair)) == "grid" and _repeats(numbers(pair)) <= len(headers) // 10
-
-    def on_map(pair: Pair) -> bool | None:
-        places = _xy_candidates(headers, pair, options)
-        return (
-            any(_misfit(numbers(pair), headers.xy(p, options.xy_scalar)) < 1 for p in places)
-            if places
-            else None
+def _say_xy(headers: Headers, xy: Fields | None, fits: bool, findings: Findings) -> None:
+    if not xy:
+        findings.notes.append(
+            "No XY found, so bins are taken as square; --x-byte and --y-byte name them."
+        )
+        return
+    own = np.unique(headers.field(TraceField.SourceGroupScalar, "i2"))
+    scalars = own if xy.scalar is None else [xy.scalar]
+    scalar = f"scalar {scalars[0]:g}" if len(scalars) == 1 else "each trace's own scalar"
+    kind = "" if xy.kind == "i4" else f"as {KIND_NAMES[xy.kind]} floats, "
+    findings.notes.append(f"X at byte {xy.place[0]}, Y at byte {xy.place[1]}, {kind}with {scalar}.")
+    if not fits:
+        findings.warnings.append(
+            f"The XY at bytes {xy} do not lie on a regular grid, so bin size and azimuths are "
+            "doubtful. --x-byte, --y-byte, --xy-type and --xy-scalar correct them."
         )
 
-    def evidence(pair: Pair) -> str:
-        counts = " by ".join(str(len(np.unique(column))) for column in numbers(pair).T)
-        return f"the {len(headers)} headers examined lie on {counts} lines" + (
-            ", and the XY agree" if on_map(pair) else ""
+
+class _LineSearch:
+    def __init__(
+        self, layout: Layout, headers: Headers, ground: Coordinates, options: ReadOptions
+    ) -> None:
+        self._layout, self._headers, self._ground, self._options = layout, headers, ground, options
+
+    def given(self, place: Pair) -> Fields:
+        if max(place) > 237 and self._options.line_kind != "i2":
+            raise PcdaskError(
+                f"A 4-byte number at byte {max(place)} runs past the header. Pass --line-size 2."
+            )
+        return self._typed(place, is_chosen=True)
+
+    def _typed(self, place: Pair, is_chosen: bool = False) -> Fields:
+        """The fields under the type that makes them line numbers."""
+        if kind := self._options.line_kind:
+            return Fields(place, kind)
+        words = Fields(place).numbers(self._headers)
+        if not words.any() or np.abs(words[words != 0]).min() < 2**16:
+            return Fields(place)
+        whole = [Fields(place, kind) for kind in ("f4", "ibm") if self._are_whole(place, kind)]
+        if len(whole) == 2:  # a float of one kind is often a whole number as the other too
+            whole = [each for each in whole if self._steps(each).max() == 1] or whole
+        if len(whole) == 2 and (is_chosen or self._is_grid(whole[0])):
+            raise PcdaskError(
+                f"{self._layout.location}: the line numbers are floats of an ambiguous kind: "
+                f"{' or '.join(describe(each, self._headers) for each in whole)}. Choose with "
+                "--line-type."
+            )
+        if whole:
+            return whole[0]
+        return Fields(place, "i4" if (words % 2**16).any() else "i2")
+
+    def _are_whole(self, place: Pair, kind: str) -> bool:
+        values = np.column_stack([self._headers.field(byte, kind) for byte in place])
+        is_zero = Fields(place).numbers(self._headers) == 0
+        return bool(
+            (
+                (values == np.rint(values)) & (np.abs(values) < 2**24) & (is_zero | (values != 0))
+            ).all()
         )
 
-    stated, standard = textual.stated_line_bytes(text), numbers(STANDARD_LINES)
-    if stated and is_grid(stated):
-        return stated, f"the textual header says so; {evidence(stated)}"
-    if _is_path(standard, layout.traces):
-        return None, "the line numbers at bytes 189/193 trace a path through a 3D survey"
-    # Files older than revision 1 often keep their coordinates in these bytes.
-    may_be_xy = np.abs(standard).min() > 100_000
-    if _shape(standard) == "grid" and not may_be_xy:
-        return STANDARD_LINES, f"the standard place; {evidence(STANDARD_LINES)}"
-    stacked = len(np.unique(headers.offsets)) == 1
-    for pairs, unconfirmed in ((_USUAL_LINES, stacked), (_RARE_LINES, False)):
-        found = [
-            p for p in pairs if is_grid(p) and (unconfirmed if on_map(p) is None else on_map(p))
+    def _steps(self, fields: Fields) -> np.ndarray:
+        columns = fields.numbers(self._headers).T
+        return np.array([max(np.gcd.reduce(column - column.min()), 1) for column in columns])
+
+    def _are_lines(self, fields: Fields) -> bool:
+        """Coordinates make a grid too, but one of large numbers that is mostly empty."""
+        numbers, steps = fields.numbers(self._headers), self._steps(fields)
+        if np.abs(numbers).min(axis=0).max() <= _LARGE_LINE:
+            return True
+        gaps = [
+            np.median(np.diff(np.unique(column)) if np.ptp(column) else 1) for column in numbers.T
         ]
+        cells = np.prod(np.ptp(numbers, axis=0) / steps + 1)
+        return bool(max(gaps) <= 4 and cells <= 20 * self._layout.traces)
+
+    def _is_grid(self, fields: Fields, may_repeat: bool = False) -> bool:
+        numbers = fields.numbers(self._headers)
+        is_single = may_repeat or repeats(numbers) <= len(numbers) // 10
+        return shape_of(numbers) == "grid" and is_single and self._are_lines(fields)
+
+    def _evidence(self, fields: Fields) -> str:
+        counts = " by ".join(str(len(np.unique(c))) for c in fields.numbers(self._headers).T)
+        agree = ", and the XY agree" if self._ground.confirm(fields) else ""
+        return f"the {len(self._headers)} headers examined lie on {counts} lines{agree}"
+
+    def _only(self, found: list[Fields]) -> Fields | None:
+        """The first, unless another numbers the traces differently."""
         for other in found[1:]:
-            if not np.array_equal(numbers(found[0]), numbers(other)):
+            if not np.array_equal(found[0].numbers(self._headers), other.numbers(self._headers)):
                 raise PcdaskError(
-                    f"{layout.location}: the line numbers are ambiguous. Bytes "
-                    f"{_describe(found[0], headers)} and {_describe(other, headers)} both make a "
-                    f"grid. Choose with {_NAME_THE_BYTES}."
+                    f"{self._layout.location}: the line numbers are ambiguous. Bytes "
+                    f"{describe(found[0], self._headers)} and {describe(other, self._headers)} "
+                    f"both make a grid. Choose with {NAME_THE_BYTES}."
                 )
-        if found:
-            return found[0], f"189/193 hold no grid; {evidence(found[0])}"
-    if _shape(standard) == "grid" or (
-        _shape(standard) == "line" and _repeats(standard) <= len(headers) // 10
-    ):
-        return STANDARD_LINES, f"the standard place; {evidence(STANDARD_LINES)}"
-    if layout.traces == 1 and standard.all():
-        return STANDARD_LINES, "the standard place"
-    _refuse_unless_2d(layout, headers, options)
-    return None, "no header fields make a grid"
+        return found[0] if found else None
 
+    def _elsewhere(self, need_map: bool) -> Fields | None:
+        confirm, headers = self._ground.confirm, self._headers
+        usual, rare = ([self._typed(p) for p in places] for places in (_USUAL_LINES, _RARE_LINES))
+        for candidates, may_be_unconfirmed in ((usual, not need_map), (rare, False)):
+            grids = [(each, confirm(each)) for each in candidates if self._is_grid(each)]
+            believed = [
+                each
+                for each, on_map in grids
+                if on_map
+                or (on_map is None and may_be_unconfirmed and not has_gather_offsets(each, headers))
+            ]
+            if found := self._only(believed):
+                return found
+        # With several traces in each bin; the index then refuses them, or follows --duplicates.
+        crowded = [each for each in usual if self._is_grid(each, True) and confirm(each)]
+        return None if need_map or not crowded else crowded[0]
 
-def _describe(pair: Pair, headers: Headers) -> str:
-    ranges = (f"{headers.field(byte).min()} to {headers.field(byte).max()}" for byte in pair)
-    return f"{pair[0]}/{pair[1]} ({' by '.join(ranges)})"
+    def find(self, stated: list[Pair]) -> tuple[Fields | None, str]:
+        """The fields and why. With no fields, a reason means that the file is a 2D line."""
+        headers, confirm = self._headers, self._ground.confirm
+        standard = self._typed(STANDARD_LINES)
+        numbers = standard.numbers(headers)
+        told = [each for each in map(self._typed, stated) if self._is_grid(each)]
+        if found := self._only([each for each in told if confirm(each) is not False]):
+            return found, f"the textual header says so; {self._evidence(found)}"
+        if _is_path(numbers, self._layout.traces) and self._are_lines(standard):
+            return None, "the line numbers at bytes 189/193 trace a path through a 3D survey"
+        is_standard = self._is_grid(standard, may_repeat=True)
+        if not (is_standard and confirm(standard)):
+            if found := self._elsewhere(need_map=is_standard or bool(told)):
+                return found, f"189/193 hold no grid that fits; {self._evidence(found)}"
+            if told and not is_standard:
+                return told[0], f"the textual header says so; {self._evidence(told[0])}"
+        is_line = shape_of(numbers) == "line" and repeats(numbers) <= len(headers) // 10
+        if is_standard or (is_line and self._are_lines(standard)):
+            return standard, f"the standard place; {self._evidence(standard)}"
+        if self._layout.traces == 1 and numbers.all():
+            return standard, "the standard place"
+        return None, ""
 
 
 def _is_path(numbers: np.ndarray, traces: int) -> bool:
@@ -152,113 +221,3 @@ def _is_path(numbers: np.ndarray, traces: int) -> bool:
         return False
     cells = np.prod([len(np.unique(column)) for column in numbers.T])
     return bool(traces < cells / 4 and np.quantile(np.abs(np.diff(numbers, axis=0)), 0.95) <= 8)
-
-
-def _refuse_unless_2d(layout: Layout, headers: Headers, options: ReadOptions) -> None:
-    """A file with no grid is a 2D line only if nothing says gathers, or a grid elsewhere."""
-    records, channels = headers.field(TraceField.FieldRecord), headers.field(TraceField.TraceNumber)
-    ensembles, sources = headers.field(TraceField.CDP), headers.xy((73, 77))
-    otherwise = f"--as-2d, or {_NAME_THE_BYTES}"
-    one_source = sources.any() and not np.ptp(sources, axis=0).any()
-    if np.ptp(headers.offsets) and (len(np.unique(ensembles)) <= len(headers) / 2 or one_source):
-        raise refuse_gathers(layout, "traces at one position differ in offset", otherwise)
-    if _shape(shots := np.column_stack([records, channels])) == "grid" and not _repeats(shots):
-        raise refuse_gathers(
-            layout,
-            "it has field records (byte 9) of many channels (byte 13)",
-            "--inline-byte 9 --crossline-byte 13",
-        )
-    varying = [
-        byte
-        for byte in range(1, 238, 4)
-        if byte != TraceField.offset and 1 < len(np.unique(headers.field(byte))) <= len(headers) / 2
-    ]
-    for pair in itertools.combinations(varying, 2):
-        numbers = Addressing(pair).line_numbers(headers)
-        cells = np.prod([len(np.unique(column)) for column in numbers.T])
-        if not _repeats(numbers) and cells < 16 * len(headers):
-            raise PcdaskError(
-                f"{layout.location} has no line numbers in the usual places, but bytes "
-                f"{_describe(pair, headers)} make a grid. Say which is which with "
-                f"{_NAME_THE_BYTES}, or pass --as-2d."
-            )
-    standard = Addressing(STANDARD_LINES).line_numbers(headers)
-    places = _xy_candidates(headers, None, options)[:1]
-    if _shape(standard) == "line" or any(_doubles_back(headers.xy(place)) for place in places):
-        raise PcdaskError(
-            f"{layout.location} passes over the same ground more than once, but no header fields "
-            f"make a grid. Pass {_NAME_THE_BYTES} (and --line-size 2 for 2-byte numbers), or "
-            "--as-2d."
-        )
-
-
-def _doubles_back(xy: np.ndarray) -> bool:
-    """Whether the track jumps back, as it does at the end of each line of a 3D survey."""
-    steps = np.diff(xy[xy.any(axis=1)][:4096], axis=0)
-    if len(steps) < 4:
-        return False
-    lengths = np.hypot(*steps.T)
-    backwards = (steps[1:] * steps[:-1]).sum(axis=1) < 0
-    return bool((backwards & (lengths[1:] > 1.5 * np.median(lengths))).sum() >= 2)
-
-
-def _xy_candidates(headers: Headers, lines: Pair | None, options: ReadOptions) -> list[Pair]:
-    if options.x_byte and options.y_byte:
-        return [(options.x_byte, options.y_byte)]
-    return [
-        place
-        for rank, place in enumerate(_XY_PLACES)
-        if not set(place) & set(lines or ())
-        # Outside the two standard places, only numbers as large as map coordinates count.
-        and (headers.xy(place).any() if rank < 2 else np.abs(headers.xy(place, 1)).min() > 100_000)
-        and (len(headers) == 1 or np.ptp(headers.xy(place), axis=0).any())
-    ]
-
-
-def _misfit(numbers: np.ndarray, xy: np.ndarray) -> float:
-    """How far traces typically lie from the best regular grid, in bins."""
-    matrix = fit_affine(numbers[:, 0], numbers[:, 1], xy)
-    if matrix is None:
-        return np.inf
-    steps = np.array([np.gcd.reduce(column - column.min()) for column in numbers.T])
-    sides = (np.hypot(*matrix[1:].T) * steps)[steps > 0]
-    if not sides.size:
-        return 0.0
-    area = abs(np.linalg.det(matrix[1:])) * steps.prod()
-    if sides.min() == 0 or (
-        sides.size == 2 and (area < 0.5 * sides.prod() or sides.min() < sides.max() / 50)
-    ):
-        return np.inf
-    distances = np.hypot(*(apply_affine(matrix, *numbers.T) - xy).T)
-    return float(np.median(distances) / sides.min())
-
-
-def _find_xy(
-    headers: Headers,
-    lines: Pair | None,
-    numbers: np.ndarray | None,
-    options: ReadOptions,
-    findings: Findings,
-) -> Pair | None:
-    places = _xy_candidates(headers, lines, options)
-    if not places:
-        findings.notes.append(
-            "No XY found, so bins are taken as square; --x-byte and --y-byte name them."
-        )
-        return None
-    fitting = [
-        p
-        for p in places
-        if numbers is None or _misfit(numbers, headers.xy(p, options.xy_scalar)) < 1
-    ]
-    place = (fitting or places)[0]
-    own = np.unique(headers.field(TraceField.SourceGroupScalar, "i2"))
-    scalars = own if options.xy_scalar is None else [options.xy_scalar]
-    scalar = f"scalar {scalars[0]:g}" if len(scalars) == 1 else "each trace's own scalar"
-    findings.notes.append(f"X at byte {place[0]}, Y at byte {place[1]}, with {scalar}.")
-    if not fitting:
-        findings.warnings.append(
-            f"The XY at bytes {place[0]}/{place[1]} do not lie on a regular grid, so bin size and "
-            "azimuths are doubtful. --x-byte, --y-byte and --xy-scalar correct them."
-        )
-    return place

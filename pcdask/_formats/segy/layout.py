@@ -6,15 +6,18 @@ import struct
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import segyio
+
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
 from pcdask._formats.segy import textual
-from pcdask._formats.segy.samples import SAMPLE_BYTES
+from pcdask._formats.segy.samples import IEEE, SAMPLE_BYTES
 
 FILE_HEADER = 3600
 TRACE_HEADER = 240
 _MAX_TEXT_BLOCKS = 1000
+_MOST_PADDING = 1 << 20  # tapes and some writers fill the last block with zeros
 
 
 @dataclass
@@ -76,6 +79,11 @@ def read_layout(
     location: Location, options: ReadOptions, findings: Findings
 ) -> tuple[Layout, FileHeader]:
     size = location.state().size
+    if (unix := _seismic_unix(location, options)) is not None:
+        findings.notes.append(
+            f"Seismic Unix, {unix[0].traces} traces of {unix[0].samples} samples."
+        )
+        return unix
     if size < FILE_HEADER:
         raise PcdaskError(
             f"{location} is not SEG-Y: it has {size} bytes, and the file headers alone take 3600. "
@@ -87,8 +95,18 @@ def read_layout(
     size -= textual.SIZE * min(max(header.since_revision_2(3529, "i"), 0), _MAX_TEXT_BLOCKS)
     candidates = _candidates(location, header, code, size, options)
     # Headers contradict each other, so the file decides: its size, and its second trace header.
-    layout = max(candidates, key=lambda candidate: _support(candidate, size))
+    start = max(size - _MOST_PADDING, 0)
+    end = start + len(location.read(start, size).rstrip(b"\0"))
+    layout = max(candidates, key=lambda candidate: _support(candidate, size, end))
     traces, spare = divmod(size - layout.first_byte, layout.trace_bytes)
+    if end == start > 0:
+        findings.warnings.append(
+            "The file ends in over 1 MB of zeros. Check that it was copied whole."
+        )
+    elif 0 < (written := _written_traces(layout, end)) <= traces and (
+        spare or any(location.read(layout.first_byte, layout.first_byte + TRACE_HEADER))
+    ):
+        traces, spare = written, 0
     layout = replace(layout, traces=traces)
     if spare or traces < header.since_revision_2(3513, "Q"):
         _refuse_unless_allowed(layout, size, options)
@@ -105,6 +123,48 @@ def read_layout(
             f"say {layout.samples}. Pass --samples to overrule them."
         )
     return layout, header
+
+
+def _seismic_unix(location: Location, options: ReadOptions) -> tuple[Layout, FileHeader] | None:
+    """It has SEG-Y's trace headers and IEEE samples, in either byte order, and no file headers."""
+    head = location.read(0, min(FILE_HEADER, location.state().size))
+    codes = [FileHeader(head.ljust(FILE_HEADER), order).value(3225, "h") for order in "><"]
+    is_named = location.suffix == ".su"
+    is_segy = options.sample_format or any(code in (*SAMPLE_BYTES, 4) for code in codes)
+    if is_segy and (not is_named or textual.is_text(head[: textual.SIZE])):
+        return None
+    if is_named and not location.local:
+        raise PcdaskError(f"{location}: Seismic Unix files are read from disk only. Copy it there.")
+    found = []
+    for endian in (options.endian,) if options.endian else ("big", "little"):
+        try:
+            with segyio.su.open(location.address, endian=endian, ignore_geometry=True) as file:
+                samples, count = len(file.samples), file.tracecount
+                lengths = {
+                    file.header[at][segyio.su.ns] % 65536 for at in (0, count // 2, count - 1)
+                }
+                interval = file.header[0][segyio.su.dt] % 65536
+        except (OSError, RuntimeError, ValueError, IndexError):
+            continue
+        if samples and lengths == {samples}:
+            order = ">" if endian == "big" else "<"
+            layout = Layout(location, order, IEEE, samples, 0, TRACE_HEADER, count)
+            found.append((interval % 125 == 0, layout))
+    if len(found) == 2 and found[0][0] == found[1][0]:
+        raise PcdaskError(f"{location} is Seismic Unix of either byte order. Choose with --endian.")
+    if not found and is_named:
+        raise PcdaskError(
+            f"{location} is not whole Seismic Unix traces of one length. Copy or write it again."
+        )
+    if not found:
+        return None
+    layout = max(found, key=lambda each: each[0])[1]
+    return layout, FileHeader(bytes(FILE_HEADER), layout.order)
+
+
+def _written_traces(layout: Layout, end: int) -> int:
+    """Those that begin before `end`, after which there are only zeros."""
+    return -((layout.first_byte - end) // layout.trace_bytes)
 
 
 def _byte_order(location: Location, data: bytes, options: ReadOptions) -> str:
@@ -167,7 +227,13 @@ def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
                 return [end]
         count = 0
     counted = [FILE_HEADER + count * textual.SIZE] if count > 0 else []
-    return counted if counted and header.revision[0] else [*counted, FILE_HEADER]
+    if counted and header.revision[0]:
+        return counted
+    # Revision 0 left the count's bytes free, so the blocks themselves must say.
+    start = FILE_HEADER
+    while textual.is_text(location.read(start, min(start + textual.SIZE, location.state().size))):
+        start += textual.SIZE
+    return [*counted, start]
 
 
 def _stated_samples(location: Location, order: str, trace_start: int) -> int:
@@ -179,14 +245,15 @@ def _stated_samples(location: Location, order: str, trace_start: int) -> int:
     return int.from_bytes(field, "big" if order == ">" else "little")
 
 
-def _support(layout: Layout, size: int) -> tuple[bool, ...]:
+def _support(layout: Layout, size: int, end: int) -> tuple[bool, ...]:
     """Whether the first traces' headers lie where this layout puts them, whether they state its
-    sample count, and whether its traces fill the file."""
-    starts = range(layout.first_byte, size - TRACE_HEADER, layout.trace_bytes)[:4]
+    sample count, and whether its traces fill the file, or all of it up to the zeros at `end`."""
+    starts = range(layout.first_byte, min(size - TRACE_HEADER, end), layout.trace_bytes)[:4]
     counts = {_stated_samples(layout.location, layout.order, start) for start in starts}
     fills = (size - layout.first_byte) % layout.trace_bytes == 0
     in_place = len(counts) == 1 and 0 not in counts and (len(starts) > 1 or fills)
-    return in_place, in_place and counts == {layout.samples}, fills
+    holds = layout.first_byte + _written_traces(layout, end) * layout.trace_bytes <= size
+    return in_place, in_place and counts == {layout.samples}, fills, holds
 
 
 def _refuse_unless_allowed(layout: Layout, size: int, options: ReadOptions) -> None:

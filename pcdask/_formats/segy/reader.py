@@ -1,5 +1,6 @@
 """A SEG-Y file as a Survey: first as a sample of its headers suggests, then as a scan finds it."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -11,18 +12,20 @@ from segyio import TraceField
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
+from pcdask._formats.crs import Crs
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
 from pcdask._formats.segy import index, textual, vertical
-from pcdask._formats.segy.inference import infer_addressing
+from pcdask._formats.segy.inference import infer_addressing, maybe_padding
 from pcdask._formats.segy.layout import Findings, read_layout
-from pcdask._formats.segy.samples import IBM, decode, looks_like_ieee
+from pcdask._formats.segy.samples import IBM, looks_like_ieee
+from pcdask._formats.segy.scaling import Scaling, infer_scaling
 from pcdask._formats.segy.tile import TileReader
 from pcdask._formats.segy.traces import Headers, read_headers, read_traces
+from pcdask._formats.segy.unnumbered import FIRST_TRACES
 from pcdask._survey.placement import fit_affine
 from pcdask._survey.regions import Region
-from pcdask._survey.survey import Fetch, Field, Survey
+from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 
-_FIRST_TRACES = 4096  # enough to see a line end
 _BLOCKS, _BLOCK_TRACES = 64, 64
 _SCAN_TRACES = 1 << 16
 _AMPLITUDE_BYTES = 32 << 20
@@ -43,42 +46,54 @@ class SegySurvey(Survey):
 
         traces = self._sampled_traces()
         headers = self._trusted(traces, read_headers(self.layout, traces))
-        live = headers if headers.dead.all() else headers[~headers.dead]
-        self._addressing = infer_addressing(self.layout, live, self._text, options, self._findings)
+        findings, few = self._findings, self._raw_traces(1 << 17)
+        self._check_ibm(few)
+        self._scaling = Scaling()
+        if self._trust_headers:
+            self._scaling = infer_scaling(self.layout, few, headers, self._text, options, findings)
+        dead = headers.dead
+        suspects = maybe_padding(headers, self._text, options) & ~dead
+        dead[suspects] = self._scaling.are_blank(self.layout, traces[suspects])
+        kept = ~dead | dead.all()
+        live = headers[kept]
+        self._addressing = infer_addressing(
+            self.layout, live, traces[kept], self._text, options, findings
+        )
         self._domain, self._units = vertical.infer_domain(
-            self._header, self._text, options, self._findings
+            self.layout, self._header, live, self._text, options, findings
         )
         self._interval = vertical.infer_interval(
-            self.layout, self._header, live, options, self._findings
+            self.layout, self._header, live, self._domain, options, findings
         )
+        self._start = vertical.infer_start(live, self._text, options, findings)
+        self._crs = Crs.of(options.crs) if options.crs else None
         self._xy_units = self._coordinate_units(live)
-        self._placement = None
+        if self._crs:
+            self._xy_units = self._crs.settle_units(self._xy_units, findings.warnings)
+        self._placement = self._addressing.lattice
         if self._addressing.lines and self._addressing.xy:
-            lines = self._addressing.line_numbers(live)
-            self._placement = fit_affine(
-                lines[:, 0], lines[:, 1], self._addressing.coordinates(live)
-            )
-        self._check_ibm()
+            lines = self._addressing.lines.numbers(live)
+            self._placement = fit_affine(lines[:, 0], lines[:, 1], self._addressing.xy.xy(live))
         self.format1_identity = fingerprint(
             location.state()[:2],
             self._header.data.hex(),
             headers[:16].raw.tobytes().hex(),
             options.given(),
         )
-        batch = index.Batch.of(self._addressing, traces, headers)
+        batch = index.Batch.of(self.layout, self._addressing, self._scaling, traces, headers)
         if len(traces) == self.layout.traces:
             self.complete([batch])
             return
-        if not options.duplicates:
+        if not (options.duplicates or self._addressing.restarting):
             index.refuse_duplicates(self.layout, batch)
         self._lay_out(index.line_axes(self.layout, self._addressing, [batch]), batch.delays)
 
     def _sampled_traces(self) -> np.ndarray:
         count = self.layout.traces
-        if count <= _FIRST_TRACES + _BLOCKS * _BLOCK_TRACES:
+        if count <= FIRST_TRACES + _BLOCKS * _BLOCK_TRACES:
             return np.arange(count)
-        starts = np.linspace(_FIRST_TRACES, count - _BLOCK_TRACES, _BLOCKS).astype(np.int64)
-        return np.union1d(np.arange(_FIRST_TRACES), starts[:, None] + np.arange(_BLOCK_TRACES))
+        starts = np.linspace(FIRST_TRACES, count - _BLOCK_TRACES, _BLOCKS).astype(np.int64)
+        return np.union1d(np.arange(FIRST_TRACES), starts[:, None] + np.arange(_BLOCK_TRACES))
 
     def _trusted(self, traces: np.ndarray, headers: Headers) -> Headers:
         """The headers, or blanks if they were never written and hold noise."""
@@ -102,21 +117,21 @@ class SegySurvey(Survey):
         code = int(headers.field(TraceField.CoordinateUnits, "i2")[0])
         limit = {2: 360 * 3600, 3: 360}.get(code)
         if limit and self._addressing.xy:
-            x, y = np.abs(self._addressing.coordinates(headers)).max(axis=0)
+            x, y = np.abs(self._addressing.xy.xy(headers)).max(axis=0)
             if x <= limit and y <= limit / 4:
                 return "arcseconds" if code == 2 else "degrees"
-        return vertical.length_units(self._header)
+        return textual.xy_units(self._text) or vertical.length_units(self._header)
 
-    def _raw_samples(self, budget: int) -> np.ndarray:
+    def _raw_traces(self, budget: int) -> np.ndarray:
         count = min(self.layout.traces, max(1, budget // self.layout.trace_bytes), 2048)
         traces = np.unique(np.linspace(0, self.layout.traces - 1, count).astype(np.int64))
         raw = read_traces(self.layout, traces)
         live = ~Headers(raw, self.layout.order).dead | (not self._trust_headers)
-        return raw[live, self.layout.header_bytes :]
+        return raw[live]
 
-    def _check_ibm(self) -> None:
+    def _check_ibm(self, raw: np.ndarray) -> None:
         labelled_ibm = self.layout.sample_format == IBM and not self._options.sample_format
-        if labelled_ibm and looks_like_ieee(self._raw_samples(1 << 17), self.layout.order):
+        if labelled_ibm and looks_like_ieee(raw[:, self.layout.header_bytes :], self.layout.order):
             self._findings.warnings.append(
                 "The samples are labelled IBM but look like IEEE. They are read as IBM; "
                 "if the amplitudes look wrong, pass --sample-format ieee."
@@ -134,7 +149,14 @@ class SegySurvey(Survey):
             for start in range(0, count, _SCAN_TRACES)
         )
         return [
-            partial(index.scan_batch, self.layout, self._addressing, span, self._sample_counts)
+            partial(
+                index.scan_batch,
+                self.layout,
+                self._addressing,
+                self._scaling,
+                span,
+                self._sample_counts,
+            )
             for span in spans
         ]
 
@@ -156,15 +178,18 @@ class SegySurvey(Survey):
 
     def _adopt(self, found: index.TraceIndex) -> None:
         self._index = found
+        if self._addressing.lines and index.strays(found.table):
+            self._findings.warnings.append(
+                "A few traces have line numbers far from the rest, so the grid is mostly empty. "
+                "Correct their headers, or select the lines with --inline and --crossline."
+            )
         self._lay_out(found.axes, found.delays)
 
     def _lay_out(self, axes: tuple[range, range], delays: np.ndarray) -> None:
         self._axes = axes
         vars(self).pop("geometry", None)  # it was an estimate
-        self._axis = axis = vertical.common_axis(
-            self.layout, self._interval, delays, self._options.start
-        )
-        lateral = ("inline", "crossline") if self._addressing.lines else ("trace",)
+        self._axis = axis = vertical.common_axis(self.layout, self._interval, delays, self._start)
+        lateral = ("inline", "crossline") if self._addressing.is_cube else ("trace",)
         self.dims = (*lateral, self._domain)
         data = np.frombuffer(self._header.data, np.uint8)
         order = {"byte_order": "big" if self.layout.order == ">" else "little"}
@@ -173,16 +198,18 @@ class SegySurvey(Survey):
                 "textual_header": ("textual_byte", data[: textual.SIZE]),
                 "binary_header": ("binary_byte", data[textual.SIZE :], order),
             },
-            {dim: np.arange(a.start, a.stop, a.step) for dim, a in zip(lateral, axes, strict=False)}
+            dict(zip(lateral, self._addressing.labels(axes), strict=False))
             | {self._domain: (self._domain, axis.values, {"units": self._units})},
         )
-        if extended := min(self.layout.first_byte - len(data), 1 << 22):
+        self.frame = self._crs.on(self.frame) if self._crs else self.frame
+        if (extended := min(self.layout.first_byte - len(data), 1 << 22)) > 0:
             text = self.location.read(len(data), len(data) + extended)
             self.frame["extended_textual_header"] = ("extended_byte", np.frombuffer(text, np.uint8))
         plane = self.shape[:-1]
+        is_full = self.layout.traces == math.prod(plane)
         self.fields = {
             "amplitude": Field(self.dims, self.shape, "f4", {"long_name": "amplitude"}),
-            "trace_mask": Field(lateral, plane, "bool"),
+            "trace_mask": Field(lateral, plane, "bool", {SOURCE_IS_FULL: 1} if is_full else {}),
             "trace_headers": Field(
                 (*lateral, "header_byte"), (*plane, self.layout.header_bytes), "uint8", order
             ),
@@ -208,7 +235,7 @@ class SegySurvey(Survey):
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         assert self._index, "scan first"
-        rows, cols = region[0], region[1] if self._addressing.lines else slice(0, 1)
+        rows, cols = region[0], region[1] if self._addressing.is_cube else slice(0, 1)
         table, extra = self._index.table[rows, cols], np.empty((0, 2), np.int64)
         if {"amplitude", "trace_mask"} & set(names):
             local = self._index.extra - (rows.start, cols.start, 0)
@@ -216,14 +243,14 @@ class SegySurvey(Survey):
             extra = np.column_stack([local[:, 0] * table.shape[1] + local[:, 1], local[:, 2]])
         lines = (self._axes[0][rows], self._axes[1][cols])
         return TileReader(
-            self.layout, self._addressing, self._axis, self._placement, lines, table, extra,
-            region[-1], tuple(names), self._trust_headers,
+            self.layout, self._addressing, self._scaling, self._axis, self._placement, lines, table,
+            extra, region[-1], tuple(names), self._trust_headers,
         )  # fmt: skip
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout
-        raw = self._raw_samples(_AMPLITUDE_BYTES)
-        samples = decode(raw, layout.sample_format, layout.order) if len(raw) else np.empty(0)
+        raw = self._raw_traces(_AMPLITUDE_BYTES)
+        samples = self._scaling.decode(layout, raw)[0] if len(raw) else np.empty(0)
         samples = samples[np.isfinite(samples)]
         return {
             "kind": "SEG-Y",
@@ -231,8 +258,8 @@ class SegySurvey(Survey):
             "byte_order": "big" if layout.order == ">" else "little",
             "sample_format": FORMAT_NAMES[layout.sample_format],
             "traces": layout.traces,
-            "line_bytes": self._addressing.lines,
-            "xy_bytes": self._addressing.xy,
+            "line_bytes": self._addressing.lines and self._addressing.lines.place,
+            "xy_bytes": self._addressing.xy and self._addressing.xy.place,
             "geometry_estimated": not self.scanned,
             "amplitude_range": [float(samples.min()), float(samples.max())]
             if samples.size

@@ -5,6 +5,7 @@ import numpy as np
 from pcdask._kernels.jit import jit
 
 IBM, IEEE = 1, 5
+FLOATS = (IBM, IEEE, 6)
 _TYPES = {
     1: "u4",
     2: "i4",
@@ -50,17 +51,28 @@ def _from_ibm(words: np.ndarray, swap: bool, factors: np.ndarray, samples: np.nd
 
 
 @jit
-def blank_unusable(samples: np.ndarray) -> np.ndarray:
-    """Turn infinities into NaN, and say which traces hold a number other than zero."""
-    live = np.empty(len(samples), np.bool_)
+def blank_unusable(samples: np.ndarray, nulls: np.ndarray, tolerance: float) -> np.ndarray:
+    """Turn infinities and `nulls` into NaN, and say which traces hold a number other than zero."""
+    live, least = np.empty(len(samples), np.bool_), np.float32(np.abs(nulls).min() * 0.999)
     for trace in range(len(samples)):
-        row, signal = samples[trace], 0
+        row, signal, suspects = samples[trace], 0, 0
         for i in range(row.size):
-            finite = np.isfinite(row[i])
-            signal += finite & (row[i] != 0)
-            row[i] = row[i] if finite else np.float32(np.nan)
+            signal += row[i] != 0
+            suspects += not abs(row[i]) < least
+        for i in range(row.size if suspects else 0):
+            is_null = not np.isfinite(row[i])
+            for null in nulls:
+                is_null |= abs(np.float64(row[i]) - null) <= tolerance * abs(null)
+            if is_null:
+                signal -= row[i] != 0
+                row[i] = np.nan
         live[trace] = signal > 0
     return live
+
+
+def from_ibm(words: np.ndarray) -> np.ndarray:
+    """Of a header field's few values."""
+    return (words & 0xFFFFFF) * _IBM_FACTORS[words >> 24]
 
 
 def to_ibm(samples: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcdask._formats.segy.addressing import Addressing
 from pcdask._formats.segy.index import MISSING
-from pcdask._formats.segy.inference import Addressing
 from pcdask._formats.segy.layout import Layout
-from pcdask._formats.segy.samples import blank_unusable, decode
+from pcdask._formats.segy.scaling import Scaling
 from pcdask._formats.segy.traces import BATCH_BYTES, Headers, read_headers, read_traces
 from pcdask._formats.segy.vertical import Axis
 from pcdask._survey.placement import apply_affine
@@ -19,6 +19,7 @@ class TileReader:
 
     layout: Layout
     addressing: Addressing
+    scaling: Scaling
     axis: Axis
     placement: np.ndarray | None  # line numbers to XY
     lines: tuple[range, range]
@@ -44,7 +45,7 @@ class TileReader:
             headers.raw[cells] = read_headers(self.layout, table[cells]).raw
         if self.addressing.xy:
             found["cdp_x"], found["cdp_y"] = self._coordinates(headers).T
-        shape = self.table.shape if self.addressing.lines else self.table.shape[:1]
+        shape = self.table.shape if self.addressing.is_cube else self.table.shape[:1]
         return {name: found[name].reshape(*shape, *found[name].shape[1:]) for name in self.names}
 
     def _read_samples(
@@ -73,8 +74,7 @@ class TileReader:
         layout = self.layout
         raw = read_traces(layout, traces)
         headers = raw[:, : layout.header_bytes]
-        samples = decode(raw[:, layout.header_bytes :], layout.sample_format, layout.order)
-        live = blank_unusable(samples)
+        samples, live = self.scaling.decode(layout, raw)
         if self.axis.follows_delays:
             shifts = self.axis.shifts(Headers(headers, layout.order))
             placed = np.full((len(traces), self.axis.size), np.nan, np.float32)
@@ -99,7 +99,8 @@ class TileReader:
         amplitude[cells] = np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
     def _coordinates(self, headers: Headers) -> np.ndarray:
-        xy = self.addressing.coordinates(headers)
+        assert self.addressing.xy
+        xy = self.addressing.xy.xy(headers)
         if self.placement is None:
             xy[self.table.ravel() == MISSING] = np.nan
             return xy

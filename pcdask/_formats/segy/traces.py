@@ -5,6 +5,7 @@ from segyio import TraceField
 
 from pcdask._errors import PcdaskError
 from pcdask._formats.segy.layout import TRACE_HEADER, Layout
+from pcdask._formats.segy.samples import from_ibm
 
 BATCH_BYTES = 8 << 20
 _REMOTE_GAP_BYTES = 1 << 18  # reading through a gap this long is cheaper than a new request
@@ -85,7 +86,12 @@ class Headers:
         return self.raw[:, byte - 1 : byte - 1 + int(kind[1:])].view(self.order + kind)[:, 0]
 
     def field(self, byte: int, kind: str = "i4") -> np.ndarray:
-        return self.view(byte, kind).astype(float if kind[0] == "f" else np.int64)
+        if kind == "ibm":
+            return from_ibm(self.field(byte, "u4"))
+        if kind[0] != "f":
+            return self.view(byte, kind).astype(np.int64)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(self.view(byte, kind).astype(float), posinf=1e38, neginf=-1e38)
 
     @property
     def dead(self) -> np.ndarray:
@@ -110,16 +116,15 @@ class Headers:
     def delays(self) -> np.ndarray:
         return scaled(self.field(TraceField.DelayRecordingTime, "i2"), self.time_scalars)
 
-    def xy(self, place: tuple[int, int], scalar: float | None = None) -> np.ndarray:
+    def xy(
+        self, place: tuple[int, int], scalar: float | None = None, kind: str = "i4"
+    ) -> np.ndarray:
         """(trace, 2). Revision 2's first extension overrides the CDP position where it is set."""
         scalars = self.field(TraceField.SourceGroupScalar, "i2") if scalar is None else scalar
-        xy = np.column_stack([scaled(self.field(byte), scalars) for byte in place])
+        xy = np.column_stack([scaled(self.field(byte, kind), scalars) for byte in place])
         if place == (TraceField.CDP_X, TraceField.CDP_Y) and self.raw.shape[1] > TRACE_HEADER:
             names = np.ascontiguousarray(self.raw[:, 472:480]).view("S8")[:, 0]
-            with np.errstate(invalid="ignore"):
-                precise = np.column_stack(
-                    [self.field(TRACE_HEADER + byte, "f8") for byte in (161, 169)]
-                )
+            precise = np.column_stack([self.field(TRACE_HEADER + b, "f8") for b in (161, 169)])
             usable = np.isin(names, [b"SEG00001", "SEG00001".encode("cp037"), b""])
             usable &= (np.abs(precise) < 1e12).all(axis=1) & (precise != 0).any(axis=1)
             xy[usable] = precise[usable]

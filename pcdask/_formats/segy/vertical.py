@@ -9,9 +9,12 @@ from pcdask._errors import PcdaskError
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FileHeader, Findings, Layout
-from pcdask._formats.segy.traces import Headers
+from pcdask._formats.segy.traces import Headers, scaled
 
 _MAX_STRETCH = 20  # delays may lengthen the axis to this many trace lengths
+_DEPTH_TRACES = 25  # revision 2's trace identification code
+_RECORDER_LAG = 20  # ms; up to this, a lag is the instrument's
+_LAG_BYTES = (TraceField.LagTimeA, TraceField.LagTimeB)
 
 
 @dataclass(frozen=True)
@@ -37,19 +40,13 @@ def length_units(header: FileHeader) -> str | None:
 
 
 def infer_domain(
-    header: FileHeader, text: str, options: ReadOptions, findings: Findings
-) -> tuple[str, str]:
-    """The axis' name and units. SEG-Y has no field for them."""
-    if (options.domain or ("depth" if textual.states_depth(text) else "time")) == "time":
-        if not options.domain and textual.hints_at_depth(text):
-            findings.warnings.append(
-                "Read as time, but the textual header mentions depth. If it is, pass --domain "
-                "depth."
-            )
+    layout: Layout, header: FileHeader, headers: Headers, text: str, options: ReadOptions,
+    findings: Findings,
+) -> tuple[str, str]:  # fmt: skip
+    """The axis' name and units."""
+    if (options.domain or _domain_of(layout, header, headers, text, findings)) == "time":
         return "time", "ms"
-    if not options.domain:
-        findings.notes.append("The textual header says that this is depth; --domain overrules it.")
-    units = options.units or length_units(header)
+    units = options.units or textual.depth_units(text) or length_units(header)
     if not units:
         findings.warnings.append(
             "No header gives the depth units, so they are taken as metres. For feet, pass "
@@ -58,8 +55,66 @@ def infer_domain(
     return "depth", units or "m"
 
 
+def _domain_of(
+    layout: Layout, header: FileHeader, headers: Headers, text: str, findings: Findings
+) -> str:
+    """A statement outranks the words of a processing history."""
+    stated, implied = textual.stated_domains(text), textual.implied_domains(text)
+    codes = headers.field(TraceField.TraceIdentificationCode, "i2")
+    is_coded = header.revision[0] == 2 and np.median(codes) == _DEPTH_TRACES
+    if len(stated := stated | ({"depth"} if is_coded else set())) > 1:
+        raise PcdaskError(
+            f"{layout.location}: its headers state both time and depth. Choose with --domain."
+        )
+    domain = next(iter(stated), implied[-1] if implied else "time")
+    if domain == "depth":
+        source = "trace identification code" if is_coded else "textual header"
+        findings.notes.append(f"The {source} says that this is depth; --domain overrules it.")
+    if not stated and len(set(implied)) > 1:
+        findings.warnings.append(
+            f"The textual header speaks of both time and depth. It is read as {domain}, which "
+            "comes last; --domain overrules that."
+        )
+    elif not (stated or implied) and textual.hints_at_depth(text):
+        findings.warnings.append(
+            "Read as time, but the textual header mentions depth. If it is, pass --domain depth."
+        )
+    elif not (stated or implied):
+        findings.notes.append(
+            "Nothing states the domain, so it is taken as time; --domain sets it."
+        )
+    return domain
+
+
+def infer_start(
+    headers: Headers, text: str, options: ReadOptions, findings: Findings
+) -> float | None:
+    """The start of every trace, if that does not come from the delay."""
+    lags = [scaled(headers.field(byte, "i2"), headers.time_scalars) for byte in _LAG_BYTES]
+    if options.start is not None or headers.delays.any():
+        return options.start
+    for byte, values in zip(_LAG_BYTES, lags, strict=True):
+        if 0 <= values[0] < _RECORDER_LAG or np.ptp(values):
+            continue
+        # The standard and OpendTect give it the opposite sign to the start, and Petrel the same.
+        is_start = byte == TraceField.LagTimeA and (values[0] < 0 or "OPENDTECT" in text.upper())
+        start, other = (-values[0], 0) if is_start else (0, abs(values[0]))
+        findings.warnings.append(
+            f"The delay is 0, but the lag time at byte {byte} is {values[0]:g}. Traces are taken "
+            "to "
+            f"start at {start:g}; if that is wrong, pass --start {other:g}, or the right value."
+        )
+        return float(start) if is_start else None
+    return None
+
+
 def infer_interval(
-    layout: Layout, header: FileHeader, headers: Headers, options: ReadOptions, findings: Findings
+    layout: Layout,
+    header: FileHeader,
+    headers: Headers,
+    domain: str,
+    options: ReadOptions,
+    findings: Findings,
 ) -> float:
     if options.interval:
         return options.interval
@@ -82,6 +137,9 @@ def infer_interval(
         if layout.samples > 1:
             raise PcdaskError(f"{layout.location}: the {conflict}")
         findings.warnings.append(f"The {conflict} With one sample in a trace, it changes nothing.")
+    elif stated[0] < 100 and domain == "depth":  # revision 2 counts whole metres or feet
+        findings.notes.append(f"The interval of {stated[0]:g} is taken as whole depth units.")
+        return float(stated[0])
     elif stated[0] < 100:
         findings.warnings.append(
             f"The sample interval is {stated[0] / 1000:g}. If the header's {stated[0]:g} means "

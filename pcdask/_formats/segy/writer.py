@@ -5,8 +5,10 @@ import json
 import struct
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from segyio import BinField, TraceField
 
 from pcdask._activity import Pass
@@ -19,27 +21,39 @@ from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
 from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
 from pcdask._formats.segy.traces import Headers, scale_factor, scaled
 from pcdask._report import Reporter
-from pcdask._survey.axes import vertical_of
+from pcdask._survey.axes import vertical_of, vertical_units
 from pcdask._survey.regions import Region, blocks, whole
-from pcdask._survey.survey import PER_TRACE, Survey
+from pcdask._survey.survey import PER_TRACE, SOURCE_IS_FULL, Survey
+from pcdask._survey.units import in_usual_units
 from pcdask._version import __version__
 
 _TILE_BYTES = 128 << 20
+_SEISMIC, _DEAD = 1, 2
 _FIELD_STARTS = sorted({int(field) for field in TraceField.enums()})
 _OTHER_XY_BYTES = range(TraceField.SourceX, TraceField.GroupY + 1, 4)
 _OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 1, 2)
 
 
-def signature(survey: Survey, name: str, ibm: bool) -> str:
+@dataclass(frozen=True)
+class Style:
+    ibm: bool = False
+    traces: str = "source"  # or "all", or "live"
+
+
+def signature(survey: Survey, name: str, style: Style) -> str:
     """The first card, by which an export is known to be up to date."""
-    return f"WRITTEN BY pcdask {__version__} FROM {fingerprint(survey.edition(name), name, ibm)}"
+    axes = [(survey.frame[dim].values.tolist(), survey.frame[dim].attrs) for dim in survey.dims]
+    edition = fingerprint(survey.edition(name), name, style, axes)
+    return f"WRITTEN BY pcdask {__version__} FROM {edition}"
 
 
-def write_segy(survey: Survey, name: str, target: Location, ibm: bool, reporter: Reporter) -> None:
+def write_segy(
+    survey: Survey, name: str, target: Location, style: Style, reporter: Reporter
+) -> None:
     """If it is cut short, the same call carries on from the last tile that reached the disk."""
     if not vertical_of(survey.dims):
         raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
-    writer = _Writer(survey, name, ibm)
+    writer = _Writer(survey, name, style)
     tiles, header = list(writer.tiles()), writer.file_header()
     edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
     with in_pieces(target, writer.size, edition, survey.location.exists()) as pieces:
@@ -57,10 +71,11 @@ def write_segy(survey: Survey, name: str, target: Location, ibm: bool, reporter:
 
 
 class _Writer:
-    def __init__(self, survey: Survey, name: str, ibm: bool) -> None:
-        self._survey, self._name, self._ibm = survey, name, ibm
+    def __init__(self, survey: Survey, name: str, style: Style) -> None:
+        self._survey, self._name, self._style, self._ibm = survey, name, style, style.ibm
         self._field = survey.variable(name)
-        self._vertical = survey.frame[survey.dims[-1]]
+        self._vertical = _in_usual_units(survey.frame[survey.dims[-1]])
+        self._xy_units, self._xy_factor = in_usual_units(survey.xy_units)
         self._interval, self._delay, self._time_scalar = _vertical_fields(self._vertical.values)
         live = np.ones(survey.shape[:-1], bool)
         if "trace_mask" in survey.fields:
@@ -70,10 +85,24 @@ class _Writer:
             raise PcdaskError(
                 f"{survey.location} has no live traces, so there is nothing to export."
             )
+        is_full = style.traces == "all" or (style.traces == "source" and self._was_full(live))
         self._live = live.reshape(-1, live.shape[-1])
-        self._line_starts = np.concatenate([[0], np.cumsum(self._live.sum(axis=1))])
-        self.size = FILE_HEADER + int(live.sum()) * (TRACE_HEADER + 4 * self._vertical.size)
+        self._written = self._live | is_full
+        self._line_starts = np.concatenate([[0], np.cumsum(self._written.sum(axis=1))])
+        trace_bytes = TRACE_HEADER + 4 * self._vertical.size
+        self.size = FILE_HEADER + int(self._line_starts[-1]) * trace_bytes
         self._xy_scalar = self._choose_xy_scalar(live)
+
+    def _was_full(self, live: np.ndarray) -> bool:
+        """Whether the source had a trace in every cell. Older stores show it by their headers."""
+        survey = self._survey
+        if live.all() or survey.fields["trace_mask"].attrs.get(SOURCE_IS_FULL):
+            return True
+        return "trace_headers" in survey.fields and all(
+            survey.fetch(["trace_headers"], region)()["trace_headers"].any(axis=-1).all()
+            for region in self.tiles()
+            if not live[region[:-1]].all()
+        )
 
     def _choose_xy_scalar(self, live: np.ndarray) -> int:
         """One for the file, since many loaders read only the first trace's.
@@ -86,10 +115,11 @@ class _Writer:
             cell = (slice(i, i + 1) for i in np.unravel_index(live.argmax(), live.shape))
             raw = survey.fetch(["trace_headers"], (*cell, slice(0, survey.shape[-1])))()
             first = Headers(self._big_endian(raw["trace_headers"].reshape(1, -1)), ">")
-            exact.insert(0, int(first.field(TraceField.SourceGroupScalar, "i2")[0]))
+            own = int(first.field(TraceField.SourceGroupScalar, "i2")[0])
+            exact.insert(0, own or 1)  # some loaders multiply by a scalar of 0
         for region in self.tiles() if "cdp_x" in survey.fields else ():
             tile = survey.fetch(["cdp_x", "cdp_y"], region)()
-            xy = np.nan_to_num([values[live[region[:-1]]] for values in tile.values()])
+            xy = self._xy_factor * np.nan_to_num([v[live[region[:-1]]] for v in tile.values()])
             exact = [scalar for scalar in exact if _holds(scalar, xy)]
             largest = max(largest, np.abs(xy).max(initial=0))
         choices = (*exact, -10000, -1000, -100, -10, 1, 10, 100, 1000)
@@ -114,7 +144,7 @@ class _Writer:
 
     def file_header(self) -> bytes:
         units = self._vertical.attrs.get("units")
-        lengths = units if self._vertical.name == "depth" else self._survey.xy_units
+        lengths = self._xy_units if "cdp_x" in self._survey.fields else units
         binary = bytearray(FILE_HEADER)
         for byte, value in {
             BinField.Traces: 1,
@@ -140,7 +170,7 @@ class _Writer:
             else ["2D LINE"]
         )
         return [
-            signature(self._survey, self._name, self._ibm),
+            signature(self._survey, self._name, self._style),
             f"DOMAIN: {'DEPTH' if axis.name == 'depth' else 'TIME'}   UNITS: "
             f"{axis.attrs.get('units', '')}",
             f"FIRST SAMPLE: {axis.values[0]:g}   INTERVAL: {self._interval / 1000:g}   SAMPLES: "
@@ -148,6 +178,7 @@ class _Writer:
             f"FORMAT: {'IBM' if self._ibm else 'IEEE'} FLOAT, BIG-ENDIAN. NO-DATA SAMPLES ARE 0",
             *lines,
             "CDP X: BYTES 181-184   CDP Y: BYTES 185-188   SCALAR: BYTES 71-72",
+            *([f"XY UNITS: {self._xy_units}"] if self._xy_units else []),
             "FIRST SAMPLE: BYTES 109-110   TIME SCALAR: BYTES 215-216",
             "   ".join(
                 f"{d.upper()}S: {frame[d].values[0]} TO {frame[d].values[-1]}"
@@ -185,10 +216,10 @@ class _Writer:
     def _line(
         self, line: dict[str, np.ndarray], row: int, cols: slice
     ) -> list[tuple[int, np.ndarray]]:
-        live = self._live[row, cols]
-        if not live.any():
+        written = self._written[row, cols]
+        if not written.any():
             return []
-        line = {name: values[live] for name, values in line.items()}
+        line = {name: values[written] for name, values in line.items()}
         samples = line[self._name]
         samples[~np.isfinite(samples)] = 0
         records = np.zeros((len(samples), TRACE_HEADER + 4 * samples.shape[1]), np.uint8)
@@ -196,7 +227,7 @@ class _Writer:
             to_ibm(samples) if self._ibm else samples.view(np.uint32)
         )
         headers = Headers(records[:, :TRACE_HEADER], ">")
-        first = int(self._line_starts[row] + self._live[row, : cols.start].sum())
+        first = int(self._line_starts[row] + self._written[row, : cols.start].sum())
         if "trace_headers" in line:
             headers.raw[:] = self._big_endian(line["trace_headers"])
         else:
@@ -204,14 +235,21 @@ class _Writer:
         frame, dims = self._survey.frame, self._survey.dims
         if len(dims) == 3:
             headers.view(TraceField.INLINE_3D)[:] = frame.variables[dims[0]].values[row]
-            headers.view(TraceField.CROSSLINE_3D)[:] = frame.variables[dims[1]].values[cols][live]
+            headers.view(TraceField.CROSSLINE_3D)[:] = frame.variables[dims[1]].values[cols][
+                written
+            ]
         self._set_vertical(headers)
+        codes = np.where(self._live[row, cols][written], _SEISMIC, _DEAD)
+        headers.view(TraceField.TraceIdentificationCode, "i2")[:] = codes
+        headers.view(TraceField.TraceWeightingFactor, "i2")[:] = 0  # the samples hold it now
+        if unit_code := {"arcseconds": 2, "degrees": 3}.get(self._xy_units):
+            headers.view(TraceField.CoordinateUnits, "i2")[:] = unit_code
         xy = (
             np.column_stack([line["cdp_x"], line["cdp_y"]])
             if "cdp_x" in line
             else np.zeros((len(samples), 2))
         )
-        _set_coordinates(headers, np.nan_to_num(xy), self._xy_scalar)
+        _set_coordinates(headers, self._xy_factor * np.nan_to_num(xy), self._xy_scalar)
         return [(first, records)]
 
     def _set_vertical(self, headers: Headers) -> None:
@@ -221,7 +259,9 @@ class _Writer:
         headers.view(TraceField.DelayRecordingTime, "i2")[:] = self._delay
         headers.view(TraceField.TRACE_SAMPLE_COUNT, "u2")[:] = self._vertical.size
         headers.view(TraceField.TRACE_SAMPLE_INTERVAL, "u2")[:] = self._interval
-        headers.view(TraceField.TraceIdentificationCode, "i2")[:] = 1
+        if not self._delay:  # a lag would be taken for the start
+            for byte in (TraceField.LagTimeA, TraceField.LagTimeB):
+                headers.view(byte, "i2")[:] = 0
 
 
 def _swap_fields() -> np.ndarray:
@@ -259,6 +299,16 @@ def _set_coordinates(headers: Headers, xy: np.ndarray, scalar: int) -> None:
     headers.view(TraceField.CDP_X)[:], headers.view(TraceField.CDP_Y)[:] = _stored(xy, scalar).T
 
 
+def _in_usual_units(axis: xr.DataArray) -> xr.DataArray:
+    units, factor = in_usual_units(vertical_units(axis))
+    is_depth = units in ("m", "ft") or (axis.name == "depth" and units != "ms")
+    values = axis.values.astype(float) * factor
+    digits = 4 if axis.dtype.itemsize == 4 else 9  # float32 leaves dust in the interval
+    return xr.DataArray(
+        values.round(digits), name="depth" if is_depth else "time", attrs={"units": units}
+    )
+
+
 def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
     """The interval, delay and time scalar that state `axis` exactly."""
     interval = 1000 * float(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 4000.0
@@ -281,6 +331,14 @@ def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
     for scalar in (1, -10, -100, -1000, -10000, 10, 100, 1000):
         delay = _stored(float(axis[0]), scalar)
         if abs(delay) < 2**15 and _holds(scalar, float(axis[0])):
+            if scalar != 1:
+                warnings.warn(
+                    f"The start, {axis[0]:g}, needs the time scalar (bytes 215-216), which some "
+                    f"loaders ignore: they will read {delay:g}. Select a range that starts at a "
+                    "whole number below 32768, or correct it when loading.",
+                    PcdaskWarning,
+                    stacklevel=2,
+                )
             return round(interval), int(delay), scalar
     raise PcdaskError(
         f"SEG-Y cannot state a first sample at {axis[0]:g} in 16 bits. Select a range that starts "

@@ -104,7 +104,8 @@ def test_depth_and_2d_lines_come_back(tmp_path):
         read={"units": "ft", "interval": 20, "start": 40000},
         quiet=True,
     )
-    pcdask.export(tmp_path / "out.zarr", "amplitude", tmp_path / "out.sgy")
+    with pytest.warns(pcdask.PcdaskWarning, match="time scalar"):
+        pcdask.export(tmp_path / "out.zarr", "amplitude", tmp_path / "out.sgy")
     found = pcdask.open(tmp_path / "out.sgy")
     np.testing.assert_array_equal(found.amplitude, traces)
     assert (found.depth[1], found.depth.units, found.cdp_x[2]) == (40020, "ft", 5050)
@@ -151,3 +152,60 @@ def test_one_scalar_serves_the_whole_file(tmp_path, monkeypatch, step, scalar):
         assert set(file.attributes(71)[:]) == {scalar}
         north = file.attributes(185)[:] / abs(scalar)
     np.testing.assert_allclose(north, model.cdp_y.values.ravel(), rtol=0, atol=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_three_loaders_open_a_full_rectangle_with_their_defaults(tmp_path, cli):
+    import xarray as xr
+    import xtgeo
+
+    cube = noise((6, 8, 20))
+    cube[2], cube[4, 5] = 0, 0
+    dead = lambda i, j: {29: ("h", 2)} if (i, j) == (4, 5) else {}
+    source = write_cube(tmp_path / "in.sgy", cube, lines=(9, 21), scalar=0, delay=500, extra=dead)
+    cli("ingest", source, tmp_path / "s.zarr")
+    cli("export", tmp_path / "s.zarr", "amplitude", out := tmp_path / "out.sgy")
+    with segyio.open(out) as file:
+        np.testing.assert_array_equal(segyio.tools.cube(file), cube)
+        np.testing.assert_array_equal(file.attributes(29)[:], 2 - cube.any(axis=2).ravel())
+        assert set(file.attributes(71)[:]) == {1}
+    theirs = xtgeo.cube_from_file(out)
+    np.testing.assert_array_equal(theirs.values, cube)
+    assert (theirs.xori, theirs.yori, theirs.zori, theirs.zinc) == (500_000, 6_000_000, 500, 4)
+    np.testing.assert_allclose(
+        theirs.get_xy_value_from_ij(6, 8, ixline=True), position(5, 7), 0, 1.5
+    )
+    with xr.open_dataset(
+        out, engine="sgy_engine", dim_byte_fields={"iline": 189, "xline": 193}
+    ) as sak:
+        np.testing.assert_array_equal(sak.data, cube)
+        assert sak.samples[0] == 500
+
+
+@pytest.mark.parametrize(
+    ("traces", "counts"), [("source", (12, 10)), ("live", (11, 10)), ("all", (12, 12))]
+)
+def test_which_traces_are_written(tmp_path, traces, counts):
+    cube = noise((3, 4, 5))
+    cube[1, 1] = 0
+    for cells, count in zip((None, list(np.ndindex(3, 4))[1:]), counts, strict=True):
+        source = write_cube(tmp_path / "in.sgy", cube, cells)
+        pcdask.export(source, "amplitude", tmp_path / "out.sgy", traces=traces)
+        with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
+            assert file.tracecount == count
+
+
+def test_units_survive(tmp_path):
+    source = write_cube(tmp_path / "in.sgy", noise((3, 4, 5)), binary={3255: ("h", 1)})
+    pcdask.export(pcdask.open(source, units="ft"), "amplitude", out := tmp_path / "out.sgy")
+    assert (pcdask.open(out).depth.units, pcdask.open(out).cdp_x.units) == ("ft", "m")
+
+    data = pcdask.open(source).compute()
+    for step, units in ((0.002, "s"), (0.002, None), (2000, "microseconds")):
+        axis = ("time", step * np.arange(500, 505), {"units": units} if units else {})
+        pcdask.export(data.assign_coords(time=axis), "amplitude", out)
+        with segyio.open(out) as file:
+            np.testing.assert_allclose(file.samples, 1000 + 2 * np.arange(5))
+    with pytest.warns(pcdask.PcdaskWarning, match="some loaders ignore"):
+        pcdask.export(data.assign_coords(time=data.time + 0.5), "amplitude", out)

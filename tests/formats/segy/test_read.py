@@ -255,7 +255,9 @@ BAD = {
         p, CUBE, lines=(9, 21), extra=lambda i, j: {17: 50 + j, 13: 80 + i}
     ),
     "41/45": lambda p: write_cube(p, CUBE, lines=(41, 45), xy=None),
-    "--as-2d": lambda p: write_cube(p, CUBE, extra=lambda i, j: {189: 0, 193: 0}),
+    "--as-2d": lambda p: write_cube(
+        p, CUBE, extra=lambda i, j: {189: 0, 193: 0, 181: 5_000_000 + 250 * j + 97 * i * i}
+    ),
     "disagree on the sample interval": lambda p: write_cube(p, CUBE, binary={3217: ("H", 2000)}),
     "--interval": lambda p: write_cube(p, CUBE, interval=0),
     "not whole samples": lambda p: write_cube(p, CUBE, extra=lambda i, j: {109: ("h", i)}),

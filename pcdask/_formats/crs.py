@@ -1,0 +1,40 @@
+"""A coordinate reference system that the user names. Nothing is ever transformed."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from pcdask._errors import PcdaskError, import_extra
+from pcdask._survey.units import canonical
+
+
+@dataclass(frozen=True)
+class Crs:
+    wkt: str
+    units: str
+
+    @classmethod
+    def of(cls, text: str) -> "Crs":
+        pyproj = import_extra("pyproj", "grids", "--crs")
+        try:
+            crs = pyproj.CRS.from_user_input(text)
+        except pyproj.exceptions.CRSError:
+            raise PcdaskError(
+                f"--crs {text[:60]} is no known coordinate system. Give a code such as "
+                "EPSG:23031, or WKT."
+            ) from None
+        return cls(crs.to_wkt(), canonical(crs.axis_info[0].unit_name))
+
+    def on(self, dataset: xr.Dataset) -> xr.Dataset:
+        return dataset.assign_coords(spatial_ref=((), 0, {"crs_wkt": self.wkt}))
+
+    def settle_units(self, stated: str | None, warnings: list[str]) -> str:
+        """Its units overrule the file's, but arc seconds are a way to write degrees."""
+        if stated == "arcseconds" and self.units == "degrees":
+            return stated
+        if stated and stated != self.units:
+            warnings.append(
+                f"The file gives X and Y in {stated}, and --crs in {self.units}. They are taken "
+                f"as {self.units}; check the coordinate system."
+            )
+        return self.units

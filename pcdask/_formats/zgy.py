@@ -1,0 +1,172 @@
+"""Petrel's ZGY files, through pyzgy."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError, import_extra
+from pcdask._files.identity import Source
+from pcdask._files.location import Location
+from pcdask._formats.crs import Crs
+from pcdask._formats.options import ReadOptions
+from pcdask._survey.placement import apply_affine
+from pcdask._survey.regions import Region, shape_of
+from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
+from pcdask._survey.units import in_usual_units
+
+MAGICS = (b"VBS\0", b"VCS\0")
+_BRICK = 64
+
+
+@contextlib.contextmanager
+def _reader(location: Location) -> Iterator[Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that it cannot reach a cloud service
+        api = import_extra("openzgy.api", "zgy", "Reading ZGY")
+    try:
+        with api.ZgyReader(location.address) as reader:
+            yield reader
+    except (OSError, PcdaskError):
+        raise
+    except Exception as error:  # a damaged file fails anywhere inside the library
+        raise PcdaskError(
+            f"{location} cannot be read as ZGY ({error or type(error).__name__}). Copy it again, "
+            "or export it from Petrel as SEG-Y."
+        ) from error
+
+
+class ZgySurvey(Survey):
+    def __init__(self, location: Location, options: ReadOptions) -> None:
+        options.allow_only(
+            "a ZGY file", "interval", "start", "domain", "units", "null_value", "crs"
+        )
+        if not location.local:
+            raise PcdaskError(f"{location}: ZGY files are read from disk only. Copy it there.")
+        self.location, self._null = location, options.null_value
+        self.sources, self.reading = {"": Source(location)}, options.given()
+        self._said: list[str] = []
+        self._doubts: list[str] = []
+        with _reader(location) as file:
+            size, corners = tuple(map(int, file.size)), np.array(file.corners, float)
+            lines = zip(file.annotstart, file.annotinc, size, strict=False)
+            axes = [first + (step or 1) * np.arange(count) for first, step, count in lines]
+            vertical = self._vertical(file, options)
+            xy_units, factor = in_usual_units(file.hunitname)
+        self._flips = tuple(bool(axis[-1] < axis[0]) for axis in axes)
+        axes = [np.sort(a).astype(int if (a == a.round()).all() else float) for a in axes]
+        self.dims = ("inline", "crossline", str(vertical.dims[0]))
+        self.frame = xr.Dataset(coords=dict(zip(self.dims, (*axes, vertical), strict=True)))
+        if options.crs:
+            crs = Crs.of(options.crs)
+            self.frame, xy_units = crs.on(self.frame), crs.settle_units(xy_units, self._doubts)
+        steps = (corners[1:3] - corners[0]) / np.maximum(np.array(size[:2]) - 1, 1)[:, None]
+        self._placement = factor * np.vstack([corners[0], steps])
+        self.fields = {
+            "amplitude": Field(self.dims, size, "f4", {"long_name": "amplitude"}),
+            "trace_mask": Field(self.dims[:2], size[:2], "bool", {SOURCE_IS_FULL: 1}),
+        }
+        if steps.any():
+            units = {"units": xy_units} if xy_units else {}
+            self.fields |= {
+                n: Field(self.dims[:2], size[:2], "f8", units) for n in ("cdp_x", "cdp_y")
+            }
+        self.notes, self.warnings = self._said, self._doubts
+
+    def _vertical(self, file: Any, options: ReadOptions) -> xr.Variable:
+        units, factor = in_usual_units(file.zunitname)
+        stated = {"time": "time", "length": "depth"}.get(file.zunitdim.name)
+        stated = stated or {"ms": "time", "m": "depth", "ft": "depth"}.get(units)
+        domain = options.domain or stated or "time"
+        if not (options.domain or stated):
+            self._said.append(
+                "Nothing states the domain, so it is taken as time; --domain sets it."
+            )
+        if domain == "time" and units != "ms":
+            # Writers that name no unit leave the factor at 1, for seconds and milliseconds alike.
+            is_seconds = not options.interval and abs(file.zinc) < 0.05
+            units, factor = "ms", 1000.0 if is_seconds else 1.0
+            if is_seconds:
+                self._said.append(f"The interval of {file.zinc:g} is taken as seconds.")
+        if domain == "depth" and (options.units or units not in ("m", "ft")):
+            in_feet = abs(file.zunitfactor - 0.3048) < 1e-3
+            if not (options.units or in_feet):
+                self._doubts.append("Depths are taken as metres. For feet, pass --units ft.")
+            units, factor = options.units or ("ft" if in_feet else "m"), 1.0
+        start, step = (factor * float(f"{value:.7g}") for value in (file.zstart, file.zinc))
+        if (step := options.interval or step) <= 0:
+            raise PcdaskError(
+                f"{self.location} has a sample interval of {step:g}. Pass --interval."
+            )
+        values = (start if options.start is None else options.start) + step * np.arange(
+            file.size[2]
+        )
+        return xr.Variable(domain, np.round(values, 9) + 0.0, {"units": units})
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        return _Tile(
+            self.location,
+            self.shape,
+            self._flips,
+            self._placement,
+            self._null,
+            region,
+            tuple(names),
+        )
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "ZGY"}
+
+
+@dataclass(frozen=True)
+class _Tile:
+    location: Location
+    size: tuple[int, ...]
+    flips: tuple[bool, ...]  # whether the file's lines descend
+    placement: np.ndarray
+    null: float | None
+    region: Region
+    names: tuple[str, ...]
+
+    def __call__(self) -> dict[str, np.ndarray]:
+        parts = zip(self.region, self.size, self.flips, strict=False)
+        rows, cols = ((n - 1 - np.arange(n) if flip else np.arange(n))[p] for p, n, flip in parts)
+        xy = apply_affine(self.placement, rows[:, None], cols)
+        found = {"cdp_x": xy[..., 0], "cdp_y": xy[..., 1]}
+        if {"amplitude", "trace_mask"} & set(self.names):
+            amplitude, live = self._read(int(rows.min()), int(cols.min()))
+            order = tuple(slice(None, None, -1 if flip else 1) for flip in self.flips)
+            found |= {
+                "amplitude": np.ascontiguousarray(amplitude[order]),
+                "trace_mask": live[order],
+            }
+        return {name: found[name] for name in self.names}
+
+    def _read(self, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
+        """Brick by brick. Only traces that are silent in the window are read beyond it."""
+        shape, window = shape_of(self.region), self.region[2]
+        amplitude, live = np.empty(shape, np.float32), np.zeros(shape[:2], bool)
+        with _reader(self.location) as file:
+            # Integers seldom hold 0 exactly, so a blank is the stored value nearest to it.
+            bits = {"int8": 8, "int16": 16}.get(file.datatype.name)
+            low, high = file.datarange
+            silent = 0.51 * (high - low) / (2**bits - 1) if bits else 0.0
+
+            def read(start: int, values: np.ndarray) -> None:
+                file.read((row, col, start), values)
+                values[~np.isfinite(values) | (values == self.null) | (np.abs(values) >= 1e30)] = (
+                    np.nan
+                )
+                live[...] |= (np.abs(values) > silent).any(axis=2)
+
+            read(window.start, amplitude)
+            for start in range(0, self.size[2], _BRICK):
+                stop = min(start + _BRICK, self.size[2])
+                if not live.all() and not (window.start <= start and stop <= window.stop):
+                    read(start, np.empty((*shape[:2], stop - start), np.float32))
+        amplitude[~live] = np.nan
+        return amplitude, live
