@@ -29,12 +29,14 @@ from ._interpretation.extraction import along_horizon, along_line
 from ._interpretation.lineaments import lineaments
 from ._interpretation.residual_phase import residual_phase
 from ._pipeline.api import run
+from ._surfaces.api import FaultSurfaces, fault_surfaces
 from ._version import __version__
 from ._view.charts import rose_diagram
 from ._view.pictures import plot
 from ._view.viewer import view
 
 __all__ = [
+    "FaultSurfaces",
     "PcdaskError",
     "PcdaskWarning",
     "__version__",
@@ -53,6 +55,7 @@ __all__ = [
     "fault_likelihood_strike",
     "fault_probability",
     "fault_strike",
+    "fault_surfaces",
     "fusion",
     "horizontal_gradient",
     "instantaneous_frequency",

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import pcdask
 from benchmarks.common import DIMS, cube
+from pcdask._view.style import fault_colors
 
 _CREDIT = "F3: dGB Earth Sciences and TNO, CC BY-SA. Axes are indices."
 Box = tuple[int | slice, ...]
@@ -48,6 +49,40 @@ def _figure(
     figure.savefig(path, pil_kwargs={"quality": 80})
 
 
+def draw_surfaces(path: Path, amplitude: np.ndarray, faults: pcdask.FaultSurfaces) -> None:
+    """The corner of F3 with the normal faults: a slice, two sections and a view from above."""
+    ids, figure = faults.fault_id.values, Figure((13.6, 9.6), dpi=100, layout="constrained")
+    grid = figure.add_gridspec(3, 2, height_ratios=(1.75, 1, 1))
+    planes = {
+        "sample 210": (np.s_[0:220, 40:380, 210], grid[0, 0]),
+        "inline 60": (np.s_[60, 40:380, 130:252], grid[1, 0]),
+        "inline 130": (np.s_[130, 40:380, 130:252], grid[2, 0]),
+    }
+    for title, (box, place) in planes.items():
+        panel, is_map = figure.add_subplot(place), isinstance(box[2], int)
+        down, across = (box[0], box[1]) if is_map else (box[2], box[1])
+        seismic, numbers = (each[box] if is_map else each[box].T for each in (amplitude, ids))
+        limit = np.quantile(np.abs(seismic), 0.98)
+        extent = (across.start - 0.5, across.stop - 0.5, down.stop - 0.5, down.start - 0.5)
+        panel.imshow(seismic, "gray", vmin=-limit, vmax=limit, extent=extent)
+        rows, cols = np.nonzero(numbers)
+        colors = fault_colors(numbers[rows, cols])
+        panel.scatter(cols + across.start, rows + down.start, 4, colors, linewidths=0)
+        panel.set_title(f"Fault surfaces on {title}", size="medium")
+    view = figure.add_subplot(grid[:, 1], projection="3d", elev=38, azim=-78)
+    cut = np.bincount(ids[:220, 40:380, 210].ravel(), minlength=len(faults) + 1)
+    for fault in (each for each in faults if cut[each.id] >= 25):
+        inline, crossline, sample = fault.lines.T
+        color = fault_colors(fault.id)
+        view.plot_trisurf(crossline, inline, sample, triangles=fault.triangles, color=color, lw=0)
+    view.set(xlabel="crossline", ylabel="inline", zlabel="sample", aspect="equal")
+    view.set_title("Those that cross 25 traces or more of that slice", size="medium")
+    view.invert_zaxis()
+    view.invert_yaxis()
+    figure.supxlabel(_CREDIT, size="small")
+    figure.savefig(path, pil_kwargs={"quality": 80})
+
+
 def draw(folder: Path) -> None:
     amplitude = xr.DataArray(cube(), dims=DIMS)
     cubes = {"amplitude": cube(), "fusion": pcdask.fusion(pcdask.coherence(amplitude)).values}
@@ -65,6 +100,8 @@ def draw(folder: Path) -> None:
         (np.s_[230:380, 60:300, 150], detectors),
     ]
     _figure(folder / "natural.jpg", cubes, natural)
+    probability = amplitude.copy(data=cubes["fault_probability"]).rename("fault_probability")
+    draw_surfaces(folder / "surfaces.jpg", cube(), pcdask.fault_surfaces(probability))
     worst = ("amplitude", "+fault_probability")
     _figure(
         folder / "mistakes.jpg",

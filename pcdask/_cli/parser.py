@@ -28,6 +28,7 @@ COMMANDS = {
     "export": ("results", "write a variable as SEG-Y, GeoTIFF or text"),
     "plot": ("results", "draw slices, horizon maps or arbitrary lines"),
     "view": ("results", "step through slices and tune attributes in a browser"),
+    "surfaces": ("surfaces", "link a fault cube into named fault surfaces"),
     "lineaments": ("results", "trace a map into GeoJSON lines"),
     "phase": ("results", "estimate the residual phase"),
     "demo": ("demo", "make a faulted survey, run the main job and draw it"),
@@ -89,7 +90,7 @@ def add_reading(parser: Parser) -> None:
     )
 
 
-def add_cluster(parser: Parser) -> None:
+def add_cluster(parser: Parser, plans: bool = True) -> None:
     group = parser.add_argument_group("where to run")
     group.add_argument(
         "--workers", metavar="N", help="processes on this machine (default: one for each core)"
@@ -103,7 +104,8 @@ def add_cluster(parser: Parser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace what other parameters or input made"
     )
-    parser.add_argument("--dry-run", action="store_true", help="print the plan and stop")
+    if plans:
+        parser.add_argument("--dry-run", action="store_true", help="print the plan and stop")
     parser.add_argument("-q", "--quiet", action="store_true", help="print no progress")
 
 

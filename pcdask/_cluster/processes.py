@@ -42,7 +42,7 @@ def preload_workers() -> None:
     from multiprocessing import forkserver
 
     os.environ |= WORKER_ENVIRONMENT | {"PYTHONSAFEPATH": "1"}  # no imports from the user's folder
-    forkserver.set_forkserver_preload(["pcdask._pipeline.preload"])
+    forkserver.set_forkserver_preload(["pcdask._cli.preload"])
     # Its socket's path may be too long; Dask then starts workers in its usual way.
     with contextlib.suppress(OSError), children_ignore_ctrl_c():
         forkserver.ensure_running()

@@ -24,7 +24,7 @@ from pcdask._interpretation.sampling import (
     Piece,
     Polyline,
     Surface,
-    is_angle,
+    takes_nearest,
 )
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._survey.arrays import take_array
@@ -66,7 +66,9 @@ class Extraction:
         if isinstance(cube, SegySurvey):
             cube.scan()
         names = self.options["variables"] or [
-            name for name in cube.variables if name not in computed
+            name
+            for name in cube.variables
+            if name not in computed and not (name == "fault_id" and self.options.get("window"))
         ]
         return ExtractedSurvey(cube, self, names)
 
@@ -114,7 +116,11 @@ class ExtractedSurvey(Survey):
         self.reading = fingerprint(self.reading)
         for name in names:
             self.fields[name] = replace(
-                cube.variable(name), dims=self.dims, shape=self._shape.shape, chunks=None
+                cube.variable(name),
+                dims=self.dims,
+                shape=self._shape.shape,
+                dtype="f4",
+                chunks=None,
             )
 
     @cached_property
@@ -148,7 +154,7 @@ class ExtractedSurvey(Survey):
             if name in self._held
         }
         sampled = {
-            name: is_angle(self.fields[name].attrs)
+            name: takes_nearest(self.fields[name].attrs)
             for name in names
             if name in self._cube.variables
         }
@@ -211,14 +217,14 @@ def _sampled(cube: xr.DataArray, shape: Surface | Polyline) -> Any:
                 .rechunk(-1)
                 .map_blocks(
                     piece.sample,
-                    is_angle(cube.attrs),
+                    takes_nearest(cube.attrs),
                     drop_axis=2,
                     chunks=size,
                     meta=np.empty((0, 0), np.float32),
                 )
             )
         else:
-            part = piece.sample(cube.data[piece.source], is_angle(cube.attrs))
+            part = piece.sample(cube.data[piece.source], takes_nearest(cube.attrs))
         rows.setdefault(piece.target[0].start, []).append(part)
     return (da if lazy else np).block(list(rows.values()))
 

@@ -41,16 +41,18 @@ LINE_COORDINATES = Parameter(
 
 @dataclass(frozen=True)
 class Piece:
-    """`sample(cube[source], is_angle)` gives the part `target`, which is NaN with no `source`."""
+    """`sample(cube[source], takes_nearest)` gives `target`, which is NaN with no `source`."""
 
     target: Region
     source: Region | None
     sample: Callable[[np.ndarray, bool], np.ndarray]
 
 
-def is_angle(attrs: Mapping[str, Any]) -> bool:
-    """Angles wrap round, so they take the nearest sample instead of being interpolated."""
-    return attrs.get("units") in ("degrees", "radians")
+def takes_nearest(attrs: Mapping[str, Any]) -> bool:
+    """Angles wrap round and faults' numbers are names, so neither can be interpolated."""
+    return (
+        attrs.get("units") in ("degrees", "radians") or attrs.get("pcdask_attribute") == "fault_id"
+    )
 
 
 class Surface:
@@ -88,7 +90,10 @@ def _on_surface(
     position: np.ndarray, reach: int, statistic: str, cube: np.ndarray, nearest: bool
 ) -> np.ndarray:
     if nearest and reach:
-        raise PcdaskError("Angles cannot be averaged over a window. Extract them with no window.")
+        raise PcdaskError(
+            "Angles and fault numbers cannot be averaged over a window. Extract them with no "
+            "window."
+        )
     at = np.round(position, 0 if nearest else 6)[..., None] + np.arange(-reach, reach + 1)
     inside = (at >= 0) & (at <= cube.shape[2] - 1)
     at = np.where(inside, at, 0)

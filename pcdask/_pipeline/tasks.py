@@ -44,7 +44,12 @@ class Work:
 
     def _arguments(self) -> tuple[Sequence[ev.Step], np.ndarray, Region, Geometry]:
         (values,) = self.fetch().values()
-        return self.steps, self.geometry.as_cube(values), self.core, self.geometry
+        return (
+            self.steps,
+            self.geometry.as_cube(np.asarray(values, np.float32)),
+            self.core,
+            self.geometry,
+        )
 
     def compute(
         self, destination: Destination, levels: ev.NoiseLevels | None

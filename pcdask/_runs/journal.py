@@ -65,7 +65,10 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
 
     def begin(self, missing: Mapping[str, str], results: Collection[str]) -> None:
         """`missing` has the fingerprint of each of the run's variables that is still to be made."""
-        self._results, self._run.record.variables = {*results, *missing}, dict(missing)
+        self._results, self._run.record.variables = (
+            {*self._results, *results, *missing},
+            dict(missing),
+        )
         if not self._heart and (missing or self._products):
             store = self._run.store
             self._made_folders = [f for f in (store.private, store.location) if not f.exists()]

@@ -47,6 +47,7 @@ class DatasetSurvey(Survey):
         dtype = {"trace_mask": "bool", "trace_headers": "uint8", "cdp_x": "f8", "cdp_y": "f8"}.get(
             name, "f4"
         )
+        dtype = "i4" if name == "fault_id" and variable.dtype.kind == "i" else dtype
         return Field(
             tuple(map(str, variable.dims)), variable.shape, dtype, dict(variable.attrs), chunks
         )

@@ -1,22 +1,29 @@
-"""Charts of lineaments and of the residual phase."""
+"""Charts of lineaments, of faults and of the residual phase."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from pcdask._surfaces.fault import Fault
 from pcdask._view.pictures import NotebookFigure
 
 
-def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
-    """The length of `lineaments` in each 10 degrees of azimuth, stacked by class."""
-    lines = [feature["properties"] for feature in lineaments["features"]]
+def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
+    """The length in each 10 degrees of azimuth: of lineaments by class, or of fault surfaces."""
+    if isinstance(lineaments, Mapping):
+        lines, what = [feature["properties"] for feature in lineaments["features"]], "lineaments"
+        colors = {"strong": "#b2182b", "moderate": "#ef8a62", "weak": "#9ecae1"}
+    else:
+        rows, what = [fault._measures() for fault in lineaments], "faults"
+        lines = [row | {"azimuth": row["strike"], "class": "strike"} for row in rows]
+        colors = {"strike": "#b2182b"}
     figure = NotebookFigure((5.5, 5.8), layout="constrained")
     axes: Any = figure.add_subplot(projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
     edges, inner = np.arange(0, 181, 10), np.zeros(36)
-    for name, color in (("strong", "#b2182b"), ("moderate", "#ef8a62"), ("weak", "#9ecae1")):
+    for name, color in colors.items():
         chosen = [line for line in lines if line["class"] == name]
         lengths = np.tile(
             np.histogram(
@@ -40,7 +47,7 @@ def rose_diagram(lineaments: Mapping[str, Any]) -> Figure:
         [{0: "N", 90: "E", 180: "S", 270: "W"}.get(a, f"{a}°") for a in range(0, 360, 30)],
     )
     axes.set_yticks([tick for tick in axes.get_yticks()[1::2] if tick < 0.9 * axes.get_rmax()])
-    axes.set_title(f"Length by azimuth of {len(lines)} lineaments")
+    axes.set_title(f"Length by azimuth of {len(lines)} {what}")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 

@@ -18,9 +18,11 @@ from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import survey_of
 from pcdask._interpretation.extraction import Extraction
 from pcdask._parameters import FLAG, NUMBER, TEXT, Parameter, number, resolve, several
+from pcdask._surfaces.api import FaultSurfaces
+from pcdask._surfaces.finding import FAULT_ID
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
-from pcdask._view.style import style_of
+from pcdask._view.style import Style, fault_colors, style_of
 
 POSITIONS = tuple(
     Parameter(dim, None, NUMBER, f"the slice nearest this {dim}")
@@ -30,6 +32,7 @@ PARAMETERS = (
     Parameter("variables", None, several(TEXT, "a list of names"), "one panel for each"),
     *POSITIONS,
     Parameter("overlay", False, FLAG, "lay each variable over grey amplitude"),
+    Parameter("surfaces", False, FLAG, "draw the store's fault surfaces, coloured by fault"),
     Parameter("opacity", 0.8, number(0, 1), "of the overlay, 0 to 1"),
     Parameter(
         "histogram", False, FLAG, "add the histogram of coherence, with the fusion thresholds"
@@ -66,6 +69,8 @@ def draw(survey: Survey, options: Mapping[str, Any]) -> Figure:
     names = list(
         options["variables"] or sorted(survey.variables, key=lambda name: name != "amplitude")
     )
+    if options["surfaces"] and not options["variables"]:
+        names = [name for name in names if name != FAULT_ID][: None if options["overlay"] else 1]
     if options["overlay"] and not options["variables"] and len(names) > 1:
         names = names[1:]
     count = len(names) + options["histogram"]
@@ -84,6 +89,10 @@ def draw(survey: Survey, options: Mapping[str, Any]) -> Figure:
     beneath = plane.read("amplitude") if options["overlay"] else None
     for axes, name in zip(panels, names, strict=False):
         _draw_panel(axes, plane, plane.read(name), beneath, options["opacity"])
+    if options["surfaces"]:
+        ids = plane.read(FAULT_ID).values
+        for axes in panels[: len(names)]:
+            _draw_faults(axes, plane, ids)
     if options["histogram"]:
         _draw_histogram(panels[-1], plane)
         panels[-1].set_box_aspect(height)
@@ -105,17 +114,22 @@ def _draw_panel(
         "interpolation": "nearest" if wraps else "antialiased",
     }
     colormap: Any = style.colormap
+    if data.attrs.get("pcdask_attribute") == FAULT_ID:
+        _draw_faults(axes, plane, data.values)
+        style, colormap = Style("gray_r", 0, 1), ListedColormap([(1, 1, 1, float(beneath is None))])
     if beneath is not None and data.name != "amplitude":
         grey = style_of("amplitude", {}, beneath.values, is_grid)
         axes.imshow(
             plane.upright(beneath.values), cmap="gray", vmin=grey.low, vmax=grey.high, **common
         )
-        colormap = ListedColormap(style.overlay_colors() * (1, 1, 1, opacity))
+        if isinstance(colormap, str):
+            colormap = ListedColormap(style.overlay_colors() * (1, 1, 1, opacity))
     image = axes.imshow(
         plane.upright(data.values), cmap=colormap, vmin=style.low, vmax=style.high, **common
     )
     units = data.attrs.get("units", "1")
     bar = axes.figure.colorbar(image, ax=axes, fraction=0.04, pad=0.02)
+    bar.ax.set_visible(data.attrs.get("pcdask_attribute") != FAULT_ID)
     bar.set_label("" if units == "1" else units, parse_math=False)
     axes.set_title(str(data.name), parse_math=False)
     across, up = plane.axes
@@ -150,6 +164,16 @@ def _draw_panel(
             bbox=box,
             size=8,
         )
+
+
+def _draw_faults(axes: Axes, plane: Plane, ids: np.ndarray) -> None:
+    """As dots, which stay visible however small a cell is drawn."""
+    ids = plane.upright(np.nan_to_num(ids)).astype(int)
+    rows, cols = np.nonzero(ids)
+    across, up = (axis.values for axis in plane.axes)
+    cell = 72 * axes.get_position().width * axes.figure.get_figwidth() / len(across)  # type: ignore[union-attr]
+    size = float(np.clip(1.3 * cell, 1.4, 5)) ** 2
+    axes.scatter(across[cols], up[rows], size, fault_colors(ids[rows, cols]), linewidths=0)
 
 
 def fusion_thresholds(attrs: Mapping[str, Any]) -> tuple[float, ...]:
@@ -203,6 +227,7 @@ def plot(
     opacity: float = 0.8,
     histogram: bool = False,
     output: PathLike | None = None,
+    surfaces: FaultSurfaces | bool = False,
 ) -> Figure:
     """Draw variables side by side, reading or computing only the plane that is shown.
 
@@ -221,11 +246,18 @@ def plot(
         Add the plane's histogram of ``coherence``, with the fusion thresholds marked.
     output
         Also save the figure here.
+    surfaces
+        Draw these fault surfaces, or with True the data's own ``fault_id``, coloured by fault.
     """
-    arguments = locals()
+    arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "data")
+    if isinstance(surfaces, FaultSurfaces):
+        dataset = data if isinstance(data, xr.Dataset) else survey_of(data).to_dataset()
+        ids = surfaces.fault_id.reset_coords(drop=True)
+        at = {dim: dataset[dim].variable for dim in ids.dims if dim in dataset.coords}
+        data = dataset.assign({FAULT_ID: ids.sel(at, drop=True).variable})
     survey = survey_of(data, options["variables"] or ())
     if horizon is not None:
         survey = Extraction.on_horizon(horizon, {}).of(survey)

@@ -38,6 +38,11 @@ class Style:
         return colors if self.emphasis == "high" else colors[::-1]
 
 
+def fault_colors(ids: np.ndarray) -> np.ndarray:
+    """Bright hues a golden angle apart, so that faults of like size differ most."""
+    return colormaps["hsv"](np.asarray(ids) * 0.381966 % 1)
+
+
 def style_of(
     name: str, attrs: Mapping[str, Any], values: np.ndarray, is_grid: bool = False
 ) -> Style:

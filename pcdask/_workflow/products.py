@@ -1,17 +1,24 @@
 """What is made from a finished store. The commands of the same names use these too."""
 
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from pcdask._errors import PcdaskError
+from pcdask._cluster.base import Cluster
+from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
+from pcdask._files.retry import patiently
 from pcdask._formats import export
 from pcdask._interpretation import lineaments as tracing
 from pcdask._interpretation.residual_phase import residual_phase
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
 from pcdask._report import Reporter
+from pcdask._runs.journal import Journal
+from pcdask._surfaces import files as surface_files
+from pcdask._surfaces import finding
+from pcdask._surfaces.run import SurfacesRun
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.survey import Survey
 from pcdask._view import charts, pictures
@@ -29,7 +36,7 @@ class Product:
     file_keys: ClassVar[tuple[str, ...]] = ("path",)
 
     @classmethod
-    def of(cls, label: str, given: Mapping[str, Any], place: Any = Location.of) -> "Product":
+    def of(cls, label: str, given: Mapping[str, Any], place: Any = Location.of) -> Self:
         paths = [Parameter(key, None, TEXT, "") for key in cls.file_keys]
         options = resolve(label, (*cls.parameters, *paths), given)
         if options["path"] is None:
@@ -81,7 +88,11 @@ class Plot(Product):
     def variables(self) -> tuple[str, ...]:
         implied = (
             name
-            for key, name in (("overlay", "amplitude"), ("histogram", "coherence"))
+            for key, name in (
+                ("overlay", "amplitude"),
+                ("histogram", "coherence"),
+                ("surfaces", finding.FAULT_ID),
+            )
             if self.options[key]
         )
         return (*(self.options["variables"] or ()), *implied)
@@ -148,7 +159,59 @@ class ResidualPhase(Product):
         pictures.save(charts.phase_histogram(estimate.compute()), self.files["path"])
 
 
+class Surfaces(Product):
+    """It needs workers, so `make_surfaces` makes it, before the other products."""
+
+    parameters = (
+        Parameter("variable", "fault_probability", TEXT, "a variable in which high means fault"),
+        *finding.PARAMETERS,
+        surface_files.SPACING,
+    )
+    file_keys = ("path", "rose")
+
+    @property
+    def search(self) -> tuple[tuple[str, Any], ...]:
+        """Products with the same one hold the same faults."""
+        return tuple((p.name, self.options[p.name]) for p in self.parameters[:-1])
+
+    def check_files(self, overwrite: bool) -> None:
+        surface_files.check(self.files["path"], overwrite)
+        if "rose" in self.files:
+            pictures.check_picture_path(self.files["rose"])
+
+    def check(self, survey: Survey, overwrite: bool) -> None:
+        finding.refuse_unless_cube(survey.shape)
+        self.check_files(overwrite)
+
+
+def make_surfaces(
+    products: Sequence[Surfaces], store: Location, cluster: Cluster, reporter: Reporter,
+    journal: Journal,
+) -> None:  # fmt: skip
+    """The store keeps the `fault_id` of the last search."""
+    for search in dict.fromkeys(product.search for product in products):
+        options = dict(search)
+
+        def find(options: dict[str, Any] = options) -> tuple[Any, Any]:
+            run = SurfacesRun(store, options["variable"], options, cluster, reporter)
+            return run(journal), run.ground
+
+        faults, ground = patiently(find, reporter.say)
+        reporter.say(f"Found {len(faults)} fault{'s' * (len(faults) != 1)}.")
+        if not faults:
+            advice = "No faults were found, so the files are empty. Try a lower threshold or size."
+            warnings.warn(advice, PcdaskWarning, stacklevel=2)
+        for note in ground.notes:
+            reporter.say(note)
+        for product in (each for each in products if each.search == search):
+            surface_files.write(faults, ground, product.files["path"], product.options["spacing"])
+            if "rose" in product.files:
+                pictures.save(charts.rose_diagram(faults), product.files["rose"])
+            journal.made([str(file) for file in product.files.values()])
+
+
 PRODUCTS: dict[str, type[Product]] = {
+    "surfaces": Surfaces,
     "exports": Export,
     "pictures": Plot,
     "lineaments": Lineaments,

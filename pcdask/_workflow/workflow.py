@@ -19,7 +19,8 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._workflow.products import PRODUCTS, Product
+from pcdask._surfaces.finding import FAULT_ID
+from pcdask._workflow.products import PRODUCTS, Product, Surfaces, make_surfaces
 
 _KEYS = ("input", "output", "folder", "read", "select", "horizon", "line", "attributes", *PRODUCTS)
 
@@ -82,9 +83,14 @@ class Workflow:
     def product_files(self) -> list[str]:
         return [str(file) for product in self.products for file in product.files.values()]
 
+    @property
+    def _surfaces(self) -> list[Surfaces]:
+        return [product for product in self.products if isinstance(product, Surfaces)]
+
     def check(self, driver: Driver) -> None:
         """Everything that can be refused before the work starts."""
         known, axes = driver.known_variables(), driver.axes()
+        known += [FAULT_ID] * bool(self._surfaces)
         for product in self.products:
             for name in product.variables:
                 if name not in known:
@@ -129,8 +135,9 @@ class Workflow:
                 driver = Driver(self.job, cluster, reporter)
                 self.check(driver)
                 names = driver.run(journal, self._export_bytes(driver))
+                make_surfaces(self._surfaces, self.job.output, cluster, reporter, journal)
             journal.has_changed_store = True
-            for product in self.products:
+            for product in (each for each in self.products if not isinstance(each, Surfaces)):
                 reporter.activity.check()
                 reporter.say(f"Writing {product.files['path']}")
                 patiently(partial(self._make, product, reporter), reporter.say)

@@ -59,6 +59,7 @@ TABLES = {
     "earthvision": "# Field: 1 x\n# Field: 2 y\n# Field: 3 z milliseconds\n# Field: 4 column\n"
     "# Field: 5 row\n# End:\n" + rows("{x:.2f} {y:.2f} {z} {xl} {il}"),
     "crosslines first": "X Line;In Line;Top Chalk\n" + rows("{xl};{il};{z}"),
+    "crosslines first, remarks": "Xline,Inline,Z,Remark\n" + rows("{xl},{il},{z},checked"),
     "crosslines first, spaces": "Cross line  In line  Time\n" + rows("{xl} {il} {z}"),
 }
 

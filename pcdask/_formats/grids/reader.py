@@ -127,7 +127,10 @@ def _gxf(location: Location) -> xr.Dataset:
     """GDAL takes no quoted numbers, and leaves out the rotation."""
     from rasterio.io import MemoryFile
 
-    header, mark, body = re.split(r"(?im)^(#GRID)\b", read_text(location, "cp1252"), maxsplit=1)
+    parts = re.split(r"(?im)^(#GRID)\b", read_text(location, "cp1252"), maxsplit=1)
+    if len(parts) != 3:
+        raise ValueError("it has no #GRID line")
+    header, mark, body = parts
     header = re.sub(r'(?m)^[ \t]*"?[ \t]*([-+\d.][-+\d.eE, ]*?)[ \t]*"?[ \t]*$', r"\1", header)
 
     def number(key: str) -> float:

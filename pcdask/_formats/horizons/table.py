@@ -131,7 +131,9 @@ def read_table(location: Location, decimal: str | None = None, least: int = 3) -
             stacklevel=2,
         )
     headers = (_header_cells(line, separator) for n, line in reversed(lines) if n < numbers[0])
-    names = next(filter(None, (_names(cells, columns, width) for cells in headers)), [])
+    names = next(
+        filter(None, (_names(cells, columns, {width, len(typical[0])}) for cells in headers)), []
+    )
     if declared:  # a column of names may go undeclared, and so may those after the last number
         skipped = columns[0] if len(declared) < width else 0
         places = [column - skipped for column in columns]
@@ -140,12 +142,12 @@ def read_table(location: Location, decimal: str | None = None, least: int = 3) -
     return Table(values, names, np.array(numbers), np.array(labels))
 
 
-def _names(cells: list[str], columns: list[int], width: int) -> list[str]:
+def _names(cells: list[str], columns: list[int], widths: set[int]) -> list[str]:
     if not any(map(str.isalpha, "".join(cells))):  # a rule
         return []
-    if len(cells) == len(columns) < width:  # the column of names has no heading
-        return cells
-    return [cells[column] for column in columns] if len(cells) == width else []
+    if len(cells) > columns[-1] and min(widths) <= len(cells) <= max(widths):
+        return [cells[column] for column in columns]
+    return cells if len(cells) == len(columns) else []  # the columns of text have no heading
 
 
 def _header_cells(line: str, separator: str | None) -> list[str]:

@@ -220,7 +220,7 @@ class _Writer:
         if not written.any():
             return []
         line = {name: values[written] for name, values in line.items()}
-        samples = line[self._name]
+        samples = line[self._name].astype(np.float32, copy=False)
         samples[~np.isfinite(samples)] = 0
         records = np.zeros((len(samples), TRACE_HEADER + 4 * samples.shape[1]), np.uint8)
         records[:, TRACE_HEADER:].view(">u4")[:] = (

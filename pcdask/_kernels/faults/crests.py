@@ -1,0 +1,163 @@
+"""The crests of a fault cube, and their linking into small flat patches.
+
+A patch lies inside one cell of a grid that starts at the survey's corner, so it does not depend on
+the block in which it is found. Positions are (inline, crossline, sample) indices.
+"""
+
+import math
+
+import numpy as np
+
+from pcdask._kernels.jit import inline, jit
+
+CELL = 8
+_MOST_LEVEL = 0.88  # a normal's vertical part; flatter crests are layers, not faults
+_SAME_FACING = math.cos(math.radians(28))
+_SAME_PLANE = 1.25  # cells from a patch's plane
+_FEWEST_POINTS = 3
+
+
+@inline
+def _across(s: np.ndarray, i: int, j: int, k: int) -> tuple[float, float, float]:
+    """The direction in which `s` bends down most: an eigenvector of its Hessian."""
+    twice = 2.0 * s[i, j, k]
+    a = twice - s[i - 1, j, k] - s[i + 1, j, k]
+    b = twice - s[i, j - 1, k] - s[i, j + 1, k]
+    c = twice - s[i, j, k - 1] - s[i, j, k + 1]
+    d = (s[i - 1, j + 1, k] + s[i + 1, j - 1, k] - s[i - 1, j - 1, k] - s[i + 1, j + 1, k]) / 4
+    e = (s[i - 1, j, k + 1] + s[i + 1, j, k - 1] - s[i - 1, j, k - 1] - s[i + 1, j, k + 1]) / 4
+    f = (s[i, j - 1, k + 1] + s[i, j + 1, k - 1] - s[i, j - 1, k - 1] - s[i, j + 1, k + 1]) / 4
+    # The largest root of the characteristic cubic, by its trigonometric solution.
+    mean = (a + b + c) / 3
+    a, b, c = a - mean, b - mean, c - mean
+    size = math.sqrt((a * a + b * b + c * c + 2 * (d * d + e * e + f * f)) / 6) + 1e-30
+    determinant = a * (b * c - f * f) - d * (d * c - f * e) + e * (d * f - b * e)
+    root = 2 * size * math.cos(math.acos(min(max(determinant / (2 * size**3), -1.0), 1.0)) / 3)
+    a, b, c = a - root, b - root, c - root
+    if b * c - f * f >= a * c - e * e:
+        x, y, z = b * c - f * f, e * f - d * c, d * f - b * e
+    else:
+        x, y, z = e * f - d * c, a * c - e * e, d * e - a * f
+    length = math.sqrt(x * x + y * y + z * z)
+    return (x / length, y / length, z / length) if length > 0 else (0.0, 0.0, 1.0)
+
+
+@inline
+def _crests_in_cell(
+    values: np.ndarray, smoothed: np.ndarray, low: np.ndarray, high: np.ndarray, least: float,
+    found: np.ndarray,
+) -> int:  # fmt: skip
+    """Fills rows of: sample (3), its offset to the crest (2), normal (3) and value."""
+    count = 0
+    for i in range(low[0], high[0]):
+        for j in range(low[1], high[1]):
+            for k in range(low[2], high[2]):
+                if not values[i, j, k] >= least:
+                    continue
+                here = smoothed[i, j, k]
+                peaks_i = smoothed[i - 1, j, k] < here >= smoothed[i + 1, j, k]
+                peaks_j = smoothed[i, j - 1, k] < here >= smoothed[i, j + 1, k]
+                if not (peaks_i or peaks_j):
+                    continue
+                x, y, z = _across(smoothed, i, j, k)
+                along_i = abs(x) >= abs(y)
+                if abs(z) > _MOST_LEVEL or not (peaks_i if along_i else peaks_j):
+                    continue
+                before = smoothed[i - 1, j, k] if along_i else smoothed[i, j - 1, k]
+                after = smoothed[i + 1, j, k] if along_i else smoothed[i, j + 1, k]
+                offset = 0.5 * (after - before) / ((here - before) + (here - after))
+                row = found[count]
+                row[0], row[1], row[2] = i - low[0], j - low[1], k - low[2]
+                row[3], row[4] = offset * along_i, offset * (not along_i)
+                row[5], row[6], row[7], row[8] = x, y, z, values[i, j, k]
+                count += 1
+    return count
+
+
+@inline
+def _gather(found: np.ndarray, count: int, patch: np.ndarray, plane: np.ndarray, mark: int) -> int:
+    """Marks the free points that agree with `plane` (a point and a normal), and refits it."""
+    size, px, py, pz, nx, ny, nz = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    for n in range(count):
+        if patch[n] != -1 and patch[n] != mark:
+            continue
+        row = found[n]
+        x, y, z = row[0] + row[3], row[1] + row[4], row[2]
+        facing = row[5] * plane[3] + row[6] * plane[4] + row[7] * plane[5]
+        off = (x - plane[0]) * plane[3] + (y - plane[1]) * plane[4] + (z - plane[2]) * plane[5]
+        agrees = abs(facing) >= _SAME_FACING and abs(off) <= _SAME_PLANE
+        patch[n] = mark if agrees else -1
+        if agrees:
+            size, px, py, pz = size + 1, px + x, py + y, pz + z
+            nx, ny, nz = nx + facing * row[5], ny + facing * row[6], nz + facing * row[7]
+    if size:
+        length = math.sqrt(nx * nx + ny * ny + nz * nz)
+        plane[0], plane[1], plane[2] = px / size, py / size, pz / size
+        plane[3], plane[4], plane[5] = nx / length, ny / length, nz / length
+    return size
+
+
+@jit
+def _link_cells(
+    values: np.ndarray, smoothed: np.ndarray, start: np.ndarray, stop: np.ndarray, least: float,
+    points: np.ndarray, normals: np.ndarray,
+) -> tuple[int, int]:  # fmt: skip
+    """Counts the points and patches, and writes as many as there is room for."""
+    found, patch = np.empty((CELL**3, 9)), np.empty(CELL**3, np.int64)
+    tried, plane = np.empty(CELL**3, np.bool_), np.empty(6)
+    low, high, written, patches = np.empty(3, np.int64), np.empty(3, np.int64), 0, 0
+    for i in range(start[0], stop[0], CELL):
+        for j in range(start[1], stop[1], CELL):
+            for k in range(start[2], stop[2], CELL):
+                low[0], low[1], low[2] = i, j, k
+                for axis in range(3):
+                    high[axis] = min(low[axis] + CELL, stop[axis])
+                count = _crests_in_cell(values, smoothed, low, high, least, found)
+                patch[:count], tried[:count] = -1, False
+                for _ in range(count):
+                    seed = -1
+                    for n in range(count):
+                        is_free = patch[n] == -1 and not tried[n]
+                        if is_free and (seed < 0 or found[n, 8] > found[seed, 8]):
+                            seed = n
+                    if seed < 0:
+                        break
+                    tried[seed], row, size = True, found[seed], 0
+                    plane[0], plane[1], plane[2] = row[0] + row[3], row[1] + row[4], row[2]
+                    plane[3], plane[4], plane[5] = row[5], row[6], row[7]
+                    for _ in range(3):
+                        size = _gather(found, count, patch, plane, patches)
+                    has_room = written + size <= len(points)
+                    for n in range(count):
+                        if patch[n] == patches and size < _FEWEST_POINTS:
+                            patch[n] = -1
+                        elif patch[n] == patches:
+                            for axis in range(3 * has_room):
+                                points[written, axis] = low[axis] - start[axis] + found[n, axis]
+                            if has_room:
+                                points[written, 3], points[written, 4] = found[n, 3], found[n, 4]
+                                points[written, 5], points[written, 6] = found[n, 8], patches
+                            written += 1
+                    if size >= _FEWEST_POINTS:
+                        for axis in range(3 * has_room):
+                            normals[patches, axis] = plane[3 + axis]
+                        patches += 1
+    return written, patches
+
+
+def find_patches(
+    values: np.ndarray, smoothed: np.ndarray, core: tuple[slice, ...], least: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The crest points of `core` that reach `least`, and each patch's normal.
+
+    A point is its sample in the core (3), its lateral offset to the crest (2), its value and its
+    patch. The core starts on a cell, and has at least one sample around it.
+    """
+    start, stop = (np.array([getattr(part, end) for part in core]) for end in ("start", "stop"))
+    room = int(np.prod(stop - start)) // 40 + CELL**3
+    while True:
+        points, normals = np.empty((room, 7), np.float32), np.empty((room // _FEWEST_POINTS + 1, 3))
+        written, patches = _link_cells(values, smoothed, start, stop, least, points, normals)
+        if written <= room:
+            return points[:written], normals[:patches].copy()
+        room = written

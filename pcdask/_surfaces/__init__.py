@@ -1,0 +1,1 @@
+"""From a fault cube to named surfaces."""

@@ -1,0 +1,245 @@
+"""Faults of known shape and throw, from the seismic cube to the files."""
+
+import json
+import shutil
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import DIMS, angle_between, digest, layers, noise, placed
+
+import pcdask
+from pcdask._surfaces import finding
+
+SHAPE = (112, 120, 88)
+I, J, K = np.indices(SHAPE, sparse=True)  # noqa: E741
+
+
+def plane(row, col, turn, lean):
+    """Traces to the far side. `turn` is the normal's angle from the crossline axis."""
+    cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
+    return lambda i, j, k: (j - col) * cos + (i - row) * sin - lean * (k - 44)
+
+
+def as_survey(values):
+    data = placed(np.float32(values))
+    return data.assign_coords(
+        inline=100 + I.ravel(), crossline=J.ravel(), time=1000 + 4.0 * K.ravel()
+    )
+
+
+def seismic(faults, throws, seed=0):
+    shift = (
+        0.06 * I - 0.04 * J + sum(t * (f(I, J, K) > 0) for f, t in zip(faults, throws, strict=True))
+    )
+    clean = layers(K - shift)
+    return as_survey(clean / clean.std() + 0.5 * noise(SHAPE, seed))
+
+
+def ridges(*faults):
+    peaks = [np.exp(-0.5 * (np.broadcast_to(f(I, J, K), SHAPE) / 1.2) ** 2) for f in faults]
+    return as_survey(np.max(peaks, axis=0)).rename("fault_probability")
+
+
+def distances(fault, truth):
+    return np.abs(truth(*((fault.lines - (100, 0, 1000)) / (1, 1, 4)).T))
+
+
+def matched(found, truths):
+    """Each surface's true fault, on which nine tenths of its points must lie."""
+    shares = np.array([[np.mean(distances(f, truth) < 2) for truth in truths] for f in found])
+    assert (shares.max(axis=1) >= 0.9).all(), shares
+    assert set(shares.argmax(axis=1)) == set(range(len(truths))), shares
+    return shares.argmax(axis=1)
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_three_noisy_planes_of_which_one_crosses_the_others(seed):
+    planes = [(56, 35, 10, 0.25), (56, 85, -8, -0.3), (58, 60, 75 - 20 * seed, 0.15)]
+    truths, throws = [plane(*each) for each in planes], (3, -4, 5)
+    amplitude = seismic(truths, throws, seed)
+    found = pcdask.fault_surfaces(
+        pcdask.fault_probability(amplitude), amplitude=amplitude, velocity=3000
+    )
+    assert len(found) <= 5
+    for row, true in zip(found.table.itertuples(), matched(found, truths), strict=True):
+        _, _, turn, lean = planes[true]
+        # The crossline axis points to 70 degrees, and the inline axis to 340. A sample is 6 m.
+        assert angle_between(row.strike, 70 - turn + 90) < 5
+        assert angle_between(row.dip_azimuth, 70 - turn + 180 * (lean < 0), 360) < 5
+        assert row.dip == pytest.approx(np.degrees(np.arctan2(6, 25 * abs(lean))), abs=5)
+        assert row.throw == pytest.approx(4 * abs(throws[true]), abs=4)
+
+
+def test_a_curved_and_a_listric_fault():
+    curved = lambda i, j, k: np.hypot(i - 56, j + 60) - 95 - 0.1 * (k - 44)
+    listric = lambda i, j, k: j - 62 - 0.005 * k**2
+    amplitude = seismic((curved, listric), (4, 4))
+    found = pcdask.fault_surfaces(pcdask.fault_probability(amplitude), amplitude=amplitude)
+    assert len(found) == len(set(matched(found, (curved, listric)))) == 2
+    np.testing.assert_allclose(found.table.throw, 16, atol=4)
+
+
+def test_measures_of_an_exact_plane():
+    found = pcdask.fault_surfaces(ridges(truth := plane(56, 60.3, 0, 0.5)), velocity=2500)
+    (row,) = found.table.itertuples()
+    assert distances(found[0], truth).max() < 0.5 and distances(found[0], truth).mean() < 0.1
+    assert (row.inline, row.crossline, row.z) == pytest.approx(
+        (155.5, 60, 1174), rel=0.005, abs=0.5
+    )
+    assert (row.length, row.height) == pytest.approx((111 * 25, 87 * 4), rel=0.04)
+    assert row.area == pytest.approx(111 * 25 * 87 * np.hypot(5, 12.5), rel=0.06)
+    assert np.isnan(row.throw) and row.mean_probability > 0.9
+    assert found.fault_id.sum() == found[0].size == pytest.approx(112 * 88, rel=0.02)
+
+
+def test_branches_part_gaps_close_and_fragments_go():
+    main, splay = plane(56, 50, 0, 0), plane(40, 50, -25, 0)
+    branch = lambda i, j, k: np.where(i > 40, splay(i, j, k), 99)
+    speck = lambda i, j, k: np.where((abs(i - 20) < 6) & (abs(k - 20) < 6), j - 100, 99)
+    cube = ridges(main, branch, speck)
+    cube[20:25, 45:56] = 0
+    found = pcdask.fault_surfaces(cube)
+    assert matched(found, (main, splay)).tolist() == [0, 1]
+    assert found.table.length[0] > 105 * 25
+    assert len(pcdask.fault_surfaces(cube, min_size=80)) == 3
+
+
+def test_any_variable_in_which_high_means_fault():
+    truths = plane(56, 30, 20, 0.2), plane(56, 90, -30, 0)
+    cube = (250 * ridges(*truths) + 1000 + 12 * noise(SHAPE)).rename("mine")
+    cube[:30, 100:] = np.nan
+    assert sorted(matched(pcdask.fault_surfaces(cube.transpose("time", ...)), truths)) == [0, 1]
+
+
+@pytest.fixture(scope="module")
+def faulted(tmp_path_factory):
+    """A store, which tests copy."""
+    folder = tmp_path_factory.mktemp("surfaces")
+    amplitude = seismic([plane(56, 35, 10, 0.25), plane(58, 60, 70, -0.2)], (4, 3))
+    pcdask.export(amplitude.to_dataset(name="amplitude"), "amplitude", folder / "in.sgy")
+    pcdask.run(folder / "in.sgy", folder / "s.zarr", ["fault_probability"], quiet=True)
+    return folder / "s.zarr"
+
+
+@pytest.fixture
+def own(faulted, tmp_path):
+    return shutil.copytree(faulted, tmp_path / "s.zarr")
+
+
+@pytest.mark.parametrize("block", [(40, 56, 24), (16, 120, 88)])
+def test_the_same_surfaces_from_one_block_and_from_many(faulted, monkeypatch, block):
+    data = pcdask.open(faulted)
+    whole = pcdask.fault_surfaces(
+        data.fault_probability.compute(), amplitude=data.amplitude, min_size=10
+    )
+    ids = whole.fault_id
+    monkeypatch.setattr(finding, "BLOCK", block)
+    pieces = pcdask.fault_surfaces(
+        data.fault_probability.chunk(30), amplitude=data.amplitude, min_size=10
+    )
+    pd.testing.assert_frame_equal(pieces.table, whole.table, check_exact=True)
+    np.testing.assert_array_equal(pieces.fault_id, ids)
+    np.testing.assert_array_equal(pieces[0].points, whole[0].points)
+
+
+def test_the_command_its_files_and_the_stores_fault_id(own, tmp_path, cli):
+    files = [tmp_path / name for name in ("f.txt", "f.ts", "f.csv")]
+    outputs = [word for file in files for word in ("-o", file)]
+    cli("surfaces", own, *outputs, "--spacing", 10, "--rose", tmp_path / "rose.png")
+    assert "2000 m/s" in cli.stderr
+    data = xr.open_zarr(own)
+    right = pcdask.fault_surfaces(data.fault_probability, amplitude=data.amplitude)
+    assert data.fault_id.dtype == pcdask.open(own).fault_id.dtype == np.int32
+    np.testing.assert_array_equal(data.fault_id, right.fault_id)
+    assert np.bincount(data.fault_id.values.ravel())[1:].tolist() == sorted(
+        (f.size for f in right), reverse=True
+    )
+    assert "fault_id: sound" in cli("verify", own)
+
+    table = pd.read_csv(files[2])
+    pd.testing.assert_frame_equal(
+        table[right.table.columns], right.table, atol=0.06, check_dtype=False
+    )
+    names = ["mark", "inline", "crossline", "x", "y", "z", "name", "stick"]
+    sticks = pd.read_csv(files[0], sep=r"\s+", names=names)
+    assert set(sticks.mark) == {"INLINE-"} and list(sticks.name.unique()) == list(table.name)
+    at = {dim: xr.DataArray(sticks[dim]) for dim in DIMS[:2]}
+    assert np.hypot(data.cdp_x.sel(at) - sticks.x, data.cdp_y.sel(at) - sticks.y).max() < 18
+    assert (
+        sticks.groupby(["name", "stick"])
+        .z.apply(lambda z: len(z) > 1 and z.is_monotonic_increasing)
+        .all()
+    )
+    assert sticks.groupby("name").stick.max().tolist() == pytest.approx(
+        table.length / 250 + 1, abs=1.5
+    )
+
+    before = digest(own)
+    cli("surfaces", own, *outputs)
+    assert digest(own) == before
+    cli("export", own, "fault_id", tmp_path / "id.sgy")
+    assert pcdask.open(tmp_path / "id.sgy").amplitude.max() == 2
+    cli("surfaces", own, "-o", files[0], "--min-size", 10**6)
+    assert "No faults" in cli.stderr and files[0].read_text() == ""
+    assert not xr.open_zarr(own).fault_id.any()
+
+
+@pytest.mark.slow
+def test_gocad_files_read_back_in_xtgeo(tmp_path):
+    import xtgeo
+
+    found = pcdask.fault_surfaces(ridges(plane(56, 30, 20, 0.2), plane(56, 90, 0, 0)))
+    found.save(tmp_path / "f.ts")
+    *parts, rest = (tmp_path / "f.ts").read_text().split("\nEND\n")
+    assert len(parts) == 2 and not rest
+    for part, fault in zip(parts, found, strict=True):  # it reads one surface to a file
+        (tmp_path / "one.ts").write_text(part + "\nEND\n")
+        with warnings.catch_warnings(action="ignore"):  # that a z in ms is uncommon
+            theirs = xtgeo.triangulated_surface_from_file(tmp_path / "one.ts", fformat="tsurf")
+        np.testing.assert_allclose(theirs.vertices, fault.points, 0, 0.006)
+        np.testing.assert_array_equal(theirs.triangles, fault.triangles)
+
+
+@pytest.mark.slow
+def test_in_a_workflow_on_a_cluster_with_pictures(own, tmp_path, cli):
+    flow = {
+        "input": "s.zarr",
+        "output": "s.zarr",
+        "surfaces": [{"path": "f.csv", "velocity": 2400}, {"path": "f.txt", "velocity": 2400}],
+        "pictures": [{"path": "f.png", "surfaces": True, "inline": 130}],
+    }
+    (tmp_path / "w.yaml").write_text(json.dumps(flow))
+    cli("workflow", tmp_path / "w.yaml", "--workers", 2, "--memory-limit", "700MB")
+    cli("surfaces", own, "-o", tmp_path / "threads.csv", "--velocity", 2400)
+    assert (tmp_path / "f.csv").read_text() == (tmp_path / "threads.csv").read_text()
+    assert json.loads(cli("status", own, "--json"))["finished"] and (tmp_path / "f.png").exists()
+
+
+def test_pictures_colour_each_fault():
+    found = pcdask.fault_surfaces(cube := ridges(plane(56, 30, 20, 0.2), plane(56, 90, 0, 0)))
+    for data, where in ((cube, {"inline": 150}), (cube, {"time": 1100}), (cube.sel(time=1100), {})):
+        (dots,) = pcdask.plot(data, surfaces=found, **where).axes[0].collections
+        assert len(np.unique(dots.get_facecolors(), axis=0)) == 2
+        assert len(dots.get_offsets()) > 160
+    bars = pcdask.rose_diagram(found).axes[0].patches
+    assert sum(bar.get_height() for bar in bars) == pytest.approx(2 * found.table.length.sum())
+
+
+def test_no_xy_and_bad_input(own, tmp_path, cli):
+    np.save(tmp_path / "p.npy", ridges(plane(56, 30, 0, 0)))
+    cli("surfaces", tmp_path / "p.npy", "--variable", "amplitude", "-o", out := tmp_path / "f.txt")
+    assert "no X and Y" in cli.stderr
+    inline, crossline, x, y = np.loadtxt(out, usecols=(1, 2, 3, 4)).T
+    np.testing.assert_allclose([x, y], [crossline, inline], atol=0.5)
+    out.write_text("INLINE- 1 2 3 4 5 Boundary 1\n")
+    assert "--overwrite" in cli.refuses("surfaces", own, "-o", out)
+    assert ".ts for" in cli.refuses("surfaces", own, "-o", tmp_path / "f.dat")
+    assert "a letter" in cli.refuses("surfaces", own, "-o", tmp_path / "f.csv", "--prefix", "=1+")
+    assert "Unknown variable" in cli.refuses(
+        "surfaces", own, "-o", tmp_path / "f.csv", "--variable", "pc"
+    )
+    with pytest.raises(pcdask.PcdaskError, match="found in a cube"):
+        pcdask.fault_surfaces(ridges(plane(56, 30, 0, 0))[3])
