@@ -26,7 +26,7 @@ bench: .venv/.bench .venv/peers/.installed
 	$(BIN)/python -m benchmarks kernels ingest pipeline release viewer --peers .venv/peers/bin/python
 
 bench-scale: .venv/.bench
-	$(BIN)/python -m benchmarks scale
+	$(BIN)/python -m benchmarks scale surfaces
 
 bench-quality: .venv/.bench
 	$(BIN)/python -m benchmarks quality

@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-NAMES = ("kernels", "ingest", "pipeline", "release", "viewer", "scale", "quality")
+NAMES = ("kernels", "ingest", "pipeline", "release", "viewer", "scale", "surfaces", "quality")
 
 
 def processor() -> str:

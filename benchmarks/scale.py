@@ -1,8 +1,9 @@
 """Surveys far larger than the workers' memory, and the plan for one larger than the disk."""
 
 import math
-import resource
+import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,19 @@ from distributed import Client, LocalCluster
 from benchmarks.common import F3_SHAPE, PCDASK, Bench, cached, process, remove, seconds, table
 from pcdask._cluster.distributed import DASK_CONFIG, LOOPBACK
 
-_SURVEYS = {"F3": F3_SHAPE, "10 x F3": (1268, 2217, 252), "8 GB": (2000, 2000, 500)}
+TEN_TIMES_F3 = (1268, 2217, 252)
+_SURVEYS = {"F3": F3_SHAPE, "10 x F3": TEN_TIMES_F3, "8 GB": (2000, 2000, 500)}
 
 
 def _health(dask_worker: Any) -> tuple[int, float, int]:
     spilled = sum(v for key, v in dask_worker.digests_total.items() if "disk-write" in str(key))
-    return psutil.Process().pid, spilled, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # getrusage would count what the parent held when it started this process.
+    peak = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())
+    return psutil.Process().pid, spilled, 1024 * int(peak[1])
 
 
-def _run(source: Path, store: Path) -> tuple[float, list[str]]:
-    """Ingest and `pc` on a cluster of our own, so that its workers can be asked how they fared."""
+def on_own_cluster(run: Callable[[str], Any]) -> list[str]:
+    """Calls `run(address)`, and asks the workers for their peak memory, spills and restarts."""
     with (
         dask.config.set(DASK_CONFIG),
         LocalCluster(
@@ -36,14 +40,19 @@ def _run(source: Path, store: Path) -> tuple[float, list[str]]:
         Client(cluster) as client,
     ):
         before = {pid for pid, *_ in client.run(_health).values()}
-        command = ["run", source, store, "-a", "pc", "--scheduler", cluster.scheduler_address]
-        taken = seconds(lambda: process(*PCDASK, *command))
+        run(cluster.scheduler_address)
         pids, spilled, peaks = zip(*client.run(_health).values(), strict=True)
-    return taken, [
+    return [
         f"{max(peaks) / 1e9:.2f} GB",
         f"{sum(spilled):.0f}",
         str(len(before - set(pids))),
     ]
+
+
+def _run(source: Path, store: Path) -> tuple[float, list[str]]:
+    command, times = (*PCDASK, "run", source, store, "-a", "pc", "--scheduler"), []
+    health = on_own_cluster(lambda at: times.append(seconds(lambda: process(*command, at))))
+    return times[0], health
 
 
 def measure(bench: Bench) -> None:

@@ -69,7 +69,7 @@ def draw_surfaces(path: Path, amplitude: np.ndarray, faults: pcdask.FaultSurface
         colors = fault_colors(numbers[rows, cols])
         panel.scatter(cols + across.start, rows + down.start, 4, colors, linewidths=0)
         panel.set_title(f"Fault surfaces on {title}", size="medium")
-    view = figure.add_subplot(grid[:, 1], projection="3d", elev=38, azim=-78)
+    view = figure.add_subplot(grid[:, 1], projection="3d", elev=40, azim=-50)
     cut = np.bincount(ids[:220, 40:380, 210].ravel(), minlength=len(faults) + 1)
     for fault in (each for each in faults if cut[each.id] >= 25):
         inline, crossline, sample = fault.lines.T
@@ -77,6 +77,7 @@ def draw_surfaces(path: Path, amplitude: np.ndarray, faults: pcdask.FaultSurface
         view.plot_trisurf(crossline, inline, sample, triangles=fault.triangles, color=color, lw=0)
     view.set(xlabel="crossline", ylabel="inline", zlabel="sample", aspect="equal")
     view.set_title("Those that cross 25 traces or more of that slice", size="medium")
+    view.set_box_aspect(view.get_box_aspect(), zoom=0.95)
     view.invert_zaxis()
     view.invert_yaxis()
     figure.supxlabel(_CREDIT, size="small")
