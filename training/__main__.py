@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument("names", nargs="+", choices=RECIPES)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--work", type=Path, default=Path("build/training"), help="for 3 GB of examples"
+        "--work", type=Path, default=Path("build/training"), help="for 4 GB of examples"
     )
     parser.add_argument("--output", type=Path, default=WEIGHTS)
     arguments = parser.parse_args()

@@ -51,8 +51,8 @@ class Recipe:
 RECIPES = {
     "cubes": Recipe(
         Design(3, ((48, 16, 16), (32, 48, 48), (64, 64, 64)), ((48,), (16, 16))),
-        (64, 64, 76), examples=4000, validation_examples=40,
-        steps=12_000, batch=4, crop=(48, 48, 48), last_crop=(64, 64, 72),
+        (64, 64, 76), examples=5000, validation_examples=60,
+        steps=18_000, batch=4, crop=(48, 48, 48), last_crop=(64, 64, 72),
     ),
     "sections": Recipe(
         Design(2, ((64, 32), (48, 48, 48), (64, 64, 64), (96, 96, 96)), ((64,), (48,), (32,))),

@@ -39,8 +39,10 @@ class Fault(NamedTuple):
 # Interpreters pick a large throw more surely than a small one. The label starts at the first of
 # these fractions of a period, rises quickly, and is full from the second.
 _FAINT, _CLEAR = 0.035, 0.24
+_CLEARER_IF_EVEN = 2.5  # in even layers a smaller throw stands out
 _WIDEST_FAULT, _NARROWEST_FOLD = 3.0, 4.5  # spreads
 _LABEL_SIGMA = 0.95
+_FLAT = {"listric": 0.0, "bend": 0.0, "twist": 0.0}
 
 
 class Restored:
@@ -58,9 +60,10 @@ class Restored:
         steps = (0.0 if scene.is_section else scene.bins[0], scene.bins[1])
         where, damage_width = where.reshape(state.shape[1:]), scene.between(1.5, 5)
         above_master, unused = np.empty_like(where), np.empty_like(where)
+        period = scene.period / (_CLEARER_IF_EVEN if scene.is_even else 1)
         for fault in faults:
             masks = (where & above_master, unused) if fault.abuts else (where, above_master)
-            _undo(fault, scene.period, steps, damage_width, *masks, state)
+            _undo(fault, period, steps, damage_width, *masks, state)
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,14 @@ class _Style:
         leans = ((0.01, 0.08), (0.08, 0.7), (0.6, 1.8))  # vertical, usual and low-angle
         # On one line, low-angle faults are hard to tell from unconformities.
         shares = (0.3, 0.62, 0.08) if scene.is_section else (0.15, 0.7, 0.15)
+        if scene.is_even:
+            return cls(
+                lean=scene.scale(*leans[scene.rng.choice(3, p=(0.1, 0.6, 0.3))]),
+                spread=0.1 if scene.chance(0.8) else scene.between(0.3, 1.2),
+                drag=scene.between(0, 0.5) * scene.chance(0.25),
+                roughness=0,
+                throw=scene.scale(0.15, 2),
+            )
         return cls(
             lean=scene.scale(*leans[scene.rng.choice(3, p=shares)]),
             spread=0.1 if scene.chance(0.4) else scene.between(0.3, 2.2),
@@ -88,8 +99,10 @@ class _Style:
 
 
 def _fault(scene: Scene, style: _Style, **given: float) -> dict[str, float]:
-    length = given.get("length", scene.scale(25, 250))
-    height = given.get("height", scene.scale(*((40, 320) if scene.is_section else (28, 220))))
+    size = 1.5 if scene.is_even else 1
+    heights = (40, 320) if scene.is_section else (28, 220)
+    length = given.get("length", size * scene.scale(25, 250))
+    height = given.get("height", size * scene.scale(*heights))
     lean = given.get("lean", style.lean * scene.between(0.65, 1.4))
     strike = given.pop("strike", None)
     if strike is None:
@@ -120,7 +133,7 @@ def _fault(scene: Scene, style: _Style, **given: float) -> dict[str, float]:
         "drag": style.drag * scene.between(0.4, 1.1),
         "drag_width": scene.between(2.5, 8),
         "abuts": 0,
-    } | given
+    } | (_FLAT if scene.is_even and scene.chance(0.6) else {}) | given  # fmt: skip
 
 
 def _strike(scene: Scene) -> float:
@@ -220,6 +233,7 @@ def draw_faults(scene: Scene, quiet: float) -> list[Fault]:
         systems = (_crossing, _parallel, _branching, _polygonal)
         # Nor can a short break be confirmed there by the lines beside it.
         shares = (0.35, 0.37, 0.2, 0.08) if scene.is_section else (0.33, 0.29, 0.2, 0.18)
+        shares = (0.6, 0.2, 0.15, 0.05) if scene.is_even else shares
         for _ in range(1 + scene.chance(0.2)):
             faults += systems[scene.rng.choice(4, p=shares)](scene, style)
     faults += _monoclines(scene, style)

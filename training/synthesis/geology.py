@@ -123,6 +123,8 @@ class _Maps:
         scene = self._scene
         broad = steepness * scene.between(0, 1) * self.relief(scene.between(12, 40))
         wrinkles = scene.between(0, 0.33) ** 3 * scene.period * self.relief(scene.between(1.2, 3))
+        if scene.is_even:
+            return broad
         return broad + scene.between(0, 0.6) ** 3 * self.relief(scene.between(3, 8)) + wrinkles / 2
 
     def distance_from_a_point(self, spill: float) -> np.ndarray:
@@ -165,6 +167,9 @@ def _layers(
 ) -> np.ndarray:
     """Reflectors that swell, fade and roughen along their length."""
     bed = max(0.6, scene.period / 10)
+    if scene.is_even and scene.chance(0.7):
+        layers = _at_age(_reflectivity_log(scene, is_impedance), age)
+        return layers * _at_age(_packages(scene, scene.between(0, 1)), age)
     rough = _at_age(_packages(scene, 0.7) * scene.scale(0.004, 0.05) * scene.period, age)
     age = age + rough.clip(0, 1.2) * variation(
         scene, y, x, age, scene.scale(2, 9), 0.6 * scene.period

@@ -33,11 +33,14 @@ def _noise(
 ) -> np.ndarray:
     """Of unit variance: a mix of blurred, trace-to-trace and steeply dipping noise."""
     blurred = _lateral_blur(scene, ky, kx, scene.between(0, 1.7)) * wavelet
-    broad = wavelet ** max(scene.between(-0.3, 0.9), 0) * np.ones_like(ky * kx)
+    broad = wavelet ** max(scene.between(-0.9 if scene.is_even else -0.3, 0.9), 0) * np.ones_like(
+        ky * kx
+    )
     power = _unit_power(blurred**2) + scene.scale(*((1, 30) if raw else (0.003, 1))) * _unit_power(
         broad**2
     )
-    for _ in range(scene.rng.poisson(0.8)):  # migration smiles and diffraction tails
+    # Migration smiles and diffraction tails.
+    for _ in range(scene.rng.poisson(0.15 if scene.is_even else 0.8)):
         p, q = scene.rng.uniform(-1, 1, 2) * scene.period / 3.5
         fan = _lateral_blur(
             scene, (ky + p * f) * (not scene.is_section), kx + q * f, scene.between(2, 7)
@@ -96,7 +99,9 @@ def migrate(scene: Scene, rock: Rock) -> np.ndarray:
     # Migration keeps a cone of dips around the layers', so low frequencies are smeared most.
     off_y, off_x = (ky - rock.slope[0] * f) * (not scene.is_section), kx - rock.slope[1] * f
     response = wavelet * _lateral_blur(scene, off_y, off_x, 1.4 * scene.between(0, 1) ** 1.6)
-    if scene.chance(0.6):
+    if scene.is_even and scene.chance(0.75):
+        response = wavelet * np.ones_like(ky * kx)
+    elif scene.chance(0.6):
         widest = scene.scale(0.13, 0.6) * scene.period * (f + 0.15 / scene.period)
         response /= (
             1 + (((off_y / scene.bins[0]) ** 2 + (off_x / scene.bins[1]) ** 2) / widest**2) ** 2
@@ -109,7 +114,7 @@ def migrate(scene: Scene, rock: Rock) -> np.ndarray:
     image /= 1.25 * np.abs(image).mean()
 
     y, x, z = np.indices(scene.shape, np.float32)
-    raw = scene.chance(0.25)  # a stack that nobody has filtered
+    raw = scene.chance(0.8 if scene.is_even else 0.25)  # a stack that nobody has filtered
     level = scene.scale(*((0.12, 1.5) if raw else (0.04, 1.0))) * np.exp(
         scene.between(0, 0.5) * variation(scene, y, x, z, 18, 22)
     )

@@ -13,6 +13,7 @@ class Scene:
     shape: tuple[int, int, int]  # a section has one inline
     period: float  # of the wavelet, in samples
     bins: tuple[float, float]  # ground length of a step along each lateral axis
+    is_even: bool = False  # even layers, flat sharp faults and no migration blur, as in a model
 
     @property
     def is_section(self) -> bool:
