@@ -1,50 +1,68 @@
-"""From moving a slider in Chromium until the page has drawn the new picture."""
+"""From a key or a slider in Chromium until the page has drawn the new picture."""
 
 import shutil
 import statistics
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pcdask
-from benchmarks.common import F3_SHAPE, Bench, seconds, table
-from tests.view.browser import chromium_page, model, slide
+from benchmarks.common import F3_SHAPE, PCDASK, Bench, cached, process, remove, seconds, table
+from benchmarks.scale import TEN_TIMES_F3
+from tests.view.browser import chromium_page, model, slide, wait_for_plane
 
 _DRAWN = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
+_MOVES = 15
 
 
-def _change(page: Any, slider: str, value: Any) -> None:
-    page.evaluate(f"window.before = {model('slice')}.data; null")
-    slide(page, slider, value)
-    page.wait_for_function(f"window.before !== {model('slice')}.data")
+def _change(page: Any, pane: str, act: Callable[[], None]) -> None:
+    page.evaluate(f"window.before = {model(f'{pane}_images')}.data; null")
+    act()
+    page.wait_for_function(f"window.before !== {model(f'{pane}_images')}.data")
     page.evaluate(_DRAWN)
 
 
-def _row(page: Any, label: str, slider: str, values: Iterable[Any]) -> list[str]:
+def _times(page: Any, pane: str, acts: Iterable[Callable[[], None]]) -> list[float]:
     times = []
-    for value in values:
-        page.wait_for_timeout(700)
-        times.append(seconds(partial(_change, page, slider, value)))
-    return [label, f"{statistics.median(times):.2f} s", f"{max(times):.2f} s"]
+    for act in acts:
+        page.wait_for_timeout(500)
+        times.append(seconds(partial(_change, page, pane, act)))
+    return times
+
+
+def _slice_changes(store: Path) -> dict[str, list[float]]:
+    found, data = {}, pcdask.open(store).amplitude
+    with pcdask.view(store) as viewer, chromium_page() as page:
+        page.goto(viewer.url)
+        wait_for_plane(page, "time", f"time {data.time.values[data.time.size // 2]:g} ms")
+        page.wait_for_timeout(3000)
+        for dim, size in data.sizes.items():
+            page.get_by_role("button", name=dim, exact=True).click()
+            steps = [partial(page.keyboard.press, "PageDown")] * _MOVES
+            jumps = (
+                partial(slide, page, f"{dim}_slider", n) for n in range(3, size, size // _MOVES)
+            )
+            found[f"The next {dim} slice"] = _times(page, str(dim), steps)
+            found[f"Any other {dim} slice"] = _times(page, str(dim), jumps)
+    return found
 
 
 def measure(bench: Bench) -> None:
     if not (shutil.which("chromium") or shutil.which("chromium-browser")):
         print("\nThe viewer is not measured: Chromium is not on PATH.")
         return
-    store = bench.folder / "f3.zarr"
-    data = pcdask.run(bench.segy(F3_SHAPE, ragged=True), store, "coherence,fusion", quiet=True)
+    store, found = bench.folder / "viewed.zarr", []
+    for shape in (F3_SHAPE, TEN_TIMES_F3):
+        source = bench.segy(shape, ibm=False, ragged=True)
+        process(*PCDASK, "run", source, store, "-a", "coherence")
+        remove(source)
+        cached(store)
+        found.append(_slice_changes(store))
+        remove(store)
     rows = []
-    with pcdask.view(store) as viewer, chromium_page() as page:
-        page.goto(viewer.url)
-        for dim in ("inline", "crossline", "time"):
-            page.get_by_role("button", name=dim, exact=True).click()
-            page.locator(".status").get_by_text(f"{dim} ").wait_for()
-            positions = data[dim].values[3 :: data.sizes[dim] // 9].tolist()
-            rows.append(_row(page, f"Another {dim} slice, with overlay", "position", positions))
-        page.locator(".tuned select").select_option("fusion")
-        page.get_by_text("Fusion thresholds").wait_for()
-        thresholds = ([0.41 + step / 50, 0.9] for step in range(9))
-        rows.append(_row(page, "Fusion with other thresholds", "thresholds", thresholds))
-        rows.append(_row(page, "Fusion with other scales", "scales", (3, 5, 4, 2, 6, 4)))
-    table(["Viewer on F3", "Median", "Slowest"], rows)
+    for label in found[0]:
+        small, large = (statistics.median(each[label]) for each in found)
+        cells = (f"{statistics.median(e[label]):.2f} s ({max(e[label]):.2f})" for e in found)
+        rows.append([label, *cells, f"{large / small:.1f}x"])
+    table(["With an overlay: median (slowest)", "F3", "Ten times F3", "Ratio"], rows)

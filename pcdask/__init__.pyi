@@ -8,8 +8,11 @@ from ._attributes.complex_trace import (
     quadrature,
 )
 from ._attributes.congruency import (
+    monogenic_pc,
+    monogenic_pc_3d,
     monogenic_phase_congruency,
     monogenic_phase_congruency_3d,
+    pc,
     phase_congruency,
 )
 from ._attributes.discontinuity import coherence, fusion
@@ -30,10 +33,11 @@ from ._interpretation.lineaments import lineaments
 from ._interpretation.residual_phase import residual_phase
 from ._pipeline.api import run
 from ._surfaces.api import FaultSurfaces, fault_surfaces
+from ._survey.roles import name_axes
 from ._version import __version__
 from ._view.charts import rose_diagram
 from ._view.pictures import plot
-from ._view.viewer import view
+from ._view.viewer.server import view
 
 __all__ = [
     "FaultSurfaces",
@@ -61,9 +65,13 @@ __all__ = [
     "instantaneous_frequency",
     "instantaneous_phase",
     "lineaments",
+    "monogenic_pc",
+    "monogenic_pc_3d",
     "monogenic_phase_congruency",
     "monogenic_phase_congruency_3d",
+    "name_axes",
     "open",
+    "pc",
     "phase_congruency",
     "phase_error",
     "phase_rotation",

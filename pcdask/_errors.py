@@ -1,17 +1,60 @@
 """The one error that bad input raises, and helpers that word it."""
 
+import contextlib
 import difflib
 import importlib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from types import ModuleType
+
+_SWITCHES = ("as-2d", "allow-truncated", "overwrite")
+_FLAG = re.compile(
+    r"(?<![\w/.-])--(?!repair|help)([a-z][a-z0-9-]*[a-z0-9])"
+    r"(?: (-?\d+(?:\.\d+)?(?:e[-+]?\d+)?\b|\w+(?:,\w+)+|\w+\.\w+=[\d,]*\d"
+    r"|(?:depth|ft|ieee|apply|ignore|comma|point)\b))?"
+)
+_speaks_flags = False
+
+
+@contextlib.contextmanager
+def naming_flags() -> Iterator[None]:
+    """Messages are written with flags. Outside a command, they name Python's keywords instead."""
+    global _speaks_flags
+    before, _speaks_flags = _speaks_flags, True
+    try:
+        yield
+    finally:
+        _speaks_flags = before
+
+
+def _as_keyword(match: re.Match[str]) -> str:
+    name, value = match[1].replace("-", "_"), match[2]
+    if match[1] in _SWITCHES:
+        return f"{name}=True" + (f" {value}" if value else "")
+    if name == "set" and value:
+        option, _, numbers = value.partition(".")[2].partition("=")
+        return f"{option}=({numbers})"
+    if not value:
+        return f"`{name}`"
+    return f"{name}={value}" if re.fullmatch(r"[-+\d.e]+", value) else f'{name}="{value}"'
+
+
+def in_callers_words(message: str) -> str:
+    return message if _speaks_flags else _FLAG.sub(_as_keyword, message)
 
 
 class PcdaskError(ValueError):
     """Input that pcdask cannot use. The message names the cause and the fix."""
 
+    def __str__(self) -> str:
+        return in_callers_words(super().__str__())
+
 
 class PcdaskWarning(UserWarning):
     """Input that pcdask used, but that deserves a look."""
+
+    def __str__(self) -> str:
+        return in_callers_words(super().__str__())
 
 
 def is_from_object_storage(error: BaseException) -> bool:

@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pcdask._errors import PcdaskError, unknown
@@ -16,6 +16,8 @@ class Kind:
 
     expected: str
     convert: Callable[[Any], Any]
+    choices: tuple[str, ...] = ()  # all its values, if they are names
+    span: tuple[float, float, float] | None = None  # or its least, its greatest and a step
 
     def __or__(self, other: "Kind") -> "Kind":
         def either(value: Any) -> Any:
@@ -42,6 +44,8 @@ class Kind:
 
 
 def _real(value: Any) -> float:
+    if getattr(value, "ndim", None) == 0 and value.dtype.kind in "fiu":  # such as an array's mean
+        value = float(value)
     if (
         isinstance(value, bool)
         or not isinstance(value, str | numbers.Real)
@@ -49,6 +53,10 @@ def _real(value: Any) -> float:
     ):
         raise ValueError(value)
     return float(value)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
 
 
 def _whole(value: Any) -> int:
@@ -79,17 +87,18 @@ def number(low: float, high: float = math.inf) -> Kind:
         if high == math.inf
         else f"a number from {low:g} to {high:g}"
     )
-    return NUMBER.where(expected, lambda value: low <= value <= high)
+    kind = NUMBER.where(expected, lambda value: low <= value <= high)
+    return kind if high == math.inf else replace(kind, span=(low, high, 0.01))
 
 
 def integer(low: int, high: int) -> Kind:
-    return Kind("", _whole).where(
-        f"a whole number from {low} to {high}", lambda v: low <= v <= high
-    )
+    expected = f"a whole number from {low} to {high}"
+    kind = Kind("", _whole).where(expected, lambda value: low <= value <= high)
+    return replace(kind, span=(low, high, 1))
 
 
 def choice(*names: str) -> Kind:
-    return Kind(f"one of {', '.join(names)}", lambda value: names[names.index(value)])
+    return Kind(f"one of {', '.join(names)}", lambda value: names[names.index(_text(value))], names)
 
 
 def several(item: Kind, expected: str = "a list") -> Kind:
@@ -100,7 +109,7 @@ def several(item: Kind, expected: str = "a list") -> Kind:
             value = [part.strip() for part in value.strip("[]() ").split(",")]
         if isinstance(value, Mapping):
             raise TypeError(value)
-        return tuple(map(item.convert, value if isinstance(value, Iterable) else [value]))
+        return tuple(map(item.convert, value if _is_list(value) else [value]))
 
     return Kind(expected, convert)
 
@@ -110,9 +119,10 @@ def _range(value: Any) -> tuple[float | None, float | None]:
         value = (value.start, value.stop) if value.step is None else ()
     elif isinstance(value, str):
         value = re.split("[:,]", value)
-    ends = list(value) if isinstance(value, Iterable) else [value]
+    ends = list(value) if _is_list(value) else [value]
     low, high = (
-        None if end in (None, "") else _real(end) for end in (ends * 2 if len(ends) == 1 else ends)
+        None if end is None or str(end) == "" else _real(end)
+        for end in (ends * 2 if len(ends) == 1 else ends)
     )
     return low, high
 

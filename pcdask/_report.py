@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from tqdm import tqdm
 
 from pcdask._activity import Activity, Pass
+from pcdask._errors import in_callers_words
 
 _LOG_SECONDS = 15
 
@@ -20,7 +21,7 @@ class Reporter:
         """Print a message, once however often it comes up."""
         if not self._quiet and message not in self._said:
             self._said.add(message)
-            print(message, file=sys.stderr, flush=True)
+            print(in_callers_words(message), file=sys.stderr, flush=True)
 
     @contextlib.contextmanager
     def progress(self, sweep: Pass) -> Iterator[Callable[[], None]]:

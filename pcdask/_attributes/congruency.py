@@ -380,3 +380,9 @@ def monogenic_phase_congruency_3d(
     `monogenic_phase_congruency`; noise is estimated around each sample.
     """
     return apply(MONOGENIC_PC_3D, data, options_in(MONOGENIC_PC_3D, locals())).monogenic_pc_3d
+
+
+# The names that `run` and the store use.
+pc = phase_congruency
+monogenic_pc = monogenic_phase_congruency
+monogenic_pc_3d = monogenic_phase_congruency_3d

@@ -37,3 +37,9 @@ ATTRIBUTES: dict[str, Attribute] = {
     )
 }
 BY_OUTPUT: dict[str, Attribute] = {output: a for a in ATTRIBUTES.values() for output in a.outputs}
+# The Python functions' longer names.
+ALIASES = {
+    "phase_congruency": "pc",
+    "monogenic_phase_congruency": "monogenic_pc",
+    "monogenic_phase_congruency_3d": "monogenic_pc_3d",
+}

@@ -56,9 +56,9 @@ def attributes_flags(parser: Parser) -> None:
 
 
 def attributes(arguments: Namespace) -> None:
-    from pcdask._attributes.registry import ATTRIBUTES, BY_OUTPUT
+    from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT
 
-    known = ATTRIBUTES | BY_OUTPUT
+    known = ATTRIBUTES | BY_OUTPUT | {alias: ATTRIBUTES[name] for alias, name in ALIASES.items()}
     for name in arguments.names or ATTRIBUTES:
         if name not in known:
             raise unknown("attribute", name, known)

@@ -11,7 +11,7 @@ from typing import Any
 
 from pcdask._cli.parser import parse
 from pcdask._cluster.processes import preload_workers
-from pcdask._errors import PcdaskWarning
+from pcdask._errors import PcdaskWarning, naming_flags
 from pcdask._files.explain import RESUME, explain
 from pcdask._files.location import redact
 
@@ -32,6 +32,7 @@ def _starts_local_workers(arguments: Namespace) -> bool:
     )
 
 
+@naming_flags()
 def main(argv: Sequence[str] | None = None) -> int:
     stops = (stop for stop in _STOPS if signal.getsignal(stop) != signal.SIG_IGN)  # as by nohup
     previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}

@@ -74,13 +74,17 @@ def plot(arguments: Namespace) -> None:
 def view_flags(parser: Parser) -> None:
     parser.add_argument("store", help="it may still be filling")
     parser.add_argument("--port", default=0, help="on 127.0.0.1 (default: a free one)")
+    parser.add_argument(
+        "--horizon", action="append", default=[], metavar="FILE", help="draw it; may be repeated"
+    )
 
 
 def view(arguments: Namespace) -> None:
-    from pcdask._view.viewer import view
+    from pcdask._view.viewer.server import view
 
+    port = integer(0, 65535).read("--port", arguments.port)
     with (
-        view(arguments.store, port=integer(0, 65535).read("--port", arguments.port)) as viewer,
+        view(arguments.store, port=port, horizons=arguments.horizon) as viewer,
         suppress(KeyboardInterrupt),
     ):
         print(viewer.url, flush=True)

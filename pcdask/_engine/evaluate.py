@@ -21,6 +21,7 @@ from pcdask._version import __version__
 Tallies = dict[tuple[str, int], dict[int, Tally]]
 NoiseLevels = dict[tuple[str, int], dict[int, tuple[float, float]]]
 _NoiseFor = Callable[["Step", int, Region], SliceNoise]
+_TILE_HALO, _TILE_ALIGNMENT = 128, 64  # of a part of a large slice
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,29 @@ class Step:
                 "Compute it on the cube, then extract the map."
             )
         return self.attribute.footprint(self.options, geometry)
+
+    def surroundings(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+        """The halo and the alignment with which a part of a survey gives what all of it would."""
+        footprint = self.footprint(geometry)
+        halo, alignment = np.array(footprint.halo), np.array(footprint.alignment)
+        for axis in footprint.whole:
+            halo[axis] = max(halo[axis], _TILE_HALO) if footprint.tileable else geometry.shape[axis]
+            alignment[axis] = max(alignment[axis], _TILE_ALIGNMENT)
+        return halo, alignment
+
+    def calibrated(self, geometry: Geometry, *summaries: np.ndarray) -> "Step":
+        """With the options that come from the data."""
+        assert self.attribute.calibration
+        total = np.sum(summaries, axis=0)
+        found = self.attribute.calibration.conclude(total, self.options, geometry)
+        return replace(self, options={**self.options, **found})
+
+    def refuse_a_single_sample(self, geometry: Geometry) -> None:
+        if self.attribute.vertical and not geometry.is_map and geometry.shape[2] == 1:
+            raise PcdaskError(
+                f"{self.attribute.name} needs the samples above and below, and this is one slice. "
+                "Compute it on the cube, then select the slice."
+            )
 
     def attrs(
         self, output: str, source: str, source_units: str, geometry: Geometry

@@ -1,10 +1,12 @@
 """Apply an attribute to a DataArray: as a Dask graph if it holds one, and at once if not."""
 
 import functools
+import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -18,12 +20,14 @@ from pcdask._engine.blocking import Cutter
 from pcdask._engine.definition import Attribute
 from pcdask._errors import unknown
 from pcdask._parameters import resolve
-from pcdask._survey.arrays import take_array
+from pcdask._survey.arrays import refuse_unless_numbers, take_array
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region, blocks, grown, relative
+from pcdask._survey.roles import Roles, roles_of
 
 _SLAB_SLICES, _SLAB_SAMPLES = 4, 2_000_000
 _BLOCK_TRACES, _BLOCK_SAMPLES = 512, 16_000_000
+_BLOCK_NAME = re.compile(r"(\w+)-[0-9a-f]{32}-(\d+)")  # with the milliseconds that it takes
 
 
 def options_in(attribute: Attribute, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,22 +48,99 @@ def apply(
         if name not in attribute.outputs:
             raise unknown("output", name, attribute.outputs)
     step = ev.Step(attribute.name, attribute, options, {name: name for name in names})
-    taken = take_array(data, section=attribute.vertical)
-    geometry = taken.unplaced
-    cube = geometry.as_cube(taken.data.data)
-    if isinstance(cube, da.Array):
-        stack = _graph(step, cube.astype(np.float32), geometry, taken.placement)
-        results = {name: stack[index] for index, name in enumerate(names)}
-    else:
-        results = _at_once(step, cube, taken.geometry)
-    source = (str(data.name or "data"), data.attrs.get("units", ""), geometry)
-    variables = {
-        name: xr.Variable(
-            taken.data.dims, geometry.from_cube(values), step.attrs(name, *source)
-        ).transpose(*data.dims)
-        for name, values in results.items()
-    }
+    refuse_unless_numbers(data)
+    roles, source = (
+        roles_of(data, attribute.vertical),
+        (str(data.name or "data"), data.attrs.get("units", "")),
+    )
+    dims, counts = (*roles.extra, *roles.own), [data.sizes[dim] for dim in roles.extra]
+    parts = [
+        _of_one_survey(step, data.isel(dict(zip(roles.extra, place, strict=True))), roles)
+        for place in np.ndindex(*counts)
+    ]
+    used = [json.dumps(dict(part.options)) for part in parts if part.options is not None]
+    recorded = (
+        {"parameters_used": used[0] if len(set(used)) == 1 else f"[{', '.join(used)}]"}
+        if used
+        else {}
+    )
+    variables = {}
+    for name in names:
+        values = [part.results[name] for part in parts]
+        stack = np.stack(values).reshape(*counts, *values[0].shape) if counts else values[0]
+        attrs = step.attrs(name, *source, parts[0].geometry) | recorded
+        variables[name] = xr.Variable(dims, stack, attrs).transpose(*data.dims)
     return xr.Dataset(variables, data.coords)
+
+
+class _Applied(NamedTuple):
+    results: dict[str, Any]
+    geometry: Geometry
+    options: Mapping[str, Any] | None  # with what came from the data, if that is known yet
+
+
+def _of_one_survey(step: ev.Step, data: xr.DataArray, roles: Roles) -> _Applied:
+    if roles.vertical and not roles.lateral and step.footprint(Geometry((1, 1, 2))).whole == (2,):
+        line = replace(roles, lateral=("one trace",), names=("trace",))
+        found = _of_one_survey(step, data.expand_dims(line.lateral), line)
+        return found._replace(results={name: values[0] for name, values in found.results.items()})
+    taken = take_array(data, roles=roles)
+    geometry, calibration = taken.unplaced, step.attribute.calibration
+    step.refuse_a_single_sample(geometry)
+    cube: Any = geometry.as_cube(taken.data.data)
+    is_lazy, is_needed = (
+        isinstance(cube, da.Array),
+        calibration and calibration.needed(step.options, geometry),
+    )
+    # A pass over the whole cube is made now and once, not again for each slice that is looked at.
+    if calibration and is_needed and not (is_lazy and calibration.probes):
+        step, is_needed = step.calibrated(geometry, *dask.compute(*_summaries(step, cube))), False
+    if is_lazy:
+        stack = taken.as_given(_graph(step, cube.astype(np.float32), geometry, taken.placement))
+        stack = stack.rechunk(tuple(_regular(sizes) for sizes in stack.chunks), method="tasks")
+        results = {
+            name: geometry.from_cube(stack[index]) for index, name in enumerate(step.outputs)
+        }
+    else:
+        cubes = _at_once(step, cube, taken.geometry)
+        results = {
+            name: taken.as_given(geometry.from_cube(values)) for name, values in cubes.items()
+        }
+    return _Applied(results, geometry, step.options if calibration and not is_needed else None)
+
+
+def _regular(sizes: tuple[int, ...]) -> tuple[int, ...]:
+    """Zarr takes equal chunks, of which only the last may be smaller."""
+    step = sizes[0] if len(sizes) < 3 else sizes[1]
+    return _chunks(sum(sizes), step, 0)
+
+
+def _summaries(step: ev.Step, cube: Any) -> list[Any]:
+    calibration = step.attribute.calibration
+    assert calibration
+    if not isinstance(cube, da.Array):
+        parts = (
+            [cube[region] for region in calibration.probes(cube.shape)]
+            if calibration.probes
+            else [cube]
+        )
+        return [calibration.summarise(np.asarray(part, np.float32), step.options) for part in parts]
+    cube, summarise = cube.astype(np.float32), dask.delayed(calibration.summarise, pure=True)
+    probes = calibration.probes(cube.shape) if calibration.probes else []
+    return [
+        summarise(part, dict(step.options))
+        for part in [cube[r] for r in probes] or cube.to_delayed().ravel()
+    ]
+
+
+def seconds_to_compute(array: da.Array) -> dict[str, float]:
+    """A core's time for each attribute that these values need, as the blocks' names state it."""
+    keys = array.dask.cull(set(dask.core.flatten(array.__dask_keys__())))
+    seconds: dict[str, float] = {}
+    for key in keys:
+        if match := _BLOCK_NAME.fullmatch(str(key[0] if isinstance(key, tuple) else key)):
+            seconds[match[1]] = seconds.get(match[1], 0) + int(match[2]) / 1000
+    return seconds
 
 
 def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
@@ -86,9 +167,6 @@ def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
 def _at_once(step: ev.Step, cube: np.ndarray, geometry: Geometry) -> dict[str, np.ndarray]:
     cube = np.asarray(cube, np.float32)
     footprint, block = step.footprint(geometry), _block_shape(step, geometry)
-    if (calibration := step.attribute.calibration) and calibration.needed(step.options, geometry):
-        parts = [cube[r] for r in calibration.probes(cube.shape)] if calibration.probes else [cube]
-        step = _calibrated(step, geometry, *(calibration.summarise(p, step.options) for p in parts))
     block = tuple(
         n if axis in footprint.whole else 2 * b
         for axis, (b, n) in enumerate(zip(block, cube.shape, strict=True))
@@ -105,12 +183,6 @@ def _at_once(step: ev.Step, cube: np.ndarray, geometry: Geometry) -> dict[str, n
                 # In the kernel's memory order, which spares turning the cube back.
                 results.setdefault(name, np.empty_like(values, shape=cube.shape))[core] = values
     return results
-
-
-def _calibrated(step: ev.Step, geometry: Geometry, *summaries: np.ndarray) -> ev.Step:
-    assert step.attribute.calibration
-    found = step.attribute.calibration.conclude(np.sum(summaries, axis=0), step.options, geometry)
-    return replace(step, options={**step.options, **found})
 
 
 def _chunks(size: int, step: int, halo: int) -> tuple[int, ...]:
@@ -137,12 +209,8 @@ def _graph(step: ev.Step, cube: da.Array, geometry: Geometry, placement: Any) ->
 
     ready: Any = step
     if (calibration := step.attribute.calibration) and calibration.needed(step.options, geometry):
-        summarise = dask.delayed(calibration.summarise, pure=True)
-        probes = calibration.probes(cube.shape) if calibration.probes else []
-        parts = [cube[region] for region in probes] or cube.to_delayed().ravel()
-        summaries = [summarise(part, dict(step.options)) for part in parts]
-        ready = dask.delayed(functools.partial(_calibrated, step, geometry))(
-            *summaries, dask_key_name=f"calibrate-{token}"
+        ready = dask.delayed(functools.partial(step.calibrated, geometry))(
+            *_summaries(step, cube), dask_key_name=f"calibrate-{token}"
         )
     extras = [ready if dask.is_dask_collection(ready) else None, placement]
     levels = None
@@ -152,8 +220,9 @@ def _graph(step: ev.Step, cube: da.Array, geometry: Geometry, placement: Any) ->
         levels = tallies.rechunk(dict.fromkeys(footprint.whole, -1)).map_blocks(
             work.levels, name=f"levels-{token}", **boxed
         )
+    name = f"{step.label}-{token}-{round(1000 * Cutter([step], geometry).cut(block).seconds)}"
     return da.map_blocks(
-        work.compute, padded, levels, *extras, name=f"{step.label}-{token}", new_axis=0,
+        work.compute, padded, levels, *extras, name=name, new_axis=0,
         chunks=((len(step.outputs),), *chunks), meta=np.empty((0,) * 4, np.float32),
     )  # fmt: skip
 

@@ -38,6 +38,12 @@ def glance(file: Location) -> str:
     return _digest(file, file.state().size, _GLANCE_WINDOWS) if file.is_file() else ""
 
 
+def digest_of_folder(folder: Location) -> str:
+    """Of every byte in it."""
+    sizes = {name: state.size for name, state in folder.files().items()}
+    return fingerprint({name: _digest(folder / name, size) for name, size in sizes.items()})
+
+
 class Source:
     """A file, or a folder of chunks, as it was when first seen."""
 

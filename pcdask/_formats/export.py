@@ -1,5 +1,9 @@
 """Write a variable for other software. The file's ending chooses the format."""
 
+import contextlib
+from tempfile import TemporaryDirectory
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -7,12 +11,13 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
 from pcdask._files.retry import patiently
 from pcdask._formats.grids.geotiff import write_geotiff
-from pcdask._formats.opening import survey_of
+from pcdask._formats.opening import Input, survey_of
 from pcdask._formats.segy.writer import Style, signature, write_segy
+from pcdask._formats.staging import staged
 from pcdask._parameters import Parameter, choice
 from pcdask._report import Reporter
 from pcdask._survey.regions import blocks
-from pcdask._survey.survey import Survey
+from pcdask._survey.survey import PER_TRACE, Survey
 
 _FORMATS = {
     ".sgy": "segy",
@@ -78,13 +83,20 @@ def export_survey(
 
 
 def export_patiently(
-    data: PathLike | xr.Dataset, name: str, target: Location, style: Style, overwrite: bool,
+    data: Input, name: str, target: Location, style: Style, overwrite: bool,
     reporter: Reporter,
 ) -> None:  # fmt: skip
     def once() -> None:
         export_survey(survey_of(data, (name,)), name, target, style, overwrite, reporter)
 
     patiently(once, reporter.say)
+
+
+def is_computed(values: Any) -> bool:
+    """Whether they are lazy, and more than read from a file."""
+    layers = getattr(getattr(values, "dask", None), "layers", ())
+    plain = ("read-", "original-", "open_dataset-", "xarray-", "getitem-", "transpose-", "astype-")
+    return any(not str(layer).startswith(plain) for layer in layers)
 
 
 def _write_text(survey: Survey, name: str, target: Location) -> None:
@@ -109,9 +121,9 @@ def _write_text(survey: Survey, name: str, target: Location) -> None:
 
 
 def export(
-    data: PathLike | xr.Dataset,
-    variable: str,
-    path: PathLike,
+    data: Input,
+    variable: str | PathLike,
+    path: PathLike | None = None,
     *,
     ibm: bool = False,
     overwrite: bool = False,
@@ -122,7 +134,9 @@ def export(
     Parameters
     ----------
     data
-        A store, or a Dataset. It is read tile by tile, so compute a lazy cube with `run` first.
+        A store, a Dataset or a DataArray. A lazy one is computed first, into a temporary store.
+    variable, path
+        What to write, and where. Of a DataArray, give only the path.
     ibm
         Write IBM floats instead of IEEE.
     overwrite
@@ -132,4 +146,24 @@ def export(
         ``"source"`` does that if the input was a full rectangle.
     """
     style = Style(ibm, TRACES.kind.read("traces", traces))
-    export_patiently(data, variable, Location.of(path), style, overwrite, Reporter(quiet=True))
+    if isinstance(data, xr.DataArray):
+        name = str(data.name or "data") if path is None else str(variable)
+        data, variable, path = data.to_dataset(name=name), name, path or variable
+    if path is None:
+        raise PcdaskError("Say which variable to write, and where: export(data, name, path).")
+    target, name = Location.of(path), str(variable)
+    with contextlib.ExitStack() as stack:
+        if isinstance(data, xr.Dataset) and name in data and is_computed(data[name].data):
+            # Tiles of whole traces would each compute every slice again.
+            format_of(target, ibm)
+            refuse_to_replace(target, overwrite)
+            only = data.drop_vars([n for n in data.data_vars if n != name and n not in PER_TRACE])
+            folder = (
+                target
+                if target.local
+                else Location(stack.enter_context(TemporaryDirectory())) / "s"
+            )
+            survey = stack.enter_context(staged(only, folder, [name]))
+            export_survey(survey, name, target, style, overwrite, Reporter(quiet=True))
+        else:
+            export_patiently(data, name, target, style, overwrite, Reporter(quiet=True))

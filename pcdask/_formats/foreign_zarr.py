@@ -1,18 +1,20 @@
-"""Zarr stores that MDIO, SEGY-SAK or plain xarray wrote, under pcdask's names."""
+"""Zarr stores and netCDF files that MDIO, SEGY-SAK or xarray wrote, under pcdask's names."""
 
 import warnings
 
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError
-from pcdask._files.identity import fingerprint
+from pcdask._errors import PcdaskError, PcdaskWarning, import_extra
+from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
 from pcdask._formats.options import ReadOptions
+from pcdask._survey.arrays import as_survey_dataset
 from pcdask._survey.axes import is_evenly_spaced, vertical_of, vertical_units
-from pcdask._survey.dataset import ZarrSurvey
-from pcdask._survey.survey import PER_TRACE
+from pcdask._survey.dataset import DatasetSurvey, ZarrSurvey
+from pcdask._survey.roles import roles_of
+from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.units import canonical, in_usual_units
 
 _ALIASES = {
@@ -26,10 +28,19 @@ class ForeignSurvey(ZarrSurvey):
     def __init__(self, location: Location, options: ReadOptions) -> None:
         options.allow_only("a Zarr store", "domain", "units", "start", "crs")
         dataset, self._stored_names = _renamed(_open(location), options)
-        dims = _dims_of(location, dataset)
+        if (dims := _usual_dims(location, dataset)) is None:
+            dataset, dims = as_survey_dataset(dataset)
+            super().__init__(
+                location,
+                Crs.of(options.crs).on(dataset) if options.crs else dataset,
+                dims,
+                options.given(),
+            )
+            self.frame.attrs = {}
+            return
         keep = [
             name for name, variable in dataset.variables.items()
-            if name in dims or (
+            if name in (*dims, "spatial_ref") or (
                 variable.dtype.kind in "fiub"
                 and set(variable.dims) == set(dims[:-1] if name in PER_TRACE else dims)
             )
@@ -47,7 +58,10 @@ class ForeignSurvey(ZarrSurvey):
                 units = options.units or vertical_units(
                     xr.DataArray(variable.values, name=name, attrs=variable.attrs)
                 )
-            variable.attrs = {"units": canonical(units)} if units else {}
+            kept = {
+                k: variable.attrs[k] for k in ("crs_wkt", "pcdask_attribute") if k in variable.attrs
+            }
+            variable.attrs = kept | ({"units": canonical(units)} if units else {})
         if dims[-1] in dataset.coords:
             units, factor = in_usual_units(dataset[dims[-1]].attrs["units"])
             values = (
@@ -109,7 +123,7 @@ def _renamed(dataset: xr.Dataset, options: ReadOptions) -> tuple[xr.Dataset, dic
     return dataset.rename({old: new for new, old in stored.items()}), stored
 
 
-def _dims_of(location: Location, dataset: xr.Dataset) -> tuple[str, ...]:
+def _usual_dims(location: Location, dataset: xr.Dataset) -> tuple[str, ...] | None:
     vertical = vertical_of(list(dataset.dims))
     if "offset" in dataset.dims and dataset.sizes["offset"] > 1:
         raise PcdaskError(
@@ -120,11 +134,35 @@ def _dims_of(location: Location, dataset: xr.Dataset) -> tuple[str, ...]:
         dims = (*lateral, str(vertical))
         if any(set(variable.dims) == set(dims) for variable in dataset.data_vars.values()):
             return dims
-    raise PcdaskError(
-        f"{location} has the dimensions {', '.join(map(str, dataset.dims)) or 'none'}, and no "
-        "variable on inline, crossline and time or depth. Rename them, or pass the DataArray to "
-        "pcdask's functions."
+    return None
+
+
+def open_netcdf_survey(location: Location, options: ReadOptions) -> Survey | None:
+    """None if the file holds grids of x and y, which are read as other grids are."""
+    if not location.local or not location.read(0, 4).startswith((b"CDF", b"\x89HDF")):
+        return None
+    import_extra("netCDF4", "grids", "Reading netCDF")
+    source = Source(location)
+    try:
+        dataset = xr.open_dataset(
+            location.address, engine="netcdf4", decode_timedelta=False, cache=False
+        )
+    except (OSError, ValueError):
+        return None
+    with warnings.catch_warnings(action="ignore", category=PcdaskWarning):
+        shapes = [
+            roles_of(v.squeeze()) for v in dataset.data_vars.values() if v.squeeze().ndim in (2, 3)
+        ]
+    if not any(roles.vertical or {"inline", "iline"} & set(roles.lateral) for roles in shapes):
+        dataset.close()
+        return None
+    options.allow_only("a netCDF survey", "crs")
+    dataset, dims = as_survey_dataset(_renamed(dataset, options)[0])
+    survey = DatasetSurvey(
+        location, Crs.of(options.crs).on(dataset) if options.crs else dataset, dims, options.given()
     )
+    survey.sources, survey.frame.attrs = {"": source}, {}
+    return survey
 
 
 def evenly_spaced(location: Location, dataset: xr.Dataset, dim: str, ascending: bool) -> xr.Dataset:

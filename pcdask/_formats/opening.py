@@ -1,5 +1,6 @@
 """Choose the reader for a path."""
 
+import os
 import uuid
 import warnings
 from collections.abc import Mapping
@@ -7,10 +8,10 @@ from typing import Any
 
 import xarray as xr
 
-from pcdask._errors import PcdaskError, PcdaskWarning, unknown
+from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location, PathLike
 from pcdask._formats import zgy
-from pcdask._formats.foreign_zarr import ForeignSurvey
+from pcdask._formats.foreign_zarr import ForeignSurvey, open_netcdf_survey
 from pcdask._formats.grids.reader import GRID_SUFFIXES, open_grid
 from pcdask._formats.npy import NpySurvey
 from pcdask._formats.options import ReadOptions
@@ -18,10 +19,11 @@ from pcdask._formats.segy.reader import SegySurvey
 from pcdask._store.holdings import Holdings
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import Store, is_zarr
-from pcdask._survey.arrays import take_array
+from pcdask._survey.arrays import as_survey_dataset
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
 
+Input = PathLike | xr.Dataset | xr.DataArray
 READER_EDITION = 1  # raised whenever some input comes to be read differently
 _RESUME = "Repeat the command that was writing it; `pcdask status` shows how far it got."
 _ARCHIVES = (
@@ -54,6 +56,8 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
             return zgy.ZgySurvey(location, read)
         if location.suffix == ".npy":
             return NpySurvey(location, read)
+        if location.suffix == ".nc" and (cube := open_netcdf_survey(location, read)):
+            return cube
         return (
             open_grid(location, read)
             if location.suffix in GRID_SUFFIXES
@@ -133,27 +137,16 @@ def open(path: PathLike, **options: Any) -> xr.Dataset:
     return open_whole(path, options).to_dataset()
 
 
-def survey_of(data: "PathLike | xr.Dataset", needed: tuple[str, ...] = ()) -> Survey:
-    """A path or a Dataset as a survey that has the `needed` variables."""
-    if not isinstance(data, xr.Dataset):
+def survey_of(data: Input, needed: tuple[str, ...] = ()) -> Survey:
+    """A path, a Dataset or a DataArray as a survey that has the `needed` variables."""
+    if isinstance(data, str | os.PathLike):
         return open_whole(data, needed=needed)
-    for name in needed:
-        if name not in data:
-            raise unknown("variable", name, map(str, data.data_vars))
-    first = (
-        data[needed[0]]
-        if needed
-        else max(data.data_vars.values(), key=lambda v: (v.dtype.kind == "f", v.ndim))
-    )
-    taken = take_array(first)
-    ordered, dims = taken.data, taken.dims
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise PcdaskError(
+            f"Expected a path, a Dataset or a DataArray, not {type(data).__name__}. Wrap an array: "
+            "xarray.DataArray(array)."
+        )
+    dataset, dims = as_survey_dataset(data, needed)
     # Every variable of a Dataset is already masked as its owner wants it.
-    dataset = data.transpose(*ordered.dims, ..., missing_dims="ignore").assign_attrs(
-        pcdask_format=0
-    )
-    extra = [
-        name
-        for name, v in dataset.data_vars.items()
-        if v.ndim > 1 and v.dims != ordered.dims and not str(name).startswith(("trace_", "cdp_"))
-    ]
-    return DatasetSurvey(Location("the Dataset"), dataset.drop_vars(extra), dims, uuid.uuid4().hex)
+    dataset = dataset.assign_attrs(pcdask_format=0)
+    return DatasetSurvey(Location("the Dataset"), dataset, dims, uuid.uuid4().hex)

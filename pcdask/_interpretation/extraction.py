@@ -42,12 +42,21 @@ _NEEDS_CUBE = "A horizon or line is extracted from a cube, and {} is 2D. Give it
 class Extraction:
     """A horizon file or a line's points, with their checked options."""
 
-    path: Location | tuple[tuple[float, ...], ...]
+    path: Location | xr.DataArray | tuple[tuple[float, ...], ...]
     options: Mapping[str, Any]
 
     @classmethod
-    def on_horizon(cls, file: PathLike | Location, given: Mapping[str, Any]) -> "Extraction":
-        return cls(Location.of(file), resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given))
+    def on_horizon(
+        cls, file: PathLike | Location | xr.DataArray | xr.Dataset, given: Mapping[str, Any]
+    ) -> "Extraction":
+        if isinstance(file, xr.Dataset):
+            if "horizon" not in file and len(file.data_vars) != 1:
+                raise PcdaskError(
+                    "Cannot tell which variable is the horizon. Pick it, such as ds.horizon."
+                )
+            file = file["horizon"] if "horizon" in file else next(iter(file.data_vars.values()))
+        path = file if isinstance(file, xr.DataArray) else Location.of(file)
+        return cls(path, resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given))
 
     @classmethod
     def on_line(cls, points: Any, given: Mapping[str, Any]) -> "Extraction":
@@ -73,17 +82,23 @@ class Extraction:
         return ExtractedSurvey(cube, self, names)
 
 
+def grid_of(cube: Survey) -> Grid:
+    if len(cube.dims) != 3:
+        raise PcdaskError(_NEEDS_CUBE.format(cube.location))
+    inlines, crosslines, vertical = (cube.frame[dim].values for dim in cube.dims)
+    return Grid(inlines, crosslines, vertical, cube.geometry.placement)
+
+
 class ExtractedSurvey(Survey):
     def __init__(self, cube: Survey, extraction: Extraction, names: Sequence[str]) -> None:
         self._cube, self.location, self.warnings = cube, cube.location, cube.warnings
         self.sources = cube.sources
-        axes = [cube.frame[dim].values for dim in cube.dims]
-        grid = Grid(axes[0], axes[1], axes[2], cube.geometry.placement)
+        grid = grid_of(cube)
         options = {key: value for key, value in extraction.options.items() if key != "variables"}
         self._held: dict[str, np.ndarray] = {}
         self._shape: Surface | Polyline
-        if isinstance(extraction.path, Location):
-            z = read_horizon(extraction.path, grid, options)
+        if not isinstance(extraction.path, tuple):
+            z = picks_on(extraction.path, grid, options)
             self._shape, self.dims = Surface(z, grid, options), cube.dims[:2]
             self.reading = z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
             self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in self.dims})
@@ -172,6 +187,23 @@ class ExtractedSurvey(Survey):
         return partial(_assemble, held, direct, pieces, sampled, shape_of(region))
 
 
+def picks_on(
+    horizon: Location | xr.DataArray, grid: Grid, options: Mapping[str, Any]
+) -> np.ndarray:
+    if isinstance(horizon, Location):
+        return read_horizon(horizon, grid, options)
+    taken = take_array(horizon)
+    if not taken.unplaced.is_map:
+        raise PcdaskError(f"The horizon has dimensions {horizon.dims}. Give it the cube's lines.")
+    data, lines = taken.data, (grid.inlines, grid.crosslines)
+    at = {dim: axis for dim, axis in zip(data.dims, lines, strict=True) if dim in data.coords}
+    if (z := data.reindex(at).values.astype(float)).shape != grid.shape:
+        raise PcdaskError(
+            f"The horizon is {z.shape}, and the cube {grid.shape}. Give it line numbers."
+        )
+    return z
+
+
 def _assemble(
     held: dict[str, np.ndarray],
     direct: Fetch,
@@ -196,7 +228,7 @@ def _line_coords(line: Polyline, units: str) -> dict[str, Any]:
 
 def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
     taken = take_array(data)
-    cube, dims = taken.data, taken.dims
+    cube, dims = taken.data, taken.data.dims
     if cube.ndim != 3:
         raise PcdaskError(_NEEDS_CUBE.format("this array"))
     inlines, crosslines, vertical = (cube[dim].values for dim in dims)
@@ -259,12 +291,9 @@ def along_horizon(
     )
     cube, grid, _ = _cube_and_grid(data)
     plane = cube.isel({cube.dims[2]: 0}, drop=True)
-    if not isinstance(horizon, xr.DataArray):
-        z = read_horizon(Location.of(horizon), grid, options)
-    elif set(horizon.dims) == set(plane.dims):
-        z = horizon.reindex_like(plane).transpose(*plane.dims).values.astype(float)
-    else:
-        raise PcdaskError(f"The horizon has dimensions {horizon.dims}. Give it {plane.dims}.")
+    z = picks_on(
+        horizon if isinstance(horizon, xr.DataArray) else Location.of(horizon), grid, options
+    )
     coords = {**plane.coords, "horizon": (plane.dims, z, cube[cube.dims[2]].attrs)}
     return xr.DataArray(
         _sampled(cube, Surface(z, grid, options)), coords, plane.dims, data.name, data.attrs

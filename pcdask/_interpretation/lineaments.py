@@ -54,7 +54,7 @@ def lineaments(
         )
     data, matrix, units = taken.data, taken.geometry.placement, taken.geometry.length_units
     if matrix is None:  # line numbers or indices: the first axis is north
-        rows, cols = (data[dim].values for dim in taken.dims)
+        rows, cols = (data[dim].values for dim in data.dims)
         matrix = np.array(
             [[cols[0], rows[0]], [0, np.diff(rows[:2]).sum()], [np.diff(cols[:2]).sum(), 0]], float
         )

@@ -1,13 +1,18 @@
 """The main job, from Python."""
 
+import contextlib
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from pcdask._cluster.config import choose_cluster
 from pcdask._files.location import PathLike
-from pcdask._formats.opening import open_survey
+from pcdask._formats.opening import Input, open_survey, survey_of
+from pcdask._formats.options import ReadOptions
+from pcdask._formats.staging import staged
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
@@ -15,7 +20,7 @@ from pcdask._runs.journal import Journal
 
 
 def run(
-    input: PathLike,
+    input: Input,
     output: PathLike,
     attributes: Sequence[str] | str = ("pc", "monogenic_pc", "coherence", "fusion"),
     *,
@@ -37,7 +42,8 @@ def run(
     Parameters
     ----------
     input, output
-        Anything that `open` takes, and the store to write. They may be the same store.
+        Anything that `open` takes, and the store to write. They may be the same store. A Dataset
+        or DataArray, lazy or not, is copied into the store, by way of a temporary one beside it.
     attributes
         Names as ``pcdask attributes`` lists them. ``"fine=pc"`` stores ``pc`` as ``fine``.
         ``["amplitude"]`` only ingests.
@@ -63,13 +69,21 @@ def run(
     xarray.Dataset
         The finished store, opened lazily.
     """
-    job, reporter = (
-        Job.of(input, output, attributes, parameters, select, read, overwrite),
-        Reporter(quiet),
-    )
+    is_array = not isinstance(input, str | os.PathLike)
+    path = f"{os.fspath(output)}.input" if is_array else input
+    job = Job.of(path, output, attributes, parameters, select, read, overwrite)
+    if is_array:
+        ReadOptions.of(read).allow_only("an array")
+        survey_of(input)  # refuses what is no survey
+    reporter = Reporter(quiet)
     place = choose_cluster(
         reporter, workers, memory_limit, cluster, scheduler, report, threads_will_do=True
     )
-    with Journal(job.output, reporter) as journal, place:
-        Driver(job, place, reporter).run(journal)
+    with Journal(job.output, reporter) as journal, place, contextlib.ExitStack() as stack:
+        survey = None
+        if isinstance(input, xr.Dataset | xr.DataArray):
+            sources = {request.source for request in job.requests.values()}
+            survey = stack.enter_context(staged(input, job.output, sources))
+            job = replace(job, input=survey.location)
+        Driver(job, place, reporter, survey).run(journal)
     return open_survey(job.output).to_dataset()

@@ -1,16 +1,100 @@
-"""Whether an input that was known only by a sample really has the values that a store holds."""
+"""Whether a store holds this input: one known only by a sample, or read by an earlier release."""
 
 import contextlib
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
 from pcdask._activity import Pass
+from pcdask._cluster.base import Task
 from pcdask._pipeline.runner import Runner
+from pcdask._store.drafts import Draft
 from pcdask._store.holdings import Holdings
+from pcdask._store.reading import StoreSurvey
 from pcdask._store.shards import Shards
-from pcdask._survey.regions import Region, shape_of, shifted
+from pcdask._survey.regions import Region, blocks, shape_of, shifted
 from pcdask._survey.survey import Fetch, Survey
+from pcdask._survey.units import canonical
+
+_BLOCK_SAMPLES = 1 << 23
+_SAMPLES = "its samples differ, as they do where nulls or weighting factors are now heeded"
+
+
+def _span(axis: xr.DataArray) -> str:
+    first, last = axis.values[[0, -1]]
+    return f"{axis.name} {first:.10g} to {last:.10g} {axis.attrs.get('units', '')}".strip()
+
+
+def _of_axes(then: Survey, frame: xr.Dataset, dims: tuple[str, ...]) -> str:
+    def is_same(old: xr.DataArray, new: xr.DataArray) -> bool:
+        units = {canonical(axis.attrs.get("units")) for axis in (old, new)}
+        return old.shape == new.shape and len(units) == 1 and np.allclose(old, new, 1e-12, 1e-6)
+
+    if then.dims == dims and all(is_same(then.frame[dim], frame[dim]) for dim in dims):
+        return ""
+    old, new = (
+        ", ".join(_span(f[d]) for d in each) for f, each in ((then.frame, then.dims), (frame, dims))
+    )
+    return f"it had {old}, and now has {new}"
+
+
+def _from_draft(draft: Draft, region: Region) -> dict[str, np.ndarray]:
+    return {draft.name: np.asarray(draft.array()[region[: len(draft.record.layout.shape)]])}
+
+
+def _difference(name: str, stored: Fetch, read: Fetch) -> str:
+    old, new = stored()[name], read()[name]
+    if name.startswith("cdp_"):  # those of missing traces come from a fit, which may move a little
+        bin_size = max(
+            np.nan_to_num(np.abs(np.diff(new, axis=a))).max(initial=0) for a in range(new.ndim)
+        )
+        return (
+            "" if np.allclose(old, new, 0, 0.02 * bin_size + 1e-6, True) else "its X and Y differ"
+        )
+    return "" if np.array_equal(old, new, equal_nan=True) else _SAMPLES
+
+
+def _comparisons(held: Holdings, then: Survey, survey: Survey, window: Region) -> Iterator[Task]:
+    shape = shape_of(window)
+    side = max(16, min(128, int((_BLOCK_SAMPLES / shape[-1]) ** 0.5)))
+    tile = (side, side, shape[-1]) if len(shape) == 3 else (2048, shape[-1])
+    for name in ("cdp_x", "cdp_y", *survey.variables):
+        if name not in survey.fields:
+            continue
+        if name in held.records:
+            stored = [(r, then.fetch([name], r)) for r in blocks(shape, tile)]
+        elif draft := held.drafts.get(name):
+            done, regions = draft.done(), blocks(draft.shape, draft.block)
+            stored = [(r, partial(_from_draft, draft, r)) for r in regions if draft.key(r) in done]
+        else:
+            continue
+        for region, fetch in stored:
+            yield partial(_difference, name, fetch, survey.fetch([name], shifted(region, window)))
+
+
+def read_differently(
+    held: Holdings, survey: Survey, window: Region, frame: xr.Dataset, runner: Runner
+) -> str:
+    """How, or nothing. What was copied from the input is compared with it, on the workers."""
+    if not set(held.manifest.dims) <= set(held.arrays):
+        return ""
+    then = StoreSurvey(held)
+    if cause := _of_axes(then, frame, survey.dims):
+        return cause
+    if shape_of(window) != survey.shape and set(held.variables) - set(survey.variables):
+        return "its attributes were computed without the margin around its selection"
+    had_xy = "cdp_x" in held.records or "cdp_x" in held.drafts
+    if had_xy != ("cdp_x" in survey.fields) and (had_xy or held.variables):
+        return "its X and Y differ"
+    if "cdp_x" in then.fields and then.xy_units != survey.xy_units:
+        return f"its X and Y were in {then.xy_units or 'no units'}, and are in {survey.xy_units}"
+    tasks = list(_comparisons(held, then, survey, window))
+    if tasks:
+        runner.start()
+    with contextlib.closing(runner.gather(Pass("compare", len(tasks)), tasks)) as results:
+        return next((cause for _, cause in results if cause), "")
 
 
 def _agrees(

@@ -19,12 +19,12 @@ from pcdask._files.retry import patiently
 from pcdask._formats.opening import READER_EDITION, open_survey
 from pcdask._formats.segy.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
-from pcdask._pipeline.comparison import holds_the_same
+from pcdask._pipeline.comparison import holds_the_same, read_differently
 from pcdask._pipeline.job import Job
+from pcdask._pipeline.margins import Margin
 from pcdask._pipeline.output import OutputStore
 from pcdask._pipeline.plan import Plan, Stage
 from pcdask._pipeline.planner import Planner
-from pcdask._pipeline.rereading import read_differently
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.schedule import run_stages
 from pcdask._pipeline.stages import StageRun
@@ -38,22 +38,28 @@ from pcdask._store.holdings import Holdings
 from pcdask._store.notes import Notes
 from pcdask._store.reading import StoreSurvey
 from pcdask._survey.dataset import DatasetSurvey
+from pcdask._survey.regions import shape_of
 from pcdask._survey.survey import PER_TRACE, Survey
 
 _QUICK_SCAN_TASKS = 16  # a scan of no more is not worth resuming
 
 
 class Driver:
-    def __init__(self, job: Job, cluster: Cluster, reporter: Reporter) -> None:
+    def __init__(
+        self, job: Job, cluster: Cluster, reporter: Reporter, survey: Survey | None = None,
+        with_margin: bool = True,
+    ) -> None:  # fmt: skip
+        """`survey` is the input, if that is open already."""
+        self._with_margin = with_margin
         self._job, self._cluster, self._reporter = job, cluster, reporter
         self._output, self._runner = OutputStore(job), Runner(cluster, reporter)
-        self._opened = self.survey = patiently(
+        self._opened = self.survey = survey or patiently(
             lambda: open_survey(job.input, job.read), reporter.say
         )
         if job.extraction:
             computed = {name for request in job.requests.values() for name in request.outputs}
             self.survey = job.extraction.of(self.survey, computed)
-        for message in self.survey.warnings if not self._output.is_input else ():
+        for message in self.survey.warnings if not (self._output.is_input or survey) else ():
             warnings.warn(message, PcdaskWarning, stacklevel=4)
         self._compared: set[Location] = set()
         self._reread: set[Location] = set()
@@ -114,6 +120,12 @@ class Driver:
     def plan(self, other_bytes: int = 0) -> Plan:
         """The checked plan. For large SEG-Y that is not yet scanned, its sizes are estimates."""
         plan = self._planner.plan(self._cluster.capacity())
+        if margin := self._margin():
+            wider = Planner(margin.job, self.survey).plan(plan.capacity)
+            other_bytes += wider.disk_bytes
+            wider.check(self._store)
+            shape = " x ".join(map(str, shape_of(wider.window)))
+            plan.notes = [*plan.notes, f"With its margin, the selection is {shape} samples."]
         plan.check(self._store, other_bytes)
         return plan
 
@@ -286,15 +298,38 @@ class Driver:
         self._runner.require(self._input_files() | output)
         if not (plan and stages):
             return
+        self._runner.start()
+        margin, wide = self._margin(), None
+        if margin:
+            wide = self._compute_with(margin)
+            self._runner.require(output)
+        work = [
+            margin.cropping(plan, s, wide) if margin and wide and s.steps else (plan, s)
+            for s in stages
+        ]
         activity, turn, self._stored = self._reporter.activity, threading.Lock(), None
         finished = (each for each in activity.passes if each.done >= each.total)
-        activity.passes = [*finished, *(stage.sweep for stage in stages)]
+        activity.passes = [*finished, *(stage.sweep for _, stage in work)]
 
         def start(stage: Stage, on_tail: Callable[[], None]) -> None:
-            source = self._source_of(stage, turn)
-            StageRun(plan, stage, source, store, self._runner)(claim, on_tail, turn)
+            own = next(each for each, other in work if other is stage)
+            source = wide if wide and stage.base else self._source_of(stage, turn)
+            StageRun(own, stage, source, store, self._runner)(claim, on_tail, turn)
 
-        run_stages(stages, start, self._runner)
+        run_stages([stage for _, stage in work], start, self._runner)
+        if margin:
+            claim.fence.remove(margin.job.output)
+
+    def _margin(self) -> Margin | None:
+        if not (self._job.selection and self._with_margin):
+            return None
+        records = self._held.records if self._held else {}
+        return Margin.around(self._job, self.survey, self._planner.recipes, records, self._store)
+
+    def _compute_with(self, margin: Margin) -> Survey:
+        with Journal(margin.job.output, Reporter(quiet=True)) as journal:
+            Driver(margin.job, self._cluster, self._reporter, self.survey, False).run(journal)
+        return open_survey(margin.job.output)
 
     def _source_of(self, stage: Stage, turn: threading.Lock) -> Survey:
         """The store is opened again only for a new variable, and never while one is published."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pcdask._attributes.registry import ATTRIBUTES, BY_OUTPUT
+from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT
 from pcdask._engine.definition import Attribute
 from pcdask._errors import PcdaskError, unknown
 from pcdask._files.location import Location, PathLike
@@ -99,6 +99,7 @@ def _requests(names: Sequence[str]) -> dict[str, Request]:
     requests: dict[str, Request] = {}
     for name in dict.fromkeys(names):
         alias, _, output = (part.strip() for part in name.rpartition("="))
+        output = ALIASES.get(output, output)
         if output not in BY_OUTPUT and (alias or output not in ATTRIBUTES):
             raise unknown("attribute", output, BY_OUTPUT)
         attribute = BY_OUTPUT.get(output) or ATTRIBUTES[output]
@@ -132,6 +133,7 @@ def _configure(requests: dict[str, Request], parameters: Mapping[str, Any]) -> N
                 "example."
             )
         if label not in requests:
+            label = ALIASES.get(label, label)
             attribute = ATTRIBUTES.get(label) or BY_OUTPUT.get(label)
             if attribute is None:
                 raise unknown("attribute", label, {**requests, **ATTRIBUTES})

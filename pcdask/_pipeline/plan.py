@@ -40,7 +40,9 @@ class Stage:
 
     @property
     def label(self) -> str:
-        return "+".join(dict.fromkeys(step.attribute.name for step in walk(self.steps))) or "ingest"
+        return "+".join(dict.fromkeys(step.attribute.name for step in walk(self.steps))) or (
+            "crop" if self.base else "ingest"
+        )
 
     @property
     def source(self) -> str:

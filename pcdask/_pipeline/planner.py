@@ -83,6 +83,7 @@ class Planner:
         if recipe.step is None or recipe.name in self._missing:
             return
         assert recipe.source
+        recipe.step.refuse_a_single_sample(self._survey.geometry)
         if self.reuse.is_finished(recipe.name, recipe.fingerprint, recipe.step.options):
             if self.reuse.resumable(recipe.source.name, recipe.source.fingerprint):
                 self._require(recipe.source)  # a repair left it unfinished
@@ -101,6 +102,11 @@ class Planner:
         """The arrays that a run has to write, with their fingerprints."""
         copies = {name: self.reuse.input_fingerprint(name) for name in self._missing_copies}
         return copies | {name: recipe.fingerprint for name, recipe in self._missing.items()}
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        """Of the attributes that a run has to compute."""
+        return list(self._missing.values())
 
     @property
     def results(self) -> list[str]:

@@ -157,10 +157,10 @@ def fault_surfaces(
                 part, shape_of(block.region), np.int32
             )
         whole = da.block(parts.tolist())
+        whole = taken.as_given(whole).rechunk(finding.BLOCK)
         values = whole if dask.is_dask_collection(cube.data) else whole.compute()
-        return xr.DataArray(values, cube.coords, cube.dims, finding.FAULT_ID, ID_ATTRS).transpose(
-            *data.dims
-        )
+        numbers = xr.Variable(cube.dims, values, ID_ATTRS).set_dims(data.dims).transpose(*data.dims)
+        return xr.DataArray(numbers, data.coords, name=finding.FAULT_ID)
 
     return FaultSurfaces(found.faults, ground, fault_id)
 

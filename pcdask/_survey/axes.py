@@ -21,10 +21,11 @@ def vertical_units(axis: xr.DataArray) -> str:
     """As stated. Else a time is in ms, unless its step is too small for that."""
     if stated := canonical(axis.attrs.get("units")):
         return stated
-    if axis.name in ("time", "twt"):
+    name = str(axis.name).lower()
+    if name in ("t", "times") or name.startswith(("time", "twt", "two")):
         step = abs(float(axis.values[1] - axis.values[0])) if axis.size > 1 else 1
         return "s" if step < _FINEST_MS else "ms"
-    return "m" if axis.name == "depth" else "samples"
+    return "m" if name.startswith(("depth", "tvd")) else "samples"
 
 
 def is_evenly_spaced(axis: np.ndarray) -> bool:

@@ -56,6 +56,11 @@ class DatasetSurvey(Survey):
     def _needs_masking(self) -> bool:
         return "trace_mask" in self.fields and "pcdask_format" not in self.frame.attrs
 
+    def lazy(self, name: str, region: Region) -> Any:
+        """A variable's Dask array there, if it has one."""
+        variable = self._variables[name]
+        return variable.data[region] if variable.chunks else None
+
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         where = dict(zip(self.dims, region, strict=True))
         pieces = {n: self._variables[n].isel(where, missing_dims="ignore") for n in names}

@@ -31,6 +31,11 @@ def grown(region: Region, halo: Sequence[int], shape: Sequence[int]) -> Region:
     )
 
 
+def aligned(region: Region, units: Sequence[int]) -> Region:
+    """Widened until it starts on multiples of `units`."""
+    return tuple(slice(p.start // n * n, p.stop) for p, n in zip(region, units, strict=True))
+
+
 def relative(region: Region, outer: Region) -> Region:
     """`region` as indices into an array that covers `outer`."""
     return tuple(

@@ -136,7 +136,7 @@ class Survey:
         if "cdp_x" in self.fields and "cdp_y" in self.fields:
             found = self.fetch(["cdp_x", "cdp_y"], (*sample, *window[2:]))()
             return fit_grid(found["cdp_x"], found["cdp_y"], shape)
-        if self.dims == ("y", "x"):
+        if self.dims[:2] == ("y", "x"):
             x, y = np.meshgrid(self.frame.x.values[sample[1]], self.frame.y.values[sample[0]])
             return fit_grid(x, y, shape)
         return None
@@ -163,8 +163,8 @@ class Survey:
         dataset = self.frame.copy()
         for name, described in self.fields.items():
             array = da.from_array(
-                _FieldArray(self, name),
-                chunks=self._lazy_chunks(described),
+                FieldArray(self, name),
+                chunks=self.lazy_chunks(described),
                 name=f"read-{fingerprint(self.location.address, name, self.token(name))}",
                 meta=np.empty((0,) * len(described.shape), described.dtype),
                 fancy=False,
@@ -172,7 +172,7 @@ class Survey:
             dataset[name] = (described.dims, array, described.attrs)
         return dataset.set_coords([name for name in ("cdp_x", "cdp_y") if name in dataset])
 
-    def _lazy_chunks(self, described: Field) -> tuple[int, ...]:
+    def lazy_chunks(self, described: Field) -> tuple[int, ...]:
         """The stored chunks, widened until the graph is small."""
         if described.dims != self.dims or len(self.dims) == 2:
             return tuple(2048 if dim in self.dims[:2] else -1 for dim in described.dims)
@@ -197,7 +197,7 @@ def _inside(axis: xr.DataArray, limits: Range) -> slice:
     return slice(int(found[0]), int(found[-1]) + 1)
 
 
-class _FieldArray:
+class FieldArray:
     """The array interface through which Dask reads a field."""
 
     def __init__(self, survey: Survey, name: str) -> None:

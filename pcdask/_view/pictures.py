@@ -3,13 +3,16 @@
 import io
 import json
 import math
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
 from pcdask._attributes.discontinuity import FUSION
@@ -17,12 +20,19 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import survey_of
 from pcdask._interpretation.extraction import Extraction
-from pcdask._parameters import FLAG, NUMBER, TEXT, Parameter, number, resolve, several
+from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, number, resolve, several
 from pcdask._surfaces.api import FaultSurfaces
 from pcdask._surfaces.finding import FAULT_ID
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.style import Style, fault_colors, style_of
+
+
+def _colormap(given: Any) -> Any:
+    if not isinstance(given, Colormap) and given not in colormaps:
+        raise ValueError(given)
+    return given
+
 
 POSITIONS = tuple(
     Parameter(dim, None, NUMBER, f"the slice nearest this {dim}")
@@ -33,6 +43,9 @@ PARAMETERS = (
     *POSITIONS,
     Parameter("overlay", False, FLAG, "lay each variable over grey amplitude"),
     Parameter("surfaces", False, FLAG, "draw the store's fault surfaces, coloured by fault"),
+    Parameter("cmap", None, Kind("a Matplotlib colour map", _colormap), "a Matplotlib colour map"),
+    Parameter("vmin", None, NUMBER, "the value at the low end of the colours"),
+    Parameter("vmax", None, NUMBER, "and at the high end"),
     Parameter("opacity", 0.8, number(0, 1), "of the overlay, 0 to 1"),
     Parameter(
         "histogram", False, FLAG, "add the histogram of coherence, with the fusion thresholds"
@@ -64,7 +77,7 @@ def save(figure: Figure, target: Location) -> None:
         figure.savefig(partial, format=target.suffix[1:], dpi=130)
 
 
-def draw(survey: Survey, options: Mapping[str, Any]) -> Figure:
+def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -> Figure:
     plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
     names = list(
         options["variables"] or sorted(survey.variables, key=lambda name: name != "amplitude")
@@ -73,6 +86,8 @@ def draw(survey: Survey, options: Mapping[str, Any]) -> Figure:
         names = [name for name in names if name != FAULT_ID][: None if options["overlay"] else 1]
     if options["overlay"] and not options["variables"] and len(names) > 1:
         names = names[1:]
+    if axes and not options["variables"] and len(names) > 1:
+        names = [name for name in names if name != "horizon"]
     count = len(names) + options["histogram"]
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows, height = math.ceil(count / columns), 0.7
@@ -82,29 +97,44 @@ def draw(survey: Survey, options: Mapping[str, Any]) -> Figure:
             np.clip(abs((last - first) / (right - left)) * plane.map_aspect()[0], 0.3, 1.8)
         )
     width = _PANEL_INCHES * (1.7 if count == 1 else 1)
-    figure = NotebookFigure(
-        (columns * width, rows * ((width - 1.4) * height + 0.9) + 0.3), layout="compressed"
+    if axes and count > 1:
+        raise PcdaskError(f"ax holds one panel, and there are {count}. Name one variable.")
+    figure: Any = (
+        axes.figure
+        if axes
+        else NotebookFigure(
+            (columns * width, rows * ((width - 1.4) * height + 0.9) + 0.3), layout="compressed"
+        )
     )
-    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    panels = [axes or figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     beneath = plane.read("amplitude") if options["overlay"] else None
-    for axes, name in zip(panels, names, strict=False):
-        _draw_panel(axes, plane, plane.read(name), beneath, options["opacity"])
+    for panel, name in zip(panels, names, strict=False):
+        _draw_panel(panel, plane, plane.read(name), beneath, options)
     if options["surfaces"]:
         ids = plane.read(FAULT_ID).values
-        for axes in panels[: len(names)]:
-            _draw_faults(axes, plane, ids)
+        for panel in panels[: len(names)]:
+            _draw_faults(panel, plane, ids)
     if options["histogram"]:
         _draw_histogram(panels[-1], plane)
         panels[-1].set_box_aspect(height)
-    figure.suptitle(plane.title, parse_math=False)
+    if axes:
+        axes.set_title(f"{names[0]} {plane.title}".strip(), parse_math=False)
+    else:
+        figure.suptitle(plane.title, parse_math=False)
     return figure
 
 
 def _draw_panel(
-    axes: Axes, plane: Plane, data: xr.DataArray, beneath: xr.DataArray | None, opacity: float
+    axes: Axes,
+    plane: Plane,
+    data: xr.DataArray,
+    beneath: xr.DataArray | None,
+    options: Mapping[str, Any],
 ) -> None:
     is_grid = plane.dims == ("y", "x")
     style = style_of(str(data.name), data.attrs, data.values, is_grid)
+    chosen = {"colormap": options["cmap"], "low": options["vmin"], "high": options["vmax"]}
+    style = replace(style, **{key: value for key, value in chosen.items() if value is not None})
     # Averaging across the wrap of an angle would paint colours that are not in the data.
     wraps = data.attrs.get("units") in ("degrees", "radians")
     common: dict[str, Any] = {
@@ -122,8 +152,11 @@ def _draw_panel(
         axes.imshow(
             plane.upright(beneath.values), cmap="gray", vmin=grey.low, vmax=grey.high, **common
         )
-        if isinstance(colormap, str):
-            colormap = ListedColormap(style.overlay_colors() * (1, 1, 1, opacity))
+        if data.attrs.get("pcdask_attribute") != FAULT_ID:
+            colors = style.overlay_colors()
+            if options["cmap"]:
+                colors[:, :3] = colormaps.get_cmap(colormap)(np.linspace(0, 1, 256))[:, :3]
+            colormap = ListedColormap(colors * (1, 1, 1, options["opacity"]))
     image = axes.imshow(
         plane.upright(data.values), cmap=colormap, vmin=style.low, vmax=style.high, **common
     )
@@ -221,15 +254,22 @@ def plot(
     depth: float | None = None,
     inline: float | None = None,
     crossline: float | None = None,
-    horizon: PathLike | None = None,
-    line: Sequence[Sequence[float]] | None = None,
+    horizon: PathLike | xr.DataArray | None = None,
+    line: Sequence[Sequence[float]] | PathLike | None = None,
     overlay: bool = False,
     opacity: float = 0.8,
     histogram: bool = False,
     output: PathLike | None = None,
     surfaces: FaultSurfaces | bool = False,
+    ax: Axes | None = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Figure:
-    """Draw variables side by side, reading or computing only the plane that is shown.
+    """Draw variables side by side, reading only the plane that is shown.
+
+    Of a lazy attribute, the blocks that the plane touches are computed. A section of one that works
+    on time slices touches them all, which it says first if that will take long.
 
     Parameters
     ----------
@@ -238,8 +278,8 @@ def plot(
     variables
         One panel for each; all by default.
     time, depth, inline, crossline, horizon, line
-        The plane: a slice, a horizon file, or a polyline of (inline, crossline) points. The
-        default is the middle time slice.
+        The plane: a slice, a horizon (a file, or a map of z), or a polyline of (inline, crossline)
+        points. The default is the middle time slice.
     overlay, opacity
         Lay each variable over grey ``amplitude``.
     histogram
@@ -248,6 +288,8 @@ def plot(
         Also save the figure here.
     surfaces
         Draw these fault surfaces, or with True the data's own ``fault_id``, coloured by fault.
+    ax, cmap, vmin, vmax
+        Draw one variable on these Matplotlib axes; and the colour map with its limits.
     """
     arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
@@ -262,8 +304,13 @@ def plot(
     if horizon is not None:
         survey = Extraction.on_horizon(horizon, {}).of(survey)
     if line is not None:
-        survey = Extraction.on_line(line, {}).of(survey)
-    figure = draw(survey, options)
+        survey = Extraction.on_line(
+            Location.of(line)
+            if isinstance(line, os.PathLike) or (isinstance(line, str) and os.path.isfile(line))
+            else line,
+            {},
+        ).of(survey)
+    figure = draw(survey, options, ax)
     if output is not None:
         save(figure, Location.of(output))
     return figure

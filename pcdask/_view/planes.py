@@ -1,16 +1,23 @@
 """The 2D plane that a picture shows, cut from a survey."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from pcdask._activity import duration
+from pcdask._engine.lazy import seconds_to_compute
 from pcdask._errors import PcdaskError, unknown
+from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of
+from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.regions import Region, whole
 from pcdask._survey.survey import Survey
+
+_LONG_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -102,9 +109,9 @@ class Plane:
             for key, value in survey.frame.coords.items()
             if set(value.dims) <= set(self.dims)
         }
-        return xr.DataArray(
-            self.flat(survey.fetch([name], self.region)()[name]), coords, self.dims, name, attrs
-        )
+        with with_progress(survey, name, self.region):
+            values = survey.fetch([name], self.region)()[name]
+        return xr.DataArray(self.flat(values), coords, self.dims, name, attrs)
 
     def read_placed(self, name: str) -> xr.DataArray:
         """A map's variable with the position of every cell."""
@@ -125,6 +132,20 @@ class Plane:
         return abs(bins.spacing[0] / steps[0] * steps[1] / bins.spacing[1]), rightwards == (
             steps[1] > 0
         )
+
+
+def with_progress(survey: Survey, name: str, region: Region) -> AbstractContextManager[object]:
+    lazy = survey.lazy(name, region) if isinstance(survey, DatasetSurvey) else None
+    seconds = seconds_to_compute(lazy) if lazy is not None else {}
+    if sum(seconds.values()) < _LONG_SECONDS:
+        return nullcontext()
+    from tqdm.dask import TqdmCallback
+
+    Reporter().say(
+        f"This plane needs every block of {' and '.join(seconds)} that it crosses: "
+        f"{duration(sum(seconds.values()))} on one core. To look at many, store it with pcdask.run."
+    )
+    return TqdmCallback(desc=name)
 
 
 def axis_label(axis: xr.DataArray) -> str:

@@ -32,7 +32,7 @@ class Style:
         """256 RGBA rows that fade out where there is no feature."""
         ramp = np.linspace(0, 1, 256)
         if self.emphasis == "all":
-            return colormaps["viridis" if self.colormap == "gray" else self.colormap](ramp)
+            return colormaps.get_cmap("viridis" if self.colormap == "gray" else self.colormap)(ramp)
         colors = colormaps["autumn_r"](0.3 + 0.7 * ramp)
         colors[:, 3] = np.clip(1.6 * ramp - 0.25, 0, 1)
         return colors if self.emphasis == "high" else colors[::-1]

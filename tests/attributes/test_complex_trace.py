@@ -91,8 +91,9 @@ def test_a_time_crop_changes_nothing_in_a_mixed_run(request, source, survey, tmp
     )
     for name in TRACE_ATTRIBUTES:
         np.testing.assert_array_equal(found[name], getattr(pcdask, name)(amplitude).sel(crop))
-    np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(amplitude.sel(crop)).pc)
-    np.testing.assert_array_equal(found.edges, pcdask.phase_congruency(found.envelope).pc)
+    np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(amplitude).pc.sel(crop))
+    edges = pcdask.phase_congruency(pcdask.envelope(amplitude)).pc
+    np.testing.assert_array_equal(found.edges, edges.sel(crop))
 
 
 def test_the_tutorials_sections(shared, tmp_path):

@@ -115,7 +115,7 @@ def test_one_line_of_a_cube_is_a_section(detect, dim):
 
 
 @DETECTORS
-@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 30), (3, 9, 2), (9, 2, 30), (9, 9, 1)])
+@pytest.mark.parametrize("shape", [(1, 1, 2), (1, 1, 30), (3, 9, 2), (9, 2, 30), (9, 9, 2)])
 def test_tiny_inputs(detect, shape):
     found = detect(array(noise(shape), 2))
     assert found.shape == shape

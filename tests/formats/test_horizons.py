@@ -81,7 +81,7 @@ def test_line_numbers_are_checked_against_xy(horizon):
 
 def test_one_of_several_horizons(horizon):
     both = rows('"Top A"\t{il}\t{xl}\t1001') + rows('"Top B"\t{il}\t{xl}\t{z}')
-    with pytest.raises(pcdask.PcdaskError, match="Top A, Top B with --name"):
+    with pytest.raises(pcdask.PcdaskError, match="Top A, Top B with `name`"):
         horizon(both)
     np.testing.assert_allclose(horizon(both, name="Top B"), Z)
 

@@ -81,10 +81,10 @@ def test_elevations_are_negated_with_a_warning(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message", "fix"),
     [
-        (rows("{il} {xl} {s}"), "--z-scale 1000", {"z_scale": 1000}),
-        (rows("{xl} {il} {z}"), "--columns", {"columns": "crossline,inline,z"}),
-        (rows("{il} {xl} 7 {z}"), "--columns", {"columns": "inline,crossline,skip,z"}),
-        (rows("{il};{xl};{z:,.0f}"), "--decimal", {"decimal": "point"}),
+        (rows("{il} {xl} {s}"), "z_scale=1000", {"z_scale": 1000}),
+        (rows("{xl} {il} {z}"), "`columns`", {"columns": "crossline,inline,z"}),
+        (rows("{il} {xl} 7 {z}"), "`columns`", {"columns": "inline,crossline,skip,z"}),
+        (rows("{il};{xl};{z:,.0f}"), "decimal=", {"decimal": "point"}),
         (rows("{il} {xl} {z}").replace("101 301", "101 3O1"), "line 9", None),
         (rows("{il} {xl} {z}") + "100 300 1050\n", "picked again", None),
         (rows("{il} {xl} 5{z}"), "Check the domain", None),

@@ -140,12 +140,12 @@ def test_selection_sources_and_names(store, tmp_path):
         select={"inline": "110:150", "time": slice(1020, 1100)},
         quiet=True,
     )
-    part = pcdask.open(store).sel(inline=slice(110, 150), time=slice(1020, 1100))
-    np.testing.assert_array_equal(found.edges, pcdask.phase_congruency(part.coherence, scales=3).pc)
-    np.testing.assert_array_equal(
-        found.pc_corner, pcdask.phase_congruency(part.amplitude, slices="inline").pc_corner
-    )
-    np.testing.assert_array_equal(found.trace_headers, part.trace_headers)
+    data, part = pcdask.open(store), {"inline": slice(110, 150), "time": slice(1020, 1100)}
+    edges = pcdask.phase_congruency(data.coherence, scales=3).pc
+    corners = pcdask.phase_congruency(data.amplitude, slices="inline").pc_corner
+    np.testing.assert_array_equal(found.edges, edges.sel(part))
+    np.testing.assert_array_equal(found.pc_corner, corners.sel(part))
+    np.testing.assert_array_equal(found.trace_headers, data.sel(part).trace_headers)
     assert "amplitude" not in found
 
 
@@ -196,7 +196,7 @@ def fail_after(monkeypatch, target, name, calls):
 
     def failing(*arguments, **options):
         if next(count, None) is None:
-            raise OSError(5, "Injected")
+            raise OSError(28, "Injected")
         return real(*arguments, **options)
 
     monkeypatch.setattr(target, name, failing)
@@ -227,7 +227,7 @@ def test_changed_input_replaces_the_whole_store(tmp_path, cli, monkeypatch):
     with monkeypatch.context() as patch:
         fail_after(patch, Shards, "write", 2)
         cli.refuses("ingest", source, output, "--overwrite")
-    assert digest(output) == before
+    assert digest(output).items() >= before.items()  # with the failed run's record
     cli("ingest", source, output, "--overwrite")
     np.testing.assert_array_equal(xr.open_zarr(output).amplitude, noise((9, 9, 9), seed=1))
     assert "pc" not in xr.open_zarr(output)

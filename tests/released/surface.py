@@ -19,7 +19,7 @@ from pcdask._formats.options import READ_PARAMETERS
 from pcdask._interpretation.extraction import HORIZON_PARAMETERS, VARIABLES
 from pcdask._interpretation.sampling import LINE_COORDINATES
 from pcdask._report import Reporter
-from pcdask._view.viewer import Viewer
+from pcdask._view.viewer.server import Viewer
 from pcdask._workflow.products import PRODUCTS
 from pcdask._workflow.workflow import Workflow
 
@@ -132,6 +132,8 @@ def breaks(released, now):
             found.append(f"{key} is gone")
         elif key.endswith(" takes"):
             found += [f"{key} {item} no more" for item in value if item not in now[key]]
+        elif isinstance(value, list) and value[-1:] == [REQUIRED] and now[key][:-1] == value[:-1]:
+            continue  # it may have gained a default
         elif now[key] != value:
             found.append(f"{key} was {value} and is {now[key]}")
     for key in now.keys() - released.keys():

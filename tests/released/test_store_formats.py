@@ -111,7 +111,7 @@ def test_a_store_whose_input_is_now_read_differently(tmp_path, cli, name, cause)
     source, store = tmp_path / f"{name}.sgy", tmp_path / f"{name}.zarr"
     os.utime(source, (1e9, 1e9))
     before = pcdask.open(store).compute()
-    with pytest.raises(pcdask.PcdaskError, match=f"out of date.*{cause}.*--overwrite"):
+    with pytest.raises(pcdask.PcdaskError, match=f"out of date.*{cause}.*overwrite=True"):
         pcdask.run(source, store, ["coherence"], quiet=True)
     xr.testing.assert_identical(pcdask.open(store), before)
     found = pcdask.run(source, store, ["coherence"], overwrite=True, quiet=True)

@@ -41,7 +41,7 @@ def test_resume_overwrite_and_locks(s3, survey, monkeypatch):
     options |= {"parameters": {"pc.scales": 3}, "overwrite": True}
 
     def fail(*_):
-        raise OSError("Injected")
+        raise OSError(28, "Injected")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
         patch.setattr(Fence, "move", fail)

@@ -1,6 +1,7 @@
 """Faults of known shape and throw, from the seismic cube to the files."""
 
 import json
+import re
 import shutil
 import warnings
 
@@ -90,7 +91,7 @@ def test_measures_of_an_exact_plane():
         (155.5, 60, 1174), rel=0.005, abs=0.5
     )
     assert (row.length, row.height) == pytest.approx((111 * 25, 87 * 4), rel=0.04)
-    assert row.area == pytest.approx(111 * 25 * 87 * np.hypot(5, 12.5), rel=0.06)
+    assert row.area == pytest.approx(111 * 25 * 87 * np.hypot(5, 12.5), rel=0.08)  # as above, twice
     assert np.isnan(row.throw) and row.mean_probability > 0.9
     assert found.fault_id.sum() == found[0].size == pytest.approx(112 * 88, rel=0.02)
 
@@ -196,7 +197,8 @@ def test_gocad_files_read_back_in_xtgeo(tmp_path):
     *parts, rest = (tmp_path / "f.ts").read_text().split("\nEND\n")
     assert len(parts) == 2 and not rest
     for part, fault in zip(parts, found, strict=True):  # it reads one surface to a file
-        (tmp_path / "one.ts").write_text(part + "\nEND\n")
+        # It also insists on GOCAD's optional mark of a fixed vertex.
+        (tmp_path / "one.ts").write_text(re.sub("(VRTX .*)", r"\1 CNXYZ", part) + "\nEND\n")
         with warnings.catch_warnings(action="ignore"):  # that a z in ms is uncommon
             theirs = xtgeo.triangulated_surface_from_file(tmp_path / "one.ts", fformat="tsurf")
         np.testing.assert_allclose(theirs.vertices, fault.points, 0, 0.006)

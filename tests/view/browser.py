@@ -3,6 +3,7 @@
 import contextlib
 import shutil
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -26,7 +27,7 @@ def chromium_page():
             args=[*QUIET, "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1"],
         )
         page = browser.new_page(viewport={"width": 1400, "height": 900})
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(20_000)
         yield page
         browser.close()
 
@@ -39,3 +40,42 @@ def model(name):
 def slide(page, name, value):
     """What releasing a slider does."""
     page.evaluate(f"value => {model(name)}.setv({{value, value_throttled: value}})", value)
+
+
+def enter(page, name, value):
+    page.locator(f".{name} input").fill(str(value))
+    page.locator(f".{name} input").press("Enter")
+    page.locator(f".{name} input").blur()
+
+
+def wait_for_plane(page, pane, title):
+    page.wait_for_function(
+        f"title => window.Bokeh?.documents[0] && {model(f'{pane}_plot')}.title.text == title",
+        arg=title,
+    )
+
+
+def shown(page, pane, layer):
+    """An image as the page holds it, and the coordinates of its pixels' centres."""
+    source = model(f"{pane}_images")
+    shape, values, x, y, width, height = page.evaluate(
+        f"""() => {{
+            const names = ['{layer}', 'x', 'y', 'dw', 'dh']
+            const [image, ...frame] = names.map(name => {source}.get_array(name)[0])
+            return [image.shape, Array.from(image), ...frame]
+        }}"""
+    )
+    up, across = ((np.arange(count) + 0.5) / count for count in shape)
+    return np.array(values, np.float32).reshape(shape), x + width * across, y + height * up
+
+
+def pixel(page, pane, x, y):
+    """Where a point of a plot is on the page."""
+    return page.evaluate(
+        f"""([x, y]) => {{
+            const view = Bokeh.index.find_one({model(f"{pane}_plot")})
+            const {{left, top}} = view.el.getBoundingClientRect(), frame = view.frame
+            return [left + frame.x_scale.compute(x), top + frame.y_scale.compute(y)]
+        }}""",
+        [float(x), float(y)],
+    )

@@ -22,6 +22,7 @@ from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
 from pcdask._formats.segy.traces import Headers, scale_factor, scaled
 from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of, vertical_units
+from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.regions import Region, blocks, whole
 from pcdask._survey.survey import PER_TRACE, SOURCE_IS_FULL, Survey
 from pcdask._survey.units import in_usual_units
@@ -29,6 +30,7 @@ from pcdask._version import __version__
 
 _TILE_BYTES = 128 << 20
 _SEISMIC, _DEAD = 1, 2
+_LINE_BYTES = {"inline": TraceField.INLINE_3D, "crossline": TraceField.CROSSLINE_3D}
 _FIELD_STARTS = sorted({int(field) for field in TraceField.enums()})
 _OTHER_XY_BYTES = range(TraceField.SourceX, TraceField.GroupY + 1, 4)
 _OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 1, 2)
@@ -53,7 +55,7 @@ def write_segy(
     """If it is cut short, the same call carries on from the last tile that reached the disk."""
     if not vertical_of(survey.dims):
         raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
-    writer = _Writer(survey, name, style)
+    writer = _Writer(_with_lines(survey), name, style)
     tiles, header = list(writer.tiles()), writer.file_header()
     edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
     with in_pieces(target, writer.size, edition, survey.location.exists()) as pieces:
@@ -68,6 +70,22 @@ def write_segy(
                     pieces.file.write(records.data)
                 pieces.finish_one()
                 finish_one()
+
+
+def _with_lines(survey: Survey) -> Survey:
+    """A cube on y and x gets line numbers from 1, and those axes become each trace's position."""
+    if survey.dims[:2] != ("y", "x"):
+        return survey
+    dataset, lines = survey.to_dataset(), ("inline", "crossline")
+    if "cdp_x" not in dataset.coords:
+        y, x = (each.variable.to_base_variable() for each in xr.broadcast(dataset.y, dataset.x))
+        dataset = dataset.assign_coords(cdp_x=x, cdp_y=y)
+    numbers = {dim: 1 + np.arange(size) for dim, size in zip(lines, survey.shape, strict=False)}
+    dataset = dataset.rename(y=lines[0], x=lines[1]).assign_coords(numbers)
+    editions = [survey.edition(name) for name in survey.variables]
+    return DatasetSurvey(
+        survey.location, dataset.assign_attrs(pcdask_format=0), (*lines, survey.dims[2]), editions
+    )
 
 
 class _Writer:
@@ -90,8 +108,26 @@ class _Writer:
         self._written = self._live | is_full
         self._line_starts = np.concatenate([[0], np.cumsum(self._written.sum(axis=1))])
         trace_bytes = TRACE_HEADER + 4 * self._vertical.size
+        self._numbers = self._line_numbers()
         self.size = FILE_HEADER + int(self._line_starts[-1]) * trace_bytes
         self._xy_scalar = self._choose_xy_scalar(live)
+
+    def _line_numbers(self) -> dict[int, np.ndarray]:
+        """By header byte. A section that was cut from a cube keeps its line's number too."""
+        survey, found = self._survey, {}
+        for axis, (dim, byte) in enumerate(_LINE_BYTES.items()):
+            if dim not in survey.frame.variables or survey.frame[dim].ndim > 1:
+                continue
+            values = survey.frame[dim].values
+            if (values != np.rint(values)).any():
+                raise PcdaskError(
+                    f"SEG-Y holds whole line numbers, and {dim} has fractions. Number it anew."
+                )
+            is_column = len(survey.dims) == 3 and axis == 0
+            found[byte] = np.broadcast_to(
+                values[:, None] if is_column else values, self._live.shape
+            )
+        return found
 
     def _was_full(self, live: np.ndarray) -> bool:
         """Whether the source had a trace in every cell. Older stores show it by their headers."""
@@ -165,9 +201,7 @@ class _Writer:
     def _description(self) -> list[str]:
         frame, attrs, axis = self._survey.frame, self._field.attrs, self._vertical
         lines = (
-            ["INLINE: BYTES 189-192   CROSSLINE: BYTES 193-196"]
-            if len(self._survey.dims) == 3
-            else ["2D LINE"]
+            ["INLINE: BYTES 189-192   CROSSLINE: BYTES 193-196"] if self._numbers else ["2D LINE"]
         )
         return [
             signature(self._survey, self._name, self._style),
@@ -232,12 +266,8 @@ class _Writer:
             headers.raw[:] = self._big_endian(line["trace_headers"])
         else:
             headers.view(TraceField.TRACE_SEQUENCE_FILE)[:] = first + 1 + np.arange(len(samples))
-        frame, dims = self._survey.frame, self._survey.dims
-        if len(dims) == 3:
-            headers.view(TraceField.INLINE_3D)[:] = frame.variables[dims[0]].values[row]
-            headers.view(TraceField.CROSSLINE_3D)[:] = frame.variables[dims[1]].values[cols][
-                written
-            ]
+        for byte, numbers in self._numbers.items():
+            headers.view(byte)[:] = numbers[row, cols][written]
         self._set_vertical(headers)
         codes = np.where(self._live[row, cols][written], _SEISMIC, _DEAD)
         headers.view(TraceField.TraceIdentificationCode, "i2")[:] = codes

@@ -257,7 +257,7 @@ def test_revision_2_depth_and_what_is_assumed(path, cli):
 
 
 @pytest.mark.parametrize(
-    ("lag", "start", "advice"), [(-600, 600, "--start 0"), (600, 0, "--start 600")]
+    ("lag", "start", "advice"), [(-600, 600, "start=0"), (600, 0, "start=600")]
 )
 def test_a_start_in_the_lag_bytes(path, lag, start, advice):
     write_cube(path, CUBE, extra=lambda *_: {105: ("h", lag)})
@@ -286,7 +286,7 @@ def test_nulls(path, null, text, options, as_ibm):
 
 
 def test_an_unstated_null_is_pointed_out(path):
-    read(write_cube(path, np.where(np.arange(16) < 4, -999.25, CUBE)), "--null-value -999.25")
+    read(write_cube(path, np.where(np.arange(16) < 4, -999.25, CUBE)), "null_value=-999.25")
 
 
 def test_the_weighting_factor(path, tmp_path):
@@ -300,7 +300,7 @@ def test_the_weighting_factor(path, tmp_path):
     np.testing.assert_array_equal(read(path, weighting="ignore").amplitude, stored)
     pcdask.export(path, "amplitude", tmp_path / "out.sgy")
     np.testing.assert_array_equal(read(tmp_path / "out.sgy", weighting="apply").amplitude, right)
-    left_over = read(write_cube(path, CUBE, extra=extra), "--weighting apply")
+    left_over = read(write_cube(path, CUBE, extra=extra), 'weighting="apply"')
     np.testing.assert_array_equal(left_over.amplitude, CUBE)
 
 
@@ -410,7 +410,7 @@ def test_any_layout_gives_the_right_geometry_or_a_refusal(path):
             with warnings.catch_warnings(record=True, action="always") as said:
                 found = pcdask.open(path).compute(scheduler="sync")
         except pcdask.PcdaskError as error:
-            assert "--" in str(error), seed
+            assert "`" in str(error) or "=" in str(error), seed  # it names a keyword
             refused += 1
             continue
         assert found.amplitude.ndim == 3, seed

@@ -77,7 +77,7 @@ def test_shared_file(name, cli, tmp_path):
         return
     cli("ingest", FOLDER / name, output)
     assert ("Warning" in cli.stderr) == any(
-        part in name for part in ("interval-", "long.sgy", "00001034")
+        part in name for part in ("interval-", "long.sgy", "00001034", "ld0042")
     ), cli.stderr
     with warnings.catch_warnings(action="error"):
         found = xr.open_zarr(output).compute()

@@ -134,7 +134,7 @@ def test_revision_2_counts(path):
 
 
 def test_a_wrong_count_in_the_binary_header(path):
-    with pytest.warns(pcdask.PcdaskWarning, match="--samples"):
+    with pytest.warns(pcdask.PcdaskWarning, match="`samples`"):
         found = pcdask.open(
             write_cube(path, CUBE, binary={3221: ("H", 84)})
         )  # it would tile the file too

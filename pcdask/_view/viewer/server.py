@@ -4,15 +4,19 @@ import asyncio
 import errno
 import html
 import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, Self
 
+import xarray as xr
 from bokeh.server.server import Server
 
 from pcdask._errors import PcdaskError
-from pcdask._files.location import Location, PathLike
-from pcdask._view.page import Page
-from pcdask._view.session import Session
+from pcdask._files.location import PathLike
+from pcdask._formats.opening import Input
+from pcdask._view.viewer.horizons import read_horizons
+from pcdask._view.viewer.page import Page
+from pcdask._view.viewer.session import Session
 
 _LOOPBACK = "127.0.0.1"
 
@@ -20,11 +24,10 @@ _LOOPBACK = "127.0.0.1"
 class Viewer:
     """A running viewer. It shows inline in Jupyter, and at `url` in any browser on this machine."""
 
-    def __init__(self, location: Location, port: int) -> None:
-        Session(location)  # refuses bad input here, not in the browser
+    def __init__(self, build: Callable[[Any], None], port: int) -> None:
         started: Future[int] = Future()
         self._thread = threading.Thread(
-            target=lambda: asyncio.run(self._serve(location, port, started)), daemon=True
+            target=lambda: asyncio.run(self._serve(build, port, started)), daemon=True
         )
         self._thread.start()
         try:
@@ -37,18 +40,10 @@ class Viewer:
             )
             raise PcdaskError(f"Port {port} {problem}. Choose another, or leave it out.") from None
 
-    async def _serve(self, location: Location, port: int, started: "Future[int]") -> None:
+    async def _serve(self, build: Callable[[Any], None], port: int, started: "Future[int]") -> None:
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
-
-        def build(document: Any) -> None:
-            Page(Session(location), document)
-
         try:
-            server = Server(
-                {"/": build},
-                address=_LOOPBACK,
-                port=port,
-            )
+            server = Server({"/": build}, address=_LOOPBACK, port=port)
         except OSError as error:
             started.set_exception(error)
             return
@@ -81,10 +76,41 @@ class Viewer:
         return f'<iframe src="{html.escape(self.url)}" style="{style}"></iframe>'
 
 
-def view(store: PathLike, *, port: int = 0) -> Viewer:
-    """Step through a store's slices, overlay its attributes and tune them.
+def view(
+    store: Input,
+    *,
+    port: int = 0,
+    horizons: PathLike | xr.DataArray | Sequence[PathLike | xr.DataArray] = (),
+) -> Viewer:
+    """Show an inline, a crossline and a time slice together, and try attributes on them.
 
-    The store may still be filling. Port 0 takes a free one. As a notebook cell's last line the
-    viewer shows inline; otherwise open its ``url``. ``close()`` stops it.
+    Parameters
+    ----------
+    store
+        A store, which may still be filling; any other input; or a Dataset or a DataArray.
+    port
+        On 127.0.0.1; 0 takes a free one.
+    horizons
+        Files of picks, or maps of z, to draw on the planes.
+
+    Returns
+    -------
+    Viewer
+        As a notebook cell's last line it shows inline; otherwise open its ``url``. ``close()``
+        stops it.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((32, 32, 32))
+    >>> with pcdask.view(survey, horizons=survey.horizon) as viewer:
+    ...     viewer.url.startswith("http://127.0.0.1:")
+    True
     """
-    return Viewer(Location.of(store), port)
+    # Bad input is refused here, not in the browser.
+    drawn = read_horizons(Session(store).survey, horizons)
+
+    def build(document: Any) -> None:
+        Page(Session(store), drawn, document)
+
+    return Viewer(build, port)

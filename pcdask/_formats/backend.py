@@ -1,0 +1,49 @@
+"""`xarray.open_dataset(path, engine="pcdask")`. xarray imports this file on every start."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
+
+from pcdask._formats.options import READ_PARAMETERS
+
+
+class _Array(BackendArray):
+    def __init__(self, field: Any) -> None:
+        self._field, self.shape, self.dtype = field, field.shape, field.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self._field.__getitem__
+        )
+
+
+class Backend(BackendEntrypoint):
+    description = "Open SEG-Y, Seismic Unix and ZGY surveys lazily, with pcdask's reading options"
+    open_dataset_parameters = (
+        "filename_or_obj",
+        "drop_variables",
+        *(p.name for p in READ_PARAMETERS),
+    )
+
+    def open_dataset(
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        from pcdask._formats.opening import open_whole
+        from pcdask._survey.survey import FieldArray
+
+        survey = open_whole(filename_or_obj, options)
+        dataset = survey.frame.copy()
+        for name, field in survey.fields.items():
+            chunks = dict(zip(field.dims, survey.lazy_chunks(field), strict=True))
+            encoding = {"preferred_chunks": {dim: size for dim, size in chunks.items() if size > 0}}
+            values = indexing.LazilyIndexedArray(_Array(FieldArray(survey, name)))
+            dataset[name] = xr.Variable(field.dims, values, field.attrs, encoding)
+        dataset = dataset.set_coords([name for name in ("cdp_x", "cdp_y") if name in dataset])
+        return dataset.drop_vars(drop_variables or [], errors="ignore")

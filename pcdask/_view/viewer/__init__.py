@@ -1,0 +1,1 @@
+"""The interactive viewer: a Bokeh page of linked planes."""

@@ -1,0 +1,122 @@
+"""What is drawn on the planes: a background, an overlay or a preview, and fault surfaces."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+from bokeh import models as bk
+from bokeh.layouts import column
+
+from pcdask._attributes.registry import BY_OUTPUT
+from pcdask._surfaces.finding import FAULT_ID
+from pcdask._survey.regions import Region, shape_of
+from pcdask._view.planes import Plane
+from pcdask._view.style import Style, style_of
+from pcdask._view.viewer.colouring import Colouring, fault_codes, fault_mapper
+from pcdask._view.viewer.session import Session
+from pcdask._view.viewer.widgets import Act, on, sized
+from pcdask._view.viewer.window import Window
+
+_NONE = "(none)"
+_OVERLAYS = ("fault_probability", "fault_likelihood", "fault", "fusion", "pc")
+_POOLED_CELLS = 1_000_000
+_STYLE_PIXELS = 300
+
+
+class Layers:
+    def __init__(self, session: Session, act: Act) -> None:
+        self._session = session
+        self._base, self._overlay = (
+            sized(on(bk.Select(name=name, title=title), "value", act))
+            for name, title in (("base", "Background"), ("overlay", "Overlay"))
+        )
+        self._colourings = Colouring("base", act), Colouring("overlay", act)
+        self._faults = bk.Checkbox(name="faults", label="Fault surfaces", active=True)
+        self.opacity = bk.Slider(
+            name="opacity", title="Opacity", start=0, end=1, step=0.05, value=0.8
+        )
+        self.mappers = [*(each.mapper for each in self._colourings), fault_mapper()]
+        self.layout = column(
+            self._base, self._colourings[0].layout, self._overlay, self._colourings[1].layout,
+            sized(self.opacity), sized(on(self._faults, "active", act)),
+        )  # fmt: skip
+
+    def list_variables(self) -> None:
+        names = [name for name in self._session.variables if name != FAULT_ID]
+        self._faults.visible = FAULT_ID in self._session.variables
+        usual = next((name for name in (*_OVERLAYS, *names[1:]) if name in names[1:]), _NONE)
+        for select, options, first in (
+            (self._base, names, next(iter(names), "")),
+            (self._overlay, [_NONE, *names], usual),
+        ):
+            select.update(options=options, value=select.value if select.value in options else first)
+
+    def stored(self, with_overlay: bool) -> dict[str, str]:
+        """The variable of each layer that is read."""
+        names = {"base": self._base.value}
+        if with_overlay and self._overlay.value != _NONE:
+            names["overlay"] = self._overlay.value
+        if self._faults.visible and self._faults.active:
+            names["faults"] = FAULT_ID
+        return names
+
+    def _usual(self, name: str, plane: Plane) -> tuple[Style, bool]:
+        """From a whole section if there is one, since amplitudes change most with depth."""
+        session, survey = self._session, plane.survey
+        if len(survey.dims) == 3:
+            plane = Plane(survey, survey.dims[0], survey.shape[0] // 2)
+        window = Window.of(plane, [(math.nan, math.nan)] * 2, [_STYLE_PIXELS] * 2)
+        values = session.read(name, window.region)
+        style = style_of(name, session.attrs(name), values, plane.dims == ("y", "x"))
+        return style, name not in session.progress
+
+    def choose_colours(self, plane: Plane, with_overlay: bool) -> None:
+        names = self.stored(with_overlay)
+        for key, colouring in zip(("base", "overlay"), self._colourings, strict=True):
+            if key in names:
+                colouring.choose(names[key], partial(self._usual, names[key], plane))
+
+    def colour_preview(self, output: str, values: np.ndarray) -> None:
+        attrs = {"pcdask_attribute": output, "units": BY_OUTPUT[output].outputs[output].units}
+        self._colourings[1].choose(
+            f"{output} (preview)", lambda: (style_of("", attrs, values), True)
+        )
+
+    @property
+    def limits(self) -> list[tuple[float, float]]:
+        return [each.limits for each in self._colourings]
+
+    def regions(self, window: Window, with_overlay: bool) -> dict[str, tuple[str, Region]]:
+        """Fault surfaces are one cell thick, so they are read unthinned if that is little."""
+        full = window.unthinned.region
+        thin = full if math.prod(shape_of(full)) <= _POOLED_CELLS else window.region
+        return {
+            key: (name, thin if key == "faults" else window.region)
+            for key, name in self.stored(with_overlay).items()
+        }
+
+    def images(
+        self,
+        window: Window,
+        read: Callable[[str, Region], np.ndarray],
+        with_overlay: bool,
+        preview: np.ndarray | None,
+    ) -> dict[str, Any]:
+        regions = self.regions(window, with_overlay)
+        with ThreadPoolExecutor(2) as pool:
+            values = dict(
+                zip(regions, pool.map(lambda each: read(*each), regions.values()), strict=True)
+            )
+        values |= {} if preview is None else {"overlay": preview}
+        images = {}
+        for key, colouring in zip(("base", "overlay"), self._colourings, strict=True):
+            if key in values:
+                images[key] = window.image(values[key].astype(np.float32, copy=False))
+                images[f"{key}_codes"] = colouring.codes(images[key])
+        if (ids := values.get("faults")) is not None:
+            ids = ids if ids.shape == values["base"].shape else window.pooled(ids)
+            images["faults_codes"] = fault_codes(window.image(ids))
+        return images

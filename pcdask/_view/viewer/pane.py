@@ -1,0 +1,185 @@
+"""One picture of a plane: its layers, its axes, and the values under the cursor."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from bokeh import models as bk
+from bokeh.core.property.descriptors import UnsetValueError
+from bokeh.events import Tap
+from bokeh.plotting import figure
+
+from pcdask._survey.placement import apply_affine, is_angular
+from pcdask._view.planes import Plane, axis_label
+from pcdask._view.viewer.horizons import Lines
+from pcdask._view.viewer.widgets import Action, without_tex
+from pcdask._view.viewer.window import Window
+
+LAYERS = ("base", "overlay", "faults")
+BLUE = "#2979ff"
+_FIRST_PIXELS = 300  # until the browser has said
+# X or Y is linear between the `knots` along the picture, and `rises` up it.
+_GROUND = """
+const [knots, at, rises] = ["knots", format, `${format}_rises`].map(n => ground.get_array(n))
+const {x, y} = special_vars
+const after = knots.findIndex(knot => knot >= x)
+const n = Math.max(1, after < 0 ? knots.length - 1 : after)
+const share = (x - knots[n - 1]) / (knots[n] - knots[n - 1])
+return (at[n - 1] + share * (at[n] - at[n - 1]) + y * rises[0]).toFixed(ground.tags[0])
+"""
+
+
+def blank_plot(name: str, **options: Any) -> Any:
+    plot: Any = figure(
+        name=f"{name}_plot", css_classes=[f"{name}_plot"], title="", sizing_mode="stretch_both",
+        tools="pan,wheel_zoom,box_zoom,reset,save", active_scroll="wheel_zoom",
+        toolbar_location="above", **options,
+    )  # fmt: skip
+    plot.toolbar.logo, plot.grid.visible = None, False
+    plot.axis.formatter = bk.BasicTickFormatter(use_scientific=False)
+    plot.axis.ticker.desired_num_ticks = 4
+    plot.yaxis.major_label_orientation = "vertical"
+    return plot
+
+
+def north_arrow(degrees: float) -> list[Any]:
+    """North is this many degrees anticlockwise from the right."""
+    x, y = 13 * math.cos(math.radians(degrees)), 13 * math.sin(math.radians(degrees))
+    arrow = bk.Arrow(
+        name="north", x_start=34 - x, y_start=34 - y, x_end=34 + x, y_end=34 + y,
+        start_units="screen", end_units="screen", line_color=BLUE, line_width=3,
+        end=bk.NormalHead(size=8, fill_color=BLUE, line_color=BLUE),
+    )  # fmt: skip
+    label = bk.Label(
+        text="N", x=34 + 1.8 * x, y=34 + 1.8 * y, x_units="screen", y_units="screen",
+        text_align="center", text_baseline="middle", text_color=BLUE, text_font_style="bold",
+        background_fill_color="white",
+    )  # fmt: skip
+    return [arrow, label]
+
+
+class Pane:
+    def __init__(self, name: str, mappers: Sequence[Any], opacity: Any, moved: Action) -> None:
+        self.plot = plot = blank_plot(name, background_fill_color="#dce6f0")
+        self.shown: Any = None  # what decided the present picture
+        keys = (*LAYERS[:2], *(f"{key}_codes" for key in LAYERS), "x", "y", "dw", "dh")
+        self._images = bk.ColumnDataSource({key: [] for key in keys}, name=f"{name}_images")
+        base, top, _ = (
+            plot.image(f"{key}_codes", "x", "y", "dw", "dh", source=self._images, color_mapper=each)
+            for key, each in zip(LAYERS, mappers, strict=True)
+        )
+        top.glyph.global_alpha = opacity.value
+        opacity.js_link("value", top.glyph, "global_alpha")
+        self._horizons = bk.ColumnDataSource(
+            {"xs": [], "ys": [], "colour": []}, name=f"{name}_horizons"
+        )
+        plot.multi_line("xs", "ys", color="colour", line_width=2, source=self._horizons)
+        # The ranges follow the whole plane, since the image is only what is visible of it.
+        self._corners = bk.ColumnDataSource({"x": [0, 1], "y": [0, 1]})
+        corners = plot.scatter("x", "y", alpha=0, source=self._corners)
+        for limits in (plot.x_range, plot.y_range):
+            limits.update(renderers=[corners], range_padding=0)
+        self._marks = [
+            bk.Span(dimension=way, line_color=BLUE, line_alpha=0.8, level="overlay", visible=False)
+            for way in ("height", "width")
+        ]
+        self._ground = bk.ColumnDataSource({})
+        reading = bk.CustomJSHover(args={"ground": self._ground}, code=_GROUND)
+        self._hover = bk.HoverTool(renderers=[base], formatters={"$sx": reading})
+        plot.add_tools(self._hover)
+        plot.center += self._marks
+        for model, names in (
+            (plot.x_range, ("start", "end")),
+            (plot.y_range, ("start", "end")),
+            (plot, ("inner_width", "inner_height")),
+        ):
+            for attribute in names:
+                model.on_change(attribute, lambda attr, old, new: moved())
+
+    def on_click(self, action: Callable[[float, float], None]) -> None:
+        self.plot.on_event(Tap, lambda event: action(event.x, event.y))
+
+    def face(self, plane: Plane) -> None:
+        """Set the axes for planes like this one."""
+        plot, extent = self.plot, plane.extent
+        plot.axis.visible = True
+        plot.xaxis.axis_label, plot.yaxis.axis_label = (
+            without_tex(axis_label(axis)) for axis in plane.axes
+        )
+        aspect, last_on_top = (1.0, False) if plane.is_section else plane.map_aspect()
+        plot.update(match_aspect=not plane.is_section, aspect_scale=1 / aspect)
+        plot.y_range.flipped = last_on_top != (extent[3] > extent[2])
+        self._corners.data = {"x": extent[:2], "y": extent[2:]}
+        geometry = plane.survey.geometry
+        if not plane.is_section and geometry.placement is not None:
+            plot.center += north_arrow(geometry.bins.azimuths[1] + 180 * (extent[1] < extent[0]))
+
+    def window(self, plane: Plane) -> Window:
+        plot = self.plot
+        limits = [(each.start, each.end) for each in (plot.x_range, plot.y_range)]
+        try:
+            pixels = [plot.inner_width or _FIRST_PIXELS, plot.inner_height or _FIRST_PIXELS]
+        except UnsetValueError:
+            pixels = [_FIRST_PIXELS] * 2
+        return Window.of(plane, limits, pixels)
+
+    def mark(self, *positions: float) -> None:
+        """Where the other two planes cross this one."""
+        for mark, position in zip(self._marks, positions, strict=True):
+            mark.update(location=position, visible=True)
+
+    def show(
+        self, window: Window, images: Mapping[str, np.ndarray], names: Sequence[str], lines: Lines
+    ) -> None:
+        plane, blank = window.plane, np.zeros((1, 1), np.uint8)
+        unused = {
+            "overlay": blank * np.float32("nan"),
+            "overlay_codes": blank,
+            "faults_codes": blank,
+        }
+        data = {**unused, **images, **window.frame()}
+        self._images.data = {key: [value] for key, value in data.items()}
+        if lines["xs"]:
+            self._horizons.data = lines
+        self.plot.title.text = without_tex(plane.title or " over ".join(names[::-1]))
+        place = [("X", "$sx{X}"), ("Y", "$sx{Y}")] if self._place(plane) else []
+        self._hover.tooltips = [
+            *((str(a.name), f"${key}{{0}}") for a, key in zip(plane.axes, "xy", strict=True)),
+            *place,
+            *zip(names, ("@base{0.[0000]}", "@overlay{0.[0000]}"), strict=False),
+        ]
+
+    def clear(self, title: str) -> None:
+        self.plot.title.text, self.plot.axis.visible = title, False
+        if self.shown:
+            self.shown = None
+            for source in (self._images, self._horizons):
+                source.data = {key: [] for key in source.data}
+
+    def _place(self, plane: Plane) -> bool:
+        """Tell the page where the picture's points lie on the map, if that is known."""
+        survey, (across, up) = plane.survey, (axis.values.astype(float) for axis in plane.axes)
+        placement, rise = survey.geometry.placement, np.zeros(2)
+        if placement is not None:
+            picked = np.array([0, across.size - 1])
+            fixed = np.full(2, plane.index if plane.is_section else 0)
+            is_crossline = plane.dim == survey.dims[1]
+            xy = apply_affine(placement, *((picked, fixed) if is_crossline else (fixed, picked)))
+            if not plane.is_section and up.size > 1:
+                rise = placement[1] / (up[1] - up[0])
+                xy -= rise * up[0]
+        elif plane.is_section and plane.dim is None and "cdp_x" in survey.fields:
+            picked = np.unique(np.linspace(0, across.size - 1, 2000).astype(int))
+            found = survey.fetch(["cdp_x", "cdp_y"], plane.region)()
+            xy = np.column_stack([found["cdp_x"], found["cdp_y"]])[picked]
+        else:
+            return False
+        order = np.argsort(across[picked])
+        self._ground.tags = [6 if is_angular(survey.xy_units) else 0]
+        self._ground.data = {
+            "knots": across[picked][order],
+            **{name: xy[order, n] for n, name in enumerate("XY")},
+            **{f"{name}_rises": np.full(len(order), rise[n]) for n, name in enumerate("XY")},
+        }
+        return across.size > 1

@@ -1,0 +1,129 @@
+"""An attribute with trial options: computed on a window, and saved as a workflow."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import yaml
+
+from pcdask._attributes.registry import ATTRIBUTES
+from pcdask._engine.definition import Attribute
+from pcdask._engine.evaluate import Step, evaluate, walk
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._parameters import resolve
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.regions import Region, aligned, grown, relative, shape_of
+from pcdask._view.planes import Plane
+from pcdask._view.viewer.session import Session
+
+_MOST_SECONDS, _MOST_BYTES = 30, 2e9
+
+
+@dataclass(frozen=True)
+class Preview:
+    session: Session
+    attribute: Attribute
+    options: Mapping[str, Any]
+    source: str
+
+    @classmethod
+    def as_stored(cls, session: Session, name: str) -> Self:
+        """With the options of the stored variable, if there is one, and otherwise the defaults."""
+        attribute = ATTRIBUTES[name]
+        first = next(iter(attribute.outputs))
+        attrs = session.attrs(first) if first in session.variables else {}
+        attrs = attrs if attrs.get("pcdask_attribute") == first else {}
+        stored = json.loads(attrs.get("parameters_used") or attrs.get("parameters") or "{}")
+        source = attrs.get("source", attribute.source)
+        if source not in session.variables:
+            # An array's only variable counts as the amplitude, as it does in a run.
+            is_other = attribute.source == "amplitude" and session.variables
+            source = session.variables[0] if is_other else attribute.source
+        return cls(session, attribute, resolve(name, attribute.parameters, stored), source)
+
+    def tuned(self, given: Mapping[str, Any], plane: Plane) -> Self:
+        """An attribute of slices works on those that are parallel to the plane."""
+        is_upright = plane.dim and plane.is_section and min(plane.survey.shape) > 1
+        slices = {"slices": plane.dim if is_upright else "auto"} if "slices" in self.options else {}
+        options = resolve(self.attribute.name, self.attribute.parameters, {**given, **slices})
+        return replace(self, options=options)
+
+    def _read(self, name: str, region: Region) -> np.ndarray:
+        survey = self.session.survey
+        survey.variable(name)
+        own = without_axis(region, survey.geometry.absent)
+        return survey.geometry.as_cube(survey.fetch([name], own)()[name])
+
+    def _steps(self, output: str) -> tuple[Step, str]:
+        """The first step, and the variable that it reads."""
+        session, geometry = self.session, self.session.survey.geometry
+        step = Step("preview", self.attribute, self.options, {"result": output})
+        step.refuse_a_single_sample(geometry)
+        calibration = self.attribute.calibration
+        if calibration and calibration.needed(self.options, geometry):
+            if not calibration.probes:
+                raise PcdaskError("auto needs the whole survey. Give numbers for a preview.")
+            parts = (self._read(self.source, part) for part in calibration.probes(geometry.shape))
+            step = step.calibrated(
+                geometry, *(calibration.summarise(p, self.options) for p in parts)
+            )
+        if self.source in session.survey.variables or self.source not in ATTRIBUTES:
+            return step, self.source
+        first = self.as_stored(session, self.source)
+        outputs = {"source": self.source}
+        return Step(self.source, first.attribute, first.options, outputs, (step,)), first.source
+
+    def compute(self, output: str, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        """An output on a region, and the attribute's source there."""
+        geometry = self.session.survey.geometry
+        step, variable = self._steps(output)
+        halos, units = zip(*(each.surroundings(geometry) for each in walk([step])), strict=True)
+        wanted = with_axis(region, geometry.absent, slice(0, 1))
+        wider = grown(wanted, np.sum(halos, axis=0).tolist(), geometry.shape)
+        wider = aligned(wider, np.max(units, axis=0).tolist())
+        samples, footprints = (
+            math.prod(shape_of(wider)),
+            [s.footprint(geometry) for s in walk([step])],
+        )
+        work = max(f.block_bytes + f.slice_bytes for f in footprints)
+        seconds = samples * sum(f.nanoseconds for f in footprints) / 1e9
+        if seconds > _MOST_SECONDS or samples * (8 + work) > _MOST_BYTES:
+            raise PcdaskError(f"This window is too large to preview {output} on. Zoom in.")
+        # What works on whole slices or traces must be handed them whole.
+        whole = {axis for footprint in footprints for axis in footprint.whole}
+        done = tuple(wider[axis] if axis in whole else wanted[axis] for axis in range(3))
+        values, core = self._read(variable, wider), relative(done, wider)
+        found = {"source": values[core]} | evaluate([step], values, core, geometry)
+        result, source = (found[name][relative(wanted, done)] for name in ("result", "source"))
+        return geometry.from_cube(result), geometry.from_cube(source)
+
+    def save(self, output: str, file_name: str) -> str:
+        """Write a workflow that computes it for the whole survey. Returns its path."""
+        session, attribute = self.session, self.attribute
+        if session.location is None:
+            raise PcdaskError(
+                "A workflow reads a file. Write the array with to_zarr, and view that."
+            )
+        if not re.fullmatch(r"\w[\w .-]*\.ya?ml", file_name):
+            raise PcdaskError("Name the file like tuned.yaml, with no folder.")
+        entry = {"attribute": output}
+        entry |= {"source": self.source} if self.source != attribute.source else {}
+        entry |= {
+            p.name: v for p in attribute.parameters if (v := self.options[p.name]) != p.default
+        }
+        # A name of its own, so that no finished cube has to be overwritten.
+        labels = (f"{output}_tuned{count or ''}" for count in range(len(session.variables) + 1))
+        label = next(label for label in labels if label not in session.variables)
+        source = str(session.location)
+        store = source if session.is_store else f"{os.path.splitext(source)[0]}-attributes.zarr"
+        document = {"input": source, "output": store, "attributes": {label: entry}}
+        text = yaml.safe_dump(json.loads(json.dumps(document)), sort_keys=False, allow_unicode=True)
+        if not (target := Location.of(file_name)).create(text.encode()):
+            raise PcdaskError(f"{target} exists. Choose another name.")
+        return str(target)

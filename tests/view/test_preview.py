@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pcdask
+from pcdask._attributes.registry import ATTRIBUTES
+from pcdask._view.planes import Plane
+from pcdask._view.viewer.preview import Preview
+from pcdask._view.viewer.session import Session
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_a_window_has_the_values_of_the_whole_cube(name, model):
+    session = Session(model)
+    preview = Preview.as_stored(session, name)
+    preview = preview.tuned(preview.options, Plane(session.survey, "time", 21))
+    window, output = np.s_[19:41, 33:70, 21:22], next(iter(ATTRIBUTES[name].outputs))
+    source = model.amplitude if preview.source == "amplitude" else pcdask.coherence(model.amplitude)
+    right = getattr(pcdask, name)(source)
+    right = right[output] if hasattr(right, "data_vars") else right
+    np.testing.assert_allclose(preview.compute(output, window)[0], right[window], atol=2e-3)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(0, 2), st.integers(0, 39), st.sampled_from([-5, -1, 1, 2]), st.integers(1, 3))
+def test_planes_that_were_read_ahead_are_the_right_ones(store, axis, start, step, thinning):
+    session, cube = Session(store), pcdask.open(store).amplitude.values
+    for index in range(start, 40 if step > 0 else -1, step)[:12]:
+        parts = [slice(1, size, thinning) for size in cube.shape]
+        region = (*parts[:axis], slice(index, index + 1), *parts[axis + 1 :])
+        np.testing.assert_array_equal(session.read("amplitude", region), cube[region])
+        session.read_ahead("amplitude", region, axis, step)
