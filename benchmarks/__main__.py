@@ -28,12 +28,13 @@ def main() -> None:
     parser.add_argument("--peers", default=sys.executable, help="a Python with SEGY-SAK and MDIO")
     parser.add_argument("--work", type=Path, help="where to put up to 30 GB of scratch files")
     parser.add_argument("--pictures", type=Path, default=Path("build"), help="where to draw")
+    parser.add_argument("--rounds", type=int, default=3, help="turns of each whole process")
     arguments = parser.parse_args()
     memory = psutil.virtual_memory().total / 1e9
     print(f"{processor()}, {CPU_COUNT} cores, {memory:.0f} GB. Data: {DATA_NAME}.")
     for name in arguments.names:
         with tempfile.TemporaryDirectory(prefix="pcdask-bench-", dir=arguments.work) as folder:
-            bench = Bench(Path(folder), arguments.peers, arguments.pictures)
+            bench = Bench(Path(folder), arguments.peers, arguments.pictures, arguments.rounds)
             importlib.import_module(f"benchmarks.{name}").measure(bench)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -42,6 +43,7 @@ class Bench:
     folder: Path
     peers: str
     pictures: Path
+    rounds: int = 3
 
     def segy(self, shape: tuple[int, int, int], ibm: bool = True, ragged: bool = False) -> Path:
         """The cube, mirrored out to `shape`. A `ragged` one lacks its corners."""
@@ -92,6 +94,11 @@ def process(*command: Any, env: Mapping[str, str] | None = None) -> str:
     if done.returncode:
         sys.exit(f"{' '.join(arguments)} failed:\n{done.stderr}")
     return done.stdout
+
+
+def peak_memory() -> int:
+    """Of this process. getrusage would count what the parent held when it started it."""
+    return 1024 * int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def cached(path: Path) -> None:

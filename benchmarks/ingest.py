@@ -1,4 +1,4 @@
-"""A 1.3 GB IBM survey in and out, as whole processes, and slice reads from its store."""
+"""A 1.3 GB IBM survey in and out, as whole processes."""
 
 import statistics
 import sys
@@ -15,13 +15,12 @@ import pcdask
 from benchmarks.common import PCDASK, Bench, cached, process, remove, seconds, table
 
 SHAPE = (651, 951, 462)
-_ROUNDS = 3
 
 
-def _race(source: Path, commands: Mapping[str, list[Any]]) -> dict[str, float]:
+def _race(source: Path, commands: Mapping[str, list[Any]], rounds: int) -> dict[str, float]:
     """Median seconds of commands whose last argument is what they write."""
     times: dict[str, list[float]] = {name: [] for name in commands}
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         for name, command in commands.items():
             remove(command[-1])
             cached(source)
@@ -38,10 +37,14 @@ def measure(bench: Bench) -> None:
     source, store = bench.segy(SHAPE), bench.folder / "pcdask.zarr"
     peer = [bench.peers, Path(__file__).with_name("peer_ingest.py")]
     commands = {name: [*peer, name, source, bench.folder / name] for name in ("segysak", "mdio")}
-    found = _race(source, commands | {"pcdask": [*PCDASK, "ingest", source, store]})
+    others = {
+        "pcdask": [*PCDASK, "ingest", source, store],
+        "cp": ["cp", source, bench.folder / "copy"],
+    }
+    found = _race(source, commands | others, bench.rounds)
     ratio = min(found["segysak"], found["mdio"]) / found["pcdask"]
     row = [f"{source.stat().st_size / 1e9:.2f} GB", *(f"{time:.1f} s" for time in found.values())]
-    table(["Ingest", "SEGY-SAK", "MDIO", "pcdask", "Ratio"], [[*row, f"{ratio:.1f}x"]])
+    table(["Ingest", "SEGY-SAK", "MDIO", "pcdask", "`cp`", "Ratio"], [[*row, f"{ratio:.1f}x"]])
     ours = pcdask.open(store).amplitude
     for name in commands:  # a race counts only if everyone wrote the same cube
         np.testing.assert_array_equal(pcdask.open(bench.folder / name).amplitude[300], ours[300])
@@ -54,19 +57,13 @@ def measure(bench: Bench) -> None:
             "segyio": [sys.executable, "-m", "benchmarks.ingest", store, target],
             "pcdask": [*PCDASK, "export", store, "amplitude", target],
         },
+        bench.rounds,
     )
     row = [
         *(f"{time:.1f} s" for time in found.values()),
         f"{found['segyio'] / found['pcdask']:.1f}x",
     ]
     table(["Export", "segyio", "pcdask", "Ratio"], [["IEEE", *row]])
-
-    cached(store)
-    medians = [
-        statistics.median(seconds(ours.isel({dim: i}).compute) for i in range(5, size, size // 9))
-        for dim, size in ours.sizes.items()
-    ]
-    table(["Read one", *map(str, ours.dims)], [["slice", *(f"{1000 * t:.0f} ms" for t in medians)]])
 
 
 if __name__ == "__main__":

@@ -4,10 +4,8 @@ import sys
 import warnings
 from functools import partial
 
-import numba
 import numpy as np
 import xarray as xr
-from rocket_fft import c2c
 
 import pcdask
 from benchmarks.common import DIMS, Bench, cube, mirrored, one_core, process, race, table
@@ -43,38 +41,16 @@ def _congruency() -> None:
             ),
         }
         for name, (ours, first, second) in contests.items():
-            entrants = {"one": partial(ours, data, outputs=[name]), "all": partial(ours, data)}
-            found = race(entrants | {"first": first, "second": second}, rounds)
+            found = race({"first": first, "second": second, "ours": partial(ours, data)}, rounds)
             peer = min(found["first"], found["second"])
             rows.append(
                 [
                     f"`{name}`, {shape[0]} x {shape[1]}",
-                    *(f"{1000 * found[key]:.0f} ms" for key in ("first", "second")),
-                    *(f"{1000 * found[k]:.1f} ms, {peer / found[k]:.1f}x" for k in ("one", "all")),
+                    *(f"{1000 * found[key]:.0f} ms" for key in found),
+                    f"{peer / found['ours']:.1f}x",
                 ]
             )
-    table(["Slice", "phasepack", "phasecongruency", "pcdask", "with all four outputs"], rows)
-
-
-@numba.njit
-def _pocketfft(source: np.ndarray, target: np.ndarray) -> None:
-    c2c(source, target, np.arange(2), False, np.float32(1), 1)
-
-
-def _fft_floor() -> None:
-    source = np.ones((448, 768), np.complex64)
-    target, data = np.empty_like(source), xr.DataArray(cube()[..., 210].copy())
-    found = race(
-        {
-            "fft": partial(_pocketfft, source, target),
-            "pc": partial(pcdask.phase_congruency, data, outputs=["pc"]),
-        },
-        rounds=7,
-    )
-    print(
-        f"\nOne complex64 transform of 448 x 768 takes rocket-fft {1000 * found['fft']:.2f} ms. "
-        f"`pc` takes {found['pc'] / (25 * found['fft']):.2f} times 25 of them."
-    )
+    table(["All four outputs", "phasepack", "phasecongruency", "pcdask", "Ratio"], rows)
 
 
 def _coherence() -> None:
@@ -95,7 +71,6 @@ def _coherence() -> None:
 def measure(bench: Bench) -> None:
     with one_core():
         _congruency()
-        _fft_floor()
         _coherence()
     empty_cache = {"NUMBA_CACHE_DIR": str(bench.folder)}
     print(process(sys.executable, "-m", "benchmarks.compiling", env=empty_cache), end="")

@@ -1,13 +1,12 @@
-"""The whole command on F3 after ingest, against its own kernels, and on one and two workers."""
+"""Whole commands after ingest: against their kernels, their dry runs, and a single worker."""
 
 import multiprocessing
+import re
 import shutil
 import statistics
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
-
-import numpy as np
-import xarray as xr
 
 import pcdask
 from benchmarks.common import (
@@ -16,82 +15,87 @@ from benchmarks.common import (
     PCDASK,
     Bench,
     cached,
-    one_core,
     process,
     remove,
     seconds,
     table,
 )
+from benchmarks.scale import TEN_TIMES_F3
 
-_ROUNDS = 3
 _DETECTORS = ("fault", "fault_likelihood", "fault_probability")
+_LARGE_SLICES = 96  # of ten times F3, to keep the benchmark within minutes
 
 
-def _kernel_seconds(store: Path, part: slice = slice(None)) -> float:
+def _kernel_seconds(store: Path, part: slice) -> float:
     """The four attributes of slices that are already in memory."""
     amplitude = pcdask.open(store).amplitude[..., part].compute()
-    amplitude = amplitude.copy(data=np.moveaxis(np.moveaxis(amplitude.values, 2, 0).copy(), 0, 2))
 
-    def compute(data: xr.DataArray) -> None:
+    def compute(slices: slice) -> None:
+        data = amplitude[..., slices]
         pcdask.phase_congruency(data, outputs=["pc"])
         pcdask.monogenic_phase_congruency(data, outputs=["monogenic_pc"])
         pcdask.fusion(pcdask.coherence(data))
 
-    compute(amplitude[..., :2])
-    return seconds(lambda: compute(amplitude))
+    compute(slice(2))
+    return seconds(partial(compute, slice(None)))
 
 
-def _on_one_core(store: Path) -> float:
-    with one_core():
-        return _kernel_seconds(store)
+def _bare(store: Path, slices: int, processes: int) -> float:
+    """The slices shared between plain processes, with no Dask, no store and no start-up."""
+    share = slices // processes
+    parts = [slice(start, start + share) for start in range(0, slices, share)]
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        return max(pool.map(partial(_kernel_seconds, store), parts))
 
 
-def _on_two_cores(store: Path) -> float:
-    """Half the slices each, with no Dask: what this machine's second core is worth."""
-    halves = slice(F3_SHAPE[2] // 2), slice(F3_SHAPE[2] // 2, None)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        return statistics.mean(pool.map(_kernel_seconds, [store, store], halves))
+def _run(ingested: Path, attributes: str, workers: int) -> tuple[float, float]:
+    """The command's seconds, and those that its dry run gave."""
+    store = ingested.with_name("run.zarr")
+    remove(store)
+    shutil.copytree(ingested, store)
+    cached(store)
+    command = (*PCDASK, "run", store, store, "-a", attributes, "--workers", workers)
+    ((count, unit),) = re.findall(r"estimate: (\d+) (\w+)", process(*command, "--dry-run"))
+    return seconds(lambda: process(*command)), int(count) * {"s": 1, "min": 60}[unit]
+
+
+def _on_f3(bench: Bench) -> None:
+    ingested, jobs = bench.folder / "f3.zarr", (MAIN, "fusion", *_DETECTORS)
+    process(*PCDASK, "ingest", bench.segy(F3_SHAPE, ragged=True), ingested)
+    compiling = bench.folder / "compiling.zarr"
+    process(*PCDASK, "run", ingested, compiling, "-a", ",".join(jobs), "--crossline", "350:350")
+    rounds = [
+        [(_bare(ingested, F3_SHAPE[2], 2), 0), *(_run(ingested, job, 2) for job in jobs)]
+        for _ in range(bench.rounds)
+    ]
+    bare, *times = (statistics.median(t for t, _ in each) for each in zip(*rounds, strict=True))
+    rows = [["The four main attributes' kernels, in two bare processes", f"{bare:.1f} s", ""]]
+    for job, time, (_, estimate) in zip(jobs, times, rounds[0][1:], strict=True):
+        rows.append([f"`{job}`", f"{time:.1f} s", f"{estimate:.0f} s"])
+    table(["F3 on two workers", "Time", "Its dry run"], rows)
+
+
+def _second_worker(bench: Bench) -> None:
+    ingested = bench.folder / "large.zarr"
+    source = bench.segy((*TEN_TIMES_F3[:2], _LARGE_SLICES), ibm=False, ragged=True)
+    process(*PCDASK, "ingest", source, ingested)
+    remove(source)
+    bare, runs = [], []
+    for count in (1, 2):
+        bare.append(_bare(ingested, _LARGE_SLICES, count))
+        runs.append(_run(ingested, MAIN, count))
+    rows = [
+        [name, *(f"{time:.0f} s" for time in times), f"{times[0] / times[1]:.2f}x"]
+        for name, times in (
+            ("Bare processes", bare),
+            *zip(("`pcdask run`", "Its dry run"), zip(*runs, strict=True), strict=True),
+        )
+    ]
+    table([f"{_LARGE_SLICES} slices of ten times F3", "One", "Two", "Gain"], rows)
 
 
 def measure(bench: Bench) -> None:
-    ingested, store = bench.folder / "ingested.zarr", bench.folder / "f3.zarr"
-    process(*PCDASK, "ingest", bench.segy(F3_SHAPE, ragged=True), ingested)
-
-    def run(attributes: str, workers: int) -> float:
-        remove(store)
-        shutil.copytree(ingested, store)
-        cached(store)
-        command = ["run", store, store, "-a", attributes, "--workers", workers]
-        return seconds(lambda: process(*PCDASK, *command))
-
-    process(
-        *PCDASK, "run", ingested, store, "-a", ",".join([MAIN, *_DETECTORS]), "--time", "400:420"
-    )  # compiles
-    rounds = [
-        (
-            _on_one_core(ingested),
-            _on_two_cores(ingested),
-            run(MAIN, 2),
-            run(MAIN, 1),
-            run("fusion", 2),
-            *(run(name, 2) for name in _DETECTORS),
-        )
-        for _ in range(_ROUNDS)
-    ]
-    kernels, both, two, one, fusion, *detectors = map(statistics.median, zip(*rounds, strict=True))
-    table(
-        ["F3, 401 x 701 x 252", "Time", "Ratio"],
-        [
-            ["Kernels of the four main attributes, one core", f"{kernels:.1f} s", ""],
-            ["The same on both cores, no Dask", f"{both:.1f} s", f"{kernels / both:.2f}x faster"],
-            ["Whole command, two workers", f"{two:.1f} s", f"{2 * two / kernels:.2f}x kernels / 2"],
-            ["Whole command, one worker", f"{one:.1f} s", f"two are {one / two:.2f}x faster"],
-            ["`fusion` with its coherence, two workers", f"{fusion:.1f} s", ""],
-            *(
-                [f"`{name}`, two workers", f"{time:.1f} s", f"{time / detectors[0]:.2f}x `fault`"]
-                for name, time in zip(_DETECTORS, detectors, strict=True)
-            ),
-        ],
-    )
+    _on_f3(bench)
+    _second_worker(bench)
     starts = [seconds(lambda: process(*PCDASK, "--help")) for _ in range(5)]
     print(f"\n`pcdask --help` answers in {statistics.median(starts):.2f} s.")

@@ -1,7 +1,6 @@
 """Surveys far larger than the workers' memory, and the plan for one larger than the disk."""
 
 import math
-import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +10,17 @@ import dask
 import psutil
 from distributed import Client, LocalCluster
 
-from benchmarks.common import F3_SHAPE, PCDASK, Bench, cached, process, remove, seconds, table
+from benchmarks.common import (
+    F3_SHAPE,
+    PCDASK,
+    Bench,
+    cached,
+    peak_memory,
+    process,
+    remove,
+    seconds,
+    table,
+)
 from pcdask._cluster.distributed import DASK_CONFIG, LOOPBACK
 
 TEN_TIMES_F3 = (1268, 2217, 252)
@@ -20,9 +29,7 @@ _SURVEYS = {"F3": F3_SHAPE, "10 x F3": TEN_TIMES_F3, "8 GB": (2000, 2000, 500)}
 
 def _health(dask_worker: Any) -> tuple[int, float, int]:
     spilled = sum(v for key, v in dask_worker.digests_total.items() if "disk-write" in str(key))
-    # getrusage would count what the parent held when it started this process.
-    peak = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())
-    return psutil.Process().pid, spilled, 1024 * int(peak[1])
+    return psutil.Process().pid, spilled, peak_memory()
 
 
 def on_own_cluster(run: Callable[[str], Any]) -> list[str]:

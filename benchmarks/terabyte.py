@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import resource
 import struct
 import sys
 from pathlib import Path
@@ -11,11 +10,13 @@ import numpy as np
 import zarr
 
 import pcdask
-from benchmarks.common import DIMS, MAIN, PCDASK, process, seconds, table
+from benchmarks.common import DIMS, MAIN, PCDASK, peak_memory, process, seconds, table
 from pcdask._cluster.base import Capacity, Cluster
 from pcdask._formats.opening import open_survey
+from pcdask._formats.segy.positions.index import Batch, _as_steps
+from pcdask._formats.segy.reader import _SCAN_TRACES, SegySurvey
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.planner import Planner
+from pcdask._pipeline.planning.planner import Planner
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages import StageRun
 from pcdask._pipeline.tasks import Destination
@@ -67,6 +68,19 @@ def _plan(source: Path, output: Path, with_tasks: bool) -> int:
     return sum(stage.cut.tasks for stage in plan.stages)
 
 
+def _index(source: Path) -> int:
+    """Of what a scan of every header would find. The holes have none, so that is made here."""
+    survey, traces, batches = open_survey(source), SHAPE[0] * SHAPE[1], []
+    assert isinstance(survey, SegySurvey)
+    for start in range(0, traces, _SCAN_TRACES):
+        span = range(start, min(start + _SCAN_TRACES, traces))
+        lines = 1 + np.column_stack(np.divmod(np.arange(span.start, span.stop), SHAPE[1]))
+        batches.append(Batch(span, _as_steps(lines, np.zeros(len(span), bool)), np.zeros(1)))
+    survey.complete(batches)
+    print(f"\nIts trace index has {len(survey.saved_index()) / 1e6:.2f} MB.")
+    return len(batches)
+
+
 def main(folder: Path) -> None:
     segy, store, rows = folder / "huge.sgy", folder / "huge.zarr", []
     _sparse_segy(segy)
@@ -78,12 +92,13 @@ def main(folder: Path) -> None:
 
     for label, work in {
         "Plan from SEG-Y": lambda: _plan(segy, folder / "a.zarr", with_tasks=False),
+        "The trace index": lambda: _index(segy),
         "Plan and every task, from a store": lambda: _plan(store, folder / "b.zarr", True),
         "Lazy `fusion`, from a store": lazy_graph,
     }.items():
         counts: list[int] = []
         taken = seconds(lambda: counts.append(work()))  # noqa: B023 (called at once)
-        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak = peak_memory()
         rows.append([label, f"{counts[0]:,}", f"{taken:.1f} s", f"{peak / 1e9:.2f} GB"])
     table(["1 TB, 12500 x 10000 x 2000", "Blocks", "Time", "Peak memory so far"], rows)
     taken = seconds(lambda: process(*PCDASK, "info", segy))

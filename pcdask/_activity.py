@@ -17,8 +17,8 @@ class Cancelled(PcdaskError):
 
 
 def duration(seconds: float) -> str:
-    if seconds < 60:
-        return "under a minute"
+    if seconds < 100:
+        return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
 
 

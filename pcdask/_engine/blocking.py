@@ -11,7 +11,7 @@ from pcdask._survey.geometry import Geometry
 
 logger = logging.getLogger("pcdask")
 
-BRICK = (128, 128, 16)
+BRICK = (64, 64, 16)
 _READ_NANOSECONDS, _TASK_SECONDS = 4.0, 0.02
 _LONG_TASK_SECONDS = 120  # what a killed worker loses, and what must fit before a walltime
 _IO_BYTES = 48 << 20  # chunks being packed or unpacked
@@ -125,7 +125,7 @@ class Cutter:
 def ingest_cut(
     shape: Sequence[int], cubes: int, budget: float, begun: Sequence[int] | None = None
 ) -> Cut:
-    """Tiles of whole traces: as wide as a brick if memory allows, and wider if they are many."""
+    """Tiles of whole traces: 128 wide if memory allows, and wider if they are many."""
     rows, cols, samples = shape
 
     def cut(height: int, width: int) -> Cut:

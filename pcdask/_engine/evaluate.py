@@ -11,6 +11,7 @@ import numpy as np
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Results, Slice
 from pcdask._errors import PcdaskError
 from pcdask._kernels.congruency.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
+from pcdask._kernels.simd.reorder import slices_first
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import Bins, is_angular
@@ -203,7 +204,7 @@ def _slice_by_slice(
     shape = (values.shape[axis], *shape_of(within))
     results = {name: np.empty(shape, np.float32) for step in steps for name in step.outputs}
     bins = geometry.bins if axis == 2 else Bins()
-    for index, image in enumerate(np.moveaxis(values, axis, 0)):
+    for index, image in enumerate(slices_first(values) if axis == 2 else values.swapaxes(0, axis)):
         image = np.ascontiguousarray(image)
         shared: dict[Any, Any] = {}
         for step in steps:

@@ -17,12 +17,13 @@ import uuid
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import llvmlite
 import numba
 import numpy as np
 import rocket_fft
+from numba.core import codegen
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
@@ -30,6 +31,7 @@ from numba.core.serialize import dumps
 _KERNELS = Path(__file__).resolve().parent
 _UNUSED_SECONDS = 30 * 86400
 _DIGEST_BYTES = 32
+_PATIENCE_SECONDS = 180  # for another process that is compiling the same
 
 
 def _hash(*parts: Any) -> str:
@@ -62,11 +64,50 @@ def _prepare(folder: Path) -> None:
                 shutil.rmtree(other)
 
 
+def _marks(name: str) -> list[Path]:
+    return [
+        folder / f"{name}-{_hash(codegen.get_host_cpu_features())}.done" for folder in _folders()
+    ]
+
+
+def is_compiled(name: str) -> bool:
+    """Whether `note_compiled` was called for these sources, on a processor like this one."""
+    return any(os.path.exists(mark) for mark in _marks(name))
+
+
+def note_compiled(name: str) -> None:
+    for mark in _marks(name):
+        with contextlib.suppress(OSError):
+            _prepare(mark.parent)
+            mark.touch()
+            return
+
+
+def _take_turn(entries: list[Path]) -> BinaryIO | None:
+    """Wait while another process compiles an entry. With no locks here, both compile it."""
+    for entry in entries:
+        with contextlib.suppress(OSError, ImportError), contextlib.ExitStack() as closing:
+            import fcntl
+
+            _prepare(entry.parent)
+            lock = closing.enter_context(open(entry.with_name(f".{entry.name}.lock"), "ab"))
+            deadline = time.monotonic() + _PATIENCE_SECONDS
+            while time.monotonic() < deadline:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    closing.pop_all()
+                    return lock
+                time.sleep(0.05)
+            return None
+    return None
+
+
 class SourceCache(NullCache):
     """What a Numba dispatcher asks before it compiles. A cache that fails only costs time."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = function.__name__
+        self._turn: BinaryIO | None = None
         own_file = Path(inspect.getfile(function))  # it may lie outside the kernels
         self._function = _hash(function.__module__, own_file.is_file() and own_file.read_bytes())
 
@@ -77,7 +118,22 @@ class SourceCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        for entry in self._entries(sig, target_context.codegen()):
+        entries = self._entries(sig, target_context.codegen())
+        if (found := self._load(entries, target_context)) is None:
+            self._end_turn()  # a signature that failed to compile left its lock
+            self._turn = _take_turn(entries)
+            if (found := self._load(entries, target_context)) is not None:
+                self._end_turn()
+        return found
+
+    def _end_turn(self) -> None:
+        if self._turn:
+            self._turn.close()
+            self._turn = None
+
+    @staticmethod
+    def _load(entries: list[Path], target_context: Any) -> Any:
+        for entry in entries:
             with contextlib.suppress(OSError):
                 stored = entry.read_bytes()
                 digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
@@ -88,8 +144,13 @@ class SourceCache(NullCache):
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        if cres.library.has_dynamic_globals:  # it holds addresses of this process
-            return
+        try:
+            if not cres.library.has_dynamic_globals:  # those are addresses of this process
+                self._save(sig, cres)
+        finally:
+            self._end_turn()
+
+    def _save(self, sig: Any, cres: Any) -> None:
         payload = dumps(cres._reduce())
         for entry in self._entries(sig, cres.codegen):
             partial = entry.with_suffix(f".{uuid.uuid4().hex}")

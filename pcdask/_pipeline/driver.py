@@ -17,14 +17,14 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.retry import patiently
 from pcdask._formats.opening import READER_EDITION, open_survey
-from pcdask._formats.segy.index import Batch
+from pcdask._formats.segy.positions.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.comparison import holds_the_same, read_differently
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.margins import Margin
 from pcdask._pipeline.output import OutputStore
-from pcdask._pipeline.plan import Plan, Stage
-from pcdask._pipeline.planner import Planner
+from pcdask._pipeline.planning.margins import Margin
+from pcdask._pipeline.planning.plan import Plan, Stage
+from pcdask._pipeline.planning.planner import Planner
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.schedule import run_stages
 from pcdask._pipeline.stages import StageRun

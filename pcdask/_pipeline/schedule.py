@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from pcdask._pipeline.plan import Stage
+from pcdask._pipeline.planning.plan import Stage
 from pcdask._pipeline.runner import Runner
 
 Start = Callable[[Stage, Callable[[], None]], None]

@@ -14,7 +14,8 @@ from pcdask._activity import Pass
 from pcdask._cluster.base import Results, Task
 from pcdask._engine import evaluate as ev
 from pcdask._errors import PcdaskError
-from pcdask._pipeline.plan import Plan, Stage
+from pcdask._pipeline.compiling import compile_once
+from pcdask._pipeline.planning.plan import Plan, Stage
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.tasks import Destination, Work, ingest
 from pcdask._store.claims import Claim
@@ -72,6 +73,7 @@ class StageRun:
             self._runner.reporter.say(
                 f"Resuming {stage.label}: {finished} of {len(self._regions)} blocks are done."
             )
+        compile_once(steps if destinations else (), self._plan.geometry, self._runner)
         try:
             tasks = self.tasks(steps, destinations)
             stage.sweep.done = finished

@@ -27,6 +27,8 @@ from pcdask._survey.dataset import removed
 from pcdask._survey.regions import Region, shape_of, whole
 
 CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
+_PLAIN = Blosc("lz4", 0, Blosc.NOSHUFFLE)  # Blosc's header says which was used
+_WORTH_PACKING = 0.75
 _ABSENT = 2**64 - 1  # the index entry of a chunk with no data
 _LABEL_BYTES, _CRC_BYTES = 16, 4
 GONE, BROKEN = "is missing", "is damaged"
@@ -60,6 +62,15 @@ def _unsealed(data: bytes, size: int) -> bytes:
     ):
         raise ShardError(BROKEN)
     return data[:-_CRC_BYTES]
+
+
+def pack(chunk: np.ndarray) -> bytes:
+    """Most floats shrink by a tenth, which takes ten times as long as copying them."""
+    if chunk.ndim == 3 and chunk.dtype.kind == "f":
+        sample = np.ascontiguousarray(chunk[::7, ::7])
+        if len(CODEC.encode(sample)) > _WORTH_PACKING * sample.nbytes:
+            return bytes(_PLAIN.encode(chunk))
+    return bytes(CODEC.encode(chunk))
 
 
 def unpack(packed: bytes, chunk: np.ndarray) -> None:
@@ -124,7 +135,7 @@ class Shards:
             offset = _LABEL_BYTES
             for place, chunk in self.layout.chunked(values):
                 if not _is_empty(chunk):
-                    packed = _sealed(CODEC.encode(chunk))
+                    packed = _sealed(pack(chunk))
                     checksums[place], index[place] = _checksum(chunk), (offset, len(packed))
                     offset += len(packed)
                     yield packed

@@ -20,7 +20,8 @@ from pcdask._survey.units import canonical
 
 Fetch = Callable[[], dict[str, np.ndarray]]
 Range = tuple[float | None, float | None]
-_LAZY_CHUNKS = 10_000
+_LAZY_CHUNKS, _LAZY_SIDE = 10_000, 256
+_SMALL_CHUNK = 1 << 19  # samples; a task for each would cost more than reading it
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
 SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell
 
@@ -167,16 +168,17 @@ class Survey:
                 chunks=self.lazy_chunks(described),
                 name=f"read-{fingerprint(self.location.address, name, self.token(name))}",
                 meta=np.empty((0,) * len(described.shape), described.dtype),
-                fancy=False,
             )
             dataset[name] = (described.dims, array, described.attrs)
         return dataset.set_coords([name for name in ("cdp_x", "cdp_y") if name in dataset])
 
     def lazy_chunks(self, described: Field) -> tuple[int, ...]:
-        """The stored chunks, widened until the graph is small."""
+        """The stored chunks, widened until the graph is small. A slice reads only its own."""
         if described.dims != self.dims or len(self.dims) == 2:
             return tuple(2048 if dim in self.dims[:2] else -1 for dim in described.dims)
         rows, cols, samples = described.chunks or (128, 128, 64)
+        if math.prod((rows, cols, samples)) < _SMALL_CHUNK:
+            rows, cols = (side * max(1, _LAZY_SIDE // side) for side in (rows, cols))
         excess = math.prod(described.shape) / (rows * cols * samples * _LAZY_CHUNKS)
         widening = 2 ** max(0, math.ceil(math.log2(excess) / 2))  # as attributes' blocks are
         return rows * widening, cols * widening, samples
@@ -207,11 +209,13 @@ class FieldArray:
         files = () if survey.in_place else survey.witnesses([name])
         self._opened = {file: file.state()[:2] for file in files}
 
-    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
-        key = (*key, *[slice(None)] * (self.ndim - len(key)))
-        picked = [np.arange(size)[part] for part, size in zip(key, self.shape, strict=True)]
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        """Dask hands on what a user indexed with, so this takes all that NumPy does."""
+        key = (*key, *[slice(None)] * (self.ndim - sum(part is not None for part in key)))
+        parts = (part for part in key if part is not None)
+        picked = [np.arange(size)[part] for part, size in zip(parts, self.shape, strict=True)]
         if any(indices.size == 0 for indices in picked):
-            return np.empty([indices.size for indices in picked if indices.ndim], self.dtype)
+            return np.broadcast_to(np.zeros((), self.dtype), self.shape)[key].copy()
         box = [slice(int(indices.min()), int(indices.max()) + 1) for indices in picked]
         bounds = dict(zip(self._survey.fields[self._name].dims, box, strict=True))
         region = tuple(bounds.get(dim, slice(0, 1)) for dim in self._survey.dims)
@@ -221,4 +225,9 @@ class FieldArray:
                 raise PcdaskError(f"{file} has changed since it was opened. Open it again.")
         if self._name == "trace_headers":
             values = values[..., box[-1]]
-        return values[tuple(slice(None, None, p.step) if isinstance(p, slice) else 0 for p in key)]
+        within = (indices - indices.min() for indices in picked)
+        return values[tuple(p if p is None else _inside_box(p, next(within)) for p in key)]
+
+
+def _inside_box(part: Any, indices: Any) -> Any:
+    return slice(None, None, part.step) if isinstance(part, slice) else indices

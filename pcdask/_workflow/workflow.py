@@ -16,7 +16,7 @@ from pcdask._interpretation.extraction import Extraction
 from pcdask._parameters import TEXT
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.plan import Plan, size
+from pcdask._pipeline.planning.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 from pcdask._surfaces.finding import FAULT_ID

@@ -38,7 +38,7 @@ def test_the_dashboard_shows_the_whole_run(client, tmp_path):
         table = page.locator("table", has_text="The whole run")
         wait_for(lambda: "waiting for workers" in table.inner_text(), 60, 0.2)
         client.cluster.scale(1)
-        begun = r"fusion\s+\d\d?%\s+[1-9]\d* of \d+\s+[\d.,]+\s+(under a minute|\d+ min)"
+        begun = r"fusion\s+\d\d?%\s+[1-9]\d* of \d+\s+[\d.,]+\s+\d+ (s|min)"
         text = wait_for(lambda: re.search(begun, now := table.inner_text()) and now, 120, 0.1)
         page.screenshot(path=tmp_path / "dashboard.png")
         assert re.search(r"ingest\s+100%", text) and "envelope" in text

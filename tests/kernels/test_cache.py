@@ -6,7 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support import ROOT, call
+from support import ROOT, call, command
 
 pytestmark = pytest.mark.slow
 
@@ -73,5 +73,14 @@ def test_a_damaged_entry_is_compiled_again(kernels, times):
 def test_workers_that_start_at_once_with_different_signatures(times):
     values = ["5", "0.25", "1j", "5", "0.25", "1j"]
     with ThreadPoolExecutor(len(values)) as pool:
-        assert [found[0] for found in pool.map(times, values)] == ["10", "0.5", "2j"] * 2
+        results, hits = zip(*pool.map(times, values), strict=True)
+    assert results == ("10", "0.5", "2j") * 2
+    assert sorted(hits) == ["0"] * 3 + ["1"] * 3  # each was compiled once
     assert times(*values[:3]) == ["10", "0.5", "2j", "3"]
+
+
+def test_a_run_says_that_it_compiles_once(survey, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    options = ("-a", "coherence", "--set", "coherence.method=semblance")
+    runs = (command("run", survey, tmp_path / n, *options, env=environment) for n in "ab")
+    assert ["Compiling coherence" in done.stderr for done in runs] == [True, False]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from kernels.twins import correlate
 from scipy import ndimage
 from support import noise
 
@@ -58,12 +59,6 @@ def test_balance_is_a_running_mean_and_rms():
 def test_the_scan_over_planes_matches_plain_correlation():
     mismatch, energy = (np.abs(noise((20, 23, 37), seed)) + 0.1 for seed in (0, 1))
     core, shares = np.s_[2:17, 0:23, 5:37], []
-
-    def correlate(values, stencil):
-        cells, weights = stencil
-        kernel = np.zeros(2 * np.abs(cells).max(axis=0) + 1)
-        kernel[tuple((cells + np.array(kernel.shape) // 2).T)] = weights
-        return ndimage.correlate(values, kernel, mode="constant")
 
     for strike in range(likelihood.STRIKES):
         along, down, _ = likelihood._stencils(strike, 6, 12)

@@ -6,7 +6,7 @@ import pytest
 from pcdask._cluster.base import Capacity
 from pcdask._formats.opening import open_survey
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.planner import Planner
+from pcdask._pipeline.planning.planner import Planner
 from pcdask._store.holdings import Holdings
 from pcdask._store.store import Store
 

@@ -15,7 +15,8 @@ import pcdask
 from pcdask._cluster.base import Capacity, Threads
 from pcdask._files import resumable, retry
 from pcdask._files.location import Location
-from pcdask._formats.segy import index, reader, writer
+from pcdask._formats.segy import reader, writer
+from pcdask._formats.segy.positions import index
 from pcdask._pipeline import tasks
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence

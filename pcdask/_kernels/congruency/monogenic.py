@@ -11,8 +11,8 @@ from pcdask._kernels.congruency.oriented import direction, mean_phase, spread_pe
 from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
-from pcdask._kernels.simd.fourier import Factorisation, factorise, load, load_complex, times
-from pcdask._kernels.simd.scalar import ONE, ZERO, arccos, f32, larger
+from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex, times
+from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arccos, f32, larger
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.vectors import Vector, join, split, sqrt, store
 from pcdask._kernels.smoothing import smooth
@@ -36,14 +36,13 @@ def monogenic_congruency(
     results = {}
     if "congruency" in outputs:
         energy, gain, finest = planes[:3]
-        energy -= noise.threshold(0, finest, spectrum, tuning)
-        energy *= gain
-        results["congruency"] = spectrum.image(np.maximum(energy, ZERO, out=energy))
+        _above(energy, gain, noise.threshold(0, finest, spectrum, tuning))
+        results["congruency"] = spectrum.image(energy)
     if len(planes) > 3:
         spare, even, across, down = planes[2:]
         if "amplitude" in outputs:
-            amplitude = np.sqrt(even * even + across * across + down * down)
-            results["amplitude"] = spectrum.image(amplitude * f32(spectrum.unit))
+            _amplitude(even, across, down, f32(spectrum.unit), spare)
+            results["amplitude"] = spectrum.image(spare)
         if "phase" in outputs:
             mean_phase(even, across, down, spare)
             results["phase"] = spectrum.image(spare)
@@ -71,10 +70,39 @@ def _respond(spectrum: Spectrum, tuning: Tuning, deviation: f32, planes: np.ndar
 def _strike(spectrum: Spectrum, across: np.ndarray, down: np.ndarray) -> np.ndarray:
     # The Riesz vector vanishes on a line's crest; its flanks know the direction.
     sigmas = (0, 0) if spectrum.grid.kovesi else (1, 1)
-    doubled = across * across - down * down, -2 * across * down
-    cos, sin = (np.resize(smooth(spectrum.image(part), sigmas), down.size) for part in doubled)
-    direction(cos, sin, f32(90 / math.pi), cos)
-    return cos[: math.prod(spectrum.shape)].reshape(spectrum.shape)
+    images = scratch("doubled", (2, across.shape[1], len(across) * LANES))
+    _double_angles(across, down, *images)
+    images[..., spectrum.shape[1] :] = 0
+    cos, sin = (smooth(image, sigmas) for image in images)
+    strike = np.empty_like(cos)
+    direction(cos, sin, f32(90 / math.pi), strike)
+    return strike[:, : spectrum.shape[1]]
+
+
+@jit
+def _double_angles(across: np.ndarray, down: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> None:
+    """From strips to images, in which opposite vectors are alike and so can be averaged."""
+    count, rows = across.shape[:2]
+    for top in range(0, rows, 8):
+        for strip in range(count):
+            for y in range(top, min(top + 8, rows)):
+                a, b = load(across, strip * rows + y), load(down, strip * rows + y)
+                store(cos, y * count + strip, a * a - b * b)
+                store(sin, y * count + strip, -TWO * a * b)
+
+
+@jit
+def _above(energy: np.ndarray, gain: np.ndarray, threshold: f32) -> None:
+    for i in range(energy.size // LANES):
+        store(energy, i, larger((load(energy, i) - threshold) * load(gain, i), ZERO))
+
+
+@jit
+def _amplitude(
+    even: np.ndarray, across: np.ndarray, down: np.ndarray, unit: f32, result: np.ndarray
+) -> None:
+    for i in range(result.size // LANES):
+        store(result, i, unit * _length(load(even, i), load(across, i), load(down, i)))
 
 
 @jit

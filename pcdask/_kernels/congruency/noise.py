@@ -7,6 +7,7 @@ import numpy as np
 
 from pcdask._kernels.congruency.filters import Scales
 from pcdask._kernels.congruency.spectrum import Spectrum
+from pcdask._kernels.simd.median import select
 
 EPSILON = np.float32(1e-9)  # guards divisions; slices are scaled to +-1, so it has no units
 FLOOR = 1e-5  # of half the slice's range: float32 rounding stays below it
@@ -55,9 +56,7 @@ class SliceNoise:
         values, count = finest.ravel(), spectrum.live_count
         if method == "mode":
             return _mode(values[np.isfinite(values)], None), FLOOR
-        # Non-negative floats sort as their bits do, and integers select faster.
-        values.view(np.int32).partition(count // 2)
-        return float(values[count // 2]) / _MEDIAN_PER_SIGMA, FLOOR
+        return select(values, int(count) // 2) / _MEDIAN_PER_SIGMA, FLOOR
 
 
 def _mode(values: np.ndarray, weights: np.ndarray | None) -> float:

@@ -14,6 +14,8 @@ from pcdask._kernels.simd.fourier import LANES
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.strips import forward, from_strips, strip_count, to_strips
 
+_GRID = 8  # a padded side is a multiple of this on any processor, so that results agree
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -32,8 +34,7 @@ class Frame:
         if self.boundary != "reflect":
             return FrequencyGrid((shape[0], shape[1]), self.spacing, kovesi=True)
         rows, cols = (
-            LANES
-            * next_fast_len(strip_count(math.ceil(size + min(self.pad / step, 2 * size))), True)
+            _GRID * next_fast_len(math.ceil((size + min(self.pad / step, 2 * size)) / _GRID), True)
             for size, step in zip(shape, self.spacing, strict=True)
         )
         return FrequencyGrid((rows, cols), self.spacing)

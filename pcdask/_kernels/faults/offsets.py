@@ -14,11 +14,14 @@ from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import HALF, f32
 from pcdask._kernels.smoothing import correlate, ratio, reach, smooth
 
-_GAIN = (2.0, 0.8, 0.8)  # Gaussian sigmas of the gain control
-_DIP = 2.8
-_WINDOW = (0.8, 0, 0)
-_DAMPING = (2.0, 1.2, 1.2)
-_BACKGROUND = (0, 2.8, 2.8)
+# Gaussian sigmas, in samples, inlines and crosslines:
+_GAIN = (2.0, 0.8, 0.8)  # of the gain control; about half a period down the trace
+_DIP = 2.8  # of the regional dip; wider than a fault, so that it keeps none of the throw
+_WINDOW = (0.8, 0, 0)  # of the least-squares fit of a shift; none sideways, to stay sharp
+_DAMPING = (2.0, 1.2, 1.2)  # of the energy that steadies that fit at peaks and troughs
+_BACKGROUND = (0, 2.8, 2.8)  # of the mismatch that noise alone gives
+_UNLIKE = (1.2, 0, 0)  # of the energy of two traces' difference
+_DAMPING_SHARE = f32(0.3)
 _MISMATCH_FLOOR = f32(0.005)  # traces more alike than this are simply alike
 _DOUBTFUL_MISMATCH, _DOUBTFUL_DIP = f32(0.05), f32(1.3)  # each halves the evidence
 _CENTRE = np.array([0.5, 0.5, 0], f32)  # from between two traces to a trace
@@ -47,10 +50,12 @@ def offsets(cube: np.ndarray, keep: slice) -> np.ndarray:
             continue
         along, steepness, difference, energy = products = np.empty((4, *cube.shape), f32)
         _compare(balanced, dip, 1 - index, index, products)
-        damped = smooth(steepness, _WINDOW)[keep] + f32(0.3) * smooth(steepness, _DAMPING)[keep]
+        damped = (
+            smooth(steepness, _WINDOW)[keep] + _DAMPING_SHARE * smooth(steepness, _DAMPING)[keep]
+        )
         throw = ratio(smooth(along, _WINDOW)[keep], damped)
         known = (energy[keep] > 0).astype(f32)
-        unlike = ratio(*(smooth(part, (1.2, 0, 0))[keep] for part in (difference, energy)))
+        unlike = ratio(*(smooth(part, _UNLIKE)[keep] for part in (difference, energy)))
         mismatch = np.log(unlike + _MISMATCH_FLOOR) * known
         background = ratio(smooth(mismatch, _BACKGROUND), smooth(known, _BACKGROUND))
         # An offset means little where no trace resembles its neighbour, or the layers are steep.

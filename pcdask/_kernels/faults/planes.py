@@ -18,6 +18,8 @@ STRIKES = 24
 _LEANS = (-0.4, -0.2, 0.0, 0.2, 0.4)  # traces per sample
 _VERTICAL_STEP = 3  # the evidence is smooth over about this many samples
 # Across the strike, (distance, weight): a fault is a narrow ridge, and a fold is not.
+# Each sums to zero, so that an even dip gives nothing. Their sizes weigh throw against mismatch,
+# and were tuned on faults planted in F3.
 _THROW_RIDGE = ((0, 1.05), (1, -0.5), (3, -0.025))
 _MISMATCH_RIDGE = ((0, 0.06), (2, -0.015), (4, -0.015))
 _RIDGE_REACH = 6

@@ -1,4 +1,4 @@
-"""The unnormalised inverse FFT of eight signals at once, one in each SIMD lane.
+"""The unnormalised inverse FFT of 8 or 16 signals at once, one in each SIMD lane.
 
 FFT libraries take interleaved complex numbers, one signal after another, and spend half their
 time rearranging them. Here a signal is (sample, real or imaginary, lane) from filter to formula.
@@ -14,9 +14,9 @@ from rocket_fft import c2c
 
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.scalar import HALF, f32
-from pcdask._kernels.simd.vectors import Vector, join, loader, split, store
+from pcdask._kernels.simd.vectors import REGISTER_LANES, Vector, join, loader, split, store
 
-LANES = 8
+LANES = REGISTER_LANES
 load, load_complex = loader(LANES), loader(2 * LANES)
 _SIN_60, _SIN_45 = f32(math.sqrt(0.75)), f32(math.sqrt(0.5))
 _COS_72, _SIN_72 = f32(math.cos(0.4 * math.pi)), f32(math.sin(0.4 * math.pi))

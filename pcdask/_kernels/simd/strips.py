@@ -8,11 +8,14 @@ applied to a finished strip while it is still in cache.
 
 import numpy as np
 
-from pcdask._kernels.jit import inline, jit
+from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, invert, load, load_complex
 from pcdask._kernels.simd.scalar import ZERO, f32
 from pcdask._kernels.simd.scratch import allocate, scratch
-from pcdask._kernels.simd.vectors import join, split, store, transposed
+from pcdask._kernels.simd.vectors import join, prefetch, split, store, transposer
+
+_AHEAD = 48 // LANES  # strips
+_transpose = transposer(LANES, step=2)
 
 
 def strip_count(size: int) -> int:
@@ -60,17 +63,6 @@ def places_of(kept: np.ndarray, factors: Factorisation) -> np.ndarray:
     return np.concatenate([by_strip[kept], np.delete(by_strip, kept, 0)]).ravel()
 
 
-@inline
-def _transpose(source: np.ndarray, i: int, target: np.ndarray, j: int) -> None:
-    """Every other vector from `i`, as a square, to every other vector from `j`."""
-    square = transposed((
-        load(source, i), load(source, i + 2), load(source, i + 4), load(source, i + 6),
-        load(source, i + 8), load(source, i + 10), load(source, i + 12), load(source, i + 14),
-    ))  # fmt: skip
-    for k in range(LANES):
-        store(target, j + 2 * k, square[k])
-
-
 @jit
 def first_direction(
     signal: np.ndarray, factors: Factorisation, first_pass: np.ndarray, band: int, k: int
@@ -80,6 +72,8 @@ def first_direction(
     strips, bands, length = first_pass.shape[:3]
     for strip in range(strips):
         place = (strip * bands + band) * length + k * LANES
+        for line in range(LANES * LANES // 8):  # the processor cannot foresee these writes
+            prefetch(first_pass, (place + _AHEAD * bands * length) * LANES // 8 + line)
         for part in range(2):
             _transpose(signal, 2 * strip * LANES + part, first_pass, 2 * place + part)
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.core.typeconv import Conversion
 from numba.extending import (
     intrinsic,
@@ -23,6 +23,9 @@ from numba.extending import (
 )
 
 Vector = Any  # in annotations; many formulas take a scalar too
+_CHOSEN = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8
 _INDEX = ir.IntType(32)
 _intrinsic: Any = intrinsic  # its stubs count the typing context as an argument
 
@@ -152,6 +155,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start the i-th 64 bytes of an array on their way into the cache. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = _address(context, builder, array, values, types.int8, 16)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # read, level 2, data
+
+    return (types.void(array, types.intp), emit) if _is_packed(array) else None
+
+
+@_intrinsic
 def join(_: Any, real: Any, imaginary: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return _pick(builder, values[0], values[1], range(2 * real.lanes))
@@ -173,23 +189,33 @@ def split(_: Any, vector: Any) -> Any:
     return types.UniTuple(_VectorType(half), 2)(vector), emit
 
 
-@_intrinsic
-def transposed(_: Any, rows: Any) -> Any:
-    """A square tuple of vectors, with lane j of vector i moved to lane i of vector j."""
-    size = len(rows)
+def transposer(lanes: int, step: int) -> Any:
+    """`transpose(source, i, target, j)` of the square that every `step`-th vector from i makes."""
+    kind = _VectorType(lanes)
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        vectors, step = list(cgutils.unpack_tuple(builder, values[0])), 1
-        while step < size:  # swap the off-diagonal squares of each size
-            low = [size + j - step if j & step else j for j in range(size)]
-            high = [size + j if j & step else j + step for j in range(size)]
-            for i in (i for i in range(size) if not i & step):
-                pair = vectors[i], vectors[i + step]
-                vectors[i], vectors[i + step] = (
-                    _pick(builder, *pair, low),
-                    _pick(builder, *pair, high),
-                )
-            step *= 2
-        return context.make_tuple(builder, rows, vectors)
+    @_intrinsic
+    def transpose(_: Any, source: Any, i: Any, target: Any, j: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+            def rows(array_type: Any, array: Any, first: Any) -> list[Any]:
+                places = (builder.add(first, first.type(step * row)) for row in range(lanes))
+                return [
+                    _address(context, builder, array_type, (array, at), kind, lanes)
+                    for at in places
+                ]
 
-    return rows(rows), emit
+            vectors, side = [builder.load(at, align=4) for at in rows(source, *values[:2])], 1
+            while side < lanes:  # swap the off-diagonal squares of each size
+                low = [lanes + n - side if n & side else n for n in range(lanes)]
+                high = [lanes + n if n & side else n + side for n in range(lanes)]
+                for row in (row for row in range(lanes) if not row & side):
+                    pair = vectors[row], vectors[row + side]
+                    vectors[row] = _pick(builder, *pair, low)
+                    vectors[row + side] = _pick(builder, *pair, high)
+                side *= 2
+            for vector, at in zip(vectors, rows(target, *values[2:]), strict=True):
+                builder.store(vector, at, align=4)
+
+        signature = types.void(source, types.intp, target, types.intp)
+        return (signature, emit) if _is_packed(source) and _is_packed(target) else None
+
+    return transpose

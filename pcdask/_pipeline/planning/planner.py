@@ -10,9 +10,9 @@ from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import BRICK, Cutter, chunks_for, ingest_cut
 from pcdask._engine.evaluate import Step
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.plan import Plan, Stage
-from pcdask._pipeline.recipes import Recipe, RecipeResolver
-from pcdask._pipeline.reuse import Reuse
+from pcdask._pipeline.planning.plan import Plan, Stage
+from pcdask._pipeline.planning.recipes import Recipe, RecipeResolver
+from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._store.drafts import Draft
 from pcdask._store.holdings import Holdings
 from pcdask._store.store import COORDINATES

@@ -8,9 +8,9 @@ from segyio import TraceField
 from pcdask._errors import PcdaskError
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
-from pcdask._formats.segy.addressing import Addressing, Fields
-from pcdask._formats.segy.coordinates import Coordinates
 from pcdask._formats.segy.layout import Findings, Layout
+from pcdask._formats.segy.positions.addressing import Addressing, Fields
+from pcdask._formats.segy.positions.coordinates import Coordinates
 from pcdask._formats.segy.traces import Headers
 from pcdask._survey.lattice import fit_lattice
 

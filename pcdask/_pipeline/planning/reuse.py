@@ -12,7 +12,7 @@ from pcdask._files.identity import fingerprint
 from pcdask._formats.opening import refuse_unfinished
 from pcdask._parameters import resolve
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.recipes import Recipe, chained
+from pcdask._pipeline.planning.recipes import Recipe, chained
 from pcdask._store.drafts import Draft
 from pcdask._store.holdings import Holdings
 from pcdask._store.integrity import frame_findings, refuse, variable_findings

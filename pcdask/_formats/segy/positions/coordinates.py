@@ -5,7 +5,7 @@ from segyio import TraceField
 
 from pcdask._errors import PcdaskError
 from pcdask._formats.options import ReadOptions
-from pcdask._formats.segy.addressing import KIND_NAMES, Fields, Pair
+from pcdask._formats.segy.positions.addressing import KIND_NAMES, Fields, Pair
 from pcdask._formats.segy.traces import Headers
 from pcdask._survey.placement import apply_affine, fit_affine
 

@@ -3,18 +3,19 @@
 import io
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pcdask._errors import PcdaskError
-from pcdask._formats.segy.addressing import Addressing
 from pcdask._formats.segy.layout import Layout
+from pcdask._formats.segy.positions.addressing import Addressing
+from pcdask._formats.segy.positions.runs import MISSING, Placed, Runs
+from pcdask._formats.segy.positions.unnumbered import refuse_gathers
 from pcdask._formats.segy.scaling import Scaling
 from pcdask._formats.segy.traces import Headers, read_headers
-from pcdask._formats.segy.unnumbered import refuse_gathers
 from pcdask._survey.lattice import OFF_NODE
 
-MISSING = -1
 _NOWHERE = -(2**31)
 _MAX_CELLS_PER_TRACE = 50
 _ALWAYS_ALLOWED_CELLS = 10_000
@@ -22,11 +23,10 @@ _ALWAYS_ALLOWED_CELLS = 10_000
 
 @dataclass
 class Batch:
-    """What the scan keeps of some traces: 9 bytes of each."""
+    """What the scan keeps of some traces. Those that follow each other evenly take no room."""
 
     traces: range | np.ndarray
-    lines: np.ndarray
-    dead: np.ndarray
+    steps: np.ndarray  # rows of a change in inline and crossline, whether dead, and how many alike
     delays: np.ndarray
 
     @classmethod
@@ -51,22 +51,40 @@ class Batch:
         elif addressing.lines:
             unnumbered = np.count_nonzero(lines, axis=1) < 2
         lines[dead & unnumbered] = _NOWHERE
-        return cls(traces, lines.astype(np.int32), dead, np.unique(headers.delays[~dead]))
+        return cls(traces, _as_steps(lines, dead), np.unique(headers.delays[~dead]))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        steps = np.diff(self.lines, axis=0, prepend=np.int32(0))  # these compress
         span = np.array([self.traces[0], self.traces[-1] + 1])
-        return {"span": span, "steps": steps, "dead": self.dead, "delays": self.delays}
+        return {"span": span, "steps": self.steps, "delays": self.delays}
 
     @classmethod
     def from_arrays(cls, saved: dict[str, np.ndarray]) -> "Batch":
-        lines = saved["steps"].cumsum(axis=0, dtype=np.int32)
-        return cls(range(*saved["span"]), lines, saved["dead"], saved["delays"])
+        return cls(range(*saved["span"]), saved["steps"], saved["delays"])
+
+    @property
+    def lines(self) -> np.ndarray:
+        return np.repeat(self.steps[:, :2], self.steps[:, 3], axis=0).cumsum(axis=0, dtype=np.int32)
+
+    @property
+    def dead(self) -> np.ndarray:
+        return np.repeat(self.steps[:, 2] > 0, self.steps[:, 3])
+
+    def cells(self, axes: tuple[range, range]) -> Placed:
+        """Of the live traces."""
+        live, (starts, steps) = ~self.dead, np.array([(a.start, a.step) for a in axes]).T
+        return _numbers(self.traces)[live], (self.lines[live] - starts) // steps
 
     @property
     def placed(self) -> np.ndarray:
         """Line numbers, without those of dead traces that were never given any."""
-        return self.lines[self.lines[:, 0] != _NOWHERE]
+        lines = self.lines
+        return lines[lines[:, 0] != _NOWHERE]
+
+
+def _as_steps(lines: np.ndarray, dead: np.ndarray) -> np.ndarray:
+    rows = np.column_stack([np.diff(lines.astype(np.int32), axis=0, prepend=np.int32(0)), dead])
+    starts = np.flatnonzero(np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)])
+    return np.column_stack([rows[starts], np.diff(starts, append=len(rows))]).astype(np.int32)
 
 
 def _numbers(traces: range | np.ndarray) -> np.ndarray:
@@ -108,9 +126,9 @@ def line_axes(
         return range(1, layout.traces + 1), range(1)
     axes = []
     for column in (0, 1):
-        values = np.unique(
-            np.concatenate([np.unique(b.placed[:, column]) for b in batches])
-        ).astype(np.int64)
+        values = np.zeros(0, np.int64)
+        for batch in batches:
+            values = np.union1d(values, batch.placed[:, column])
         values = values if values.size else np.zeros(1, np.int64)
         axes.append(
             range(values[0], values[-1] + 1, max(1, int(np.gcd.reduce(values - values[0]))))
@@ -131,7 +149,7 @@ def line_axes(
 class TraceIndex:
     """`table` holds each cell's trace number. `extra` rows (row, column, trace) are averaged in."""
 
-    table: np.ndarray
+    table: np.ndarray | Runs
     extra: np.ndarray
     axes: tuple[range, range]
     delays: np.ndarray
@@ -139,14 +157,24 @@ class TraceIndex:
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
         axes = [(axis.start, axis.stop, axis.step) for axis in self.axes]
-        np.savez(buffer, table=self.table, extra=self.extra, axes=axes, delays=self.delays)
+        table: dict[str, Any] = (
+            {"runs": self.table.runs, "axis": self.table.axis}
+            if isinstance(self.table, Runs)
+            else {"table": self.table}
+        )
+        np.savez(buffer, extra=self.extra, axes=axes, delays=self.delays, **table)
         return buffer.getvalue()
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "TraceIndex":
         with np.load(io.BytesIO(data), allow_pickle=False) as saved:
             rows, cols = (range(*axis) for axis in saved["axes"])
-            return cls(saved["table"], saved["extra"], (rows, cols), saved["delays"])
+            table = (
+                Runs((len(rows), len(cols)), int(saved["axis"]), saved["runs"])
+                if "runs" in saved
+                else saved["table"]
+            )
+            return cls(table, saved["extra"], (rows, cols), saved["delays"])
 
 
 def build_index(
@@ -156,16 +184,14 @@ def build_index(
     if addressing.restarting:
         _count_inlines(ordered)
     rows, cols = axes = line_axes(layout, addressing, ordered)
-    table = np.full(len(rows) * len(cols), MISSING, np.int32 if layout.traces < 2**31 else np.int64)
+    delays = np.unique(np.concatenate([batch.delays for batch in ordered]))
     extra = [np.empty((0, 3), np.int64)]
+    if runs := Runs.of((len(rows), len(cols)), (batch.cells(axes) for batch in ordered)):
+        return TraceIndex(runs, extra[0], axes, delays)
+    table = np.full(len(rows) * len(cols), MISSING, np.int32 if layout.traces < 2**31 else np.int64)
     for batch in ordered:
-        lines, traces = (
-            batch.lines[~batch.dead].astype(np.int64),
-            _numbers(batch.traces)[~batch.dead],
-        )
-        cells = (lines[:, 0] - rows.start) // rows.step * len(cols) + (
-            lines[:, 1] - cols.start
-        ) // cols.step
+        traces, places = batch.cells(axes)
+        cells = places[:, 0] * len(cols) + places[:, 1]
         first = np.zeros(len(cells), bool)
         first[np.unique(cells, return_index=True)[1]] = True
         first &= table[cells] == MISSING
@@ -174,12 +200,12 @@ def build_index(
             continue
         if duplicates is None:
             at = np.flatnonzero(~first)[0]
-            raise _duplicate_error(layout, lines[at], int(table[cells[at]]), int(traces[at]))
+            position = batch.lines[~batch.dead][at]
+            raise _duplicate_error(layout, position, int(table[cells[at]]), int(traces[at]))
         if duplicates == "last":
             np.maximum.at(table, cells[~first], traces[~first])
         elif duplicates == "mean":
             extra.append(np.column_stack([*np.divmod(cells[~first], len(cols)), traces[~first]]))
-    delays = np.unique(np.concatenate([batch.delays for batch in ordered]))
     return TraceIndex(table.reshape(len(rows), len(cols)), np.concatenate(extra), axes, delays)
 
 
@@ -190,13 +216,19 @@ def _count_inlines(batches: Sequence[Batch]) -> None:
         if len(crosslines := batch.placed[:, 1].astype(np.int64)):
             steps = np.diff(crosslines, prepend=crosslines[0] - direction if last is None else last)
             rows = row + np.cumsum(steps * direction <= 0)
-            batch.lines[batch.lines[:, 0] != _NOWHERE, 0] = rows
+            lines = batch.lines
+            lines[lines[:, 0] != _NOWHERE, 0] = rows
+            batch.steps = _as_steps(lines, batch.dead)
             row, last = int(rows[-1]), crosslines[-1]
 
 
-def strays(table: np.ndarray) -> bool:
+def strays(table: np.ndarray | Runs) -> bool:
     """Whether a few traces, far from the rest, make the grid much larger than it need be."""
-    for counts in (np.count_nonzero(table != MISSING, axis=axis) for axis in (0, 1)):
+    if isinstance(table, Runs):
+        along_axes = table.counts()
+    else:
+        along_axes = [np.count_nonzero(table != MISSING, axis=axis) for axis in (0, 1)]
+    for counts in along_axes:
         lines = np.flatnonzero(counts)
         if len(lines) > 2 and (gaps := np.diff(lines)).max() > max(len(counts) / 2, 10):
             before = counts[: lines[gaps.argmax()] + 1].sum()

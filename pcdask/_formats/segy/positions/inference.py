@@ -12,11 +12,10 @@ from segyio import TraceField
 from pcdask._errors import PcdaskError
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
-from pcdask._formats.segy.addressing import KIND_NAMES, Addressing, Fields, Pair
-from pcdask._formats.segy.coordinates import Coordinates
 from pcdask._formats.segy.layout import Findings, Layout
-from pcdask._formats.segy.traces import Headers
-from pcdask._formats.segy.unnumbered import (
+from pcdask._formats.segy.positions.addressing import KIND_NAMES, Addressing, Fields, Pair
+from pcdask._formats.segy.positions.coordinates import Coordinates
+from pcdask._formats.segy.positions.unnumbered import (
     NAME_THE_BYTES,
     Unnumbered,
     describe,
@@ -24,6 +23,7 @@ from pcdask._formats.segy.unnumbered import (
     repeats,
     shape_of,
 )
+from pcdask._formats.segy.traces import Headers
 
 STANDARD_LINES = (189, 193)
 _USUAL_LINES = ((9, 21), (5, 21), (17, 13), (221, 21))

@@ -14,8 +14,8 @@ from pcdask._attributes.registry import BY_OUTPUT
 from pcdask._engine.evaluate import Step
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job, Request
-from pcdask._pipeline.plan import Plan, Stage
-from pcdask._pipeline.recipes import Recipe
+from pcdask._pipeline.planning.plan import Plan, Stage
+from pcdask._pipeline.planning.recipes import Recipe
 from pcdask._store.manifest import Record
 from pcdask._store.store import Store
 from pcdask._survey.axes import without_axis

@@ -18,6 +18,8 @@ from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region, shape_of
 from pcdask._survey.survey import PER_TRACE, Field
 
+_START_SECONDS = 4.0  # to import the libraries and start workers
+
 
 def size(count: float) -> str:
     for unit, scale in (("TB", 1e12), ("GB", 1e9)):
@@ -124,7 +126,7 @@ class Plan:
             f"Workers: {capacity.workers}, each with {capacity.threads} thread(s) and "
             f"{size(capacity.memory)}",
         ]
-        seconds = 0.0
+        seconds = _START_SECONDS
         for stage in self.stages:
             cut, left = stage.cut, stage.cut.tasks - stage.done
             seconds += math.ceil(left / capacity.slots) * cut.seconds * (1.5 if cut.tiled else 1)

@@ -1,0 +1,47 @@
+"""A stage's attributes are compiled side by side, once, before the workers all want them."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pcdask._activity import Pass
+from pcdask._engine.evaluate import Step, evaluate, walk
+from pcdask._errors import PcdaskError
+from pcdask._kernels import cache
+from pcdask._pipeline.runner import Runner
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import whole
+
+_SIDE = 24
+
+
+def _uncompiled(names: Sequence[str]) -> list[str]:
+    return [name for name in names if not cache.is_compiled(name)]
+
+
+def _compile(step: Step, geometry: Geometry) -> None:
+    sample = np.random.default_rng(0).random([min(n, _SIDE) for n in geometry.shape], np.float32)
+    sample.flat[0] = np.nan  # no-data has loops of its own
+    with contextlib.suppress(PcdaskError):  # these are no real values
+        evaluate([replace(step, consumers=())], sample, whole(sample.shape), geometry)
+    cache.note_compiled(step.attribute.name)
+
+
+def compile_once(steps: Sequence[Step], geometry: Geometry, runner: Runner) -> None:
+    """The workers are asked, since their processors and their cache may not be the driver's."""
+    by_name = {step.attribute.name: step for step in walk(steps)}
+    if not by_name:
+        return
+    ((_, names),) = runner.cluster.run(
+        "compiled", [partial(_uncompiled, list(by_name))], runner.check
+    )
+    if names:
+        runner.reporter.say(
+            f"Compiling {', '.join(names)} for this processor. It is done once, and workers that "
+            "share a disk share the result."
+        )
+        tasks = (partial(_compile, by_name[name], geometry) for name in names)
+        list(runner.gather(Pass("compile", len(names)), tasks))

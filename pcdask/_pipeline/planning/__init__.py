@@ -1,0 +1,1 @@
+"""What a job still needs, and the stages that will make it."""
