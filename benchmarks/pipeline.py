@@ -23,7 +23,7 @@ from benchmarks.common import (
 from benchmarks.scale import TEN_TIMES_F3
 
 _DETECTORS = ("fault", "fault_likelihood", "fault_probability")
-_LARGE_SLICES = 96  # of ten times F3, to keep the benchmark within minutes
+_LARGE_SLICES, _BARE_SLICES = 96, 32  # of ten times F3, to keep the benchmark within minutes
 
 
 def _kernel_seconds(store: Path, part: slice) -> float:
@@ -62,8 +62,8 @@ def _run(ingested: Path, attributes: str, workers: int) -> tuple[float, float]:
 def _on_f3(bench: Bench) -> None:
     ingested, jobs = bench.folder / "f3.zarr", (MAIN, "fusion", *_DETECTORS)
     process(*PCDASK, "ingest", bench.segy(F3_SHAPE, ragged=True), ingested)
-    compiling = bench.folder / "compiling.zarr"
-    process(*PCDASK, "run", ingested, compiling, "-a", ",".join(jobs), "--crossline", "350:350")
+    small = bench.segy((40, 40, 40))
+    process(*PCDASK, "run", small, bench.folder / "compiling.zarr", "-a", ",".join(jobs))
     rounds = [
         [(_bare(ingested, F3_SHAPE[2], 2), 0), *(_run(ingested, job, 2) for job in jobs)]
         for _ in range(bench.rounds)
@@ -82,12 +82,12 @@ def _second_worker(bench: Bench) -> None:
     remove(source)
     bare, runs = [], []
     for count in (1, 2):
-        bare.append(_bare(ingested, _LARGE_SLICES, count))
+        bare.append(_bare(ingested, _BARE_SLICES, count))
         runs.append(_run(ingested, MAIN, count))
     rows = [
         [name, *(f"{time:.0f} s" for time in times), f"{times[0] / times[1]:.2f}x"]
         for name, times in (
-            ("Bare processes", bare),
+            (f"Bare processes, on {_BARE_SLICES} of them", bare),
             *zip(("`pcdask run`", "Its dry run"), zip(*runs, strict=True), strict=True),
         )
     ]

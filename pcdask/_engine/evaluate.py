@@ -220,5 +220,8 @@ def _slice_by_slice(
             )
             found = step.attribute.per_slice(piece)
             for name, output in step.outputs.items():
-                results[name][index] = found[output][within]
+                if len(results[name]) == 1:  # fresh memory is dear
+                    results[name] = found[output][within][None]
+                else:
+                    results[name][index] = found[output][within]
     return {name: np.moveaxis(stack, 0, axis) for name, stack in results.items()}

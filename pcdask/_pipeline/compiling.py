@@ -32,7 +32,9 @@ def _compile(step: Step, geometry: Geometry) -> None:
 
 def compile_once(steps: Sequence[Step], geometry: Geometry, runner: Runner) -> None:
     """The workers are asked, since their processors and their cache may not be the driver's."""
-    by_name = {step.attribute.name: step for step in walk(steps)}
+    # Attributes of slices share their transforms, and side by side one would wait for the other.
+    ordered = sorted(walk(steps), key=lambda step: step.attribute.per_slice is not None)
+    by_name = {step.attribute.name: step for step in ordered}
     if not by_name:
         return
     ((_, names),) = runner.cluster.run(

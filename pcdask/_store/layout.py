@@ -56,6 +56,14 @@ def meaning_of(metadata: Metadata) -> list[Any]:
     return [*(metadata.get(key) for key in _STRUCTURE), *(attrs.get(key) for key in _MEANING)]
 
 
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Short rows go twice as fast when each is copied as one item."""
+    if source.dtype == target.dtype and source.strides[-1] == source.itemsize:
+        row = f"V{source.shape[-1] * source.itemsize}"
+        source, target = source.view(row), target.view(row)
+    target[...] = source
+
+
 def key_of(place: Sequence[int]) -> str:
     return "/".join(["c", *map(str, place)])
 
@@ -117,5 +125,5 @@ class ArrayLayout:
         for place, inside, part in self.pieces(whole(values.shape)):
             if shape_of(part) != chunk.shape:
                 chunk.fill(self.fill)
-            chunk[inside] = values[part]
+            _copy(values[part], chunk[inside])
             yield place, chunk

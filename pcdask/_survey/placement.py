@@ -28,11 +28,16 @@ class Bins:
         return (1.0, 1.0) if min(first, second) > 1 - _SQUARE_TOLERANCE else (first, second)
 
     def to_azimuth(self, angle: np.ndarray, period: int = 180) -> np.ndarray:
-        """Turn degrees from the first axis towards the second into degrees from north."""
+        """Turn degrees from the first axis towards the second into degrees from north.
+
+        It works in place, a cacheful at a time.
+        """
         clockwise = (self.azimuths[1] - self.azimuths[0]) % 360 < 180
-        azimuth = np.float32(self.azimuths[0]) + (angle if clockwise else -angle)
-        azimuth -= period * np.floor(azimuth / period)  # several times faster than %
-        azimuth[(azimuth < 0) | (azimuth >= period)] = 0
+        azimuth = angle if clockwise else np.negative(angle, out=angle)
+        for rows in np.array_split(azimuth, max(1, min(len(azimuth), azimuth.size >> 15))):
+            rows += np.float32(self.azimuths[0])
+            rows -= period * np.floor(rows / period)  # several times faster than %
+            rows.clip(0, np.nextafter(np.float32(period), np.float32(0)), rows)  # after rounding
         return azimuth
 
 

@@ -20,7 +20,7 @@ from pcdask._survey.units import canonical
 
 Fetch = Callable[[], dict[str, np.ndarray]]
 Range = tuple[float | None, float | None]
-_LAZY_CHUNKS, _LAZY_SIDE = 10_000, 256
+_LAZY_CHUNKS, _LAZY_BRICK = 10_000, (512, 512, 32)
 _SMALL_CHUNK = 1 << 19  # samples; a task for each would cost more than reading it
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
 SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell
@@ -178,7 +178,8 @@ class Survey:
             return tuple(2048 if dim in self.dims[:2] else -1 for dim in described.dims)
         rows, cols, samples = described.chunks or (128, 128, 64)
         if math.prod((rows, cols, samples)) < _SMALL_CHUNK:
-            rows, cols = (side * max(1, _LAZY_SIDE // side) for side in (rows, cols))
+            sides = zip((rows, cols, samples), _LAZY_BRICK, strict=True)
+            rows, cols, samples = (side * max(1, least // side) for side, least in sides)
         excess = math.prod(described.shape) / (rows * cols * samples * _LAZY_CHUNKS)
         widening = 2 ** max(0, math.ceil(math.log2(excess) / 2))  # as attributes' blocks are
         return rows * widening, cols * widening, samples

@@ -91,12 +91,14 @@ pcdask.export({str(store)!r}, "pc", "out.sgy")
     tiles = failing(writer._Writer, "lines", None, lambda _: False)
     for name, is_resumed in (("pc", True), ("fusion", False)):
         (folder := tmp_path / name).mkdir()
+        tiles.clear()
         pcdask.export(store, name, right := tmp_path / f"{name}.sgy")
+        every = len(tiles)
         assert subprocess.run([PCDASK[0], "-c", program], cwd=folder).returncode == 9
         assert os.listdir(folder) == ["out.sgy.pcdask.partial"]
         tiles.clear()
         pcdask.export(store, name, folder / "out.sgy")
-        assert (len(tiles) < 7) == is_resumed
+        assert (len(tiles) < every) == is_resumed
         assert os.listdir(folder) == ["out.sgy"]
         assert (folder / "out.sgy").read_bytes() == right.read_bytes()
 
@@ -122,7 +124,7 @@ def test_a_scan_resumes(tmp_path, failing, monkeypatch):
 @pytest.mark.parametrize("method", ["summarise", "survey_noise"])
 def test_first_passes_resume(tmp_path, failing, monkeypatch, method):
     np.save(source := tmp_path / "in.npy", noise((900, 900, 2)))
-    monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 570_000_000))
+    monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 680_000_000))
     options = {"names": ["fusion"], "parameters": {"fusion.thresholds": "auto"}}
     calls = failing(tasks.Work, method, None, lambda _: False)
     right, whole_pass = run(source, tmp_path / "right.zarr", **options), len(calls)

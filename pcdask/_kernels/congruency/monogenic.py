@@ -7,15 +7,17 @@ import numpy as np
 
 from pcdask._kernels.congruency.filters import radial_bank
 from pcdask._kernels.congruency.noise import EPSILON, SliceNoise, Tuning, nothing_to_find
-from pcdask._kernels.congruency.oriented import direction, mean_phase, spread_penalty
+from pcdask._kernels.congruency.oriented import mean_phase, spread_penalty
 from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex, times
-from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arccos, f32, larger
+from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arccos, arctan2, f32, larger
 from pcdask._kernels.simd.scratch import scratch
-from pcdask._kernels.simd.vectors import Vector, join, split, sqrt, store
-from pcdask._kernels.smoothing import smooth
+from pcdask._kernels.simd.vectors import Vector, join, loader, split, sqrt, store
+from pcdask._kernels.smoothing import gaussian
+
+_load_from = loader(LANES, step=1)
 
 
 def monogenic_congruency(
@@ -47,7 +49,7 @@ def monogenic_congruency(
             mean_phase(even, across, down, spare)
             results["phase"] = spectrum.image(spare)
         if "strike" in outputs:
-            results["strike"] = _strike(spectrum, across, down)
+            results["strike"] = _strike(spectrum, across, down, spare)
     return {name: spectrum.masked(result) for name, result in results.items()}
 
 
@@ -67,28 +69,63 @@ def _respond(spectrum: Spectrum, tuning: Tuning, deviation: f32, planes: np.ndar
     _measure(first_pass, places, factorise(rows), work, scales, spread, deviation, planes)
 
 
-def _strike(spectrum: Spectrum, across: np.ndarray, down: np.ndarray) -> np.ndarray:
+def _strike(
+    spectrum: Spectrum, across: np.ndarray, down: np.ndarray, spare: np.ndarray
+) -> np.ndarray:
     # The Riesz vector vanishes on a line's crest; its flanks know the direction.
-    sigmas = (0, 0) if spectrum.grid.kovesi else (1, 1)
-    images = scratch("doubled", (2, across.shape[1], len(across) * LANES))
-    _double_angles(across, down, *images)
-    images[..., spectrum.shape[1] :] = 0
-    cos, sin = (smooth(image, sigmas) for image in images)
-    strike = np.empty_like(cos)
-    direction(cos, sin, f32(90 / math.pi), strike)
-    return strike[:, : spectrum.shape[1]]
+    weights = np.ones(1, f32) if spectrum.grid.kovesi else gaussian(1)
+    live = strips.to_strips(np.ones((1, spectrum.shape[1]), f32))
+    _double_and_smooth_down(across, down, live, weights)
+    _smooth_across_and_halve(across, down, weights, spare)
+    return spectrum.image(spare)
 
 
 @jit
-def _double_angles(across: np.ndarray, down: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> None:
-    """From strips to images, in which opposite vectors are alike and so can be averaged."""
+def _double_and_smooth_down(
+    across: np.ndarray, down: np.ndarray, live: np.ndarray, weights: np.ndarray
+) -> None:
+    """In place. With their angles doubled, opposite vectors are alike, and can be averaged."""
     count, rows = across.shape[:2]
-    for top in range(0, rows, 8):
-        for strip in range(count):
-            for y in range(top, min(top + 8, rows)):
-                a, b = load(across, strip * rows + y), load(down, strip * rows + y)
-                store(cos, y * count + strip, a * a - b * b)
-                store(sin, y * count + strip, -TWO * a * b)
+    cos, sin = (
+        np.zeros((rows + len(weights), LANES), f32),
+        np.zeros((rows + len(weights), LANES), f32),
+    )
+    for strip in range(count):
+        for y in range(rows):
+            a, b = load(across, strip * rows + y), load(down, strip * rows + y)
+            store(cos, y + len(weights) // 2, (a * a - b * b) * load(live, strip))
+            store(sin, y + len(weights) // 2, -TWO * a * b * load(live, strip))
+        for y in range(rows):
+            store(across, strip * rows + y, _weighted(cos, y * LANES, LANES, weights))
+            store(down, strip * rows + y, _weighted(sin, y * LANES, LANES, weights))
+
+
+@jit
+def _smooth_across_and_halve(
+    cos: np.ndarray, sin: np.ndarray, weights: np.ndarray, degrees: np.ndarray
+) -> None:
+    count, rows = cos.shape[:2]
+    # A strip between its neighbours:
+    wide_cos, wide_sin = np.empty((rows, 3 * LANES), f32), np.empty((rows, 3 * LANES), f32)
+    for strip in range(count):
+        for side in range(3):
+            other = min(max(strip + side - 1, 0), count - 1)
+            inside = f32(other == strip + side - 1)
+            for y in range(rows):
+                store(wide_cos, 3 * y + side, inside * load(cos, other * rows + y))
+                store(wide_sin, 3 * y + side, inside * load(sin, other * rows + y))
+        for y in range(rows):
+            start = (3 * y + 1) * LANES - len(weights) // 2
+            a, b = _weighted(wide_cos, start, 1, weights), _weighted(wide_sin, start, 1, weights)
+            store(degrees, strip * rows + y, f32(90 / math.pi) * arctan2(b, a))
+
+
+@inline
+def _weighted(values: np.ndarray, start: int, step: int, weights: np.ndarray) -> Vector:
+    total = weights[0] * _load_from(values, start)
+    for tap in range(1, len(weights)):
+        total += weights[tap] * _load_from(values, start + tap * step)
+    return total
 
 
 @jit
@@ -156,9 +193,11 @@ def _measure(
     """Fill `planes` so that PC = gain max(energy - T, 0); the finest amplitude gives T."""
     rows, size = planes.shape[2], planes.shape[1] * planes.shape[2]
     energies, gains, finest = planes[0], planes[1], planes[2]
+    lines = strips.lines_for_each(first_pass, rows)
     for strip in range(len(first_pass)):
         strips.second_direction(first_pass[strip], places, factors, work)
         for y in range(rows):
+            strips.fetch_ahead(first_pass, strip + 1, y, lines)
             i = strip * rows + y
             even, across, down = _signal(work, scales, 0, y)
             amplitude = strongest = _length(even, across, down)

@@ -110,9 +110,11 @@ def _measure(
     (scales, length), rows = work.shape[:2], planes.shape[2]
     energy, gain, finest = planes[0], planes[1], planes[2]
     cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
+    lines = strips.lines_for_each(first_pass, rows)
     for strip in range(len(first_pass)):
         strips.second_direction(first_pass[strip], places, factors, work)
         for y in range(rows):
+            strips.fetch_ahead(first_pass, strip + 1, y, lines)
             i = strip * rows + y
             even, odd = split(load_complex(work, y))
             amplitude = strongest = sqrt(even * even + odd * odd)

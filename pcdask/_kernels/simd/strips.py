@@ -8,13 +8,12 @@ applied to a finished strip while it is still in cache.
 
 import numpy as np
 
-from pcdask._kernels.jit import jit
+from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, invert, load, load_complex
 from pcdask._kernels.simd.scalar import ZERO, f32
 from pcdask._kernels.simd.scratch import allocate, scratch
 from pcdask._kernels.simd.vectors import join, prefetch, split, store, transposer
 
-_AHEAD = 48 // LANES  # strips
 _transpose = transposer(LANES, step=2)
 
 
@@ -72,8 +71,6 @@ def first_direction(
     strips, bands, length = first_pass.shape[:3]
     for strip in range(strips):
         place = (strip * bands + band) * length + k * LANES
-        for line in range(LANES * LANES // 8):  # the processor cannot foresee these writes
-            prefetch(first_pass, (place + _AHEAD * bands * length) * LANES // 8 + line)
         for part in range(2):
             _transpose(signal, 2 * strip * LANES + part, first_pass, 2 * place + part)
 
@@ -92,6 +89,20 @@ def second_direction(
         for i in range(kept, len(places)):
             store(signal, places[i], nothing)
         invert(signal[: len(factors.places)], factors)
+
+
+@inline
+def lines_for_each(strips: np.ndarray, steps: int) -> int:
+    """How many cache lines of a strip fall to each of `steps` calls of `fetch_ahead`."""
+    return -(-strips.strides[0] // (64 * steps))
+
+
+@inline
+def fetch_ahead(strips: np.ndarray, strip: int, step: int, lines: int) -> None:
+    """A part of a strip that is soon needed, so that memory is not idle during the arithmetic."""
+    first = strip * (strips.strides[0] // 64) + step * lines
+    for line in range(first, first + lines):
+        prefetch(strips, line)
 
 
 def forward(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

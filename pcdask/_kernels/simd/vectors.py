@@ -190,7 +190,10 @@ def split(_: Any, vector: Any) -> Any:
 
 
 def transposer(lanes: int, step: int) -> Any:
-    """`transpose(source, i, target, j)` of the square that every `step`-th vector from i makes."""
+    """`transpose(source, i, target, j)` of the square that every `step`-th vector from i makes.
+
+    It writes past the cache, so the target's old values are not fetched. That must be aligned.
+    """
     kind = _VectorType(lanes)
 
     @_intrinsic
@@ -213,7 +216,8 @@ def transposer(lanes: int, step: int) -> Any:
                     vectors[row + side] = _pick(builder, *pair, high)
                 side *= 2
             for vector, at in zip(vectors, rows(target, *values[2:]), strict=True):
-                builder.store(vector, at, align=4)
+                stored = builder.store(vector, at, align=4 * lanes)
+                stored.set_metadata("nontemporal", builder.module.add_metadata([_INDEX(1)]))
 
         signature = types.void(source, types.intp, target, types.intp)
         return (signature, emit) if _is_packed(source) and _is_packed(target) else None
