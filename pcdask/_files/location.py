@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from pcdask._errors import PcdaskError, import_extra
 
 PathLike = str | os.PathLike[str]
-_REQUESTS_AT_ONCE = 16
+REQUESTS_AT_ONCE = 16
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 
 
@@ -165,8 +165,8 @@ class Location:
                     yield file.read(max(min(size if stop is None else stop, size) - first, 0))
             return
         files, path = self.remote()
-        for first in range(0, len(spans), _REQUESTS_AT_ONCE):
-            starts, stops = map(list, zip(*spans[first : first + _REQUESTS_AT_ONCE], strict=True))
+        for first in range(0, len(spans), REQUESTS_AT_ONCE):
+            starts, stops = map(list, zip(*spans[first : first + REQUESTS_AT_ONCE], strict=True))
             for part in files.cat_ranges([path] * len(starts), starts, stops, on_error="return"):
                 if isinstance(part, OSError) and part.errno == errno.EINVAL:  # past its end
                     part = b""

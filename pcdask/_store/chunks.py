@@ -6,14 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdask._files.location import Location
+from pcdask._files.location import REQUESTS_AT_ONCE, Location
 from pcdask._store.fence import Fence
 from pcdask._store.layout import ArrayLayout, Metadata, key_of
 from pcdask._store.shards import CODEC, GONE, ShardError, damage, unpack
 from pcdask._survey.dataset import removed
 from pcdask._survey.regions import Region, whole
-
-_REQUESTS_AT_ONCE = 16
 
 
 def is_format_1_array(metadata: Metadata) -> bool:
@@ -77,7 +75,7 @@ class Chunks:
 
         if not self.folder.exists():
             raise removed(self.folder)
-        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
             list((map if self.folder.local else pool.map)(copy, self.layout.pieces(region)))
         return values
 

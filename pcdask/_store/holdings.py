@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import Any, Self
 
 from pcdask._store.drafts import Draft
-from pcdask._store.layout import Metadata
+from pcdask._store.layout import Metadata, meaning_of
 from pcdask._store.manifest import Manifest, Record
 from pcdask._store.store import Store
 from pcdask._survey.survey import PER_TRACE
+
+_LOOKS = 3
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,20 @@ class Holdings:
     @classmethod
     def of(cls, store: Store) -> Self | None:
         """None if it is not a pcdask store."""
+        for _ in range(_LOOKS - 1):
+            if (held := cls._look(store)) is None or not held._may_be_torn():
+                return held
+        return cls._look(store)
+
+    def _may_be_torn(self) -> bool:
+        """Another run may have published a variable during the look. If not, it is damage."""
+        return not self.manifest.swapping and any(
+            name not in self.arrays or meaning_of(self.arrays[name]) != meaning_of(record.metadata)
+            for name, record in self.records.items()
+        )
+
+    @classmethod
+    def _look(cls, store: Store) -> Self | None:
         arrays = store.arrays()  # before the manifest, which names an array before it appears
         if (manifest := store.manifest()) is None:
             return None

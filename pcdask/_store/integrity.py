@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from dask.system import CPU_COUNT
 
-from pcdask._files.location import Location
+from pcdask._files.location import REQUESTS_AT_ONCE, Location
 from pcdask._store.claims import Claim
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
@@ -16,7 +16,6 @@ from pcdask._store.manifest import FORMAT, Manifest
 from pcdask._store.shards import BROKEN, GONE, ShardError, damage
 from pcdask._store.store import Store
 
-_REQUESTS_AT_ONCE = 16
 _NOT_AS_WRITTEN = "is not the metadata that pcdask wrote"
 
 
@@ -76,7 +75,7 @@ def shard_findings(held: Holdings, name: str, thorough: bool) -> Iterator[Findin
                 return None
             return shards.problem(key, table.checksums[layout.cells(regions[key])])
 
-    with ThreadPoolExecutor(CPU_COUNT if folder.local else _REQUESTS_AT_ONCE) as pool:
+    with ThreadPoolExecutor(CPU_COUNT if folder.local else REQUESTS_AT_ONCE) as pool:
         for key, problem in zip(keys, pool.map(check, keys), strict=True):
             if problem:
                 yield Finding(name, folder / key, problem, key)

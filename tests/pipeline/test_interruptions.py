@@ -7,8 +7,8 @@ import random
 import resource
 import signal
 import subprocess
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -17,6 +17,7 @@ import xarray as xr
 from support import PCDASK, blocks_done, command, digest, noise, wait_for
 
 import pcdask
+from pcdask._store.store import Store
 
 pytestmark = pytest.mark.slow
 
@@ -150,13 +151,22 @@ def test_runs_of_different_variables_share_a_store(job, tmp_path):
     arguments, _ = job
     source, output = arguments(tmp_path / "out.zarr")[1:3]
     pcdask.run(source, output, ["amplitude"], select={"time": (0, 28)}, quiet=True)
-    runs = [
-        threading.Thread(target=pcdask.run, args=(output, output, [name]), kwargs={"quiet": True})
-        for name in ("envelope", "coherence", "pc")
-    ]
-    for action in (threading.Thread.start, threading.Thread.join):
-        for run in runs:
-            action(run)
+    with ThreadPoolExecutor(3) as pool:
+        names = ("envelope", "coherence", "pc")
+        list(pool.map(lambda name: pcdask.run(output, output, [name], quiet=True), names))
     found = xr.open_zarr(output)
     assert {"envelope", "coherence", "pc"} <= set(found)
     np.testing.assert_array_equal(found.envelope, pcdask.envelope(found.amplitude))
+
+
+def test_a_variable_that_is_published_during_a_look_is_no_damage(own_store, monkeypatch):
+    real = Store.arrays
+
+    def then_publish(store):
+        before = real(store)
+        monkeypatch.undo()
+        pcdask.run(own_store, own_store, ["envelope"], quiet=True)
+        return before
+
+    monkeypatch.setattr(Store, "arrays", then_publish)
+    assert "envelope" in pcdask.open(own_store)
