@@ -2,13 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint train bench bench-scale bench-quality
+.PHONY: demo test test-quick lint docs train bench bench-scale bench-quality
 
 demo: .venv/.base
 	$(BIN)/pcdask demo
 
 test: .venv/.dev .venv/.torch
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 test-quick: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
@@ -18,6 +18,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.docs
+	$(BIN)/python -m sphinx -W -q -c docs/site . build/site
+	@echo build/site/docs/site/index.html
 
 train: .venv/.base .venv/.torch
 	$(BIN)/python -m training cubes sections
@@ -42,7 +46,7 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
 	$(INSTALL) --python $(BIN)/python --editable .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/uv
+.venv/.dev .venv/.bench .venv/.docs: .venv/.%: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --python $(BIN)/python --editable . --group $*
 	touch $@
 

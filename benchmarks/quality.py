@@ -29,6 +29,9 @@ def _steered(amplitude: xr.DataArray) -> xr.DataArray:
 RIVALS: dict[str, Indicator] = {
     "1 - `coherence`": lambda a: 1 - pcdask.coherence(a),
     "`fusion`": lambda a: pcdask.fusion(pcdask.coherence(a)),
+    "`fusion`, with the printed moment": lambda a: pcdask.fusion(
+        pcdask.coherence(a), moment="printed"
+    ),
     "`fusion` of steered coherence": lambda a: pcdask.fusion(_steered(a)),
     "1 - steered semblance, 3 x 3 x 21": lambda a: (
         1 - pcdask.coherence(a, method="semblance", window=(3, 3, 21), steering=True)

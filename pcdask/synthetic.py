@@ -45,12 +45,21 @@ def faulted_survey(
         Inlines, crosslines and samples.
     noise
         The deviation of the added noise, relative to the signal's.
+    seed
+        Of the layers and the noise.
 
     Returns
     -------
     xarray.Dataset
         ``amplitude``; ``faults``, which is 3, 2 and 1 on main, secondary and tiny faults; and
         ``horizon``, the time of a layer near the middle.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> survey.amplitude.dims
+    ('inline', 'crossline', 'time')
     """
     rng = np.random.default_rng(seed)
     rows, cols, samples = shape
@@ -102,11 +111,29 @@ def faulted_survey(
 def magnetic_grid(
     shape: tuple[int, int] = (200, 260), *, noise: float = 0.05, seed: int = 0
 ) -> xr.Dataset:
-    """A field reduced to the pole, in nT on 50 m cells, as ``amplitude``.
+    """A magnetic field, reduced to the pole, with a contact and a dyke.
 
-    It has a contact of 400 nT that strikes 20 degrees through the point a quarter of the way
-    east, and a dyke of 20 nT that strikes 160 degrees through the point three quarters of the way.
-    Both points are half way north, and both sources are 50 m deep. `noise` is in nT.
+    The contact, of 400 nT, strikes 20 degrees through the point a quarter of the way east. The
+    dyke, of 20 nT, strikes 160 degrees through the point three quarters of the way. Both points are
+    half way north, and both sources are 50 m deep.
+
+    Parameters
+    ----------
+    shape
+        Rows and columns of 50 m cells.
+    noise, seed
+        The deviation of the added noise in nT, and its seed.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``amplitude`` in nT, on ``y, x``.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> pcdask.synthetic.magnetic_grid().amplitude.shape
+    (200, 260)
     """
     cell, depth = 50.0, 50.0
     y, x = cell * np.arange(shape[0])[::-1, None], cell * np.arange(shape[1])

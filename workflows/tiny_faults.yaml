@@ -6,7 +6,7 @@ attributes:
   coherence: {steering: true}
   fusion: {thresholds: auto}
   # A name of your own stores a second version of an attribute.
-  fusion_printed: {attribute: fusion, segments: nested, combine: min}
+  fusion_printed: {attribute: fusion, segments: nested, combine: min, moment: printed}
   pc_of_coherence: {attribute: pc, source: coherence}
   fault:
 

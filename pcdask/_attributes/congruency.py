@@ -285,8 +285,8 @@ def phase_congruency(
 ) -> xr.Dataset:
     """Oriented phase congruency of each slice (Kovesi 2003).
 
-    For each orientation, PC = W max(sum A (cos d - |sin d|) - T, 0) / sum A. The sums run over
-    scales, A is a filter's amplitude and d its phase less the mean phase. T is the noise
+    For each orientation, ``PC = W max(sum A (cos d - |sin d|) - T, 0) / sum A``. The sums run
+    over scales, A is a filter's amplitude and d its phase less the mean phase. T is the noise
     threshold, and W damps responses that only a few scales share.
 
     Parameters
@@ -317,6 +317,11 @@ def phase_congruency(
         ``pc`` and ``pc_corner`` (0 to 1); ``pc_phase`` (+pi/2 on a bright line, 0 on a step);
         ``pc_orientation`` (strike, 0 to 180 degrees clockwise from north, or from the first axis
         towards the second without coordinates). Each is float32 and shaped as `data`.
+
+    References
+    ----------
+    Kovesi (2003), Phase congruency detects corners and edges, DICTA. Russell, Hampson and Logel
+    (2010) applied it to seismic slices, First Break 28.
 
     Examples
     --------
@@ -349,14 +354,39 @@ def monogenic_phase_congruency(
     """Monogenic phase congruency of each slice, from the Riesz transform.
 
     PC = W max(1 - deviation_gain acos(E / sum A), 0) max(E - T, 0) / E, where E is the length of
-    the monogenic signal summed over scales. ``deviation="cosine"`` uses the cos - |sin| form that
-    Hassan and Yalamanchili print. The other options are those of `phase_congruency`.
+    the monogenic signal summed over scales. A, T and W are as in `phase_congruency`.
+
+    Parameters
+    ----------
+    data
+        A map, a section or a cube of any variable.
+    deviation
+        ``"arccos"``; or ``"cosine"`` for the ``cos - |sin|`` that Hassan and Yalamanchili print.
+    deviation_gain
+        Higher makes features thinner.
+    scales, min_wavelength, multiplier, bandwidth, spread_cutoff, spread_gain
+        The filters and W, as for `phase_congruency`.
+    noise, noise_factor, boundary, slices, zeros, outputs
+        As for `phase_congruency`.
 
     Returns
     -------
     xarray.Dataset
         ``monogenic_pc`` (0 to 1), ``monogenic_amplitude`` (E, in the data's units),
         ``monogenic_phase`` (radians) and ``monogenic_orientation`` (strike, degrees).
+
+    References
+    ----------
+    Felsberg and Sommer (2001), The monogenic signal, IEEE Transactions on Signal Processing 49.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> field = pcdask.synthetic.magnetic_grid().amplitude
+    >>> found = pcdask.monogenic_phase_congruency(field)
+    >>> strikes = found.monogenic_orientation.where(found.monogenic_pc > 0.3)
+    >>> round(float(strikes[:, :130].median()), -1)  # of the contact
+    20.0
     """
     return apply(MONOGENIC_PC, data, options_in(MONOGENIC_PC, locals()), outputs)
 
@@ -373,11 +403,32 @@ def monogenic_phase_congruency_3d(
     spread_gain: float = 10.0,
     deviation_gain: float = 1.5,
 ) -> xr.DataArray:
-    """Monogenic phase congruency of a cube in all three directions, 0 to 1.
+    """`monogenic_phase_congruency` of a cube in all three directions at once.
 
-    One vertical sample counts as one bin. Every reflector is a feature of amplitude, so give it
-    `envelope` or `coherence` to outline salt or karst. Options are those of
-    `monogenic_phase_congruency`; noise is estimated around each sample.
+    One vertical sample counts as one bin, and noise is estimated around each sample.
+
+    Parameters
+    ----------
+    data
+        A cube. Every reflector is a feature of amplitude, so give it `envelope` or `coherence` to
+        outline salt or karst.
+    scales, min_wavelength, multiplier, bandwidth, spread_cutoff, spread_gain
+        The filters and their weight, as for `phase_congruency`.
+    noise_factor, deviation_gain
+        As for `monogenic_phase_congruency`.
+
+    Returns
+    -------
+    xarray.DataArray
+        From 0 to 1.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdask, xarray as xr
+    >>> y, x, z = np.indices((40, 40, 60))
+    >>> ball = xr.DataArray(np.clip(12.5 - np.hypot(np.hypot(y - 20, x - 20), z - 30), 0, 1))
+    >>> int(pcdask.monogenic_phase_congruency_3d(ball)[20, 20, 30:].argmax("dim_2"))  # its radius
+    12
     """
     return apply(MONOGENIC_PC_3D, data, options_in(MONOGENIC_PC_3D, locals())).monogenic_pc_3d
 

@@ -33,7 +33,7 @@ from pcdask._kernels.discontinuity import steering as steered
 from pcdask._parameters import FLAG, NUMBER, Parameter, choice, integer, several
 from pcdask._survey.geometry import Geometry
 
-_PUBLISHED_THRESHOLDS = (0.4, 0.9)
+_WANGS_THRESHOLDS = (0.4, 0.9)
 _LEAST_THRESHOLD = 1e-4  # Kovesi's; a band that is mostly clipped has no noise to estimate
 _WIDE_PAD = 10.0  # wavelengths: fusion multiplies a difference in congruency by up to five
 _RANGE_SLACK = 0.02  # resampling and 8-bit rounding overshoot a little
@@ -97,7 +97,7 @@ def as_fraction(values: np.ndarray, options: Options) -> np.ndarray:
 
 
 def _thresholds(counts: np.ndarray, options: Options, geometry: Geometry) -> dict[str, Any]:
-    return {"thresholds": segments.automatic_thresholds(counts) or _PUBLISHED_THRESHOLDS}
+    return {"thresholds": segments.automatic_thresholds(counts) or _WANGS_THRESHOLDS}
 
 
 def _histogram(values: np.ndarray, options: Options) -> np.ndarray:
@@ -116,6 +116,7 @@ def _fusion(piece: Slice) -> Results:
         options["thresholds"],
         nested=options["segments"] == "nested",
         take_minimum=options["combine"] == "min",
+        moment_scale=options["orientations"] / 2 if options["moment"] == "printed" else 1,
         tuning=replace(tuning_of(options), least_threshold=_LEAST_THRESHOLD),
         orientations=options["orientations"],
         frame=frame_of(piece, "wrap", _WIDE_PAD),
@@ -144,7 +145,7 @@ FUSION = Attribute(
     (
         Parameter(
             "thresholds",
-            _PUBLISHED_THRESHOLDS,
+            _WANGS_THRESHOLDS,
             choice("auto") | _THRESHOLDS,
             "where coherence is split; auto uses the whole cube's histogram",
         ),
@@ -155,6 +156,12 @@ FUSION = Attribute(
             "clip to each range, or only raise what lies below it",
         ),
         Parameter("combine", "max", choice("max", "min"), "how the segments' indicators are fused"),
+        Parameter(
+            "moment",
+            "kovesi",
+            choice("kovesi", "printed"),
+            "kovesi scales the moment to run from 0 to 1; printed is the paper's plain sum",
+        ),
         Parameter(
             "coherence_range",
             (0.0, 1.0),
@@ -193,6 +200,24 @@ def coherence(
         Odd numbers of inlines, crosslines and samples. A window with no energy gives 1.
     steering
         Follow the structure-tensor dip, so that steep layers stay coherent.
+
+    Returns
+    -------
+    xarray.DataArray
+        From 0 to 1.
+
+    References
+    ----------
+    Gersztenkorn and Marfurt (1999), Eigenstructure-based coherence computations as an aid to 3-D
+    structural and stratigraphic mapping, Geophysics 64.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> found = pcdask.coherence(survey.amplitude)
+    >>> bool(found.where(survey.faults == 3).median() < 0.9 < found.median())
+    True
     """
     return apply(COHERENCE, data, options_in(COHERENCE, locals())).coherence
 
@@ -200,7 +225,7 @@ def coherence(
 def fusion(
     data: xr.DataArray,
     *,
-    thresholds: Sequence[float] | str = _PUBLISHED_THRESHOLDS,
+    thresholds: Sequence[float] | str = _WANGS_THRESHOLDS,
     segments: str = "bands",
     combine: str = "max",
     coherence_range: Sequence[float] = (0.0, 1.0),
@@ -215,11 +240,14 @@ def fusion(
     spread_gain: float = 10.0,
     boundary: str = "reflect",
     slices: str = "auto",
+    moment: str = "kovesi",
 ) -> xr.DataArray:
-    """The segment-and-fuse fault indicator of Wang et al. (2023). High values are faults.
+    """The segment-and-fuse fault indicator, after Wang et al. (2023). High values are faults.
 
     Each coherence slice is split at `thresholds`, F = exp(-phase) (exp(M) - 1) is computed from
-    each segment's phase congruency, and the results are combined.
+    each segment's phase congruency, and the results are combined. The defaults depart from the
+    paper, which prints the minimum of the segments and an M that is not scaled. F also enhances
+    fault shadows and noise, and its strength does not rank faults by size.
 
     Parameters
     ----------
@@ -229,10 +257,32 @@ def fusion(
         Fractions of that range, or ``"auto"``, which reads the whole cube once.
     segments, combine
         ``"bands"`` with ``"max"`` finds most. ``"nested"`` with ``"min"`` keeps the printed
-        equation and gives the cleanest picture.
+        minimum, and gives the cleanest picture.
     coherence_range
         The values that mean no and full coherence, such as ``(0, 100)`` or ``(-128, 127)``.
+    moment
+        ``"kovesi"`` divides M by half the number of orientations, so that it runs from 0 to 1.
+        ``"printed"`` does not, as in the paper's equations A3 to A7.
+    scales, orientations, min_wavelength, multiplier, bandwidth, spread_cutoff, spread_gain
+        The filters and their weight, as for `phase_congruency`.
+    noise, noise_factor, boundary, slices
+        As for `phase_congruency`.
 
-    The other options are those of `phase_congruency`.
+    Returns
+    -------
+    xarray.DataArray
+        From 0 up, with no units. With Kovesi's moment it stays below 8.3.
+
+    References
+    ----------
+    Wang et al. (2023), A tiny-fault detection strategy based on phase congruency, Minerals 13, 306.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> found = pcdask.fusion(pcdask.coherence(survey.amplitude))
+    >>> bool(found.where(survey.faults == 3).median() > found.quantile(0.8))
+    True
     """
     return apply(FUSION, data, options_in(FUSION, locals())).fusion

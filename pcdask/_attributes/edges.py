@@ -83,12 +83,52 @@ CANNY = Attribute(
 
 
 def horizontal_gradient(data: xr.DataArray) -> xr.DataArray:
-    """sqrt((df/dx)^2 + (df/dy)^2), per unit of the map's coordinates, or per bin without any."""
+    """The total horizontal gradient, sqrt((df/dx)^2 + (df/dy)^2), by central differences.
+
+    Parameters
+    ----------
+    data
+        A map or a cube of any variable.
+
+    Returns
+    -------
+    xarray.DataArray
+        In the data's units for each unit of the map's coordinates, or for each bin without any.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> field = pcdask.synthetic.magnetic_grid().amplitude
+    >>> pcdask.horizontal_gradient(field).units
+    'nT/m'
+    """
     return apply(HORIZONTAL_GRADIENT, data, {}).horizontal_gradient
 
 
 def coherence_gradient(data: xr.DataArray) -> xr.DataArray:
-    """The length of the lateral gradient of coherence, per bin."""
+    """The length of the lateral gradient of coherence c, sqrt((dc/dx)^2 + (dc/dy)^2).
+
+    Parameters
+    ----------
+    data
+        Coherence, as a map or a cube.
+
+    Returns
+    -------
+    xarray.DataArray
+        From 0 up, for each bin. It peaks on both flanks of a fault.
+
+    References
+    ----------
+    Wang et al. (2023), A tiny-fault detection strategy based on phase congruency, Minerals 13, 306.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.coherence_gradient(pcdask.coherence(survey.amplitude)).units
+    '1/bin'
+    """
     return apply(COHERENCE_GRADIENT, data, {}).coherence_gradient
 
 
@@ -99,9 +139,34 @@ def canny(
     quantiles: tuple[float, float] = (0.9, 0.97),
     slices: str = "auto",
 ) -> xr.DataArray:
-    """Canny edges of each slice, as 0 and 1.
+    """Canny edges of each slice: the crests of its smoothed gradient, joined by hysteresis.
 
-    `smoothing` is a Gaussian sigma in samples. The two hysteresis thresholds are `quantiles` of
-    the slice's gradient.
+    Parameters
+    ----------
+    data
+        A map or a cube, usually of coherence.
+    smoothing
+        A Gaussian sigma, in samples.
+    quantiles
+        Of the slice's gradient: where an edge may go on, and where one may start.
+    slices
+        As for `phase_congruency`.
+
+    Returns
+    -------
+    xarray.DataArray
+        1 on an edge, and 0 elsewhere.
+
+    References
+    ----------
+    Canny (1986), A computational approach to edge detection, IEEE TPAMI 8.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> edges = pcdask.canny(pcdask.coherence(survey.amplitude))
+    >>> float(edges.min()), float(edges.max())
+    (0.0, 1.0)
     """
     return apply(CANNY, data, options_in(CANNY, locals())).canny

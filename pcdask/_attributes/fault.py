@@ -64,13 +64,41 @@ def fault(data: xr.DataArray, *, length: float = 36.0, height: float = 32.0) -> 
         Amplitude of a cube or a section. Dask in gives Dask out.
     length, height
         The trial planes' size, in traces and samples. Halve them for short or curved faults.
+
+    Returns
+    -------
+    xarray.DataArray
+        From 0 to 1, in thin lines. A small throw reads low.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> found = pcdask.fault(survey.amplitude)
+    >>> bool(found.where(survey.faults == 3).median() > 10 * found.median())
+    True
     """
     return apply(FAULT, data, options_in(FAULT, locals()), ["fault"]).fault
 
 
 def fault_strike(data: xr.DataArray, *, length: float = 36.0, height: float = 32.0) -> xr.DataArray:
-    """The strike of `fault`'s best plane, 0 to 180 degrees clockwise from north.
+    """The strike of `fault`'s best plane. It has a meaning only where `fault` is high.
 
-    It has a value everywhere, and a meaning only where `fault` is high.
+    Parameters
+    ----------
+    data, length, height
+        As for `fault`.
+
+    Returns
+    -------
+    xarray.DataArray
+        From 0 to 180 degrees clockwise from north.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.fault_strike(survey.amplitude).units
+    'degrees'
     """
     return apply(FAULT, data, options_in(FAULT, locals()), ["fault_strike"]).fault_strike

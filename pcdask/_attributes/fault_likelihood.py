@@ -125,6 +125,11 @@ def fault_likelihood(
     xarray.DataArray
         From 0 to 1. It is NaN on no-data, and 0 in mutes.
 
+    References
+    ----------
+    Hale (2013), Methods to compute fault images, extract fault surfaces, and estimate fault throws
+    from 3D seismic images, Geophysics 78(2).
+
     Examples
     --------
     >>> import pcdask
@@ -144,10 +149,24 @@ def fault_likelihood_strike(
     velocity: float | None = None,
     vertical_step: int | str = "auto",
 ) -> xr.DataArray:
-    """The strike of `fault_likelihood`'s best plane, 0 to 180 degrees clockwise from north.
+    """The strike of `fault_likelihood`'s best plane. It has a meaning only where that is high.
 
-    It has a value everywhere, and a meaning only where the likelihood is high. On a section, every
-    plane is square to the line.
+    Parameters
+    ----------
+    data, length, height, velocity, vertical_step
+        As for `fault_likelihood`.
+
+    Returns
+    -------
+    xarray.DataArray
+        From 0 to 180 degrees clockwise from north. On a section, every plane is square to the line.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.fault_likelihood_strike(survey.amplitude).units
+    'degrees'
     """
     return _output("fault_likelihood_strike", locals())
 
@@ -160,9 +179,26 @@ def fault_likelihood_dip(
     velocity: float | None = None,
     vertical_step: int | str = "auto",
 ) -> xr.DataArray:
-    """The dip of `fault_likelihood`'s best plane, in degrees from the horizontal: 90 is vertical.
+    """The dip of `fault_likelihood`'s best plane. It has a meaning only where that is high.
 
-    It is the true dip in a cube with coordinates that is in depth, or in time with a `velocity`.
-    Otherwise one sample counts as one bin.
+    Parameters
+    ----------
+    data, length, height, velocity, vertical_step
+        As for `fault_likelihood`.
+
+    Returns
+    -------
+    xarray.DataArray
+        In degrees from the horizontal, so 90 is vertical. It is the true dip in a cube with
+        coordinates that is in depth, or in time with a `velocity`. Otherwise one sample counts as
+        one bin.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> dips = pcdask.fault_likelihood_dip(survey.amplitude, velocity=2500)
+    >>> bool(dips.where(survey.faults == 3).median() > 55)
+    True
     """
     return _output("fault_likelihood_dip", locals())

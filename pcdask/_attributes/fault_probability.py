@@ -57,6 +57,10 @@ def fault_probability(data: xr.DataArray, *, vertical_step: int | str = "auto") 
     xarray.DataArray
         From 0 to 1, with a crest on each fault. It is NaN on no-data, and 0 in mutes.
 
+    References
+    ----------
+    Wu et al. (2019), FaultSeg3D, Geophysics 84(3).
+
     Examples
     --------
     >>> import pcdask

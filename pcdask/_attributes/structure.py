@@ -81,8 +81,26 @@ def dip(
 ) -> xr.Dataset:
     """The layers' slope, from the gradient structure tensor of amplitude.
 
-    Returns ``dip`` in samples per bin, and ``dip_azimuth``, the direction in which they deepen,
-    0 to 360 degrees clockwise from north. The smoothings are Gaussian sigmas in traces and samples.
+    Parameters
+    ----------
+    data
+        Amplitude of a cube or a section.
+    lateral_smoothing, vertical_smoothing
+        Gaussian sigmas of the structure tensor, in traces and in samples.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``dip``, in samples for each bin; and ``dip_azimuth``, the direction in which the layers
+        deepen, 0 to 360 degrees clockwise from north.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdask, xarray as xr
+    >>> y, x, z = np.indices((40, 40, 60))
+    >>> layers = xr.DataArray(np.cos(0.5 * (z - 0.5 * x)))
+    >>> round(float(pcdask.dip(layers).dip[20, 20, 30]), 1)
+    0.5
     """
     return apply(DIP, data, options_in(DIP, locals()))
 
@@ -90,9 +108,32 @@ def dip(
 def curvature(
     data: xr.DataArray, *, lateral_smoothing: float = 2.0, vertical_smoothing: float = 3.0
 ) -> xr.Dataset:
-    """``curvature_positive`` and ``curvature_negative`` of the layers, from the slopes of `dip`.
+    """The extreme second derivatives of a layer's time, from the slopes of `dip`.
 
-    They are the extreme second derivatives of a layer's time, in samples per bin squared.
-    Crests are positive.
+    Parameters
+    ----------
+    data
+        Amplitude of a cube or a section.
+    lateral_smoothing, vertical_smoothing
+        Gaussian sigmas of the structure tensor, in traces and in samples.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``curvature_positive`` and ``curvature_negative``, in samples for each bin squared. Crests
+        are positive.
+
+    References
+    ----------
+    Roberts (2001), Curvature attributes and their application to 3D interpreted horizons, First
+    Break 19.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdask, xarray as xr
+    >>> y, x, z = np.indices((40, 40, 60))
+    >>> anticline = xr.DataArray(np.cos(0.5 * (z - 0.01 * (x - 20) ** 2)))
+    >>> round(float(pcdask.curvature(anticline).curvature_positive[20, 20, 30]), 2)
+    0.02
     """
     return apply(CURVATURE, data, options_in(CURVATURE, locals()))

@@ -106,9 +106,9 @@ def on_own_samples(
 
 
 def without_mutes(block: Block, result: np.ndarray) -> np.ndarray:
-    """`result` with 0 in mutes, and faded over the two samples beside one, which are its edge."""
+    """`result` with 0 in mutes, and faded over the three samples that a first filter reaches."""
     for line, target in zip(block.values[block.core[:2]], result, strict=True):
         if not (live := is_live(line)).all():
-            share = ndimage.correlate1d(live.astype(np.float32), np.ones(5), mode="nearest") / 5
+            share = ndimage.correlate1d(live.astype(np.float32), np.ones(7), mode="nearest") / 7
             target *= (live * share)[:, block.core[2]]
     return result

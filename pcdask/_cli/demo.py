@@ -1,6 +1,7 @@
-"""demo: the main job on a synthetic survey, and inputs for the example workflows."""
+"""demo: a synthetic survey, from SEG-Y to faults, and inputs for the example workflows."""
 
 from argparse import Namespace
+from typing import Any
 
 from pcdask._cli.compute import MAIN_ATTRIBUTES
 from pcdask._cli.parser import Parser, command_line
@@ -8,6 +9,7 @@ from pcdask._files.location import Location
 
 _ATTRIBUTES = f"{MAIN_ATTRIBUTES},fault_probability"
 _PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion", "fault_probability")
+_PLANES = {"inline": 150, "crossline": 390, "time": 1128}
 
 
 def demo_flags(parser: Parser) -> None:
@@ -22,17 +24,35 @@ def demo(arguments: Namespace) -> None:
     from pcdask._pipeline.job import Job
     from pcdask._report import Reporter
     from pcdask._runs.journal import Journal
-    from pcdask._view.pictures import plot
+    from pcdask._workflow.products import Surfaces, make_surfaces
 
     folder, reporter = Location.of(arguments.folder), Reporter()
     survey, store, picture = folder / "survey.sgy", folder / "survey.zarr", folder / "demo.png"
     reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
     _write_inputs(folder)
+    sticks = Surfaces.of("surfaces", {"path": (folder / "faults.txt").address})
+    sticks.check_files(overwrite=False)
     journal = Journal(store, reporter, command_line(arguments))
     with journal, choose_cluster(reporter) as cluster:
         Driver(Job.of(survey, store, _ATTRIBUTES), cluster, reporter).run(journal)
-    plot(store.address, _PANELS, output=picture.address)
-    print(f"{survey}\n{store}\n{picture}")
+        make_surfaces([sticks], store, cluster, reporter, journal)
+    _draw(store, picture)
+    print(f"{survey}\n{store}\n{sticks.files['path']}\n{picture}")
+
+
+def _draw(store: Location, picture: Location) -> None:
+    """The attributes on a time slice, and below them the faults on three planes."""
+    from pcdask._view.pictures import NotebookFigure, plot, save
+
+    figure = NotebookFigure((15, 10.5), layout="constrained")
+    panels = figure.subplots(3, 3).ravel()
+    for panel, name in zip(panels, _PANELS, strict=False):
+        plot(store.address, name, ax=panel)
+    for panel, (dim, position) in zip(panels[len(_PANELS) :], _PLANES.items(), strict=True):
+        plane: dict[str, Any] = {dim: position}
+        plot(store.address, "amplitude", surfaces=True, ax=panel, **plane)
+        panel.set_title(f"fault surfaces, {dim} {position}")
+    save(figure, picture)
 
 
 def _write_inputs(folder: Location) -> None:

@@ -31,7 +31,7 @@ COMMANDS = {
     "surfaces": ("surfaces", "link a fault cube into named fault surfaces"),
     "lineaments": ("results", "trace a map into GeoJSON lines"),
     "phase": ("results", "estimate the residual phase"),
-    "demo": ("demo", "make a faulted survey, run the main job and draw it"),
+    "demo": ("demo", "make a faulted survey, find its faults and draw them"),
 }
 
 

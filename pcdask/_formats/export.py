@@ -144,6 +144,18 @@ def export(
     traces
         ``"live"`` writes only live traces. ``"all"`` fills the rectangle with traces flagged dead.
         ``"source"`` does that if the input was a full rectangle.
+
+    Returns
+    -------
+    None
+        The file is the result.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.export(survey, "amplitude", "survey.sgy")
+    >>> pcdask.export(survey.horizon, "horizon.txt")
     """
     style = Style(ibm, TRACES.kind.read("traces", traces))
     if isinstance(data, xr.DataArray):

@@ -133,6 +133,14 @@ def open(path: PathLike, **options: Any) -> xr.Dataset:
     xarray.Dataset
         ``amplitude`` and every finished attribute, as Dask arrays of float32 with NaN for
         no-data. Opening SEG-Y reads each trace header once.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.export(survey, "amplitude", "survey.sgy")
+    >>> pcdask.open("survey.sgy").amplitude.shape
+    (48, 64, 32)
     """
     return open_whole(path, options).to_dataset()
 

@@ -283,6 +283,19 @@ def along_horizon(
         ``"max"`` over a `window` centred there. Both are in the vertical axis' units.
     **file_options
         ``columns``, ``decimal``, ``null``, ``z_scale`` and ``name``, for a file that is ambiguous.
+
+    Returns
+    -------
+    xarray.DataArray
+        A map on the cube's lines, interpolated linearly between samples, with the picks as its
+        ``horizon`` coordinate. It is NaN where there is no pick.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.along_horizon(survey.amplitude, survey.horizon, window=16, statistic="rms").dims
+    ('inline', 'crossline')
     """
     options = resolve(
         "horizon",
@@ -303,10 +316,30 @@ def along_horizon(
 def along_line(
     data: xr.DataArray, points: Sequence[Sequence[float]] | PathLike, *, coordinates: str = "lines"
 ) -> xr.DataArray:
-    """The section of a cube along a polyline, as (trace, time) with a ``distance`` coordinate.
+    """The section of a cube along a polyline. Dask in gives Dask out.
 
-    `points` are (inline, crossline), or (x, y) with ``coordinates="xy"``; or a file of them.
-    Traces are a bin apart and interpolated bilinearly. Dask in gives Dask out.
+    Parameters
+    ----------
+    data
+        A cube of any variable.
+    points
+        Two or more corners, or a file with one on each row.
+    coordinates
+        ``"lines"`` if they are (inline, crossline), or ``"xy"``.
+
+    Returns
+    -------
+    xarray.DataArray
+        As (trace, time), with a ``distance`` coordinate. Traces are a bin apart, and interpolated
+        bilinearly.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> section = pcdask.along_line(survey.amplitude, [(100, 300), (130, 340)])
+    >>> round(float(section.distance[-1]))  # 50 bins of 25 m
+    1250
     """
     cube, grid, units = _cube_and_grid(data)
     if isinstance(points, str | os.PathLike) and (file := Location.of(points)).is_file():

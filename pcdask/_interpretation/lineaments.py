@@ -8,7 +8,7 @@ from skimage.measure import approximate_polygon
 
 from pcdask._errors import PcdaskError
 from pcdask._kernels import ridges
-from pcdask._parameters import POSITIVE, Parameter, number, resolve
+from pcdask._parameters import POSITIVE, Parameter, choice, number, resolve
 from pcdask._survey.arrays import take_array
 from pcdask._survey.placement import apply_affine, ground_steps
 
@@ -20,12 +20,18 @@ PARAMETERS = (
         "a line must reach this strength, and goes on down to a third of it",
     ),
     Parameter("min_length", 10.0, number(2), "the shortest line kept, in cells"),
+    Parameter(
+        "classes",
+        "thirds",
+        choice("thirds", "absolute"),
+        "class the lines by thirds of their number, or by absolute congruency",
+    ),
 )
 _CLASSES = ("weak", "moderate", "strong")
 
 
 def lineaments(
-    data: xr.DataArray, *, threshold: float = 0.2, min_length: float = 10.0
+    data: xr.DataArray, *, threshold: float = 0.2, min_length: float = 10.0, classes: str = "thirds"
 ) -> dict[str, Any]:
     """Thin a map of phase congruency and trace it into lines.
 
@@ -37,6 +43,9 @@ def lineaments(
         A line must reach this value somewhere, and goes on down to a third of it.
     min_length
         The shortest line kept, in cells.
+    classes
+        ``"thirds"`` calls a third of the lines strong, whatever the map holds. ``"absolute"``
+        goes by congruency, as Hassan and Yalamanchili do: weak below 1/3, and strong from 2/3.
 
     Returns
     -------
@@ -44,9 +53,23 @@ def lineaments(
         A GeoJSON FeatureCollection in the map's own coordinates, ordered from weak to strong.
         Each line has ``length`` (in map units; metres on a geographic grid), ``azimuth`` (0 to
         180 degrees from north), ``strength`` (the mean value on it), ``rank`` (1 is the weakest)
-        and ``class`` (the weak, moderate or strong third).
+        and ``class`` (weak, moderate or strong).
+
+    References
+    ----------
+    Hassan and Yalamanchili, Monogenic phase congruency: a novel approach to map lineaments from
+    magnetic data.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> field = pcdask.synthetic.magnetic_grid().amplitude
+    >>> lines = pcdask.lineaments(pcdask.monogenic_pc(field).monogenic_pc, min_length=100)
+    >>> sorted({round(line["properties"]["azimuth"]) for line in lines["features"]})
+    [20, 160]
     """
-    options = resolve("lineaments", PARAMETERS, {"threshold": threshold, "min_length": min_length})
+    given = {"threshold": threshold, "min_length": min_length, "classes": classes}
+    options = resolve("lineaments", PARAMETERS, given)
     taken = take_array(data)
     if not taken.unplaced.is_map:
         raise PcdaskError(
@@ -77,10 +100,10 @@ def lineaments(
         features.append({"type": "Feature", "properties": properties, "geometry": geometry})
     features.sort(key=lambda feature: feature["properties"]["strength"])
     for index, feature in enumerate(features):
-        feature["properties"] |= {
-            "rank": index + 1,
-            "class": _CLASSES[(3 * index + 2) // len(features)],
-        }
+        by_rank = (3 * index + 2) // len(features)
+        by_value = min(int(3 * feature["properties"]["strength"]), 2)
+        third = by_rank if options["classes"] == "thirds" else by_value
+        feature["properties"] |= {"rank": index + 1, "class": _CLASSES[third]}
     collection: dict[str, Any] = {"type": "FeatureCollection"}
     if "spatial_ref" in data.coords and (wkt := data.spatial_ref.attrs.get("crs_wkt")):
         collection["crs"] = {"type": "name", "properties": {"name": wkt}}

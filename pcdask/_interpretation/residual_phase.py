@@ -29,6 +29,9 @@ def residual_phase(
 ) -> xr.Dataset:
     """Estimate how far the data are turned from zero phase, from strong envelope peaks.
 
+    It is half the angle of the mean of exp(2 i phase) over the peaks. This estimate is pcdask's
+    own; Purves (2014) only draws the error at each peak, which is `phase_error`.
+
     Parameters
     ----------
     data
@@ -44,6 +47,16 @@ def residual_phase(
         ``residual_phase``, -90 to 90 degrees, which ``phase_rotation(data, angle=-it)`` undoes;
         ``concentration``, from 0 (the peaks disagree) to 1; and ``histogram``, the count of
         peaks over ``angle``. Polarity cannot be told from the data.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdask, xarray as xr
+    >>> time = 4.0 * np.arange(200)  # ms
+    >>> trace = xr.DataArray(3 * np.cos(2 * np.pi * 0.025 * time), {"time": time})  # 25 Hz
+    >>> pulse = trace * np.exp(-(((time - 400) / 40) ** 2))
+    >>> section = pcdask.phase_rotation(pulse.expand_dims(trace=5), angle=35)
+    >>> round(float(pcdask.residual_phase(section).residual_phase))
+    35
     """
     ordered = take_array(data, section=True).data
     strength = number(0, 1).read("strength", strength)

@@ -1,4 +1,4 @@
-"""The main job, from Python."""
+"""`pcdask.run`."""
 
 import contextlib
 import os
@@ -68,6 +68,14 @@ def run(
     -------
     xarray.Dataset
         The finished store, opened lazily.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> found = pcdask.run(survey.amplitude, "survey.zarr", ["coherence"], quiet=True)
+    >>> found.coherence.source
+    'amplitude'
     """
     is_array = not isinstance(input, str | os.PathLike)
     path = f"{os.fspath(output)}.input" if is_array else input

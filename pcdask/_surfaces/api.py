@@ -110,6 +110,10 @@ def fault_surfaces(
     FaultSurfaces
         A sequence of faults, with a ``table``, a ``fault_id`` cube, and ``save``.
 
+    References
+    ----------
+    Wu and Hale (2016), 3D seismic image processing for faults, Geophysics 81(2).
+
     Examples
     --------
     >>> import pcdask

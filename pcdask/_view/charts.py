@@ -12,7 +12,26 @@ from pcdask._view.pictures import NotebookFigure
 
 
 def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
-    """The length in each 10 degrees of azimuth: of lineaments by class, or of fault surfaces."""
+    """Draw the length in each 10 degrees of azimuth.
+
+    Parameters
+    ----------
+    lineaments
+        What `lineaments` gives, which is coloured by class; or what `fault_surfaces` gives.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows itself in a notebook, and has ``savefig``.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> field = pcdask.synthetic.magnetic_grid().amplitude
+    >>> lines = pcdask.lineaments(pcdask.monogenic_pc(field).monogenic_pc, min_length=100)
+    >>> pcdask.rose_diagram(lines).axes[0].name
+    'polar'
+    """
     if isinstance(lineaments, Mapping):
         lines, what = [feature["properties"] for feature in lineaments["features"]], "lineaments"
         colors = {"strong": "#b2182b", "moderate": "#ef8a62", "weak": "#9ecae1"}

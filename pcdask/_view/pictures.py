@@ -118,7 +118,7 @@ def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -
         _draw_histogram(panels[-1], plane)
         panels[-1].set_box_aspect(height)
     if axes:
-        axes.set_title(f"{names[0]} {plane.title}".strip(), parse_math=False)
+        axes.set_title(", ".join(filter(None, (names[0], plane.title))), parse_math=False)
     else:
         figure.suptitle(plane.title, parse_math=False)
     return figure
@@ -290,6 +290,18 @@ def plot(
         Draw these fault surfaces, or with True the data's own ``fault_id``, coloured by fault.
     ax, cmap, vmin, vmax
         Draw one variable on these Matplotlib axes; and the colour map with its limits.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows itself in a notebook.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.plot(survey, "amplitude", inline=120).get_suptitle()
+    'inline 120'
     """
     arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})

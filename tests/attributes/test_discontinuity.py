@@ -75,20 +75,21 @@ def test_no_energy_is_fully_coherent(options):
     assert (pcdask.coherence(cube(np.zeros((4, 5, 12))), **options) == 1).all()
 
 
+@pytest.mark.parametrize(("form", "scale"), [("kovesi", 1), ("printed", 3)])
 @pytest.mark.parametrize("segments", ["bands", "nested"])
 @pytest.mark.parametrize("combine", ["max", "min"])
-def test_fusion_is_the_printed_formula_on_phasepack(segments, combine):
+def test_fusion_is_the_printed_formula_on_phasepack(segments, combine, form, scale):
     image = np.clip(0.6 + 1.6 * ndimage.gaussian_filter(noise((60, 75)), 1.5), 0, 1).astype(float)
     parts = []
     for low, high in ((0, 0.4), (0.4, 0.9), (0.9, 1)):
         moment, _, _, phase, *_ = phasepack.phasecong(
             1e4 * image.clip(low, high if segments == "bands" else 1), nscale=4
         )
-        parts.append(np.exp(-phase) * np.expm1(moment))
+        parts.append(np.exp(-phase) * np.expm1(scale * moment))
     found = pcdask.fusion(
-        xr.DataArray(image), segments=segments, combine=combine, boundary="kovesi"
+        xr.DataArray(image), segments=segments, combine=combine, moment=form, boundary="kovesi"
     )
-    np.testing.assert_allclose(found, getattr(np, combine)(parts, axis=0), atol=5e-3)
+    np.testing.assert_allclose(found, getattr(np, combine)(parts, axis=0), atol=5e-3 * scale**2)
 
 
 @pytest.mark.parametrize("ends", [(0, 100), (0, 255), (-128, 127), (1, 0)])

@@ -266,3 +266,18 @@ def test_lineaments_of_a_seismic_slice(store, tmp_path, cli):
         assert any(
             angle_between(line["azimuth"], right) < 3 and line["length"] > 1000 for line in lines
         )
+
+
+def test_absolute_classes_find_nothing_strong_in_smoothed_noise():
+    field = xr.DataArray(ndimage.gaussian_filter(noise((200, 260)), 2), dims=("y", "x"))
+    congruency = pcdask.monogenic_pc(field).monogenic_pc
+
+    def classes(data, **options):
+        return [f["properties"]["class"] for f in pcdask.lineaments(data, **options)["features"]]
+
+    assert classes(congruency).count("strong") > 10
+    assert "strong" not in classes(congruency, classes="absolute")
+    ridges = xr.zeros_like(field)
+    ridges[[40, 100, 160], 20:200] = [[0.3], [0.5], [0.9]]
+    assert classes(ridges, classes="absolute") == ["weak", "moderate", "strong"]
+    assert classes(ridges * 0.7, classes="absolute") == ["weak", "moderate", "moderate"]

@@ -13,7 +13,7 @@ from support import PCDASK, ROOT, command
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._formats.options import READ_PARAMETERS, flag
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -60,9 +60,10 @@ def test_the_examples_run(page, demo, client, tmp_path, cli, monkeypatch):
     for name in ("workflows", "cluster_configs"):
         shutil.copytree(ROOT / name, tmp_path / name)
     monkeypatch.chdir(tmp_path)
+    names = {}
     for language, text in _BLOCK.findall(page.read_text()):
         if language == "python":
-            exec(compile(text, page.name, "exec"), {})
+            exec(compile(text, page.name, "exec"), names)
         elif language == "yaml":  # its first line names it, and a later command reads it
             (tmp_path / text.split()[1]).write_text(text)
         else:

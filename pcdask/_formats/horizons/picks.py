@@ -58,8 +58,7 @@ def _from_surface(
     if grid.placement is None:
         raise PcdaskError(
             f"{location} is a grid in X and Y, and the survey has none. Ingest it with --x-byte "
-            "and "
-            "--y-byte, or export the horizon with line numbers."
+            "and --y-byte, or export the horizon with line numbers."
         )
     at = indices_on(surface.placement, apply_affine(grid.placement, *np.indices(grid.shape)))
     return resampling.between_nodes(
@@ -116,8 +115,7 @@ def _refuse_clashes(
         fix = f"Choose one of {', '.join(names)} with --name." if 1 < len(names) < 100 else fix
         raise PcdaskError(
             f"{location}, line {table.lines[clashes[0]]}: that position is picked again, at "
-            "another "
-            f"z. {fix}"
+            f"another z. {fix}"
         )
 
 

@@ -101,8 +101,7 @@ def infer_start(
         start, other = (-values[0], 0) if is_start else (0, abs(values[0]))
         findings.warnings.append(
             f"The delay is 0, but the lag time at byte {byte} is {values[0]:g}. Traces are taken "
-            "to "
-            f"start at {start:g}; if that is wrong, pass --start {other:g}, or the right value."
+            f"to start at {start:g}; if that is wrong, pass --start {other:g}, or the right value."
         )
         return float(start) if is_start else None
     return None

@@ -16,6 +16,7 @@ def fuse(
     thresholds: tuple[float, ...],
     nested: bool,
     take_minimum: bool,
+    moment_scale: float,
     tuning: Tuning,
     orientations: int,
     frame: Frame,
@@ -27,7 +28,7 @@ def fuse(
         spectrum = Spectrum(np.clip(coherence, low, 1.0 if nested else high), frame)
         outputs, channel = ("edge", "phase"), index * orientations
         pc = oriented_congruency(spectrum, tuning, orientations, outputs, noise, channel)
-        indicator = np.exp(-pc["phase"]) * (np.exp(pc["edge"]) - 1)
+        indicator = np.exp(-pc["phase"]) * (np.exp(np.float32(moment_scale) * pc["edge"]) - 1)
         combine = np.minimum if take_minimum else np.maximum
         fused = indicator if fused is None else combine(fused, indicator, out=fused)
     assert fused is not None
