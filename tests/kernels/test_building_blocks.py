@@ -9,16 +9,31 @@ from pcdask._kernels.simd import fourier, scalar
 from pcdask._kernels.simd.reorder import slices_first
 from pcdask._kernels.smoothing import correlate
 
+LENGTHS = [*range(1, 17), 30, 64, 72, 77, 96, 120, 401, 450, 720, 768, 2000]
 
-@pytest.mark.parametrize("length", [1, 2, 3, 5, 7, 8, 16, 30, 64, 77, 120, 401, 450, 768, 2000])
+
+def assert_is_inverse(z, spectrum):
+    right = np.fft.ifft((spectrum[:, 0] + 1j * spectrum[:, 1]).astype(complex), axis=0) * len(z)
+    np.testing.assert_allclose(z[:, 0] + 1j * z[:, 1], right, atol=3e-6 * len(z) ** 0.5)
+
+
+@pytest.mark.parametrize("length", LENGTHS)
 def test_the_inverse_transform(length):
+    spectrum = np.random.default_rng(length).standard_normal((length, 2, fourier.LANES), "f4")
+    z = np.empty_like(spectrum)
+    fourier.invert(spectrum, None, None, fourier.factorise(length), z)
+    assert_is_inverse(z, spectrum)
+
+
+@pytest.mark.parametrize("length", LENGTHS)
+def test_the_inverse_transform_of_some_frequencies_through_a_filter(length):
     rng = np.random.default_rng(length)
-    spectrum = rng.standard_normal((length, 2, fourier.LANES), "f4")
-    factors, z = fourier.factorise(length), np.empty_like(spectrum)
-    z[factors.places] = spectrum
-    fourier.invert(z, factors)
-    right = np.fft.ifft((spectrum[:, 0] + 1j * spectrum[:, 1]).astype(complex), axis=0) * length
-    np.testing.assert_allclose(z[:, 0] + 1j * z[:, 1], right, atol=3e-6 * length**0.5)
+    source = rng.standard_normal((length, 2, fourier.LANES), "f4")
+    rows = np.where(rng.random(length) < 0.3, -1, rng.permutation(length))
+    gains, z = rng.random((length // 2 + 1, fourier.LANES), "f4"), np.empty_like(source)
+    fourier.invert(source, rows, gains, fourier.factorise(length), z)
+    mirrored = gains[np.rint(abs(np.fft.fftfreq(length)) * length).astype(int)]
+    assert_is_inverse(z, source[rows] * (mirrored * (rows >= 0)[:, None])[:, None])
 
 
 def test_the_polynomials():

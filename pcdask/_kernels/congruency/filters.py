@@ -6,9 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcdask._kernels.simd.fourier import factorise
 from pcdask._kernels.simd.scratch import allocate
-from pcdask._kernels.simd.strips import places_of, to_strips
+from pcdask._kernels.simd.strips import rows_of, to_strips
 
 _NEGLIGIBLE = 1e-6  # zeroing the tails keeps denormals out and lets whole strips be skipped
 
@@ -72,7 +71,7 @@ class Wedge:
     angle: float
     strips: np.ndarray
     gain: np.ndarray
-    places: np.ndarray
+    rows: np.ndarray
 
 
 @lru_cache(maxsize=2)
@@ -91,5 +90,5 @@ def angular_bank(grid: FrequencyGrid, orientations: int) -> list[Wedge]:
         gain = to_strips(raised_cosine(grid, angle, orientations).T)
         strips = np.flatnonzero(gain.any(axis=(1, 2)))
         kept = np.take(gain, strips, 0, out=allocate((len(strips), *gain.shape[1:])))
-        wedges.append(Wedge(angle, strips, kept, places_of(strips, factorise(grid.shape[0]))))
+        wedges.append(Wedge(angle, strips, kept, rows_of(strips, grid.shape[0])))
     return wedges

@@ -14,7 +14,7 @@ from pcdask._kernels.simd import strips
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex, times
 from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arccos, arctan2, f32, larger
 from pcdask._kernels.simd.scratch import scratch
-from pcdask._kernels.simd.vectors import Vector, join, loader, split, sqrt, store
+from pcdask._kernels.simd.vectors import Vector, loader, split, sqrt, store
 from pcdask._kernels.smoothing import gaussian
 
 _load_from = loader(LANES, step=1)
@@ -61,12 +61,11 @@ def _respond(spectrum: Spectrum, tuning: Tuning, deviation: f32, planes: np.ndar
     _filter(
         transform, strips.to_strips(down.T), across[0], radial, factorise(cols), work, first_pass
     )
-    places = strips.places_of(np.arange(len(transform)), factorise(rows))
     spread, work = (
         (f32(tuning.spread_cutoff), f32(tuning.spread_gain)),
         strips.signals(bands, rows),
     )
-    _measure(first_pass, places, factorise(rows), work, scales, spread, deviation, planes)
+    _measure(first_pass, factorise(rows), work, scales, spread, deviation, planes)
 
 
 def _strike(
@@ -151,26 +150,24 @@ def _filter(
 
     Filtering by (i u - v) / |f| returns both Riesz components, as real and imaginary part.
     """
-    scales, length = radial.shape[1], len(factors.places)
-    riesz, signal = work[0], work[1]
+    scales, length = radial.shape[1], factors.length
+    source, signal = work[0], work[1]
     for strip in range(len(spectrum)):
         z, v = spectrum[strip], load(down, strip)
         for x in range(length):
             u = across[x]
             norm = ONE / (sqrt(u * u + v * v) + EPSILON)
-            store(riesz, x, times(load_complex(z, x), -v * norm, u * norm))
+            store(source, x, times(load_complex(z, x), -v * norm, u * norm))
         for scale in range(scales):
             ring = radial[strip, scale]
-            for x in range(length):
-                gain = load(ring, min(x, length - x))
-                store(signal, factors.places[x], load_complex(riesz, x) * join(gain, gain))
-            strips.first_direction(signal, factors, first_pass, scale, strip)
+            strips.first_direction(source, ring, factors, signal, first_pass, scale, strip)
         for scale in range(0, scales, 2):
             first, second = radial[strip, scale], radial[strip, min(scale + 1, scales - 1)]
             for x in range(length):
                 a, b = load(first, min(x, length - x)), load(second, min(x, length - x))
-                store(signal, factors.places[x], times(load_complex(z, x), a, b))
-            strips.first_direction(signal, factors, first_pass, scales + scale // 2, strip)
+                store(source, x, times(load_complex(z, x), a, b))
+            band = scales + scale // 2
+            strips.first_direction(source, None, factors, signal, first_pass, band, strip)
 
 
 @inline
@@ -187,7 +184,7 @@ def _length(a: Vector, b: Vector, c: Vector) -> Vector:
 
 @jit
 def _measure(
-    first_pass: np.ndarray, places: np.ndarray, factors: Factorisation, work: np.ndarray,
+    first_pass: np.ndarray, factors: Factorisation, work: np.ndarray,
     scales: int, spread: tuple[f32, f32], deviation_gain: f32, planes: np.ndarray,
 ) -> None:  # fmt: skip
     """Fill `planes` so that PC = gain max(energy - T, 0); the finest amplitude gives T."""
@@ -195,7 +192,7 @@ def _measure(
     energies, gains, finest = planes[0], planes[1], planes[2]
     lines = strips.lines_for_each(first_pass, rows)
     for strip in range(len(first_pass)):
-        strips.second_direction(first_pass[strip], places, factors, work)
+        strips.second_direction(first_pass[strip], None, factors, work)
         for y in range(rows):
             strips.fetch_ahead(first_pass, strip + 1, y, lines)
             i = strip * rows + y

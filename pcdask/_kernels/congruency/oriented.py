@@ -61,11 +61,11 @@ def _respond(spectrum: Spectrum, wedge: Wedge, tuning: Tuning, sums: np.ndarray)
     (rows, cols), scales, transform = spectrum.grid.shape, tuning.scales.count, spectrum.strips
     radial = radial_bank(spectrum.grid, tuning.scales)
     first_pass = strips.halfway(sums.shape[1], scales, len(wedge.strips))
-    work = strips.signals(1, cols)[0]
+    work = strips.signals(2, cols)
     _filter(transform, wedge.strips, wedge.gain, radial, factorise(cols), work, first_pass)
     planes, work = scratch("planes", (3, *spectrum.strip_shape)), strips.signals(scales, rows)
     spread = f32(tuning.spread_cutoff), f32(tuning.spread_gain)
-    _measure(first_pass, wedge.places, factorise(rows), work, spread, wedge.angle, planes, sums)
+    _measure(first_pass, wedge.rows, factorise(rows), work, spread, wedge.angle, planes, sums)
     return planes
 
 
@@ -90,20 +90,19 @@ def _filter(
     spectrum: np.ndarray, kept: np.ndarray, angular: np.ndarray, radial: np.ndarray,
     factors: Factorisation, work: np.ndarray, first_pass: np.ndarray,
 ) -> None:  # fmt: skip
-    length = len(factors.places)
+    wedged, signal = work[0], work[1]
     for k, strip in enumerate(kept):
         z, wedge = spectrum[strip], angular[k]
+        for x in range(factors.length):
+            store(wedged, x, load_complex(z, x) * join(load(wedge, x), load(wedge, x)))
         for scale in range(radial.shape[1]):
             ring = radial[strip, scale]
-            for x in range(length):
-                gain = load(wedge, x) * load(ring, min(x, length - x))
-                store(work, factors.places[x], load_complex(z, x) * join(gain, gain))
-            strips.first_direction(work, factors, first_pass, scale, k)
+            strips.first_direction(wedged, ring, factors, signal, first_pass, scale, k)
 
 
 @jit
 def _measure(
-    first_pass: np.ndarray, places: np.ndarray, factors: Factorisation, work: np.ndarray,
+    first_pass: np.ndarray, kept: np.ndarray, factors: Factorisation, work: np.ndarray,
     spread: tuple[f32, f32], angle: float, planes: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     """Energy = sum over scales of A (cos d - |sin d|), d being the phase less the mean phase."""
@@ -112,7 +111,7 @@ def _measure(
     cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
     lines = strips.lines_for_each(first_pass, rows)
     for strip in range(len(first_pass)):
-        strips.second_direction(first_pass[strip], places, factors, work)
+        strips.second_direction(first_pass[strip], kept, factors, work)
         for y in range(rows):
             strips.fetch_ahead(first_pass, strip + 1, y, lines)
             i = strip * rows + y

@@ -5,6 +5,7 @@ import numpy as np
 from pcdask._kernels.discontinuity.eigenvalue import LANES, largest_share, workspace
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ONE, ZERO, f32, smaller
+from pcdask._kernels.simd.scratch import aligned_zeros
 from pcdask._kernels.simd.vectors import loader, store
 
 _load_from = loader(LANES, step=1)
@@ -62,9 +63,9 @@ def _eigenstructure(
     span = (-(-cols // LANES) + 1) * LANES
     width = span + 2 * wx
     lines = np.zeros((wy, count + wz - 1, width), f32)
-    pairs = np.zeros((count, wy, wy, 2 * wx - 1, span), f32)  # (sample, line, lag y, lag x, x)
-    matrix = np.zeros((wy * wx, wy * wx, LANES), f32)
-    work, share = workspace(wy * wx), np.empty(LANES, f32)
+    pairs = aligned_zeros((count, wy, wy, 2 * wx - 1, span))  # (sample, line, lag y, lag x, x)
+    matrix = aligned_zeros((wy * wx, wy * wx, LANES))
+    work, share = workspace(wy * wx), aligned_zeros((LANES,))
     for newest in range(rows + wy - 1):
         line = lines[newest % wy]
         _load_line(cube, gain, first - wz // 2, newest - wy // 2, wx - 1 + wx // 2, line)

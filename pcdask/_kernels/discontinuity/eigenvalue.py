@@ -8,9 +8,18 @@ import numpy as np
 
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.scalar import HALF, ONE, TWO, ZERO, f32, larger, smaller
-from pcdask._kernels.simd.vectors import Vector, if_above, loader, magnitude, sqrt, store
+from pcdask._kernels.simd.scratch import aligned_zeros
+from pcdask._kernels.simd.vectors import (
+    REGISTER_LANES,
+    Vector,
+    if_above,
+    loader,
+    magnitude,
+    sqrt,
+    store,
+)
 
-LANES = 32  # several registers, so that one's divisions need not wait for another's
+LANES = 4 * REGISTER_LANES  # so that one register's divisions need not wait for another's
 load = loader(LANES)
 _TOLERANCE = f32(1e-4)
 _TINY = f32(1e-18)
@@ -19,7 +28,7 @@ _MAX_STEPS = 40
 
 @jit
 def workspace(order: int) -> np.ndarray:
-    return np.zeros((order, LANES), f32)
+    return aligned_zeros((order, LANES))
 
 
 @inline

@@ -9,6 +9,7 @@ from pcdask._kernels.discontinuity.eigenvalue import LANES, largest_share, load,
 from pcdask._kernels.discontinuity.structure import MAX_DIP, dip_reach, dips
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.scalar import HALF, ONE, TWO, ZERO, f32, smaller
+from pcdask._kernels.simd.scratch import aligned_zeros
 from pcdask._kernels.simd.vectors import store
 
 LATERAL_SIGMA, VERTICAL_SIGMA = 4.0, 3.0  # wide enough that the dip does not follow a fault
@@ -80,9 +81,9 @@ def _steered(
 ) -> None:  # fmt: skip
     wy, wx, wz = window
     count, rows, cols = result.shape
-    layers = np.empty((wz, wy * wx, LANES), f32)
-    matrix = np.zeros((wy * wx, wy * wx, LANES), f32)
-    work, share = workspace(wy * wx), np.empty(LANES, f32)
+    layers = aligned_zeros((wz, wy * wx, LANES))
+    matrix = aligned_zeros((wy * wx, wy * wx, LANES))
+    work, share = workspace(wy * wx), aligned_zeros((LANES,))
     for y in range(rows):
         for start in range(0, cols, LANES):
             for z in range(1 - wz, count):

@@ -6,6 +6,9 @@ import threading
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pcdask._kernels.jit import jit
+
+_LINE = 64
 _HUGE_PAGE = 2 << 20
 _local = threading.local()
 
@@ -13,9 +16,19 @@ _local = threading.local()
 def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
     """An uninitialised array. A large one lies on whole huge pages, which stream twice as fast."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    alignment = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else 64
+    alignment = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else _LINE
     raw = np.empty(-(-size // alignment) * alignment + alignment, np.uint8)
     return raw[-raw.ctypes.data % alignment :][:size].view(dtype).reshape(shape)
+
+
+@jit
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """For compiled loops. In Numba's own arrays, every wide vector may straddle two cache lines."""
+    size = 1
+    for side in shape:
+        size *= side
+    raw = np.zeros(size + _LINE // 4, np.float32)
+    return raw[-np.int64(raw.ctypes.data) % _LINE // 4 :][:size].reshape(shape)
 
 
 def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:

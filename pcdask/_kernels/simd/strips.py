@@ -54,20 +54,20 @@ def halfway(strips: int, bands: int, kept: int) -> np.ndarray:
     return scratch("halfway", (strips, bands, kept * LANES, 2, LANES))
 
 
-def places_of(kept: np.ndarray, factors: Factorisation) -> np.ndarray:
-    """Where `second_direction` puts each lane of the `kept` strips, and then all the others."""
-    places = np.arange(strip_count(len(factors.places)) * LANES)
-    places[: len(factors.places)] = factors.places
-    by_strip = places.reshape(-1, LANES)
-    return np.concatenate([by_strip[kept], np.delete(by_strip, kept, 0)]).ravel()
+def rows_of(kept: np.ndarray, length: int) -> np.ndarray:
+    """Where each row frequency lies among the `kept` strips, or -1 if in none."""
+    rows = np.full((strip_count(length), LANES), -1)
+    rows[kept] = np.arange(len(kept) * LANES).reshape(-1, LANES)
+    return rows.ravel()
 
 
 @jit
 def first_direction(
-    signal: np.ndarray, factors: Factorisation, first_pass: np.ndarray, band: int, k: int
-) -> None:
-    """Transform the k-th kept strip of a band, and put it in `first_pass`, from `halfway`."""
-    invert(signal[: len(factors.places)], factors)
+    source: np.ndarray, gains: np.ndarray | None, factors: Factorisation, signal: np.ndarray,
+    first_pass: np.ndarray, band: int, k: int,
+) -> None:  # fmt: skip
+    """Filter and transform the k-th kept strip of a band into `first_pass`, from `halfway`."""
+    invert(source, None, gains, factors, signal)
     strips, bands, length = first_pass.shape[:3]
     for strip in range(strips):
         place = (strip * bands + band) * length + k * LANES
@@ -75,20 +75,13 @@ def first_direction(
             _transpose(signal, 2 * strip * LANES + part, first_pass, 2 * place + part)
 
 
-@jit
+@inline
 def second_direction(
-    first_pass: np.ndarray, places: np.ndarray, factors: Factorisation, work: np.ndarray
+    first_pass: np.ndarray, rows: np.ndarray | None, factors: Factorisation, work: np.ndarray
 ) -> None:
     """Finish every band of one strip of `first_pass`, in `work`."""
-    bands, kept = first_pass.shape[:2]
-    for band in range(bands):
-        source, signal = first_pass[band], work[band]
-        for i in range(kept):
-            store(signal, places[i], load_complex(source, i))
-        nothing = load_complex(source, 0) * ZERO
-        for i in range(kept, len(places)):
-            store(signal, places[i], nothing)
-        invert(signal[: len(factors.places)], factors)
+    for band in range(len(first_pass)):
+        invert(first_pass[band], rows, None, factors, work[band])
 
 
 @inline
@@ -110,31 +103,29 @@ def forward(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     rows, cols = map(strip_count, shape)
     spectrum = allocate((rows, cols * LANES, 2, LANES))
     first_pass, down, across = halfway(rows, 1, cols), factorise(shape[0]), factorise(shape[1])
-    _forward_down(image, down, signals(1, shape[0])[0], first_pass)
-    _forward_across(first_pass, places_of(np.arange(cols), across), across, spectrum)
+    _forward_down(image, down, signals(2, shape[0]), first_pass)
+    _forward_across(first_pass, across, spectrum)
     return spectrum
 
 
 @jit
 def _forward_down(
-    image: np.ndarray, factors: Factorisation, signal: np.ndarray, first_pass: np.ndarray
+    image: np.ndarray, factors: Factorisation, work: np.ndarray, first_pass: np.ndarray
 ) -> None:
-    count = image.shape[1] // LANES
+    count, source = image.shape[1] // LANES, work[0]
     for strip in range(count):
         for y in range(len(image)):
             samples = load(image, y * count + strip)
-            store(signal, factors.places[y], join(samples, samples * ZERO))
-        first_direction(signal, factors, first_pass, 0, strip)
+            store(source, y, join(samples, samples * ZERO))
+        first_direction(source, None, factors, work[1], first_pass, 0, strip)
 
 
 @jit
-def _forward_across(
-    first_pass: np.ndarray, places: np.ndarray, factors: Factorisation, spectrum: np.ndarray
-) -> None:
+def _forward_across(first_pass: np.ndarray, factors: Factorisation, spectrum: np.ndarray) -> None:
     """For a real image, the forward transform is the conjugate of the inverse one."""
     for strip in range(len(spectrum)):
         signal = spectrum[strip : strip + 1]
-        second_direction(first_pass[strip], places, factors, signal)
-        for x in range(signal.shape[1]):
+        second_direction(first_pass[strip], None, factors, signal)
+        for x in range(factors.length):
             real, imaginary = split(load_complex(signal, x))
             store(signal, x, join(real, -imaginary))
