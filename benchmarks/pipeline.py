@@ -23,7 +23,7 @@ from benchmarks.common import (
 from benchmarks.scale import TEN_TIMES_F3
 
 _DETECTORS = ("fault", "fault_likelihood", "fault_probability")
-_LARGE_SLICES, _BARE_SLICES = 96, 32  # of ten times F3, to keep the benchmark within minutes
+_BARE_SLICES = 96  # of ten times F3, since plain processes hold theirs in memory
 
 
 def _kernel_seconds(store: Path, part: slice) -> float:
@@ -77,7 +77,7 @@ def _on_f3(bench: Bench) -> None:
 
 def _second_worker(bench: Bench) -> None:
     ingested = bench.folder / "large.zarr"
-    source = bench.segy((*TEN_TIMES_F3[:2], _LARGE_SLICES), ibm=False, ragged=True)
+    source = bench.segy(TEN_TIMES_F3, ibm=False, ragged=True)
     process(*PCDASK, "ingest", source, ingested)
     remove(source)
     bare, runs = [], []
@@ -87,11 +87,11 @@ def _second_worker(bench: Bench) -> None:
     rows = [
         [name, *(f"{time:.0f} s" for time in times), f"{times[0] / times[1]:.2f}x"]
         for name, times in (
-            (f"Bare processes, on {_BARE_SLICES} of them", bare),
+            (f"Bare processes, on {_BARE_SLICES} slices", bare),
             *zip(("`pcdask run`", "Its dry run"), zip(*runs, strict=True), strict=True),
         )
     ]
-    table([f"{_LARGE_SLICES} slices of ten times F3", "One", "Two", "Gain"], rows)
+    table(["Ten times F3", "One", "Two", "Gain"], rows)
 
 
 def measure(bench: Bench) -> None:

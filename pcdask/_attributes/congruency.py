@@ -155,7 +155,7 @@ def oriented_footprint(
 ) -> Footprint:
     filters = options["scales"] * options["orientations"]
     slice_bytes = 96 + 8 * options["scales"] + (64 if passes > 1 else 0)
-    return slice_footprint(options, geometry, 5.0 * filters * passes, slice_bytes, wide)
+    return slice_footprint(options, geometry, 4.0 * filters * passes, slice_bytes, wide)
 
 
 def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
@@ -252,7 +252,7 @@ MONOGENIC_PC = Attribute(
         _ZEROS,
     ),
     lambda options, geometry: slice_footprint(
-        options, geometry, 12.0 * options["scales"], 56 + 16 * options["scales"]
+        options, geometry, 9.0 * options["scales"], 56 + 16 * options["scales"]
     ),
     per_slice=_monogenic,
     noise=SLICE_NOISE,

@@ -60,7 +60,7 @@ def _window(options: Options, geometry: Geometry) -> tuple[int, int, int]:
 def _coherence_footprint(options: Options, geometry: Geometry) -> Footprint:
     window = _window(options, geometry)
     nanoseconds = (
-        10.0 if options["method"] == "semblance" else 20 + 75 * (window[0] * window[1] / 9) ** 2.5
+        10.0 if options["method"] == "semblance" else 15 + 45 * (window[0] * window[1] / 9) ** 2.5
     )
     if not options["steering"]:
         return Footprint(nanoseconds, tuple(size // 2 for size in window), block_bytes=6)

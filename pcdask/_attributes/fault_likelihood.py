@@ -43,7 +43,7 @@ def _bin_and_sample(options: Options, geometry: Geometry) -> tuple[float, ...]:
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
     halo = kernel.halo(options["length"], options["height"])
-    return stepped_footprint(options, geometry, 25 * options["height"], halo, 40)
+    return stepped_footprint(options, geometry, 20 * options["height"], halo, 40)
 
 
 def _likelihood(block: Block) -> Results:

@@ -18,7 +18,7 @@ from pcdask._survey.geometry import Geometry
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
     cell, halo = kernel.network_for(geometry.shape).cell, kernel.halo(geometry.shape)
-    return stepped_footprint(options, geometry, 750, halo, 26, cell)
+    return stepped_footprint(options, geometry, 500, halo, 26, cell)
 
 
 def _probability(block: Block) -> Results:

@@ -34,6 +34,7 @@ def refuse(*_, **__):
 
 
 @pytest.mark.parametrize("name", ATTRIBUTES)
+@pytest.mark.slow
 def test_lazy_stored_and_eager_agree(name, store, tmp_path):
     source = xr.open_zarr(store)[ATTRIBUTES[name].source]
     with dask.config.set(scheduler=refuse):

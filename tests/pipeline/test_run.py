@@ -235,6 +235,7 @@ def test_changed_input_replaces_the_whole_store(tmp_path, cli, monkeypatch):
 
 
 @pytest.mark.parametrize("operation", ["move", "write", "remove"])
+@pytest.mark.slow
 def test_a_failure_at_any_step_of_publishing_is_resumed(tmp_path, monkeypatch, operation):
     source = write_cube(tmp_path / "in.sgy", noise((9, 9, 9)), xy=None)
     pcdask.run(source, tmp_path / "right.zarr", ["fusion", "coherence"], quiet=True)

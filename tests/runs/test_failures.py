@@ -52,6 +52,7 @@ def run(source, output, names=("envelope", "coherence"), **options):
     [(Draft, "write"), (Fence, "move"), (Store, "save"), (reader, "read_headers")],
 )
 @pytest.mark.parametrize("code", [errno.EIO, errno.ESTALE])
+@pytest.mark.slow
 def test_errors_that_pass_on_workers_and_in_the_driver(
     survey, tmp_path, failing, owner, name, code
 ):
@@ -77,6 +78,7 @@ def test_errors_that_last(survey, tmp_path, cli, failing, code, tries, message):
     assert message in cli("status", tmp_path / "out.zarr")
 
 
+@pytest.mark.slow
 def test_a_killed_export_resumes_and_leaves_nothing(store, tmp_path, failing, monkeypatch):
     program = f"""
 import itertools, os, pcdask

@@ -44,6 +44,7 @@ pcdask.run({str(survey)!r}, "out.zarr", ["envelope", "coherence"], quiet=True)
 
 
 @pytest.mark.parametrize("host", [None, "elsewhere"])
+@pytest.mark.slow
 def test_killed_before_an_attribute_began(survey, tmp_path, status, monkeypatch, host):
     monkeypatch.setattr(liveness, "WATCH_SECONDS", 0.5)
     monkeypatch.setattr("pcdask._store.claims.PATIENCE_SECONDS", 0.5)
@@ -60,6 +61,7 @@ def test_killed_before_an_attribute_began(survey, tmp_path, status, monkeypatch,
     assert status()["finished"] and not (tmp_path / "out.zarr/_pcdask/runs").exists()
 
 
+@pytest.mark.slow
 def test_a_failure_is_given_with_its_reason_and_the_command(survey, tmp_path, cli, status):
     arguments = ["run", survey, tmp_path / "out.zarr", "-a", "fusion", "--workers", "1"]
     message = cli.refuses(*arguments, "--set", "fusion.source=amplitude").strip()
@@ -95,12 +97,14 @@ def held_run(survey, tmp_path, monkeypatch):
     thread.join()
 
 
+@pytest.mark.slow
 def test_a_live_run_on_another_host_lists_all_that_was_asked_for(held_run, status):
     found = wait_for(lambda: (now := status())["runs"][0]["now"].count("of") and now)
     assert found["state"] == "running" and found["runs"][0]["seconds_left"] is not None
     assert sorted(states(found).values()) == ["finished", "pending", "running"]
 
 
+@pytest.mark.slow
 def test_cancelling_a_call_from_python_spares_its_process(held_run, survey, tmp_path, cli, status):
     go, thread, outcome = held_run
     threading.Timer(5, go.set).start()

@@ -86,6 +86,7 @@ def test_a_repeated_run_does_not_call_a_damaged_cube_finished(own_store, survey,
     assert "fusion/c/0/0/0 is damaged" in cli.refuses("run", survey, own_store)
 
 
+@pytest.mark.slow
 def test_the_loss_or_damage_of_any_file_is_found_and_mended(segy, tmp_path, capsys):
     (source, _), right = segy(), tmp_path / "right.zarr"
     values = pcdask.run(source, right, "coherence", **RUN).compute()

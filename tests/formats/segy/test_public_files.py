@@ -69,6 +69,7 @@ def read_with_segyio(name):
 
 
 @pytest.mark.parametrize("name", FILES or [pytest.param("", marks=pytest.mark.skip(NO_DATA))])
+@pytest.mark.slow
 def test_shared_file(name, cli, tmp_path):
     output = tmp_path / "out.zarr"
     if cause := next((cause for part, cause in REFUSED.items() if part in name), None):

@@ -286,6 +286,7 @@ def test_info(path, cli):
     assert found["amplitude_range"] == [CUBE.min(), CUBE.max()]
 
 
+@pytest.mark.slow
 def test_fuzzed_headers_end_in_a_result_or_a_refusal(path):
     original, rng = write_cube(path, CUBE).read_bytes(), np.random.default_rng(0)
     read_bytes = [*range(3216, 3226), *range(3254, 3282), *range(3500, 3532)]
