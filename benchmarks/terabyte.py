@@ -56,7 +56,9 @@ def _plan(source: Path, output: Path, with_tasks: bool) -> int:
     survey, store = open_survey(job.input), Store(job.output)
     plan = Planner(job, survey).plan(_WORKERS)
     if not with_tasks:
-        print(f"\nThe main job on 1 TB of SEG-Y is planned in {plan.files:,} files and folders.")
+        print(
+            f"\nThe four main attributes of 1 TB are planned in {plan.files:,} files and folders."
+        )
     with Claim(store, Scope()) as fence:
         for stage in plan.stages if with_tasks else ():
             run = StageRun(plan, stage, survey, store, Runner(Cluster(), Reporter(quiet=True)))
