@@ -188,7 +188,8 @@ def test_jobs_of_several_workers_are_replaced_when_they_end(tmp_path):
     ("changes", "quote"),
     [
         ({"python": "/no/such/python"}, "/no/such/python: No such file"),
-        ({"queue": "short"}, "squeue says: PartitionTimeLimit"),
+        # SLURM says PartitionConfig, and PartitionTimeLimit once its scheduler has seen the job.
+        ({"queue": "short"}, "cannot start; squeue says: Partition"),
     ],
 )
 def test_workers_that_cannot_start(workflow, cli, monkeypatch, changes, quote):
