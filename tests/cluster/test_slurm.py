@@ -189,14 +189,14 @@ def test_jobs_of_several_workers_are_replaced_when_they_end(tmp_path):
     [
         ({"python": "/no/such/python"}, "/no/such/python: No such file"),
         # SLURM says PartitionConfig, and PartitionTimeLimit once its scheduler has seen the job.
-        ({"queue": "short"}, "cannot start; squeue says: Partition"),
+        ({"queue": "short"}, "cannot start; squeue says: Partition(Config|TimeLimit)"),
     ],
 )
 def test_workers_that_cannot_start(workflow, cli, monkeypatch, changes, quote):
     write_cluster(Path("c.yaml"), "slurm", 3, **changes)
     monkeypatch.setattr(adaptive, "_FIRST_ASK_SECONDS", 0)
-    assert quote in cli.refuses("workflow", workflow, "--cluster", "c.yaml")
-    assert quote in cli("status", "out.zarr")
+    assert re.search(quote, cli.refuses("workflow", workflow, "--cluster", "c.yaml"))
+    assert re.search(quote, cli("status", "out.zarr"))
     until_the_queue_is_empty()
 
 
