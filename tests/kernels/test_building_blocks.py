@@ -64,8 +64,8 @@ def test_the_largest_eigenvalue_even_when_two_are_equal(order):
     values = np.sort(rng.random((eigenvalue.LANES, order)) ** 4)
     values[::2, -2] = values[::2, -1]
     matrices = np.einsum("lik,lk,ljk->ijl", axes, values, axes).astype("f4", order="C")
-    share = np.empty(eigenvalue.LANES, "f4")
-    eigenvalue.largest_share(matrices, eigenvalue.workspace(order), share)
+    _, work, share = eigenvalue.workspace(order)
+    eigenvalue.largest_share(matrices, work, share)
     np.testing.assert_allclose(share, values[:, -1] / values.sum(axis=1), atol=2e-4)
 
 

@@ -102,7 +102,7 @@ def _filter(
 
 @jit
 def _measure(
-    first_pass: np.ndarray, kept: np.ndarray, factors: Factorisation, work: np.ndarray,
+    first_pass: np.ndarray, wedge_rows: np.ndarray, factors: Factorisation, work: np.ndarray,
     spread: tuple[f32, f32], angle: float, planes: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     """Energy = sum over scales of A (cos d - |sin d|), d being the phase less the mean phase."""
@@ -111,7 +111,7 @@ def _measure(
     cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
     lines = strips.lines_for_each(first_pass, rows)
     for strip in range(len(first_pass)):
-        strips.second_direction(first_pass[strip], kept, factors, work)
+        strips.second_direction(first_pass[strip], wedge_rows, factors, work)
         for y in range(rows):
             strips.fetch_ahead(first_pass, strip + 1, y, lines)
             i = strip * rows + y

@@ -64,8 +64,7 @@ def _eigenstructure(
     width = span + 2 * wx
     lines = np.zeros((wy, count + wz - 1, width), f32)
     pairs = aligned_zeros((count, wy, wy, 2 * wx - 1, span))  # (sample, line, lag y, lag x, x)
-    matrix = aligned_zeros((wy * wx, wy * wx, LANES))
-    work, share = workspace(wy * wx), aligned_zeros((LANES,))
+    matrix, work, share = workspace(wy * wx)
     for newest in range(rows + wy - 1):
         line = lines[newest % wy]
         _load_line(cube, gain, first - wz // 2, newest - wy // 2, wx - 1 + wx // 2, line)

@@ -27,8 +27,10 @@ _MAX_STEPS = 40
 
 
 @jit
-def workspace(order: int) -> np.ndarray:
-    return aligned_zeros((order, LANES))
+def workspace(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The three arguments of `largest_share`."""
+    matrix = aligned_zeros((order, order, LANES))
+    return matrix, aligned_zeros((order, LANES)), aligned_zeros((LANES,))
 
 
 @inline

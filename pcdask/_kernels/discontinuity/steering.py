@@ -82,8 +82,7 @@ def _steered(
     wy, wx, wz = window
     count, rows, cols = result.shape
     layers = aligned_zeros((wz, wy * wx, LANES))
-    matrix = aligned_zeros((wy * wx, wy * wx, LANES))
-    work, share = workspace(wy * wx), aligned_zeros((LANES,))
+    matrix, work, share = workspace(wy * wx)
     for y in range(rows):
         for start in range(0, cols, LANES):
             for z in range(1 - wz, count):

@@ -13,14 +13,12 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from pcdask._kernels.simd.vectors import REGISTER_LANES
+from pcdask._kernels.simd.vectors import REGISTER_LANES, emitter, is_packed, spread
 
 RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12)
 FIRST_RADIX = 8  # or 1, where that does not divide the length
 _VECTOR = ir.VectorType(ir.FloatType(), REGISTER_LANES)
-_intrinsic: Any = intrinsic  # its stubs count the typing context as an argument
 
 
 def _constant(value: float) -> Any:
@@ -106,12 +104,6 @@ class _Array:
     def number(self, first: Any, offset: int = 0) -> Any:
         return self.code.load(self.code.gep(self.data, [self.code.add(first, first.type(offset))]))
 
-    def spread(self, first: Any, offset: int) -> Any:
-        """A number in every lane."""
-        lane = ir.IntType(32)
-        one = self.code.insert_element(_constant(0), self.number(first, offset), lane(0))
-        return self.code.shuffle_vector(one, one, ir.VectorType(lane, REGISTER_LANES)(None))
-
     def _address(self, index: Any) -> Any:
         return self.code.gep(self.code.bitcast(self.data, _VECTOR.as_pointer()), [index])
 
@@ -130,7 +122,7 @@ class _Array:
             self.code.store(part, at, align=4)
 
 
-@_intrinsic
+@emitter
 def combine(_: Any, z: Any, radix: Any, span: Any, twiddles: Any) -> Any:
     """In place: join every `radix` neighbouring transforms of length `span` into one."""
 
@@ -149,14 +141,16 @@ def combine(_: Any, z: Any, radix: Any, span: Any, twiddles: Any) -> Any:
                 places = [code.add(first, code.mul(span, whole(m))) for m in range(r)]
                 x = [signal.load(place) for place in places]
                 for m in range(1, r):
-                    x[m] = x[m].times(turns.spread(turn, 2 * m - 2), turns.spread(turn, 2 * m - 1))
+                    parts = (turns.number(turn, 2 * (m - 1) + part) for part in range(2))
+                    x[m] = x[m].times(*(spread(code, each, REGISTER_LANES) for each in parts))
                 for place, y in zip(places, _transform(x), strict=True):
                     signal.store(place, y)
 
-    return types.void(z, types.intp, types.intp, twiddles), emit
+    signature = types.void(z, types.intp, types.intp, twiddles)
+    return (signature, emit) if is_packed(z) and is_packed(twiddles) else None
 
 
-@_intrinsic
+@emitter
 def begin(_: Any, source: Any, rows: Any, gains: Any, starts: Any, z: Any) -> Any:
     """Gather, filter and reorder a spectrum on its way into the first butterflies.
 
@@ -194,4 +188,5 @@ def begin(_: Any, source: Any, rows: Any, gains: Any, starts: Any, z: Any) -> An
                 for m, y in enumerate(_transform(x)):
                     signal.store(code.add(start, whole(m)), y)
 
-    return types.void(*kinds), emit
+    samples = (kind for kind in (source, gains, z) if kind != types.none)
+    return (types.void(*kinds), emit) if all(map(is_packed, samples)) else None

@@ -27,7 +27,7 @@ _CHOSEN = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES
 _FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8
 _INDEX = ir.IntType(32)
-_intrinsic: Any = intrinsic  # its stubs count the typing context as an argument
+emitter: Any = intrinsic  # its stubs count the typing context as an argument
 
 
 class _VectorType(types.Type):
@@ -50,13 +50,15 @@ def _pick(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
 
 
+def spread(builder: Any, number: Any, lanes: int) -> Any:
+    """Emit a float32 in every lane."""
+    blank = ir.Constant(ir.VectorType(ir.FloatType(), lanes), None)
+    return _pick(builder, builder.insert_element(blank, number, _INDEX(0)), blank, [0] * lanes)
+
+
 @lower_cast(types.Number, _VectorType)
 def _broadcast(context: Any, builder: Any, source: Any, target: _VectorType, value: Any) -> Any:
-    blank = ir.Constant(context.get_value_type(target), None)
-    value = context.cast(builder, value, source, types.float32)
-    return _pick(
-        builder, builder.insert_element(blank, value, _INDEX(0)), blank, [0] * target.lanes
-    )
+    return spread(builder, context.cast(builder, value, source, types.float32), target.lanes)
 
 
 def _lanewise(function: Callable[..., Any], emit: Callable[..., Any], count: int) -> None:
@@ -119,7 +121,7 @@ def _address(context: Any, builder: Any, array_type: Any, values: Any, kind: Any
     return builder.bitcast(first, context.get_value_type(kind).as_pointer())
 
 
-def _is_packed(array: Any) -> bool:
+def is_packed(array: Any) -> bool:
     return bool(array.layout == "C" and array.dtype == types.float32)
 
 
@@ -130,19 +132,19 @@ def loader(lanes: int, step: int | None = None) -> Any:
     """
     kind = _VectorType(lanes)
 
-    @_intrinsic
+    @emitter
     def load(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             return builder.load(
                 _address(context, builder, array, values, kind, step or lanes), align=4
             )
 
-        return (kind(array, types.intp), emit) if _is_packed(array) else None
+        return (kind(array, types.intp), emit) if is_packed(array) else None
 
     return load
 
 
-@_intrinsic
+@emitter
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """The inverse of `load`."""
 
@@ -151,10 +153,10 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
             values[2], _address(context, builder, array, values, vector, vector.lanes), align=4
         )
 
-    return (types.void(array, types.intp, vector), emit) if _is_packed(array) else None
+    return (types.void(array, types.intp, vector), emit) if is_packed(array) else None
 
 
-@_intrinsic
+@emitter
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start the i-th 64 bytes of an array on their way into the cache. Any index is harmless."""
 
@@ -164,10 +166,10 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # read, level 2, data
 
-    return (types.void(array, types.intp), emit) if _is_packed(array) else None
+    return (types.void(array, types.intp), emit) if is_packed(array) else None
 
 
-@_intrinsic
+@emitter
 def join(_: Any, real: Any, imaginary: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return _pick(builder, values[0], values[1], range(2 * real.lanes))
@@ -175,7 +177,7 @@ def join(_: Any, real: Any, imaginary: Any) -> Any:
     return _VectorType(2 * real.lanes)(real, real), emit
 
 
-@_intrinsic
+@emitter
 def split(_: Any, vector: Any) -> Any:
     """The inverse of `join`."""
     half = vector.lanes // 2
@@ -196,7 +198,7 @@ def transposer(lanes: int, step: int) -> Any:
     """
     kind = _VectorType(lanes)
 
-    @_intrinsic
+    @emitter
     def transpose(_: Any, source: Any, i: Any, target: Any, j: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
             def rows(array_type: Any, array: Any, first: Any) -> list[Any]:
@@ -220,6 +222,6 @@ def transposer(lanes: int, step: int) -> Any:
                 stored.set_metadata("nontemporal", builder.module.add_metadata([_INDEX(1)]))
 
         signature = types.void(source, types.intp, target, types.intp)
-        return (signature, emit) if _is_packed(source) and _is_packed(target) else None
+        return (signature, emit) if is_packed(source) and is_packed(target) else None
 
     return transpose
