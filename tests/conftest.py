@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 
@@ -81,6 +82,7 @@ def s3(survey):
     import s3fs
     from moto.server import ThreadedMotoServer
 
+    logging.getLogger("werkzeug").setLevel(logging.WARNING)  # or each request buries a failure
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     settings = {

@@ -15,6 +15,7 @@ from pcdask._report import Reporter
 from pcdask._runs.liveness import LIVE, sure_fate
 from pcdask._runs.record import Run, RunRecord
 from pcdask._store.claims import this_process
+from pcdask._store.fence import TakenOver
 from pcdask._store.holdings import Holdings
 from pcdask._store.store import Store
 
@@ -151,8 +152,17 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
             if record.is_final and not (self.has_changed_store or is_cancelled or run.logs):
                 with contextlib.suppress(OSError):
                     run.forget(*self._made_folders)
+            if isinstance(error, TakenOver):
+                self._forget_if_done_by_another()
             if is_cancelled and not isinstance(error, Cancelled):
                 raise Cancelled from None
+
+    def _forget_if_done_by_another(self) -> None:
+        """That run removed this record, but a save that stalled may have put it back."""
+        run, record = self._run, self._run.record
+        with contextlib.suppress(OSError, PcdaskError):
+            if record.variables and not (record.products or run.unmade(Holdings.of(run.store))):
+                run.forget()
 
     def _cancel_spares(self) -> None:
         with contextlib.suppress(OSError):

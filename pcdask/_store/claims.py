@@ -223,9 +223,16 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         finally:
             mine.remove()
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
         self._stop.set()
         self._heart.join()
+        try:
+            if isinstance(error, Exception):
+                self.fence.confirm()  # a takeover is the cause of whatever went wrong after it
+        finally:
+            self._release()
+
+    def _release(self) -> None:
         _revoke(self.fence.folder)
         for name in self._all.names():  # what killed runs left
             owner = self._all / name.removesuffix(_ROOT)

@@ -48,7 +48,8 @@ class Draft:
         discard(fence, store, name)
         folder = store.private / "drafts" / name / record.fingerprint
         state = {"record": asdict(record), "shape": list(shape), "block": list(block)}
-        fence.write_json(folder / _STATE, state | {"digest": fingerprint(state)})
+        tied = fence.tied_to(folder / "array" / METADATA)
+        tied.write_json(folder / _STATE, state | {"digest": fingerprint(state)})
         return cls(folder, name, record, tuple(shape), tuple(block))
 
     @staticmethod
@@ -105,12 +106,15 @@ class Draft:
             (self.folder / "array").zarr_store(read_only=True), mode="r", zarr_format=3
         )
 
+    def _tied(self, fence: Fence) -> Fence:
+        return fence.tied_to(self.folder / _STATE)
+
     def write_metadata(self, fence: Fence) -> None:
-        fence.write_json(self.folder / "array" / METADATA, self.record.metadata)
+        self._tied(fence).write_json(self.folder / "array" / METADATA, self.record.metadata)
 
     def write(self, fence: Fence, block: Region, values: np.ndarray, durable: bool) -> Written:
         """`durable` waits for the disk, in case the node dies."""
-        return self.shards.write(fence, self.key(block), values, durable)
+        return self.shards.write(self._tied(fence), self.key(block), values, durable)
 
     def _own(self, block: Region) -> Region:
         """A block of the survey as a region of this array, which may hold trace headers."""
@@ -164,7 +168,7 @@ class Format1Draft(Draft):
         return set((self.folder / "done").names())
 
     def write(self, fence: Fence, block: Region, values: np.ndarray, durable: bool) -> Written:
-        chunks = Chunks(self.folder / "array", self.record.layout)
+        fence, chunks = self._tied(fence), Chunks(self.folder / "array", self.record.layout)
         chunks.write(fence, [part.start for part in block], values, durable)
         return Written(fence.write(self.folder / "done" / self.key(block), []), np.empty(0))
 

@@ -2,7 +2,8 @@
 
 On a disk, each path is spelt by way of the claim's own folder. Revoking renames that folder, so
 the system itself refuses a stalled process, wherever it was stopped. Object storage has no such
-step: there the claim is looked up just before each request.
+step: there the claim is looked up just before each request, and S3 is told to refuse a small file
+if its object has changed since.
 """
 
 import contextlib
@@ -12,9 +13,9 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
@@ -22,17 +23,37 @@ from pcdask._store.layout import METADATA
 
 CLAIM = "claim.json"
 _COPIES_IN_A_TASK = 16
+_SMALL_BYTES = 8 * 2**20  # sent in one request, and cheap to send twice
 Share = Callable[[Sequence[Callable[[], None]]], None]  # has workers do some tasks
+
+
+class TakenOver(PcdaskError):
+    """The claim is gone."""
+
+
+def _if_unchanged(target: Location) -> dict[str, str]:
+    """The condition on which S3 writes an object only if it is still as it is now."""
+    files, path = target.remote()
+    bucket, key, _ = files.split_path(path)
+    try:
+        return {"IfMatch": files.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]}
+    except FileNotFoundError:
+        return {"IfNoneMatch": "*"}
 
 
 @dataclass(frozen=True)
 class Fence:
     folder: Location
     store: Location
+    anchor: Location | None = None
+
+    def tied_to(self, anchor: Location) -> Self:
+        """For files of no use without `anchor`. One that lands late is removed if that is gone."""
+        return replace(self, anchor=anchor)
 
     def confirm(self) -> None:
         if not (self.folder / CLAIM).read_json():
-            raise PcdaskError(
+            raise TakenOver(
                 f"Another run took over {self.store} while this one stood still, or the store was "
                 "removed. Let that run finish, or repeat the command."
             )
@@ -68,9 +89,8 @@ class Fence:
             with tempfile.NamedTemporaryFile(prefix="pcdask-") as spool:
                 spool.writelines(parts)
                 spool.flush()
-                files, path = target.remote()
-                self.confirm()
-                files.put_file(spool.name, path)
+                self._upload(spool.name, target, spool.tell())
+                self._withdraw_if_late(target)
                 return spool.tell()
         with self._held():
             with open(scratch := self._scratch(), "wb") as file:
@@ -82,6 +102,28 @@ class Fence:
             self._make_room_for(target)
             os.replace(scratch, self._path(target))
             return size
+
+    def _upload(self, file: str, target: Location, size: int) -> None:
+        files, path = target.remote()
+        if "s3" in files.protocol and size <= _SMALL_BYTES:
+            # If the claim outlasts a refusal, the service lacks conditions or a task ran twice.
+            with contextlib.suppress(OSError):
+                condition = _if_unchanged(target)
+                self.confirm()
+                files.put_file(file, path, **condition)
+                return
+        self.confirm()
+        files.put_file(file, path)
+
+    def _withdraw_if_late(self, target: Location) -> None:
+        if not self.anchor:
+            return
+        try:
+            self.confirm()
+        except TakenOver:
+            if not self.anchor.is_file():
+                target.remove()
+            raise
 
     def write_json(self, target: Location, document: Any) -> None:
         self.write(target, [json.dumps(document, indent=2).encode()])
