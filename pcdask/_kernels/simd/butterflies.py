@@ -16,7 +16,8 @@ from numba.core import cgutils
 
 from pcdask._kernels.simd.vectors import REGISTER_LANES, emitter, is_packed, spread
 
-RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12)
+# AVX-512 has 32 registers and AVX2 has 16. A sample takes two, and a twiddle two more.
+RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12) if REGISTER_LANES == 16 else (2, 3, 4, 5, 6)
 FIRST_RADIX = 8  # or 1, where that does not divide the length
 _VECTOR = ir.VectorType(ir.FloatType(), REGISTER_LANES)
 
