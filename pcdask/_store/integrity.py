@@ -14,7 +14,7 @@ from pcdask._store.holdings import Holdings
 from pcdask._store.layout import METADATA, meaning_of
 from pcdask._store.manifest import FORMAT, Manifest
 from pcdask._store.shards import BROKEN, GONE, ShardError, damage
-from pcdask._store.store import Store
+from pcdask._store.store import Store, misdescribed
 
 _NOT_AS_WRITTEN = "is not the metadata that pcdask wrote"
 
@@ -85,15 +85,22 @@ def variable_findings(held: Holdings, name: str, thorough: bool = False) -> list
     return [*metadata_findings(held, [name]), *shard_findings(held, name, thorough)]
 
 
+def _root_findings(held: Holdings) -> Iterator[Finding]:
+    file, root = held.store.location / METADATA, held.store.root()
+    if not root:
+        yield Finding("", file, BROKEN if file.exists() else GONE)
+    names = (*held.manifest.frame, *held.records)
+    if wrong := misdescribed(root, {n: held.arrays[n] for n in names if n in held.arrays}):
+        yield Finding("", file, f"misdescribes {', '.join(wrong)} to other programs")
+
+
 def all_findings(held: Holdings) -> Iterator[Finding]:
     """Reads every finished value."""
     store = held.store
     for file in store.manifests if held.manifest.format == FORMAT else ():
         if not Manifest.read(file, store.location):
             yield Finding("", file, BROKEN if file.exists() else GONE)
-    if not store.root():
-        file = store.location / METADATA
-        yield Finding("", file, BROKEN if file.exists() else GONE)
+    yield from _root_findings(held)
     yield from frame_findings(held)
     for name in held.removed:
         if name not in held.manifest.frame:

@@ -14,7 +14,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._store.chunks import Chunks, is_format_1_array
 from pcdask._store.fence import Fence
-from pcdask._store.layout import METADATA, Metadata, array_files
+from pcdask._store.layout import METADATA, Metadata, array_files, meaning_of
 from pcdask._store.manifest import (
     FORMAT,
     Manifest,
@@ -172,7 +172,8 @@ class Store:
         root = self.root()
         listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
         named = set(root_attrs(manifest)) <= set(root.get("attributes") or {})
-        return named and set(listed) - {PRIVATE} == set(self.arrays())
+        arrays = self.arrays()
+        return named and set(listed) - {PRIVATE} == set(arrays) and not misdescribed(root, arrays)
 
     def shards(self, name: str, record: Record) -> Shards:
         return Shards(self.location / name, record.layout, record.fingerprint)
@@ -183,6 +184,14 @@ class Store:
         known = other in records and records[other].is_format_1
         witness = Chunks(self.location / other, records[other].layout) if known else None
         return Chunks(self.location / name, records[name].layout, witness)
+
+
+def misdescribed(root: Mapping[str, Any], arrays: Mapping[str, Metadata]) -> list[str]:
+    """Those that xarray would miss or misread, since it trusts the root's consolidated metadata."""
+    if not (index := root.get("consolidated_metadata")):
+        return []
+    listed = index.get("metadata", {})
+    return [n for n, own in arrays.items() if meaning_of(listed.get(n, {})) != meaning_of(own)]
 
 
 def root_attrs(manifest: Manifest) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from support import digest
 
 import pcdask
@@ -101,6 +102,39 @@ def test_the_loss_or_damage_of_any_file_is_found_and_mended(segy, tmp_path, caps
         assert verdict(capsys, store, "--repair")[0] == 1, name
         xr.testing.assert_equal(pcdask.run(source, store, "coherence", **RUN), values)
         assert verdict(capsys, store)[0] == 0, name
+
+
+WRONG_INDEX = {
+    "lacks a variable": lambda index: index.pop("coherence"),
+    "lacks an axis": lambda index: index.pop("time"),
+    "swaps two axes": lambda index: index["coherence"].update(
+        dimension_names=["crossline", "inline", "time"]
+    ),
+    "scales the values": lambda index: index["coherence"]["attributes"].update(scale_factor=2),
+}
+
+
+@pytest.mark.parametrize("mended_by", ["repair", "run"])
+@pytest.mark.parametrize("kind", WRONG_INDEX)
+def test_an_index_that_would_mislead_xarray_is_found(segy, tmp_path, capsys, kind, mended_by):
+    (source, _), store = segy(), tmp_path / "s.zarr"
+    pcdask.run(source, store, "coherence", **RUN)
+    right, root = xr.open_zarr(store).compute(), json.loads((store / "zarr.json").read_text())
+    WRONG_INDEX[kind](root["consolidated_metadata"]["metadata"])
+    (store / "zarr.json").write_text(json.dumps(root))
+    status, said = verdict(capsys, store, *["--repair"] * (mended_by == "repair"))
+    assert status == 1
+    assert f"{store}/zarr.json misdescribes" in said
+    if mended_by == "run":
+        pcdask.run(source, store, "coherence", **RUN)
+    assert verdict(capsys, store)[0] == 0
+    xr.testing.assert_identical(xr.open_zarr(store).compute(), right)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
+def test_an_index_that_zarr_wrote_is_sound(own_store, capsys):
+    zarr.consolidate_metadata(own_store)
+    assert verdict(capsys, own_store)[0] == 0
 
 
 def test_a_store_without_its_manifests_is_not_trusted(own_store, cli):
