@@ -131,6 +131,7 @@ def test_automatic_thresholds_come_from_the_whole_cube(tmp_path):
 
 
 @pytest.mark.parametrize("azimuth", [0, 40, 135])
+@pytest.mark.slow
 def test_steep_layers_are_not_faults(azimuth):
     y, x, z = np.ogrid[:72, :72, :72]
     depth = z - 1.5 * (y * np.cos(np.radians(azimuth)) + x * np.sin(np.radians(azimuth)))

@@ -123,6 +123,7 @@ def test_tiny_inputs(detect, shape):
 
 
 @pytest.mark.parametrize("name", ["fault_probability", "fault_likelihood"])
+@pytest.mark.slow
 def test_a_finely_sampled_line_lazily_and_in_a_run(name, tmp_path):
     np.save(tmp_path / "line.npy", faulted((2200, 301), step=0.25)[0])
     source = pcdask.open(tmp_path / "line.npy", interval=1).amplitude
@@ -137,6 +138,7 @@ def test_a_finely_sampled_line_lazily_and_in_a_run(name, tmp_path):
 
 @pytest.mark.parametrize("spacing", [(25, 25), (25, 12.5)])
 @pytest.mark.parametrize(("strike", "lean"), [(0.0, 0.0), (0.5, 0.25), (2.0, -0.5)])
+@pytest.mark.slow
 def test_strike_and_dip_on_the_ground(spacing, strike, lean):
     values, distance = faulted((56, 56, 72), strike, lean, bins=np.divide(spacing, 25))
     data = placed(values, spacing).assign_coords(time=4.0 * np.arange(72))

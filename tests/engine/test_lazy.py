@@ -74,6 +74,7 @@ def test_signatures_follow_the_registry(name):
         ("monogenic_pc_3d", {"scales": 2}),
     ],
 )
+@pytest.mark.slow
 def test_a_brick_with_its_halo_has_no_seam(name, options):
     values = pcdask.synthetic.faulted_survey((110, 112, 90)).amplitude.values
     values[45:52, 50:53] = np.nan
@@ -194,6 +195,7 @@ def test_bad_arguments_are_refused_when_the_graph_is_built(model, call, message)
     ("shape", "step"),
     [((300, 12, 24), 1), ((12, 300, 24), 1), ((12, 12, 700), 2), ((400, 1, 700), 2)],
 )
+@pytest.mark.slow
 def test_the_fault_detectors_do_not_depend_on_the_blocks(name, shape, step):
     values = pcdask.synthetic.faulted_survey(shape, noise=0.5).amplitude.values
     values[3:5, 6:, 9:] = np.nan

@@ -204,6 +204,7 @@ def test_a_ridge_on_a_grid_of_latitude_and_longitude(tmp_path):
         assert found["features"][-1]["properties"]["azimuth"] == pytest.approx(45, abs=1)
 
 
+@pytest.mark.slow
 def test_a_crs_reaches_geotiff_and_geojson(survey, model, tmp_path, cli):
     cli(
         "run",

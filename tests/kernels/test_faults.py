@@ -12,6 +12,7 @@ from pcdask._survey.regions import whole
 
 
 @pytest.mark.parametrize(("name", "shape"), [("cubes", (21, 35, 26)), ("sections", (75, 1, 43))])
+@pytest.mark.slow
 def test_the_network_matches_pytorch(name, shape, tmp_path):
     torch = pytest.importorskip("torch")
     from training.model import Network as Trainable

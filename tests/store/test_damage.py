@@ -116,6 +116,7 @@ WRONG_INDEX = {
 
 @pytest.mark.parametrize("mended_by", ["repair", "run"])
 @pytest.mark.parametrize("kind", WRONG_INDEX)
+@pytest.mark.slow
 def test_an_index_that_would_mislead_xarray_is_found(segy, tmp_path, capsys, kind, mended_by):
     (source, _), store = segy(), tmp_path / "s.zarr"
     pcdask.run(source, store, "coherence", **RUN)

@@ -25,6 +25,7 @@ def test_a_window_has_the_values_of_the_whole_cube(name, model):
 
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(0, 2), st.integers(0, 39), st.sampled_from([-5, -1, 1, 2]), st.integers(1, 3))
+@pytest.mark.slow
 def test_planes_that_were_read_ahead_are_the_right_ones(store, axis, start, step, thinning):
     session, cube = Session(store), pcdask.open(store).amplitude.values
     for index in range(start, 40 if step > 0 else -1, step)[:12]:

@@ -10,6 +10,7 @@ from pcdask._formats.segy import writer
 
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("ibm", [False, True])
+@pytest.mark.slow
 def test_both_peers_read_a_cropped_export(tmp_path, cli, monkeypatch, order, ibm):
     monkeypatch.setattr(writer, "_TILE_BYTES", 1500)  # several tiles along each line
     cube, source = (1000 * noise((8, 9, 30))).astype(np.int16), tmp_path / "in.sgy"
@@ -82,6 +83,7 @@ def test_ibm_over_the_whole_float_range(tmp_path):
     np.testing.assert_allclose(segyio.tools.cube(str(tmp_path / "out.sgy")), values, rtol=5e-7)
 
 
+@pytest.mark.slow
 def test_no_nan_and_no_overflowed_count(tmp_path):
     np.save(tmp_path / "wide.npy", np.where(np.arange(3) == 1, np.nan, noise((2, 40000, 3))))
     pcdask.export(pcdask.open(tmp_path / "wide.npy", interval=4), "amplitude", tmp_path / "out.sgy")
