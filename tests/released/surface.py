@@ -11,6 +11,9 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+import xarray as xr
+
 import pcdask
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._cli import parser
@@ -49,6 +52,20 @@ def _python():
                 yield name, type(member).__name__
     for method in ("close", "__enter__", "__exit__", "_repr_html_"):
         yield f"pcdask.view().{method}", hasattr(Viewer, method)
+
+
+def _faults():
+    """What `fault_surfaces` returns, which no signature shows."""
+    wall = np.exp(-((np.indices((24, 24, 24))[1] - 11.3) ** 2) / 3)
+    faults = pcdask.fault_surfaces(xr.DataArray(wall, dims=("inline", "crossline", "time")))
+    for name, thing in (("faults", faults), ("faults[0]", faults[0])):
+        for short in (each for each in dir(thing) if not each.startswith("_")):
+            if inspect.ismethod(member := getattr(thing, short)):
+                yield from _signature(f"{name}.{short}", member)
+            else:
+                yield f"{name}.{short}", type(member).__name__
+    yield from ((f"faults.table column {n}", name) for n, name in enumerate(faults.table.columns))
+    yield "faults.table.attrs takes", list(faults.table.attrs)
 
 
 def _commands():
@@ -121,7 +138,8 @@ def _files():
 
 
 def surface():
-    return json.loads(json.dumps(dict([*_python(), *_commands(), *_attributes(), *_files()])))
+    rows = [*_python(), *_faults(), *_commands(), *_attributes(), *_files()]
+    return json.loads(json.dumps(dict(rows)))
 
 
 def breaks(released, now):

@@ -118,3 +118,35 @@ def test_a_store_whose_input_is_now_read_differently(tmp_path, cli, name, cause)
     xr.testing.assert_equal(found.amplitude, pcdask.open(source).amplitude)
     cli("run", source, store, "-a", "coherence")
     assert "Nothing to compute" in cli.stderr
+
+
+@pytest.fixture
+def released(tmp_path):
+    """A survey, and the stores and files that 9a69c99 made of it."""
+    shutil.unpack_archive(ROOT / "tests/released/format2_faults.zip", tmp_path)
+    return tmp_path
+
+
+def test_a_store_with_faults_opens_and_exports(released, cli):
+    store = released / "faults.zarr"
+    found = pcdask.open(store)
+    plain = xr.open_zarr(store)
+    for name in ("amplitude", "coherence", "fusion", "fault_probability", "fault_id"):
+        np.testing.assert_array_equal(found[name], plain[name])
+    _, crossline, sample = np.nonzero(found.fault_id.values)
+    assert found.fault_id.dtype == np.int32
+    assert np.median(abs(crossline - (9.5 + 0.2 * sample))) < 1  # where the fault was planted
+    cli("verify", store)
+    earlier = (released / "fault_id.sgy").read_bytes()
+    cli("export", store, "fault_id", released / "fault_id.sgy")
+    assert (released / "fault_id.sgy").read_bytes()[80:] == earlier[80:]
+    cli("run", released / "in.sgy", store, "-a", "coherence,fusion")
+    assert "Nothing to compute" in cli.stderr
+    assert "Warning" not in cli.stderr
+
+
+def test_an_attribute_that_9a69c99_began_is_resumed(released, capsys):
+    """Its run was killed with one of two blocks done."""
+    found = pcdask.run(released / "in.sgy", released / "unfinished.zarr", ["coherence"])
+    assert "1 of 2 blocks are done" in capsys.readouterr().err
+    np.testing.assert_allclose(found.coherence, pcdask.coherence(found.amplitude), atol=1e-5)
