@@ -54,7 +54,9 @@ class Activity:
         # The dashboard's address, the worker jobs, and whatever else outsiders need.
         self.facts: dict[str, Any] = {}
         self.on_change: Callable[[], None] = lambda: None
-        self._waited, self._waiting_since, self._lock = 0.0, 0.0, threading.Lock()
+        self._waited = 0.0
+        self._waiting_since = 0.0
+        self._lock = threading.Lock()
 
     def check(self) -> None:
         if self.cancelled.is_set():
@@ -74,7 +76,8 @@ class Activity:
                 self._waiting_since = time.monotonic()
             if self.waiting and not reason:
                 self._waited += time.monotonic() - self._waiting_since
-            is_news, self.waiting = reason != self.waiting, reason
+            is_news = reason != self.waiting
+            self.waiting = reason
         if is_news:
             self.on_change()
 
@@ -82,12 +85,14 @@ class Activity:
     def running(self, sweep: Pass) -> Iterator[Callable[[], None]]:
         """Gives the function to call as each task finishes."""
         with self._lock:
-            sweep.began, sweep.counted = self._clock(), 0
+            sweep.began = self._clock()
+            sweep.counted = 0
             others = (each for each in self.passes if each is not sweep)
             self.passes = sorted([*others, sweep], key=lambda p: (p.began is None, p.began))
 
         def count() -> None:
-            sweep.done, sweep.counted = sweep.done + 1, sweep.counted + 1
+            sweep.done = sweep.done + 1
+            sweep.counted = sweep.counted + 1
             sweep.latest = self._clock()
 
         yield count
@@ -95,7 +100,9 @@ class Activity:
     def progress(self) -> list[dict[str, Any]]:
         """Each pass, with the seconds until it ends. A planned one goes at the pace so far."""
         paces = [1 / (p.rate * p.task_seconds) for p in self.passes if p.rate and p.task_seconds]
-        pace, until, rows = paces[-1] if paces else 1 / self.slots, 0.0, []
+        pace = paces[-1] if paces else 1 / self.slots
+        until = 0.0
+        rows = []
         for each in self.passes:
             left = each.total - each.done
             until += left / each.rate if each.rate else left * each.task_seconds * pace

@@ -20,7 +20,8 @@ _speaks_flags = False
 def naming_flags() -> Iterator[None]:
     """Messages are written with flags. Outside a command, they name Python's keywords instead."""
     global _speaks_flags
-    before, _speaks_flags = _speaks_flags, True
+    before = _speaks_flags
+    _speaks_flags = True
     try:
         yield
     finally:
@@ -28,7 +29,8 @@ def naming_flags() -> Iterator[None]:
 
 
 def _as_keyword(match: re.Match[str]) -> str:
-    name, value = match[1].replace("-", "_"), match[2]
+    name = match[1].replace("-", "_")
+    value = match[2]
     if match[1] in _SWITCHES:
         return f"{name}=True" + (f" {value}" if value else "")
     if name == "set" and value:

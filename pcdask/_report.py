@@ -14,7 +14,8 @@ _LOG_SECONDS = 15
 
 class Reporter:
     def __init__(self, quiet: bool = False) -> None:
-        self._quiet, self.activity = quiet, Activity()
+        self._quiet = quiet
+        self.activity = Activity()
         self._said: set[str] = set()
 
     def say(self, message: str) -> None:

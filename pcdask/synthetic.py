@@ -5,7 +5,10 @@ import xarray as xr
 
 __all__ = ["faulted_survey", "magnetic_grid"]
 
-_INTERVAL, _START, _BIN, _TURN = 4.0, 1000.0, 25.0, np.radians(20)
+_INTERVAL = 4.0
+_START = 1000.0
+_BIN = 25.0
+_TURN = np.radians(20)
 # label, throw in samples, then both ends as fractions of (inlines, crosslines)
 _FAULTS = (
     (3, 4.0, (-0.2, 0.13), (1.2, 0.33)),
@@ -66,7 +69,8 @@ def faulted_survey(
     time, trace = _trace(samples, rng)
     y, x = np.ogrid[:rows, :cols]
     fold = 2.5 * np.sin(x / 45 + 0.5) * np.cos(y / 60) + 0.015 * (x - cols / 2)
-    amplitude, labels = np.empty(shape, np.float32), np.zeros(shape, np.int8)
+    amplitude = np.empty(shape, np.float32)
+    labels = np.zeros(shape, np.int8)
     for z in range(samples):
         shift = fold.copy()
         for label, throw, *ends in _FAULTS:
@@ -135,11 +139,14 @@ def magnetic_grid(
     >>> pcdask.synthetic.magnetic_grid().amplitude.shape
     (200, 260)
     """
-    cell, depth = 50.0, 50.0
-    y, x = cell * np.arange(shape[0])[::-1, None], cell * np.arange(shape[1])
+    cell = 50.0
+    depth = 50.0
+    y = cell * np.arange(shape[0])[::-1, None]
+    x = cell * np.arange(shape[1])
 
     def distance(fraction: float, strike: float) -> np.ndarray:
-        cos, sin = np.cos(np.radians(strike)), np.sin(np.radians(strike))
+        cos = np.cos(np.radians(strike))
+        sin = np.sin(np.radians(strike))
         return (x - fraction * x.max()) * cos - (y - y.max() / 2) * sin
 
     field = 400 / np.pi * np.arctan(distance(0.25, 20) / depth)

@@ -30,7 +30,8 @@ from pcdask._survey.geometry import Geometry
 
 SMALL_SLICE = 700_000  # samples
 _NARROW_PAD, _WIDE_PAD = 1.5, 5.0  # in longest wavelengths
-_TILE_HALO_WAVELENGTHS, _ALIGNMENT = 4.5, 64
+_TILE_HALO_WAVELENGTHS = 4.5
+_ALIGNMENT = 64
 
 
 def _filter_parameters(scales: int, noise_factor: float) -> tuple[Parameter, ...]:
@@ -134,7 +135,8 @@ def slice_footprint(
     slice_bytes: float,
     wide: float = _WIDE_PAD,
 ) -> Footprint:
-    axis, (pad, tileable) = geometry.slice_axis(options["slices"]), _pad(options, geometry, wide)
+    axis = geometry.slice_axis(options["slices"])
+    (pad, tileable) = _pad(options, geometry, wide)
     reach = _TILE_HALO_WAVELENGTHS * tuning_of(options).scales.wavelengths[-1]
     aspect = geometry.bins.aspect if axis == 2 else (1, 1)
     # Tiles that start on a multiple of this fill no-data from the same coarse cells.
@@ -175,7 +177,8 @@ def _named(piece: Slice, names: dict[str, str], found: Results) -> Results:
 def _oriented(piece: Slice) -> Results:
     names = {"pc": "edge", "pc_corner": "corner", "pc_orientation": "strike", "pc_phase": "phase"}
     wanted = {names[output] for output in piece.outputs}
-    tuning, orientations = tuning_of(piece.options), piece.options["orientations"]
+    tuning = tuning_of(piece.options)
+    orientations = piece.options["orientations"]
     return _named(
         piece,
         names,

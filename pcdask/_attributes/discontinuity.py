@@ -70,7 +70,8 @@ def _coherence_footprint(options: Options, geometry: Geometry) -> Footprint:
 
 def _coherence(block: Block) -> Results:
     kernel = steered.steered_coherence if block.options["steering"] else plain.coherence
-    cube, window = block.slices_first, _window(block.options, block.geometry)
+    cube = block.slices_first
+    window = _window(block.options, block.geometry)
     if cube.shape[2] == 1:  # the loops vectorise along crosslines
         result = kernel(
             cube.swapaxes(1, 2), (1, window[0], window[2]), block.options["method"], block.core[2]
@@ -86,7 +87,8 @@ def as_fraction(values: np.ndarray, options: Options) -> np.ndarray:
     fraction = (
         values if (zero, one) == (0, 1) else (values - np.float32(zero)) / np.float32(one - zero)
     )
-    low, high = np.fmin.reduce(fraction, None), np.fmax.reduce(fraction, None)
+    low = np.fmin.reduce(fraction, None)
+    high = np.fmax.reduce(fraction, None)
     if low < -_RANGE_SLACK or high > 1 + _RANGE_SLACK or low < high < _RANGE_SLACK:
         raise PcdaskError(
             f"fusion found values from {np.nanmin(values):g} to {np.nanmax(values):g}, which "

@@ -36,7 +36,8 @@ def _canny(piece: Slice) -> Results:
     live = np.isfinite(piece.values)
     edges = np.where(live, np.float32(0), np.float32(np.nan))
     if live.any() and (span := np.ptp(piece.values[live])) > 0:
-        image, sigma = np.where(live, piece.values / span, 0), piece.options["smoothing"]
+        image = np.where(live, piece.values / span, 0)
+        sigma = piece.options["smoothing"]
         # scikit-image's own quantiles would count the dead samples.
         weight = np.maximum(ndimage.gaussian_filter(live.astype(image.dtype), sigma), 1e-9)
         blurred = ndimage.gaussian_filter(image, sigma) / weight

@@ -1,5 +1,7 @@
 """The recommended fault attribute: a small network, trained on synthetic data."""
 
+from functools import cache
+
 import xarray as xr
 
 from pcdask._attributes.vertical_step import (
@@ -12,8 +14,16 @@ from pcdask._attributes.vertical_step import (
 )
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
 from pcdask._engine.lazy import apply, options_in
+from pcdask._files.identity import digest_of_folder
+from pcdask._files.location import Location
 from pcdask._kernels.faults import probability as kernel
+from pcdask._kernels.faults.network import WEIGHTS
 from pcdask._survey.geometry import Geometry
+
+
+@cache
+def _weights_digest() -> str:
+    return digest_of_folder(Location.of(WEIGHTS))
 
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
@@ -35,6 +45,7 @@ FAULT_PROBABILITY = Attribute(
     per_block=_probability,
     vertical=True,
     calibration=STEP_CALIBRATION,
+    weights=_weights_digest,
 )
 
 

@@ -32,9 +32,12 @@ def ingest_flags(parser: Parser) -> None:
 
 def _attribute_flags(parser: Parser, default: str) -> None:
     parser.add_argument(
-        "-a", "--attributes", action="append", metavar="NAMES",
+        "-a",
+        "--attributes",
+        action="append",
+        metavar="NAMES",
         help=f"as `pcdask attributes` lists them (default: {default}); NAME=pc stores pc as NAME",
-    )  # fmt: skip
+    )
     parser.add_argument(
         "--set",
         action="append",

@@ -26,7 +26,8 @@ def demo(arguments: Namespace) -> None:
     from pcdask._runs.journal import Journal
     from pcdask._workflow.products import Surfaces, make_surfaces
 
-    folder, reporter = Location.of(arguments.folder), Reporter()
+    folder = Location.of(arguments.folder)
+    reporter = Reporter()
     survey, store, picture = folder / "survey.sgy", folder / "survey.zarr", folder / "demo.png"
     reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
     _write_inputs(folder)

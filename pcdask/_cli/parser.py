@@ -114,7 +114,8 @@ def cluster_of(arguments: argparse.Namespace, threads_will_do: bool = False) -> 
     from pcdask._cluster.config import choose_cluster
     from pcdask._report import Reporter
 
-    reporter, a = Reporter(arguments.quiet), arguments
+    reporter = Reporter(arguments.quiet)
+    a = arguments
     return choose_cluster(
         reporter, a.workers, a.memory_limit, a.cluster, a.scheduler, a.report, threads_will_do
     ), reporter
@@ -146,7 +147,8 @@ def extraction_of(arguments: argparse.Namespace, variables: Any = None) -> Any:
     from pcdask._interpretation.extraction import HORIZON_PARAMETERS, Extraction
     from pcdask._interpretation.sampling import LINE_COORDINATES
 
-    on_horizon, on_line = given(arguments, HORIZON_PARAMETERS), given(arguments, [LINE_COORDINATES])
+    on_horizon = given(arguments, HORIZON_PARAMETERS)
+    on_line = given(arguments, [LINE_COORDINATES])
     if arguments.horizon and arguments.line:
         raise PcdaskError("Give either --horizon or --line, not both.")
     for options, owner in ((on_horizon, "horizon"), (on_line, "line")):

@@ -19,21 +19,26 @@ def export_flags(parser: Parser) -> None:
     parser.add_argument("output", help="ends in .sgy; or, for a map, in .tif or .txt")
     parser.add_argument("--ibm", action="store_true", help="write IBM floats instead of IEEE")
     parser.add_argument(
-        "--traces", choices=("source", "all", "live"), default="source",
+        "--traces",
+        choices=("source", "all", "live"),
+        default="source",
         help="live: only live traces; all: fill the rectangle with traces flagged dead; "
         "source (default): fill it if the input was a full rectangle",
-    )  # fmt: skip
+    )
     parser.add_argument(
         "--overwrite", action="store_true", help="replace a file that is not an earlier export"
     )
 
 
 def export(arguments: Namespace) -> None:
-    from pcdask._formats.export import Style, export_patiently
+    from pcdask._formats.export import SegyOptions, export_with_retries
     from pcdask._report import Reporter
 
-    a, target = arguments, Location.of(arguments.output)
-    export_patiently(a.store, a.variable, target, Style(a.ibm, a.traces), a.overwrite, Reporter())
+    a = arguments
+    target = Location.of(arguments.output)
+    export_with_retries(
+        a.store, a.variable, target, SegyOptions(a.ibm, a.traces), a.overwrite, Reporter()
+    )
     print(target)
 
 

@@ -11,9 +11,13 @@ def surfaces_flags(parser: Parser) -> None:
 
     parser.add_argument("store", help="a store, which gains fault_id; or any other input")
     parser.add_argument(
-        "-o", "--output", required=True, action="append", metavar="FILE",
+        "-o",
+        "--output",
+        required=True,
+        action="append",
+        metavar="FILE",
         help=".txt for fault sticks, .ts for GOCAD surfaces, .csv for a table; may be repeated",
-    )  # fmt: skip
+    )
     parser.add_argument("--rose", metavar="PNG", help="also draw a rose diagram")
     add_parameters(parser, Surfaces.parameters)
     add_cluster(parser, plans=False)
@@ -23,7 +27,8 @@ def surfaces(arguments: Namespace) -> None:
     from pcdask._runs.journal import Journal
     from pcdask._workflow.products import Surfaces, make_surfaces
 
-    options, store = given(arguments, Surfaces.parameters), Location.of(arguments.store)
+    options = given(arguments, Surfaces.parameters)
+    store = Location.of(arguments.store)
     roses = [arguments.rose, *[None] * len(arguments.output)]
     products = [
         Surfaces.of("surfaces", options | {"path": path, "rose": rose})

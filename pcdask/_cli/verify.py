@@ -22,25 +22,26 @@ def verify(arguments: Namespace) -> None:
     from pcdask._report import Reporter
     from pcdask._store import integrity
     from pcdask._store.claims import Claim, Scope
-    from pcdask._store.holdings import Holdings
+    from pcdask._store.snapshot import StoreSnapshot
     from pcdask._store.store import Store
 
     store = Store(Location.of(arguments.store))
 
-    def look() -> Holdings:
-        if (held := Holdings.of(store)) is None:
+    def look() -> StoreSnapshot:
+        if (snapshot := StoreSnapshot.of(store)) is None:
             raise PcdaskError(f"{store.location} is not a pcdask store. Name the output of a run.")
-        if held.manifest.swapping:
+        if snapshot.manifest.swapping:
             raise PcdaskError(
                 f"{store.location} is half replaced. Repeat the command that was writing it."
             )
-        return held
+        return snapshot
 
     look()
-    claim, findings = Claim(store, Scope(whole=True), Reporter().say), []
+    claim = Claim(store, Scope(whole=True), Reporter().say)
+    findings = []
     with claim if arguments.repair else contextlib.nullcontext():
-        held = look()
-        for each in filter(None, (held, Holdings.of(store.successor))):
+        snapshot = look()
+        for each in filter(None, (snapshot, StoreSnapshot.of(store.replacement))):
             found = []
             for finding in integrity.all_findings(each):
                 print(finding, flush=True)
@@ -49,10 +50,10 @@ def verify(arguments: Namespace) -> None:
                 integrity.repair(claim, each, found)
             findings += found
     bad = {finding.name for finding in findings}
-    for name in (name for name in held.variables if name not in bad):
-        if name not in held.records:
+    for name in (name for name in snapshot.variables if name not in bad):
+        if name not in snapshot.records:
             print(f"{name}: not checked, since pcdask did not write it here")
-        elif held.records[name].is_format_1:
+        elif snapshot.records[name].is_format_1:
             print(f"{name}: all there, but format 1 has no checksums")
         else:
             print(f"{name}: sound")
@@ -65,8 +66,8 @@ def verify(arguments: Namespace) -> None:
             else f"{store.location} has {count}. Pass --repair, and then repeat the commands that "
             "made it. That also undoes any edit to them."
         )
-    if unfinished := [name for name in held.drafts if name not in held.arrays] or (
-        [] if held.variables else ["it"]
+    if unfinished := [name for name in snapshot.drafts if name not in snapshot.arrays] or (
+        [] if snapshot.variables else ["it"]
     ):
         raise PcdaskError(
             f"Nothing in {store.location} is damaged, but {', '.join(unfinished)} is unfinished. "

@@ -21,7 +21,8 @@ def workflow(arguments: Namespace) -> None:
     if arguments.submitted and Path(arguments.file).with_name(FINISHED).exists():
         print("The run has finished, so this spare does nothing.")
         return
-    flow, submitted = Workflow.read(arguments.file, arguments.overwrite), None
+    flow = Workflow.read(arguments.file, arguments.overwrite)
+    submitted = None
     if arguments.submitted:
         from pcdask._workflow.submission import submitted_run
 
@@ -53,7 +54,8 @@ def submit(arguments: Namespace) -> None:
     from pcdask._report import Reporter
     from pcdask._workflow.submission import Submission
 
-    a, reporter = arguments, Reporter()
+    a = arguments
+    reporter = Reporter()
     submission = Submission(a.file, a.cluster, a.report, a.overwrite, reporter)
     if a.dry_run:
         scripts = (f"# ---- {name} ----\n{text}" for name, text in submission.scripts.items())

@@ -39,7 +39,10 @@ class WholeJobs(Adaptive):
     def __init__(
         self, cluster: Any, queue: Queue, logs: Logs, processes: int, **limits: Any
     ) -> None:
-        self._jobs, self._queue, self._logs, self._processes = cluster, queue, logs, processes
+        self._jobs = cluster
+        self._queue = queue
+        self._logs = logs
+        self._processes = processes
         self._watches: dict[str, _Watch] = {}
         self._failed_starts: list[str] = []  # why, since a job last connected
         self.refusals: list[Refusal] = []  # since a job was last taken
@@ -58,7 +61,7 @@ class WholeJobs(Adaptive):
             return self._failed_starts[-1]
         if self.refusals and not self._jobs.workers:
             last = self.refusals[-1]
-            if len(self.refusals) >= (_SILENCES if last.may_pass else _FAILURES):
+            if len(self.refusals) >= (_SILENCES if last.is_transient else _FAILURES):
                 return f"{self._queue.submit_command} keeps refusing worker jobs: {last}."
         return ""
 
@@ -120,9 +123,11 @@ class WholeJobs(Adaptive):
         if name in self.observed:
             if not watch.connected:
                 self._failed_starts.clear()
-            watch.heard().connected, watch.answer = True, None
+            watch.heard().connected = True
+            watch.answer = None
             return False
-        now, job_id = time.monotonic(), self._jobs.workers[name].job_id
+        now = time.monotonic()
+        job_id = self._jobs.workers[name].job_id
         silence = now - watch.silent_since
         if silence > _RESTART_SECONDS and watch.connected:
             return True  # its node died

@@ -15,9 +15,10 @@ from dask.utils import parse_bytes
 from pcdask._parameters import Kind
 
 Task = Callable[[], Any]
-Results = Generator[tuple[int, Any], None, None]
+TaskResults = Generator[tuple[int, Any], None, None]
 # Dask spills at 70% of the limit, and Python with Numba and Zarr takes its share first.
-_USABLE, _BASELINE = 0.68, 260e6
+_USABLE = 0.68
+_BASELINE = 260e6
 
 
 def _memory(value: Any) -> int:
@@ -81,7 +82,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
     def keep_workers(self, keep: bool) -> None:
         """Whether idle workers should stay, because another stage is coming."""
 
-    def run(self, label: str, tasks: Iterable[Task], check: Task) -> Results:
+    def run(self, label: str, tasks: Iterable[Task], check: Task) -> TaskResults:
         """Each task's position and result, as they finish. `check` raises to end the wait.
 
         Threads may call it at once. The tasks that were handed in first run first.
@@ -107,8 +108,9 @@ class Threads(Cluster):
         vars(self).pop("_pool", None)
         super().__exit__(*failure)
 
-    def run(self, label: str, tasks: Iterable[Task], check: Task) -> Results:
-        threads, waiting = self.capacity().threads, enumerate(tasks)
+    def run(self, label: str, tasks: Iterable[Task], check: Task) -> TaskResults:
+        threads = self.capacity().threads
+        waiting = enumerate(tasks)
         running: dict[Future[Any], int] = {}
         try:
             while True:

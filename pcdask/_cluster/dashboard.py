@@ -16,7 +16,9 @@ _STYLE = "td, th {padding: 1px 12px; text-align: left; white-space: nowrap} prog
 
 
 def _row(sweep: dict[str, Any]) -> str:
-    done, total, rate = sweep["done"], max(sweep["total"], 1), sweep["tasks_a_minute"]
+    done = sweep["done"]
+    total = max(sweep["total"], 1)
+    rate = sweep["tasks_a_minute"]
     cells = (
         html.escape(sweep["label"]),
         f'<progress value="{done}" max="{total}"></progress>',

@@ -18,7 +18,7 @@ from distributed import Client, KilledWorker, LocalCluster, as_completed, perfor
 from distributed.security import Security
 
 from pcdask._cluster import dashboard
-from pcdask._cluster.base import Capacity, Cluster, Results, Task, machine_memory
+from pcdask._cluster.base import Capacity, Cluster, Task, TaskResults, machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, redact
@@ -53,8 +53,10 @@ class DaskCluster(Cluster):
 
     def __init__(self, reporter: Reporter, report: Location | None = None) -> None:
         super().__init__()
-        self._reporter, self._report = reporter, report
-        self._order, self._next_look = itertools.count(), 0.0
+        self._reporter = reporter
+        self._report = report
+        self._order = itertools.count()
+        self._next_look = 0.0
         self._capacity: Capacity | None = None
 
     def connect(self) -> Client:
@@ -68,7 +70,8 @@ class DaskCluster(Cluster):
         """Now and then, while tasks are out: see to the workers, and tell the dashboard."""
         if time.monotonic() < self._next_look:
             return
-        self._next_look, activity = time.monotonic() + _LOOK_SECONDS, self._reporter.activity
+        self._next_look = time.monotonic() + _LOOK_SECONDS
+        activity = self._reporter.activity
         with _connected():
             activity.wait_for(reason := self.waiting_for())
             self._show({"passes": activity.progress(), "waiting": reason})
@@ -126,8 +129,10 @@ class DaskCluster(Cluster):
             if error:
                 raise error
 
-    def run(self, label: str, tasks: Iterable[Task], check: Task) -> Results:
-        client, waiting, token = self.client, enumerate(tasks), uuid.uuid4().hex
+    def run(self, label: str, tasks: Iterable[Task], check: Task) -> TaskResults:
+        client = self.client
+        waiting = enumerate(tasks)
+        token = uuid.uuid4().hex
         # Enough for an adaptive cluster to see a backlog, but no whole survey's graph at once.
         limit = max(512, 8 * self._reporter.activity.slots)
         running: dict[Any, int] = {}
@@ -135,7 +140,8 @@ class DaskCluster(Cluster):
         try:
             while True:
                 for index, task in itertools.islice(waiting, limit - len(running)):
-                    key, priority = f"{label}-{token}-{index}", -next(self._order)
+                    key = f"{label}-{token}-{index}"
+                    priority = -next(self._order)
                     future = client.submit(_attempt, task, key=key, priority=priority, retries=2)
                     running[future] = index
                     finished.add(future)
@@ -183,7 +189,8 @@ def _result(future: Any) -> tuple[Any, Exception | None]:
 class CallersClient(DaskCluster):
     def __init__(self, client: Client, reporter: Reporter, report: Location | None) -> None:
         super().__init__(reporter, report)
-        self._given, self.spans_hosts = client, not isinstance(client.cluster, LocalCluster)
+        self._given = client
+        self.spans_hosts = not isinstance(client.cluster, LocalCluster)
 
     def connect(self) -> Client:
         return self._given
@@ -199,11 +206,9 @@ class Local(DaskCluster):
         self._options = options
 
     def capacity(self) -> Capacity:
-        threads, limit, memory = (
-            self._options.get("threads_per_worker", 1),
-            self._options.get("memory_limit"),
-            machine_memory(),
-        )
+        threads = self._options.get("threads_per_worker", 1)
+        limit = self._options.get("memory_limit")
+        memory = machine_memory()
         workers = self._options.get("n_workers") or max(
             1, min(CPU_COUNT // threads, memory // (limit or _WORKER_MEMORY))
         )

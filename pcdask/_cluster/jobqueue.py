@@ -35,11 +35,17 @@ class BatchQueue(DaskCluster):
     spans_hosts = True
 
     def __init__(
-        self, kind: str, job: dict[str, Any], adapt: dict[str, int], driver: dict[str, Any],
-        reporter: Reporter, report: Location | None,
-    ) -> None:  # fmt: skip
+        self,
+        kind: str,
+        job: dict[str, Any],
+        adapt: dict[str, int],
+        driver: dict[str, Any],
+        reporter: Reporter,
+        report: Location | None,
+    ) -> None:
         super().__init__(reporter, report)
-        self.kind, self._queue = kind, QUEUES[kind]
+        self.kind = kind
+        self._queue = QUEUES[kind]
         self._cluster_options = {"security": True} | {k: job[k] for k in CLUSTER_KEYS if k in job}
         job = {"processes": job["cores"], "job_name": "pcdask-worker"} | {
             key: value for key, value in job.items() if key not in CLUSTER_KEYS
@@ -86,12 +92,14 @@ class BatchQueue(DaskCluster):
             return PcdaskError(
                 f"{command} was not found. Submit from a {self._queue.name} login node."
             )
-        fix = "Try again later" if refusal.may_pass else "Correct the cluster file"
+        fix = "Try again later" if refusal.is_transient else "Correct the cluster file"
         return PcdaskError(f"{command} refused the {role} job: {refusal}. {fix}.")
 
     def submit(self, script: str) -> list[str]:
         """Queue the driver, and spares that each start only once the one before it has ended."""
-        queue, folder, job_ids = self._queue, self.logs.make(), list[str]()
+        queue = self._queue
+        folder = self.logs.make()
+        job_ids = list[str]()
         for role, text in (("worker", self.worker_script()), ("driver", script)):
             try:
                 queue.try_out(text)
@@ -112,8 +120,11 @@ class BatchQueue(DaskCluster):
         return job_ids
 
     def _job_class(self) -> Any:
-        queue, folder, activity = self._queue, self.logs.make(), self._reporter.activity
-        as_file, queued = self._job.get("use_stdin") is False, set[str]()
+        queue = self._queue
+        folder = self.logs.make()
+        activity = self._reporter.activity
+        as_file = self._job.get("use_stdin") is False
+        queued = set[str]()
 
         class RecordedJob(self._scripts.job_class()):  # type: ignore[misc]
             """It keeps what the queue said, and its number is known to whoever must cancel it."""
@@ -142,7 +153,8 @@ class BatchQueue(DaskCluster):
 
     def connect(self) -> Client:
         options: dict[str, Any] = dict(self._cluster_options)
-        logs, activity = self.logs, self._reporter.activity
+        logs = self.logs
+        activity = self._reporter.activity
         logs.make()
         activity.tell(queue=self.kind, log_directory=self._log_directory)
         self._exits.callback(logs.tidy)
@@ -177,7 +189,8 @@ class BatchQueue(DaskCluster):
             processes=self._job["processes"],
         )
         client = self._exits.enter_context(Client(cluster, set_as_default=False))
-        port, user = urlsplit(client.dashboard_link).port, getpass.getuser()
+        port = urlsplit(client.dashboard_link).port
+        user = getpass.getuser()
         tunnel = (
             f"ssh -N -L 8787:{LOOPBACK}:{port} -J {user}@LOGIN_NODE {user}@{socket.gethostname()}"
         )
@@ -207,7 +220,7 @@ class BatchQueue(DaskCluster):
 
         cluster.sync(start)
         for job in cluster.workers.values():
-            if job.refusal and not job.refusal.may_pass:
+            if job.refusal and not job.refusal.is_transient:
                 raise self._refused("worker", job.refusal)
 
 

@@ -22,7 +22,7 @@ class Refusal(Exception):
     """What the queue said instead of taking a job."""
 
     @property
-    def may_pass(self) -> bool:
+    def is_transient(self) -> bool:
         return bool(_NO_ANSWER.search(str(self)))
 
 
@@ -36,9 +36,14 @@ def call(*command: str, **options: Any) -> tuple[bool, str]:
     """Whether a queue's command succeeded, and all that it printed."""
     try:
         done = subprocess.run(
-            command, capture_output=True, text=True, errors="replace", check=False,
-            timeout=_ANSWER_SECONDS, **options,
-        )  # fmt: skip
+            command,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            check=False,
+            timeout=_ANSWER_SECONDS,
+            **options,
+        )
     except FileNotFoundError:
         return False, f"{command[0]} was not found"
     except (OSError, subprocess.TimeoutExpired) as error:

@@ -55,7 +55,8 @@ def on_one_core(job: Options) -> Options:
 
 
 def with_requests(kind: str, job: Options) -> Options:
-    directives, job = list(job.get("job_extra_directives", [])), dict(job)
+    directives = list(job.get("job_extra_directives", []))
+    job = dict(job)
     if kind == "sge":
         if job["cores"] > 1 and not _has(job, _PARALLEL):
             directives.append(f"-pe {_sge_environment()} {job['cores']}")

@@ -27,7 +27,10 @@ class Scripts:
     """`job` and `driver` hold dask-jobqueue's own keys."""
 
     def __init__(self, kind: str, job: Options, driver: Options, log_directory: str) -> None:
-        self._kind, self._given, self._driver, self._logs = kind, job, driver, log_directory
+        self._kind = kind
+        self._given = job
+        self._driver = driver
+        self._logs = log_directory
         self.job = on_one_core(job) if has_only_single_cores(kind, job) else job
 
     def _preamble(self, role: str, options: Options) -> list[str]:
@@ -98,7 +101,8 @@ class Scripts:
         return options
 
     def driver(self, arguments: list[str]) -> str:
-        options, is_sge = self._driver_options(), self._kind == "sge"
+        options = self._driver_options()
+        is_sge = self._kind == "sge"
         walltime_seconds(self._kind, options["walltime"])
         # Without a warning, Grid Engine kills a driver before it can cancel its workers.
         complete = self._complete(options, *["-notify"] * is_sge)

@@ -12,11 +12,13 @@ from pcdask._survey.geometry import Geometry
 logger = logging.getLogger("pcdask")
 
 BRICK = (64, 64, 16)
-_READ_NANOSECONDS, _TASK_SECONDS = 4.0, 0.02
+_READ_NANOSECONDS = 4.0
+_TASK_SECONDS = 0.02
 _LONG_TASK_SECONDS = 120  # what a killed worker loses, and what must fit before a walltime
 _IO_BYTES = 48 << 20  # chunks being packed or unpacked
 _MIN_TILE = 64
-_INGEST_NANOSECONDS, _INGEST_BUFFERS = 12.0, 96 << 20
+_INGEST_NANOSECONDS = 12.0
+_INGEST_BUFFERS = 96 << 20
 _MANY_TILES = 1000
 _MANY_SHARDS = 30_000  # for one pass; clusters limit the number of a user's files
 
@@ -30,11 +32,12 @@ class Cut:
     tiled: bool
 
 
-class Cutter:
+class BlockPlanner:
     def __init__(
         self, steps: Sequence[Step], geometry: Geometry, stored: Sequence[int] = BRICK
     ) -> None:
-        self._shape, self._stored = geometry.shape, stored
+        self._shape = geometry.shape
+        self._stored = stored
         self._halo = total_halo(steps, geometry)
         self._steps = [(step, step.footprint(geometry)) for step in walk(steps)]
         self._whole = {axis for _, footprint in self._steps for axis in footprint.whole}
@@ -46,7 +49,9 @@ class Cutter:
     def cut(self, block: Sequence[int]) -> Cut:
         read = self._padded(block, self._halo)
         outputs = sum(len(step.outputs) + bool(step.consumers) for step, _ in self._steps)
-        block_work, slice_work, nanoseconds = 0.0, [0.0], 0.0
+        block_work = 0.0
+        slice_work = [0.0]
+        nanoseconds = 0.0
         for step, footprint in self._steps:
             extra = sum(step.attribute.outputs[name].slice_bytes for name in step.outputs.values())
             padded = self._padded(block, footprint.halo)
@@ -130,7 +135,8 @@ def ingest_cut(
 
     def cut(height: int, width: int) -> Cut:
         block = (min(height, rows), min(width, cols), samples)
-        traces, tasks = block[0] * block[1], math.ceil(rows / height) * math.ceil(cols / width)
+        traces = block[0] * block[1]
+        tasks = math.ceil(rows / height) * math.ceil(cols / width)
         memory = traces * (5 * samples * cubes + 600) + _INGEST_BUFFERS
         return Cut(block, tasks, memory, traces * samples * _INGEST_NANOSECONDS / 1e9, False)
 

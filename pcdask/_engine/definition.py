@@ -117,6 +117,13 @@ class Attribute:
     vertical: bool = False  # whether it needs a time or depth axis
     calibration: Calibration | None = None
     noise: PooledNoise | None = None
+    revision: int | str = 1  # raised whenever the same input and options give other values
+    weights: Callable[[], str] | None = None  # a digest of a network's weights
+
+    @property
+    def full_revision(self) -> str:
+        """As a store records it. Other weights are another revision."""
+        return f"{self.revision}+{self.weights()}" if self.weights else str(self.revision)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Workers look the entry up beside its footprint, so that no function travels with a task.

@@ -46,7 +46,8 @@ class Step:
     def surroundings(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         """The halo and the alignment with which a part of a survey gives what all of it would."""
         footprint = self.footprint(geometry)
-        halo, alignment = np.array(footprint.halo), np.array(footprint.alignment)
+        halo = np.array(footprint.halo)
+        alignment = np.array(footprint.alignment)
         for axis in footprint.whole:
             halo[axis] = max(halo[axis], _TILE_HALO) if footprint.tileable else geometry.shape[axis]
             alignment[axis] = max(alignment[axis], _TILE_ALIGNMENT)
@@ -157,9 +158,13 @@ def noise_levels(steps: Sequence[Step], tallies: Tallies) -> NoiseLevels:
 
 
 def _evaluate(
-    steps: Sequence[Step], values: np.ndarray, core: Region, geometry: Geometry,
-    noise_for: _NoiseFor, halos_of: Sequence[Step] | None = None,
-) -> Results:  # fmt: skip
+    steps: Sequence[Step],
+    values: np.ndarray,
+    core: Region,
+    geometry: Geometry,
+    noise_for: _NoiseFor,
+    halos_of: Sequence[Step] | None = None,
+) -> Results:
     results: Results = {}
     by_slicing: dict[tuple[int, tuple[int, ...]], list[Step]] = defaultdict(list)
     for step, original in zip(steps, halos_of or steps, strict=True):

@@ -16,7 +16,7 @@ from dask.base import tokenize
 from dask.utils import parse_bytes
 
 from pcdask._engine import evaluate as ev
-from pcdask._engine.blocking import Cutter
+from pcdask._engine.blocking import BlockPlanner
 from pcdask._engine.definition import Attribute
 from pcdask._errors import unknown
 from pcdask._parameters import resolve
@@ -25,8 +25,10 @@ from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region, blocks, grown, relative
 from pcdask._survey.roles import Roles, roles_of
 
-_SLAB_SLICES, _SLAB_SAMPLES = 4, 2_000_000
-_BLOCK_TRACES, _BLOCK_SAMPLES = 512, 16_000_000
+_SLAB_SLICES = 4
+_SLAB_SAMPLES = 2_000_000
+_BLOCK_TRACES = 512
+_BLOCK_SAMPLES = 16_000_000
 _BLOCK_NAME = re.compile(r"(\w+)-[0-9a-f]{32}-(\d+)")  # with the milliseconds that it takes
 
 
@@ -49,11 +51,10 @@ def apply(
             raise unknown("output", name, attribute.outputs)
     step = ev.Step(attribute.name, attribute, options, {name: name for name in names})
     refuse_unless_numbers(data)
-    roles, source = (
-        roles_of(data, attribute.vertical),
-        (str(data.name or "data"), data.attrs.get("units", "")),
-    )
-    dims, counts = (*roles.extra, *roles.own), [data.sizes[dim] for dim in roles.extra]
+    roles = roles_of(data, attribute.vertical)
+    source = (str(data.name or "data"), data.attrs.get("units", ""))
+    dims = (*roles.extra, *roles.own)
+    counts = [data.sizes[dim] for dim in roles.extra]
     parts = [
         _of_one_survey(step, data.isel(dict(zip(roles.extra, place, strict=True))), roles)
         for place in np.ndindex(*counts)
@@ -85,16 +86,16 @@ def _of_one_survey(step: ev.Step, data: xr.DataArray, roles: Roles) -> _Applied:
         found = _of_one_survey(step, data.expand_dims(line.lateral), line)
         return found._replace(results={name: values[0] for name, values in found.results.items()})
     taken = take_array(data, roles=roles)
-    geometry, calibration = taken.unplaced, step.attribute.calibration
+    geometry = taken.unplaced
+    calibration = step.attribute.calibration
     step.refuse_a_single_sample(geometry)
     cube: Any = geometry.as_cube(taken.data.data)
-    is_lazy, is_needed = (
-        isinstance(cube, da.Array),
-        calibration and calibration.needed(step.options, geometry),
-    )
+    is_lazy = isinstance(cube, da.Array)
+    is_needed = calibration and calibration.needed(step.options, geometry)
     # A pass over the whole cube is made now and once, not again for each slice that is looked at.
     if calibration and is_needed and not (is_lazy and calibration.probes):
-        step, is_needed = step.calibrated(geometry, *dask.compute(*_summaries(step, cube))), False
+        step = step.calibrated(geometry, *dask.compute(*_summaries(step, cube)))
+        is_needed = False
     if is_lazy:
         stack = taken.as_given(_graph(step, cube.astype(np.float32), geometry, taken.placement))
         stack = stack.rechunk(tuple(_regular(sizes) for sizes in stack.chunks), method="tasks")
@@ -125,7 +126,8 @@ def _summaries(step: ev.Step, cube: Any) -> list[Any]:
             else [cube]
         )
         return [calibration.summarise(np.asarray(part, np.float32), step.options) for part in parts]
-    cube, summarise = cube.astype(np.float32), dask.delayed(calibration.summarise, pure=True)
+    cube = cube.astype(np.float32)
+    summarise = dask.delayed(calibration.summarise, pure=True)
     probes = calibration.probes(cube.shape) if calibration.probes else []
     return [
         summarise(part, dict(step.options))
@@ -145,15 +147,16 @@ def seconds_to_compute(array: da.Array) -> dict[str, float]:
 
 def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
     """Blocks thin enough that looking at one slice computes little else."""
-    footprint, shape = step.footprint(geometry), geometry.shape
+    footprint = step.footprint(geometry)
+    shape = geometry.shape
     if footprint.slice_axis is not None:
         block = list(shape)
         per_slice = math.prod(shape) // shape[footprint.slice_axis]
         block[footprint.slice_axis] = max(1, min(_SLAB_SLICES, _SLAB_SAMPLES // per_slice))
-        cutter = Cutter([step], geometry)
+        block_planner = BlockPlanner([step], geometry)
         budget = parse_bytes(dask.config.get("pcdask.task-memory", "2GiB"))
-        if cutter.cut(block).bytes > budget:
-            block = list(cutter.best(budget, slots=64).block)
+        if block_planner.cut(block).bytes > budget:
+            block = list(block_planner.best(budget, slots=64).block)
     else:
         thickness = shape[2] if footprint.whole else max(8, 2 * footprint.halo[2])
         width = min(
@@ -166,7 +169,8 @@ def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
 
 def _at_once(step: ev.Step, cube: np.ndarray, geometry: Geometry) -> dict[str, np.ndarray]:
     cube = np.asarray(cube, np.float32)
-    footprint, block = step.footprint(geometry), _block_shape(step, geometry)
+    footprint = step.footprint(geometry)
+    block = _block_shape(step, geometry)
     block = tuple(
         n if axis in footprint.whole else 2 * b
         for axis, (b, n) in enumerate(zip(block, cube.shape, strict=True))
@@ -197,7 +201,8 @@ def _chunks(size: int, step: int, halo: int) -> tuple[int, ...]:
 
 def _graph(step: ev.Step, cube: da.Array, geometry: Geometry, placement: Any) -> da.Array:
     """The outputs, stacked along a new first axis."""
-    footprint, block = step.footprint(geometry), _block_shape(step, geometry)
+    footprint = step.footprint(geometry)
+    block = _block_shape(step, geometry)
     chunks = [_chunks(*sizes) for sizes in zip(cube.shape, block, footprint.halo, strict=True)]
     halo = tuple(
         h if len(sizes) > 1 else 0 for h, sizes in zip(footprint.halo, chunks, strict=True)
@@ -220,11 +225,17 @@ def _graph(step: ev.Step, cube: da.Array, geometry: Geometry, placement: Any) ->
         levels = tallies.rechunk(dict.fromkeys(footprint.whole, -1)).map_blocks(
             work.levels, name=f"levels-{token}", **boxed
         )
-    name = f"{step.label}-{token}-{round(1000 * Cutter([step], geometry).cut(block).seconds)}"
+    name = f"{step.label}-{token}-{round(1000 * BlockPlanner([step], geometry).cut(block).seconds)}"
     return da.map_blocks(
-        work.compute, padded, levels, *extras, name=name, new_axis=0,
-        chunks=((len(step.outputs),), *chunks), meta=np.empty((0,) * 4, np.float32),
-    )  # fmt: skip
+        work.compute,
+        padded,
+        levels,
+        *extras,
+        name=name,
+        new_axis=0,
+        chunks=((len(step.outputs),), *chunks),
+        meta=np.empty((0,) * 4, np.float32),
+    )
 
 
 class _Work:
@@ -237,7 +248,10 @@ class _Work:
         halo: tuple[int, ...],
         chunks: tuple[tuple[int, ...], ...],
     ) -> None:
-        self._step, self._geometry, self._halo, self._chunks = step, geometry, halo, chunks
+        self._step = step
+        self._geometry = geometry
+        self._halo = halo
+        self._chunks = chunks
 
     def _arguments(
         self, values: np.ndarray, step: ev.Step | None, placement: Any, block_id: Any

@@ -10,8 +10,10 @@ import google_crc32c
 from pcdask._files.location import FileState, Location
 
 _WHOLE_ON_DISK, _WHOLE_REMOTE = 1 << 30, 1 << 26  # bytes up to which everything is read
-_PIECE, _WINDOW = 1 << 22, 1 << 16
-_WINDOWS, _GLANCE_WINDOWS = 256, 16
+_PIECE = 1 << 22
+_WINDOW = 1 << 16
+_WINDOWS = 256
+_QUICK_WINDOWS = 16
 
 
 def fingerprint(*parts: Any) -> str:
@@ -33,9 +35,9 @@ def _digest(file: Location, size: int, windows: int | None = None) -> str:
     return fingerprint(size, [google_crc32c.value(part) for part in file.read_parts(spans)])
 
 
-def glance(file: Location) -> str:
+def quick_digest(file: Location) -> str:
     """A digest that is quick enough for every worker to take. Empty if there is no such file."""
-    return _digest(file, file.state().size, _GLANCE_WINDOWS) if file.is_file() else ""
+    return _digest(file, file.state().size, _QUICK_WINDOWS) if file.is_file() else ""
 
 
 def digest_of_folder(folder: Location) -> str:
@@ -48,7 +50,8 @@ class Source:
     """A file, or a folder of chunks, as it was when first seen."""
 
     def __init__(self, location: Location) -> None:
-        self.location, self._is_file = location, location.is_file()
+        self.location = location
+        self._is_file = location.is_file()
         self.stamp = self._stamp_now()
 
     def _states(self) -> dict[str, FileState]:

@@ -20,7 +20,9 @@ class Pieces:
     """The count of finished pieces stands after the file's last byte until the file is whole."""
 
     def __init__(self, file: BinaryIO, size: int, edition: str) -> None:
-        self.file, self._size, self._edition = file, size, edition
+        self.file = file
+        self._size = size
+        self._edition = edition
         self.done = self._saved = self._read_count()
         if not self.done:
             file.truncate(0)

@@ -12,19 +12,30 @@ from pcdask._files.location import redact
 T = TypeVar("T")
 PAUSES = (1.0, 2.0, 4.0, 8.0, 15.0, 30.0)  # seconds
 _LASTING = {
-    errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP,
-    errno.EINVAL, errno.ENOTSUP, errno.EXDEV,
-}  # fmt: skip
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EROFS,
+    errno.ENAMETOOLONG,
+    errno.ELOOP,
+    errno.EINVAL,
+    errno.ENOTSUP,
+    errno.EXDEV,
+}
 _ABOUT_THE_PATH = (
-    FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError,
-)  # fmt: skip
+    FileNotFoundError,
+    FileExistsError,
+    PermissionError,
+    IsADirectoryError,
+    NotADirectoryError,
+)
 
 
 class StillFailing(OSError):
     """An error that might have passed, and has not."""
 
 
-def may_pass(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     if is_from_object_storage(error):
         names = "".join(kind.__name__ for kind in type(error).__mro__)
         return any(word in names for word in ("Connect", "Timeout", "Payload", "Incomplete"))
@@ -33,14 +44,14 @@ def may_pass(error: BaseException) -> bool:
     return error.errno not in _LASTING
 
 
-def patiently(work: Callable[[], T], say: Callable[[str], None] | None = None) -> T:
+def with_retries(work: Callable[[], T], say: Callable[[str], None] | None = None) -> T:
     """`work` must be safe to repeat."""
     pauses = iter(PAUSES)
     while True:
         try:
             return work()
         except Exception as error:
-            if isinstance(error, StillFailing) or not may_pass(error):
+            if isinstance(error, StillFailing) or not is_transient(error):
                 raise
             if (pause := next(pauses, None)) is None:
                 raise StillFailing(

@@ -47,7 +47,8 @@ def read_yaml(location: Location) -> dict[str, Any]:
     try:
         document = yaml.load(re.sub(r"(?m)[ \t]+$", "", read_text(location)), _Loader)
     except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), str(getattr(error, "problem", error))
+        mark = getattr(error, "problem_mark", None)
+        problem = str(getattr(error, "problem", error))
         fix = "Correct it."
         if "escape" in problem + str(error) or "hexadecimal" in problem:
             fix = "Put Windows paths in single quotes, or use forward slashes."

@@ -12,7 +12,9 @@ from pcdask._formats.options import READ_PARAMETERS
 
 class _Array(BackendArray):
     def __init__(self, field: Any) -> None:
-        self._field, self.shape, self.dtype = field, field.shape, field.dtype
+        self._field = field
+        self.shape = field.shape
+        self.dtype = field.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         return indexing.explicit_indexing_adapter(

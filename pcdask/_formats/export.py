@@ -9,10 +9,10 @@ import xarray as xr
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
-from pcdask._files.retry import patiently
+from pcdask._files.retry import with_retries
 from pcdask._formats.grids.geotiff import write_geotiff
 from pcdask._formats.opening import Input, survey_of
-from pcdask._formats.segy.writer import Style, signature, write_segy
+from pcdask._formats.segy.writer import SegyOptions, signature, write_segy
 from pcdask._formats.staging import staged
 from pcdask._parameters import Parameter, choice
 from pcdask._report import Reporter
@@ -62,12 +62,17 @@ def refuse_to_replace(target: Location, overwrite: bool, *inputs: Location) -> N
         )
 
 
-def is_current(survey: Survey, name: str, target: Location, style: Style) -> bool:
+def is_current(survey: Survey, name: str, target: Location, style: SegyOptions) -> bool:
     return _starts_with(target, signature(survey, name, style))
 
 
 def export_survey(
-    survey: Survey, name: str, target: Location, style: Style, overwrite: bool, reporter: Reporter
+    survey: Survey,
+    name: str,
+    target: Location,
+    style: SegyOptions,
+    overwrite: bool,
+    reporter: Reporter,
 ) -> None:
     kind = format_of(target, style.ibm)
     survey.variable(name)
@@ -82,14 +87,18 @@ def export_survey(
         _write_text(survey, name, target)
 
 
-def export_patiently(
-    data: Input, name: str, target: Location, style: Style, overwrite: bool,
+def export_with_retries(
+    data: Input,
+    name: str,
+    target: Location,
+    style: SegyOptions,
+    overwrite: bool,
     reporter: Reporter,
-) -> None:  # fmt: skip
+) -> None:
     def once() -> None:
         export_survey(survey_of(data, (name,)), name, target, style, overwrite, reporter)
 
-    patiently(once, reporter.say)
+    with_retries(once, reporter.say)
 
 
 def is_computed(values: Any) -> bool:
@@ -157,13 +166,14 @@ def export(
     >>> pcdask.export(survey, "amplitude", "survey.sgy")
     >>> pcdask.export(survey.horizon, "horizon.txt")
     """
-    style = Style(ibm, TRACES.kind.read("traces", traces))
+    style = SegyOptions(ibm, TRACES.kind.read("traces", traces))
     if isinstance(data, xr.DataArray):
         name = str(data.name or "data") if path is None else str(variable)
         data, variable, path = data.to_dataset(name=name), name, path or variable
     if path is None:
         raise PcdaskError("Say which variable to write, and where: export(data, name, path).")
-    target, name = Location.of(path), str(variable)
+    target = Location.of(path)
+    name = str(variable)
     with contextlib.ExitStack() as stack:
         if isinstance(data, xr.Dataset) and name in data and is_computed(data[name].data):
             # Tiles of whole traces would each compute every slice again.
@@ -178,4 +188,4 @@ def export(
             survey = stack.enter_context(staged(only, folder, [name]))
             export_survey(survey, name, target, style, overwrite, Reporter(quiet=True))
         else:
-            export_patiently(data, name, target, style, overwrite, Reporter(quiet=True))
+            export_with_retries(data, name, target, style, overwrite, Reporter(quiet=True))

@@ -18,9 +18,15 @@ from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.units import canonical, in_usual_units
 
 _ALIASES = {
-    "iline": "inline", "xline": "crossline", "cdp": "trace", "twt": "time",
-    "data": "amplitude", "seismic": "amplitude", "CDP_X": "cdp_x", "CDP_Y": "cdp_y",
-}  # fmt: skip
+    "iline": "inline",
+    "xline": "crossline",
+    "cdp": "trace",
+    "twt": "time",
+    "data": "amplitude",
+    "seismic": "amplitude",
+    "CDP_X": "cdp_x",
+    "CDP_Y": "cdp_y",
+}
 _LAYOUTS = (("inline", "crossline"), ("trace",))
 
 
@@ -39,12 +45,14 @@ class ForeignSurvey(ZarrSurvey):
             self.frame.attrs = {}
             return
         keep = [
-            name for name, variable in dataset.variables.items()
-            if name in (*dims, "spatial_ref") or (
+            name
+            for name, variable in dataset.variables.items()
+            if name in (*dims, "spatial_ref")
+            or (
                 variable.dtype.kind in "fiub"
                 and set(variable.dims) == set(dims[:-1] if name in PER_TRACE else dims)
             )
-        ]  # fmt: skip
+        ]
         dataset = dataset.drop_vars([name for name in dataset.variables if name not in keep])
         for dim in dims:
             dataset = evenly_spaced(location, dataset, dim, ascending=True)
@@ -71,7 +79,8 @@ class ForeignSurvey(ZarrSurvey):
             )
             dataset = dataset.assign_coords({dims[-1]: (dims[-1], values, {"units": units})})
             if dims[-1] == "time" and units in ("m", "ft") and not options.domain:
-                dataset, dims = dataset.rename(time="depth"), (*dims[:-1], "depth")
+                dataset = dataset.rename(time="depth")
+                dims = (*dims[:-1], "depth")
         dataset = Crs.of(options.crs).on(dataset) if options.crs else dataset
         if options.start is not None:
             axis = dataset[dims[-1]]
@@ -101,10 +110,13 @@ def _open(location: Location) -> xr.Dataset:
         warnings.simplefilter("ignore")  # about other programs' header arrays, which are not read
         try:
             return xr.open_zarr(
-                location.zarr_store(read_only=True), chunks=None, consolidated=False,
-                decode_times=False, decode_timedelta=False,
+                location.zarr_store(read_only=True),
+                chunks=None,
+                consolidated=False,
+                decode_times=False,
+                decode_timedelta=False,
                 drop_variables=["headers", "segy_file_header"],
-            )  # fmt: skip
+            )
         except (KeyError, TypeError, ValueError) as error:
             raise PcdaskError(
                 f"{location} is not a Zarr group that xarray can open ({error}). Write it with "
@@ -161,7 +173,8 @@ def open_netcdf_survey(location: Location, options: ReadOptions) -> Survey | Non
     survey = DatasetSurvey(
         location, Crs.of(options.crs).on(dataset) if options.crs else dataset, dims, options.given()
     )
-    survey.sources, survey.frame.attrs = {"": source}, {}
+    survey.sources = {"": source}
+    survey.frame.attrs = {}
     return survey
 
 

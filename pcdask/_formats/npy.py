@@ -32,8 +32,10 @@ class NpySurvey(Survey):
             )
         domain = options.domain or "time"
         lateral = ("inline", "crossline") if array.ndim == 3 else ("trace",)
-        self.location, self.dims = location, (*lateral, domain)
-        self.sources, self.reading = {"": Source(location)}, options.given()
+        self.location = location
+        self.dims = (*lateral, domain)
+        self.sources = {"": Source(location)}
+        self.reading = options.given()
         self.format1_identity = fingerprint(location.state()[:2], array.shape, self.reading)
         units = "ms" if domain == "time" else options.units or "m"
         units = units if options.interval else "samples"

@@ -16,8 +16,8 @@ from pcdask._formats.grids.reader import GRID_SUFFIXES, open_grid
 from pcdask._formats.npy import NpySurvey
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy.reader import SegySurvey
-from pcdask._store.holdings import Holdings
 from pcdask._store.reading import StoreSurvey
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, is_zarr
 from pcdask._survey.arrays import as_survey_dataset
 from pcdask._survey.dataset import DatasetSurvey
@@ -48,7 +48,8 @@ def _refuse_archives(location: Location, head: bytes) -> None:
 
 def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = None) -> Survey:
     """Open any input. A large SEG-Y file is only sampled: see `SegySurvey.scan`."""
-    location, read = Location.of(path), ReadOptions.of(options)
+    location = Location.of(path)
+    read = ReadOptions.of(options)
     if location.is_file():
         head = location.read(0, min(262, location.state().size)) if location.state().size else b""
         _refuse_archives(location, head)
@@ -63,9 +64,9 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
             if location.suffix in GRID_SUFFIXES
             else SegySurvey(location, read)
         )
-    if held := Holdings.of(Store(location)):
+    if snapshot := StoreSnapshot.of(Store(location)):
         read.allow_only("a pcdask store")
-        return _open_store(held)
+        return _open_store(snapshot)
     if is_zarr(location):
         return ForeignSurvey(location, read)
     if location.exists():
@@ -75,25 +76,27 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
     raise PcdaskError(f"{location} does not exist. Check the path.")
 
 
-def _open_store(held: Holdings) -> Survey:
-    if not held.variables:
+def _open_store(snapshot: StoreSnapshot) -> Survey:
+    if not snapshot.variables:
         raise PcdaskError(
-            f"{held.store.location} is unfinished: no variable in it is whole. {_RESUME}"
+            f"{snapshot.store.location} is unfinished: no variable in it is whole. {_RESUME}"
         )
     for name in PER_TRACE:
-        if name in held.drafts and name not in held.arrays:
-            raise PcdaskError(f"{name} in {held.store.location} is unfinished. {_RESUME}")
-    survey = StoreSurvey(held)
-    if unfinished := [name for name in (*held.drafts, *held.removed) if name not in survey.fields]:
+        if name in snapshot.drafts and name not in snapshot.arrays:
+            raise PcdaskError(f"{name} in {snapshot.store.location} is unfinished. {_RESUME}")
+    survey = StoreSurvey(snapshot)
+    if unfinished := [
+        name for name in (*snapshot.drafts, *snapshot.removed) if name not in survey.fields
+    ]:
         survey.warnings = [f"Left out as unfinished or removed: {', '.join(unfinished)}. {_RESUME}"]
     return survey
 
 
 def refuse_unfinished(survey: Survey, name: str) -> None:
     if isinstance(survey, StoreSurvey) and name not in survey.fields:
-        if name in survey.held.drafts:
+        if name in survey.snapshot.drafts:
             raise PcdaskError(f"{name} in {survey.location} is unfinished. {_RESUME}")
-        if name in survey.held.removed:
+        if name in survey.snapshot.removed:
             raise PcdaskError(
                 f"{survey.location / name} is missing. Repeat the command that made it."
             )

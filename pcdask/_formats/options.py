@@ -18,9 +18,20 @@ from pcdask._parameters import (
 )
 
 FORMAT_NAMES = {
-    1: "ibm", 2: "int32", 3: "int16", 5: "ieee", 6: "float64", 7: "int24", 8: "int8",
-    9: "int64", 10: "uint32", 11: "uint16", 12: "uint64", 15: "uint24", 16: "uint8",
-}  # fmt: skip
+    1: "ibm",
+    2: "int32",
+    3: "int16",
+    5: "ieee",
+    6: "float64",
+    7: "int24",
+    8: "int8",
+    9: "int64",
+    10: "uint32",
+    11: "uint16",
+    12: "uint64",
+    15: "uint24",
+    16: "uint8",
+}
 
 
 def _format_code(value: Any) -> int:
@@ -31,7 +42,8 @@ def _format_code(value: Any) -> int:
 
 
 _FORMAT = Kind(f"one of {', '.join(FORMAT_NAMES.values())}, or its SEG-Y code", _format_code)
-_BYTE, _TYPE = integer(1, 239), choice("int32", "ieee", "ibm")
+_BYTE = integer(1, 239)
+_TYPE = choice("int32", "ieee", "ibm")
 READ_PARAMETERS = (
     Parameter("inline_byte", None, _BYTE, "trace header byte of the inline number"),
     Parameter(

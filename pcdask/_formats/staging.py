@@ -26,9 +26,12 @@ class StagedSurvey(ZarrSurvey):
 
     def __init__(self, location: Location, dims: tuple[str, ...]) -> None:
         dataset = xr.open_zarr(
-            location.zarr_store(read_only=True), chunks=None, consolidated=False,
-            decode_times=False, decode_timedelta=False,
-        )  # fmt: skip
+            location.zarr_store(read_only=True),
+            chunks=None,
+            consolidated=False,
+            decode_times=False,
+            decode_timedelta=False,
+        )
         dataset.attrs = {"pcdask_format": 0}  # its values are masked as their owner wants them
         super().__init__(location, dataset, dims, None)
         self._digests = {name: digest_of_folder(self.folder(name) / "c") for name in self.fields}

@@ -78,7 +78,8 @@ def _ground(survey: Survey) -> dict[str, Any]:
             .tolist()
         )
         corners.append({survey.dims[0]: rows[row], survey.dims[1]: cols[col], "x": x, "y": y})
-    bins, known = survey.geometry.bins, min(survey.shape[:2]) > 1
+    bins = survey.geometry.bins
+    known = min(survey.shape[:2]) > 1
     return {
         "corners": corners,
         "bin_size": dict(zip(survey.dims, bins.spacing, strict=False)) if known else None,

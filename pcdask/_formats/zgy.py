@@ -47,12 +47,15 @@ class ZgySurvey(Survey):
         )
         if not location.local:
             raise PcdaskError(f"{location}: ZGY files are read from disk only. Copy it there.")
-        self.location, self._null = location, options.null_value
-        self.sources, self.reading = {"": Source(location)}, options.given()
+        self.location = location
+        self._null = options.null_value
+        self.sources = {"": Source(location)}
+        self.reading = options.given()
         self._said: list[str] = []
         self._doubts: list[str] = []
         with _reader(location) as file:
-            size, corners = tuple(map(int, file.size)), np.array(file.corners, float)
+            size = tuple(map(int, file.size))
+            corners = np.array(file.corners, float)
             lines = zip(file.annotstart, file.annotinc, size, strict=False)
             axes = [first + (step or 1) * np.arange(count) for first, step, count in lines]
             vertical = self._vertical(file, options)
@@ -63,7 +66,8 @@ class ZgySurvey(Survey):
         self.frame = xr.Dataset(coords=dict(zip(self.dims, (*axes, vertical), strict=True)))
         if options.crs:
             crs = Crs.of(options.crs)
-            self.frame, xy_units = crs.on(self.frame), crs.settle_units(xy_units, self._doubts)
+            self.frame = crs.on(self.frame)
+            xy_units = crs.settle_units(xy_units, self._doubts)
         steps = (corners[1:3] - corners[0]) / np.maximum(np.array(size[:2]) - 1, 1)[:, None]
         self._placement = factor * np.vstack([corners[0], steps])
         self.fields = {
@@ -75,7 +79,8 @@ class ZgySurvey(Survey):
             self.fields |= {
                 n: Field(self.dims[:2], size[:2], "f8", units) for n in ("cdp_x", "cdp_y")
             }
-        self.notes, self.warnings = self._said, self._doubts
+        self.notes = self._said
+        self.warnings = self._doubts
 
     def _vertical(self, file: Any, options: ReadOptions) -> xr.Variable:
         units, factor = in_usual_units(file.zunitname)
@@ -89,14 +94,16 @@ class ZgySurvey(Survey):
         if domain == "time" and units != "ms":
             # Writers that name no unit leave the factor at 1, for seconds and milliseconds alike.
             is_seconds = not options.interval and abs(file.zinc) < 0.05
-            units, factor = "ms", 1000.0 if is_seconds else 1.0
+            units = "ms"
+            factor = 1000.0 if is_seconds else 1.0
             if is_seconds:
                 self._said.append(f"The interval of {file.zinc:g} is taken as seconds.")
         if domain == "depth" and (options.units or units not in ("m", "ft")):
             in_feet = abs(file.zunitfactor - 0.3048) < 1e-3
             if not (options.units or in_feet):
                 self._doubts.append("Depths are taken as metres. For feet, pass --units ft.")
-            units, factor = options.units or ("ft" if in_feet else "m"), 1.0
+            units = options.units or ("ft" if in_feet else "m")
+            factor = 1.0
         start, step = (factor * float(f"{value:.7g}") for value in (file.zstart, file.zinc))
         if (step := options.interval or step) <= 0:
             raise PcdaskError(
@@ -148,8 +155,10 @@ class _Tile:
 
     def _read(self, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
         """Brick by brick. Only traces that are silent in the window are read beyond it."""
-        shape, window = shape_of(self.region), self.region[2]
-        amplitude, live = np.empty(shape, np.float32), np.zeros(shape[:2], bool)
+        shape = shape_of(self.region)
+        window = self.region[2]
+        amplitude = np.empty(shape, np.float32)
+        live = np.zeros(shape[:2], bool)
         with _reader(self.location) as file:
             # Integers seldom hold 0 exactly, so a blank is the stored value nearest to it.
             bits = {"int8": 8, "int16": 16}.get(file.datatype.name)

@@ -91,7 +91,9 @@ def grid_of(cube: Survey) -> Grid:
 
 class ExtractedSurvey(Survey):
     def __init__(self, cube: Survey, extraction: Extraction, names: Sequence[str]) -> None:
-        self._cube, self.location, self.warnings = cube, cube.location, cube.warnings
+        self._cube = cube
+        self.location = cube.location
+        self.warnings = cube.warnings
         self.sources = cube.sources
         grid = grid_of(cube)
         options = {key: value for key, value in extraction.options.items() if key != "variables"}
@@ -99,7 +101,8 @@ class ExtractedSurvey(Survey):
         self._shape: Surface | Polyline
         if not isinstance(extraction.path, tuple):
             z = picks_on(extraction.path, grid, options)
-            self._shape, self.dims = Surface(z, grid, options), cube.dims[:2]
+            self._shape = Surface(z, grid, options)
+            self.dims = cube.dims[:2]
             self.reading = z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
             self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in self.dims})
             self._held["horizon"] = z.astype(np.float32)
@@ -159,8 +162,8 @@ class ExtractedSurvey(Survey):
     def refuse_damage(self, names: Collection[str]) -> None:
         self._cube.refuse_damage(names)
 
-    def witnesses(self, names: Sequence[str]) -> list[Location]:
-        return self._cube.witnesses([name for name in names if name in self._cube.fields])
+    def probe_files(self, names: Sequence[str]) -> list[Location]:
+        return self._cube.probe_files([name for name in names if name in self._cube.fields])
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         held = {
@@ -195,7 +198,8 @@ def picks_on(
     taken = take_array(horizon)
     if not taken.unplaced.is_map:
         raise PcdaskError(f"The horizon has dimensions {horizon.dims}. Give it the cube's lines.")
-    data, lines = taken.data, (grid.inlines, grid.crosslines)
+    data = taken.data
+    lines = (grid.inlines, grid.crosslines)
     at = {dim: axis for dim, axis in zip(data.dims, lines, strict=True) if dim in data.coords}
     if (z := data.reindex(at).values.astype(float)).shape != grid.shape:
         raise PcdaskError(
@@ -228,7 +232,8 @@ def _line_coords(line: Polyline, units: str) -> dict[str, Any]:
 
 def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
     taken = take_array(data)
-    cube, dims = taken.data, taken.data.dims
+    cube = taken.data
+    dims = taken.data.dims
     if cube.ndim != 3:
         raise PcdaskError(_NEEDS_CUBE.format("this array"))
     inlines, crosslines, vertical = (cube[dim].values for dim in dims)
@@ -344,7 +349,8 @@ def along_line(
     cube, grid, units = _cube_and_grid(data)
     if isinstance(points, str | os.PathLike) and (file := Location.of(points)).is_file():
         found, kind = read_polyline(file)
-        points, coordinates = found.tolist(), kind if kind == "xy" else coordinates
+        points = found.tolist()
+        coordinates = kind if kind == "xy" else coordinates
     line = Polyline(points, LINE_COORDINATES.kind.read("coordinates", coordinates), grid)
     vertical = str(cube.dims[2])
     coords = _line_coords(line, units) | {vertical: cube[vertical].variable}

@@ -75,13 +75,16 @@ def lineaments(
         raise PcdaskError(
             "Lineaments are traced on a map. Select a time slice or extract a horizon first."
         )
-    data, matrix, units = taken.data, taken.geometry.placement, taken.geometry.length_units
+    data = taken.data
+    matrix = taken.geometry.placement
+    units = taken.geometry.length_units
     if matrix is None:  # line numbers or indices: the first axis is north
         rows, cols = (data[dim].values for dim in data.dims)
         matrix = np.array(
             [[cols[0], rows[0]], [0, np.diff(rows[:2]).sum()], [np.diff(cols[:2]).sum(), 0]], float
         )
-    steps, values = ground_steps(matrix, units), np.asarray(data.values, np.float32)
+    steps = ground_steps(matrix, units)
+    values = np.asarray(data.values, np.float32)
     features: list[dict[str, Any]] = []
     for path in ridges.trace(values, options["threshold"] / 3, options["threshold"]):
         corners = approximate_polygon(path, 0.75)

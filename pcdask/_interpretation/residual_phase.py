@@ -72,13 +72,16 @@ def residual_phase(
     tiles = da.asarray(ordered.data).rechunk(
         (*[128 if ordered.ndim == 3 else 4096] * (ordered.ndim - 1), -1)
     )
-    tally, span = dask.delayed(_tally, pure=True), slice(inside[0], inside[-1] + 1)
+    tally = dask.delayed(_tally, pure=True)
+    span = slice(inside[0], inside[-1] + 1)
     parts = [
         da.from_delayed(tally(tile, span, strength), (len(_EDGES) + 1,), float)
         for tile in tiles.to_delayed().ravel()
     ]
     total = da.stack(parts).sum(axis=0)
-    counts, cos, sin = total[:-2], total[-2], total[-1]
+    counts = total[:-2]
+    cos = total[-2]
+    sin = total[-1]
     peaks = da.where(counts.sum() > 0, counts.sum(), np.nan)
     result = xr.Dataset(
         {

@@ -59,7 +59,8 @@ class Surface:
     def __init__(self, z: np.ndarray, grid: Grid, options: Mapping[str, Any]) -> None:
         axis = grid.vertical
         interval = float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
-        self.shape, self._samples = grid.shape, len(axis)
+        self.shape = grid.shape
+        self._samples = len(axis)
         self._position = (z + options["offset"] - axis[0]) / interval
         self._reach = min(math.floor(options["window"] / 2 / abs(interval) + 1e-9), len(axis))
         self._statistic = options["statistic"]
@@ -71,7 +72,8 @@ class Surface:
             position = np.where(
                 (position >= -1e-6) & (position <= self._samples - 1 + 1e-6), position, np.nan
             )
-            source, top = None, 0
+            source = None
+            top = 0
             if np.isfinite(position).any():
                 top = max(math.floor(np.nanmin(position)) - self._reach, 0)
                 bottom = min(math.ceil(np.nanmax(position)) + self._reach + 1, self._samples)
@@ -138,10 +140,8 @@ class Polyline:
         found = []
         for target in blocks(shape_of(region), (_SECTION_TRACES, self.shape[1])):
             indices = self.indices[shifted(target, region)[0]]
-            low, high = (
-                np.floor(indices.min(axis=0)).astype(int),
-                np.ceil(indices.max(axis=0)).astype(int) + 1,
-            )
+            low = np.floor(indices.min(axis=0)).astype(int)
+            high = np.ceil(indices.max(axis=0)).astype(int) + 1
             source = (slice(int(low[0]), int(high[0])), slice(int(low[1]), int(high[1])), region[1])
             found.append(Piece(target, source, partial(_between_traces, indices - low)))
         return found
@@ -152,7 +152,8 @@ def _between_traces(indices: np.ndarray, cube: np.ndarray, nearest: bool) -> np.
     closest = cube[tuple(np.rint(indices).astype(int).T)]
     if nearest:
         return closest.astype(np.float32)
-    total, weights = np.zeros(closest.shape), np.zeros(closest.shape)
+    total = np.zeros(closest.shape)
+    weights = np.zeros(closest.shape)
     for corner in np.ndindex(2, 2):
         cells = np.floor(indices).astype(int) + corner
         weight = (1 - np.abs(indices - cells)).prod(axis=1)[:, None]

@@ -11,9 +11,9 @@ from pcdask._activity import Pass
 from pcdask._cluster.base import Task
 from pcdask._pipeline.runner import Runner
 from pcdask._store.drafts import Draft
-from pcdask._store.holdings import Holdings
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.shards import Shards
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.regions import Region, blocks, shape_of, shifted
 from pcdask._survey.survey import Fetch, Survey
 from pcdask._survey.units import canonical
@@ -45,7 +45,8 @@ def _from_draft(draft: Draft, region: Region) -> dict[str, np.ndarray]:
 
 
 def _difference(name: str, stored: Fetch, read: Fetch) -> str:
-    old, new = stored()[name], read()[name]
+    old = stored()[name]
+    new = read()[name]
     if name.startswith("cdp_"):  # those of missing traces come from a fit, which may move a little
         bin_size = max(
             np.nan_to_num(np.abs(np.diff(new, axis=a))).max(initial=0) for a in range(new.ndim)
@@ -56,17 +57,20 @@ def _difference(name: str, stored: Fetch, read: Fetch) -> str:
     return "" if np.array_equal(old, new, equal_nan=True) else _SAMPLES
 
 
-def _comparisons(held: Holdings, then: Survey, survey: Survey, window: Region) -> Iterator[Task]:
+def _comparisons(
+    snapshot: StoreSnapshot, then: Survey, survey: Survey, window: Region
+) -> Iterator[Task]:
     shape = shape_of(window)
     side = max(16, min(128, int((_BLOCK_SAMPLES / shape[-1]) ** 0.5)))
     tile = (side, side, shape[-1]) if len(shape) == 3 else (2048, shape[-1])
     for name in ("cdp_x", "cdp_y", *survey.variables):
         if name not in survey.fields:
             continue
-        if name in held.records:
+        if name in snapshot.records:
             stored = [(r, then.fetch([name], r)) for r in blocks(shape, tile)]
-        elif draft := held.drafts.get(name):
-            done, regions = draft.done(), blocks(draft.shape, draft.block)
+        elif draft := snapshot.drafts.get(name):
+            done = draft.done()
+            regions = blocks(draft.shape, draft.block)
             stored = [(r, partial(_from_draft, draft, r)) for r in regions if draft.key(r) in done]
         else:
             continue
@@ -75,22 +79,22 @@ def _comparisons(held: Holdings, then: Survey, survey: Survey, window: Region) -
 
 
 def read_differently(
-    held: Holdings, survey: Survey, window: Region, frame: xr.Dataset, runner: Runner
+    snapshot: StoreSnapshot, survey: Survey, window: Region, frame: xr.Dataset, runner: Runner
 ) -> str:
     """How, or nothing. What was copied from the input is compared with it, on the workers."""
-    if not set(held.manifest.dims) <= set(held.arrays):
+    if not set(snapshot.manifest.dims) <= set(snapshot.arrays):
         return ""
-    then = StoreSurvey(held)
+    then = StoreSurvey(snapshot)
     if cause := _of_axes(then, frame, survey.dims):
         return cause
-    if shape_of(window) != survey.shape and set(held.variables) - set(survey.variables):
+    if shape_of(window) != survey.shape and set(snapshot.variables) - set(survey.variables):
         return "its attributes were computed without the margin around its selection"
-    had_xy = "cdp_x" in held.records or "cdp_x" in held.drafts
-    if had_xy != ("cdp_x" in survey.fields) and (had_xy or held.variables):
+    had_xy = "cdp_x" in snapshot.records or "cdp_x" in snapshot.drafts
+    if had_xy != ("cdp_x" in survey.fields) and (had_xy or snapshot.variables):
         return "its X and Y differ"
     if "cdp_x" in then.fields and then.xy_units != survey.xy_units:
         return f"its X and Y were in {then.xy_units or 'no units'}, and are in {survey.xy_units}"
-    tasks = list(_comparisons(held, then, survey, window))
+    tasks = list(_comparisons(snapshot, then, survey, window))
     if tasks:
         runner.start()
     with contextlib.closing(runner.gather(Pass("compare", len(tasks)), tasks)) as results:
@@ -108,20 +112,22 @@ def _agrees(
     return bool(np.array_equal(shards.checksums_of(fetch()[name]), expected))
 
 
-def holds_the_same(held: Holdings, survey: Survey, window: Region, runner: Runner) -> bool:
+def holds_the_same(snapshot: StoreSnapshot, survey: Survey, window: Region, runner: Runner) -> bool:
     """Reads the input once on the workers, and compares checksums."""
-    shape, tasks = shape_of(window), []
+    shape = shape_of(window)
+    tasks = []
     finished = {
-        name: (record, held.store.shards(name, record)) for name, record in held.records.items()
+        name: (record, snapshot.store.shards(name, record))
+        for name, record in snapshot.records.items()
     }
-    begun = {name: (draft.record, draft.shards) for name, draft in held.drafts.items()}
+    begun = {name: (draft.record, draft.shards) for name, draft in snapshot.drafts.items()}
     for name, (record, shards) in (begun | finished).items():
         if name not in survey.fields:
             continue
         if record.is_format_1 or record.layout.shape[: len(shape) - 1] != shape[:-1]:
             return False
-        table = held.store.table(record) if record.table else None
-        done = table.sizes if table else held.drafts[name].done()
+        table = snapshot.store.table(record) if record.table else None
+        done = table.sizes if table else snapshot.drafts[name].done()
         for key, region in record.layout.shards().items():
             if key in done:
                 parts = dict(zip(record.metadata["dimension_names"], region, strict=True))

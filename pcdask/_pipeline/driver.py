@@ -15,7 +15,7 @@ from pcdask._activity import Cancelled, Pass
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
-from pcdask._files.retry import patiently
+from pcdask._files.retry import with_retries
 from pcdask._formats.opening import READER_EDITION, open_survey
 from pcdask._formats.segy.positions.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
@@ -30,13 +30,13 @@ from pcdask._pipeline.schedule import run_stages
 from pcdask._pipeline.stages import StageRun
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._store import succession
+from pcdask._store import replacement
+from pcdask._store.checkpoints import Checkpoints
 from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
 from pcdask._store.drafts import discard
 from pcdask._store.fence import CLAIM
-from pcdask._store.holdings import Holdings
-from pcdask._store.notes import Notes
 from pcdask._store.reading import StoreSurvey
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.regions import shape_of
 from pcdask._survey.survey import PER_TRACE, Survey
@@ -46,14 +46,21 @@ _QUICK_SCAN_TASKS = 16  # a scan of no more is not worth resuming
 
 class Driver:
     def __init__(
-        self, job: Job, cluster: Cluster, reporter: Reporter, survey: Survey | None = None,
+        self,
+        job: Job,
+        cluster: Cluster,
+        reporter: Reporter,
+        survey: Survey | None = None,
         with_margin: bool = True,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`survey` is the input, if that is open already."""
         self._with_margin = with_margin
-        self._job, self._cluster, self._reporter = job, cluster, reporter
-        self._output, self._runner = OutputStore(job), Runner(cluster, reporter)
-        self._opened = self.survey = survey or patiently(
+        self._job = job
+        self._cluster = cluster
+        self._reporter = reporter
+        self._output = OutputStore(job)
+        self._runner = Runner(cluster, reporter)
+        self._opened = self.survey = survey or with_retries(
             lambda: open_survey(job.input, job.read), reporter.say
         )
         if job.extraction:
@@ -63,18 +70,18 @@ class Driver:
             warnings.warn(message, PcdaskWarning, stacklevel=4)
         self._compared: set[Location] = set()
         self._reread: set[Location] = set()
-        self._scanned: Notes | None = None
+        self._scanned: Checkpoints | None = None
         self._stored: StoreSurvey | None = None
-        patiently(self._look, reporter.say)
+        with_retries(self._look, reporter.say)
 
     def _look(self) -> None:
         """See what the output holds now."""
         survey = self.survey
-        self._store, self._held = self._output.choose(survey)
+        self._store, self._snapshot = self._output.choose(survey)
         if (
             isinstance(survey, SegySurvey)
             and not survey.scanned
-            and self._held
+            and self._snapshot
             and not self._is_in_doubt()
             and not self._is_of_another_reader()
         ):
@@ -83,23 +90,25 @@ class Driver:
                 FileNotFoundError, ValueError, KeyError, zipfile.BadZipFile, zlib.error
             ):
                 survey.restore_index(self._store.trace_index.read())
-        aliases = self._output.aliases(survey, self._held.manifest) if self._held else {}
-        self._planner = Planner(self._job, survey, self._held, self._output.is_input, aliases)
+        aliases = self._output.aliases(survey, self._snapshot.manifest) if self._snapshot else {}
+        self._planner = Planner(self._job, survey, self._snapshot, self._output.is_input, aliases)
 
     def _is_in_doubt(self) -> bool:
         """Whether the input is a copy of the store's, or an edit that the sample has missed."""
-        if not self._held or self._output.is_input or not self.survey.is_sampled:
+        if not self._snapshot or self._output.is_input or not self.survey.is_sampled:
             return False
-        return self._held.manifest.stamp not in ("", self.survey.stamp)
+        return self._snapshot.manifest.stamp not in ("", self.survey.stamp)
 
     def _is_of_another_reader(self) -> bool:
-        held = self._held
-        return bool(held and not self._output.is_input and held.manifest.reader != READER_EDITION)
+        snapshot = self._snapshot
+        return bool(
+            snapshot and not self._output.is_input and snapshot.manifest.reader != READER_EDITION
+        )
 
     def known_variables(self) -> list[str]:
         """What the store will hold afterwards."""
-        held = self._held.variables if self._held else {}
-        return list(dict.fromkeys([*held, *self._planner.results]))
+        snapshot = self._snapshot.variables if self._snapshot else {}
+        return list(dict.fromkeys([*snapshot, *self._planner.results]))
 
     @property
     def missing(self) -> dict[str, str]:
@@ -138,14 +147,14 @@ class Driver:
                 self._look()
             return self._run(journal, other_bytes)
 
-        return patiently(once, self._reporter.say)
+        return with_retries(once, self._reporter.say)
 
     def _run(self, journal: Journal, other_bytes: int) -> list[str]:
         final = self._output.final
         if (manifest := final.manifest()) and manifest.swapping:
             with Claim(final, Scope(whole=True), self._reporter.say) as fence:
                 if (manifest := final.manifest()) and manifest.swapping:
-                    succession.swap(fence, final)
+                    replacement.swap(fence, final)
             self._look()
         self._runner.require(self._input_files())
         journal.begin(self.missing, self._planner.results)
@@ -179,13 +188,14 @@ class Driver:
 
     def _input_files(self) -> dict[str, list[Location]]:
         names = sorted(self._planner.reuse.of_input & set(self.survey.fields))
-        return {f"the input, {self._job.input},": self.survey.witnesses(names)}
+        return {f"the input, {self._job.input},": self.survey.probe_files(names)}
 
     def _scan(self) -> None:
         if not isinstance(survey := self.survey, SegySurvey) or survey.scanned:
             return
-        tasks, warned = survey.scan_tasks(), len(survey.warnings)
-        self._scanned = notes = Notes(self._output.final, survey.identity, survey.stamp)
+        tasks = survey.scan_tasks()
+        warned = len(survey.warnings)
+        self._scanned = notes = Checkpoints(self._output.final, survey.identity, survey.stamp)
         saved = {index: notes.get(index) for index in range(len(tasks))}
         batches = [Batch.from_arrays(arrays) for arrays in saved.values() if arrays]
         left = [index for index, arrays in saved.items() if not arrays]
@@ -211,7 +221,9 @@ class Driver:
 
     def _resolve_doubt(self) -> None:
         while (
-            self._held and self._is_of_another_reader() and self._store.location not in self._reread
+            self._snapshot
+            and self._is_of_another_reader()
+            and self._store.location not in self._reread
         ):
             self._reporter.say(
                 f"{self._store.location} is from an earlier pcdask, so it is compared with the "
@@ -221,31 +233,33 @@ class Driver:
             self._reread.add(self._store.location)
             window = self.survey.window(self._job.selection)
             if cause := read_differently(
-                self._held, self.survey, window, self._frame(), self._runner
+                self._snapshot, self.survey, window, self._frame(), self._runner
             ):
-                self._output.disprove(self._held, cause)
+                self._output.mark_input_changed(self._snapshot, cause)
                 self._look()
-        while self._held and self._is_in_doubt() and self._store.location not in self._compared:
+        while self._snapshot and self._is_in_doubt() and self._store.location not in self._compared:
             self._reporter.say(
                 f"{self._job.input} is a copy or was touched, so it is compared with the store."
             )
             self._scan()
             self._compared.add(self._store.location)
             window = self.survey.window(self._job.selection)
-            if not holds_the_same(self._held, self.survey, window, self._runner):
-                self._output.disprove(self._held)
+            if not holds_the_same(self._snapshot, self.survey, window, self._runner):
+                self._output.mark_input_changed(self._snapshot)
                 self._look()
 
     def _leftovers(self) -> set[str]:
         """Drafts that a run, killed as it published them, did not get to remove."""
-        held = self._held
+        snapshot = self._snapshot
         names = set((self._store.private / "drafts").names())
-        return names & set(held.records) - set(held.drafts) if held else set()
+        return names & set(snapshot.records) - set(snapshot.drafts) if snapshot else set()
 
     def _scope(self, claimed: Collection[str] = ()) -> Scope | None:
         """What the work that is left will touch; None if there is none."""
-        held, missing, final = self._held, self._planner.missing, self._output.final
-        is_kept = held is not None and not set(held.removed) & set(held.manifest.frame)
+        snapshot = self._snapshot
+        missing = self._planner.missing
+        final = self._output.final
+        is_kept = snapshot is not None and not set(snapshot.removed) & set(snapshot.manifest.frame)
         if self._store is not final:
             return Scope(whole=True) if is_kept and not missing else Scope(frozenset([REPLACEMENT]))
         busy = {
@@ -253,7 +267,9 @@ class Driver:
         }
         writes = frozenset({*missing, *self._leftovers() - (busy - set(claimed))})
         is_tidy = (
-            held and is_kept and (held.manifest.format == 0 or final.is_root_current(held.manifest))
+            snapshot
+            and is_kept
+            and (snapshot.manifest.format == 0 or final.is_root_current(snapshot.manifest))
         )
         is_tidy = is_tidy and not any(each.is_known_dead for each in holders(final))
         if is_tidy and not writes and not self._is_in_doubt():
@@ -263,31 +279,34 @@ class Driver:
     @contextlib.contextmanager
     def _holding_input(self) -> Iterator[None]:
         """No other run may replace what is read from an input store."""
-        with contextlib.ExitStack() as held:
+        with contextlib.ExitStack() as snapshot:
             opened = self._opened
             if (
                 isinstance(opened, StoreSurvey)
-                and opened.held.manifest.format
+                and opened.snapshot.manifest.format
                 and not self._output.is_input
             ):
                 scope = Scope(reads=frozenset(self._planner.reuse.of_input))
                 try:
-                    held.enter_context(Claim(opened.held.store, scope, self._reporter.say))
+                    snapshot.enter_context(Claim(opened.snapshot.store, scope, self._reporter.say))
                 except OSError as error:  # it is read-only here, and reads are checked anyway
                     if not isinstance(error, PermissionError) and error.errno != errno.EROFS:
                         raise
             yield
 
     def _carry_out(self, claim: Claim, scope: Scope) -> None:
-        store, survey = self._store, self.survey
+        store = self._store
+        survey = self.survey
         if scope.whole:
-            succession.swap(claim.fence, self._output.final)
+            replacement.swap(claim.fence, self._output.final)
             return
         self._scan()
-        stages, plan = [], None
+        stages = []
+        plan = None
         if self._planner.missing:
             plan = self.plan()
-            stages, ingests = plan.stages, any(not stage.steps for stage in plan.stages)
+            stages = plan.stages
+            ingests = any(not stage.steps for stage in plan.stages)
             for message in (*(survey.notes if ingests else ()), *plan.notes):
                 self._reporter.say(message)
         self._output.prepare(claim, store, survey, self._frame())
@@ -299,7 +318,8 @@ class Driver:
         if not (plan and stages):
             return
         self._runner.start()
-        margin, wide = self._margin(), None
+        margin = self._margin()
+        wide = None
         if margin:
             wide = self._compute_with(margin)
             self._runner.require(output)
@@ -307,7 +327,9 @@ class Driver:
             margin.cropping(plan, s, wide) if margin and wide and s.steps else (plan, s)
             for s in stages
         ]
-        activity, turn, self._stored = self._reporter.activity, threading.Lock(), None
+        activity = self._reporter.activity
+        turn = threading.Lock()
+        self._stored = None
         finished = (each for each in activity.passes if each.done >= each.total)
         activity.passes = [*finished, *(stage.sweep for _, stage in work)]
 
@@ -323,7 +345,7 @@ class Driver:
     def _margin(self) -> Margin | None:
         if not (self._job.selection and self._with_margin):
             return None
-        records = self._held.records if self._held else {}
+        records = self._snapshot.records if self._snapshot else {}
         return Margin.around(self._job, self.survey, self._planner.recipes, records, self._store)
 
     def _compute_with(self, margin: Margin) -> Survey:
@@ -339,16 +361,16 @@ class Driver:
         name, planned = stage.base
 
         def has_it(source: StoreSurvey) -> bool:
-            record = source.held.records.get(name)
+            record = source.snapshot.records.get(name)
             if not record and name not in source.fields:
                 return False
             return planned == (record.fingerprint if record else source.fingerprint(name))
 
         if not (self._stored and has_it(self._stored)):
             with turn:
-                held = Holdings.of(self._store)
-                assert held
-                self._stored = StoreSurvey(held)
+                snapshot = StoreSnapshot.of(self._store)
+                assert snapshot
+                self._stored = StoreSurvey(snapshot)
         if not has_it(source := self._stored):
             raise PcdaskError(f"{source.folder(name)} changed as this run began. Run again.")
         return source

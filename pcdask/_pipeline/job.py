@@ -15,10 +15,25 @@ from pcdask._parameters import RANGE, TEXT, resolve
 from pcdask._survey.survey import PER_TRACE, Range
 
 _RESERVED = {
-    *PER_TRACE, "inline", "crossline", "time", "depth", "trace", "x", "y", "spatial_ref",
-    "distance", "amplitude", "textual_header", "binary_header", "extended_textual_header",
-    "header_byte", "textual_byte", "binary_byte", "extended_byte",
-}  # fmt: skip
+    *PER_TRACE,
+    "inline",
+    "crossline",
+    "time",
+    "depth",
+    "trace",
+    "x",
+    "y",
+    "spatial_ref",
+    "distance",
+    "amplitude",
+    "textual_header",
+    "binary_header",
+    "extended_textual_header",
+    "header_byte",
+    "textual_byte",
+    "binary_byte",
+    "extended_byte",
+}
 
 
 @dataclass

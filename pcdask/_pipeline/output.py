@@ -1,4 +1,4 @@
-"""Where a job writes: its store if that is of the same input, or else the store's successor."""
+"""Where a job writes: its store if that is of the same input, or else the store's replacement."""
 
 import itertools
 import os
@@ -11,10 +11,10 @@ from pcdask._files.location import Location
 from pcdask._formats.opening import READER_EDITION
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.job import Job
-from pcdask._store import succession
+from pcdask._store import replacement
 from pcdask._store.claims import Claim
-from pcdask._store.holdings import Holdings
 from pcdask._store.manifest import Manifest
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._survey.survey import Survey
 
@@ -25,14 +25,15 @@ def _linked_from(folder: Location) -> list[Location]:
     return [member for member in members if os.path.islink(member.address)]
 
 
-def _edition(held: Holdings) -> tuple[Location, str, int]:
-    return held.store.location, held.manifest.stamp, held.manifest.reader
+def _edition(snapshot: StoreSnapshot) -> tuple[Location, str, int]:
+    return snapshot.store.location, snapshot.manifest.stamp, snapshot.manifest.reader
 
 
 class OutputStore:
     def __init__(self, job: Job) -> None:
         """Refuses what must not be written, before the input is opened."""
-        self._job, self.final = job, Store(job.output)
+        self._job = job
+        self.final = Store(job.output)
         self.final.refuse_foreign()
         self.is_input = job.input.real() == job.output.real()
         if self.is_input and (job.selection or job.extraction):
@@ -42,7 +43,9 @@ class OutputStore:
         inputs = [] if self.is_input else [job.input, *_linked_from(job.input)]
         if job.extraction and isinstance(job.extraction.path, Location):
             inputs.append(job.extraction.path)
-        for path, folder in itertools.product(inputs, (job.output, self.final.successor.location)):
+        for path, folder in itertools.product(
+            inputs, (job.output, self.final.replacement.location)
+        ):
             if path.lies_in(folder):
                 raise PcdaskError(f"{path} lies inside the output, {folder}. Move it out.")
         self._disproved: dict[tuple[Location, str, int], str] = {}
@@ -67,47 +70,49 @@ class OutputStore:
             survey.fingerprint(name): survey.format1_fingerprint(name) for name in survey.fields
         }
 
-    def is_of(self, survey: Survey, held: Holdings | None) -> bool:
-        if held is None or _edition(held) in self._disproved:
+    def is_of(self, survey: Survey, snapshot: StoreSnapshot | None) -> bool:
+        if snapshot is None or _edition(snapshot) in self._disproved:
             return False
-        manifest, identity = held.manifest, self.identity(survey)
+        manifest = snapshot.manifest
+        identity = self.identity(survey)
         if manifest.format == 0:  # xarray copied its attributes, maybe onto other axes
             return self.is_input
         if self.is_input and not manifest.input:
             return True
         return manifest.input == identity or identity in self.aliases(survey, manifest)
 
-    def disprove(self, held: Holdings, cause: str = "") -> None:
+    def mark_input_changed(self, snapshot: StoreSnapshot, cause: str = "") -> None:
         """Its input had this one's identity, but is another, or is now read so that `cause`."""
-        self._disproved[_edition(held)] = cause
+        self._disproved[_edition(snapshot)] = cause
 
-    def choose(self, survey: Survey) -> tuple[Store, Holdings | None]:
+    def choose(self, survey: Survey) -> tuple[Store, StoreSnapshot | None]:
         """The store to write, and what it holds of this input.
 
-        A store of another input is replaced whole, and only once its successor is finished.
+        A store of another input is replaced whole, and only once its replacement is finished.
         """
-        held, successor = Holdings.of(self.final), self.final.successor
-        if self.is_of(survey, held):
-            return self.final, held
+        snapshot = StoreSnapshot.of(self.final)
+        replacement = self.final.replacement
+        if self.is_of(survey, snapshot):
+            return self.final, snapshot
         if self.is_input:
             raise PcdaskError(f"{self.final.location} was replaced as this run began. Run again.")
-        if held is not None:
+        if snapshot is not None:
             if not self._job.overwrite and (
-                held.variables or any(d.done() for d in held.drafts.values())
+                snapshot.variables or any(d.done() for d in snapshot.drafts.values())
             ):
                 raise PcdaskError(
-                    f"{self._job.output} {self._why_not(held)}. Pass --overwrite to replace the "
-                    "whole store, or choose another output."
+                    f"{self._job.output} {self._why_not(snapshot)}. Pass --overwrite to replace "
+                    "the whole store, or choose another output."
                 )
-            successor.refuse_foreign()
-        if self.is_of(survey, begun := Holdings.of(successor)):
-            return successor, begun
-        return self.final if held is None else successor, None
+            replacement.refuse_foreign()
+        if self.is_of(survey, begun := StoreSnapshot.of(replacement)):
+            return replacement, begun
+        return self.final if snapshot is None else replacement, None
 
-    def _why_not(self, held: Holdings) -> str:
-        if cause := self._disproved.get(_edition(held)):
+    def _why_not(self, snapshot: StoreSnapshot) -> str:
+        if cause := self._disproved.get(_edition(snapshot)):
             return f"is out of date, since {self._job.input} is now read differently: {cause}"
-        is_old_map = self._job.extraction and held.manifest.reader != READER_EDITION
+        is_old_map = self._job.extraction and snapshot.manifest.reader != READER_EDITION
         return (
             "was made from another input, selection or reading options, or the input has changed "
             f"since{', or the horizon is now read differently' if is_old_map else ''}"
@@ -116,17 +121,21 @@ class OutputStore:
     def prepare(self, claim: Claim, store: Store, survey: Survey, frame: xr.Dataset) -> None:
         """Make the store, or bring it up to this format, with its axes and its root."""
         with claim.root() as fence:
-            held = Holdings.of(store)
-            if held and not self.is_of(survey, held):
+            snapshot = StoreSnapshot.of(store)
+            if snapshot and not self.is_of(survey, snapshot):
                 if store is self.final:
                     raise PcdaskError(
                         f"Another run is filling {store.location} from another input. Choose "
                         "another output."
                     )
-                succession.remove(fence, store)
-                held = None
+                replacement.remove(fence, store)
+                snapshot = None
             kept = {k: v for k, v in survey.frame.attrs.items() if not k.startswith("pcdask_")}
-            manifest = held.manifest if held else Manifest(survey.dims, self.identity(survey), kept)
+            manifest = (
+                snapshot.manifest
+                if snapshot
+                else Manifest(survey.dims, self.identity(survey), kept)
+            )
             if manifest.format == 0 or not manifest.input:
                 manifest.input = self.identity(survey)
             if manifest.aliases is not None:

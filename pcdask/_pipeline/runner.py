@@ -11,11 +11,11 @@ from functools import partial
 from typing import Any
 
 from pcdask._activity import Pass
-from pcdask._cluster.base import Cluster, Results, Task
+from pcdask._cluster.base import Cluster, Task, TaskResults
 from pcdask._errors import PcdaskError
-from pcdask._files.identity import glance
+from pcdask._files.identity import quick_digest
 from pcdask._files.location import Location
-from pcdask._files.retry import patiently
+from pcdask._files.retry import with_retries
 from pcdask._report import Reporter
 
 _PATIENCE_SECONDS = 5  # a network file system may take a moment to show a new file
@@ -32,7 +32,7 @@ class _View:
     def confirm(self) -> None:
         deadline = time.monotonic() + _PATIENCE_SECONDS
         for owner, file, digest in () if self.token in _confirmed else self.files:
-            while glance(file) != digest:
+            while quick_digest(file) != digest:
                 if time.monotonic() > deadline:
                     raise PcdaskError(
                         f"A worker on {socket.gethostname()} does not see {owner} as the driver "
@@ -43,8 +43,8 @@ class _View:
 
 
 def _in_view(view: _View, task: Task) -> Any:
-    patiently(view.confirm)  # for workers that join later
-    return patiently(task)
+    with_retries(view.confirm)  # for workers that join later
+    return with_retries(task)
 
 
 class _Halted(Exception):
@@ -53,14 +53,17 @@ class _Halted(Exception):
 
 class Runner:
     def __init__(self, cluster: Cluster, reporter: Reporter) -> None:
-        self.cluster, self.reporter = cluster, reporter
-        self._view, self._is_checked = _View("", ()), True
+        self.cluster = cluster
+        self.reporter = reporter
+        self._view = _View("", ())
+        self._is_checked = True
         self._halt = threading.Event()
 
     def require(self, files: Mapping[str, Sequence[Location]]) -> None:
         """From now on, workers must see these `files`, which are listed under what they are of."""
-        seen = ((owner, file, glance(file)) for owner, each in files.items() for file in each)
-        self._view, self._is_checked = _View(uuid.uuid4().hex, tuple(seen)), False
+        seen = ((owner, file, quick_digest(file)) for owner, each in files.items() for file in each)
+        self._view = _View(uuid.uuid4().hex, tuple(seen))
+        self._is_checked = False
         _confirmed.add(self._view.token)
 
     def check(self) -> None:
@@ -83,12 +86,12 @@ class Runner:
         self.cluster.start()
         self.reporter.activity.slots = self.cluster.capacity().slots
         if not self._is_checked:
-            self.cluster.on_every_worker(partial(patiently, self._view.confirm))
+            self.cluster.on_every_worker(partial(with_retries, self._view.confirm))
             self._is_checked = True
 
     def gather(
         self, sweep: Pass, tasks: Iterable[Task], on_tail: Callable[[], None] = lambda: None
-    ) -> Results:
+    ) -> TaskResults:
         """Each task's position and result, as they finish. `on_tail` hears when none is waiting."""
         if sweep.done >= sweep.total:
             return

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 
 from pcdask._activity import Pass
-from pcdask._cluster.base import Results, Task
+from pcdask._cluster.base import Task, TaskResults
 from pcdask._engine import evaluate as ev
 from pcdask._errors import PcdaskError
 from pcdask._pipeline.compiling import compile_once
 from pcdask._pipeline.planning.plan import Plan, Stage
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.tasks import Destination, Work, ingest
+from pcdask._store.checkpoints import Checkpoints
 from pcdask._store.claims import Claim
 from pcdask._store.drafts import Draft, discard
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA, array_files
 from pcdask._store.manifest import Record
-from pcdask._store.notes import Notes
 from pcdask._store.shards import Written
 from pcdask._store.store import Store
 from pcdask._survey.axes import with_axis, without_axis
@@ -36,30 +36,33 @@ class StageRun:
         self, plan: Plan, stage: Stage, source: Survey, store: Store, runner: Runner
     ) -> None:
         """`source` is the input if the stage reads that, and otherwise the store."""
-        self._plan, self._stage, self._source, self._store = plan, stage, source, store
-        self._runner, self._absent = runner, plan.geometry.absent
-        self._kept: list[Notes] = []
-        self._shape, self._block = (
-            shape_of(plan.window),
-            without_axis(stage.cut.block, self._absent),
-        )
+        self._plan = plan
+        self._stage = stage
+        self._source = source
+        self._store = store
+        self._runner = runner
+        self._absent = plan.geometry.absent
+        self._kept: list[Checkpoints] = []
+        self._shape = shape_of(plan.window)
+        self._block = without_axis(stage.cut.block, self._absent)
         self._window = plan.window if stage.from_input else whole(self._shape)
         self._regions = list(blocks(self._shape, self._block))
         self._halos: dict[tuple[str, ...], tuple[int, ...]] = {}
 
-    def _gather(self, label: str, tasks: Iterable[Task], count: int) -> Results:
+    def _gather(self, label: str, tasks: Iterable[Task], count: int) -> TaskResults:
         return self._runner.gather(Pass(label, count), tasks)
 
-    def _notes(self, *about: object) -> Notes:
+    def _notes(self, *about: object) -> Checkpoints:
         made = sorted(field.attrs["pcdask_fingerprint"] for field in self._stage.fields.values())
-        self._kept.append(Notes(self._store, made, self._block, *about))
+        self._kept.append(Checkpoints(self._store, made, self._block, *about))
         return self._kept[-1]
 
     def __call__(
         self, claim: Claim, on_tail: Callable[[], None], turn: AbstractContextManager[Any]
     ) -> None:
-        """`turn` is held while the store's root changes."""
-        stage, fence = self._stage, claim.fence
+        """`turn` is snapshot while the store's root changes."""
+        stage = self._stage
+        fence = claim.fence
         steps = tuple(self._calibrated(step, None) for step in stage.steps)
         drafts = {n: stage.drafts.get(n) or self.start(fence, n, steps) for n in stage.fields}
         written = self._read_back(drafts)
@@ -158,7 +161,8 @@ class StageRun:
         )
 
     def _work(self, steps: Sequence[ev.Step], region: Region) -> Work:
-        geometry, window = self._plan.geometry, self._window
+        geometry = self._plan.geometry
+        window = self._window
         key = tuple(step.label for step in ev.walk(steps))
         if key not in self._halos:
             self._halos[key] = without_axis(ev.total_halo(steps, geometry), self._absent)

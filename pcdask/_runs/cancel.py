@@ -18,7 +18,8 @@ _GRACE_SECONDS = 45
 
 def cancel(location: Location) -> list[str]:
     """Returns a line for each run that was stopped, or cleared up after."""
-    store, lines = Store(location), []
+    store = Store(location)
+    lines = []
     runs = Run.all_in(store)
     if not runs and store.manifest() is None:
         raise PcdaskError(f"{location} is not a pcdask store. Name the output of a run.")

@@ -10,13 +10,13 @@ from pcdask._activity import Cancelled
 from pcdask._errors import PcdaskError
 from pcdask._files.explain import explain
 from pcdask._files.location import Location, redact
-from pcdask._files.retry import may_pass
+from pcdask._files.retry import is_transient
 from pcdask._report import Reporter
 from pcdask._runs.liveness import LIVE, sure_fate
 from pcdask._runs.record import Run, RunRecord
 from pcdask._store.claims import this_process
 from pcdask._store.fence import TakenOver
-from pcdask._store.holdings import Holdings
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 
 _BEAT_SECONDS = 1.5
@@ -34,7 +34,8 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
         self, output: Location, reporter: Reporter, command: str = "", submitted: Run | None = None
     ) -> None:
         """With no `command`, the run is a call from Python."""
-        self._activity, self._is_submitted = reporter.activity, submitted is not None
+        self._activity = reporter.activity
+        self._is_submitted = submitted is not None
         record = RunRecord(self._activity.run_id, redact(command) or "the same call, in Python")
         self._run = submitted or Run(Store(output), record)
         self._run.record.owns_process = bool(command)
@@ -42,22 +43,27 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
         self._products: list[str] = []
         self._made_folders: list[Location] = []
         self._heart: threading.Thread | None = None
-        self._wake, self._is_ending, self._lock = threading.Event(), False, threading.Lock()
+        self._wake = threading.Event()
+        self._is_ending = False
+        self._lock = threading.Lock()
         self.has_changed_store = False
 
     def __enter__(self) -> Self:
         if self._is_submitted:
-            run, record = self._run, self._run.record
+            run = self._run
+            record = self._run.record
             run.clear_leftovers()
             kept = {key: record.facts[key] for key in ("queue", "log_directory")}
             job = os.environ.get(_JOB_VARIABLES[kept["queue"]], "")
-            self._activity.run_id, self._activity.facts = record.id, kept | {"job": job}
+            self._activity.run_id = record.id
+            self._activity.facts = kept | {"job": job}
             self._start()
         return self
 
     def expect(self, products: list[str]) -> None:
         """The files that are written after the store."""
-        self._products, self._run.record.products = products, products
+        self._products = products
+        self._run.record.products = products
 
     def made(self, products: Collection[str]) -> None:
         record = self._run.record
@@ -66,10 +72,8 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
 
     def begin(self, missing: Mapping[str, str], results: Collection[str]) -> None:
         """`missing` has the fingerprint of each of the run's variables that is still to be made."""
-        self._results, self._run.record.variables = (
-            {*self._results, *results, *missing},
-            dict(missing),
-        )
+        self._results = {*self._results, *results, *missing}
+        self._run.record.variables = dict(missing)
         if not self._heart and (missing or self._products):
             store = self._run.store
             self._made_folders = [f for f in (store.private, store.location) if not f.exists()]
@@ -78,17 +82,23 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
 
     def _start(self) -> None:
         record = self._run.record
-        record.state, record.error, record.process = "running", "", this_process()
+        record.state = "running"
+        record.error = ""
+        record.process = this_process()
         self._save(is_first=True)
         self._activity.on_change = self._wake.set
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
 
     def _save(self, is_first: bool = False) -> None:
-        activity, run, record = self._activity, self._run, self._run.record
+        activity = self._activity
+        run = self._run
+        record = self._run.record
         with self._lock, contextlib.suppress(Exception):
-            record.beat, record.waiting = record.beat + 1, activity.waiting
-            record.passes, record.facts = activity.progress(), activity.facts
+            record.beat = record.beat + 1
+            record.waiting = activity.waiting
+            record.passes = activity.progress()
+            record.facts = activity.facts
             names = run.folder.names()
             if "cancel" in names:
                 activity.cancelled.set()
@@ -120,13 +130,14 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
 
     def _take_over(self, other: Run) -> None:
         record = other.record
-        asked = set(other.unmade(Holdings.of(other.store)))
+        asked = set(other.unmade(StoreSnapshot.of(other.store)))
         if asked <= set(self._results) and set(record.products) <= set(self._products):
             other.cancel_jobs(other.drivers[::-1])  # one that is stuck would stay in the queue
             other.forget()
 
     def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
-        run, record = self._run, self._run.record
+        run = self._run
+        record = self._run.record
         if self._heart:
             self._is_ending = True
             self._wake.set()
@@ -137,13 +148,16 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
             self._save()
             is_cancelled = self._activity.cancelled.is_set()
             record.state = (
-                "cancelled" if is_cancelled
-                else "failed" if isinstance(error, Exception) else "interrupted"
-            )  # fmt: skip
+                "cancelled"
+                if is_cancelled
+                else "failed"
+                if isinstance(error, Exception)
+                else "interrupted"
+            )
             record.error = explain(error) if record.state == "failed" else ""
             record.error = record.error or ("" if is_cancelled else "It was told to stop.")
             record.is_final = isinstance(error, PcdaskError) or (
-                isinstance(error, OSError) and not may_pass(error)
+                isinstance(error, OSError) and not is_transient(error)
             )
             self._activity.wait_for("")
             self._save()
@@ -159,14 +173,18 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
 
     def _forget_if_done_by_another(self) -> None:
         """That run removed this record, but a save that stalled may have put it back."""
-        run, record = self._run, self._run.record
+        run = self._run
+        record = self._run.record
         with contextlib.suppress(OSError, PcdaskError):
-            if record.variables and not (record.products or run.unmade(Holdings.of(run.store))):
+            if record.variables and not (
+                record.products or run.unmade(StoreSnapshot.of(run.store))
+            ):
                 run.forget()
 
     def _cancel_spares(self) -> None:
         with contextlib.suppress(OSError):
-            drivers, job = self._run.drivers, self._activity.facts.get("job")
+            drivers = self._run.drivers
+            job = self._activity.facts.get("job")
             self._run.cancel_jobs(drivers[drivers.index(job) + 1 :][::-1] if job in drivers else [])
 
     def _finish(self) -> None:

@@ -26,7 +26,8 @@ def beating(pulses: Iterable[Location]) -> set[Location]:
         Location(pulse.address.rpartition("/")[0]).names()  # NFS then looks the name up again
         return pulse.read_json()
 
-    first, found = {pulse: read(pulse) for pulse in pulses}, set[Location]()
+    first = {pulse: read(pulse) for pulse in pulses}
+    found = set[Location]()
     deadline = time.monotonic() + WATCH_SECONDS
     while len(found) < len(first) and time.monotonic() < deadline:
         time.sleep(0.2)
@@ -56,7 +57,8 @@ def _as_recorded(run: Run, job: str = "") -> Fate:
 
 def _in_the_queue(run: Run) -> Fate | None:
     """None if the queue cannot be asked from here."""
-    record, drivers = run.record, run.drivers
+    record = run.record
+    drivers = run.drivers
     latest = record.facts.get("job")
     for job in drivers[drivers.index(latest) if latest in drivers else 0 :]:
         found = run.look(job)
@@ -75,7 +77,8 @@ def _in_the_queue(run: Run) -> Fate | None:
 
 def sure_fate(run: Run) -> Fate | None:
     """None if only its heartbeat can tell."""
-    record, job = run.record, run.record.facts.get("job", "")
+    record = run.record
+    job = run.record.facts.get("job", "")
     if record.is_final or (record.state in OVER and (run.is_cancelled or not run.drivers)):
         return _as_recorded(run, job)
     if run.drivers and (found := _in_the_queue(run)):

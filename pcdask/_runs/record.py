@@ -9,7 +9,7 @@ from typing import Any
 from pcdask._cluster.logs import Logs
 from pcdask._cluster.queues import QUEUES, JobState
 from pcdask._files.location import Location
-from pcdask._store.holdings import Holdings
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 
 OVER = ("interrupted", "failed", "cancelled")
@@ -36,9 +36,11 @@ class Run:
     """Its record has one writer at a time. What others have to say, they say in files beside it."""
 
     def __init__(self, store: Store, record: RunRecord) -> None:
-        self.store, self.record = store, record
+        self.store = store
+        self.record = record
         self.folder = store.private / "runs" / record.id
-        self.file, self._cancel = self.folder / "run.json", self.folder / "cancel"
+        self.file = self.folder / "run.json"
+        self._cancel = self.folder / "cancel"
         self._drivers = self.folder / "drivers.json"
 
     @classmethod
@@ -65,9 +67,12 @@ class Run:
             for folder in (self.store.private / "runs", *above) if self.folder.local else ():
                 os.rmdir(folder.address)
 
-    def unmade(self, held: Holdings | None) -> list[str]:
+    def unmade(self, snapshot: StoreSnapshot | None) -> list[str]:
         """The variables that it asked for, and that the store lacks or has in another form."""
-        made = {name: record.fingerprint for name, record in (held.records if held else {}).items()}
+        made = {
+            name: record.fingerprint
+            for name, record in (snapshot.records if snapshot else {}).items()
+        }
         return [name for name, wanted in self.record.variables.items() if made.get(name) != wanted]
 
     @property
@@ -95,7 +100,8 @@ class Run:
 
     def cancel_jobs(self, job_ids: list[str]) -> tuple[list[str], list[str]]:
         """Those of them that are still this run's. Gives the cancelled ones, and any problems."""
-        cancelled, problems = [], []
+        cancelled = []
+        problems = []
         for job_id in job_ids:
             if (found := self.look(job_id)).state == "unknown":
                 problems.append(f"job {job_id}: {found.quote}")

@@ -7,8 +7,8 @@ from pcdask._files.location import Location
 from pcdask._runs.liveness import LIVE, Fate, beating, fates
 from pcdask._runs.record import Run
 from pcdask._store.claims import REPLACEMENT, Holder, alive_here, holders
-from pcdask._store.holdings import Holdings
 from pcdask._store.integrity import frame_findings, variable_findings
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._survey.survey import PER_TRACE
 
@@ -23,18 +23,19 @@ def status_of(location: Location) -> dict[str, Any]:
     known = sorted(zip(runs, fates(runs), strict=True), key=lambda pair: pair[1].state in LIVE)
     # A run may have finished while it was watched.
     known = [(run, fate) for run, fate in known if run.file.exists()]
-    held, successor = Holdings.of(store), Holdings.of(store.successor)
-    if held is None and successor is None and not known:
+    snapshot = StoreSnapshot.of(store)
+    replacement = StoreSnapshot.of(store.replacement)
+    if snapshot is None and replacement is None and not known:
         raise PcdaskError(
             f"{location} is not a pcdask store. Name the output of a run that was started or "
             "submitted."
         )
-    variables = _finished(held) if held else {}
+    variables = _finished(snapshot) if snapshot else {}
     finished = set(variables)
-    variables |= _begun(held, successor, _live_holders(store, known))
+    variables |= _begun(snapshot, replacement, _live_holders(store, known))
     described = []
     for run, fate in known:  # live ones have the last word
-        unmade = run.unmade(held)
+        unmade = run.unmade(snapshot)
         if unmade or run.record.products or fate.state in LIVE:
             described.append(_described(run, fate))
             for name in unmade:
@@ -66,25 +67,31 @@ def _live_holders(store: Store, known: list[tuple[Run, Fate]]) -> list[Holder]:
     return [each for each, alive in lives if alive or each.pulse in pulses]
 
 
-def _begun(held: Holdings | None, successor: Holdings | None, running: list[Holder]) -> Entries:
+def _begun(
+    snapshot: StoreSnapshot | None, replacement: StoreSnapshot | None, running: list[Holder]
+) -> Entries:
     entries: Entries = {}
-    for each in filter(None, (held, successor)):
+    for each in filter(None, (snapshot, replacement)):
         for name, draft in each.drafts.items():
             if name in PER_TRACE and any(other not in PER_TRACE for other in each.drafts):
                 continue
-            claimed, done = name if each is held else REPLACEMENT, len(draft.done())
+            claimed = name if each is snapshot else REPLACEMENT
+            done = len(draft.done())
             run = next((str(holder) for holder in running if claimed in holder.scope.writes), None)
             entries[name] = {
                 "state": "running" if run else "interrupted",
                 "percent": 100 * done // draft.total,
-                "blocks_done": done, "blocks": draft.total, "run": run,
-            }  # fmt: skip
+                "blocks_done": done,
+                "blocks": draft.total,
+                "run": run,
+            }
     return entries
 
 
 def _asked_for(name: str, begun: dict[str, Any], run: Run, fate: Fate) -> dict[str, Any]:
     sweep = next((each for each in run.record.passes if name in each["variables"]), {})
-    done, total = sweep.get("done", 0), sweep.get("total", 0)
+    done = sweep.get("done", 0)
+    total = sweep.get("total", 0)
     entry = {"percent": 100 * done // max(total, 1), "blocks_done": done, "blocks": total}
     entry |= {"run": None} | begun | {"state": fate.state}
     if fate.state == "running":
@@ -94,7 +101,9 @@ def _asked_for(name: str, begun: dict[str, Any], run: Run, fate: Fate) -> dict[s
 
 
 def _described(run: Run, fate: Fate) -> dict[str, Any]:
-    record, facts, logs = run.record, run.record.facts, run.logs
+    record = run.record
+    facts = run.record.facts
+    logs = run.logs
     is_at_work = fate.state in LIVE[1:]
     passes = record.passes if is_at_work else []
     now = (each for each in passes if each["has_begun"] and each["done"] < each["total"])
@@ -117,15 +126,15 @@ def _described(run: Run, fate: Fate) -> dict[str, Any]:
     }
 
 
-def _finished(held: Holdings) -> dict[str, dict[str, Any]]:
+def _finished(snapshot: StoreSnapshot) -> dict[str, dict[str, Any]]:
     """By a look at each file's size and label, which `pcdask verify` goes beyond."""
-    if held.manifest.swapping:
-        names = (name for name in held.manifest.records if name not in PER_TRACE)
+    if snapshot.manifest.swapping:
+        names = (name for name in snapshot.manifest.records if name not in PER_TRACE)
         return {name: {"state": "interrupted", "percent": 100} for name in names}
-    states = dict.fromkeys(held.variables, "finished")
-    states |= {name: "damaged" for name in held.records if variable_findings(held, name)}
-    states |= {finding.name: "damaged" for finding in frame_findings(held)}
-    states |= dict.fromkeys(held.removed, "missing")
+    states = dict.fromkeys(snapshot.variables, "finished")
+    states |= {name: "damaged" for name in snapshot.records if variable_findings(snapshot, name)}
+    states |= {finding.name: "damaged" for finding in frame_findings(snapshot)}
+    states |= dict.fromkeys(snapshot.removed, "missing")
     return {
         name: {"state": state, "percent": 100 * (state == "finished")}
         for name, state in states.items()

@@ -26,8 +26,10 @@ from pcdask._store.store import Store
 
 HEARTBEAT_SECONDS = 3.0
 PATIENCE_SECONDS = 75.0  # longer than NFS caches a file's attributes
-_BEAT, _ROOT, _REVOKED = "beat", ".root", ".revoked"
-REPLACEMENT = "_replacement"  # what a run writes while it builds a store's successor
+_BEAT = "beat"
+_ROOT = ".root"
+_REVOKED = ".revoked"
+REPLACEMENT = "_replacement"  # what a run writes while it builds a store's replacement
 _ARRIVALS = 30  # times to give way to a run that is only arriving too
 
 
@@ -133,15 +135,19 @@ class Claim(contextlib.AbstractContextManager[Fence]):
     def __init__(
         self, store: Store, scope: Scope, say: Callable[[str], None] = lambda _: None
     ) -> None:
-        self._store, self._scope, self._say = store, scope, say
-        self._token, self._all = uuid.uuid4().hex, store.private / "claims"
-        self.fence, self._stop = Fence(self._all / self._token, store.location), threading.Event()
+        self._store = store
+        self._scope = scope
+        self._say = say
+        self._token = uuid.uuid4().hex
+        self._all = store.private / "claims"
+        self.fence = Fence(self._all / self._token, store.location)
+        self._stop = threading.Event()
 
     def _rivals(self) -> list[Holder]:
         others = (each for each in holders(self._store) if each.folder != self.fence.folder)
         return [each for each in others if self._scope.clash(each.scope) or each.is_known_dead]
 
-    def _outlast(self, rivals: list[Holder], turn: Location | None = None) -> Holder | None:
+    def _wait_or_revoke(self, rivals: list[Holder], turn: Location | None = None) -> Holder | None:
         """Revoke the dead, or return one that lives. All are watched at once, for one timeout.
 
         The watch ends early if a claim, or the file `turn`, goes away.
@@ -170,10 +176,11 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         return None
 
     def __enter__(self) -> Fence:
-        scope, arrivals = self._scope, 0
+        scope = self._scope
+        arrivals = 0
         claim = {"writes": sorted(scope.writes), "reads": sorted(scope.reads), "whole": scope.whole}
         while True:
-            rival = self._outlast(self._rivals())
+            rival = self._wait_or_revoke(self._rivals())
             if rival and (rival.pulse.exists() or (arrivals := arrivals + 1) > _ARRIVALS):
                 raise PcdaskError(
                     f"Another run ({rival}) is {scope.clash(rival.scope)} in "
@@ -217,7 +224,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
                 if not others:
                     break
                 mine.remove()
-                self._outlast(others[:1], Location(others[0].folder.address + _ROOT))
+                self._wait_or_revoke(others[:1], Location(others[0].folder.address + _ROOT))
                 time.sleep(random.uniform(0.01, 0.1))
             yield self.fence
         finally:

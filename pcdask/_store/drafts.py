@@ -127,7 +127,8 @@ class Draft:
         return self.shards.inspect(self.key(block), self._own(block))
 
     def _checked_table(self, written: Mapping[str, Written]) -> bytes:
-        table, found = ShardTable.of(self.shards.layout, written), self.shards.folder.files()
+        table = ShardTable.of(self.shards.layout, written)
+        found = self.shards.folder.files()
         for key, size in table.sizes.items():
             if key not in found or found[key].size != size:
                 raise PcdaskError(
@@ -168,7 +169,8 @@ class Format1Draft(Draft):
         return set((self.folder / "done").names())
 
     def write(self, fence: Fence, block: Region, values: np.ndarray, durable: bool) -> Written:
-        fence, chunks = self._tied(fence), Chunks(self.folder / "array", self.record.layout)
+        fence = self._tied(fence)
+        chunks = Chunks(self.folder / "array", self.record.layout)
         chunks.write(fence, [part.start for part in block], values, durable)
         return Written(fence.write(self.folder / "done" / self.key(block), []), np.empty(0))
 

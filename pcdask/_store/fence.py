@@ -160,6 +160,7 @@ class Fence:
         self.remove(source)
 
     def _copy(self, source: Location, target: Location, names: list[str]) -> None:
-        (files, old), new = source.remote(), target.remote()[1]
+        (files, old) = source.remote()
+        new = target.remote()[1]
         self.confirm()
         files.copy([f"{old}/{name}" for name in names], [f"{new}/{name}" for name in names])

@@ -60,7 +60,8 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
     """Short rows go twice as fast when each is copied as one item."""
     if source.dtype == target.dtype and source.strides[-1] == source.itemsize:
         row = f"V{source.shape[-1] * source.itemsize}"
-        source, target = source.view(row), target.view(row)
+        source = source.view(row)
+        target = target.view(row)
     target[...] = source
 
 
@@ -104,7 +105,9 @@ class ArrayLayout:
         """Each chunk's place, the part of it that lies in `region`, and where that part goes."""
         axes = []
         for part, size in zip(region, self.chunks, strict=True):
-            axis, step, done = [], part.step or 1, 0
+            axis = []
+            step = part.step or 1
+            done = 0
             while (at := part.start + done * step) < part.stop:
                 place = at // size
                 count = len(range(at, min((place + 1) * size, part.stop), step))

@@ -57,7 +57,8 @@ class ShardTable:
 
     @classmethod
     def of(cls, layout: ArrayLayout, written: Mapping[str, Written]) -> Self:
-        checksums, sizes = np.zeros(shape_of(layout.cells(whole(layout.shape))), "<u4"), {}
+        checksums = np.zeros(shape_of(layout.cells(whole(layout.shape))), "<u4")
+        sizes = {}
         for key, region in layout.shards().items():
             sizes[key], checksums[layout.cells(region)] = written[key]
         return cls(sizes, checksums)
@@ -97,7 +98,7 @@ class Manifest:
     aliases: dict[str, str] | None = None
     repairs: int = 0
     reader: int = 0  # the edition of the readers that made it, or that it was compared with
-    swapping: bool = False  # its arrays are being replaced by those of its successor
+    swapping: bool = False  # its arrays are being replaced by those of its replacement
     format: int = FORMAT  # 1 until it is migrated, and 0 for a copy that xarray made
 
     def to_bytes(self) -> bytes:

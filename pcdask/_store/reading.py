@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from pcdask._files.identity import fingerprint
-from pcdask._store.holdings import Holdings
 from pcdask._store.integrity import (
     Finding,
     frame_findings,
@@ -19,6 +18,7 @@ from pcdask._store.integrity import (
 )
 from pcdask._store.manifest import Record, ShardTable
 from pcdask._store.shards import GONE, ShardError, damage
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
 from pcdask._survey.axes import is_evenly_spaced
 from pcdask._survey.dataset import ZarrSurvey, removed
@@ -26,24 +26,30 @@ from pcdask._survey.regions import Region
 from pcdask._survey.survey import PER_TRACE, Fetch
 
 
-def _dataset(held: Holdings) -> xr.Dataset:
+def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
     """The finished variables, loaded only as they are indexed."""
-    store, manifest = held.store, held.manifest
+    store = snapshot.store
+    manifest = snapshot.manifest
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
         try:
             dataset = xr.open_zarr(
-                store.location.zarr_store(read_only=True), chunks=None, consolidated=False,
-                decode_times=False, decode_timedelta=False,
-                drop_variables=[name for name in store.location.names() if name not in held.arrays],
-            )  # fmt: skip
+                store.location.zarr_store(read_only=True),
+                chunks=None,
+                consolidated=False,
+                decode_times=False,
+                decode_timedelta=False,
+                drop_variables=[
+                    name for name in store.location.names() if name not in snapshot.arrays
+                ],
+            )
         except (ValueError, KeyError, TypeError, RuntimeError, FileNotFoundError) as error:
             raise damage(store.location, f"cannot be opened ({error})", store.location) from error
     # What a user added may lie in another order, or be too large to count among the small things.
     large = (n for n, v in dataset.variables.items() if v.ndim > 2 and n not in PER_TRACE)
-    dataset = dataset.drop_vars([name for name in large if name not in held.variables])
+    dataset = dataset.drop_vars([name for name in large if name not in snapshot.variables])
     dataset = dataset.transpose(*manifest.dims, ..., missing_dims="ignore")
-    for name, record in held.records.items():
+    for name, record in snapshot.records.items():
         dataset[name].attrs = {
             k: v for k, v in record.attrs.items() if k != "coordinates"
         } | dataset[name].attrs
@@ -55,19 +61,24 @@ def _dataset(held: Holdings) -> xr.Dataset:
 
 
 class StoreSurvey(ZarrSurvey):
-    def __init__(self, held: Holdings) -> None:
-        store, manifest = held.store, held.manifest
-        lost = (Finding(n, store.location / n, GONE) for n in held.removed if n in PER_TRACE)
-        refuse([*frame_findings(held), *metadata_findings(held, held.records), *lost], store)
-        super().__init__(store.location, _dataset(held), manifest.dims, None)
-        self.held, self._tables = held, dict[str, ShardTable]()
+    def __init__(self, snapshot: StoreSnapshot) -> None:
+        store = snapshot.store
+        manifest = snapshot.manifest
+        lost = (Finding(n, store.location / n, GONE) for n in snapshot.removed if n in PER_TRACE)
+        refuse(
+            [*frame_findings(snapshot), *metadata_findings(snapshot, snapshot.records), *lost],
+            store,
+        )
+        super().__init__(store.location, _dataset(snapshot), manifest.dims, None)
+        self.snapshot = snapshot
+        self._tables = dict[str, ShardTable]()
         # A copy that xarray made carries the attributes of a store, and none of its records.
         self.format1_identity = manifest.input if manifest.format else ""
         self.identity = self.format1_identity or fingerprint(self.reading)
 
     def _checked(self, name: str) -> Record | None:
         """A variable's record, if it has checksums."""
-        record = self.held.records.get(name)
+        record = self.snapshot.records.get(name)
         return None if record is None or record.is_format_1 else record
 
     def _content(self, name: str) -> Any:
@@ -75,7 +86,8 @@ class StoreSurvey(ZarrSurvey):
         return record.table if record else super()._content(name)
 
     def fingerprint(self, name: str) -> str:
-        record, manifest = self._checked(name), self.held.manifest
+        record = self._checked(name)
+        manifest = self.snapshot.manifest
         if record is None:
             return super().fingerprint(name)
         # A sampled input, and one that format 1 named, may share a fingerprint with another.
@@ -83,47 +95,50 @@ class StoreSurvey(ZarrSurvey):
         return record.fingerprint if is_sure else fingerprint(record.fingerprint, record.table)
 
     def format1_fingerprint(self, name: str) -> str:
-        record = self.held.records.get(name)
+        record = self.snapshot.records.get(name)
         return record.fingerprint if record else super().format1_fingerprint(name)
 
     def edition(self, name: str) -> Any:
-        return self.fingerprint(name), self._content(name), self.held.manifest.repairs
+        return self.fingerprint(name), self._content(name), self.snapshot.manifest.repairs
 
     def token(self, name: str) -> Any:
         record = self._checked(name)
         return (record.fingerprint, record.table) if record else self._source(name).stamp
 
     def refuse_damage(self, names: Collection[str]) -> None:
-        for name in sorted(set(names) & set(self.held.records)):
-            refuse(variable_findings(self.held, name), self.held.store)
+        for name in sorted(set(names) & set(self.snapshot.records)):
+            refuse(variable_findings(self.snapshot, name), self.snapshot.store)
 
     def _table(self, name: str, record: Record) -> ShardTable:
         if name not in self._tables:
             try:
-                self._tables[name] = self.held.store.table(record)
+                self._tables[name] = self.snapshot.store.table(record)
             except ShardError as error:
                 if not self.folder(name).exists():
                     raise removed(self.folder(name)) from None
                 raise damage(
-                    self.held.store.tables / record.table, str(error), self.location
+                    self.snapshot.store.tables / record.table, str(error), self.location
                 ) from None
         return self._tables[name]
 
     def _reader(self, name: str, region: Region) -> Callable[[], np.ndarray]:
-        store, described = self.held.store, self.fields[name]
+        store = self.snapshot.store
+        described = self.fields[name]
         parts = dict(zip(self.dims, region, strict=True))
         own = tuple(
             slice(*parts.get(dim, slice(None)).indices(size))
             for dim, size in zip(described.dims, described.shape, strict=True)
         )
         if (record := self._checked(name)) is None:
-            return partial(store.chunks(name, self.held.records).read, own, self.location)
+            return partial(store.chunks(name, self.snapshot.records).read, own, self.location)
         shards = store.shards(name, record)
         expected = self._table(name, record).checksums[shards.layout.cells(own)].copy()
         return partial(shards.read, own, expected, self.location)
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
-        direct = {name: self._reader(name, region) for name in names if name in self.held.records}
+        direct = {
+            name: self._reader(name, region) for name in names if name in self.snapshot.records
+        }
         others = [name for name in names if name not in direct]
         return partial(_read, direct, super().fetch(others, region) if others else dict)
 

@@ -30,8 +30,10 @@ CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
 _PLAIN = Blosc("lz4", 0, Blosc.NOSHUFFLE)  # Blosc's header says which was used
 _WORTH_PACKING = 0.75
 _ABSENT = 2**64 - 1  # the index entry of a chunk with no data
-_LABEL_BYTES, _CRC_BYTES = 16, 4
-GONE, BROKEN = "is missing", "is damaged"
+_LABEL_BYTES = 16
+_CRC_BYTES = 4
+GONE = "is missing"
+BROKEN = "is damaged"
 CHANGED = "holds other values than pcdask wrote"
 
 
@@ -136,7 +138,8 @@ class Shards:
             for place, chunk in self.layout.chunked(values):
                 if not _is_empty(chunk):
                     packed = _sealed(pack(chunk))
-                    checksums[place], index[place] = _checksum(chunk), (offset, len(packed))
+                    checksums[place] = _checksum(chunk)
+                    index[place] = (offset, len(packed))
                     offset += len(packed)
                     yield packed
             yield _sealed(index.tobytes())
@@ -155,10 +158,8 @@ class Shards:
         self, key: str, places: Sequence[tuple[int, ...]], index: np.ndarray
     ) -> Iterator[tuple[np.ndarray, int]]:
         """Each chunk, in one reused array, and the checksum of its values."""
-        chunk, entries = (
-            np.empty(self.layout.chunks, self.layout.dtype),
-            [index[p].tolist() for p in places],
-        )
+        chunk = np.empty(self.layout.chunks, self.layout.dtype)
+        entries = [index[p].tolist() for p in places]
         spans = [(offset, offset + size) for offset, size in entries if offset != _ABSENT]
         parts = (self.folder / key).read_parts(spans)
         for offset, size in entries:
@@ -175,9 +176,11 @@ class Shards:
         """Chunks of one shard, each as its record says it is."""
         try:
             try:
-                index, problem = self._index(key), CHANGED
+                index = self._index(key)
+                problem = CHANGED
             except (FileNotFoundError, NotADirectoryError):  # right only if it has no data
-                index, problem = np.full((*self._per_shard, 2), _ABSENT, "<u8"), GONE
+                index = np.full((*self._per_shard, 2), _ABSENT, "<u8")
+                problem = GONE
             for (chunk, found), right in zip(
                 self._chunks(key, places, index), expected, strict=True
             ):
@@ -189,8 +192,10 @@ class Shards:
 
     def read(self, region: Region, expected: np.ndarray, store: Location) -> np.ndarray:
         """`expected` holds the checksums of `layout.cells(region)`."""
-        values, corner = self.layout.blank(region), [p.start for p in self.layout.cells(region)]
-        by_shard, per_shard = defaultdict(list), self._per_shard
+        values = self.layout.blank(region)
+        corner = [p.start for p in self.layout.cells(region)]
+        by_shard = defaultdict(list)
+        per_shard = self._per_shard
         for place, source, target in self.layout.pieces(region):
             shard, inside = zip(*map(divmod, place, per_shard), strict=True)
             right = expected[tuple(a - b for a, b in zip(place, corner, strict=True))]

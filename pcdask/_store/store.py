@@ -38,12 +38,14 @@ def is_zarr(location: Location) -> bool:
 
 class Store:
     def __init__(self, location: Location) -> None:
-        self.location, self.private = location, location / PRIVATE
+        self.location = location
+        self.private = location / PRIVATE
         self.manifests = (self.private / "manifest.json", self.private / "manifest.spare.json")
-        self.tables, self.trace_index = self.private / "tables", self.private / "trace_index.npz"
+        self.tables = self.private / "tables"
+        self.trace_index = self.private / "trace_index.npz"
 
     @property
-    def successor(self) -> "Store":
+    def replacement(self) -> "Store":
         """Where a store of another input is built, until it is whole."""
         return Store(Location(f"{self.location.real().address}.replacement"))
 
@@ -53,7 +55,8 @@ class Store:
 
     def manifest(self) -> Manifest | None:
         """None if this is not a pcdask store. One that has no manifest yet is described."""
-        attrs, had_one = self.root().get("attributes") or {}, self.manifests[1].exists()
+        attrs = self.root().get("attributes") or {}
+        had_one = self.manifests[1].exists()
         refuse_newer(self.location, attrs.get("pcdask_format"))
         for file in self.manifests:
             if manifest := Manifest.read(file, self.location):
@@ -73,14 +76,18 @@ class Store:
             if is_format_1_array(metadata)
         }
         # xarray's to_zarr(mode="a") may have emptied the root's attributes.
-        held = (r.metadata["dimension_names"] for n, r in records.items() if n not in PER_TRACE)
-        if not (dims := attrs.get("pcdask_dims") or next(held, None)):
+        snapshot = (r.metadata["dimension_names"] for n, r in records.items() if n not in PER_TRACE)
+        if not (dims := attrs.get("pcdask_dims") or next(snapshot, None)):
             return None
         kept = {key: value for key, value in attrs.items() if not key.startswith("pcdask_")}
         return Manifest(
-            dims, attrs.get("pcdask_input", ""), kept, records=records,
-            aliases={} if is_format_1 else None, format=int(is_format_1),
-        )  # fmt: skip
+            dims,
+            attrs.get("pcdask_input", ""),
+            kept,
+            records=records,
+            aliases={} if is_format_1 else None,
+            format=int(is_format_1),
+        )
 
     def save(self, fence: Fence, manifest: Manifest) -> None:
         """Only in the root's turn. Tables that it no longer names go."""

@@ -16,8 +16,8 @@ from pcdask._files.location import Location, PathLike
 from pcdask._parameters import resolve
 from pcdask._surfaces import files, finding
 from pcdask._surfaces.fault import COLUMNS, Fault
-from pcdask._surfaces.ground import Ground
-from pcdask._surfaces.patches import Block
+from pcdask._surfaces.index_to_world import IndexToWorld
+from pcdask._surfaces.patches import CrestBlock
 from pcdask._survey.arrays import take_array
 from pcdask._survey.regions import blocks, shape_of
 
@@ -32,9 +32,11 @@ class FaultSurfaces(Sequence[Fault]):
     """
 
     def __init__(
-        self, faults: list[Fault], ground: Ground, ids: Callable[[], xr.DataArray]
+        self, faults: list[Fault], world: IndexToWorld, ids: Callable[[], xr.DataArray]
     ) -> None:
-        self._faults, self._ground, self._ids = faults, ground, ids
+        self._faults = faults
+        self._world = world
+        self._ids = ids
 
     def __len__(self) -> int:
         return len(self._faults)
@@ -47,17 +49,17 @@ class FaultSurfaces(Sequence[Fault]):
         return self._faults[index]
 
     def __repr__(self) -> str:
-        return "\n".join([f"{len(self)} fault surfaces.", *self._ground.notes])
+        return "\n".join([f"{len(self)} fault surfaces.", *self._world.notes])
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each fault, as in the CSV file. Its ``attrs`` give the units."""
         table = pd.DataFrame([fault._measures() for fault in self], columns=list(COLUMNS))
-        ground = self._ground
+        world = self._world
         table.attrs = {
-            "length_units": ground.length_units,
-            "z_units": ground.z_units,
-            "notes": ground.notes,
+            "length_units": world.length_units,
+            "z_units": world.z_units,
+            "notes": world.notes,
         }
         return table
 
@@ -72,7 +74,7 @@ class FaultSurfaces(Sequence[Fault]):
         Sticks are `spacing` traces apart. `overwrite` replaces a file that pcdask did not write.
         """
         files.check(target := Location.of(path), overwrite)
-        files.write(self, self._ground, target, files.SPACING.kind.read("spacing", spacing))
+        files.write(self, self._world, target, files.SPACING.kind.read("spacing", spacing))
 
 
 def fault_surfaces(
@@ -124,7 +126,8 @@ def fault_surfaces(
     'Fault_001'
     """
     given = {"threshold": threshold, "min_size": min_size, "velocity": velocity, "prefix": prefix}
-    options, taken = resolve("fault_surfaces", finding.PARAMETERS, given), take_array(data)
+    options = resolve("fault_surfaces", finding.PARAMETERS, given)
+    taken = take_array(data)
     cube = taken.data
     finding.refuse_unless_cube(cube.shape)
     seismic = None if amplitude is None else _on_the_same_axes(amplitude, cube)
@@ -135,17 +138,17 @@ def fault_surfaces(
         options["threshold"],
         lambda boxes: dask.compute([cube.data[b] for b in boxes])[0],
     )
-    every = [Block(region, cube.shape, levels) for region in blocks(cube.shape, finding.BLOCK)]
+    every = [CrestBlock(region, cube.shape, levels) for region in blocks(cube.shape, finding.BLOCK)]
     tasks = [
         dask.delayed(block.patches)(
             cube.data[block.read], None if seismic is None else seismic[block.read_for_throw]
         )
         for block in every
     ]
-    ground = Ground(
+    world = IndexToWorld(
         tuple(cube[dim].values for dim in cube.dims), taken.geometry, options["velocity"]
     )
-    found = finding.assemble(dask.compute(*tasks), levels, ground, options)
+    found = finding.assemble(dask.compute(*tasks), levels, world, options)
     if not found.faults:
         warnings.warn(
             "No faults were found. Try a lower threshold or min_size.", PcdaskWarning, stacklevel=2
@@ -166,7 +169,7 @@ def fault_surfaces(
         numbers = xr.Variable(cube.dims, values, ID_ATTRS).set_dims(data.dims).transpose(*data.dims)
         return xr.DataArray(numbers, data.coords, name=finding.FAULT_ID)
 
-    return FaultSurfaces(found.faults, ground, fault_id)
+    return FaultSurfaces(found.faults, world, fault_id)
 
 
 def _on_the_same_axes(amplitude: xr.DataArray, cube: xr.DataArray) -> Any:

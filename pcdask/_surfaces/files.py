@@ -6,7 +6,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._parameters import Parameter, number
 from pcdask._surfaces.fault import COLUMNS, Fault
-from pcdask._surfaces.ground import Ground
+from pcdask._surfaces.index_to_world import IndexToWorld
 from pcdask._survey.placement import is_angular
 
 SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
@@ -36,13 +36,13 @@ def check(target: Location, overwrite: bool) -> None:
         )
 
 
-def write(faults: Sequence[Fault], ground: Ground, target: Location, spacing: float) -> None:
-    digits = 8 if is_angular(ground.xy_units) or ground.xy_units == "km" else 2
-    z_digits = 5 if ground.z_units in ("s", "km") else 2
+def write(faults: Sequence[Fault], world: IndexToWorld, target: Location, spacing: float) -> None:
+    digits = 8 if is_angular(world.xy_units) or world.xy_units == "km" else 2
+    z_digits = 5 if world.z_units in ("s", "km") else 2
     lines = {
         ".txt": _sticks(faults, digits, z_digits, spacing),
-        ".ts": _gocad(faults, ground, digits, z_digits),
-        ".csv": _table(faults, ground, digits, z_digits),
+        ".ts": _gocad(faults, world, digits, z_digits),
+        ".csv": _table(faults, world, digits, z_digits),
     }[target.suffix]
     with target.replacing() as partial, open(partial, "w", encoding="utf-8", newline="\n") as file:
         file.writelines(f"{line}\n" for line in lines)
@@ -58,8 +58,10 @@ def _sticks(faults: Sequence[Fault], digits: int, z_digits: int, spacing: float)
                 )
 
 
-def _gocad(faults: Sequence[Fault], ground: Ground, digits: int, z_digits: int) -> Iterator[str]:
-    xy, z = ("".join(filter(str.isalnum, units)) for units in (ground.xy_units, ground.z_units))
+def _gocad(
+    faults: Sequence[Fault], world: IndexToWorld, digits: int, z_digits: int
+) -> Iterator[str]:
+    xy, z = ("".join(filter(str.isalnum, units)) for units in (world.xy_units, world.z_units))
     for fault in faults:
         yield from ("GOCAD TSurf 1", "HEADER {", f"name: {fault.name}", "}")
         yield from ("GOCAD_ORIGINAL_COORDINATE_SYSTEM", "NAME Default", 'AXIS_NAME "X" "Y" "Z"')
@@ -75,10 +77,12 @@ def _gocad(faults: Sequence[Fault], ground: Ground, digits: int, z_digits: int) 
         yield "END"
 
 
-def _table(faults: Sequence[Fault], ground: Ground, digits: int, z_digits: int) -> Iterator[str]:
+def _table(
+    faults: Sequence[Fault], world: IndexToWorld, digits: int, z_digits: int
+) -> Iterator[str]:
     places = dict.fromkeys(COLUMNS[2:], 1) | {"x": digits, "y": digits, "mean_probability": 3}
     places |= dict.fromkeys(("z", "height", "throw"), z_digits) | {"length": digits, "area": digits}
-    units = ["".join(filter(str.isalnum, each)) for each in (ground.length_units, ground.z_units)]
+    units = ["".join(filter(str.isalnum, each)) for each in (world.length_units, world.z_units)]
     yield ",".join([*COLUMNS, "length_units", "z_units"])
     for fault in faults:
         row = fault._measures()

@@ -9,19 +9,24 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._parameters import NUMBER, TEXT, Parameter, integer, number
 from pcdask._surfaces.fault import Fault
-from pcdask._surfaces.ground import Ground
+from pcdask._surfaces.index_to_world import IndexToWorld
 from pcdask._surfaces.linking import link
+from pcdask._surfaces.mesh import FaultMesh
 from pcdask._surfaces.patches import Levels, Patches
-from pcdask._surfaces.sheet import Sheet
 from pcdask._survey.regions import Region
 
 FAULT_ID = "fault_id"
-BLOCK, SMALL_BLOCK = (256, 256, 128), (128, 128, 128)
+BLOCK = (256, 256, 128)
+SMALL_BLOCK = (128, 128, 128)
 _NAME = TEXT.where(
     "a letter and then up to 40 letters, digits, - or _",
-    lambda text: text.isascii() and text[0].isalpha() and len(text) <= 41
-    and text.replace("-", "").replace("_", "").isalnum(),
-)  # fmt: skip
+    lambda text: (
+        text.isascii()
+        and text[0].isalpha()
+        and len(text) <= 41
+        and text.replace("-", "").replace("_", "").isalnum()
+    ),
+)
 PARAMETERS = (
     Parameter("threshold", None, NUMBER, "the lowest value on a fault; by default from the data"),
     Parameter("min_size", 400, integer(10, 10**9), "the smallest fault kept, in traces x samples"),
@@ -30,7 +35,8 @@ PARAMETERS = (
 )
 _THRESHOLD = 0.3  # of the way from the background to a clear fault
 _MEAN_OVER_THRESHOLD = 1.5  # a fault as a whole must be surer than its fringe
-_PROBE, _PROBES_ALONG = (64, 64, 32), (3, 3, 4)
+_PROBE = (64, 64, 32)
+_PROBES_ALONG = (3, 3, 4)
 
 
 def refuse_unless_cube(shape: Sequence[int]) -> None:
@@ -43,11 +49,14 @@ def refuse_unless_cube(shape: Sequence[int]) -> None:
 
 
 def levels_of(
-    kind: str, shape: Sequence[int], threshold: float | None,
+    kind: str,
+    shape: Sequence[int],
+    threshold: float | None,
     read: Callable[[list[Region]], list[np.ndarray]],
-) -> Levels:  # fmt: skip
+) -> Levels:
     """A probability has a scale of its own. Another variable's comes from a few fixed boxes."""
-    background, clear = 0.0, 1.0
+    background = 0.0
+    clear = 1.0
     if kind != "fault_probability":
         starts = [
             np.unique(np.linspace(0, max(size - side, 0), 2 * count + 1)[1::2].astype(int))
@@ -79,7 +88,7 @@ class Found:
 
 
 def assemble(
-    parts: Sequence[Patches], levels: Levels, ground: Ground, options: Mapping[str, Any]
+    parts: Sequence[Patches], levels: Levels, world: IndexToWorld, options: Mapping[str, Any]
 ) -> Found:
     patches, places = Patches.joined(parts)
     group = link(patches)
@@ -89,22 +98,28 @@ def assemble(
     least = levels.threshold if options["threshold"] is not None else least
     is_kept = (sizes >= options["min_size"]) & (means >= least)
     members, nodes = (_by_group(each, len(sizes)) for each in (group, group[patches.node_patch]))
-    ids, sheets = np.zeros(len(sizes), np.int32), []
+    ids = np.zeros(len(sizes), np.int32)
+    meshes = []
     for each in np.flatnonzero(is_kept)[np.argsort(-sizes[is_kept], kind="stable")]:
         own = nodes(each)
         normals = patches.normal[patches.node_patch[own]].astype(float)
-        sheet = Sheet.through(patches.node[own].astype(float), normals, ground.geometry.shape)
-        if len(sheet.mesh()[1]):
-            sheets.append((each, sheet))
-            ids[each] = len(sheets)
-    digits = max(3, len(str(len(sheets))))
+        mesh = FaultMesh.through(patches.node[own].astype(float), normals, world.geometry.shape)
+        if len(mesh.triangulated()[1]):
+            meshes.append((each, mesh))
+            ids[each] = len(meshes)
+    digits = max(3, len(str(len(meshes))))
     faults = [
         Fault(
-            f"{options['prefix']}{ids[each]:0{digits}d}", int(ids[each]), int(sizes[each]),
-            float(means[each]), _throw(patches, members(each)), sheet, ground,
+            f"{options['prefix']}{ids[each]:0{digits}d}",
+            int(ids[each]),
+            int(sizes[each]),
+            float(means[each]),
+            _throw(patches, members(each)),
+            mesh,
+            world,
         )
-        for each, sheet in sheets
-    ]  # fmt: skip
+        for each, mesh in meshes
+    ]
     return Found(faults, [ids[group[place]] for place in places])
 
 
@@ -116,7 +131,8 @@ def _by_group(group: np.ndarray, count: int) -> Callable[[int], np.ndarray]:
 
 def _throw(patches: Patches, members: np.ndarray) -> float:
     """The median in samples. Patches count for their size, and for how well the layers match."""
-    normals, (throws, match) = patches.normal[members], patches.throw[members].T
+    normals = patches.normal[members]
+    (throws, match) = patches.throw[members].T
     across = normals[:, 0] + 1j * normals[:, 1]
     sides = np.sign((across * np.exp(-0.5j * np.angle(np.sum(across**2)))).real)
     weights = patches.size[members] * match.astype(float) ** 4

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from pcdask._kernels.faults.crests import CELL
+from pcdask._kernels.surfaces.crests import CELL
 from pcdask._surfaces.patches import Patches
 
 _REACH = 2.1 * CELL  # between centres: the next cell but one, which bridges a gap of a cell
@@ -24,15 +24,20 @@ _BATCH = 20_000
 
 def _bonds(patches: Patches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pairs of patches and their attraction, which is negative for repulsion."""
-    centres, tree, found = patches.centre, KDTree(patches.centre), []
+    centres = patches.centre
+    tree = KDTree(patches.centre)
+    found = []
     weight = np.sqrt(np.minimum(patches.size / CELL**2, 1)).astype(np.float32)
     for start in range(0, len(patches), _BATCH):
         near = KDTree(centres[start : start + _BATCH]).sparse_distance_matrix(
             tree, _REACH, output_type="ndarray"
         )
         near = near[near["i"] + start < near["j"]]
-        a, b, distance = near["i"] + start, near["j"], near["v"]
-        first, second = patches.normal[a], patches.normal[b]
+        a = near["i"] + start
+        b = near["j"]
+        distance = near["v"]
+        first = patches.normal[a]
+        second = patches.normal[b]
         facing = (first * second).sum(axis=1)
         common = first + np.copysign(1, facing)[:, None] * second
         # On an evenly curved fault, the chord between two points is square to their mean normal.
@@ -56,14 +61,19 @@ def _bonds(patches: Patches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _best_partners(bonds: sparse.coo_array, sizes: np.ndarray, strikes: np.ndarray) -> np.ndarray:
     """For each group, the one that it would most like to join; itself if there is none."""
-    a, b, bond = bonds.row, bonds.col, bonds.data
+    a = bonds.row
+    b = bonds.col
+    bond = bonds.data
     smaller = np.minimum(sizes[a], sizes[b]) / CELL**2
     is_straight = np.abs(strikes[a] + strikes[b]) >= _STRAIGHTNESS * (sizes[a] + sizes[b])
     # Large groups must touch along an edge, not at a corner.
     enough = _WEAKEST * np.where(smaller < 1, smaller**0.5 / 2, smaller**0.5)
     usable = is_straight & (bond > enough)
-    a, b, merit = a[usable], b[usable], (bond / (1 + smaller) ** 0.5)[usable]
-    rank, partners = np.argsort(merit, kind="stable"), np.arange(len(sizes))
+    a = a[usable]
+    b = b[usable]
+    merit = (bond / (1 + smaller) ** 0.5)[usable]
+    rank = np.argsort(merit, kind="stable")
+    partners = np.arange(len(sizes))
     # Later entries overwrite earlier ones, so each keeps its best.
     partners[np.column_stack([a[rank], b[rank]]).ravel()] = np.column_stack(
         [b[rank], a[rank]]
@@ -73,7 +83,8 @@ def _best_partners(bonds: sparse.coo_array, sizes: np.ndarray, strikes: np.ndarr
 
 def link(patches: Patches) -> np.ndarray:
     """A group's number for each patch."""
-    count, group = len(patches), np.arange(len(patches))
+    count = len(patches)
+    group = np.arange(len(patches))
     if not count:
         return group
     a, b, bond = _bonds(patches)
@@ -83,7 +94,8 @@ def link(patches: Patches) -> np.ndarray:
     )
     while True:
         bonds = sparse.coo_array((bond, (a, b)), shape=(count, count)).tocsr().tocoo()
-        partners, own = _best_partners(bonds, sizes, strikes), np.arange(count)
+        partners = _best_partners(bonds, sizes, strikes)
+        own = np.arange(count)
         is_mutual = partners[partners] == own
         target = np.where(is_mutual, np.minimum(own, partners), own)
         # A much smaller group need not wait for its turn with a large one.
@@ -93,8 +105,12 @@ def link(patches: Patches) -> np.ndarray:
         if (target == own).all():
             return group
         kept, target = np.unique(target, return_inverse=True)
-        group, count, sizes = target[group], len(kept), np.bincount(target, sizes)
+        group = target[group]
+        count = len(kept)
+        sizes = np.bincount(target, sizes)
         strikes = np.bincount(target, strikes.real) + 1j * np.bincount(target, strikes.imag)
         ends = target.astype(np.int32)[np.array([bonds.row, bonds.col])]
         between = ends[0] != ends[1]
-        a, b, bond = ends.min(axis=0)[between], ends.max(axis=0)[between], bonds.data[between]
+        a = ends.min(axis=0)[between]
+        b = ends.max(axis=0)[between]
+        bond = bonds.data[between]

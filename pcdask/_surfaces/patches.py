@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from pcdask._kernels.faults import slip
-from pcdask._kernels.faults.crests import CELL, find_patches
 from pcdask._kernels.smoothing import reach, smooth
+from pcdask._kernels.surfaces.crests import CELL, find_patches
+from pcdask._kernels.surfaces.throw import REACH, throws
 from pcdask._survey.regions import Region, grown, relative, shape_of
 
 _SIGMA = 1.2  # the network's ridges are about three traces wide
@@ -55,7 +55,7 @@ class Patches:
 
 
 @dataclass(frozen=True)
-class Block:
+class CrestBlock:
     region: Region
     shape: tuple[int, ...]  # of the survey
     levels: Levels
@@ -66,7 +66,7 @@ class Block:
 
     @property
     def read_for_throw(self) -> Region:
-        return grown(self.region, slip.REACH, self.shape)
+        return grown(self.region, REACH, self.shape)
 
     def _crests(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         core = relative(self.region, self.read)
@@ -80,11 +80,13 @@ class Block:
 
     def patches(self, values: np.ndarray, amplitude: np.ndarray | None) -> Patches:
         points, normal = self._crests(values)
-        patch, corner = points[:, 6].astype(np.int64), [part.start for part in self.region]
+        patch = points[:, 6].astype(np.int64)
+        corner = [part.start for part in self.region]
         samples = points[:, :3].astype(np.int64) + corner
         places = samples.astype(float)
         places[:, :2] += points[:, 3:5]
-        size, (centre, value) = np.bincount(patch), _means(patch, (places, points[:, 5:6]))
+        size = np.bincount(patch)
+        (centre, value) = _means(patch, (places, points[:, 5:6]))
         first = np.cumsum(size) - size
         cell = np.ravel_multi_index(
             tuple(samples[first].T // CELL), -(-np.array(self.shape) // CELL)
@@ -94,9 +96,7 @@ class Block:
         if amplitude is not None and len(size):
             at = np.rint(centre).astype(np.int64)
             within = at - [part.start for part in self.read_for_throw]
-            throw = slip.throws(
-                np.ascontiguousarray(amplitude, np.float32), within, centre - at, normal
-            )
+            throw = throws(np.ascontiguousarray(amplitude, np.float32), within, centre - at, normal)
         compact = (each.astype(np.float32) for each in (centre, normal, value[:, 0], throw))
         (node,) = _means(group, [places])
         return Patches(cell, size.astype(np.int32), *compact, groups // 8, node.astype(np.float32))  # type: ignore[call-arg]

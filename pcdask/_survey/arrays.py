@@ -148,7 +148,8 @@ def _position_units(data: xr.DataArray | xr.Dataset, pair: tuple[str, str], usua
 
 def _placement(data: xr.DataArray, roles: Roles) -> tuple[Any, str]:
     """The affine map from lateral indices to x and y (delayed if lazy), and their units."""
-    lateral, shape = roles.lateral, data.shape[:2]
+    lateral = roles.lateral
+    shape = data.shape[:2]
     if len(lateral) < 2 or (pair := _position_names(data, roles)) is None:
         return None, ""
     sample, sizes = (dict(zip(lateral, each, strict=True)) for each in (fit_steps(shape), shape))
@@ -178,7 +179,8 @@ def as_survey_dataset(
     first = data[needed[0]] if needed else max(numeric, key=lambda v: (v.ndim, v.dtype.kind == "f"))
     roles = take_array(first).roles
     data = _running_down(data.squeeze(list(roles.extra)), roles)[0]
-    pair, names = _position_names(data, roles), dict(zip(roles.lateral, roles.names, strict=True))
+    pair = _position_names(data, roles)
+    names = dict(zip(roles.lateral, roles.names, strict=True))
     if pair:
         units = _position_units(data, pair, "")
         attrs = {"units": units} if units else {}

@@ -20,7 +20,9 @@ class DatasetSurvey(Survey):
     def __init__(
         self, location: Location, dataset: xr.Dataset, dims: Sequence[Hashable], reading: Any
     ) -> None:
-        self.location, self.dims, self.sources = location, tuple(map(str, dims)), {}
+        self.location = location
+        self.dims = tuple(map(str, dims))
+        self.sources = {}
         for dim in self.dims:
             if dim not in dataset.coords:
                 dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim])})
@@ -114,7 +116,7 @@ class ZarrSurvey(DatasetSurvey):
     def token(self, name: str) -> Any:
         return self.reading, [self._source(n).stamp for n in self._with_positions(name)]
 
-    def witnesses(self, names: Sequence[str]) -> list[Location]:
+    def probe_files(self, names: Sequence[str]) -> list[Location]:
         return [self.folder(name) / file for name in names for file in ("zarr.json", ".zarray")]
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:

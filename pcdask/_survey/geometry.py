@@ -36,7 +36,8 @@ class Geometry:
             or last_axis.dtype.kind not in "iuf"
         ):
             return cls(cube, absent)
-        units, step = vertical_units(last_axis), float(last_axis.values[1] - last_axis.values[0])
+        units = vertical_units(last_axis)
+        step = float(last_axis.values[1] - last_axis.values[0])
         if units in ("us", "ns"):
             units, step = "ms", step * in_usual_units(units)[1]
         return cls(cube, absent, step, units)

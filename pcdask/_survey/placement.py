@@ -58,7 +58,8 @@ def fit_affine(rows: np.ndarray, cols: np.ndarray, xy: np.ndarray) -> np.ndarray
     if not placed.any():
         return None
     index = np.column_stack([rows[known], cols[known]]).astype(float)
-    middle, centre = index.mean(axis=0), xy[known].mean(axis=0)
+    middle = index.mean(axis=0)
+    centre = xy[known].mean(axis=0)
     steps, _, rank, _ = np.linalg.lstsq(index - middle, xy[known] - centre, rcond=1e-9)
     if rank < int(np.ptp(rows) > 0) + int(np.ptp(cols) > 0):
         return None

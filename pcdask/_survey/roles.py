@@ -77,7 +77,8 @@ def roles_of(data: xr.DataArray, section: bool = False) -> Roles:
         if len(known) == 2 and data.sizes[unsure[-1]] == 1:
             roles[unsure[-1]] = "extra"
         else:
-            roles[unsure[-1]], verticals = "vertical", unsure[-1:]
+            roles[unsure[-1]] = "vertical"
+            verticals = unsure[-1:]
     left = [dim for dim in unsure if not roles[dim]]
     if room <= 0:
         roles |= dict.fromkeys(left, "extra")

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, unknown
-from pcdask._files.identity import Source, fingerprint, glance
+from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
 from pcdask._survey.axes import absent_axis
 from pcdask._survey.geometry import Geometry
@@ -20,7 +20,8 @@ from pcdask._survey.units import canonical
 
 Fetch = Callable[[], dict[str, np.ndarray]]
 Range = tuple[float | None, float | None]
-_LAZY_CHUNKS, _LAZY_BRICK = 10_000, (512, 512, 32)
+_LAZY_CHUNKS = 10_000
+_LAZY_BRICK = (512, 512, 32)
 _SMALL_CHUNK = 1 << 19  # samples; a task for each would cost more than reading it
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
 SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell
@@ -88,12 +89,12 @@ class Survey:
 
     def token(self, name: str) -> Any:
         """Names a field's Dask tasks. It reads little, and two inputs never share one."""
-        return self.stamp, [glance(file) for file in self.witnesses([name])], self.reading
+        return self.stamp, [quick_digest(file) for file in self.probe_files([name])], self.reading
 
     def refuse_damage(self, names: Collection[str]) -> None:
         """Raise if these fields are known not to be as they were written."""
 
-    def witnesses(self, names: Sequence[str]) -> list[Location]:
+    def probe_files(self, names: Sequence[str]) -> list[Location]:
         """Files that a machine sees as this one does, if it sees the same fields."""
         return [source.location for source in self.sources.values()]
 
@@ -204,10 +205,12 @@ class FieldArray:
     """The array interface through which Dask reads a field."""
 
     def __init__(self, survey: Survey, name: str) -> None:
-        self._survey, self._name = survey, name
-        self.shape, self.dtype = survey.fields[name].shape, np.dtype(survey.fields[name].dtype)
+        self._survey = survey
+        self._name = name
+        self.shape = survey.fields[name].shape
+        self.dtype = np.dtype(survey.fields[name].dtype)
         self.ndim = len(self.shape)
-        files = () if survey.in_place else survey.witnesses([name])
+        files = () if survey.in_place else survey.probe_files([name])
         self._opened = {file: file.state()[:2] for file in files}
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:

@@ -33,15 +33,18 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
     'polar'
     """
     if isinstance(lineaments, Mapping):
-        lines, what = [feature["properties"] for feature in lineaments["features"]], "lineaments"
+        lines = [feature["properties"] for feature in lineaments["features"]]
+        what = "lineaments"
         colors = {"strong": "#b2182b", "moderate": "#ef8a62", "weak": "#9ecae1"}
     else:
-        rows, what = [fault._measures() for fault in lineaments], "faults"
+        rows = [fault._measures() for fault in lineaments]
+        what = "faults"
         lines = [row | {"azimuth": row["strike"], "class": "strike"} for row in rows]
         colors = {"strike": "#b2182b"}
     figure = NotebookFigure((5.5, 5.8), layout="constrained")
     axes: Any = figure.add_subplot(projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
-    edges, inner = np.arange(0, 181, 10), np.zeros(36)
+    edges = np.arange(0, 181, 10)
+    inner = np.zeros(36)
     for name, color in colors.items():
         chosen = [line for line in lines if line["class"] == name]
         lengths = np.tile(
@@ -74,7 +77,8 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
 def phase_histogram(estimate: xr.Dataset) -> Figure:
     figure = NotebookFigure((7, 4), layout="constrained")
     axes = figure.add_subplot()
-    angle, concentration = float(estimate.residual_phase), float(estimate.concentration)
+    angle = float(estimate.residual_phase)
+    concentration = float(estimate.concentration)
     axes.bar(estimate.angle.values, estimate.histogram.values, 2, color="0.55")
     axes.axvline(angle, color="tab:red")
     axes.set(

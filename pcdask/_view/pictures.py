@@ -90,7 +90,8 @@ def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -
         names = [name for name in names if name != "horizon"]
     count = len(names) + options["histogram"]
     columns = count if count <= 3 else 2 if count == 4 else 3
-    rows, height = math.ceil(count / columns), 0.7
+    rows = math.ceil(count / columns)
+    height = 0.7
     if not plane.is_section:
         left, right, first, last = plane.extent
         height = float(
@@ -146,7 +147,8 @@ def _draw_panel(
     colormap: Any = style.colormap
     if data.attrs.get("pcdask_attribute") == FAULT_ID:
         _draw_faults(axes, plane, data.values)
-        style, colormap = Style("gray_r", 0, 1), ListedColormap([(1, 1, 1, float(beneath is None))])
+        style = Style("gray_r", 0, 1)
+        colormap = ListedColormap([(1, 1, 1, float(beneath is None))])
     if beneath is not None and data.name != "amplitude":
         grey = style_of("amplitude", {}, beneath.values, is_grid)
         axes.imshow(
@@ -181,7 +183,8 @@ def _draw_panel(
     axes.set_ylim((first, last) if last_on_top else (last, first))
     if not is_grid and plane.survey.geometry.placement is not None:
         turn = math.radians(plane.survey.geometry.bins.azimuths[1] - 90)
-        tip, tail = (-22, -22), (-24 * math.sin(-turn), -24 * math.cos(turn))
+        tip = (-22, -22)
+        tail = (-24 * math.sin(-turn), -24 * math.cos(turn))
         anchor = axes.annotate("", (1, 1), tip, "axes fraction", "offset points")
         box = {"boxstyle": "circle,pad=0.1", "fc": "white", "ec": "none"}
         axes.annotate(

@@ -115,7 +115,8 @@ class Plane:
 
     def read_placed(self, name: str) -> xr.DataArray:
         """A map's variable with the position of every cell."""
-        data, survey = self.read(name), self.survey
+        data = self.read(name)
+        survey = self.survey
         if self.is_section or "cdp_x" not in survey.fields:
             return data
         xy = survey.fetch(["cdp_x", "cdp_y"], self.region)()
@@ -126,7 +127,8 @@ class Plane:
     def map_aspect(self) -> tuple[float, bool]:
         """Ground length of an upright unit over a horizontal one, and whether a view from above has
         the upright axis' last value at the top."""
-        bins, (across, up) = self.survey.geometry.bins, self.axes
+        bins = self.survey.geometry.bins
+        (across, up) = self.axes
         steps = [float(axis[1] - axis[0]) if axis.size > 1 else 1.0 for axis in (up, across)]
         rightwards = (bins.azimuths[1] - bins.azimuths[0]) % 360 < 180
         return abs(bins.spacing[0] / steps[0] * steps[1] / bins.spacing[1]), rightwards == (

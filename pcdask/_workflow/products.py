@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
-from pcdask._files.retry import patiently
+from pcdask._files.retry import with_retries
 from pcdask._formats import export
 from pcdask._interpretation import lineaments as tracing
 from pcdask._interpretation.residual_phase import residual_phase
@@ -75,7 +75,7 @@ class Export(Product):
         export.refuse_to_replace(target, overwrite, survey.location)
 
     def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
-        style = export.Style(self.options["ibm"], self.options["traces"])
+        style = export.SegyOptions(self.options["ibm"], self.options["traces"])
         arguments = (survey, self.options["variable"], self.files["path"], style)
         if not export.is_current(*arguments):
             export.export_survey(*arguments, overwrite, reporter)
@@ -185,26 +185,29 @@ class Surfaces(Product):
 
 
 def make_surfaces(
-    products: Sequence[Surfaces], store: Location, cluster: Cluster, reporter: Reporter,
+    products: Sequence[Surfaces],
+    store: Location,
+    cluster: Cluster,
+    reporter: Reporter,
     journal: Journal,
-) -> None:  # fmt: skip
+) -> None:
     """The store keeps the `fault_id` of the last search."""
     for search in dict.fromkeys(product.search for product in products):
         options = dict(search)
 
         def find(options: dict[str, Any] = options) -> tuple[Any, Any]:
             run = SurfacesRun(store, options["variable"], options, cluster, reporter)
-            return run(journal), run.ground
+            return run(journal), run.world
 
-        faults, ground = patiently(find, reporter.say)
+        faults, world = with_retries(find, reporter.say)
         reporter.say(f"Found {len(faults)} fault{'s' * (len(faults) != 1)}.")
         if not faults:
             advice = "No faults were found, so the files are empty. Try a lower threshold or size."
             warnings.warn(advice, PcdaskWarning, stacklevel=2)
-        for note in ground.notes:
+        for note in world.notes:
             reporter.say(note)
         for product in (each for each in products if each.search == search):
-            surface_files.write(faults, ground, product.files["path"], product.options["spacing"])
+            surface_files.write(faults, world, product.files["path"], product.options["spacing"])
             if "rose" in product.files:
                 pictures.save(charts.rose_diagram(faults), product.files["rose"])
             journal.made([str(file) for file in product.files.values()])

@@ -35,7 +35,8 @@ class Submission:
                 f"{cluster} names no batch queue. Use it with pcdask workflow, or give it a "
                 "jobqueue section."
             )
-        self._queue, self.logs = queue, queue.logs
+        self._queue = queue
+        self.logs = queue.logs
         self._driver = Driver(self._flow.job, queue, reporter)
         self.plan = self._flow.plan(self._driver)
         self._driver.refuse_damage()
@@ -67,7 +68,8 @@ class Submission:
 
     def send(self) -> list[str]:
         """Returns the numbers of the driver's job and its spares."""
-        store, command = Store(self.output), shlex.join(["pcdask", "submit", *self._arguments])
+        store = Store(self.output)
+        command = shlex.join(["pcdask", "submit", *self._arguments])
         record = RunRecord(
             self.logs.run_id,
             f"cd {shlex.quote(os.getcwd())} && {command}",
@@ -76,7 +78,8 @@ class Submission:
             facts={"queue": self._queue.kind, "log_directory": str(self.logs.directory)},
         )
         self._refuse_a_twin(store, record)
-        run, new = Run(store, record), [f for f in (store.private, self.output) if not f.exists()]
+        run = Run(store, record)
+        new = [f for f in (store.private, self.output) if not f.exists()]
         try:
             self.logs.make()
             for path, document in zip(

@@ -9,7 +9,7 @@ from typing import Any
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, unknown
 from pcdask._files.location import Location, PathLike, is_url
-from pcdask._files.retry import patiently
+from pcdask._files.retry import with_retries
 from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._formats.opening import open_survey
 from pcdask._interpretation.extraction import Extraction
@@ -89,7 +89,8 @@ class Workflow:
 
     def check(self, driver: Driver) -> None:
         """Everything that can be refused before the work starts."""
-        known, axes = driver.known_variables(), driver.axes()
+        known = driver.known_variables()
+        axes = driver.axes()
         known += [FAULT_ID] * bool(self._surfaces)
         for product in self.products:
             for name in product.variables:
@@ -140,7 +141,7 @@ class Workflow:
             for product in (each for each in self.products if not isinstance(each, Surfaces)):
                 reporter.activity.check()
                 reporter.say(f"Writing {product.files['path']}")
-                patiently(partial(self._make, product, reporter), reporter.say)
+                with_retries(partial(self._make, product, reporter), reporter.say)
                 journal.made([str(file) for file in product.files.values()])
         return [f"{self.job.output}: {', '.join(names)}", *self.product_files]
 
@@ -154,7 +155,8 @@ def _listed(given: Any) -> list[Any]:
 
 def _attributes(given: Any) -> tuple[list[str], dict[str, Any]]:
     """A list of names, a mapping from names to options, or a list of both."""
-    names, parameters = [], {}
+    names = []
+    parameters = {}
     for entry in _listed(given):
         for name, value in (
             {entry: None} if isinstance(entry, str) else mapping("attributes", entry)

@@ -7,7 +7,7 @@ from pcdask._cluster.base import Capacity
 from pcdask._formats.opening import open_survey
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.planner import Planner
-from pcdask._store.holdings import Holdings
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 
 MAIN = "pc,monogenic_pc,coherence,fusion"
@@ -17,7 +17,7 @@ ROOMY = Capacity(workers=2, threads=1, memory=4 * 10**9)
 def planned(source, output, attributes, capacity=ROOMY, **job):
     job = Job.of(source, output, attributes, **job)
     return Planner(
-        job, open_survey(job.input), Holdings.of(Store(job.output)), source == output
+        job, open_survey(job.input), StoreSnapshot.of(Store(job.output)), source == output
     ).plan(capacity)
 
 

@@ -15,7 +15,7 @@ from support import wait_for
 
 import pcdask
 from pcdask._cluster.base import Capacity, Threads
-from pcdask._store import claims, succession
+from pcdask._store import claims, replacement
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.fence import Fence
 from pcdask._store.shards import Shards
@@ -136,7 +136,7 @@ def test_a_replacement_cut_short_is_finished_by_the_next_run(place, segy, monkey
     store, (source, values), swap, move = (
         (place / "s.zarr").address,
         segy(1),
-        succession.swap,
+        replacement.swap,
         Fence.move,
     )
     pcdask.run(segy(0)[0], store, "coherence", **RUN)
@@ -144,7 +144,7 @@ def test_a_replacement_cut_short_is_finished_by_the_next_run(place, segy, monkey
         left = iter(range(moves))
         failing = lambda *a: (next(left), move(*a))
         patch.setattr(
-            succession, "swap", lambda *a: (patch.setattr(Fence, "move", failing), swap(*a))
+            replacement, "swap", lambda *a: (patch.setattr(Fence, "move", failing), swap(*a))
         )
         pcdask.run(source, store, "amplitude", overwrite=True, **RUN)
     assert "unfinished" in cli.refuses("info", store)

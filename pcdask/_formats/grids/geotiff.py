@@ -33,11 +33,20 @@ def write_geotiff(survey: Survey, name: str, target: Location, mark: str) -> Non
         else None
     )
     profile = {
-        "driver": "GTiff", "height": survey.shape[0], "width": survey.shape[1], "count": 1,
-        "dtype": "float32", "nodata": np.nan, "crs": crs, "transform": transform,
-        "compress": "deflate", "bigtiff": "if_safer", "tiled": True,
-        "blockxsize": _TIFF_TILE, "blockysize": _TIFF_TILE,
-    }  # fmt: skip
+        "driver": "GTiff",
+        "height": survey.shape[0],
+        "width": survey.shape[1],
+        "count": 1,
+        "dtype": "float32",
+        "nodata": np.nan,
+        "crs": crs,
+        "transform": transform,
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+        "tiled": True,
+        "blockxsize": _TIFF_TILE,
+        "blockysize": _TIFF_TILE,
+    }
     with target.replacing() as partial, rasterio.open(partial, "w", **profile) as file:
         file.update_tags(
             origin=mark, attribute=name, parameters=str(described.attrs.get("parameters", {}))

@@ -66,7 +66,8 @@ def open_grid(location: Location, options: ReadOptions) -> Survey:
         for name in ("cdp_x", "cdp_y") if "cdp_x" in grid.coords else ("x", "y"):
             grid[name].attrs["units"] = crs.settle_units(grid[name].attrs.get("units"), doubts)
     survey = DatasetSurvey(location, grid, ("y", "x"), options.given())
-    survey.sources, survey.warnings = sources, doubts[:1]
+    survey.sources = sources
+    survey.warnings = doubts[:1]
     states = [source.location.state()[:2] for source in sources.values()]
     survey.format1_identity = fingerprint(states, grid.amplitude.shape, options.given())
     return survey
@@ -100,7 +101,8 @@ def _placed(values: xr.DataArray, matrix: np.ndarray, crs: Any, units: str = "")
     if matrix[1, 0] or matrix[2, 1]:
         xy = apply_affine(matrix, rows[:, None], cols)
         return _dataset(values, xy[..., 0], xy[..., 1], crs, units)
-    x, y = matrix[0, 0] + matrix[2, 0] * cols, matrix[0, 1] + matrix[1, 1] * rows
+    x = matrix[0, 0] + matrix[2, 0] * cols
+    y = matrix[0, 1] + matrix[1, 1] * rows
     return _dataset(values, x, y, crs, units)
 
 
@@ -137,7 +139,8 @@ def _gxf(location: Location) -> xr.Dataset:
         match = re.search(rf"(?im)^#{key}\w*[ \t]*\n\s*(\S+)", header)
         return float(match[1]) if match else 0.0
 
-    turn, origin = np.radians(number("ROTA")), np.array([number("XORI"), number("YORI")])
+    turn = np.radians(number("ROTA"))
+    origin = np.array([number("XORI"), number("YORI")])
     upright = re.sub(r"(?im)^(#ROTA\w*)[ \t]*\n\s*\S+", r"\1\n0", header)
     # It would also blank any value that the dummy begins with, such as 9 for 9999999.
     if dummy := re.search(r"(?im)^#DUMM\w*[ \t]*\n\s*(\S+)[^\n]*\n", upright):

@@ -16,7 +16,8 @@ _GEOGRAPHIC = {"x": ("lon", "long", "longitude"), "y": ("lat", "latitude")}
 def read_xyz(location: Location, null: float | None) -> tuple[GriddedSurface, bool]:
     """The grid, and whether its header names longitude and latitude."""
     table = read_table(location)
-    roles, names = named_roles(table), [name.lower() for name in table.names]
+    roles = named_roles(table)
+    names = [name.lower() for name in table.names]
     angles = {
         axis: names.index(n) for axis, each in _GEOGRAPHIC.items() for n in each if n in names
     }
@@ -33,7 +34,8 @@ def read_xyz(location: Location, null: float | None) -> tuple[GriddedSurface, bo
             f"{location} has {table.values.shape[1]} columns of numbers. Save the grid as x, y "
             "and one value."
         )
-    xy, z = table.values[:, place], table.values[:, others[0]]
+    xy = table.values[:, place]
+    z = table.values[:, others[0]]
     matrix = None if np.isnan(xy).any() else _upright(xy)
     matrix = fit_lattice(xy) if matrix is None and np.isfinite(xy).all() else matrix
     cells = np.zeros((0, 2), int) if matrix is None else np.rint(indices_on(matrix, xy)).astype(int)

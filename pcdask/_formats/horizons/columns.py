@@ -17,11 +17,16 @@ ROLES = {
     "y": r"(cdp|utm|world)?[-_ ]?y([-_ ]?(coord.*|m|utm.*))?|(utm[-_ ]?)?north(ing)?",
     "z": r"(z|twt|time|depth|tvd(ss)?|elevation)([-_ ].*)?",
 }
-_LINES, _XY = ("inline", "crossline"), ("x", "y")
+_LINES = ("inline", "crossline")
+_XY = ("x", "y")
 _ORDERS = (
-    "inline crossline x y z", "x y inline crossline z", "x y z inline crossline",
-    "inline crossline z x y", "inline crossline z", "x y z",
-)  # fmt: skip
+    "inline crossline x y z",
+    "x y inline crossline z",
+    "x y z inline crossline",
+    "inline crossline z x y",
+    "inline crossline z",
+    "x y z",
+)
 _AGREEING = 0.75  # bins
 
 
@@ -41,7 +46,9 @@ def _has(roles: list[str], pair: tuple[str, str]) -> bool:
 
 class Columns:
     def __init__(self, location: Location, table: Table, grid: Grid) -> None:
-        self._location, self._table, self._grid = location, table, grid
+        self._location = location
+        self._table = table
+        self._grid = grid
         self._count = table.values.shape[1]
 
     def _indices(self, roles: list[str], pair: tuple[str, str]) -> np.ndarray:
@@ -67,12 +74,11 @@ class Columns:
         if (distance := self._distance(roles)) <= _AGREEING:
             return roles
         if self._distance(swapped) <= _AGREEING:
-            found, why = swapped, "has its crosslines first, as its X and Y show"
+            found = swapped
+            why = "has its crosslines first, as its X and Y show"
         elif not self._grid.holds(self._indices(roles, _XY)).any():
-            found, why = (
-                roles,
-                "has X and Y that lie outside the survey, so its line numbers are used",
-            )
+            found = roles
+            why = "has X and Y that lie outside the survey, so its line numbers are used"
         else:
             keeping = (
                 ",".join("skip" if r in pair else r for r in roles) for pair in (_XY, _LINES)
@@ -104,7 +110,11 @@ class Columns:
         return self._by_fit(roles)
 
     def _fits(self, roles: list[str]) -> bool:
-        grid, holds = self._grid, lambda pair: self._grid.holds(self._indices(roles, pair)).any()
+        grid = self._grid
+
+        def holds(pair: tuple[str, str]) -> bool:
+            return bool(grid.holds(self._indices(roles, pair)).any())
+
         if _has(roles, _LINES) and _has(roles, _XY):
             swapped = [dict(zip(_LINES, _LINES[::-1], strict=True)).get(r, r) for r in roles]
             if grid.is_placed:
@@ -114,7 +124,8 @@ class Columns:
         return bool(holds(_LINES if _has(roles, _LINES) else _XY))
 
     def _may_be_z(self, column: int) -> bool:
-        values, axis = np.abs(self._table.values[:, column]), np.abs(self._grid.vertical)
+        values = np.abs(self._table.values[:, column])
+        axis = np.abs(self._grid.vertical)
         values = values[values < 1e7]
         return bool(len(values) and np.mean((values >= axis.min()) & (values <= axis.max())) > 0.9)
 
@@ -122,10 +133,8 @@ class Columns:
         """Attributes may follow z, if none of them could be taken for it."""
         fitting: list[list[str]] = []
         for order in map(str.split, _ORDERS):
-            roles, extra = (
-                [*order, *["skip"] * (self._count - len(order))],
-                range(len(order), self._count),
-            )
+            roles = [*order, *["skip"] * (self._count - len(order))]
+            extra = range(len(order), self._count)
             heeds = all(name in ("skip", role) for name, role in zip(named, roles, strict=False))
             if len(order) > self._count or (
                 fitting and len(order) < len(set(fitting[0]) - {"skip"})

@@ -31,7 +31,8 @@ def as_plain_table(text: str) -> tuple[str, list[str]]:
     """The same picks on the same lines, as plain columns; and their names, if declared."""
     if re.match(r"\s*PROFILE\s", text) and "SNAPPING" in text[:1000]:
         return _from_iesx(text)
-    plain, first = _CHARISMA.sub(" ", text), _CHARISMA_ROW.search(text[:20_000])
+    plain = _CHARISMA.sub(" ", text)
+    first = _CHARISMA_ROW.search(text[:20_000])
     if first and len(_CHARISMA.sub(" ", first[0]).split()) == 5:
         lines = ("Inline", "Crossline")[:: 1 if first[1].lower() == "in" else -1]
         return plain, [*lines, "X", "Y", "Z"]
@@ -40,7 +41,8 @@ def as_plain_table(text: str) -> tuple[str, list[str]]:
 
 def _from_iesx(text: str) -> tuple[str, list[str]]:
     """OpendTect adds each z again, more exactly, on a line of its own."""
-    lines, name = text.split("\n"), ""
+    lines = text.split("\n")
+    name = ""
     rows = [""] * len(lines)
     for index, line in enumerate(lines):
         line = line.removeprefix("EOD")

@@ -82,7 +82,8 @@ def _from_table(
     location: Location, table: Table, grid: Grid, options: Mapping[str, Any]
 ) -> np.ndarray:
     indices, z, by_line = Columns(location, table, grid).picks(options["columns"])
-    z, placed = np.where(is_null(z, options["null"]), np.nan, z), np.isfinite(indices).all(axis=1)
+    z = np.where(is_null(z, options["null"]), np.nan, z)
+    placed = np.isfinite(indices).all(axis=1)
     surface = np.full(grid.shape, np.nan)
     if not (placed & np.isfinite(z)).any():
         return surface

@@ -13,7 +13,8 @@ _MAP_SIZED = 100_000
 def read_polyline(location: Location) -> tuple[np.ndarray, str]:
     """The points, and whether they look like "lines" or "xy"."""
     table = read_table(location, least=2)
-    roles, values = named_roles(table), table.values
+    roles = named_roles(table)
+    values = table.values
     values = values[~(values == 999).all(axis=1)]  # how Petrel and RMS end a polygon
     for kind, pair in (("lines", ("inline", "crossline")), ("xy", ("x", "y"))):
         if set(pair) <= set(roles):

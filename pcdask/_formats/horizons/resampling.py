@@ -18,7 +18,8 @@ def _bilinear(values: np.ndarray, at: np.ndarray) -> np.ndarray:
     """NaN if any node that has a say is."""
     inside = np.asarray(((at >= 0) & (at <= np.subtract(values.shape, 1))).all(axis=-1))
     at = np.where(inside[..., None], at, 0)
-    low, high = np.floor(at).astype(int), np.ceil(at).astype(int)
+    low = np.floor(at).astype(int)
+    high = np.ceil(at).astype(int)
     u, v = np.moveaxis(at - low, -1, 0)
     top, bottom = (
         values[rows, low[..., 1]] * (1 - v) + values[rows, high[..., 1]] * v
@@ -52,7 +53,8 @@ def between_points(indices: np.ndarray, z: np.ndarray, grid: Grid) -> np.ndarray
     longest = np.hypot(edges[..., 0], edges[..., 1]).max(axis=1)
     areas = np.abs(np.linalg.det(edges[:, :2]))
     is_solid = areas > 0.01 * np.median(areas[areas > 0])  # not a sliver along the outline
-    usual, usual_area = np.median(longest[is_solid]), np.median(areas[is_solid])
+    usual = np.median(longest[is_solid])
+    usual_area = np.median(areas[is_solid])
     is_regular = np.mean(np.abs(longest[is_solid] / usual - 1) < 0.05) > 0.5
     is_small = (
         (longest < 1.25 * usual) & (areas < 1.5 * usual_area)
@@ -68,7 +70,8 @@ def between_points(indices: np.ndarray, z: np.ndarray, grid: Grid) -> np.ndarray
         left = np.flatnonzero(np.isnan(surface))
         found = mesh.find_simplex(cells[left] + nudge @ grid.steps)
         usable = (found >= 0) & is_small[found] & is_solid[found]
-        left, found = left[usable], found[usable]
+        left = left[usable]
+        found = found[usable]
         transform = mesh.transform[found]
         shares = np.einsum("nij,nj->ni", transform[:, :2], cells[left] - transform[:, 2])
         shares = np.column_stack([shares, 1 - shares.sum(axis=1)])

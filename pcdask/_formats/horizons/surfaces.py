@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -30,11 +31,14 @@ def read_surface(location: Location) -> GriddedSurface | None:
         line.strip() for line in text[:20_000].split("\n") if line.strip()[:1] != "!"
     ).strip()
     if is_binary or re.match(r"-996\s+\d+\s+[-\d.]+\s+[-\d.]+\s*\n", head):
-        kind, read = "Irap", lambda: _irap(location.read() if is_binary else text)
+        kind = "Irap"
+        read = partial(_irap, location.read() if is_binary else text)
     elif re.match(r"(?i)@.*,\s*GRID\s*,", head):
-        kind, read = "ZMAP", lambda: _zmap(text)
+        kind = "ZMAP"
+        read = partial(_zmap, text)
     elif re.search(r"(?m)^FSASCI\b", head):
-        kind, read = "CPS-3", lambda: _cps3(text)
+        kind = "CPS-3"
+        read = partial(_cps3, text)
     else:
         return None
     try:
@@ -54,7 +58,8 @@ def _irap(content: str | bytes) -> GriddedSurface:
         words = content.split()
         _numbers(" ".join(words[19:]), int(words[1]) * int(words[8]))  # surfio would not say
         surface = IrapSurface.from_ascii_string(content.lstrip())
-    header, values = surface.header, np.array(surface.values, float).T
+    header = surface.header
+    values = np.array(surface.values, float).T
     turn = np.exp(1j * np.radians(header.rot))
     steps = np.array([header.xori + 1j * header.yori, 1j * header.yinc * turn, header.xinc * turn])
     values[values >= _IRAP_NULL] = np.nan

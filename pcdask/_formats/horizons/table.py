@@ -98,7 +98,9 @@ def read_table(location: Location, decimal: str | None = None, least: int = 3) -
     columns = [
         c for c in range(width) if sum(_is_number(row[c]) for row in typical) > len(typical) / 2
     ]
-    rows, numbers, labels = [], [], []
+    rows = []
+    numbers = []
+    labels = []
     for n, cells in split:
         padded = cells + [""] * (width - len(cells)) if separator else cells
         row = [padded[c] for c in columns if c < len(padded)]

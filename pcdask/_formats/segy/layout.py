@@ -106,7 +106,8 @@ def read_layout(
     elif 0 < (written := _written_traces(layout, end)) <= traces and (
         spare or any(location.read(layout.first_byte, layout.first_byte + TRACE_HEADER))
     ):
-        traces, spare = written, 0
+        traces = written
+        spare = 0
     layout = replace(layout, traces=traces)
     if spare or traces < header.since_revision_2(3513, "Q"):
         _refuse_unless_allowed(layout, size, options)
@@ -139,7 +140,8 @@ def _seismic_unix(location: Location, options: ReadOptions) -> tuple[Layout, Fil
     for endian in (options.endian,) if options.endian else ("big", "little"):
         try:
             with segyio.su.open(location.address, endian=endian, ignore_geometry=True) as file:
-                samples, count = len(file.samples), file.tracecount
+                samples = len(file.samples)
+                count = file.tracecount
                 lengths = {
                     file.header[at][segyio.su.ns] % 65536 for at in (0, count // 2, count - 1)
                 }
@@ -215,7 +217,8 @@ def _candidates(
 
 
 def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
-    stated, count = header.since_revision_2(3521, "Q"), header.value(3505, "h")
+    stated = header.since_revision_2(3521, "Q")
+    count = header.value(3505, "h")
     if stated >= FILE_HEADER:
         return [stated]
     if count == -1:

@@ -27,7 +27,8 @@ from pcdask._survey.placement import fit_affine
 from pcdask._survey.regions import Region
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 
-_BLOCKS, _BLOCK_TRACES = 64, 64
+_BLOCKS = 64
+_BLOCK_TRACES = 64
 _SCAN_TRACES = 1 << 16
 _AMPLITUDE_BYTES = 32 << 20
 
@@ -38,8 +39,11 @@ class SegySurvey(Survey):
     def __init__(self, location: Location, options: ReadOptions) -> None:
         if options.variable:
             raise PcdaskError("--variable does not apply to SEG-Y. Leave it out.")
-        self.location, self._options, self._findings = location, options, Findings()
-        self.sources, self.reading = {"": Source(location)}, options.given()
+        self.location = location
+        self._options = options
+        self._findings = Findings()
+        self.sources = {"": Source(location)}
+        self.reading = options.given()
         self.warnings = self._findings.warnings
         self.layout, self._header = read_layout(location, options, self._findings)
         self._text, self._encoding = textual.decode(self._header.data[: textual.SIZE])
@@ -47,7 +51,8 @@ class SegySurvey(Survey):
 
         traces = self._sampled_traces()
         headers = self._trusted(traces, read_headers(self.layout, traces))
-        findings, few = self._findings, self._raw_traces(1 << 17)
+        findings = self._findings
+        few = self._raw_traces(1 << 17)
         self._check_ibm(few)
         self._scaling = Scaling()
         if self._trust_headers:
@@ -98,7 +103,8 @@ class SegySurvey(Survey):
 
     def _trusted(self, traces: np.ndarray, headers: Headers) -> Headers:
         """The headers, or blanks if they were never written and hold noise."""
-        first, samples = int(headers.sample_counts[0]), self.layout.samples
+        first = int(headers.sample_counts[0])
+        samples = self.layout.samples
         checked = not self._options.samples and samples < 65536
         self._sample_counts = (0, first, samples) if checked else None
         noise = ~np.isin(headers.sample_counts, (0, samples))
@@ -236,17 +242,28 @@ class SegySurvey(Survey):
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         assert self._index, "scan first"
-        rows, cols = region[0], region[1] if self._addressing.is_cube else slice(0, 1)
-        table, extra = self._index.table[rows, cols], np.empty((0, 2), np.int64)
+        rows = region[0]
+        cols = region[1] if self._addressing.is_cube else slice(0, 1)
+        table = self._index.table[rows, cols]
+        extra = np.empty((0, 2), np.int64)
         if {"amplitude", "trace_mask"} & set(names):
             local = self._index.extra - (rows.start, cols.start, 0)
             local = local[((local[:, :2] >= 0) & (local[:, :2] < table.shape)).all(axis=1)]
             extra = np.column_stack([local[:, 0] * table.shape[1] + local[:, 1], local[:, 2]])
         lines = (self._axes[0][rows], self._axes[1][cols])
         return TileReader(
-            self.layout, self._addressing, self._scaling, self._axis, self._placement, lines, table,
-            extra, region[-1], tuple(names), self._trust_headers,
-        )  # fmt: skip
+            self.layout,
+            self._addressing,
+            self._scaling,
+            self._axis,
+            self._placement,
+            lines,
+            table,
+            extra,
+            region[-1],
+            tuple(names),
+            self._trust_headers,
+        )
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout

@@ -4,7 +4,8 @@ import numpy as np
 
 from pcdask._kernels.jit import jit
 
-IBM, IEEE = 1, 5
+IBM = 1
+IEEE = 5
 FLOATS = (IBM, IEEE, 6)
 _TYPES = {
     1: "u4",
@@ -53,9 +54,12 @@ def _from_ibm(words: np.ndarray, swap: bool, factors: np.ndarray, samples: np.nd
 @jit
 def blank_unusable(samples: np.ndarray, nulls: np.ndarray, tolerance: float) -> np.ndarray:
     """Turn infinities and `nulls` into NaN, and say which traces hold a number other than zero."""
-    live, least = np.empty(len(samples), np.bool_), np.float32(np.abs(nulls).min() * 0.999)
+    live = np.empty(len(samples), np.bool_)
+    least = np.float32(np.abs(nulls).min() * 0.999)
     for trace in range(len(samples)):
-        row, signal, suspects = samples[trace], 0, 0
+        row = samples[trace]
+        signal = 0
+        suspects = 0
         for i in range(row.size):
             signal += row[i] != 0
             suspects += not abs(row[i]) < least

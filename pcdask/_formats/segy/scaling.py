@@ -45,9 +45,13 @@ def _weights(headers: Headers) -> np.ndarray:
 
 
 def infer_scaling(
-    layout: Layout, raw: np.ndarray, headers: Headers, text: str, options: ReadOptions,
+    layout: Layout,
+    raw: np.ndarray,
+    headers: Headers,
+    text: str,
+    options: ReadOptions,
     findings: Findings,
-) -> Scaling:  # fmt: skip
+) -> Scaling:
     """`raw` is a few whole traces, and `headers` a larger sample."""
     null = options.null_value
     if null is None and (null := textual.stated_null(text)) is not None:

@@ -74,7 +74,8 @@ class Headers:
     """Trace headers as (trace, byte). Bytes count from 1, as in the standard."""
 
     def __init__(self, raw: np.ndarray, order: str) -> None:
-        self.raw, self.order = raw, order
+        self.raw = raw
+        self.order = order
 
     def __len__(self) -> int:
         return len(self.raw)

@@ -40,9 +40,13 @@ def length_units(header: FileHeader) -> str | None:
 
 
 def infer_domain(
-    layout: Layout, header: FileHeader, headers: Headers, text: str, options: ReadOptions,
+    layout: Layout,
+    header: FileHeader,
+    headers: Headers,
+    text: str,
+    options: ReadOptions,
     findings: Findings,
-) -> tuple[str, str]:  # fmt: skip
+) -> tuple[str, str]:
     """The axis' name and units."""
     if (options.domain or _domain_of(layout, header, headers, text, findings)) == "time":
         return "time", "ms"
@@ -59,7 +63,8 @@ def _domain_of(
     layout: Layout, header: FileHeader, headers: Headers, text: str, findings: Findings
 ) -> str:
     """A statement outranks the words of a processing history."""
-    stated, implied = textual.stated_domains(text), textual.implied_domains(text)
+    stated = textual.stated_domains(text)
+    implied = textual.implied_domains(text)
     codes = headers.field(TraceField.TraceIdentificationCode, "i2")
     is_coded = header.revision[0] == 2 and np.median(codes) == _DEPTH_TRACES
     if len(stated := stated | ({"depth"} if is_coded else set())) > 1:

@@ -29,7 +29,8 @@ from pcdask._survey.units import in_usual_units
 from pcdask._version import __version__
 
 _TILE_BYTES = 128 << 20
-_SEISMIC, _DEAD = 1, 2
+_SEISMIC = 1
+_DEAD = 2
 _LINE_BYTES = {"inline": TraceField.INLINE_3D, "crossline": TraceField.CROSSLINE_3D}
 _FIELD_STARTS = sorted({int(field) for field in TraceField.enums()})
 _OTHER_XY_BYTES = range(TraceField.SourceX, TraceField.GroupY + 1, 4)
@@ -37,12 +38,12 @@ _OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 
 
 
 @dataclass(frozen=True)
-class Style:
+class SegyOptions:
     ibm: bool = False
     traces: str = "source"  # or "all", or "live"
 
 
-def signature(survey: Survey, name: str, style: Style) -> str:
+def signature(survey: Survey, name: str, style: SegyOptions) -> str:
     """The first card, by which an export is known to be up to date."""
     axes = [(survey.frame[dim].values.tolist(), survey.frame[dim].attrs) for dim in survey.dims]
     edition = fingerprint(survey.edition(name), name, style, axes)
@@ -50,13 +51,14 @@ def signature(survey: Survey, name: str, style: Style) -> str:
 
 
 def write_segy(
-    survey: Survey, name: str, target: Location, style: Style, reporter: Reporter
+    survey: Survey, name: str, target: Location, style: SegyOptions, reporter: Reporter
 ) -> None:
     """If it is cut short, the same call carries on from the last tile that reached the disk."""
     if not vertical_of(survey.dims):
         raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
     writer = _Writer(_with_lines(survey), name, style)
-    tiles, header = list(writer.tiles()), writer.file_header()
+    tiles = list(writer.tiles())
+    header = writer.file_header()
     edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
     with in_pieces(target, writer.size, edition, survey.location.exists()) as pieces:
         if pieces.done:
@@ -76,7 +78,8 @@ def _with_lines(survey: Survey) -> Survey:
     """A cube on y and x gets line numbers from 1, and those axes become each trace's position."""
     if survey.dims[:2] != ("y", "x"):
         return survey
-    dataset, lines = survey.to_dataset(), ("inline", "crossline")
+    dataset = survey.to_dataset()
+    lines = ("inline", "crossline")
     if "cdp_x" not in dataset.coords:
         y, x = (each.variable.to_base_variable() for each in xr.broadcast(dataset.y, dataset.x))
         dataset = dataset.assign_coords(cdp_x=x, cdp_y=y)
@@ -89,8 +92,11 @@ def _with_lines(survey: Survey) -> Survey:
 
 
 class _Writer:
-    def __init__(self, survey: Survey, name: str, style: Style) -> None:
-        self._survey, self._name, self._style, self._ibm = survey, name, style, style.ibm
+    def __init__(self, survey: Survey, name: str, style: SegyOptions) -> None:
+        self._survey = survey
+        self._name = name
+        self._style = style
+        self._ibm = style.ibm
         self._field = survey.variable(name)
         self._vertical = _in_usual_units(survey.frame[survey.dims[-1]])
         self._xy_units, self._xy_factor = in_usual_units(survey.xy_units)
@@ -114,7 +120,8 @@ class _Writer:
 
     def _line_numbers(self) -> dict[int, np.ndarray]:
         """By header byte. A section that was cut from a cube keeps its line's number too."""
-        survey, found = self._survey, {}
+        survey = self._survey
+        found = {}
         for axis, (dim, byte) in enumerate(_LINE_BYTES.items()):
             if dim not in survey.frame.variables or survey.frame[dim].ndim > 1:
                 continue
@@ -146,7 +153,9 @@ class _Writer:
         It is the source's own, or else the coarsest, that holds every position exactly; failing
         that, the finest that fits.
         """
-        survey, exact, largest = self._survey, [1, -10, -100, -1000, -10000], 0.0
+        survey = self._survey
+        exact = [1, -10, -100, -1000, -10000]
+        largest = 0.0
         if "trace_headers" in survey.fields:
             cell = (slice(i, i + 1) for i in np.unravel_index(live.argmax(), live.shape))
             raw = survey.fetch(["trace_headers"], (*cell, slice(0, survey.shape[-1])))()
@@ -199,7 +208,9 @@ class _Writer:
         return textual.encode(self._description()) + bytes(binary[textual.SIZE :])
 
     def _description(self) -> list[str]:
-        frame, attrs, axis = self._survey.frame, self._field.attrs, self._vertical
+        frame = self._survey.frame
+        attrs = self._field.attrs
+        axis = self._vertical
         lines = (
             ["INLINE: BYTES 189-192   CROSSLINE: BYTES 193-196"] if self._numbers else ["2D LINE"]
         )
@@ -234,10 +245,8 @@ class _Writer:
         names = [self._name, *(n for n in PER_TRACE if n in survey.fields and n != "trace_mask")]
         tile = survey.fetch(names, region)()
         if len(region) == 2:
-            tile, region = (
-                {name: values[None] for name, values in tile.items()},
-                (*whole([1]), *region),
-            )
+            tile = {name: values[None] for name, values in tile.items()}
+            region = (*whole([1]), *region)
         return itertools.chain.from_iterable(
             self._line(
                 {name: values[row - region[0].start] for name, values in tile.items()},

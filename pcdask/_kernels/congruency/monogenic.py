@@ -143,9 +143,14 @@ def _amplitude(
 
 @jit
 def _filter(
-    spectrum: np.ndarray, down: np.ndarray, across: np.ndarray, radial: np.ndarray,
-    factors: Factorisation, work: np.ndarray, first_pass: np.ndarray,
-) -> None:  # fmt: skip
+    spectrum: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    radial: np.ndarray,
+    factors: Factorisation,
+    work: np.ndarray,
+    first_pass: np.ndarray,
+) -> None:
     """One band for each scale's Riesz pair, then one for every two scales' even parts.
 
     Filtering by (i u - v) / |f| returns both Riesz components, as real and imaginary part.
@@ -184,9 +189,14 @@ def _length(a: Vector, b: Vector, c: Vector) -> Vector:
 
 @jit
 def _measure(
-    first_pass: np.ndarray, factors: Factorisation, work: np.ndarray,
-    scales: int, spread: tuple[f32, f32], deviation_gain: f32, planes: np.ndarray,
-) -> None:  # fmt: skip
+    first_pass: np.ndarray,
+    factors: Factorisation,
+    work: np.ndarray,
+    scales: int,
+    spread: tuple[f32, f32],
+    deviation_gain: f32,
+    planes: np.ndarray,
+) -> None:
     """Fill `planes` so that PC = gain max(energy - T, 0); the finest amplitude gives T."""
     rows, size = planes.shape[2], planes.shape[1] * planes.shape[2]
     energies, gains, finest = planes[0], planes[1], planes[2]

@@ -87,9 +87,14 @@ def _add(planes: np.ndarray, plane: int, i: int, value: Vector) -> None:
 
 @jit
 def _filter(
-    spectrum: np.ndarray, kept: np.ndarray, angular: np.ndarray, radial: np.ndarray,
-    factors: Factorisation, work: np.ndarray, first_pass: np.ndarray,
-) -> None:  # fmt: skip
+    spectrum: np.ndarray,
+    kept: np.ndarray,
+    angular: np.ndarray,
+    radial: np.ndarray,
+    factors: Factorisation,
+    work: np.ndarray,
+    first_pass: np.ndarray,
+) -> None:
     wedged, signal = work[0], work[1]
     for k, strip in enumerate(kept):
         z, wedge = spectrum[strip], angular[k]
@@ -102,9 +107,15 @@ def _filter(
 
 @jit
 def _measure(
-    first_pass: np.ndarray, wedge_rows: np.ndarray, factors: Factorisation, work: np.ndarray,
-    spread: tuple[f32, f32], angle: float, planes: np.ndarray, sums: np.ndarray,
-) -> None:  # fmt: skip
+    first_pass: np.ndarray,
+    wedge_rows: np.ndarray,
+    factors: Factorisation,
+    work: np.ndarray,
+    spread: tuple[f32, f32],
+    angle: float,
+    planes: np.ndarray,
+    sums: np.ndarray,
+) -> None:
     """Energy = sum over scales of A (cos d - |sin d|), d being the phase less the mean phase."""
     (scales, length), rows = work.shape[:2], planes.shape[2]
     energy, gain, finest = planes[0], planes[1], planes[2]

@@ -48,9 +48,17 @@ def cubic(a: f32, b: f32, c: f32, d: f32, t: f32) -> f32:
 
 @jit
 def _flatten(
-    cube: np.ndarray, gain: f32, per_row: np.ndarray, per_col: np.ndarray, wy: int, wx: int,
-    z: int, y: int, start: int, layer: np.ndarray,
-) -> None:  # fmt: skip
+    cube: np.ndarray,
+    gain: f32,
+    per_row: np.ndarray,
+    per_col: np.ndarray,
+    wy: int,
+    wx: int,
+    z: int,
+    y: int,
+    start: int,
+    layer: np.ndarray,
+) -> None:
     """Fill `layer` (neighbour, lane) with the samples on the layer through each (z, y, x)."""
     depth, rows, cols = cube.shape
     layer.fill(0)
@@ -76,9 +84,15 @@ def _flatten(
 
 @jit
 def _steered(
-    cube: np.ndarray, gain: f32, per_row: np.ndarray, per_col: np.ndarray,
-    window: tuple[int, int, int], eigen: bool, first: int, result: np.ndarray,
-) -> None:  # fmt: skip
+    cube: np.ndarray,
+    gain: f32,
+    per_row: np.ndarray,
+    per_col: np.ndarray,
+    window: tuple[int, int, int],
+    eigen: bool,
+    first: int,
+    result: np.ndarray,
+) -> None:
     wy, wx, wz = window
     count, rows, cols = result.shape
     layers = aligned_zeros((wz, wy * wx, LANES))

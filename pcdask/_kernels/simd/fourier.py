@@ -63,9 +63,12 @@ def times(z: Vector, real: Vector, imaginary: Vector) -> Vector:
 
 @inline
 def invert(
-    source: np.ndarray, rows: np.ndarray | None, gains: np.ndarray | None, factors: Factorisation,
+    source: np.ndarray,
+    rows: np.ndarray | None,
+    gains: np.ndarray | None,
+    factors: Factorisation,
     z: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Transform `source` into `z`, another array. Both are contiguous (sample, 2, lane).
 
     With `rows`, frequency k is `source[rows[k]]`, or zero where that row is -1. With `gains`,

@@ -63,9 +63,14 @@ def rows_of(kept: np.ndarray, length: int) -> np.ndarray:
 
 @jit
 def first_direction(
-    source: np.ndarray, gains: np.ndarray | None, factors: Factorisation, signal: np.ndarray,
-    first_pass: np.ndarray, band: int, k: int,
-) -> None:  # fmt: skip
+    source: np.ndarray,
+    gains: np.ndarray | None,
+    factors: Factorisation,
+    signal: np.ndarray,
+    first_pass: np.ndarray,
+    band: int,
+    k: int,
+) -> None:
     """Filter and transform the k-th kept strip of a band into `first_pass`, from `halfway`."""
     invert(source, None, gains, factors, signal)
     strips, bands, length = first_pass.shape[:3]

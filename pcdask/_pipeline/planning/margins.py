@@ -31,13 +31,16 @@ class _Chains:
     """Follows variables back to the input, and collects the requests that make them again."""
 
     def __init__(self, survey: Survey, records: Mapping[str, Record]) -> None:
-        self._survey, self._records = survey, records
+        self._survey = survey
+        self._records = records
         self.requests: dict[str, Request] = {}
         self.alignment = np.ones(3, int)
 
     def halo(self, name: str, recipe: Recipe | None) -> np.ndarray:
         if recipe and recipe.step and recipe.source:
-            step, source, below = recipe.step, recipe.source.name, recipe.source
+            step = recipe.step
+            source = recipe.source.name
+            below = recipe.source
         elif name in self._survey.variables:
             return np.zeros(3, int)
         else:
@@ -45,11 +48,9 @@ class _Chains:
             if (output := attrs.get("pcdask_attribute")) not in BY_OUTPUT:
                 raise _NoMargin
             given = Request(name, BY_OUTPUT[output], given=json.loads(attrs["parameters"]))
-            step, source, below = (
-                Step(name, given.attribute, given.options, {name: output}),
-                attrs["source"],
-                None,
-            )
+            step = Step(name, given.attribute, given.options, {name: output})
+            source = attrs["source"]
+            below = None
         new = Request(step.label, step.attribute, given={**step.options, "source": source})
         self.requests.setdefault(step.label, new).outputs.update(step.outputs)
         halo, alignment = step.surroundings(self._survey.geometry)
@@ -66,11 +67,16 @@ class Margin:
 
     @classmethod
     def around(
-        cls, job: Job, survey: Survey, recipes: Sequence[Recipe], records: Mapping[str, Record],
+        cls,
+        job: Job,
+        survey: Survey,
+        recipes: Sequence[Recipe],
+        records: Mapping[str, Record],
         store: Store,
-    ) -> "Margin | None":  # fmt: skip
+    ) -> "Margin | None":
         """None if there is none to be had, or none is needed."""
-        window, chains = survey.window(job.selection), _Chains(survey, records)
+        window = survey.window(job.selection)
+        chains = _Chains(survey, records)
         try:
             halo = np.max([np.zeros(3, int), *(chains.halo(r.name, r) for r in recipes)], axis=0)
         except _NoMargin:
@@ -91,9 +97,14 @@ class Margin:
         }
         output = store.private / f"margin-{fingerprint(sorted(r.name for r in recipes))}"
         inner = replace(
-            job, output=output, requests=chains.requests, selection=selection,
-            copy_amplitude=False, overwrite=True, extraction=None,
-        )  # fmt: skip
+            job,
+            output=output,
+            requests=chains.requests,
+            selection=selection,
+            copy_amplitude=False,
+            overwrite=True,
+            extraction=None,
+        )
         return cls(inner, relative(window, wider))
 
     def cropping(self, plan: Plan, stage: Stage, wide: Survey) -> tuple[Plan, Stage]:

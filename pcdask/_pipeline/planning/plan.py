@@ -111,7 +111,8 @@ class Plan:
                     f"they have {size(self.capacity.memory)}. Raise --memory-limit or the "
                     f"cluster's memory{otherwise}."
                 )
-        free, needed = store.location.free_bytes(), self.disk_bytes + other_bytes
+        free = store.location.free_bytes()
+        needed = self.disk_bytes + other_bytes
         if free is not None and needed > free:
             raise PcdaskError(
                 f"Too little disk: this run needs up to {size(needed)} at {store.location}, and "
@@ -128,7 +129,8 @@ class Plan:
         ]
         seconds = _START_SECONDS
         for stage in self.stages:
-            cut, left = stage.cut, stage.cut.tasks - stage.done
+            cut = stage.cut
+            left = stage.cut.tasks - stage.done
             seconds += math.ceil(left / capacity.slots) * cut.seconds * (1.5 if cut.tiled else 1)
             lines.append(
                 f"{stage.label}: {left} tasks of "

@@ -7,14 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from pcdask._cluster.base import Capacity
-from pcdask._engine.blocking import BRICK, Cutter, chunks_for, ingest_cut
+from pcdask._engine.blocking import BRICK, BlockPlanner, chunks_for, ingest_cut
 from pcdask._engine.evaluate import Step
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, Stage
 from pcdask._pipeline.planning.recipes import Recipe, RecipeResolver
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._store.drafts import Draft
-from pcdask._store.holdings import Holdings
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES
 from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.regions import shape_of
@@ -31,21 +31,24 @@ class Planner:
         self,
         job: Job,
         survey: Survey,
-        held: Holdings | None = None,
+        snapshot: StoreSnapshot | None = None,
         in_same_store: bool = False,
         aliases: Mapping[str, str] | None = None,
     ) -> None:
-        self._job, self._survey, self._same = job, survey, in_same_store
+        self._job = job
+        self._survey = survey
+        self._same = in_same_store
         self._window = survey.window(job.selection)
         self._geometry = survey.geometry_of(self._window)
-        self._shape, self._absent = shape_of(self._window), self._geometry.absent
+        self._shape = shape_of(self._window)
+        self._absent = self._geometry.absent
         self._copies = (
             [] if in_same_store else [name for name in PER_TRACE[::-1] if name in survey.fields]
         )
         if not in_same_store and (not survey.in_place or job.copy_amplitude):
             self._copies += ["amplitude"] if survey.in_place else survey.variables
             survey.variable(self._copies[-1])
-        self.reuse = reuse = Reuse(job, survey, held, in_same_store, aliases or {})
+        self.reuse = reuse = Reuse(job, survey, snapshot, in_same_store, aliases or {})
         self._wanted = RecipeResolver(job.requests, reuse.source, reuse.known).wanted()
         self._missing: dict[str, Recipe] = {}
         self._notes: list[str] = []
@@ -198,16 +201,19 @@ class Planner:
         groups: dict[tuple[Any, ...], list[Recipe]] = defaultdict(list)
         for recipe in sorted(self._missing.values(), key=self._is_light):
             assert recipe.step
-            base, footprint = self._base(recipe).name, recipe.step.footprint(self._geometry)
+            base = self._base(recipe).name
+            footprint = recipe.step.footprint(self._geometry)
             draft = self.reuse.resumable(recipe.name, recipe.fingerprint)
             begun = draft.block if draft else None
             key = (base, begun, footprint.whole or recipe.step.label)
             if self._is_light(recipe):  # rides along with slices or with its consumer
                 hosts = (
-                    k for k, members in groups.items()
-                    if k[:2] == (base, begun) and k[2] != (2,)
+                    k
+                    for k, members in groups.items()
+                    if k[:2] == (base, begun)
+                    and k[2] != (2,)
                     and (isinstance(k[2], tuple) or any(m.source == recipe for m in members))
-                )  # fmt: skip
+                )
                 key = next(hosts, key)
             groups[key].append(recipe)
 
@@ -234,7 +240,9 @@ class Planner:
         )
 
     def _attribute_stage(self, recipes: list[Recipe], capacity: Capacity) -> Stage:
-        survey, base, steps = self._survey, self._base(recipes[0]), self._steps(recipes)
+        survey = self._survey
+        base = self._base(recipes[0])
+        steps = self._steps(recipes)
         in_input = base.step is None and base.name in survey.variables
         whole_traces = (
             in_input
@@ -248,11 +256,13 @@ class Planner:
             else self._geometry
         )
         stored = survey.fields[base.name].chunks if in_input else None
-        cutter = Cutter(steps, geometry, with_axis(stored, self._absent, 1) if stored else BRICK)
-        cut = cutter.best(capacity.task_bytes, capacity.slots)
+        block_planner = BlockPlanner(
+            steps, geometry, with_axis(stored, self._absent, 1) if stored else BRICK
+        )
+        cut = block_planner.best(capacity.task_bytes, capacity.slots)
         if draft := self.reuse.resumable(recipes[0].name, recipes[0].fingerprint):
             block = with_axis(draft.block, self._absent, 1)
-            begun = cutter.cut((*block[:2], geometry.shape[2]) if whole_traces else block)
+            begun = block_planner.cut((*block[:2], geometry.shape[2]) if whole_traces else block)
             cut = cut if begun.bytes > capacity.task_bytes and self._job.overwrite else begun
         cut = replace(cut, block=tuple(map(min, cut.block, self._geometry.shape)))
         chunks = without_axis(chunks_for(cut.block, self._geometry.shape), self._absent)

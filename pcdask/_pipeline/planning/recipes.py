@@ -61,7 +61,8 @@ class RecipeResolver:
             if not (stored := self.stored(name)):
                 raise unknown("source", name, dict.fromkeys([*self.known, *BY_OUTPUT]))
             return stored
-        output, options = request.outputs.get(name, name), request.options
+        output = request.outputs.get(name, name)
+        options = request.options
         source = self.recipe(request.source, trail)
         units = source.units if request.attribute.outputs[output].units == "{input}" else ""
         step = Step(request.label, request.attribute, options, {name: output})

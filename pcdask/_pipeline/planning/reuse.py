@@ -14,12 +14,11 @@ from pcdask._parameters import resolve
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.recipes import Recipe, chained
 from pcdask._store.drafts import Draft
-from pcdask._store.holdings import Holdings
 from pcdask._store.integrity import frame_findings, refuse, variable_findings
 from pcdask._store.reading import StoreSurvey
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.regions import whole
 from pcdask._survey.survey import Survey
-from pcdask._version import __version__
 
 _READ_BACK_BYTES = 2 << 30
 
@@ -31,14 +30,18 @@ class Reuse:
         self,
         job: Job,
         survey: Survey,
-        held: Holdings | None,
+        snapshot: StoreSnapshot | None,
         in_same_store: bool,
         aliases: Mapping[str, str],
     ) -> None:
-        self._job, self._survey, self._held, self._aliases = job, survey, held, aliases
-        self._same, self._window = in_same_store, survey.window(job.selection)
-        self._finished = held.variables if held else {}
-        self._records, self._drafts = (held.records, held.drafts) if held else ({}, {})
+        self._job = job
+        self._survey = survey
+        self._snapshot = snapshot
+        self._aliases = aliases
+        self._same = in_same_store
+        self._window = survey.window(job.selection)
+        self._finished = snapshot.variables if snapshot else {}
+        self._records, self._drafts = (snapshot.records, snapshot.drafts) if snapshot else ({}, {})
         self._given = [] if in_same_store else survey.variables
         self.known = [*self._given, *self._finished]
         self.outdated: set[str] = set()  # sources that --overwrite replaces
@@ -54,14 +57,14 @@ class Reuse:
 
     @cached_property
     def _store_survey(self) -> Survey:
-        assert self._held
-        return self._survey if self._same else StoreSurvey(self._held)
+        assert self._snapshot
+        return self._survey if self._same else StoreSurvey(self._snapshot)
 
     def fingerprint(self, name: str) -> str | None:
         """Of a finished array of the store. A user's own is known by its content."""
         if name in self._records:
             return self._records[name].fingerprint
-        if not self._held or name not in self._held.arrays:
+        if not self._snapshot or name not in self._snapshot.arrays:
             return None
         return self._store_survey.fingerprint(name)
 
@@ -108,7 +111,8 @@ class Reuse:
 
     def _is_outdated_in_format_1(self, name: str, attrs: Mapping[str, Any]) -> bool:
         """It has no record of its base, so its fingerprint is worked out again where it can be."""
-        output, source = attrs["pcdask_attribute"], attrs["source"]
+        output = attrs["pcdask_attribute"]
+        source = attrs["source"]
         if source not in self._given:
             return source in self._finished and source != name and self._is_outdated(source)
         options = resolve(output, BY_OUTPUT[output].parameters, json.loads(attrs["parameters"]))
@@ -116,7 +120,8 @@ class Reuse:
 
     def is_finished(self, name: str, made_from: str, options: Any = None) -> bool:
         """Whether the store has this very variable. Another of that name needs --overwrite."""
-        found, draft = self.fingerprint(name), self._drafts.get(name)
+        found = self.fingerprint(name)
+        draft = self._drafts.get(name)
         if found == made_from:
             self.of_store.add(name)
             return True
@@ -143,16 +148,18 @@ class Reuse:
         siblings = (each for each in self._drafts.values() if each.block == draft.block)
         if not draft.can_resume or not any(each.done() for each in siblings):
             return None
-        # Another version may compute other values.
-        return draft if draft.record.attrs.get("pcdask_version") == __version__ else None
+        return draft
 
     def refuse_damage(self, results: Collection[str]) -> None:
         """Small `results` are read whole. Of the rest, only files that look changed are."""
         self._survey.refuse_damage(self.of_input & set(self._survey.fields))
-        if held := self._held:
+        if snapshot := self._snapshot:
             names = sorted(self.of_store & set(self._records))
             size = sum(4 * math.prod(self._records[name].layout.shape) for name in names)
-            small = held.store.location.local and size <= _READ_BACK_BYTES
-            refuse((f for f in frame_findings(held) if f.name not in held.removed), held.store)
+            small = snapshot.store.location.local and size <= _READ_BACK_BYTES
+            refuse(
+                (f for f in frame_findings(snapshot) if f.name not in snapshot.removed),
+                snapshot.store,
+            )
             for name in names:
-                refuse(variable_findings(held, name, small and name in results), held.store)
+                refuse(variable_findings(snapshot, name, small and name in results), snapshot.store)

@@ -29,7 +29,8 @@ class BaseMap:
         self.plot = plot = blank_plot("map", match_aspect=True)
         plot.title.text = "Base map"
         if grid.placement is not None and np.linalg.det(grid.placement[1:]):
-            self._matrix, units = grid.placement, survey.xy_units
+            self._matrix = grid.placement
+            units = survey.xy_units
             labels = [f"{name} ({units})" if units else name for name in "XY"]
             plot.center += north_arrow(90)
             if units.startswith("degree"):

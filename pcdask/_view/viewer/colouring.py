@@ -50,7 +50,8 @@ class Colouring:
     def __init__(self, layer: str, act: Act) -> None:
         self._is_overlay = layer == "overlay"
         self._looks: dict[str, _Look] = {}
-        self._name, self._look = "", _Look(Style("gray", 0, 1))
+        self._name = ""
+        self._look = _Look(Style("gray", 0, 1))
         self.mapper = _mapper([_CLEAR] * SHADES, name=f"{layer}_colours")
         self._bar = bk.LinearColorMapper(name=f"{layer}_bar", palette=[_CLEAR], low=0, high=1)
         narrow = SIDE // 3 - 7
@@ -75,9 +76,15 @@ class Colouring:
 
     def _legend(self) -> Any:
         legend: Any = figure(
-            width=SIDE + 10, height=34, tools="", toolbar_location=None, min_border=0,
-            outline_line_color=None, x_axis_type=None, y_axis_type=None,
-        )  # fmt: skip
+            width=SIDE + 10,
+            height=34,
+            tools="",
+            toolbar_location=None,
+            min_border=0,
+            outline_line_color=None,
+            x_axis_type=None,
+            y_axis_type=None,
+        )
         legend.scatter([], [])  # Bokeh warns of a plot with no glyph
         bar = bk.ColorBar(color_mapper=self._bar, height=10, padding=0, margin=8)
         bar.update(location="top_center", orientation="horizontal", width=SIDE - 30)
@@ -104,10 +111,13 @@ class Colouring:
         self._apply(look)
 
     def _take_controls(self) -> None:
-        style, low, high = self._look.style, self._low.value, self._high.value
+        style = self._look.style
+        low = self._low.value
+        high = self._high.value
         if style.low == -style.high and None not in (low, high):  # zero keeps the middle colour
             limit = abs(high if low == style.low else low)
-            low, high = -limit, limit
+            low = -limit
+            high = limit
         if low is None or high is None or not low < high:
             self._apply(self._look)
             raise PcdaskError("The clip must run from a smaller number to a greater one.")
@@ -127,10 +137,15 @@ class Colouring:
         return unset if look.cutoff is None else float(np.clip(look.cutoff, style.low, style.high))
 
     def _apply(self, look: _Look) -> None:
-        self._look, style, cutoff = look, look.style, self._cutoff_of(look)
-        low, high = style.low, style.high
-        self._colormap.value, self._reversed.active = look.colormap, look.is_reversed
-        self._low.value, self._high.value = low, high
+        self._look = look
+        style = look.style
+        cutoff = self._cutoff_of(look)
+        low = style.low
+        high = style.high
+        self._colormap.value = look.colormap
+        self._reversed.active = look.is_reversed
+        self._low.value = low
+        self._high.value = high
         self._cutoff.update(start=low, end=high, step=(high - low) / 100, value=cutoff)
         ramp = (np.arange(SHADES) + 0.5) / SHADES
         if self._is_overlay and look.colormap == _USUAL:
@@ -142,7 +157,8 @@ class Colouring:
             colors[:, 3] = values <= cutoff if style.emphasis == "low" else values >= cutoff
         palette = _palette(colors[::-1] if look.is_reversed else colors)
         if self._bar.palette != palette:  # Bokeh takes 10 ms to validate one
-            self._bar.palette, self.mapper.palette = palette, [_CLEAR, *palette]
+            self._bar.palette = palette
+            self.mapper.palette = [_CLEAR, *palette]
         self._bar.update(low=low, high=high)
 
     def codes(self, image: np.ndarray) -> np.ndarray:

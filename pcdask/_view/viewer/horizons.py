@@ -43,7 +43,8 @@ def contours(x: np.ndarray, y: np.ndarray, z: np.ndarray, level: float) -> np.nd
 
 def crossings(horizons: Sequence[Horizon], window: Window, traces: np.ndarray | None) -> Lines:
     """`traces` holds an arbitrary line's inline and crossline indices."""
-    plane, lines = window.plane, []
+    plane = window.plane
+    lines = []
     across = plane.axes[0].values[window.across]
     for horizon in horizons:
         if traces is not None:

@@ -40,9 +40,13 @@ class Layers:
         )
         self.mappers = [*(each.mapper for each in self._colourings), fault_mapper()]
         self.layout = column(
-            self._base, self._colourings[0].layout, self._overlay, self._colourings[1].layout,
-            sized(self.opacity), sized(on(self._faults, "active", act)),
-        )  # fmt: skip
+            self._base,
+            self._colourings[0].layout,
+            self._overlay,
+            self._colourings[1].layout,
+            sized(self.opacity),
+            sized(on(self._faults, "active", act)),
+        )
 
     def list_variables(self) -> None:
         names = [name for name in self._session.variables if name != FAULT_ID]
@@ -65,7 +69,8 @@ class Layers:
 
     def _usual(self, name: str, plane: Plane) -> tuple[Style, bool]:
         """From a whole section if there is one, since amplitudes change most with depth."""
-        session, survey = self._session, plane.survey
+        session = self._session
+        survey = plane.survey
         if len(survey.dims) == 3:
             plane = Plane(survey, survey.dims[0], survey.shape[0] // 2)
         window = Window.of(plane, [(math.nan, math.nan)] * 2, [_STYLE_PIXELS] * 2)

@@ -31,12 +31,19 @@ class Navigation:
         """`soon` redraws after a moment, so that what a drag or a held key passes is skipped."""
         self._survey = survey
         self.heading: tuple[str, int] | None = None  # the last move, if it was a step
-        self._sliders, self._typed, rows = {}, {}, []
+        self._sliders = {}
+        self._typed = {}
+        rows = []
         for dim, size in zip(survey.dims, survey.shape, strict=True):
             slider = self._sliders[dim] = bk.Slider(
-                name=f"{dim}_slider", start=0, end=max(size - 1, 1), value=size // 2,
-                show_value=False, tooltips=False, align="end",
-            )  # fmt: skip
+                name=f"{dim}_slider",
+                start=0,
+                end=max(size - 1, 1),
+                value=size // 2,
+                show_value=False,
+                tooltips=False,
+                align="end",
+            )
             typed = self._typed[dim] = bk.NumericInput(
                 name=f"{dim}_number", title=without_tex(axis_label(survey.frame[dim])), mode="float"
             )
@@ -97,7 +104,8 @@ class Navigation:
         self._advance(way)
 
     def _advance(self, count: int) -> None:
-        dim, step = self.active, self._step.value or 1
+        dim = self.active
+        step = self._step.value or 1
         self.heading = dim, step if count > 0 else -step
         last = self._survey.frame.sizes[dim] - 1
         self._sliders[dim].value = int(np.clip(self.index(dim) + count * step, 0, last))

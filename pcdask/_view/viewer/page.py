@@ -16,16 +16,17 @@ from pcdask._survey.regions import Region
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.basemap import BaseMap
+from pcdask._view.viewer.controls import PreviewControls
 from pcdask._view.viewer.horizons import Horizon, crossings
 from pcdask._view.viewer.layers import Layers
 from pcdask._view.viewer.navigation import Navigation
 from pcdask._view.viewer.pane import Pane
 from pcdask._view.viewer.session import Session
-from pcdask._view.viewer.tuning import Tuning
 from pcdask._view.viewer.widgets import SIDE, Action, text
 from pcdask._view.viewer.window import Window
 
-_REFRESH_MILLISECONDS, _ZOOM_MILLISECONDS = 2000, 150
+_REFRESH_MILLISECONDS = 2000
+_ZOOM_MILLISECONDS = 150
 _FLAT = "plane"  # the one pane of 2D data
 _FILLING: dict[str, Any] = {"sizing_mode": "stretch_both"}
 
@@ -50,11 +51,17 @@ def _read_section(section: Survey, name: str, region: Region) -> np.ndarray:
 
 class Page:
     def __init__(self, session: Session, horizons: Sequence[Horizon], document: Document) -> None:
-        self._session, self._horizons, self._document = session, horizons, document
-        self._busy, self._pending = True, False
+        self._session = session
+        self._horizons = horizons
+        self._document = document
+        self._busy = True
+        self._pending = False
         self._line: tuple[Any, Survey, np.ndarray] | None = None
-        self._layers, self._status = Layers(session, self._act), text("status")
-        self._tuning = Tuning(session, self._act, lambda: self._plane(self._active))
+        self._layers = Layers(session, self._act)
+        self._status = text("status")
+        self._preview_controls = PreviewControls(
+            session, self._act, lambda: self._plane(self._active)
+        )
         survey = session.survey
         self._navigation: Navigation | None = None
         self._map: BaseMap | None = None
@@ -66,13 +73,18 @@ class Page:
         if len(survey.dims) == 3:
             pictures, controls = self._lay_out_cube(survey)
         else:
-            pictures, controls = self._panes[_FLAT].plot, []
+            pictures = self._panes[_FLAT].plot
+            controls = []
             self._panes[_FLAT].face(Plane(survey))
-        settings = _tabs(Display=self._layers.layout, Preview=self._tuning.layout)
+        settings = _tabs(Display=self._layers.layout, Preview=self._preview_controls.layout)
         side = column(
-            *controls, self._status, settings, width=SIDE + 30, sizing_mode="stretch_height",
+            *controls,
+            self._status,
+            settings,
+            width=SIDE + 30,
+            sizing_mode="stretch_height",
             styles={"overflow": "hidden auto"},
-        )  # fmt: skip
+        )
         views = _tabs(Planes=pictures, Textual_header=_header(survey))
         views.update(**_FILLING)
         document.title = "pcdask"
@@ -102,7 +114,8 @@ class Page:
         return self._navigation.active if self._navigation else _FLAT
 
     def _plane(self, name: str) -> Plane:
-        survey, navigation = self._session.survey, self._navigation
+        survey = self._session.survey
+        navigation = self._navigation
         return Plane(survey, name, navigation.index(name)) if navigation else Plane(survey)
 
     def _click(self, dim: str, x: float, y: float) -> None:
@@ -133,10 +146,12 @@ class Page:
             self._busy = False
 
     def _draw(self) -> None:
-        started, session, navigation = time.perf_counter(), self._session, self._navigation
+        started = time.perf_counter()
+        session = self._session
+        navigation = self._navigation
         if not session.variables:
             raise PcdaskError("Nothing is written yet.")
-        self._layers.choose_colours(self._plane(self._active), not self._tuning.output)
+        self._layers.choose_colours(self._plane(self._active), not self._preview_controls.output)
         # The active plane is first, since a preview's colours come from it.
         names = sorted(set(self._panes) - {"line"}, key=lambda name: name != self._active)
         if navigation:
@@ -166,9 +181,12 @@ class Page:
 
     def _show(self, name: str, plane: Plane, read: Any, traces: np.ndarray | None = None) -> bool:
         """Say whether anything had to be drawn."""
-        pane, layers, output = self._panes[name], self._layers, self._tuning.output
-        window, stored = pane.window(plane), layers.stored(not output)
-        preview = self._tuning.preview() if output and name == self._active else None
+        pane = self._panes[name]
+        layers = self._layers
+        output = self._preview_controls.output
+        window = pane.window(plane)
+        stored = layers.stored(not output)
+        preview = self._preview_controls.preview() if output and name == self._active else None
         state = window, stored, preview, output, self._session.edition
         if pane.shown == (state, layers.limits):
             return False
@@ -177,8 +195,9 @@ class Page:
         if preview and output:
             values, source = preview.compute(output, window.unthinned.region)
             layers.colour_preview(output, values)
-            self._tuning.show_source(source, preview)
-            values, labels = window.thinned(values), [*labels, f"{output} (preview)"]
+            self._preview_controls.show_source(source, preview)
+            values = window.thinned(values)
+            labels = [*labels, f"{output} (preview)"]
         images = layers.images(window, read, not output, values)
         pane.show(window, images, labels, crossings(self._horizons, window, traces))
         pane.shown = state, layers.limits
@@ -188,14 +207,16 @@ class Page:
     def _read_ahead(self, window: Window, with_overlay: bool) -> None:
         heading = self._navigation.heading if self._navigation else None
         if self._navigation and heading and heading[0] == window.plane.dim:
-            axis, self._navigation.heading = self._session.survey.dims.index(heading[0]), None
+            axis = self._session.survey.dims.index(heading[0])
+            self._navigation.heading = None
             for name, region in self._layers.regions(window, with_overlay).values():
                 self._session.read_ahead(name, region, axis, heading[1])
 
     def _show_line(self) -> bool:
         if not self._map or not self._lower.visible:
             return False
-        pane, key = self._panes["line"], (self._map.points, self._session.edition)
+        pane = self._panes["line"]
+        key = (self._map.points, self._session.edition)
         if len(set(self._map.points)) < 2:
             pane.clear("Press Draw a line, and click on the map")
             return False

@@ -32,11 +32,17 @@ return (at[n - 1] + share * (at[n] - at[n - 1]) + y * rises[0]).toFixed(ground.t
 
 def blank_plot(name: str, **options: Any) -> Any:
     plot: Any = figure(
-        name=f"{name}_plot", css_classes=[f"{name}_plot"], title="", sizing_mode="stretch_both",
-        tools="pan,wheel_zoom,box_zoom,reset,save", active_scroll="wheel_zoom",
-        toolbar_location="above", **options,
-    )  # fmt: skip
-    plot.toolbar.logo, plot.grid.visible = None, False
+        name=f"{name}_plot",
+        css_classes=[f"{name}_plot"],
+        title="",
+        sizing_mode="stretch_both",
+        tools="pan,wheel_zoom,box_zoom,reset,save",
+        active_scroll="wheel_zoom",
+        toolbar_location="above",
+        **options,
+    )
+    plot.toolbar.logo = None
+    plot.grid.visible = False
     plot.axis.formatter = bk.BasicTickFormatter(use_scientific=False)
     plot.axis.ticker.desired_num_ticks = 4
     plot.yaxis.major_label_orientation = "vertical"
@@ -45,17 +51,32 @@ def blank_plot(name: str, **options: Any) -> Any:
 
 def north_arrow(degrees: float) -> list[Any]:
     """North is this many degrees anticlockwise from the right."""
-    x, y = 13 * math.cos(math.radians(degrees)), 13 * math.sin(math.radians(degrees))
+    x = 13 * math.cos(math.radians(degrees))
+    y = 13 * math.sin(math.radians(degrees))
     arrow = bk.Arrow(
-        name="north", x_start=34 - x, y_start=34 - y, x_end=34 + x, y_end=34 + y,
-        start_units="screen", end_units="screen", line_color=BLUE, line_width=3,
+        name="north",
+        x_start=34 - x,
+        y_start=34 - y,
+        x_end=34 + x,
+        y_end=34 + y,
+        start_units="screen",
+        end_units="screen",
+        line_color=BLUE,
+        line_width=3,
         end=bk.NormalHead(size=8, fill_color=BLUE, line_color=BLUE),
-    )  # fmt: skip
+    )
     label = bk.Label(
-        text="N", x=34 + 1.8 * x, y=34 + 1.8 * y, x_units="screen", y_units="screen",
-        text_align="center", text_baseline="middle", text_color=BLUE, text_font_style="bold",
+        text="N",
+        x=34 + 1.8 * x,
+        y=34 + 1.8 * y,
+        x_units="screen",
+        y_units="screen",
+        text_align="center",
+        text_baseline="middle",
+        text_color=BLUE,
+        text_font_style="bold",
         background_fill_color="white",
-    )  # fmt: skip
+    )
     return [arrow, label]
 
 
@@ -102,7 +123,8 @@ class Pane:
 
     def face(self, plane: Plane) -> None:
         """Set the axes for planes like this one."""
-        plot, extent = self.plot, plane.extent
+        plot = self.plot
+        extent = plane.extent
         plot.axis.visible = True
         plot.xaxis.axis_label, plot.yaxis.axis_label = (
             without_tex(axis_label(axis)) for axis in plane.axes
@@ -132,7 +154,8 @@ class Pane:
     def show(
         self, window: Window, images: Mapping[str, np.ndarray], names: Sequence[str], lines: Lines
     ) -> None:
-        plane, blank = window.plane, np.zeros((1, 1), np.uint8)
+        plane = window.plane
+        blank = np.zeros((1, 1), np.uint8)
         unused = {
             "overlay": blank * np.float32("nan"),
             "overlay_codes": blank,
@@ -151,7 +174,8 @@ class Pane:
         ]
 
     def clear(self, title: str) -> None:
-        self.plot.title.text, self.plot.axis.visible = title, False
+        self.plot.title.text = title
+        self.plot.axis.visible = False
         if self.shown:
             self.shown = None
             for source in (self._images, self._horizons):
@@ -159,8 +183,10 @@ class Pane:
 
     def _place(self, plane: Plane) -> bool:
         """Tell the page where the picture's points lie on the map, if that is known."""
-        survey, (across, up) = plane.survey, (axis.values.astype(float) for axis in plane.axes)
-        placement, rise = survey.geometry.placement, np.zeros(2)
+        survey = plane.survey
+        (across, up) = (axis.values.astype(float) for axis in plane.axes)
+        placement = survey.geometry.placement
+        rise = np.zeros(2)
         if placement is not None:
             picked = np.array([0, across.size - 1])
             fixed = np.full(2, plane.index if plane.is_section else 0)

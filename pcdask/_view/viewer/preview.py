@@ -22,7 +22,8 @@ from pcdask._survey.regions import Region, aligned, grown, relative, shape_of
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.session import Session
 
-_MOST_SECONDS, _MOST_BYTES = 30, 2e9
+_MOST_SECONDS = 30
+_MOST_BYTES = 2e9
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Preview:
 
     def _steps(self, output: str) -> tuple[Step, str]:
         """The first step, and the variable that it reads."""
-        session, geometry = self.session, self.session.survey.geometry
+        session = self.session
+        geometry = self.session.survey.geometry
         step = Step("preview", self.attribute, self.options, {"result": output})
         step.refuse_a_single_sample(geometry)
         calibration = self.attribute.calibration
@@ -87,10 +89,8 @@ class Preview:
         wanted = with_axis(region, geometry.absent, slice(0, 1))
         wider = grown(wanted, np.sum(halos, axis=0).tolist(), geometry.shape)
         wider = aligned(wider, np.max(units, axis=0).tolist())
-        samples, footprints = (
-            math.prod(shape_of(wider)),
-            [s.footprint(geometry) for s in walk([step])],
-        )
+        samples = math.prod(shape_of(wider))
+        footprints = [s.footprint(geometry) for s in walk([step])]
         work = max(f.block_bytes + f.slice_bytes for f in footprints)
         seconds = samples * sum(f.nanoseconds for f in footprints) / 1e9
         if seconds > _MOST_SECONDS or samples * (8 + work) > _MOST_BYTES:
@@ -98,14 +98,16 @@ class Preview:
         # What works on whole slices or traces must be handed them whole.
         whole = {axis for footprint in footprints for axis in footprint.whole}
         done = tuple(wider[axis] if axis in whole else wanted[axis] for axis in range(3))
-        values, core = self._read(variable, wider), relative(done, wider)
+        values = self._read(variable, wider)
+        core = relative(done, wider)
         found = {"source": values[core]} | evaluate([step], values, core, geometry)
         result, source = (found[name][relative(wanted, done)] for name in ("result", "source"))
         return geometry.from_cube(result), geometry.from_cube(source)
 
     def save(self, output: str, file_name: str) -> str:
         """Write a workflow that computes it for the whole survey. Returns its path."""
-        session, attribute = self.session, self.attribute
+        session = self.session
+        attribute = self.attribute
         if session.location is None:
             raise PcdaskError(
                 "A workflow reads a file. Write the array with to_zarr, and view that."

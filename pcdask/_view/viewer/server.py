@@ -41,7 +41,8 @@ class Viewer:
             raise PcdaskError(f"Port {port} {problem}. Choose another, or leave it out.") from None
 
     async def _serve(self, build: Callable[[Any], None], port: int, started: "Future[int]") -> None:
-        self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._stop = asyncio.Event()
         try:
             server = Server({"/": build}, address=_LOOPBACK, port=port)
         except OSError as error:

@@ -12,8 +12,8 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.opening import Input, survey_of
 from pcdask._store.drafts import Draft
-from pcdask._store.holdings import Holdings
 from pcdask._store.reading import StoreSurvey
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.regions import Region
@@ -39,7 +39,7 @@ class Session:
         self._reader = ThreadPoolExecutor(1)
         self.progress: dict[str, int] = {}
         self.edition = 0  # rises when what was read is out of date
-        held = Holdings.of(Store(self.location)) if self.location else None
+        held = StoreSnapshot.of(Store(self.location)) if self.location else None
         self.is_store = held is not None
         if held is None:
             self.survey = survey_of(data)
@@ -49,7 +49,7 @@ class Session:
 
     def refresh(self) -> bool:
         """Look for what a run has written since; say whether there is anything."""
-        held = Holdings.of(Store(self.location)) if self.location and self.is_store else None
+        held = StoreSnapshot.of(Store(self.location)) if self.location and self.is_store else None
         if held is None or held.manifest.swapping:
             return False
         finished = {name: held.records.get(name) for name in held.variables}
@@ -60,7 +60,8 @@ class Session:
         self.progress = {
             name: 100 * count // self._drafts[name].total for name, count in done.items()
         }
-        previous, self._state = self._state, (finished, done)
+        previous = self._state
+        self._state = (finished, done)
         if previous is None or previous[0] != finished:
             self.survey = StoreSurvey(held)
         if previous == self._state:

@@ -11,7 +11,8 @@ Act = Callable[[Action | None], None]  # carries an action out, and then redraws
 
 
 def sized(widget: Any, width: int = SIDE) -> Any:
-    widget.width, widget.css_classes = width, [widget.name]
+    widget.width = width
+    widget.css_classes = [widget.name]
     return widget
 
 

@@ -45,16 +45,20 @@ class Window:
         return replace(self, across=across, up=up)
 
     def _steps(self) -> list[float]:
-        extent, axes = self.plane.extent, self.plane.axes
+        extent = self.plane.extent
+        axes = self.plane.axes
         return [(extent[2 * n + 1] - extent[2 * n]) / axes[n].size for n in range(2)]
 
     def frame(self) -> dict[str, float]:
         """The image's lowest corner and its size. Each pixel is centred on the cell it shows."""
         found = {}
         for axis, indices, step, (corner, size) in zip(
-            self.plane.axes, (self.across, self.up), self._steps(), (("x", "dw"), ("y", "dh")),
+            self.plane.axes,
+            (self.across, self.up),
+            self._steps(),
+            (("x", "dw"), ("y", "dh")),
             strict=True,
-        ):  # fmt: skip
+        ):
             width = abs(step) * indices.step
             found[corner] = float(axis.values[[indices[0], indices[-1]]].min()) - width / 2
             found[size] = width * len(indices)

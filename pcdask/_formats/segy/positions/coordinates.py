@@ -45,7 +45,8 @@ class Coordinates:
     """The fields that may hold X and Y, likeliest first."""
 
     def __init__(self, headers: Headers, options: ReadOptions, stated: list[Pair]) -> None:
-        self._headers, self._options = headers, options
+        self._headers = headers
+        self._options = options
         self._is_given = bool(options.x_byte and options.y_byte)
         self._is_angular = headers.field(TraceField.CoordinateUnits, "i2")[0] in (2, 3)
         self._trusted = [*stated, *_STANDARD]
@@ -62,7 +63,8 @@ class Coordinates:
 
     def _types(self, place: Pair) -> list[Fields]:
         """The types under which the fields could be coordinates."""
-        headers, options = self._headers, self._options
+        headers = self._headers
+        options = self._options
         kinds = [kind for kind, name in KIND_NAMES.items() if name == options.xy_type]
         words = np.column_stack([headers.field(byte, "u4") for byte in place]) & 0x7FFFFFFF
         words = words[words.any(axis=1)]
@@ -90,7 +92,8 @@ class Coordinates:
         return bool(np.abs(xy).max() < _LARGEST and is_spaced)
 
     def _may_be(self, fields: Fields) -> bool:
-        xy, raw = fields.xy(self._headers), Fields(fields.place, fields.kind, 1.0).xy(self._headers)
+        xy = fields.xy(self._headers)
+        raw = Fields(fields.place, fields.kind, 1.0).xy(self._headers)
         if fields.place in self._trusted:
             is_set = xy.any()
         else:
@@ -112,7 +115,8 @@ class Coordinates:
 
     def confirm(self, lines: Fields) -> bool | None:
         """Whether the lines make a regular grid on the ground; None if there are no XY to say."""
-        numbers, candidates = lines.numbers(self._headers), self._maplike(self.candidates(lines))
+        numbers = lines.numbers(self._headers)
+        candidates = self._maplike(self.candidates(lines))
         if not candidates:
             return None
         return any(misfit(numbers, each.xy(self._headers)) < 1 for each in candidates)
@@ -129,7 +133,8 @@ class Coordinates:
 
     def choose(self, lines: Fields | None) -> tuple[Fields | None, bool]:
         """The likeliest fields, and whether they fit the lines."""
-        headers, candidates = self._headers, self._maplike(self.candidates(lines))
+        headers = self._headers
+        candidates = self._maplike(self.candidates(lines))
         if not candidates:
             return None, True
 

@@ -31,14 +31,17 @@ class Batch:
 
     @classmethod
     def of(
-        cls, layout: Layout, addressing: Addressing, scaling: Scaling, traces: range | np.ndarray,
+        cls,
+        layout: Layout,
+        addressing: Addressing,
+        scaling: Scaling,
+        traces: range | np.ndarray,
         headers: Headers,
-    ) -> "Batch":  # fmt: skip
-        numbers, dead = _numbers(traces), headers.dead
-        lines, unnumbered = (
-            addressing.line_numbers(headers, numbers),
-            addressing.is_unnumbered(headers),
-        )
+    ) -> "Batch":
+        numbers = _numbers(traces)
+        dead = headers.dead
+        lines = addressing.line_numbers(headers, numbers)
+        unnumbered = addressing.is_unnumbered(headers)
         suspects = unnumbered & ~dead  # padding that nobody flagged
         dead[suspects] = scaling.are_blank(layout, numbers[suspects])
         if addressing.lattice is not None:
@@ -71,7 +74,8 @@ class Batch:
 
     def cells(self, axes: tuple[range, range]) -> Placed:
         """Of the live traces."""
-        live, (starts, steps) = ~self.dead, np.array([(a.start, a.step) for a in axes]).T
+        live = ~self.dead
+        (starts, steps) = np.array([(a.start, a.step) for a in axes]).T
         return _numbers(self.traces)[live], (self.lines[live] - starts) // steps
 
     @property
@@ -211,7 +215,9 @@ def build_index(
 
 def _count_inlines(batches: Sequence[Batch]) -> None:
     """Each begins where the crossline number fails to move on."""
-    direction, row, last = np.sign(np.median(np.diff(batches[0].placed[:, 1]))) or 1, 0, None
+    direction = np.sign(np.median(np.diff(batches[0].placed[:, 1]))) or 1
+    row = 0
+    last = None
     for batch in batches:
         if len(crosslines := batch.placed[:, 1].astype(np.int64)):
             steps = np.diff(crosslines, prepend=crosslines[0] - direction if last is None else last)
@@ -219,7 +225,8 @@ def _count_inlines(batches: Sequence[Batch]) -> None:
             lines = batch.lines
             lines[lines[:, 0] != _NOWHERE, 0] = rows
             batch.steps = _as_steps(lines, batch.dead)
-            row, last = int(rows[-1]), crosslines[-1]
+            row = int(rows[-1])
+            last = crosslines[-1]
 
 
 def strays(table: np.ndarray | Runs) -> bool:
@@ -239,7 +246,8 @@ def strays(table: np.ndarray | Runs) -> bool:
 
 def refuse_duplicates(layout: Layout, batch: Batch) -> None:
     """The check of `build_index` on a sample, so that gathers are refused before the scan."""
-    lines, traces = batch.lines[~batch.dead], _numbers(batch.traces)[~batch.dead]
+    lines = batch.lines[~batch.dead]
+    traces = _numbers(batch.traces)[~batch.dead]
     _, first, place = np.unique(lines, axis=0, return_index=True, return_inverse=True)
     earlier = first[place.ravel()]
     if (again := np.flatnonzero(earlier != np.arange(len(lines)))).size:

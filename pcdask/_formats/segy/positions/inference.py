@@ -29,9 +29,16 @@ STANDARD_LINES = (189, 193)
 _USUAL_LINES = ((9, 21), (5, 21), (17, 13), (221, 21))
 # These also hold shot and channel numbers or coordinates, so the map has to confirm them.
 _RARE_LINES = (
-    (9, 13), (17, 21), (17, 25), (181, 185), (13, 17), (25, 21), (221, 225), (233, 237),
+    (9, 13),
+    (17, 21),
+    (17, 25),
+    (181, 185),
+    (13, 17),
+    (25, 21),
+    (221, 225),
+    (233, 237),
     (197, 201),
-)  # fmt: skip
+)
 _LARGE_LINE = 100_000  # beyond this, a number is a coordinate unless it counts in small steps
 
 
@@ -48,15 +55,21 @@ def maybe_padding(headers: Headers, text: str, options: ReadOptions) -> np.ndarr
 
 
 def infer_addressing(
-    layout: Layout, headers: Headers, traces: np.ndarray, text: str, options: ReadOptions,
+    layout: Layout,
+    headers: Headers,
+    traces: np.ndarray,
+    text: str,
+    options: ReadOptions,
     findings: Findings,
-) -> Addressing:  # fmt: skip
+) -> Addressing:
     """`headers` are those of the live `traces` in the sample."""
     ground = Coordinates(headers, options, textual.stated_bytes(text, "xy"))
     search = _LineSearch(layout, headers, ground, options)
-    lines, why = None, ""
+    lines = None
+    why = ""
     if options.inline_byte and options.crossline_byte:
-        lines, why = search.given((options.inline_byte, options.crossline_byte)), "as given"
+        lines = search.given((options.inline_byte, options.crossline_byte))
+        why = "as given"
     elif not (options.as_2d or options.crossline_byte):
         lines, why = search.find(textual.stated_bytes(text, "lines"))
     lines = None if options.as_2d else lines
@@ -99,7 +112,10 @@ class _LineSearch:
     def __init__(
         self, layout: Layout, headers: Headers, ground: Coordinates, options: ReadOptions
     ) -> None:
-        self._layout, self._headers, self._ground, self._options = layout, headers, ground, options
+        self._layout = layout
+        self._headers = headers
+        self._ground = ground
+        self._options = options
 
     def given(self, place: Pair) -> Fields:
         if max(place) > 237 and self._options.line_kind != "i2":
@@ -143,7 +159,8 @@ class _LineSearch:
 
     def _are_lines(self, fields: Fields) -> bool:
         """Coordinates make a grid too, but one of large numbers that is mostly empty."""
-        numbers, steps = fields.numbers(self._headers), self._steps(fields)
+        numbers = fields.numbers(self._headers)
+        steps = self._steps(fields)
         if np.abs(numbers).min(axis=0).max() <= _LARGE_LINE:
             return True
         gaps = [
@@ -174,7 +191,8 @@ class _LineSearch:
         return found[0] if found else None
 
     def _elsewhere(self, need_map: bool) -> Fields | None:
-        confirm, headers = self._ground.confirm, self._headers
+        confirm = self._ground.confirm
+        headers = self._headers
         usual, rare = ([self._typed(p) for p in places] for places in (_USUAL_LINES, _RARE_LINES))
         for candidates, may_be_unconfirmed in ((usual, not need_map), (rare, False)):
             grids = [(each, confirm(each)) for each in candidates if self._is_grid(each)]
@@ -192,7 +210,8 @@ class _LineSearch:
 
     def find(self, stated: list[Pair]) -> tuple[Fields | None, str]:
         """The fields and why. With no fields, a reason means that the file is a 2D line."""
-        headers, confirm = self._headers, self._ground.confirm
+        headers = self._headers
+        confirm = self._ground.confirm
         standard = self._typed(STANDARD_LINES)
         numbers = standard.numbers(headers)
         told = [each for each in map(self._typed, stated) if self._is_grid(each)]

@@ -34,14 +34,18 @@ class Runs:
     @classmethod
     def of(cls, shape: tuple[int, int], batches: Iterable[Placed]) -> Self | None:
         """None if the traces are in no useful order, or two share a cell."""
-        axis, found, total, count = -1, [], 0, 0
+        axis = -1
+        found = []
+        total = 0
+        count = 0
         for traces, cells in batches:
             if not len(traces):
                 continue
             if axis < 0:
                 axis = int(np.count_nonzero(np.diff(cells, axis=0), axis=0).argmax())
             found.append(_runs_of(traces, cells[:, 1 - axis], cells[:, axis], shape[axis]))
-            total, count = total + len(traces), count + len(found[-1])
+            total = total + len(traces)
+            count = count + len(found[-1])
             if count * _LEAST_MEAN_RUN > total:
                 return None
         if not found:
@@ -62,7 +66,8 @@ class Runs:
 
     def counts(self) -> list[np.ndarray]:
         """The traces on each line of one axis, and of the other."""
-        (line, start), width = np.divmod(self.runs[0], self.shape[self.axis]), self.shape[self.axis]
+        (line, start) = np.divmod(self.runs[0], self.shape[self.axis])
+        width = self.shape[self.axis]
         begun, ended = (
             np.bincount(end, minlength=width + 1) for end in (start, start + self.runs[1])
         )

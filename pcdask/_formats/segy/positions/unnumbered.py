@@ -39,7 +39,8 @@ def describe(fields: Fields, headers: Headers) -> str:
 
 def has_gather_offsets(fields: Fields, headers: Headers) -> bool:
     """Whether offsets sweep along the fields' lines, as in gathers. A stack's leftovers do not."""
-    numbers, offsets = fields.numbers(headers), headers.offsets
+    numbers = fields.numbers(headers)
+    offsets = headers.offsets
     for line, along in (numbers.T, numbers.T[::-1]):
         order = np.lexsort((along, line))
         steps = map(np.diff, np.split(offsets[order], np.flatnonzero(np.diff(line[order])) + 1))
@@ -68,18 +69,22 @@ def restarts(values: np.ndarray) -> np.ndarray:
 
 class Unnumbered:
     def __init__(
-        self, layout: Layout, headers: Headers, traces: np.ndarray, ground: Coordinates,
-        xy: Fields | None, findings: Findings,
-    ) -> None:  # fmt: skip
-        self._layout, self._headers, self._ground, self._findings = (
-            layout,
-            headers,
-            ground,
-            findings,
-        )
+        self,
+        layout: Layout,
+        headers: Headers,
+        traces: np.ndarray,
+        ground: Coordinates,
+        xy: Fields | None,
+        findings: Findings,
+    ) -> None:
+        self._layout = layout
+        self._headers = headers
+        self._ground = ground
+        self._findings = findings
         self._xy = xy.xy(headers) if xy else np.zeros((len(headers), 2))
         self._placed = np.count_nonzero(self._xy, axis=1) > 0
-        self._traces, self._unbroken = traces, int(np.searchsorted(traces, FIRST_TRACES))
+        self._traces = traces
+        self._unbroken = int(np.searchsorted(traces, FIRST_TRACES))
 
     def read(self, text: str, options: ReadOptions) -> Addressing:
         if options.crossline_byte:
@@ -131,12 +136,12 @@ class Unnumbered:
         return Addressing()
 
     def _refuse_gathers(self) -> None:
-        headers, otherwise = self._headers, f"--as-2d, or {NAME_THE_BYTES}"
-        ensembles, sources = headers.field(TraceField.CDP), headers.xy((73, 77))
-        count, one_source = (
-            len(np.unique(ensembles)),
-            sources.any() and not np.ptp(sources, axis=0).any(),
-        )
+        headers = self._headers
+        otherwise = f"--as-2d, or {NAME_THE_BYTES}"
+        ensembles = headers.field(TraceField.CDP)
+        sources = headers.xy((73, 77))
+        count = len(np.unique(ensembles))
+        one_source = sources.any() and not np.ptp(sources, axis=0).any()
         stays = np.diff(ensembles) == 0
         moves = np.count_nonzero(np.diff(self._xy, axis=0), axis=1)
         # A stack with no ensemble numbers still moves on from trace to trace, and never comes back.
@@ -164,7 +169,8 @@ class Unnumbered:
         return len(pairs) - repeats(pairs) > len(np.unique(ensembles))
 
     def _refuse_a_grid_elsewhere(self) -> None:
-        headers, location = self._headers, self._layout.location
+        headers = self._headers
+        location = self._layout.location
         shots = _SHOTS.numbers(headers)
         if shape_of(shots) == "grid" and not repeats(shots) and not self._placed.any():
             raise PcdaskError(
@@ -196,7 +202,8 @@ class Unnumbered:
         steps = np.diff(xy, axis=0)
         if len(steps) < 4 or not steps.any():
             return 0
-        lengths, extent = np.hypot(*steps.T), np.hypot(*np.ptp(xy, axis=0))
+        lengths = np.hypot(*steps.T)
+        extent = np.hypot(*np.ptp(xy, axis=0))
         usual = np.median(lengths[lengths > 0])
         if not backwards:
             return int(((lengths > 30 * usual) & (lengths > 0.1 * extent)).sum())

@@ -14,16 +14,18 @@ _STEEPEST = 3.0  # cells across, for each along or down
 
 
 @dataclass(frozen=True)
-class Sheet:
+class FaultMesh:
     places: np.ndarray  # (along, down, index of the survey), with NaN off the fault
 
     @classmethod
     def through(cls, nodes: np.ndarray, normals: np.ndarray, shape: tuple[int, ...]) -> Self:
         """Each node stands for a small piece of plane, and the mesh blends those near it."""
         turn = np.angle(np.sum((normals[:, 0] + 1j * normals[:, 1]) ** 2)) / 2
-        cos, sin = np.cos(turn), np.sin(turn)
+        cos = np.cos(turn)
+        sin = np.sin(turn)
         axes = np.array([[-sin, cos, 0], [0, 0, 1], [cos, sin, 0]])  # along, down and across
-        local, facing = nodes @ axes.T, normals @ axes.T
+        local = nodes @ axes.T
+        facing = normals @ axes.T
         slopes = -facing[:, :2] / np.copysign(
             np.maximum(np.abs(facing[:, 2:]), 1e-3), facing[:, 2:]
         )
@@ -35,7 +37,8 @@ class Sheet:
         apart = origin + NODE * cells - local[:, None, :2]
         across = local[:, 2:] + (apart * slopes[:, None]).sum(axis=2)
         distance2 = (apart**2).sum(axis=2) / NODE**2
-        weight, flat = np.exp(-distance2), (cells[..., 0] * size[1] + cells[..., 1]).ravel()
+        weight = np.exp(-distance2)
+        flat = (cells[..., 0] * size[1] + cells[..., 1]).ravel()
 
         def total(values: np.ndarray) -> np.ndarray:
             return np.bincount(flat, values.ravel(), size.prod()).reshape(size)
@@ -63,14 +66,15 @@ class Sheet:
         has = ~np.isnan(self.places[..., 0])
         index = np.arange(has.size).reshape(has.shape)
         corners = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], -1)
-        there, found = has.ravel()[corners], []
+        there = has.ravel()[corners]
+        found = []
         for absent in range(4):
             others = [(absent + step) % 4 for step in (1, 2, 3)]
             is_used = there[..., others].all(axis=-1) & (~there[..., absent] | bool(absent % 2))
             found.append(corners[is_used][:, others])
         return np.concatenate(found)
 
-    def mesh(self) -> tuple[np.ndarray, np.ndarray]:
+    def triangulated(self) -> tuple[np.ndarray, np.ndarray]:
         """The vertices, and the triangles as rows of three of them."""
         has = ~np.isnan(self.places[..., 0]).ravel()
         return self.places.reshape(-1, 3)[has], (np.cumsum(has) - 1)[self._triangles()]
@@ -78,9 +82,11 @@ class Sheet:
     def sticks(self, spacing: float) -> list[np.ndarray]:
         """Lines down the fault, `spacing` cells apart along its strike, and one at each end."""
         columns = np.flatnonzero((~np.isnan(self.places[..., 0])).sum(axis=1) > 1)
-        found, (first, last) = [], columns[[0, -1]]
+        found = []
+        (first, last) = columns[[0, -1]]
         for at in (*np.arange(first, last - spacing / NODE / 2, spacing / NODE)[1:], first, last):
-            left, share = int(at), at % 1
+            left = int(at)
+            share = at % 1
             stick = self.places[left] * (1 - share) + self.places[left + bool(share)] * share
             found.append((at, stick[~np.isnan(stick[:, 0])]))
         return [stick for _, stick in sorted(dict(found).items()) if len(stick) > 1]

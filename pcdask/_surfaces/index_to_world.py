@@ -13,7 +13,7 @@ _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a m
 
 
 @dataclass(frozen=True, eq=False)
-class Ground:
+class IndexToWorld:
     axes: tuple[np.ndarray, ...]
     geometry: Geometry
     velocity: float | None
@@ -42,7 +42,8 @@ class Ground:
 
     def xyz(self, indices: np.ndarray) -> np.ndarray:
         """With no XY, x is the crossline and y the inline."""
-        lines, placement = self.lines(indices), self.geometry.placement
+        lines = self.lines(indices)
+        placement = self.geometry.placement
         if placement is None or not self.has_xy:
             return lines[:, [1, 0, 2]]
         return np.column_stack([apply_affine(placement, *indices.T[:2]), lines[:, 2]])
@@ -65,10 +66,12 @@ class Ground:
     @cached_property
     def steps(self) -> np.ndarray:
         """The (east, north, down) of a step along each axis, in `length_units`."""
-        placement, steps = self.geometry.placement, np.zeros((3, 3))
+        placement = self.geometry.placement
+        steps = np.zeros((3, 3))
         is_placed = placement is not None and self.has_xy
         steps[:2, :2] = ground_steps(placement, self.xy_units) if is_placed else np.eye(2)[::-1]  # type: ignore[arg-type]
-        metres, narrowest = self._sample[0], np.hypot(*steps[:2, :2].T).min()
+        metres = self._sample[0]
+        narrowest = np.hypot(*steps[:2, :2].T).min()
         upright = np.copysign(narrowest, self.geometry.interval)
         steps[2, 2] = metres / METRES.get(self.length_units, 1) if metres else upright
         return steps

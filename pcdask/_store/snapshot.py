@@ -14,7 +14,7 @@ _LOOKS = 3
 
 
 @dataclass(frozen=True)
-class Holdings:
+class StoreSnapshot:
     store: Store
     manifest: Manifest
     arrays: dict[str, Metadata]  # the finished ones, a user's own among them
@@ -24,8 +24,8 @@ class Holdings:
     def of(cls, store: Store) -> Self | None:
         """None if it is not a pcdask store."""
         for _ in range(_LOOKS - 1):
-            if (held := cls._look(store)) is None or not held._may_be_torn():
-                return held
+            if (snapshot := cls._look(store)) is None or not snapshot._may_be_torn():
+                return snapshot
         return cls._look(store)
 
     def _may_be_torn(self) -> bool:

@@ -15,9 +15,13 @@ _LENGTH = 2 * (_WINDOW + _LAGS) + 1
 
 @inline
 def _beside(
-    cube: np.ndarray, at: np.ndarray, part: np.ndarray, normal: np.ndarray, away: float,
+    cube: np.ndarray,
+    at: np.ndarray,
+    part: np.ndarray,
+    normal: np.ndarray,
+    away: float,
     trace: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """The mean of three traces that run down beside the fault; 0 where there is no data."""
     level = math.hypot(normal[0], normal[1])
     x, y, lean = normal[0] / level, normal[1] / level, -normal[2] / level

@@ -1,4 +1,4 @@
-"""Replace all that a store holds by what its successor does. Its folder stays where it is."""
+"""Replace all that a store holds by what its replacement does. Its folder stays where it is."""
 
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA
@@ -7,7 +7,8 @@ from pcdask._store.store import PRIVATE, Store
 
 def swap(fence: Fence, store: Store) -> None:
     """Under a claim on the whole store. Once begun, it can be finished by any later run."""
-    new, manifest = store.successor, store.manifest()
+    new = store.replacement
+    manifest = store.manifest()
     if not (manifest and manifest.swapping):
         manifest = new.manifest()
         assert manifest

@@ -28,7 +28,8 @@ def _as_text(value: Any) -> str:
 
 def _control(parameter: Parameter, value: Any) -> tuple[Any, str, str]:
     """The widget, the property that holds its value, and the one that says it has changed."""
-    kind, name = parameter.kind, parameter.name
+    kind = parameter.kind
+    name = parameter.name
     if kind is FLAG:
         return bk.Checkbox(name=name, label=name, active=value), "active", "active"
     if (
@@ -45,16 +46,20 @@ def _control(parameter: Parameter, value: Any) -> tuple[Any, str, str]:
     return bk.TextInput(value=_as_text(value), **shared), "value", "value"
 
 
-class Tuning:
+class PreviewControls:
     def __init__(self, session: Session, act: Act, plane: Callable[[], Plane]) -> None:
         """`plane` gives the one that is previewed."""
-        self._session, self._act, self._plane = session, act, plane
+        self._session = session
+        self._act = act
+        self._plane = plane
         self._stored: Preview | None = None
         self._controls: dict[str, tuple[Any, str]] = {}
         self._output = bk.Select(
-            name="preview", title="Preview on the chosen plane", options=[_OFF, *BY_OUTPUT],
+            name="preview",
+            title="Preview on the chosen plane",
+            options=[_OFF, *BY_OUTPUT],
             value=_OFF,
-        )  # fmt: skip
+        )
         self._options = column(bk.Spacer())
         self._counts = bk.ColumnDataSource({"x": [], "top": []})
         self._thresholds = bk.ColumnDataSource({"x": []})

@@ -44,9 +44,13 @@ def _across(s: np.ndarray, i: int, j: int, k: int) -> tuple[float, float, float]
 
 @inline
 def _crests_in_cell(
-    values: np.ndarray, smoothed: np.ndarray, low: np.ndarray, high: np.ndarray, least: float,
+    values: np.ndarray,
+    smoothed: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    least: float,
     found: np.ndarray,
-) -> int:  # fmt: skip
+) -> int:
     """Fills rows of: sample (3), its offset to the crest (2), normal (3) and value."""
     count = 0
     for i in range(low[0], high[0]):
@@ -99,9 +103,14 @@ def _gather(found: np.ndarray, count: int, patch: np.ndarray, plane: np.ndarray,
 
 @jit
 def _link_cells(
-    values: np.ndarray, smoothed: np.ndarray, start: np.ndarray, stop: np.ndarray, least: float,
-    points: np.ndarray, normals: np.ndarray,
-) -> tuple[int, int]:  # fmt: skip
+    values: np.ndarray,
+    smoothed: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    least: float,
+    points: np.ndarray,
+    normals: np.ndarray,
+) -> tuple[int, int]:
     """Counts the points and patches, and writes as many as there is room for."""
     found, patch = np.empty((CELL**3, 9)), np.empty(CELL**3, np.int64)
     tried, plane = np.empty(CELL**3, np.bool_), np.empty(6)

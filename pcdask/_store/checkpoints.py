@@ -15,7 +15,7 @@ from pcdask._version import __version__
 Arrays = dict[str, np.ndarray]
 
 
-class Notes:
+class Checkpoints:
     """They need no claim: `about` names all that they depend on, and a damaged one is ignored."""
 
     def __init__(self, store: Store, *about: object) -> None:

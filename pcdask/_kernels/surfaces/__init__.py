@@ -1,0 +1,1 @@
+"""The loops that find fault surfaces in a fault cube, and measure their throw."""
