@@ -16,10 +16,13 @@ from pcdask._formats.opening import open_survey
 from pcdask._formats.segy.positions.index import Batch, _as_steps
 from pcdask._formats.segy.reader import _SCAN_TRACES, SegySurvey
 from pcdask._pipeline.job import Job
+from pcdask._pipeline.output import Target
+from pcdask._pipeline.planning.plan import AttributeStage
 from pcdask._pipeline.planning.planner import Planner
+from pcdask._pipeline.publish import Publisher
 from pcdask._pipeline.runner import Runner
-from pcdask._pipeline.stages import StageRun
-from pcdask._pipeline.tasks import Destination
+from pcdask._pipeline.stages.attributes import AttributeWork
+from pcdask._pipeline.stages.work import Destination, StageContext
 from pcdask._report import Reporter
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.store import Store
@@ -54,19 +57,21 @@ def _plan(source: Path, output: Path, with_tasks: bool) -> int:
     """The number of tasks. They are made and pickled as the driver does, and not run."""
     job = Job.of(source, output, MAIN)
     survey, store = open_survey(job.input), Store(job.output)
-    plan = Planner(job, survey).plan(_WORKERS)
+    plan = Planner(job, survey, Target(store)).plan(_WORKERS)
     if not with_tasks:
         print(
             f"\nThe four main attributes of 1 TB are planned in {plan.files:,} files and folders."
         )
-    with Claim(store, Scope()) as fence:
+    runner = Runner(Cluster(), Reporter(quiet=True))
+    claim = Claim(store, Scope())
+    with claim as fence:
         for stage in plan.stages if with_tasks else ():
-            run = StageRun(plan, stage, survey, store, Runner(Cluster(), Reporter(quiet=True)))
-            drafts = {name: run.start(fence, name, stage.steps) for name in stage.fields}
-            for region in blocks(SHAPE, stage.cut.block):
-                pickle.dumps(
-                    (run._work(stage.steps, region), Destination(fence, drafts, region, True))
-                )
+            assert isinstance(stage, AttributeStage)
+            work = AttributeWork(stage, StageContext(survey, runner, None))
+            drafts = Publisher(claim, store, survey.dims, runner).open_drafts(stage, {})
+            task_for = work._block_tasks(stage.steps)
+            for region in blocks(SHAPE, stage.block):
+                pickle.dumps((task_for(region), Destination(fence, drafts, region, True)))
     return sum(stage.cut.tasks for stage in plan.stages)
 
 

@@ -25,14 +25,15 @@ from ._attributes.fault_likelihood import (
 )
 from ._attributes.fault_probability import fault_probability
 from ._attributes.structure import curvature, dip
+from ._attributes.users import attribute
 from ._errors import PcdaskError, PcdaskWarning
 from ._formats.export import export
 from ._formats.opening import open
 from ._interpretation.extraction import along_horizon, along_line
 from ._interpretation.lineaments import lineaments
 from ._interpretation.residual_phase import residual_phase
+from ._interpretation.surfaces import FaultSurfaces, fault_surfaces
 from ._pipeline.api import run
-from ._surfaces.api import FaultSurfaces, fault_surfaces
 from ._survey.roles import name_axes
 from ._version import __version__
 from ._view.charts import rose_diagram
@@ -46,6 +47,7 @@ __all__ = [
     "__version__",
     "along_horizon",
     "along_line",
+    "attribute",
     "canny",
     "coherence",
     "coherence_gradient",

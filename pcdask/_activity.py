@@ -12,6 +12,8 @@ from pcdask._errors import PcdaskError
 
 
 class Cancelled(PcdaskError):
+    """Someone asked this run to stop, with `pcdask cancel`."""
+
     def __init__(self) -> None:
         super().__init__("The run was cancelled. Repeat the command to resume.")
 

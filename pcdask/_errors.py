@@ -63,6 +63,13 @@ def is_from_object_storage(error: BaseException) -> bool:
     return type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp"))
 
 
+def cause_of(error: BaseException) -> str:
+    """Its text. Timeouts and lost connections often have none, and are then named by their kind."""
+    if text := str(error).strip().rstrip("."):
+        return text
+    return "no answer came in time" if isinstance(error, TimeoutError) else type(error).__name__
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> PcdaskError:
     """The error for a misspelt name, with the nearest right one."""
     choices = [str(choice) for choice in known]

@@ -132,6 +132,8 @@ RANGE = Kind("a range such as 1000:1400", _range)
 
 @dataclass(frozen=True)
 class Parameter:
+    """One option, with its default and the values that it takes."""
+
     name: str
     default: Any
     kind: Kind

@@ -9,10 +9,12 @@ from tqdm import tqdm
 from pcdask._activity import Activity, Pass
 from pcdask._errors import in_callers_words
 
-_LOG_SECONDS = 15
+_LOG_SECONDS = 15  # between lines of progress, where there is no terminal
 
 
 class Reporter:
+    """Prints a run's messages and progress, and keeps its `Activity` up to date."""
+
     def __init__(self, quiet: bool = False) -> None:
         self._quiet = quiet
         self.activity = Activity()
@@ -54,6 +56,8 @@ class Reporter:
 
 
 class _Lines:
+    """A stream that turns each update of a progress bar into a line of a log."""
+
     def write(self, text: str) -> None:
         if text.strip():
             print(text.strip(), file=sys.stderr, flush=True)

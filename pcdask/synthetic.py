@@ -5,9 +5,9 @@ import xarray as xr
 
 __all__ = ["faulted_survey", "magnetic_grid"]
 
-_INTERVAL = 4.0
-_START = 1000.0
-_BIN = 25.0
+_INTERVAL = 4.0  # ms
+_START = 1000.0  # ms
+_BIN = 25.0  # m
 _TURN = np.radians(20)
 # label, throw in samples, then both ends as fractions of (inlines, crosslines)
 _FAULTS = (

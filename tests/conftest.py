@@ -14,6 +14,14 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.pop("PCDASK_DEBUG", None)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def ledger(tmp_path_factory):
+    """The tests' files stay out of the user's own list of what pcdask wrote."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not DATA.exists():

@@ -22,7 +22,7 @@ def _attribute(
         result[~np.isfinite(block.values)] = np.nan
         return {name: result[block.core]}
 
-    footprint = Footprint(25, whole=(2,), block_bytes=24)
+    footprint = Footprint(nanoseconds=25, whole=(2,), block_bytes=24)
     return Attribute(
         name, {name: output}, parameters, lambda *_: footprint, per_block, vertical=True
     )

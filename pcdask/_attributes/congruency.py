@@ -30,8 +30,8 @@ from pcdask._survey.geometry import Geometry
 
 SMALL_SLICE = 700_000  # samples
 _NARROW_PAD, _WIDE_PAD = 1.5, 5.0  # in longest wavelengths
-_TILE_HALO_WAVELENGTHS = 4.5
-_ALIGNMENT = 64
+_TILE_HALO_WAVELENGTHS = 4.5  # of the longest filter, whose response has died away by then
+_ALIGNMENT = 64  # samples; a multiple of the coarse cells from which no-data is filled
 
 
 def _filter_parameters(scales: int, noise_factor: float) -> tuple[Parameter, ...]:
@@ -210,7 +210,9 @@ def _footprint_3d(options: Options, geometry: Geometry) -> Footprint:
             "monogenic_pc_3d takes wavelengths up to 100 bins. Lower scales, min_wavelength or "
             "multiplier."
         )
-    return Footprint(280 * scales.count, (monogenic3d.halo(scales),) * 3, block_bytes=120)
+    return Footprint(
+        nanoseconds=280 * scales.count, halo=(monogenic3d.halo(scales),) * 3, block_bytes=120
+    )
 
 
 def _monogenic_3d(block: Block) -> Results:

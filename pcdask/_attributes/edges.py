@@ -19,7 +19,7 @@ def _gradient(block: Block, spacing: tuple[float, float]) -> Results:
 
 
 def _gradient_footprint(options: Options, geometry: Geometry) -> Footprint:
-    return Footprint(25, (1, 1, 0), block_bytes=28)
+    return Footprint(nanoseconds=25, halo=(1, 1, 0), block_bytes=28)
 
 
 def _canny_footprint(options: Options, geometry: Geometry) -> Footprint:

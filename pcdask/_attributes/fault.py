@@ -12,7 +12,7 @@ from pcdask._survey.geometry import Geometry
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
     lateral, vertical = kernel.halo(options["length"], options["height"])
-    return Footprint(850, (lateral, lateral, vertical), block_bytes=92)
+    return Footprint(nanoseconds=850, halo=(lateral, lateral, vertical), block_bytes=92)
 
 
 def _fault(block: Block) -> Results:

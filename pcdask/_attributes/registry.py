@@ -1,5 +1,8 @@
 """Every attribute. Flags, workflow validation, help and the plan all follow from this list."""
 
+import re
+from importlib.metadata import EntryPoint, entry_points
+
 from pcdask._attributes import (
     complex_trace,
     congruency,
@@ -11,6 +14,8 @@ from pcdask._attributes import (
     structure,
 )
 from pcdask._engine.definition import Attribute
+from pcdask._errors import PcdaskError, cause_of
+from pcdask._survey.survey import FAULT_ID, PER_TRACE
 
 ATTRIBUTES: dict[str, Attribute] = {
     attribute.name: attribute
@@ -43,3 +48,54 @@ ALIASES = {
     "monogenic_phase_congruency": "monogenic_pc",
     "monogenic_phase_congruency_3d": "monogenic_pc_3d",
 }
+NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")  # of a variable
+# A store's other arrays and its dimensions.
+RESERVED = {
+    *PER_TRACE,
+    *("inline", "crossline", "time", "depth", "trace", "x", "y", "spatial_ref", "distance"),
+    *("amplitude", "textual_header", "binary_header", "extended_textual_header"),
+    *("header_byte", "textual_byte", "binary_byte", "extended_byte"),
+}
+_BUILT_IN = frozenset({*ATTRIBUTES, *BY_OUTPUT, *ALIASES, FAULT_ID})
+_ENTRY_POINTS = "pcdask.attributes"
+
+
+def register(attribute: Attribute) -> None:
+    """Add a user's own. It takes the place of an earlier one, as when a cell is run again."""
+    name = attribute.name
+    if not NAME.fullmatch(name) or name in RESERVED or name in _BUILT_IN:
+        raise PcdaskError(
+            f"{name!r} cannot name an attribute. Give it a name of letters, digits and "
+            "underscores that pcdask does not use."
+        )
+    ATTRIBUTES[name] = attribute
+    BY_OUTPUT[name] = attribute
+
+
+def giving(output: str) -> Attribute | None:
+    """The attribute with this output. Another package's is imported only once it is named."""
+    if output not in BY_OUTPUT and output not in _BUILT_IN and output not in RESERVED:
+        for entry in entry_points(group=_ENTRY_POINTS, name=output):
+            _load(entry)
+    return BY_OUTPUT.get(output)
+
+
+def output_names() -> list[str]:
+    """With those that other packages offer."""
+    return list(dict.fromkeys([*BY_OUTPUT, *(e.name for e in entry_points(group=_ENTRY_POINTS))]))
+
+
+def _load(entry: EntryPoint) -> None:
+    """Importing it registers it."""
+    origin = f"The attribute {entry.name}, from {entry.value},"
+    try:
+        entry.load()
+    except Exception as error:
+        raise PcdaskError(
+            f"{origin} cannot be loaded ({cause_of(error)}). Repair its package, or uninstall it."
+        ) from error
+    if entry.name not in BY_OUTPUT:
+        raise PcdaskError(
+            f"{origin} is not a function of that name that is marked with @pcdask.attribute. Give "
+            "the entry point and the function one name."
+        )

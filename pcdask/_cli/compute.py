@@ -14,6 +14,7 @@ from pcdask._cli.parser import (
     given,
 )
 from pcdask._errors import PcdaskError
+from pcdask._files.outputs import CommandFiles
 from pcdask._formats.options import READ_PARAMETERS
 
 MAIN_ATTRIBUTES = "pc,monogenic_pc,coherence,fusion"
@@ -86,13 +87,17 @@ def _carry_out(
         arguments.overwrite,
         extraction,
     )
-    cluster, reporter = cluster_of(arguments, threads_will_do)
+    files = CommandFiles([*job.reads, job.output], arguments.overwrite)
+    cluster, reporter = cluster_of(arguments, files, threads_will_do)
     if arguments.dry_run:
         with cluster:
-            print(Driver(job, cluster, reporter).plan().describe())
+            driver = Driver(job, cluster, reporter)
+            driver.check_reuse()
+            print(driver.plan().describe())
         return
     with Journal(job.output, reporter, command_line(arguments)) as journal, cluster:
-        print(f"{job.output}: {', '.join(Driver(job, cluster, reporter).run(journal))}")
+        outcome = Driver(job, cluster, reporter).run(journal)
+        print(f"{job.output}: {', '.join(outcome.variables)}")
 
 
 def run(arguments: Namespace) -> None:

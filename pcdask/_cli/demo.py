@@ -4,44 +4,48 @@ from argparse import Namespace
 from typing import Any
 
 from pcdask._cli.compute import MAIN_ATTRIBUTES
-from pcdask._cli.parser import Parser, command_line
+from pcdask._cli.parser import STORED, Parser, add_overwrite, command_line
 from pcdask._files.location import Location
+from pcdask._files.outputs import CommandFiles, OutputFile
 
 _ATTRIBUTES = f"{MAIN_ATTRIBUTES},fault_probability"
 _PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion", "fault_probability")
-_PLANES = {"inline": 150, "crossline": 390, "time": 1128}
+_PLANES = {"inline": 150, "crossline": 390, "time": 1128}  # each crosses the demo's faults
 
 
 def demo_flags(parser: Parser) -> None:
     parser.add_argument(
         "folder", nargs="?", default="pcdask-demo", help="where to write (default: pcdask-demo)"
     )
+    add_overwrite(parser, STORED)
 
 
 def demo(arguments: Namespace) -> None:
     from pcdask._cluster.config import choose_cluster
-    from pcdask._pipeline.driver import Driver
     from pcdask._pipeline.job import Job
     from pcdask._report import Reporter
     from pcdask._runs.journal import Journal
-    from pcdask._workflow.products import Surfaces, make_surfaces
+    from pcdask._workflow.products import Product, Surfaces
+    from pcdask._workflow.workflow import Workflow, with_searches
 
     folder = Location.of(arguments.folder)
     reporter = Reporter()
-    survey, store, picture = folder / "survey.sgy", folder / "survey.zarr", folder / "demo.png"
+    survey = folder / "survey.sgy"
+    store = folder / "survey.zarr"
+    files = CommandFiles([survey, store], arguments.overwrite)
+    sticks = folder / "faults.txt"
+    products: list[Product] = [Surfaces.of("surfaces", {"path": sticks.address}, files)]
+    picture = files.output(folder / "demo.png")
     reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
     _write_inputs(folder)
-    sticks = Surfaces.of("surfaces", {"path": (folder / "faults.txt").address})
-    sticks.check_files(overwrite=False)
-    journal = Journal(store, reporter, command_line(arguments))
-    with journal, choose_cluster(reporter) as cluster:
-        Driver(Job.of(survey, store, _ATTRIBUTES), cluster, reporter).run(journal)
-        make_surfaces([sticks], store, cluster, reporter, journal)
+    job = Job.of(survey, store, _ATTRIBUTES, overwrite=arguments.overwrite)
+    flow = Workflow(with_searches(job, products), products, files, {})
+    flow.run(choose_cluster(reporter), reporter, Journal(store, reporter, command_line(arguments)))
     _draw(store, picture)
-    print(f"{survey}\n{store}\n{sticks.files['path']}\n{picture}")
+    print(f"{survey}\n{store}\n{sticks}\n{picture}")
 
 
-def _draw(store: Location, picture: Location) -> None:
+def _draw(store: Location, picture: OutputFile) -> None:
     """The attributes on a time slice, and below them the faults on three planes."""
     from pcdask._view.pictures import NotebookFigure, plot, save
 

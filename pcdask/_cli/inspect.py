@@ -1,12 +1,13 @@
 """info and attributes."""
 
 import json
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
 from pcdask._cli.parser import Parser, add_reading, given
-from pcdask._errors import unknown
+from pcdask._errors import PcdaskError, PcdaskWarning, unknown
 from pcdask._formats.options import READ_PARAMETERS
 
 
@@ -56,8 +57,16 @@ def attributes_flags(parser: Parser) -> None:
 
 
 def attributes(arguments: Namespace) -> None:
+    from pcdask._attributes import registry
     from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT
 
+    for name in arguments.names or registry.output_names():
+        try:
+            registry.giving(name)
+        except PcdaskError as error:
+            if arguments.names:
+                raise
+            warnings.warn(str(error), PcdaskWarning, stacklevel=1)  # the others are still listed
     known = ATTRIBUTES | BY_OUTPUT | {alias: ATTRIBUTES[name] for alias, name in ALIASES.items()}
     for name in arguments.names or ATTRIBUTES:
         if name not in known:
@@ -69,7 +78,7 @@ def attributes(arguments: Namespace) -> None:
         for parameter in attribute.parameters:
             default = parameter.default
             shown = (
-                ",".join(f"{v:g}" for v in default)
+                ",".join(v if isinstance(v, str) else f"{v:g}" for v in default)
                 if isinstance(default, tuple)
                 else str(default).lower()
             )

@@ -33,9 +33,12 @@ COMMANDS = {
     "phase": ("results", "estimate the residual phase"),
     "demo": ("demo", "make a faulted survey, find its faults and draw them"),
 }
+STORED = "what other parameters, input or revisions made, and "  # for add_overwrite
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser whose errors are one line, and whose flags cannot be abbreviated."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that --time -100:200 is a value
@@ -101,24 +104,35 @@ def add_cluster(parser: Parser, plans: bool = True) -> None:
         "--scheduler", metavar="ADDRESS", help="a running scheduler, or its scheduler file"
     )
     group.add_argument("--report", metavar="FILE.html", help="save Dask's performance report")
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace what other parameters or input made"
-    )
+    add_overwrite(parser, STORED)
     if plans:
         parser.add_argument("--dry-run", action="store_true", help="print the plan and stop")
     parser.add_argument("-q", "--quiet", action="store_true", help="print no progress")
 
 
-def cluster_of(arguments: argparse.Namespace, threads_will_do: bool = False) -> tuple[Any, Any]:
-    """The cluster that `add_cluster`'s flags name, and the reporter that it prints to."""
+def cluster_of(
+    arguments: argparse.Namespace, files: Any, threads_will_do: bool = False
+) -> tuple[Any, Any]:
+    """The cluster that `add_cluster`'s flags name, and the reporter that it prints to.
+
+    `files` are the command's, which its report and its cluster file join.
+    """
     from pcdask._cluster.config import choose_cluster
     from pcdask._report import Reporter
 
     reporter = Reporter(arguments.quiet)
-    a = arguments
-    return choose_cluster(
-        reporter, a.workers, a.memory_limit, a.cluster, a.scheduler, a.report, threads_will_do
-    ), reporter
+    flags = ("workers", "memory_limit", "cluster", "scheduler", "report")
+    chosen = {name: getattr(arguments, name) for name in flags}
+    cluster = choose_cluster(reporter, **chosen, threads_will_do=threads_will_do, files=files)
+    return cluster, reporter
+
+
+def add_overwrite(parser: Parser, what: str = "") -> None:
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help=f"replace {what}a file that is not as pcdask wrote it",
+    )
 
 
 def command_line(arguments: argparse.Namespace) -> str:

@@ -7,9 +7,17 @@ from argparse import Namespace
 from contextlib import suppress
 from typing import Any
 
-from pcdask._cli.parser import Parser, add_extraction, add_parameters, extraction_of, given
+from pcdask._cli.parser import (
+    Parser,
+    add_extraction,
+    add_overwrite,
+    add_parameters,
+    extraction_of,
+    given,
+)
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+from pcdask._files.outputs import CommandFiles
 from pcdask._parameters import integer
 
 
@@ -25,34 +33,37 @@ def export_flags(parser: Parser) -> None:
         help="live: only live traces; all: fill the rectangle with traces flagged dead; "
         "source (default): fill it if the input was a full rectangle",
     )
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace a file that is not an earlier export"
-    )
+    add_overwrite(parser)
 
 
 def export(arguments: Namespace) -> None:
-    from pcdask._formats.export import SegyOptions, export_with_retries
+    from pcdask._formats.export import SegyOptions, export_with_retries, format_of
     from pcdask._report import Reporter
 
-    a = arguments
-    target = Location.of(arguments.output)
-    export_with_retries(
-        a.store, a.variable, target, SegyOptions(a.ibm, a.traces), a.overwrite, Reporter()
-    )
+    format_of(Location.of(arguments.output), arguments.ibm)
+    target = _files(arguments.store, arguments.overwrite).output(arguments.output)
+    style = SegyOptions(arguments.ibm, arguments.traces)
+    export_with_retries(arguments.store, arguments.variable, target, style, Reporter())
     print(target)
 
 
-def _make(
-    kind: Any, label: str, store: str, options: dict[str, Any], extraction: Any = None
-) -> None:
+def _files(source: str, overwrite: bool = False) -> CommandFiles:
+    from pcdask._formats.opening import files_of
+
+    return CommandFiles(files_of(Location.of(source)), overwrite)
+
+
+def _make(kind: Any, arguments: Namespace, options: dict[str, Any], extraction: Any = None) -> None:
     from pcdask._formats.opening import open_whole
     from pcdask._report import Reporter
 
-    product = kind.of(label, options)
-    survey = open_whole(store, needed=product.variables)
+    files = _files(arguments.store, getattr(arguments, "overwrite", False))
+    files.also_reads(extraction.files if extraction else ())
+    product = kind.of(arguments.command, options, files)
+    survey = open_whole(arguments.store, needed=product.variables)
     survey = extraction.of(survey) if extraction else survey
-    product.check(survey, False)
-    product.make(survey, False, Reporter())
+    product.check(survey)
+    product.make(survey, Reporter())
     print("\n".join(map(str, product.files.values())))
 
 
@@ -73,7 +84,7 @@ def plot(arguments: Namespace) -> None:
         "variables": ",".join(arguments.variables) or None,
         "path": arguments.output,
     }
-    _make(Plot, "plot", arguments.store, options, extraction_of(arguments))
+    _make(Plot, arguments, options, extraction_of(arguments))
 
 
 def view_flags(parser: Parser) -> None:
@@ -104,6 +115,7 @@ def lineaments_flags(parser: Parser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="FILE.geojson")
     parser.add_argument("--rose", metavar="PNG", help="also draw a rose diagram")
     add_parameters(parser, Lineaments.parameters)
+    add_overwrite(parser)
 
 
 def lineaments(arguments: Namespace) -> None:
@@ -113,7 +125,7 @@ def lineaments(arguments: Namespace) -> None:
         "path": arguments.output,
         "rose": arguments.rose,
     }
-    _make(Lineaments, "lineaments", arguments.store, options)
+    _make(Lineaments, arguments, options)
 
 
 def phase_flags(parser: Parser) -> None:
@@ -132,12 +144,17 @@ def phase(arguments: Namespace) -> None:
     from pcdask._interpretation.residual_phase import residual_phase
     from pcdask._parameters import RANGE
     from pcdask._view.charts import phase_histogram
-    from pcdask._view.pictures import save
+    from pcdask._view.pictures import check_picture_path, save
     from pcdask._workflow.products import ResidualPhase
 
     options = given(arguments, ResidualPhase.parameters)
     name = options.pop("variable", "amplitude")
+    picture = None
+    if arguments.output:
+        check_picture_path(Location.of(arguments.output))
+        picture = _files(arguments.input).output(arguments.output)
     survey = open_whole(arguments.input, needed=(name,))
+    survey.warn_if_outdated([name])
     lines = {
         dim: RANGE.read(f"--{dim}", text)
         for dim in ("inline", "crossline")
@@ -148,8 +165,8 @@ def phase(arguments: Namespace) -> None:
         raise PcdaskError(
             "There are no envelope peaks to measure. Choose a wider window, with live traces."
         )
-    if arguments.output:
-        save(phase_histogram(estimate), Location.of(arguments.output))
+    if picture:
+        save(phase_histogram(estimate), picture)
     if arguments.json:
         print(
             json.dumps(

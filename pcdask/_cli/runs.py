@@ -33,6 +33,8 @@ def _variable_line(name: str, entry: dict[str, Any]) -> str:
         line += f"  {entry['blocks_done']} of {entry['blocks']} blocks"
     if entry.get("seconds_left") is not None:
         line += f", {duration(entry['seconds_left'])} left"
+    if entry.get("reason"):
+        line += f"  {entry['reason']}"
     if entry.get("run"):
         line += f", by {entry['run']}"
     return line + "; the earlier cube stays until this is whole" * ("replaces_finished" in entry)

@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from pcdask._cli.parser import Parser, add_cluster, add_parameters, cluster_of, command_line, given
 from pcdask._files.location import Location
+from pcdask._files.outputs import CommandFiles
 
 
 def surfaces_flags(parser: Parser) -> None:
@@ -24,20 +25,22 @@ def surfaces_flags(parser: Parser) -> None:
 
 
 def surfaces(arguments: Namespace) -> None:
+    from pcdask._pipeline.surfaces import find_faults
     from pcdask._runs.journal import Journal
-    from pcdask._workflow.products import Surfaces, make_surfaces
+    from pcdask._workflow.products import Surfaces
 
     options = given(arguments, Surfaces.parameters)
     store = Location.of(arguments.store)
-    roses = [arguments.rose, *[None] * len(arguments.output)]
+    files = CommandFiles([store], arguments.overwrite)
+    paths = list(dict.fromkeys(arguments.output))
+    roses = [arguments.rose, *[None] * len(paths)]
     products = [
-        Surfaces.of("surfaces", options | {"path": path, "rose": rose})
-        for path, rose in zip(arguments.output, roses, strict=False)
+        Surfaces.of("surfaces", options | {"path": path, "rose": rose}, files)
+        for path, rose in zip(paths, roses, strict=False)
     ]
-    for product in products:
-        product.check_files(arguments.overwrite)
-    cluster, reporter = cluster_of(arguments, threads_will_do=True)
-    files = [str(file) for product in products for file in product.files.values()]
+    cluster, reporter = cluster_of(arguments, files, threads_will_do=True)
     with Journal(store, reporter, command_line(arguments)) as journal, cluster:
-        make_surfaces(products, store, cluster, reporter, journal)
-    print("\n".join(files))
+        found = find_faults(store, products[0].search, cluster, reporter, journal)
+        for product in products:
+            product.write(found, reporter)
+    print("\n".join(str(file) for product in products for file in product.files.values()))

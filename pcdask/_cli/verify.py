@@ -2,10 +2,14 @@
 
 import contextlib
 from argparse import Namespace
+from typing import TYPE_CHECKING
 
 from pcdask._cli.parser import Parser
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+
+if TYPE_CHECKING:
+    from pcdask._store.snapshot import StoreSnapshot
 
 
 def verify_flags(parser: Parser) -> None:
@@ -17,6 +21,24 @@ def verify_flags(parser: Parser) -> None:
     )
 
 
+def _refuse_broken_copy(snapshot: "StoreSnapshot") -> None:
+    """With no records it cannot be repaired, so it is left as it is."""
+    from pcdask._store.unrecorded import COPY_AGAIN, unrecorded_findings
+
+    found = [f for name in snapshot.arrays for f in unrecorded_findings(snapshot, name, True)]
+    lines = list(map(str, found))
+    if not snapshot.manifest.format:
+        lines += [
+            f"{name}: {snapshot.store.location / name} is missing" for name in snapshot.removed
+        ]
+    if lines:
+        print("\n".join(lines))
+        raise PcdaskError(
+            f"{snapshot.store.location} is incomplete, and lacks the records that a repair needs. "
+            f"{COPY_AGAIN}"
+        )
+
+
 def verify(arguments: Namespace) -> None:
     """The exit status is 0 only for a store that is whole."""
     from pcdask._report import Reporter
@@ -24,10 +46,11 @@ def verify(arguments: Namespace) -> None:
     from pcdask._store.claims import Claim, Scope
     from pcdask._store.snapshot import StoreSnapshot
     from pcdask._store.store import Store
+    from pcdask._store.unrecorded import is_unrecorded
 
     store = Store(Location.of(arguments.store))
 
-    def look() -> StoreSnapshot:
+    def read() -> StoreSnapshot:
         if (snapshot := StoreSnapshot.of(store)) is None:
             raise PcdaskError(f"{store.location} is not a pcdask store. Name the output of a run.")
         if snapshot.manifest.swapping:
@@ -36,11 +59,11 @@ def verify(arguments: Namespace) -> None:
             )
         return snapshot
 
-    look()
+    _refuse_broken_copy(read())
     claim = Claim(store, Scope(whole=True), Reporter().say)
     findings = []
     with claim if arguments.repair else contextlib.nullcontext():
-        snapshot = look()
+        snapshot = read()
         for each in filter(None, (snapshot, StoreSnapshot.of(store.replacement))):
             found = []
             for finding in integrity.all_findings(each):
@@ -51,7 +74,9 @@ def verify(arguments: Namespace) -> None:
             findings += found
     bad = {finding.name for finding in findings}
     for name in (name for name in snapshot.variables if name not in bad):
-        if name not in snapshot.records:
+        if is_unrecorded(snapshot, name):
+            print(f"{name}: all there, but its record is missing, so an edit would not be noticed")
+        elif name not in snapshot.records:
             print(f"{name}: not checked, since pcdask did not write it here")
         elif snapshot.records[name].is_format_1:
             print(f"{name}: all there, but format 1 has no checksums")

@@ -4,7 +4,7 @@ import shlex
 from argparse import SUPPRESS, Namespace
 from pathlib import Path
 
-from pcdask._cli.parser import Parser, add_cluster, cluster_of, command_line
+from pcdask._cli.parser import STORED, Parser, add_cluster, add_overwrite, cluster_of, command_line
 
 
 def workflow_flags(parser: Parser) -> None:
@@ -27,7 +27,7 @@ def workflow(arguments: Namespace) -> None:
         from pcdask._workflow.submission import submitted_run
 
         submitted = submitted_run(flow.job.output, arguments.submitted)
-    cluster, reporter = cluster_of(arguments)
+    cluster, reporter = cluster_of(arguments, flow.files)
     if arguments.dry_run:
         with cluster:
             print(flow.plan(Driver(flow.job, cluster, reporter)))
@@ -42,9 +42,7 @@ def submit_flags(parser: Parser) -> None:
         "--cluster", required=True, metavar="FILE", help="a cluster file with a jobqueue section"
     )
     parser.add_argument("--report", metavar="FILE.html", help="save Dask's performance report")
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace what other parameters or input made"
-    )
+    add_overwrite(parser, STORED)
     parser.add_argument(
         "--dry-run", action="store_true", help="print the plan and the job scripts, and stop"
     )

@@ -19,11 +19,13 @@ _RESTART_SECONDS = 60  # a nanny brings a killed worker back well within this
 _FIRST_ASK_SECONDS, _LAST_ASK_SECONDS = 2, 120  # sites object to their queue being polled
 _FIRST_PAUSE_SECONDS, _LAST_PAUSE_SECONDS = 3, 300  # after a refusal
 _FAILURES, _SILENCES = 3, 20  # in a row, before giving up; the second takes over an hour
-_IDLE_SECONDS = 60
+_IDLE_SECONDS = 60  # before an idle job is given back; a new one would have to queue
 
 
 @dataclass
 class _Watch:
+    """What is known of one worker job, and when to ask the queue about it again."""
+
     connected: bool = False
     silent_since: float = 0
     next_ask: float = 0
@@ -36,6 +38,8 @@ class _Watch:
 
 
 class WholeJobs(Adaptive):
+    """Scales a batch cluster by whole jobs, and notices when no worker will come."""
+
     def __init__(
         self, cluster: Any, queue: Queue, logs: Logs, processes: int, **limits: Any
     ) -> None:

@@ -2,16 +2,16 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
-import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from pcdask._cluster.memory import memory_limit
 from pcdask._parameters import Kind
 
 Task = Callable[[], Any]
@@ -19,6 +19,8 @@ TaskResults = Generator[tuple[int, Any], None, None]
 # Dask spills at 70% of the limit, and Python with Numba and Zarr takes its share first.
 _USABLE = 0.68
 _BASELINE = 260e6
+_THREADS_SHARE = 0.8  # of the memory; the rest is for the program that called
+_THREAD_BYTES = 10**9  # fewer threads than cores are used if each would get less
 
 
 def _memory(value: Any) -> int:
@@ -32,6 +34,8 @@ MEMORY = Kind("an amount with its unit, such as 4GB", _memory)
 
 @dataclass(frozen=True)
 class Capacity:
+    """How many tasks can run at once, and how much memory they have."""
+
     workers: int
     threads: int  # per worker
     memory: int  # per worker
@@ -49,17 +53,11 @@ class Capacity:
         return int((task_bytes * self.threads + _BASELINE) / _USABLE) + 1
 
 
-def machine_memory() -> int:
-    """What workers on this machine may share, within any container's limit."""
-    from distributed.system import MEMORY_LIMIT
-
-    return int(min(0.9 * MEMORY_LIMIT, max(psutil.virtual_memory().available, MEMORY_LIMIT / 2)))
-
-
 class Cluster(contextlib.AbstractContextManager["Cluster"]):
     """Nothing starts until the first task, so a run with nothing to do starts nothing."""
 
     spans_hosts = False
+    files: Sequence[str] = ()  # that it reads in order to connect
 
     def __init__(self) -> None:
         self._exits = contextlib.ExitStack()
@@ -94,8 +92,8 @@ class Threads(Cluster):
     """No processes to start or guard: the loops that matter release the GIL."""
 
     def capacity(self) -> Capacity:
-        memory = int(psutil.virtual_memory().total * 0.8)
-        return Capacity(1, max(1, min(CPU_COUNT, memory // 10**9)), memory)
+        memory = int(_THREADS_SHARE * memory_limit())
+        return Capacity(1, max(1, min(CPU_COUNT, memory // _THREAD_BYTES)), memory)
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:

@@ -9,6 +9,7 @@ from pcdask._cluster.base import MEMORY, Cluster, Threads
 from pcdask._cluster.queues import QUEUES, queue_class
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
+from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._parameters import FLAG, POSITIVE, TEXT, Kind, integer
 from pcdask._report import Reporter
@@ -50,6 +51,7 @@ def choose_cluster(
     scheduler: str | None = None,
     report: PathLike | None = None,
     threads_will_do: bool = False,
+    files: CommandFiles | None = None,
 ) -> Cluster:
     """What was asked for; else the caller's Client; else threads or a local cluster."""
     sizes = {"n_workers": (workers, "--workers"), "memory_limit": (memory_limit, "--memory-limit")}
@@ -62,16 +64,20 @@ def choose_cluster(
         raise PcdaskError(
             "Give only one of --cluster, --scheduler, or --workers and --memory-limit."
         )
+    files = files or CommandFiles()
+    files.also_reads([scheduler] if scheduler and os.path.isfile(scheduler) else [])
     client = None if local or cluster or scheduler else _current_client()
     if threads_will_do and not (local or cluster or scheduler or report or client):
         return Threads()
 
     from pcdask._cluster import distributed
 
-    if saved := Location.of(report) if report else None:
-        saved.refuse_unwritable()
+    files.also_reads([cluster] if cluster else [])
+    saved = files.output(report) if report else None
     if cluster:
-        return read_cluster_file(cluster, reporter, saved)
+        place = read_cluster_file(cluster, reporter, saved)
+        files.also_reads(place.files)
+        return place
     if scheduler:
         key = (
             "scheduler_file"
@@ -106,14 +112,17 @@ def _section(label: str, value: Any, keys: Any) -> dict[str, Any]:
 
 
 def read_cluster_file(
-    path: PathLike, reporter: Reporter, report: Location | None = None
+    path: PathLike, reporter: Reporter, report: OutputFile | None = None
 ) -> Cluster:
     location = Location.of(path)
     return cluster_from(read_yaml(location), location, reporter, report)
 
 
 def cluster_from(
-    document: dict[str, Any], location: Location, reporter: Reporter, report: Location | None = None
+    document: dict[str, Any],
+    location: Location,
+    reporter: Reporter,
+    report: OutputFile | None = None,
 ) -> Cluster:
     from pcdask._cluster import distributed
 
@@ -140,7 +149,7 @@ def cluster_from(
 
 
 def _batch_queue(
-    document: dict[str, Any], reporter: Reporter, report: Location | None
+    document: dict[str, Any], reporter: Reporter, report: OutputFile | None
 ) -> "BatchQueue":
     from pcdask._cluster.jobqueue import CLUSTER_KEYS, BatchQueue
 

@@ -10,23 +10,35 @@ import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, LocalCluster, as_completed, performance_report
+from distributed import (
+    Client,
+    KilledWorker,
+    LocalCluster,
+    SpecCluster,
+    as_completed,
+    performance_report,
+)
+from distributed.core import Status
 from distributed.security import Security
 
 from pcdask._cluster import dashboard
-from pcdask._cluster.base import Capacity, Cluster, Task, TaskResults, machine_memory
+from pcdask._cluster.base import Capacity, Cluster, Task, TaskResults
+from pcdask._cluster.memory import machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
-from pcdask._errors import PcdaskError
-from pcdask._files.location import Location, redact
+from pcdask._errors import PcdaskError, cause_of
+from pcdask._files.location import redact
+from pcdask._files.outputs import OutputFile
 from pcdask._report import Reporter
 
+T = TypeVar("T", Client, SpecCluster)
 LOOPBACK = "127.0.0.1"
-_LOOK_SECONDS = 1.0
+_CHECK_SECONDS = 1.0  # between checks on the workers, and updates of the dashboard
 _WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
+_FILE_KEYS = ("scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key")
 DASK_CONFIG = {
     # A walltime counts against the tasks that were running, though they did nothing wrong.
     "distributed.scheduler.allowed-failures": 10,
@@ -48,15 +60,27 @@ def _attempt(task: Task) -> tuple[Any, Exception | None]:
         return None, error
 
 
+def _close(part: Client | SpecCluster) -> None:
+    """On a busy machine Dask tires of waiting for a worker to end. That is no error of the run."""
+    try:
+        part.close()
+    except Exception as error:
+        logging.getLogger("pcdask").info("Dask was slow to shut down: %s", cause_of(error))
+        if isinstance(part, SpecCluster):  # its workers have been killed, but the rest still runs
+            with contextlib.suppress(Exception):
+                part.sync(part.scheduler.close)
+            part.status = Status.closed
+
+
 class DaskCluster(Cluster):
     """Subclasses say how to connect."""
 
-    def __init__(self, reporter: Reporter, report: Location | None = None) -> None:
+    def __init__(self, reporter: Reporter, report: OutputFile | None = None) -> None:
         super().__init__()
         self._reporter = reporter
         self._report = report
         self._order = itertools.count()
-        self._next_look = 0.0
+        self._next_check = 0.0
         self._capacity: Capacity | None = None
 
     def connect(self) -> Client:
@@ -66,11 +90,15 @@ class DaskCluster(Cluster):
         """Why there is no worker, or nothing if there is one. Raises if none will come."""
         return "" if self.client.nthreads() else "none has joined the scheduler"
 
-    def _look_round(self) -> None:
+    def _close_at_exit(self, part: T) -> T:
+        self._exits.callback(_close, part)
+        return part
+
+    def _check_workers(self) -> None:
         """Now and then, while tasks are out: see to the workers, and tell the dashboard."""
-        if time.monotonic() < self._next_look:
+        if time.monotonic() < self._next_check:
             return
-        self._next_look = time.monotonic() + _LOOK_SECONDS
+        self._next_check = time.monotonic() + _CHECK_SECONDS
         activity = self._reporter.activity
         with _connected():
             activity.wait_for(reason := self.waiting_for())
@@ -147,10 +175,10 @@ class DaskCluster(Cluster):
                     finished.add(future)
                 if not running:
                     return
-                self._look_round()
+                self._check_workers()
                 while not finished.has_ready():
                     check()
-                    self._look_round()
+                    self._check_workers()
                     time.sleep(0.025)
                 self._reporter.activity.wait_for("")
                 future = next(finished)
@@ -187,7 +215,9 @@ def _result(future: Any) -> tuple[Any, Exception | None]:
 
 
 class CallersClient(DaskCluster):
-    def __init__(self, client: Client, reporter: Reporter, report: Location | None) -> None:
+    """The Dask Client that the calling program has already made."""
+
+    def __init__(self, client: Client, reporter: Reporter, report: OutputFile | None) -> None:
         super().__init__(reporter, report)
         self._given = client
         self.spans_hosts = not isinstance(client.cluster, LocalCluster)
@@ -200,7 +230,7 @@ class Local(DaskCluster):
     """One single-threaded worker process for each core, listening on loopback."""
 
     def __init__(
-        self, options: dict[str, Any], reporter: Reporter, report: Location | None
+        self, options: dict[str, Any], reporter: Reporter, report: OutputFile | None
     ) -> None:
         super().__init__(reporter, report)
         self._options = options
@@ -227,8 +257,8 @@ class Local(DaskCluster):
         } | self._options
         with children_ignore_ctrl_c():
             cluster = LocalCluster(host=LOOPBACK, silence_logs=logging.CRITICAL, **options)
-            self._exits.enter_context(cluster)
-        return self._exits.enter_context(Client(cluster, set_as_default=False))
+            self._close_at_exit(cluster)
+        return self._close_at_exit(Client(cluster, set_as_default=False))
 
 
 class Existing(DaskCluster):
@@ -237,17 +267,18 @@ class Existing(DaskCluster):
     spans_hosts = True
 
     def __init__(
-        self, options: dict[str, Any], reporter: Reporter, report: Location | None
+        self, options: dict[str, Any], reporter: Reporter, report: OutputFile | None
     ) -> None:
         super().__init__(reporter, report)
         self._options = options
+        self.files = [options[key] for key in _FILE_KEYS if key in options]
 
     def connect(self) -> Client:
         options = self._options
         where: dict[str, Any] = {
             key: options[key] for key in ("address", "scheduler_file") if key in options
         }
-        for key in ("scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key"):
+        for key in _FILE_KEYS:
             if key in options and not os.path.isfile(options[key]):
                 raise PcdaskError(
                     f"The {key.replace('_', ' ')} {options[key]} does not exist. Check the path."
@@ -259,7 +290,7 @@ class Existing(DaskCluster):
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             name = options.get("address") or options["scheduler_file"]
             raise PcdaskError(
-                f"Cannot reach the Dask scheduler at {redact(name)} ({redact(str(error))}). "
+                f"Cannot reach the Dask scheduler at {redact(name)} ({redact(cause_of(error))}). "
                 "Check that it runs, and the address and TLS files."
             ) from None
-        return self._exits.enter_context(client)
+        return self._close_at_exit(client)

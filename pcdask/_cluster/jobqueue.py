@@ -23,7 +23,7 @@ from pcdask._cluster.logs import Logs
 from pcdask._cluster.queues import QUEUES, Refusal, queue_class
 from pcdask._cluster.scripts import Scripts
 from pcdask._errors import PcdaskError, import_extra
-from pcdask._files.location import Location
+from pcdask._files.outputs import OutputFile
 from pcdask._report import Reporter
 
 CLUSTER_KEYS = ("scheduler_options", "security", "shared_temp_directory")
@@ -41,7 +41,7 @@ class BatchQueue(DaskCluster):
         adapt: dict[str, int],
         driver: dict[str, Any],
         reporter: Reporter,
-        report: Location | None,
+        report: OutputFile | None,
     ) -> None:
         super().__init__(reporter, report)
         self.kind = kind
@@ -188,7 +188,7 @@ class BatchQueue(DaskCluster):
             logs=logs,
             processes=self._job["processes"],
         )
-        client = self._exits.enter_context(Client(cluster, set_as_default=False))
+        client = self._close_at_exit(Client(cluster, set_as_default=False))
         port = urlsplit(client.dashboard_link).port
         user = getpass.getuser()
         tunnel = (

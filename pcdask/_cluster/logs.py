@@ -9,6 +9,8 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Logs:
+    """The folder of one run's job logs, scripts and keys."""
+
     directory: Path
     run_id: str
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from pcdask._errors import PcdaskError, import_extra
 
-_ANSWER_SECONDS = 120
+_ANSWER_SECONDS = 120  # a busy queue may take this long to answer a command
 # A queue that is restarting refuses too, but not for good.
 _NO_ANSWER = re.compile(
     r"unable to contact|timed out|temporar|cannot connect|commlib error|not responding", re.I
@@ -28,6 +28,8 @@ class Refusal(Exception):
 
 @dataclass(frozen=True)
 class JobState:
+    """A job's state, with the queue's own words for it."""
+
     state: str  # pending, running, stuck, ended, or unknown if the queue did not say
     quote: str = ""
 

@@ -20,7 +20,7 @@ from pcdask._cluster.requests import (
 # These take the place of a worker's when the driver's job is described.
 _WORKER_ONLY = ("job_cpu", "job_mem", "ncpus", "mem", "processes")
 _DRIVER_DEFAULTS = {"cores": 2, "memory": "8GB", "job_name": "pcdask-driver"}
-_STARTUP_SECONDS = 30
+_STARTUP_SECONDS = 30  # of a job's walltime go by before its worker runs
 
 
 class Scripts:

@@ -11,20 +11,24 @@ from pcdask._survey.geometry import Geometry
 
 logger = logging.getLogger("pcdask")
 
-BRICK = (64, 64, 16)
-_READ_NANOSECONDS = 4.0
-_TASK_SECONDS = 0.02
+BRICK = (64, 64, 16)  # a stored chunk: 256 kB, and thin, since time slices are read most
+_READ_NANOSECONDS = 4.0  # to unpack one stored sample
+_TASK_SECONDS = 0.02  # what scheduling one task costs
 _LONG_TASK_SECONDS = 120  # what a killed worker loses, and what must fit before a walltime
 _IO_BYTES = 48 << 20  # chunks being packed or unpacked
-_MIN_TILE = 64
-_INGEST_NANOSECONDS = 12.0
-_INGEST_BUFFERS = 96 << 20
-_MANY_TILES = 1000
+_MIN_TILE = 64  # samples along a tile's side; a smaller one is nearly all halo
+_INGEST_NANOSECONDS = 12.0  # to read, decode and store one sample
+_INGEST_BUFFERS = 96 << 20  # bytes of raw traces and of chunks being packed
+_INGEST_SAMPLE_BYTES = 5  # its value and its mask
+_INGEST_TRACE_BYTES = 600  # its header and its position, with their copies
+_MANY_TILES = 1000  # above this, tiles are widened so that the store has fewer files
 _MANY_SHARDS = 30_000  # for one pass; clusters limit the number of a user's files
 
 
 @dataclass(frozen=True)
 class Cut:
+    """A block shape, with what its tasks cost."""
+
     block: tuple[int, ...]
     tasks: int
     bytes: int  # per task
@@ -33,21 +37,38 @@ class Cut:
 
 
 class BlockPlanner:
+    """Estimates what some steps cost on a block, and chooses the block's shape."""
+
     def __init__(
-        self, steps: Sequence[Step], geometry: Geometry, stored: Sequence[int] = BRICK
+        self,
+        steps: Sequence[Step],
+        geometry: Geometry,
+        stored: Sequence[int] = BRICK,
+        window: Sequence[int] | None = None,
     ) -> None:
-        self._shape = geometry.shape
+        """Blocks tile a `window` of this shape. The rest of `geometry` is its margin."""
+        self._with_margin = geometry.shape
+        self._shape = tuple(window or geometry.shape)
         self._stored = stored
         self._halo = total_halo(steps, geometry)
         self._steps = [(step, step.footprint(geometry)) for step in walk(steps)]
         self._whole = {axis for _, footprint in self._steps for axis in footprint.whole}
         self._rigid = {axis for _, f in self._steps if not f.tileable for axis in f.whole}
+        self._alignment = [max(f.alignment[axis] for _, f in self._steps) for axis in range(3)]
+        # What a task may have to compute of the margin, beside its block.
+        margins = [n - w for n, w in zip(self._with_margin, self._shape, strict=True)]
+        self._beyond = [
+            margin if axis in self._whole else min(margin, 2 * (self._alignment[axis] - 1))
+            for axis, margin in enumerate(margins)
+        ]
 
     def _padded(self, block: Sequence[int], halo: Sequence[int]) -> list[int]:
-        return [min(b + 2 * h, n) for b, h, n in zip(block, halo, self._shape, strict=True)]
+        axes = zip(block, self._beyond, halo, self._with_margin, strict=True)
+        return [min(side + beyond + 2 * h, size) for side, beyond, h, size in axes]
 
     def cut(self, block: Sequence[int]) -> Cut:
         read = self._padded(block, self._halo)
+        computed = math.prod(self._padded(block, (0, 0, 0)))
         outputs = sum(len(step.outputs) + bool(step.consumers) for step, _ in self._steps)
         block_work = 0.0
         slice_work = [0.0]
@@ -64,13 +85,13 @@ class BlockPlanner:
                         for axis in footprint.whole
                     )
                 )
-            nanoseconds += footprint.nanoseconds * (math.prod(padded) + math.prod(block)) / 2
+            nanoseconds += footprint.nanoseconds * (math.prod(padded) + computed) / 2
         # Slice attributes share most of their work arrays and filters.
         work = block_work + max(slice_work) + (sum(slice_work) - max(slice_work)) / 2
-        memory = 4 * math.prod(read) + 4 * outputs * math.prod(block) + work + _IO_BYTES
+        memory = 4 * math.prod(read) + 4 * outputs * computed + work + _IO_BYTES
         unpacked = (
             min(n, max(b, c) + 2 * c * math.ceil(h / c) * min(1, b / c) if h else max(b, c))
-            for b, h, c, n in zip(block, self._halo, self._stored, self._shape, strict=True)
+            for b, h, c, n in zip(block, self._halo, self._stored, self._with_margin, strict=True)
         )
         nanoseconds += _READ_NANOSECONDS * math.prod(unpacked)
         return Cut(
@@ -90,7 +111,7 @@ class BlockPlanner:
         steps = [2**k for k in range(24)] + [
             3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)
         ]
-        unit = max(footprint.alignment[axis] for _, footprint in self._steps)
+        unit = self._alignment[axis]
         return [*sorted(n for n in steps if smallest <= n < size and n % unit == 0), size]
 
     def best(self, budget: float, slots: int) -> Cut:
@@ -137,7 +158,10 @@ def ingest_cut(
         block = (min(height, rows), min(width, cols), samples)
         traces = block[0] * block[1]
         tasks = math.ceil(rows / height) * math.ceil(cols / width)
-        memory = traces * (5 * samples * cubes + 600) + _INGEST_BUFFERS
+        memory = (
+            traces * (_INGEST_SAMPLE_BYTES * samples * cubes + _INGEST_TRACE_BYTES)
+            + _INGEST_BUFFERS
+        )
         return Cut(block, tasks, memory, traces * samples * _INGEST_NANOSECONDS / 1e9, False)
 
     if begun:

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class Footprint:
 
     `whole` axes are not cut unless they are `tileable`, and then `halo` applies to them too.
     `block_bytes` is work memory per sample of the block, and `slice_bytes` per sample of one slice.
+    An attribute's times and bytes are measured ones.
     """
 
     nanoseconds: float  # per sample on one core; steers the plan and its time estimate
@@ -98,6 +99,8 @@ class PooledNoise:
 
 @dataclass(frozen=True)
 class Output:
+    """One of the variables that an attribute gives."""
+
     long_name: str
     units: str = "1"  # "{input}" and "{length}" stand for the input's and the map's units
     slice_bytes: float = 0  # what asking for it adds to the footprint's
@@ -119,6 +122,13 @@ class Attribute:
     noise: PooledNoise | None = None
     revision: int | str = 1  # raised whenever the same input and options give other values
     weights: Callable[[], str] | None = None  # a digest of a network's weights
+    # For a user's own, a name that no other definition has. Dask would take two functions of one
+    # name and revision for the same.
+    token: str = ""
+
+    @property
+    def is_built_in(self) -> bool:
+        return not self.token
 
     @property
     def full_revision(self) -> str:
@@ -126,6 +136,8 @@ class Attribute:
         return f"{self.revision}+{self.weights()}" if self.weights else str(self.revision)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if not self.is_built_in:
+            return Attribute, tuple(getattr(self, each.name) for each in fields(self))
         # Workers look the entry up beside its footprint, so that no function travels with a task.
         return _defined_in, (self.footprint.__module__, self.name)
 

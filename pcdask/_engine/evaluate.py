@@ -85,6 +85,7 @@ class Step:
             "parameters": json.dumps(dict(self.options)),
             "source": source,
             "pcdask_attribute": output,
+            "pcdask_revision": self.attribute.full_revision,
             "pcdask_version": __version__,
         }
 

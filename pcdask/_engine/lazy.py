@@ -25,10 +25,10 @@ from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region, blocks, grown, relative
 from pcdask._survey.roles import Roles, roles_of
 
-_SLAB_SLICES = 4
-_SLAB_SAMPLES = 2_000_000
-_BLOCK_TRACES = 512
-_BLOCK_SAMPLES = 16_000_000
+_SLAB_SLICES = 4  # in one lazy task, so that looking at a slice computes few others
+_SLAB_SAMPLES = 2_000_000  # large slices get a task each
+_BLOCK_TRACES = 512  # along each side of a lazy block, at most
+_BLOCK_SAMPLES = 16_000_000  # with its halo: 64 MB
 _BLOCK_NAME = re.compile(r"(\w+)-[0-9a-f]{32}-(\d+)")  # with the milliseconds that it takes
 
 
@@ -75,6 +75,8 @@ def apply(
 
 
 class _Applied(NamedTuple):
+    """An attribute's outputs for one survey of an array."""
+
     results: dict[str, Any]
     geometry: Geometry
     options: Mapping[str, Any] | None  # with what came from the data, if that is known yet
@@ -209,7 +211,8 @@ def _graph(step: ev.Step, cube: da.Array, geometry: Geometry, placement: Any) ->
     )
     slabs = cube.rechunk(tuple(chunks), method="tasks")
     padded = da.overlap.overlap(slabs, dict(enumerate(halo)), "none") if any(halo) else slabs
-    token = tokenize(cube, step.label, step.options, step.outputs, geometry, placement, block)
+    made_by = (step.label, step.attribute.full_revision, step.attribute.token)
+    token = tokenize(cube, made_by, step.options, step.outputs, geometry, placement, block)
     work = _Work(step, geometry, halo, tuple(chunks))
 
     ready: Any = step

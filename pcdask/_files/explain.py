@@ -2,7 +2,7 @@
 
 import errno
 
-from pcdask._errors import PcdaskError, is_from_object_storage
+from pcdask._errors import PcdaskError, cause_of, is_from_object_storage
 from pcdask._files.location import redact
 from pcdask._files.retry import StillFailing
 
@@ -20,15 +20,18 @@ def _explain(error: BaseException) -> str:
         return "Out of memory. Select a smaller part, or use a machine with more."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full ({error.strerror}). Make room; finished work is kept. {RESUME}"
+    cause = cause_of(error)
     if is_from_object_storage(error):
-        return f"Object storage failed: {error}. Check the URL, the credentials and the endpoint."
+        return f"Object storage failed: {cause}. Check the URL, the credentials and the endpoint."
+    if isinstance(error, TimeoutError | ConnectionError):
+        return f"A connection failed ({cause}). The machine or the network may be busy. {RESUME}"
     if isinstance(error, OSError):
-        return f"{error}. Check the path and its permissions."
+        return f"{cause}. Check the path and its permissions."
     if "blosc" in str(error) or "checksum" in str(error):
         return (
             f"A chunk of the store is damaged ({error}). Remove that variable's folder, and run "
             "again."
         )
     return (
-        f"Unexpected {type(error).__name__}: {error}. Set PCDASK_DEBUG=1 for a traceback to report."
+        f"Unexpected {type(error).__name__}: {cause}. Set PCDASK_DEBUG=1 for a traceback to report."
     )

@@ -10,10 +10,10 @@ import google_crc32c
 from pcdask._files.location import FileState, Location
 
 _WHOLE_ON_DISK, _WHOLE_REMOTE = 1 << 30, 1 << 26  # bytes up to which everything is read
-_PIECE = 1 << 22
-_WINDOW = 1 << 16
-_WINDOWS = 256
-_QUICK_WINDOWS = 16
+_PIECE = 1 << 22  # bytes that are read at a time
+_WINDOW = 1 << 16  # bytes in each sample of a large file
+_WINDOWS = 256  # for a large file's identity: 16 MB in all
+_QUICK_WINDOWS = 16  # for the digest that every worker takes: 1 MB in all
 
 
 def fingerprint(*parts: Any) -> str:
@@ -21,6 +21,8 @@ def fingerprint(*parts: Any) -> str:
 
 
 class Content(NamedTuple):
+    """A digest of a file's bytes."""
+
     digest: str
     sampled: bool = False  # if so, another file may have the same digest
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from pcdask._errors import PcdaskError, import_extra
 
 PathLike = str | os.PathLike[str]
-REQUESTS_AT_ONCE = 16
+REQUESTS_AT_ONCE = 16  # to object storage, where each waits for the network
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 
 
@@ -31,6 +31,8 @@ def redact(text: str) -> str:
 
 
 class FileState(NamedTuple):
+    """What the file system says of a file, without reading it."""
+
     size: int
     written: str  # the modification time, or an object's ETag
     changed: int = 0  # the inode's change time, which no copy or `touch` can set back
@@ -133,6 +135,14 @@ class Location:
         """With every symbolic link followed."""
         return Location(os.path.realpath(self.address)) if self.local else self
 
+    def is_same(self, other: "Location") -> bool:
+        """By whatever names and links, and in either case where the disk ignores case."""
+        if self.local and other.local and self.exists() and other.exists():
+            return os.path.samefile(self.address, other.address)
+        if self.local or other.local:
+            return self.real() == other.real()
+        return self.remote() == other.remote()  # s3:// and s3a:// name one object
+
     def lies_in(self, folder: "Location") -> bool:
         """Whether this is `folder`, or is reached through it, by whatever names and links."""
         steps = (
@@ -190,31 +200,34 @@ class Location:
             return None
 
     @contextlib.contextmanager
-    def replacing(self) -> Iterator[Path]:
-        """A local file to write, which takes this location's place only when it is complete."""
+    def partial(self) -> Iterator[Path]:
+        """A local file to write, for `replace_with`. It is removed if it is still there after."""
         if self.local:
-            if os.path.isdir(self.address):
-                raise PcdaskError(f"{self} is a folder. Name a file to write.")
-            real = self.real().address  # a link stays a link
+            real = self.real().address
             os.makedirs(os.path.dirname(real), exist_ok=True)
             partial = Path(f"{real}.{uuid.uuid4().hex[:8]}.partial")
         else:
             partial = Path(tempfile.gettempdir(), f"pcdask-{uuid.uuid4().hex}.partial")
         try:
             yield partial
-            if self.local:
-                os.replace(partial, real)
-            else:
-                files, path = self.remote()
-                files.put_file(str(partial), path)
         finally:
             partial.unlink(missing_ok=True)
 
-    def write(self, data: bytes) -> None:
-        """Write a whole file, atomically."""
+    def replace_with(self, finished: Path) -> None:
+        """Move a local file here, atomically. A link stays a link."""
         if self.local:
-            with self.replacing() as partial:
+            os.replace(finished, self.real().address)
+        else:
+            files, path = self.remote()
+            files.put_file(str(finished), path)
+            finished.unlink()
+
+    def write(self, data: bytes) -> None:
+        """Write one of pcdask's own files, atomically. A user's goes through `outputs`."""
+        if self.local:
+            with self.partial() as partial:
                 partial.write_bytes(data)
+                self.replace_with(partial)
         else:
             files, path = self.remote()
             files.pipe_file(path, data)
@@ -252,11 +265,12 @@ class Location:
         return next(each for each in (path, *path.parents) if each.exists())
 
     def refuse_unwritable(self) -> None:
-        """For a file that is written only after hours of work."""
         if not self.local:
             return
         if os.path.isdir(self.address):
             raise PcdaskError(f"{self} is a folder. Name a file to write.")
+        if self.exists() and not self.is_file():
+            raise PcdaskError(f"{self} is a device or a pipe. Name a file to write.")
         folder = Location(os.path.dirname(self.real().address))._nearest_existing()
         if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
             raise PcdaskError(

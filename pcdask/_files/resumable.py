@@ -6,12 +6,14 @@ import os
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import BinaryIO
 
 from pcdask._activity import Cancelled
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
+from pcdask._files.outputs import OutputFile
 
 _SYNC_SECONDS = 1.0  # or a tenth of the time, on a disk that is slow to flush
 
@@ -59,9 +61,7 @@ def _partial_path(target: Location) -> str:
     if not target.local:
         name = f"pcdask-{fingerprint(os.path.expanduser('~'), target.address)}.partial"
         return os.path.join(tempfile.gettempdir(), name)
-    if os.path.isdir(target.address):
-        raise PcdaskError(f"{target} is a folder. Name a file to write.")
-    real = target.real().address  # a link stays a link
+    real = target.real().address
     os.makedirs(os.path.dirname(real), exist_ok=True)
     return f"{real}.pcdask.partial"
 
@@ -87,8 +87,9 @@ def _open_alone(path: str, target: Location) -> BinaryIO:
 
 
 @contextlib.contextmanager
-def in_pieces(target: Location, size: int, edition: str, can_resume: bool) -> Iterator[Pieces]:
-    """`edition` names the content. The file takes `target`'s place only when it is whole."""
+def in_pieces(output: OutputFile, size: int, edition: str, can_resume: bool) -> Iterator[Pieces]:
+    """`edition` names the content. The file takes `output`'s place only when it is whole."""
+    target = output.location
     path = _partial_path(target)
     with _open_alone(path, target) as file:
         pieces = Pieces(file, size, edition)
@@ -98,12 +99,7 @@ def in_pieces(target: Location, size: int, edition: str, can_resume: bool) -> It
                 pieces.save()
             file.truncate(size)
             file.flush()
-            if target.local:
-                os.replace(path, target.real().address)
-            else:
-                files, remote = target.remote()
-                files.put_file(path, remote)
-                os.unlink(path)
+            output.put_in_place(Path(path))
         except BaseException as error:
             is_refusal = isinstance(error, PcdaskError) and not isinstance(error, Cancelled)
             with contextlib.suppress(OSError):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from pcdask._errors import is_from_object_storage
+from pcdask._errors import cause_of, is_from_object_storage
 from pcdask._files.location import redact
 
 T = TypeVar("T")
@@ -53,11 +53,12 @@ def with_retries(work: Callable[[], T], say: Callable[[str], None] | None = None
         except Exception as error:
             if isinstance(error, StillFailing) or not is_transient(error):
                 raise
+            cause = cause_of(error)
             if (pause := next(pauses, None)) is None:
                 raise StillFailing(
-                    f"Reading or writing still fails after {len(PAUSES) + 1} tries ({error}). "
+                    f"Reading or writing still fails after {len(PAUSES) + 1} tries ({cause}). "
                     "Check the storage, and repeat the command to resume."
                 ) from error
             tell = say or logging.getLogger("pcdask").info
-            tell(redact(f"Reading or writing failed ({error}). Trying again in {pause:g} s."))
+            tell(redact(f"Reading or writing failed ({cause}). Trying again in {pause:g} s."))
         time.sleep(pause)

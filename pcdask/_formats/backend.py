@@ -11,18 +11,22 @@ from pcdask._formats.options import READ_PARAMETERS
 
 
 class _Array(BackendArray):
+    """A survey's field, as xarray indexes it."""
+
     def __init__(self, field: Any) -> None:
-        self._field = field
+        self.array = field  # by the name that xarray's own wrappers use
         self.shape = field.shape
         self.dtype = field.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.BASIC, self._field.__getitem__
+            key, self.shape, indexing.IndexingSupport.BASIC, self.array.__getitem__
         )
 
 
 class Backend(BackendEntrypoint):
+    """The engine that xarray knows as "pcdask"."""
+
     description = "Open SEG-Y, Seismic Unix and ZGY surveys lazily, with pcdask's reading options"
     open_dataset_parameters = (
         "filename_or_obj",
@@ -44,7 +48,9 @@ class Backend(BackendEntrypoint):
         dataset = survey.frame.copy()
         for name, field in survey.fields.items():
             chunks = dict(zip(field.dims, survey.lazy_chunks(field), strict=True))
-            encoding = {"preferred_chunks": {dim: size for dim, size in chunks.items() if size > 0}}
+            preferred = {dim: size for dim, size in chunks.items() if size > 0}
+            encoding: dict[str, Any] = {"preferred_chunks": preferred}
+            encoding["source"] = survey.location.address
             values = indexing.LazilyIndexedArray(_Array(FieldArray(survey, name)))
             dataset[name] = xr.Variable(field.dims, values, field.attrs, encoding)
         dataset = dataset.set_coords([name for name in ("cdp_x", "cdp_y") if name in dataset])

@@ -10,6 +10,8 @@ from pcdask._survey.units import canonical
 
 @dataclass(frozen=True)
 class Crs:
+    """A coordinate reference system, with the units of its X and Y."""
+
     wkt: str
     units: str
 

@@ -9,13 +9,16 @@ import xarray as xr
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
+from pcdask._files.outputs import MARK, CommandFiles, OutputFile
 from pcdask._files.retry import with_retries
 from pcdask._formats.grids.geotiff import write_geotiff
 from pcdask._formats.opening import Input, survey_of
+from pcdask._formats.segy import textual
 from pcdask._formats.segy.writer import SegyOptions, signature, write_segy
 from pcdask._formats.staging import staged
 from pcdask._parameters import Parameter, choice
 from pcdask._report import Reporter
+from pcdask._survey.origins import files_behind
 from pcdask._survey.regions import blocks
 from pcdask._survey.survey import PER_TRACE, Survey
 
@@ -28,7 +31,6 @@ _FORMATS = {
     ".xyz": "text",
     ".dat": "text",
 }
-_MARK = "WRITTEN BY pcdask"
 TRACES = Parameter(
     "traces",
     "source",
@@ -47,56 +49,35 @@ def format_of(target: Location, ibm: bool = False) -> str:
     return _FORMATS[target.suffix]
 
 
-def _starts_with(target: Location, text: str) -> bool:
-    head = target.read(0, min(4096, target.state().size)) if target.is_file() else b""
-    return any(text.encode(encoding) in head for encoding in ("cp037", "ascii"))
-
-
-def refuse_to_replace(target: Location, overwrite: bool, *inputs: Location) -> None:
-    """An earlier export can be made again; anything else may be the only copy."""
-    if target.real() in [each.real() for each in inputs]:
-        raise PcdaskError(f"{target} is the input. Export to another name.")
-    if not overwrite and target.exists() and not _starts_with(target, _MARK):
-        raise PcdaskError(
-            f"{target} exists and is not a pcdask export. Choose another name, or pass --overwrite."
-        )
-
-
-def is_current(survey: Survey, name: str, target: Location, style: SegyOptions) -> bool:
-    return _starts_with(target, signature(survey, name, style))
+def is_current(survey: Survey, name: str, target: OutputFile, style: SegyOptions) -> bool:
+    """Whether `target` is this very export already, whole and untouched. Only SEG-Y can tell."""
+    file = target.location
+    head = file.read(0, textual.SIZE) if file.is_file() and file.state().size else b""
+    return signature(survey, name, style).encode("cp037") in head and target.is_as_written
 
 
 def export_survey(
-    survey: Survey,
-    name: str,
-    target: Location,
-    style: SegyOptions,
-    overwrite: bool,
-    reporter: Reporter,
+    survey: Survey, name: str, target: OutputFile, style: SegyOptions, reporter: Reporter
 ) -> None:
-    kind = format_of(target, style.ibm)
+    kind = format_of(target.location, style.ibm)
     survey.variable(name)
-    refuse_to_replace(target, overwrite, survey.location)
     if kind == "segy":
         write_segy(survey, name, target, style, reporter)
     elif not survey.geometry.is_map:
         raise PcdaskError(f"{name} is not a map. Export it as .sgy, or extract a horizon first.")
     elif kind == "geotiff":
-        write_geotiff(survey, name, target, _MARK)
+        write_geotiff(survey, name, target)
     else:
         _write_text(survey, name, target)
 
 
 def export_with_retries(
-    data: Input,
-    name: str,
-    target: Location,
-    style: SegyOptions,
-    overwrite: bool,
-    reporter: Reporter,
+    data: Input, name: str, target: OutputFile, style: SegyOptions, reporter: Reporter
 ) -> None:
     def once() -> None:
-        export_survey(survey_of(data, (name,)), name, target, style, overwrite, reporter)
+        survey = survey_of(data, (name,))
+        survey.warn_if_outdated([name])
+        export_survey(survey, name, target, style, reporter)
 
     with_retries(once, reporter.say)
 
@@ -108,14 +89,14 @@ def is_computed(values: Any) -> bool:
     return any(not str(layer).startswith(plain) for layer in layers)
 
 
-def _write_text(survey: Survey, name: str, target: Location) -> None:
+def _write_text(survey: Survey, name: str, target: OutputFile) -> None:
     """One line for each cell that has a value."""
     positions = [n for n in ("cdp_x", "cdp_y") if n in survey.fields]
     axes = ("x", "y") if survey.dims == ("y", "x") else survey.dims
     axes = () if positions and axes == ("x", "y") else axes
     with target.replacing() as partial, open(partial, "w", encoding="utf-8") as file:
         file.write(
-            f"# {_MARK}\n# "
+            f"# {MARK}\n# "
             f"{' '.join([*axes, *(n[-1] for n in positions), '_'.join(name.split())])}\n"
         )
         for region in blocks(survey.shape, (max(1, 2**20 // survey.shape[1]), survey.shape[1])):
@@ -149,7 +130,8 @@ def export(
     ibm
         Write IBM floats instead of IEEE.
     overwrite
-        Replace a file that is not an earlier export. The file appears only when it is complete.
+        Replace a file that is not an untouched export. What `data` reads is never replaced. The
+        file appears only when it is complete.
     traces
         ``"live"`` writes only live traces. ``"all"`` fills the rectangle with traces flagged dead.
         ``"source"`` does that if the input was a full rectangle.
@@ -172,20 +154,17 @@ def export(
         data, variable, path = data.to_dataset(name=name), name, path or variable
     if path is None:
         raise PcdaskError("Say which variable to write, and where: export(data, name, path).")
-    target = Location.of(path)
     name = str(variable)
+    format_of(Location.of(path), ibm)
+    target = CommandFiles(files_behind(data), overwrite).output(path)
+    quiet = Reporter(quiet=True)
+    if not (isinstance(data, xr.Dataset) and name in data and is_computed(data[name].data)):
+        export_with_retries(data, name, target, style, quiet)
+        return
+    # Tiles of whole traces would each compute every slice again.
+    only = data.drop_vars([n for n in data.data_vars if n != name and n not in PER_TRACE])
     with contextlib.ExitStack() as stack:
-        if isinstance(data, xr.Dataset) and name in data and is_computed(data[name].data):
-            # Tiles of whole traces would each compute every slice again.
-            format_of(target, ibm)
-            refuse_to_replace(target, overwrite)
-            only = data.drop_vars([n for n in data.data_vars if n != name and n not in PER_TRACE])
-            folder = (
-                target
-                if target.local
-                else Location(stack.enter_context(TemporaryDirectory())) / "s"
-            )
-            survey = stack.enter_context(staged(only, folder, [name]))
-            export_survey(survey, name, target, style, overwrite, Reporter(quiet=True))
-        else:
-            export_with_retries(data, name, target, style, overwrite, Reporter(quiet=True))
+        beside = target.location
+        if not beside.local:
+            beside = Location(stack.enter_context(TemporaryDirectory())) / "export"
+        export_survey(stack.enter_context(staged(only, beside, [name])), name, target, style, quiet)

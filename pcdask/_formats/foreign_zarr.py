@@ -31,6 +31,8 @@ _LAYOUTS = (("inline", "crossline"), ("trace",))
 
 
 class ForeignSurvey(ZarrSurvey):
+    """A Zarr store that another program wrote."""
+
     def __init__(self, location: Location, options: ReadOptions) -> None:
         options.allow_only("a Zarr store", "domain", "units", "start", "crs")
         dataset, self._stored_names = _renamed(_open(location), options)

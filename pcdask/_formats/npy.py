@@ -15,6 +15,8 @@ from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 
 
 class NpySurvey(Survey):
+    """A NumPy file, read piece by piece."""
+
     def __init__(self, location: Location, options: ReadOptions) -> None:
         options.allow_only("a .npy file", "interval", "start", "domain", "units")
         if not location.local:

@@ -76,6 +76,16 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
     raise PcdaskError(f"{location} does not exist. Check the path.")
 
 
+def files_of(location: Location) -> list[Location]:
+    """An input, with the files beside it that belong to it."""
+    if location.suffix not in GRID_SUFFIXES:
+        return [location]
+    stem = location.address[: -len(location.suffix)]
+    beside = [stem] if location.suffix == ".ers" else []  # its values
+    beside += [f"{stem}.prj", f"{stem}.tfw", f"{location.address}.aux.xml"]
+    return [location, *filter(Location.is_file, map(Location, beside))]
+
+
 def _open_store(snapshot: StoreSnapshot) -> Survey:
     if not snapshot.variables:
         raise PcdaskError(
@@ -145,7 +155,9 @@ def open(path: PathLike, **options: Any) -> xr.Dataset:
     >>> pcdask.open("survey.sgy").amplitude.shape
     (48, 64, 32)
     """
-    return open_whole(path, options).to_dataset()
+    survey = open_whole(path, options)
+    survey.warn_if_outdated(survey.variables)
+    return survey.to_dataset()
 
 
 def survey_of(data: Input, needed: tuple[str, ...] = ()) -> Survey:

@@ -93,6 +93,8 @@ def flag(name: str) -> str:
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """What the user says about an input file. The rest is inferred."""
+
     inline_byte: int | None = None
     crossline_byte: int | None = None
     line_size: int | None = None

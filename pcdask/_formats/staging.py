@@ -16,7 +16,7 @@ from pcdask._survey.dataset import ZarrSurvey
 from pcdask._survey.survey import PER_TRACE
 
 _MARK = "pcdask_staged"
-_CHUNKS = (128, 128, 16)
+_CHUNKS = (128, 128, 16)  # 1 MB, and thin, since time slices are read most
 
 
 class StagedSurvey(ZarrSurvey):

@@ -20,7 +20,7 @@ from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 from pcdask._survey.units import in_usual_units
 
 MAGICS = (b"VBS\0", b"VCS\0")
-_BRICK = 64
+_BRICK = 64  # samples along the side of the format's bricks
 
 
 @contextlib.contextmanager
@@ -41,6 +41,8 @@ def _reader(location: Location) -> Iterator[Any]:
 
 
 class ZgySurvey(Survey):
+    """A ZGY file as a survey."""
+
     def __init__(self, location: Location, options: ReadOptions) -> None:
         options.allow_only(
             "a ZGY file", "interval", "start", "domain", "units", "null_value", "crs"
@@ -131,6 +133,8 @@ class ZgySurvey(Survey):
 
 @dataclass(frozen=True)
 class _Tile:
+    """A task that reads one region of a ZGY file."""
+
     location: Location
     size: tuple[int, ...]
     flips: tuple[bool, ...]  # whether the file's lines descend

@@ -28,8 +28,9 @@ from pcdask._interpretation.sampling import (
 )
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._survey.arrays import take_array
+from pcdask._survey.origins import files_behind
 from pcdask._survey.regions import Region, shape_of, whole
-from pcdask._survey.survey import Fetch, Field, Survey
+from pcdask._survey.survey import FAULT_ID, Fetch, Field, Survey
 
 VARIABLES = Parameter(
     "variables", None, several(TEXT, "a list of names"), "the variables to extract; all by default"
@@ -44,6 +45,7 @@ class Extraction:
 
     path: Location | xr.DataArray | tuple[tuple[float, ...], ...]
     options: Mapping[str, Any]
+    files: Sequence[Location] = ()  # that the horizon or the points come from
 
     @classmethod
     def on_horizon(
@@ -56,17 +58,18 @@ class Extraction:
                 )
             file = file["horizon"] if "horizon" in file else next(iter(file.data_vars.values()))
         path = file if isinstance(file, xr.DataArray) else Location.of(file)
-        return cls(path, resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given))
+        options = resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given)
+        return cls(path, options, files_behind(path))
 
     @classmethod
     def on_line(cls, points: Any, given: Mapping[str, Any]) -> "Extraction":
         """`points` may be the location of a polyline file."""
+        files = [points] if isinstance(points, Location) else []
         if isinstance(points, Location):
             points, kind = read_polyline(points)
             given = {**given, "coordinates": given.get("coordinates") or kind}
-        return cls(
-            POINTS.read("The line", points), resolve("line", (LINE_COORDINATES, VARIABLES), given)
-        )
+        options = resolve("line", (LINE_COORDINATES, VARIABLES), given)
+        return cls(POINTS.read("The line", points), options, files)
 
     def of(self, cube: Survey, computed: Collection[str] = ()) -> Survey:
         """The extracted survey. By default it leaves out what will be `computed` on it."""
@@ -77,7 +80,7 @@ class Extraction:
         names = self.options["variables"] or [
             name
             for name in cube.variables
-            if name not in computed and not (name == "fault_id" and self.options.get("window"))
+            if name not in computed and not (name == FAULT_ID and self.options.get("window"))
         ]
         return ExtractedSurvey(cube, self, names)
 
@@ -90,6 +93,8 @@ def grid_of(cube: Survey) -> Grid:
 
 
 class ExtractedSurvey(Survey):
+    """A cube's horizon map or arbitrary line, read as a survey of its own."""
+
     def __init__(self, cube: Survey, extraction: Extraction, names: Sequence[str]) -> None:
         self._cube = cube
         self.location = cube.location
@@ -158,6 +163,9 @@ class ExtractedSurvey(Survey):
 
     def token(self, name: str) -> Any:
         return self.reading, self._of_cube(name, self._cube.token)
+
+    def why_outdated(self, name: str) -> str:
+        return self._cube.why_outdated(name)
 
     def refuse_damage(self, names: Collection[str]) -> None:
         self._cube.refuse_damage(names)

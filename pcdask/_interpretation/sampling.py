@@ -14,8 +14,8 @@ from pcdask._parameters import NUMBER, Kind, Parameter, choice, number, several
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.regions import Region, blocks, shape_of, shifted
 
-_TILE = 128
-_SECTION_TRACES = 64
+_TILE = 128  # traces along the side of the piece of a map that one read serves
+_SECTION_TRACES = 64  # likewise, of a line; the box around a diagonal one grows fast
 WINDOW_PARAMETERS = (
     Parameter("offset", 0.0, NUMBER, "shift the horizon down by this much, in ms or depth units"),
     Parameter("window", 0.0, number(0), "length of a window centred on it; 0 takes one value"),
@@ -56,6 +56,8 @@ def takes_nearest(attrs: Mapping[str, Any]) -> bool:
 
 
 class Surface:
+    """A horizon on a cube's grid, along which the cube is sampled."""
+
     def __init__(self, z: np.ndarray, grid: Grid, options: Mapping[str, Any]) -> None:
         axis = grid.vertical
         interval = float(axis[1] - axis[0]) if len(axis) > 1 else 1.0

@@ -29,8 +29,8 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 _KERNELS = Path(__file__).resolve().parent
-_UNUSED_SECONDS = 30 * 86400
-_DIGEST_BYTES = 32
+_UNUSED_SECONDS = 30 * 86400  # after a month, the loops of other sources are removed
+_DIGEST_BYTES = 32  # of the SHA-256 that starts each entry
 _PATIENCE_SECONDS = 180  # for another process that is compiling the same
 
 

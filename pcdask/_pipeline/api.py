@@ -8,8 +8,10 @@ from typing import Any
 
 import xarray as xr
 
+from pcdask._attributes.users import UserAttribute, names_of
 from pcdask._cluster.config import choose_cluster
 from pcdask._files.location import PathLike
+from pcdask._files.outputs import CommandFiles, refuse_to_fill
 from pcdask._formats.opening import Input, open_survey, survey_of
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.staging import staged
@@ -17,12 +19,18 @@ from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
+from pcdask._survey.origins import files_behind
 
 
 def run(
     input: Input,
     output: PathLike,
-    attributes: Sequence[str] | str = ("pc", "monogenic_pc", "coherence", "fusion"),
+    attributes: Sequence[str | UserAttribute] | str | UserAttribute = (
+        "pc",
+        "monogenic_pc",
+        "coherence",
+        "fusion",
+    ),
     *,
     parameters: Mapping[str, Any] | None = None,
     select: Mapping[str, Any] | None = None,
@@ -46,7 +54,7 @@ def run(
         or DataArray, lazy or not, is copied into the store, by way of a temporary one beside it.
     attributes
         Names as ``pcdask attributes`` lists them. ``"fine=pc"`` stores ``pc`` as ``fine``.
-        ``["amplitude"]`` only ingests.
+        ``["amplitude"]`` only ingests. A function that `attribute` has marked may be given too.
     parameters
         Such as ``{"pc": {"scales": 5, "source": "coherence"}}``.
     select
@@ -54,7 +62,8 @@ def run(
     read
         The options of `open`.
     overwrite
-        Replace variables that were made from other parameters or input.
+        Replace variables that were made from other parameters or input, or by an older revision of
+        their attribute.
     workers, memory_limit
         Start a local cluster of this many processes, with this much memory each.
     cluster, scheduler
@@ -79,13 +88,23 @@ def run(
     """
     is_array = not isinstance(input, str | os.PathLike)
     path = f"{os.fspath(output)}.input" if is_array else input
-    job = Job.of(path, output, attributes, parameters, select, read, overwrite)
+    job = Job.of(path, output, names_of(attributes), parameters, select, read, overwrite)
     if is_array:
+        job = replace(job, behind=files_behind(input))
+        refuse_to_fill(job.output, job.behind)
         ReadOptions.of(read).allow_only("an array")
         survey_of(input)  # refuses what is no survey
     reporter = Reporter(quiet)
+    files = CommandFiles([*job.reads, job.output], overwrite)
     place = choose_cluster(
-        reporter, workers, memory_limit, cluster, scheduler, report, threads_will_do=True
+        reporter,
+        workers,
+        memory_limit,
+        cluster,
+        scheduler,
+        report,
+        files=files,
+        threads_will_do=True,
     )
     with Journal(job.output, reporter) as journal, place, contextlib.ExitStack() as stack:
         survey = None

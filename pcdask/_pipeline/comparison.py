@@ -18,7 +18,7 @@ from pcdask._survey.regions import Region, blocks, shape_of, shifted
 from pcdask._survey.survey import Fetch, Survey
 from pcdask._survey.units import canonical
 
-_BLOCK_SAMPLES = 1 << 23
+_BLOCK_SAMPLES = 1 << 23  # that one task compares: 32 MB of each side
 _SAMPLES = "its samples differ, as they do where nulls or weighting factors are now heeded"
 
 

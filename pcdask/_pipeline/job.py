@@ -1,39 +1,19 @@
 """What a run is asked to do, checked as far as it can be without opening the data."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT
+from pcdask._attributes import registry
+from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT, NAME, RESERVED
 from pcdask._engine.definition import Attribute
 from pcdask._errors import PcdaskError, unknown
 from pcdask._files.location import Location, PathLike
+from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
 from pcdask._interpretation.extraction import Extraction
 from pcdask._parameters import RANGE, TEXT, resolve
-from pcdask._survey.survey import PER_TRACE, Range
-
-_RESERVED = {
-    *PER_TRACE,
-    "inline",
-    "crossline",
-    "time",
-    "depth",
-    "trace",
-    "x",
-    "y",
-    "spatial_ref",
-    "distance",
-    "amplitude",
-    "textual_header",
-    "binary_header",
-    "extended_textual_header",
-    "header_byte",
-    "textual_byte",
-    "binary_byte",
-    "extended_byte",
-}
+from pcdask._survey.survey import Range
 
 
 @dataclass
@@ -61,8 +41,25 @@ class Request:
         return resolve(self.label, self.attribute.parameters, given)
 
 
+class FaultSearch(NamedTuple):
+    """A variable to find fault surfaces in, and the options of `fault_surfaces`."""
+
+    variable: str
+    threshold: float | None
+    min_size: int
+    velocity: float | None
+    prefix: str
+
+    @property
+    def id_options(self) -> dict[str, Any]:
+        """Those that `fault_id` depends on."""
+        return {"threshold": self.threshold, "min_size": self.min_size}
+
+
 @dataclass(frozen=True)
 class Job:
+    """An input, a store, and what the store must hold."""
+
     input: Location
     output: Location
     requests: dict[str, Request]  # those with no outputs only hold options for a source
@@ -71,6 +68,17 @@ class Job:
     copy_amplitude: bool = False
     overwrite: bool = False
     extraction: Extraction | None = None
+    searches: tuple[FaultSearch, ...] = ()
+    behind: Sequence[Location] = ()  # the files that a lazy array reads, if that is the input
+
+    @property
+    def reads(self) -> list[Location]:
+        """Every file and store that it reads, apart from its output."""
+        return [
+            *files_of(self.input),
+            *self.behind,
+            *(self.extraction.files if self.extraction else ()),
+        ]
 
     @classmethod
     def of(
@@ -115,12 +123,12 @@ def _requests(names: Sequence[str]) -> dict[str, Request]:
     for name in dict.fromkeys(names):
         alias, _, output = (part.strip() for part in name.rpartition("="))
         output = ALIASES.get(output, output)
-        if output not in BY_OUTPUT and (alias or output not in ATTRIBUTES):
-            raise unknown("attribute", output, BY_OUTPUT)
+        if not registry.giving(output) and (alias or output not in ATTRIBUTES):
+            raise unknown("attribute", output, registry.output_names())
         attribute = BY_OUTPUT.get(output) or ATTRIBUTES[output]
         if alias and alias != output:
-            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", alias) or alias in {
-                *_RESERVED,
+            if not NAME.fullmatch(alias) or alias in {
+                *RESERVED,
                 *BY_OUTPUT,
                 *ATTRIBUTES,
                 *requests,
@@ -149,7 +157,7 @@ def _configure(requests: dict[str, Request], parameters: Mapping[str, Any]) -> N
             )
         if label not in requests:
             label = ALIASES.get(label, label)
-            attribute = ATTRIBUTES.get(label) or BY_OUTPUT.get(label)
+            attribute = ATTRIBUTES.get(label) or registry.giving(label)
             if attribute is None:
                 raise unknown("attribute", label, {**requests, **ATTRIBUTES})
             label = requests.setdefault(attribute.name, Request(attribute.name, attribute)).label

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from pcdask._activity import Pass
 from pcdask._cluster.base import Cluster, Task, TaskResults
@@ -17,7 +17,9 @@ from pcdask._files.identity import quick_digest
 from pcdask._files.location import Location
 from pcdask._files.retry import with_retries
 from pcdask._report import Reporter
+from pcdask._store.checkpoints import Arrays, Checkpoints
 
+T = TypeVar("T")
 _PATIENCE_SECONDS = 5  # a network file system may take a moment to show a new file
 _confirmed: set[str] = set()  # the views that this process is known to share
 
@@ -52,6 +54,8 @@ class _Halted(Exception):
 
 
 class Runner:
+    """Runs passes of tasks on a cluster, shows their progress, and ends them on request."""
+
     def __init__(self, cluster: Cluster, reporter: Reporter) -> None:
         self.cluster = cluster
         self.reporter = reporter
@@ -90,9 +94,9 @@ class Runner:
             self._is_checked = True
 
     def gather(
-        self, sweep: Pass, tasks: Iterable[Task], on_tail: Callable[[], None] = lambda: None
+        self, sweep: Pass, tasks: Iterable[Task], on_ending: Callable[[], None] = lambda: None
     ) -> TaskResults:
-        """Each task's position and result, as they finish. `on_tail` hears when none is waiting."""
+        """Each task's position and result, as they finish. `on_ending` is told when none waits."""
         if sweep.done >= sweep.total:
             return
         guarded = (partial(_in_view, self._view, task) for task in tasks)
@@ -103,5 +107,41 @@ class Runner:
             for result in results:
                 finish_one()
                 if sweep.total - sweep.done <= self.reporter.activity.slots:
-                    on_tail()
+                    on_ending()
                 yield result
+
+    def collect(self, label: str, tasks: Sequence[Task]) -> list[Any]:
+        """The tasks' results, in their order."""
+        found = dict(self.gather(Pass(label, len(tasks)), tasks))
+        return [found[index] for index in range(len(tasks))]
+
+    def checkpointed(
+        self,
+        label: str,
+        checkpoints: Checkpoints | None,
+        parts: Mapping[int, Sequence[T]],
+        task_for: Callable[[T], Task],
+        merge: Callable[[Any, Any], Any] | None = None,
+        finish: Callable[[Any], Arrays] = dict,
+    ) -> dict[int, Arrays]:
+        """A pass that a later run resumes. Returns each part's arrays, in the order of `parts`.
+
+        A part has a task for each of its items. Their results are merged, turned into arrays by
+        `finish`, and saved.
+        """
+        saved = {part: checkpoints.get(part) if checkpoints else None for part in parts}
+        found = {part: arrays for part, arrays in saved.items() if arrays is not None}
+        waiting = {part: len(items) for part, items in parts.items() if part not in found}
+        left = [(part, item) for part in waiting for item in parts[part]]
+        total = sum(map(len, parts.values()))
+        merged: dict[int, Any] = {}
+        tasks = (task_for(item) for _, item in left)
+        for index, result in self.gather(Pass(label, total, total - len(left)), tasks):
+            part = left[index][0]
+            merged[part] = merge(merged[part], result) if merge and part in merged else result
+            waiting[part] -= 1
+            if not waiting[part]:
+                found[part] = finish(merged.pop(part))
+                if checkpoints:
+                    checkpoints.put(part, found[part])
+        return {part: found[part] for part in parts}

@@ -13,7 +13,7 @@ from pcdask._runs.record import OVER, Run
 from pcdask._store.claims import alive_here
 from pcdask._store.store import Store
 
-_GRACE_SECONDS = 45
+_GRACE_SECONDS = 45  # that a run gets to stop by itself
 
 
 def cancel(location: Location) -> list[str]:

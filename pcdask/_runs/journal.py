@@ -19,7 +19,7 @@ from pcdask._store.fence import TakenOver
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 
-_BEAT_SECONDS = 1.5
+_BEAT_SECONDS = 1.5  # between saves of the record, which is how fresh `status` is
 _JOB_VARIABLES = {"slurm": "SLURM_JOB_ID", "pbs": "PBS_JOBID", "lsf": "LSB_JOBID", "sge": "JOB_ID"}
 FINISHED = "finished.txt"  # in a submission's folder, for a spare that could not be cancelled
 

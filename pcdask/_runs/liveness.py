@@ -8,12 +8,14 @@ from pcdask._files.location import Location
 from pcdask._runs.record import OVER, Run
 from pcdask._store.claims import HEARTBEAT_SECONDS, alive_here
 
-WATCH_SECONDS = 2.5 * HEARTBEAT_SECONDS
+WATCH_SECONDS = 2.5 * HEARTBEAT_SECONDS  # long enough to see two heartbeats
 LIVE = ("queued", "waiting", "running")
 
 
 @dataclass(frozen=True)
 class Fate:
+    """A run's true state, and the reason for it."""
+
     state: str  # one of LIVE or OVER
     reason: str = ""
     job: str = ""  # the driver's job that it is about

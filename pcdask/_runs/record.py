@@ -17,6 +17,8 @@ OVER = ("interrupted", "failed", "cancelled")
 
 @dataclass
 class RunRecord:
+    """What a run was asked to make, and how far it has got."""
+
     id: str
     resume: str  # the command
     variables: dict[str, str] = field(default_factory=dict)  # those still to make, by fingerprint

@@ -8,8 +8,10 @@ from pcdask._runs.liveness import LIVE, Fate, beating, fates
 from pcdask._runs.record import Run
 from pcdask._store.claims import REPLACEMENT, Holder, alive_here, holders
 from pcdask._store.integrity import frame_findings, variable_findings
+from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
+from pcdask._store.unrecorded import unrecorded_findings
 from pcdask._survey.survey import PER_TRACE
 
 Entries = dict[str, dict[str, Any]]
@@ -45,6 +47,8 @@ def status_of(location: Location) -> dict[str, Any]:
         if "run" in variables[name]:
             variables[name]["replaces_finished"] = True
     states = {entry["state"] for entry in (*variables.values(), *described)}
+    if "outdated" in states:  # it is whole, and no run is to be waited for
+        states.add("finished")
     state = next((each for each in _PRECEDENCE if each in states), "interrupted")
     return {
         "path": str(location),
@@ -135,7 +139,23 @@ def _finished(snapshot: StoreSnapshot) -> dict[str, dict[str, Any]]:
     states |= {name: "damaged" for name in snapshot.records if variable_findings(snapshot, name)}
     states |= {finding.name: "damaged" for finding in frame_findings(snapshot)}
     states |= dict.fromkeys(snapshot.removed, "missing")
-    return {
+    for name in snapshot.arrays:
+        if any(unrecorded_findings(snapshot, name, thorough=False)):
+            states[name] = "damaged"
+    entries: Entries = {
         name: {"state": state, "percent": 100 * (state == "finished")}
         for name, state in states.items()
     }
+    for name, reason in _outdated(snapshot).items():
+        if states[name] == "finished":
+            entries[name] |= {"state": "outdated", "reason": reason}
+    return entries
+
+
+def _outdated(snapshot: StoreSnapshot) -> dict[str, str]:
+    try:
+        survey = StoreSurvey(snapshot) if snapshot.variables else None
+    except PcdaskError:  # the damage is reported instead
+        return {}
+    reasons = {name: survey.why_outdated(name) for name in snapshot.variables} if survey else {}
+    return {name: reason for name, reason in reasons.items() if reason}

@@ -28,12 +28,12 @@ def is_format_1_array(metadata: Metadata) -> bool:
 class Chunks:
     """Format 1 wrote every chunk, but a rewrite by xarray leaves out those with no data.
 
-    So a missing chunk is damage unless `witness`, another array, has no data on those traces.
+    So a missing chunk is damage unless `companion`, another array, has no data on those traces.
     """
 
     folder: Location
     layout: ArrayLayout
-    witness: "Chunks | None" = None
+    companion: "Chunks | None" = None
 
     def write(self, fence: Fence, origin: Sequence[int], values: np.ndarray, durable: bool) -> None:
         corner = [start // size for start, size in zip(origin, self.layout.chunks, strict=False)]
@@ -46,7 +46,7 @@ class Chunks:
         try:
             unpack((self.folder / key_of(place)).read(), chunk)
         except FileNotFoundError:
-            if not self.witness or self.witness.has_data(place, self.layout):
+            if not self.companion or self.companion.has_data(place, self.layout):
                 raise ShardError(GONE) from None
             chunk.fill(self.layout.fill)
         return chunk

@@ -24,7 +24,7 @@ from pcdask._files.location import Location
 from pcdask._store.fence import CLAIM, Fence
 from pcdask._store.store import Store
 
-HEARTBEAT_SECONDS = 3.0
+HEARTBEAT_SECONDS = 3.0  # how often a run shows other hosts that it is alive
 PATIENCE_SECONDS = 75.0  # longer than NFS caches a file's attributes
 _BEAT = "beat"
 _ROOT = ".root"
@@ -68,6 +68,8 @@ def alive_here(claim: dict[str, Any] | None) -> bool | None:
 
 @dataclass(frozen=True)
 class Scope:
+    """The variables that a run writes and reads."""
+
     writes: frozenset[str] = frozenset()
     reads: frozenset[str] = frozenset()
     whole: bool = False  # nothing else may go on in the store
@@ -132,6 +134,8 @@ def _revoke(folder: Location) -> None:
 
 
 class Claim(contextlib.AbstractContextManager[Fence]):
+    """One run's right to a scope of a store, for as long as its `with` block lasts."""
+
     def __init__(
         self, store: Store, scope: Scope, say: Callable[[str], None] = lambda _: None
     ) -> None:
@@ -147,10 +151,10 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         others = (each for each in holders(self._store) if each.folder != self.fence.folder)
         return [each for each in others if self._scope.clash(each.scope) or each.is_known_dead]
 
-    def _wait_or_revoke(self, rivals: list[Holder], turn: Location | None = None) -> Holder | None:
+    def _wait_or_revoke(self, rivals: list[Holder], lock: Location | None = None) -> Holder | None:
         """Revoke the dead, or return one that lives. All are watched at once, for one timeout.
 
-        The watch ends early if a claim, or the file `turn`, goes away.
+        The watch ends early if a claim, or the file `lock`, goes away.
         """
         elsewhere = []
         for rival in rivals:
@@ -159,7 +163,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
             elsewhere += [(rival, rival.pulse.read_json())] if alive is None else []
         started = time.monotonic()
         while elsewhere and (waited := time.monotonic() - started) < PATIENCE_SECONDS:
-            if (turn and not turn.exists()) or not all(
+            if (lock and not lock.exists()) or not all(
                 rival.folder.exists() for rival, _ in elsewhere
             ):
                 return None
@@ -205,13 +209,13 @@ class Claim(contextlib.AbstractContextManager[Fence]):
                 return
 
     @contextlib.contextmanager
-    def root(self) -> Iterator[Fence]:
-        """Runs that share a store take turns at its manifest and its root."""
+    def root_lock(self) -> Iterator[Fence]:
+        """Of the runs that share a store, one at a time may change its manifest and its root."""
         mine = self._all / (self._token + _ROOT)
         try:
             while True:
                 self.fence.write(mine, [])
-                turns = {
+                locks = {
                     self._all / n.removesuffix(_ROOT)
                     for n in self._all.names()
                     if n.endswith(_ROOT)
@@ -219,7 +223,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
                 others = [
                     each
                     for each in holders(self._store)
-                    if each.folder in turns - {self.fence.folder}
+                    if each.folder in locks - {self.fence.folder}
                 ]
                 if not others:
                     break

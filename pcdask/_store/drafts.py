@@ -38,24 +38,23 @@ class Draft:
     def start(
         cls,
         fence: Fence,
-        store: Store,
+        parent: Location,
         name: str,
         record: Record,
         shape: Sequence[int],
         block: Sequence[int],
     ) -> Self:
-        """With no array yet, so that it is not found."""
-        discard(fence, store, name)
-        folder = store.private / "drafts" / name / record.fingerprint
+        """In the folder `parent`, and with no array yet, so that it is not found."""
+        discard(fence, parent / name)
+        folder = parent / name / record.fingerprint
         state = {"record": asdict(record), "shape": list(shape), "block": list(block)}
         tied = fence.tied_to(folder / "array" / METADATA)
         tied.write_json(folder / _STATE, state | {"digest": fingerprint(state)})
         return cls(folder, name, record, tuple(shape), tuple(block))
 
     @staticmethod
-    def find(store: Store, name: str) -> "Draft | None":
-        parent = store.private / "drafts" / name
-        for folder in (parent / token for token in parent.names()):
+    def find(parent: Location, name: str) -> "Draft | None":
+        for folder in (parent / name / token for token in (parent / name).names()):
             state, metadata = (
                 (folder / file).read_json() for file in (_STATE, f"array/{METADATA}")
             )
@@ -144,7 +143,7 @@ class Draft:
         table = self._checked_table(written)
         record = replace(self.record, table=digest_of(table) if table else "")
         self.write_metadata(claim.fence)
-        with claim.root() as fence:
+        with claim.root_lock() as fence:
             manifest = store.manifest()
             assert manifest
             store.write_root(fence, manifest, indexed=False)
@@ -154,7 +153,7 @@ class Draft:
             store.save(fence, manifest)  # first, so that the array is never there unguarded
             fence.move(self.folder / "array", store.location / self.name, share)
             store.write_root(fence, manifest)
-        discard(fence, store, self.name)
+        discard(fence, store.drafts / self.name)
 
 
 class Format1Draft(Draft):
@@ -196,8 +195,8 @@ class Format1Draft(Draft):
         super().publish(claim, store, written, share)
 
 
-def discard(fence: Fence, store: Store, name: str) -> None:
-    parent = store.private / "drafts" / name
+def discard(fence: Fence, parent: Location) -> None:
+    """Remove the folder of a variable's drafts."""
     for token in parent.names():
         fence.remove(parent / token / _STATE)  # first, so that half of one is never resumed
     fence.remove(parent)

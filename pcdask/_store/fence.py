@@ -22,7 +22,7 @@ from pcdask._files.location import Location
 from pcdask._store.layout import METADATA
 
 CLAIM = "claim.json"
-_COPIES_IN_A_TASK = 16
+_COPIES_IN_A_TASK = 16  # when a variable is published on object storage
 _SMALL_BYTES = 8 * 2**20  # sent in one request, and cheap to send twice
 Share = Callable[[Sequence[Callable[[], None]]], None]  # has workers do some tasks
 
@@ -43,6 +43,8 @@ def _if_unchanged(target: Location) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Fence:
+    """Writes, moves and removes a store's files, but only while its claim stands."""
+
     folder: Location
     store: Location
     anchor: Location | None = None

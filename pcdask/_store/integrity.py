@@ -21,6 +21,8 @@ _NOT_AS_WRITTEN = "is not the metadata that pcdask wrote"
 
 @dataclass(frozen=True)
 class Finding:
+    """One missing or damaged piece of a store."""
+
     name: str  # the array; empty for the store's own files
     piece: Location
     problem: str
@@ -72,9 +74,8 @@ def shard_findings(snapshot: StoreSnapshot, name: str, thorough: bool) -> Iterat
             return
 
         def check(key: str) -> str | None:
-            label = shards.label(key)
             same_size = key in files and files[key].size == table.sizes[key]
-            if same_size and (folder / key).read(0, len(label)) == label:
+            if same_size and shards.has_label(key):
                 return None
             return shards.problem(key, table.checksums[layout.cells(regions[key])])
 
@@ -117,7 +118,7 @@ def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -
     """Turn each damaged variable back into a draft that lacks its bad shards."""
     store = snapshot.store
     manifest = snapshot.manifest
-    with claim.root() as fence:
+    with claim.root_lock() as fence:
         manifest.repairs += 1
         store.save(fence, manifest)
         store.write_root(fence, manifest, indexed=False)
@@ -148,7 +149,7 @@ def _unpublish(fence: Fence, snapshot: StoreSnapshot, name: str, bad: list[str])
     }
     shape = [sizes.get(dim, 1) for dim in snapshot.manifest.dims]
     block = [min(own.get(dim, n), n) for dim, n in zip(snapshot.manifest.dims, shape, strict=True)]
-    draft = Draft.start(fence, snapshot.store, name, record, shape, block)
+    draft = Draft.start(fence, snapshot.store.drafts, name, record, shape, block)
     for key in bad:
         fence.remove(folder / key)
     fence.write_json(folder / METADATA, record.metadata)

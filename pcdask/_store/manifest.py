@@ -12,6 +12,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._store.layout import ArrayLayout, Metadata, meaning_of
+from pcdask._store.lineage import Lineage
 from pcdask._store.shards import Written
 from pcdask._survey.regions import shape_of, whole
 
@@ -32,7 +33,9 @@ class Record:
 
     fingerprint: str  # of its whole chain of sources and options
     metadata: Metadata
-    base: tuple[str, str] | None = None  # the variable that its tasks read, with its fingerprint
+    base: tuple[str, str] | None = (
+        None  # the stored variable that it goes back to, and its fingerprint
+    )
     table: str = ""  # the digest of its `ShardTable`; empty in a draft, and for format 1
 
     @property
@@ -42,6 +45,10 @@ class Record:
     @property
     def attrs(self) -> dict[str, Any]:
         return dict(self.metadata["attributes"])
+
+    @property
+    def lineage(self) -> Lineage:
+        return Lineage.in_attrs(self.attrs) or Lineage(self.fingerprint)
 
     @property
     def is_format_1(self) -> bool:
@@ -87,6 +94,8 @@ def frame_digest(metadata: Metadata, values: np.ndarray) -> str:
 
 @dataclass
 class Manifest:
+    """A store's input, and the record of each of its variables."""
+
     dims: Sequence[str]
     input: str  # the identity of the survey, with its selection
     attrs: dict[str, Any] = field(default_factory=dict)

@@ -16,10 +16,12 @@ from pcdask._store.integrity import (
     refuse,
     variable_findings,
 )
+from pcdask._store.lineage import LINEAGE, MADE_FROM
 from pcdask._store.manifest import Record, ShardTable
 from pcdask._store.shards import GONE, ShardError, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
+from pcdask._store.unrecorded import refuse_if_incomplete
 from pcdask._survey.axes import is_evenly_spaced
 from pcdask._survey.dataset import ZarrSurvey, removed
 from pcdask._survey.regions import Region
@@ -61,6 +63,8 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
 
 
 class StoreSurvey(ZarrSurvey):
+    """The finished variables of a pcdask store."""
+
     def __init__(self, snapshot: StoreSnapshot) -> None:
         store = snapshot.store
         manifest = snapshot.manifest
@@ -71,6 +75,7 @@ class StoreSurvey(ZarrSurvey):
         )
         super().__init__(store.location, _dataset(snapshot), manifest.dims, None)
         self.snapshot = snapshot
+        self._complete: set[str] = set()
         self._tables = dict[str, ShardTable]()
         # A copy that xarray made carries the attributes of a store, and none of its records.
         self.format1_identity = manifest.input if manifest.format else ""
@@ -105,7 +110,44 @@ class StoreSurvey(ZarrSurvey):
         record = self._checked(name)
         return (record.fingerprint, record.table) if record else self._source(name).stamp
 
+    def why_outdated(self, name: str) -> str:
+        seen = set()
+        while (record := self.snapshot.records.get(name)) and name not in seen:
+            seen.add(name)
+            if replaced := self._replaced_source(record):
+                return f"it was made from another {replaced} than the store now holds"
+            name = record.attrs["source"] if record.base else ""
+        return ""
+
+    def _replaced_source(self, record: Record) -> str:
+        """A source that has been removed, or that lies in the input, cannot be judged."""
+        attrs = record.attrs
+        source = attrs.get("source", "")
+        made_from = dict([record.base] if record.base else [])
+        if MADE_FROM in attrs:
+            made_from[source] = attrs[MADE_FROM]
+        for name, expected in made_from.items():
+            if name in self.variables and self.stored_fingerprint(name) != expected:
+                return name
+        # Earlier releases recorded only the options of a source that they did not read.
+        is_earlier = LINEAGE not in attrs and (record.base or record.is_format_1)
+        if is_earlier and source not in made_from and source in self.snapshot.records:
+            now = self.snapshot.records[source].attrs.get("parameters")
+            return source if attrs.get("source_parameters", now) != now else ""
+        return ""
+
+    def stored_fingerprint(self, name: str) -> str:
+        """As this store's own records know a variable. A user's own is known by its content."""
+        record = self.snapshot.records.get(name)
+        return record.fingerprint if record else self.fingerprint(name)
+
+    def _refuse_if_incomplete(self, names: Collection[str]) -> None:
+        for name in sorted(set(names) - self._complete):
+            refuse_if_incomplete(self.snapshot, name)
+            self._complete.add(name)
+
     def refuse_damage(self, names: Collection[str]) -> None:
+        self._refuse_if_incomplete(names)
         for name in sorted(set(names) & set(self.snapshot.records)):
             refuse(variable_findings(self.snapshot, name), self.snapshot.store)
 
@@ -140,6 +182,7 @@ class StoreSurvey(ZarrSurvey):
             name: self._reader(name, region) for name in names if name in self.snapshot.records
         }
         others = [name for name in names if name not in direct]
+        self._refuse_if_incomplete(others)
         return partial(_read, direct, super().fetch(others, region) if others else dict)
 
 

@@ -28,10 +28,10 @@ from pcdask._survey.regions import Region, shape_of, whole
 
 CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
 _PLAIN = Blosc("lz4", 0, Blosc.NOSHUFFLE)  # Blosc's header says which was used
-_WORTH_PACKING = 0.75
+_WORTH_PACKING = 0.75  # a sample of a chunk must shrink to this share of its size
 _ABSENT = 2**64 - 1  # the index entry of a chunk with no data
-_LABEL_BYTES = 16
-_CRC_BYTES = 4
+_LABEL_BYTES = 16  # at the start of each shard
+_CRC_BYTES = 4  # at the end of each chunk, and of a shard's index
 GONE = "is missing"
 BROKEN = "is damaged"
 CHANGED = "holds other values than pcdask wrote"
@@ -42,6 +42,8 @@ class ShardError(Exception):
 
 
 class Written(NamedTuple):
+    """What a task reports of a shard that it wrote."""
+
     size: int  # of the shard's file
     checksums: np.ndarray  # of its chunks' values
 
@@ -116,6 +118,17 @@ class Shards:
     def label(self, key: str) -> bytes:
         """The first bytes of a shard, which its index leaves unused and a rewrite drops."""
         return b"pcdask" + hashlib.sha256(f"{self.fingerprint} {key}".encode()).digest()[:10]
+
+    def has_label(self, key: str) -> bool:
+        return (self.folder / key).read(0, _LABEL_BYTES) == self.label(key)
+
+    def has_index(self, key: str) -> bool:
+        """Whether both ends of a shard are sound, as they are not if it was cut short."""
+        try:
+            self._index(key, ours_only=True)
+        except ShardError:
+            return False
+        return True
 
     def _blank_checksums(self, shape: Sequence[int]) -> np.ndarray:
         cells = shape_of(self.layout.cells(whole(shape)))

@@ -1,4 +1,4 @@
-"""One look at all that a store holds."""
+"""All that a store holds, read at one moment."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +10,13 @@ from pcdask._store.manifest import Manifest, Record
 from pcdask._store.store import Store
 from pcdask._survey.survey import PER_TRACE
 
-_LOOKS = 3
+_READS = 3  # before a store that keeps disagreeing with its manifest counts as damaged
 
 
 @dataclass(frozen=True)
 class StoreSnapshot:
+    """A store's manifest, arrays and drafts, as they were at one moment."""
+
     store: Store
     manifest: Manifest
     arrays: dict[str, Metadata]  # the finished ones, a user's own among them
@@ -23,24 +25,24 @@ class StoreSnapshot:
     @classmethod
     def of(cls, store: Store) -> Self | None:
         """None if it is not a pcdask store."""
-        for _ in range(_LOOKS - 1):
-            if (snapshot := cls._look(store)) is None or not snapshot._may_be_torn():
+        for _ in range(_READS - 1):
+            if (snapshot := cls._read(store)) is None or not snapshot._may_be_torn():
                 return snapshot
-        return cls._look(store)
+        return cls._read(store)
 
     def _may_be_torn(self) -> bool:
-        """Another run may have published a variable during the look. If not, it is damage."""
+        """Another run may have published a variable meanwhile. If not, it is damage."""
         return not self.manifest.swapping and any(
             name not in self.arrays or meaning_of(self.arrays[name]) != meaning_of(record.metadata)
             for name, record in self.records.items()
         )
 
     @classmethod
-    def _look(cls, store: Store) -> Self | None:
+    def _read(cls, store: Store) -> Self | None:
         arrays = store.arrays()  # before the manifest, which names an array before it appears
         if (manifest := store.manifest()) is None:
             return None
-        found = {name: Draft.find(store, name) for name in (store.private / "drafts").names()}
+        found = {name: Draft.find(store.drafts, name) for name in store.drafts.names()}
         drafts = {name: draft for name, draft in found.items() if draft}
         for name, draft in drafts.items():
             if name in manifest.records and manifest.records[name].fingerprint == draft.fingerprint:
@@ -73,9 +75,12 @@ class StoreSnapshot:
             and name not in PER_TRACE
         }
 
-    @property
+    @cached_property
     def removed(self) -> list[str]:
         """What the manifest names, and is neither there nor being written."""
         named = [*self.manifest.frame, *self.manifest.records]
+        if not self.manifest.format:  # it has no manifest, and only the root lists its arrays
+            listed = (self.store.root().get("consolidated_metadata") or {}).get("metadata", {})
+            named += [name for name, each in listed.items() if each.get("node_type") == "array"]
         there = {*self.arrays, *self.records, *self.drafts}
         return [name for name in named if name not in there]

@@ -28,6 +28,7 @@ from pcdask._store.shards import BROKEN, CHANGED, GONE, ShardError, Shards
 from pcdask._survey.survey import PER_TRACE, Field
 
 PRIVATE = "_pcdask"
+MARGIN = "margin-"  # starts the name of each private folder with a selection's margin
 COORDINATES = ("cdp_x", "cdp_y", "spatial_ref", "distance")
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
@@ -37,10 +38,13 @@ def is_zarr(location: Location) -> bool:
 
 
 class Store:
+    """Where a store's files lie, and how its own metadata are read and written."""
+
     def __init__(self, location: Location) -> None:
         self.location = location
         self.private = location / PRIVATE
         self.manifests = (self.private / "manifest.json", self.private / "manifest.spare.json")
+        self.drafts = self.private / "drafts"
         self.tables = self.private / "tables"
         self.trace_index = self.private / "trace_index.npz"
 
@@ -90,7 +94,7 @@ class Store:
         )
 
     def save(self, fence: Fence, manifest: Manifest) -> None:
-        """Only in the root's turn. Tables that it no longer names go."""
+        """Only under the root's lock. Tables that it no longer names go."""
         manifest.format = FORMAT
         for file in self.manifests:
             fence.write(file, [manifest.to_bytes()])
@@ -161,7 +165,7 @@ class Store:
         return {name: document for name, document in found.items() if document}
 
     def write_root(self, fence: Fence, manifest: Manifest, indexed: bool = True) -> None:
-        """Only in the root's turn. The consolidated metadata are left out while arrays change."""
+        """Only under the root's lock. Consolidated metadata are left out while arrays change."""
         attrs = manifest.attrs | (self.root().get("attributes") or {}) | root_attrs(manifest)
         index = (
             {"kind": "inline", "must_understand": False, "metadata": self.arrays()}
@@ -189,8 +193,8 @@ class Store:
         """Of a variable of format 1."""
         other = "amplitude" if name == "trace_mask" else "trace_mask"
         known = other in records and records[other].is_format_1
-        witness = Chunks(self.location / other, records[other].layout) if known else None
-        return Chunks(self.location / name, records[name].layout, witness)
+        companion = Chunks(self.location / other, records[other].layout) if known else None
+        return Chunks(self.location / name, records[name].layout, companion)
 
 
 def misdescribed(root: Mapping[str, Any], arrays: Mapping[str, Metadata]) -> list[str]:

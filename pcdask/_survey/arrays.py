@@ -30,6 +30,8 @@ _ENCODING = ("_FillValue", "missing_value", "nodata", "scale_factor", "add_offse
 
 @dataclass(frozen=True)
 class TakenArray:
+    """A user's array in pcdask's order of axes, and the way back to theirs."""
+
     data: xr.DataArray  # with its vertical axis last, and running down
     roles: Roles
     is_flipped: bool  # whether that axis ran up

@@ -9,7 +9,7 @@ import xarray as xr
 from pcdask._survey.units import canonical
 
 VERTICAL_NAMES = ("time", "depth", "twt", "samples", "sample", "z")
-_FINEST_MS = 0.02
+_FINEST_MS = 0.02  # a smaller step with no units is in seconds
 T = TypeVar("T")
 
 

@@ -11,7 +11,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._survey.regions import Region
-from pcdask._survey.survey import PER_TRACE, Fetch, Field, Survey
+from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch, Field, Survey
 
 
 class DatasetSurvey(Survey):
@@ -49,7 +49,7 @@ class DatasetSurvey(Survey):
         dtype = {"trace_mask": "bool", "trace_headers": "uint8", "cdp_x": "f8", "cdp_y": "f8"}.get(
             name, "f4"
         )
-        dtype = "i4" if name == "fault_id" and variable.dtype.kind == "i" else dtype
+        dtype = "i4" if name == FAULT_ID and variable.dtype.kind == "i" else dtype
         return Field(
             tuple(map(str, variable.dims)), variable.shape, dtype, dict(variable.attrs), chunks
         )

@@ -5,7 +5,7 @@ import numpy as np
 from pcdask._survey.placement import apply_affine, fit_affine
 
 OFF_NODE = 0.3  # cells; a position further than this from its node is not on the grid
-_MOST_OBLONG = 16
+_MOST_OBLONG = 16  # a bin's long side over its short one; more means separate 2D lines
 
 
 def indices_on(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:

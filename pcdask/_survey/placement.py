@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FIT_POINTS = 17
+_FIT_POINTS = 17  # along each axis; a plane needs few, and each is a read
 _SQUARE_TOLERANCE = 0.02  # rounded coordinates make square bins look slightly oblong
 
 

@@ -36,6 +36,22 @@ def aligned(region: Region, units: Sequence[int]) -> Region:
     return tuple(slice(p.start // n * n, p.stop) for p, n in zip(region, units, strict=True))
 
 
+def covering(region: Region, units: Sequence[int], shape: Sequence[int]) -> Region:
+    """Widened at both ends to multiples of `units`, but not beyond `shape`."""
+    return tuple(
+        slice(part.start // unit * unit, min(-(-part.stop // unit) * unit, size))
+        for part, unit, size in zip(region, units, shape, strict=True)
+    )
+
+
+def enclosing(regions: Sequence[Region]) -> Region:
+    """The smallest region that holds them all."""
+    return tuple(
+        slice(min(part.start for part in parts), max(part.stop for part in parts))
+        for parts in zip(*regions, strict=True)
+    )
+
+
 def relative(region: Region, outer: Region) -> Region:
     """`region` as indices into an array that covers `outer`."""
     return tuple(

@@ -29,6 +29,8 @@ _NAME_THEM = "pcdask.name_axes says which is which"
 
 @dataclass(frozen=True)
 class Roles:
+    """An array's dimensions, sorted into lateral, vertical and other ones."""
+
     lateral: tuple[str, ...]  # the inline or y axis first
     vertical: str | None
     extra: tuple[str, ...]  # such as angles or vintages, each of which is a survey of its own

@@ -1,7 +1,8 @@
 """What every kind of input looks like once it is open."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, unknown
+from pcdask._errors import PcdaskError, PcdaskWarning, unknown
 from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
 from pcdask._survey.axes import absent_axis
@@ -20,10 +21,11 @@ from pcdask._survey.units import canonical
 
 Fetch = Callable[[], dict[str, np.ndarray]]
 Range = tuple[float | None, float | None]
-_LAZY_CHUNKS = 10_000
-_LAZY_BRICK = (512, 512, 32)
+_LAZY_CHUNKS = 10_000  # in a lazy array, at most, so that Dask's graph stays small
+_LAZY_BRICK = (512, 512, 32)  # small stored chunks are joined up to this shape
 _SMALL_CHUNK = 1 << 19  # samples; a task for each would cost more than reading it
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
+FAULT_ID = "fault_id"  # the one variable of whole numbers
 SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell
 
 
@@ -90,6 +92,20 @@ class Survey:
     def token(self, name: str) -> Any:
         """Names a field's Dask tasks. It reads little, and two inputs never share one."""
         return self.stamp, [quick_digest(file) for file in self.probe_files([name])], self.reading
+
+    def why_outdated(self, name: str) -> str:
+        """Empty, unless the variable that this one was made from has been replaced since."""
+        return ""
+
+    def warn_if_outdated(self, names: Iterable[str]) -> None:
+        for name in names:
+            if reason := self.why_outdated(name):
+                warnings.warn(
+                    f"{name} in {self.location} is out of date: {reason}. Make it again, with "
+                    + ("`pcdask surfaces`." if name == FAULT_ID else "--overwrite."),
+                    PcdaskWarning,
+                    stacklevel=2,
+                )
 
     def refuse_damage(self, names: Collection[str]) -> None:
         """Raise if these fields are known not to be as they were written."""
@@ -207,6 +223,7 @@ class FieldArray:
     def __init__(self, survey: Survey, name: str) -> None:
         self._survey = survey
         self._name = name
+        self.location = survey.location
         self.shape = survey.fields[name].shape
         self.dtype = np.dtype(survey.fields[name].dtype)
         self.ndim = len(self.shape)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pcdask._surfaces.fault import Fault
+from pcdask._faults.fault import Fault
 from pcdask._view.pictures import NotebookFigure
 
 

@@ -18,12 +18,13 @@ from matplotlib.figure import Figure
 from pcdask._attributes.discontinuity import FUSION
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
+from pcdask._files.outputs import PICTURES, CommandFiles, OutputFile
 from pcdask._formats.opening import survey_of
 from pcdask._interpretation.extraction import Extraction
+from pcdask._interpretation.surfaces import FaultSurfaces
 from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, number, resolve, several
-from pcdask._surfaces.api import FaultSurfaces
-from pcdask._surfaces.finding import FAULT_ID
-from pcdask._survey.survey import Survey
+from pcdask._survey.origins import files_behind
+from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.style import Style, fault_colors, style_of
 
@@ -51,8 +52,7 @@ PARAMETERS = (
         "histogram", False, FLAG, "add the histogram of coherence, with the fusion thresholds"
     ),
 )
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
-_PANEL_INCHES = 5.2
+_PANEL_INCHES = 5.2  # three panels fill a wide screen
 
 
 class NotebookFigure(Figure):
@@ -65,16 +65,15 @@ class NotebookFigure(Figure):
 
 
 def check_picture_path(target: Location) -> None:
-    if target.suffix not in _SUFFIXES:
+    if target.suffix not in PICTURES:
         raise PcdaskError(
-            f"Cannot tell the format of {target}. End its name in {', '.join(_SUFFIXES)}."
+            f"Cannot tell the format of {target}. End its name in {', '.join(PICTURES)}."
         )
 
 
-def save(figure: Figure, target: Location) -> None:
-    check_picture_path(target)
+def save(figure: Figure, target: OutputFile) -> None:
     with target.replacing() as partial:
-        figure.savefig(partial, format=target.suffix[1:], dpi=130)
+        figure.savefig(partial, format=target.location.suffix[1:], dpi=130)
 
 
 def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -> Figure:
@@ -88,6 +87,7 @@ def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -
         names = names[1:]
     if axes and not options["variables"] and len(names) > 1:
         names = [name for name in names if name != "horizon"]
+    survey.warn_if_outdated([*names, *[FAULT_ID] * options["surfaces"]])
     count = len(names) + options["histogram"]
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
@@ -316,16 +316,22 @@ def plot(
         at = {dim: dataset[dim].variable for dim in ids.dims if dim in dataset.coords}
         data = dataset.assign({FAULT_ID: ids.sel(at, drop=True).variable})
     survey = survey_of(data, options["variables"] or ())
-    if horizon is not None:
-        survey = Extraction.on_horizon(horizon, {}).of(survey)
-    if line is not None:
-        survey = Extraction.on_line(
-            Location.of(line)
-            if isinstance(line, os.PathLike) or (isinstance(line, str) and os.path.isfile(line))
-            else line,
-            {},
-        ).of(survey)
+    reads = files_behind(data)
+    for extraction in _extractions(horizon, line):
+        survey = extraction.of(survey)
+        reads += extraction.files
+    if output is None:
+        return draw(survey, options, ax)
+    check_picture_path(Location.of(output))
+    target = CommandFiles(reads).output(output)
     figure = draw(survey, options, ax)
-    if output is not None:
-        save(figure, Location.of(output))
+    save(figure, target)
     return figure
+
+
+def _extractions(horizon: Any, line: Any) -> list[Extraction]:
+    found = [] if horizon is None else [Extraction.on_horizon(horizon, {})]
+    if line is not None:
+        is_file = isinstance(line, os.PathLike) or (isinstance(line, str) and os.path.isfile(line))
+        found.append(Extraction.on_line(Location.of(line) if is_file else line, {}))
+    return found

@@ -17,7 +17,7 @@ from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.regions import Region, whole
 from pcdask._survey.survey import Survey
 
-_LONG_SECONDS = 5
+_LONG_SECONDS = 5  # a longer wait for a lazy plane is announced
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ _FEATURES = (
 
 @dataclass(frozen=True)
 class Style:
+    """A variable's colour map and limits."""
+
     colormap: str
     low: float
     high: float

@@ -2,25 +2,24 @@
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._faults import finding
 from pcdask._files.location import Location
-from pcdask._files.retry import with_retries
+from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._formats import export
+from pcdask._formats.faults import writing
 from pcdask._interpretation import lineaments as tracing
 from pcdask._interpretation.residual_phase import residual_phase
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
+from pcdask._pipeline.job import FaultSearch
+from pcdask._pipeline.stages.faults import FoundFaults
 from pcdask._report import Reporter
-from pcdask._runs.journal import Journal
-from pcdask._surfaces import files as surface_files
-from pcdask._surfaces import finding
-from pcdask._surfaces.run import SurfacesRun
 from pcdask._survey.axes import vertical_of
-from pcdask._survey.survey import Survey
+from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import charts, pictures
 from pcdask._view.planes import Plane
 
@@ -30,27 +29,41 @@ class Product:
     """`options` are checked against `parameters`; `files` are what it writes, by option name."""
 
     options: Mapping[str, Any]
-    files: Mapping[str, Location]
+    files: Mapping[str, OutputFile]
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     file_keys: ClassVar[tuple[str, ...]] = ("path",)
 
     @classmethod
-    def of(cls, label: str, given: Mapping[str, Any], place: Any = Location.of) -> Self:
+    def of(
+        cls,
+        label: str,
+        given: Mapping[str, Any],
+        files: CommandFiles,
+        place: Callable[[str], Location] = Location.of,
+    ) -> Self:
         paths = [Parameter(key, None, TEXT, "") for key in cls.file_keys]
         options = resolve(label, (*cls.parameters, *paths), given)
         if options["path"] is None:
             raise PcdaskError(f"{label} needs a path to write to.")
-        return cls(options, {key: place(options[key]) for key in cls.file_keys if options[key]})
+        locations = {key: place(options[key]) for key in cls.file_keys if options[key]}
+        cls.check_format(locations["path"], options)
+        if "rose" in locations:
+            pictures.check_picture_path(locations["rose"])
+        return cls(options, {key: files.output(each) for key, each in locations.items()})
+
+    @staticmethod
+    def check_format(path: Location, options: Mapping[str, Any]) -> None:
+        pictures.check_picture_path(path)
 
     @property
     def variables(self) -> tuple[str, ...]:
         return (self.options["variable"],)
 
-    def check(self, survey: Survey, overwrite: bool) -> None:
+    def check(self, survey: Survey) -> None:
         """Refuse now what would fail after the run. `survey` has the axes that the store will."""
 
-    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
+    def make(self, survey: Survey, reporter: Reporter) -> None:
         raise NotImplementedError
 
     def _plane(self, survey: Survey) -> Plane:
@@ -58,54 +71,54 @@ class Product:
 
 
 class Export(Product):
+    """A variable as SEG-Y, GeoTIFF or text."""
+
     parameters = (
         Parameter("variable", "amplitude", TEXT, ""),
         Parameter("ibm", False, FLAG, "write IBM floats"),
         export.TRACES,
     )
 
-    def check(self, survey: Survey, overwrite: bool) -> None:
-        target = self.files["path"]
-        if (export.format_of(target, self.options["ibm"]) == "segy") != bool(
-            vertical_of(survey.dims)
-        ):
+    @staticmethod
+    def check_format(path: Location, options: Mapping[str, Any]) -> None:
+        export.format_of(path, options["ibm"])
+
+    def check(self, survey: Survey) -> None:
+        target = self.files["path"].location
+        if (export.format_of(target) == "segy") != bool(vertical_of(survey.dims)):
             raise PcdaskError(
                 f"{target}: cubes and sections are exported as .sgy, and maps as .tif or .txt."
             )
-        export.refuse_to_replace(target, overwrite, survey.location)
 
-    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
+    def make(self, survey: Survey, reporter: Reporter) -> None:
+        survey.warn_if_outdated(self.variables)
         style = export.SegyOptions(self.options["ibm"], self.options["traces"])
         arguments = (survey, self.options["variable"], self.files["path"], style)
         if not export.is_current(*arguments):
-            export.export_survey(*arguments, overwrite, reporter)
+            export.export_survey(*arguments, reporter)
 
 
 class Plot(Product):
+    """A picture of some variables on one plane."""
+
     parameters = pictures.PARAMETERS
 
     @property
     def variables(self) -> tuple[str, ...]:
-        implied = (
-            name
-            for key, name in (
-                ("overlay", "amplitude"),
-                ("histogram", "coherence"),
-                ("surfaces", finding.FAULT_ID),
-            )
-            if self.options[key]
-        )
+        needs = {"overlay": "amplitude", "histogram": "coherence", "surfaces": FAULT_ID}
+        implied = (name for key, name in needs.items() if self.options[key])
         return (*(self.options["variables"] or ()), *implied)
 
-    def check(self, survey: Survey, overwrite: bool) -> None:
-        pictures.check_picture_path(self.files["path"])
+    def check(self, survey: Survey) -> None:
         self._plane(survey)
 
-    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
+    def make(self, survey: Survey, reporter: Reporter) -> None:
         pictures.save(pictures.draw(survey, self.options), self.files["path"])
 
 
 class Lineaments(Product):
+    """A map's ridges as GeoJSON lines, and their rose diagram."""
+
     parameters = (
         Parameter("variable", "monogenic_pc", TEXT, "the variable to trace"),
         *pictures.POSITIONS[:2],
@@ -113,30 +126,32 @@ class Lineaments(Product):
     )
     file_keys = ("path", "rose")
 
-    def check(self, survey: Survey, overwrite: bool) -> None:
-        if self.files["path"].suffix not in (".geojson", ".json"):
-            raise PcdaskError(
-                f"Lineaments are written as GeoJSON. End {self.files['path']} in .geojson."
-            )
-        if "rose" in self.files:
-            pictures.check_picture_path(self.files["rose"])
+    @staticmethod
+    def check_format(path: Location, options: Mapping[str, Any]) -> None:
+        if path.suffix not in (".geojson", ".json"):
+            raise PcdaskError(f"Lineaments are written as GeoJSON. End {path} in .geojson.")
+
+    def check(self, survey: Survey) -> None:
         if len(survey.dims) == 3 and self.options["time"] is None and self.options["depth"] is None:
             raise PcdaskError(
                 f"Lineaments are traced on one slice of a cube. Give its {survey.dims[2]}."
             )
         self._plane(survey)
 
-    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
+    def make(self, survey: Survey, reporter: Reporter) -> None:
+        survey.warn_if_outdated(self.variables)
         data = self._plane(survey).read_placed(self.options["variable"])
-        found = tracing.lineaments(
-            data, **{p.name: self.options[p.name] for p in tracing.PARAMETERS}
-        )
-        self.files["path"].write(json.dumps(found).encode())
+        options = {p.name: self.options[p.name] for p in tracing.PARAMETERS}
+        found = tracing.lineaments(data, **options)
+        with self.files["path"].replacing() as partial:
+            partial.write_bytes(json.dumps(found).encode())
         if "rose" in self.files:
             pictures.save(charts.rose_diagram(found), self.files["rose"])
 
 
 class ResidualPhase(Product):
+    """A histogram of the phase at the envelope's peaks."""
+
     parameters = (
         Parameter("variable", "amplitude", TEXT, "the variable to look at"),
         Parameter(
@@ -147,11 +162,11 @@ class ResidualPhase(Product):
         ),
     )
 
-    def check(self, survey: Survey, overwrite: bool) -> None:
-        pictures.check_picture_path(self.files["path"])
+    def check(self, survey: Survey) -> None:
         survey.window({survey.dims[-1]: self.options["window"] or (None, None)})
 
-    def make(self, survey: Survey, overwrite: bool, reporter: Reporter) -> None:
+    def make(self, survey: Survey, reporter: Reporter) -> None:
+        survey.warn_if_outdated(self.variables)
         data = survey.to_dataset()[self.options["variable"]]
         estimate = residual_phase(
             data, window=self.options["window"], strength=self.options["strength"]
@@ -160,57 +175,38 @@ class ResidualPhase(Product):
 
 
 class Surfaces(Product):
-    """It needs workers, so `make_surfaces` makes it, before the other products."""
+    """Fault surfaces as a file. The pipeline finds them, so it has `write` instead of `make`."""
 
     parameters = (
         Parameter("variable", "fault_probability", TEXT, "a variable in which high means fault"),
         *finding.PARAMETERS,
-        surface_files.SPACING,
+        writing.SPACING,
     )
     file_keys = ("path", "rose")
 
+    @staticmethod
+    def check_format(path: Location, options: Mapping[str, Any]) -> None:
+        writing.check_format(path)
+
     @property
-    def search(self) -> tuple[tuple[str, Any], ...]:
+    def search(self) -> FaultSearch:
         """Products with the same one hold the same faults."""
-        return tuple((p.name, self.options[p.name]) for p in self.parameters[:-1])
+        return FaultSearch(*(self.options[name] for name in FaultSearch._fields))
 
-    def check_files(self, overwrite: bool) -> None:
-        surface_files.check(self.files["path"], overwrite)
-        if "rose" in self.files:
-            pictures.check_picture_path(self.files["rose"])
-
-    def check(self, survey: Survey, overwrite: bool) -> None:
+    def check(self, survey: Survey) -> None:
         finding.refuse_unless_cube(survey.shape)
-        self.check_files(overwrite)
 
-
-def make_surfaces(
-    products: Sequence[Surfaces],
-    store: Location,
-    cluster: Cluster,
-    reporter: Reporter,
-    journal: Journal,
-) -> None:
-    """The store keeps the `fault_id` of the last search."""
-    for search in dict.fromkeys(product.search for product in products):
-        options = dict(search)
-
-        def find(options: dict[str, Any] = options) -> tuple[Any, Any]:
-            run = SurfacesRun(store, options["variable"], options, cluster, reporter)
-            return run(journal), run.world
-
-        faults, world = with_retries(find, reporter.say)
+    def write(self, found: FoundFaults, reporter: Reporter) -> None:
+        faults = found.faults
         reporter.say(f"Found {len(faults)} fault{'s' * (len(faults) != 1)}.")
         if not faults:
             advice = "No faults were found, so the files are empty. Try a lower threshold or size."
             warnings.warn(advice, PcdaskWarning, stacklevel=2)
-        for note in world.notes:
+        for note in found.world.notes:
             reporter.say(note)
-        for product in (each for each in products if each.search == search):
-            surface_files.write(faults, world, product.files["path"], product.options["spacing"])
-            if "rose" in product.files:
-                pictures.save(charts.rose_diagram(faults), product.files["rose"])
-            journal.made([str(file) for file in product.files.values()])
+        writing.write(faults, found.world, self.files["path"], self.options["spacing"])
+        if "rose" in self.files:
+            pictures.save(charts.rose_diagram(faults), self.files["rose"])
 
 
 PRODUCTS: dict[str, type[Product]] = {

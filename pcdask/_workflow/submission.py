@@ -29,6 +29,7 @@ class Submission:
     ) -> None:
         self._flow = Workflow.read(workflow, overwrite)
         self._cluster = read_yaml(file := Location.of(cluster))
+        self._flow.files.also_reads([file])
         queue = cluster_from(self._cluster, file, reporter)
         if not isinstance(queue, BatchQueue):
             raise PcdaskError(
@@ -39,12 +40,10 @@ class Submission:
         self.logs = queue.logs
         self._driver = Driver(self._flow.job, queue, reporter)
         self.plan = self._flow.plan(self._driver)
-        self._driver.refuse_damage()
         self._frozen = [self.logs.folder / name for name in ("workflow.yaml", "cluster.yaml")]
         self._arguments = [str(self._frozen[0]), "--cluster", str(self._frozen[1])]
         if report:
-            (saved := Location.of(report)).refuse_unwritable()
-            self._arguments += ["--report", saved.address]
+            self._arguments += ["--report", self._flow.files.output(report).location.address]
         self._arguments += ["--overwrite"] * overwrite
         self.output = self._flow.job.output
 

@@ -2,33 +2,36 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, unknown
 from pcdask._files.location import Location, PathLike, is_url
+from pcdask._files.outputs import CommandFiles
 from pcdask._files.retry import with_retries
 from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._formats.opening import open_survey
 from pcdask._interpretation.extraction import Extraction
 from pcdask._parameters import TEXT
-from pcdask._pipeline.driver import Driver
+from pcdask._pipeline.driver import Driver, Outcome
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._surfaces.finding import FAULT_ID
-from pcdask._workflow.products import PRODUCTS, Product, Surfaces, make_surfaces
+from pcdask._workflow.products import PRODUCTS, Product, Surfaces
 
 _KEYS = ("input", "output", "folder", "read", "select", "horizon", "line", "attributes", *PRODUCTS)
 
 
 @dataclass(frozen=True)
 class Workflow:
+    """A job, and the products that are made from its store."""
+
     job: Job
     products: list[Product]
+    files: CommandFiles
     frozen: dict[str, Any]  # the file's content, in a form that means the same in any folder
 
     @classmethod
@@ -67,46 +70,34 @@ class Workflow:
                 overwrite=overwrite,
                 extraction=_extraction(document, place),
             )
+            files = CommandFiles([file, *job.reads, job.output], overwrite)
             products = [
-                kind.of(key, mapping(f"Each of {key}", entry), place)
+                kind.of(key, mapping(f"Each of {key}", entry), files, place)
                 for key, kind in PRODUCTS.items()
                 for entry in _listed(document.get(key, []))
             ]
         except PcdaskError as error:
             raise PcdaskError(f"{file}: {error}") from None
-        files = [file for product in products for file in product.files.values()]
-        if repeated := [file for file in files if files.count(file) > 1]:
-            raise PcdaskError(f"{file} writes {repeated[0]} twice. Give each result its own path.")
-        return cls(job, products, document | {"folder": folder})
+        return cls(with_searches(job, products), products, files, document | {"folder": folder})
 
     @property
     def product_files(self) -> list[str]:
         return [str(file) for product in self.products for file in product.files.values()]
 
-    @property
-    def _surfaces(self) -> list[Surfaces]:
-        return [product for product in self.products if isinstance(product, Surfaces)]
-
     def check(self, driver: Driver) -> None:
         """Everything that can be refused before the work starts."""
         known = driver.known_variables()
         axes = driver.axes()
-        known += [FAULT_ID] * bool(self._surfaces)
         for product in self.products:
             for name in product.variables:
                 if name not in known:
-                    raise unknown(
-                        f"variable for {product.files['path'].name} (add it to attributes?):",
-                        name,
-                        known,
-                    )
-            product.check(axes, self.job.overwrite)
-            for file in product.files.values():
-                file.refuse_unwritable()
+                    file = product.files["path"].location.name
+                    raise unknown(f"variable for {file} (add it to attributes?):", name, known)
+            product.check(axes)
 
     def _export_bytes(self, driver: Driver) -> int:
         shape = driver.axes().shape
-        files = (product.files["path"] for product in self.products)
+        files = (product.files["path"].location for product in self.products)
         new = sum(
             file.local and file.suffix in (".sgy", ".segy") and not file.exists() for file in files
         )
@@ -114,6 +105,7 @@ class Workflow:
 
     def plan(self, driver: Driver) -> str:
         self.check(driver)
+        driver.check_reuse()
         plan: Plan = driver.plan(exports := self._export_bytes(driver))
         lines = [
             f"Input: {self.job.input}",
@@ -132,21 +124,29 @@ class Workflow:
         """Returns a line for each result."""
         with journal or Journal(self.job.output, reporter) as journal:
             journal.expect(self.product_files)
-            with cluster:  # workers are given back before the exports, which need none
+            with cluster:  # workers are given back before the products, which need none
                 driver = Driver(self.job, cluster, reporter)
                 self.check(driver)
-                names = driver.run(journal, self._export_bytes(driver))
-                make_surfaces(self._surfaces, self.job.output, cluster, reporter, journal)
+                outcome = driver.run(journal, self._export_bytes(driver))
             journal.has_changed_store = True
-            for product in (each for each in self.products if not isinstance(each, Surfaces)):
+            for product in self.products:
                 reporter.activity.check()
                 reporter.say(f"Writing {product.files['path']}")
-                with_retries(partial(self._make, product, reporter), reporter.say)
+                with_retries(partial(self._make, product, outcome, reporter), reporter.say)
                 journal.made([str(file) for file in product.files.values()])
-        return [f"{self.job.output}: {', '.join(names)}", *self.product_files]
+        return [f"{self.job.output}: {', '.join(outcome.variables)}", *self.product_files]
 
-    def _make(self, product: Product, reporter: Reporter) -> None:
-        product.make(open_survey(self.job.output), self.job.overwrite, reporter)
+    def _make(self, product: Product, outcome: Outcome, reporter: Reporter) -> None:
+        if isinstance(product, Surfaces):
+            product.write(outcome.faults[product.search], reporter)
+        else:
+            product.make(open_survey(self.job.output), reporter)
+
+
+def with_searches(job: Job, products: list[Product]) -> Job:
+    """The job, with the searches for faults that the products need."""
+    searches = (product.search for product in products if isinstance(product, Surfaces))
+    return replace(job, searches=tuple(dict.fromkeys(searches)))
 
 
 def _listed(given: Any) -> list[Any]:

@@ -6,9 +6,9 @@ import pytest
 from pcdask._cluster.base import Capacity
 from pcdask._formats.opening import open_survey
 from pcdask._pipeline.job import Job
+from pcdask._pipeline.output import OutputStore
+from pcdask._pipeline.planning.plan import Origin
 from pcdask._pipeline.planning.planner import Planner
-from pcdask._store.snapshot import StoreSnapshot
-from pcdask._store.store import Store
 
 MAIN = "pc,monogenic_pc,coherence,fusion"
 ROOMY = Capacity(workers=2, threads=1, memory=4 * 10**9)
@@ -16,9 +16,8 @@ ROOMY = Capacity(workers=2, threads=1, memory=4 * 10**9)
 
 def planned(source, output, attributes, capacity=ROOMY, **job):
     job = Job.of(source, output, attributes, **job)
-    return Planner(
-        job, open_survey(job.input), StoreSnapshot.of(Store(job.output)), source == output
-    ).plan(capacity)
+    survey = open_survey(job.input)
+    return Planner(job, survey, OutputStore(job).target(survey)).plan(capacity)
 
 
 def written(plan):
@@ -50,8 +49,9 @@ def test_a_cheap_source_is_computed_in_the_task_and_a_costly_one_is_stored(surve
 
 def test_a_time_selection_reads_whole_traces_where_they_matter(survey, tmp_path):
     plan = planned(survey, tmp_path / "out.zarr", "envelope,pc", selection={"time": "1020:1060"})
-    assert plan.geometry.shape == (70, 90, 11)
-    assert {s.label: s.whole_traces for s in plan.stages[1:]} == {"envelope": True, "pc": False}
+    assert {stage.shape for stage in plan.stages} == {(70, 90, 11)}
+    read = {s.label: (s.source.origin, s.geometry.shape[2]) for s in plan.stages[1:]}
+    assert read == {"envelope": (Origin.INPUT, 40), "pc": (Origin.STORE, 11)}
 
 
 @pytest.mark.parametrize("megabytes", [700, 1500, 4000])

@@ -150,3 +150,36 @@ def test_an_attribute_that_9a69c99_began_is_resumed(released, capsys):
     found = pcdask.run(released / "in.sgy", released / "unfinished.zarr", ["coherence"])
     assert "1 of 2 blocks are done" in capsys.readouterr().err
     np.testing.assert_allclose(found.coherence, pcdask.coherence(found.amplitude), atol=1e-5)
+
+
+def test_a_half_copied_store_of_format_1(tmp_path, cli):
+    store = unpacked("format1", tmp_path)
+    shutil.rmtree(store / "_pcdask")
+    cli("export", store, "amplitude", tmp_path / "a.sgy")
+    (store / "amplitude/c/0/0/0").unlink()
+    assert "is missing" in cli.refuses("export", store, "amplitude", tmp_path / "a.sgy")
+    assert "incomplete" in cli.refuses("verify", store)
+
+
+def test_the_files_that_9a69c99_wrote_are_known_unless_they_were_edited(released, cli):
+    names = [released / f"faults.{end}" for end in ("txt", "csv", "ts")]
+    earlier = [name.read_bytes() for name in names]
+    command = ("surfaces", released / "faults.zarr", "--min-size", 100)
+    (edited := released / "edited.txt").write_bytes(earlier[0].replace(b"_001 2\n", b"_001 1\n"))
+    assert "--overwrite" in cli.refuses(*command, "-o", edited)
+    cli(*command, *(word for name in names for word in ("-o", name)))
+    assert [name.read_bytes() for name in names] == earlier
+    cli("export", released / "faults.zarr", "amplitude", released / "fault_id.sgy")
+
+
+def test_a_selection_of_9a69c99_has_no_record_of_its_margin(released, capsys):
+    source, options = released / "in.sgy", {"select": {"time": (1040, 1080)}}
+    right = pcdask.coherence(pcdask.open(source).amplitude).sel(time=slice(1040, 1080))
+    with pytest.warns(pcdask.PcdaskWarning, match="another margin.*It is kept"):
+        pcdask.run(source, released / "selection.zarr", ["coherence"], **options)
+    assert "Nothing to compute" in capsys.readouterr().err
+    store = released / "unfinished_selection.zarr"
+    assert list(store.glob("_pcdask/margin-*"))
+    found = pcdask.run(source, store, ["coherence"], **options)
+    np.testing.assert_array_equal(found.coherence, right)
+    assert not list(store.glob("_pcdask/margin-*"))

@@ -14,10 +14,10 @@ from support import PCDASK, digest, noise, write_cube
 import pcdask
 from pcdask._cluster.base import Capacity, Threads
 from pcdask._files import resumable, retry
-from pcdask._files.location import Location
+from pcdask._files.outputs import CommandFiles
 from pcdask._formats.segy import reader, writer
 from pcdask._formats.segy.positions import index
-from pcdask._pipeline import tasks
+from pcdask._pipeline.stages.attributes import BlockTask
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
 from pcdask._store.store import Store
@@ -106,7 +106,7 @@ pcdask.export({str(store)!r}, "pc", "out.sgy")
 
 
 def test_two_exports_to_one_name_do_not_mix(store, tmp_path, cli):
-    with resumable.in_pieces(Location.of(tmp_path / "out.sgy"), 10, "other", False):
+    with resumable.in_pieces(CommandFiles().output(tmp_path / "out.sgy"), 10, "other", False):
         assert "Another run is writing" in cli.refuses("export", store, "pc", tmp_path / "out.sgy")
 
 
@@ -128,9 +128,9 @@ def test_first_passes_resume(tmp_path, failing, monkeypatch, method):
     np.save(source := tmp_path / "in.npy", noise((900, 900, 2)))
     monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 680_000_000))
     options = {"names": ["fusion"], "parameters": {"fusion.thresholds": "auto"}}
-    calls = failing(tasks.Work, method, None, lambda _: False)
+    calls = failing(BlockTask, method, None, lambda _: False)
     right, whole_pass = run(source, tmp_path / "right.zarr", **options), len(calls)
-    failing(tasks.Work, "compute", KeyboardInterrupt(), lambda n: n == 0)
+    failing(BlockTask, "compute", KeyboardInterrupt(), lambda n: n == 0)
     with pytest.raises(KeyboardInterrupt):
         run(source, tmp_path / "out.zarr", **options)
     xr.testing.assert_equal(run(source, tmp_path / "out.zarr", **options), right)

@@ -13,7 +13,7 @@ import xarray as xr
 from support import PCDASK, blocks_done, noise, wait_for
 
 import pcdask
-from pcdask._pipeline import stages, tasks
+from pcdask._pipeline.stages.attributes import BlockTask
 from pcdask._runs import liveness
 
 
@@ -74,7 +74,7 @@ def test_a_failure_is_given_with_its_reason_and_the_command(survey, tmp_path, cl
 @pytest.fixture
 def held_run(survey, tmp_path, monkeypatch):
     """A run in a thread, as in a notebook, whose first attribute waits to be let go."""
-    reached, go, outcome, compute = threading.Event(), threading.Event(), [], tasks.Work.compute
+    reached, go, outcome, compute = threading.Event(), threading.Event(), [], BlockTask.compute
 
     def waiting(*arguments):
         reached.set()
@@ -87,7 +87,7 @@ def held_run(survey, tmp_path, monkeypatch):
         except pcdask.PcdaskError as error:
             outcome.append(error)
 
-    monkeypatch.setattr(stages.Work, "compute", waiting)
+    monkeypatch.setattr(BlockTask, "compute", waiting)
     monkeypatch.setattr("pcdask._store.claims.socket.gethostname", lambda: "elsewhere")
     (thread := threading.Thread(target=run)).start()
     assert reached.wait(60)

@@ -2,11 +2,14 @@
 
 import collections
 import contextlib
+import functools
 import io
 import json
 import os
 import random
 import threading
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,11 +18,46 @@ import zarr
 from support import DIMS, noise, write_cube
 
 import pcdask
+from pcdask._attributes import registry
 from pcdask._cli.main import main
+from pcdask._engine.blocking import BlockPlanner
+from pcdask._files.location import Location
+from pcdask._runs.status import status_of
 from pcdask._store.fence import Fence
 
-WINDOWS = ("3,3,9", "3,3,5")
+WINDOWS = ((3, 3, 9), (3, 3, 5))
+# In indices, with their coordinates. Each is within a slice's margin of the whole survey.
+SELECTIONS = {
+    "all": (np.s_[:, :, :], {}),
+    "time": (np.s_[:, :, 3:8], {"time": (12, 28)}),
+    "inlines": (np.s_[5:120, :, :], {"inline": (6, 120)}),
+}
+COHERENCE = registry.ATTRIBUTES["coherence"]
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+
+
+def cube(version):
+    return noise((130, 5, 10), version)
+
+
+@functools.cache
+def fresh(version, selection, name, revision=1, window=WINDOWS[0], thresholds="auto"):
+    """By the functions of arrays, which know no store, margin or revision."""
+    amplitude = xr.DataArray(cube(version), dims=DIMS)
+    inside = SELECTIONS[selection][0]
+    if name == "amplitude":
+        return amplitude[inside].values
+    coherence = pcdask.coherence(amplitude, window=window) ** revision
+    if name == "coherence":
+        return coherence[inside].values
+    # Time slices need no margin above and below, so the thresholds are from the selected ones.
+    return pcdask.fusion(coherence[..., inside[2]], thresholds=thresholds)[inside[:2]].values
+
+
+def revised(revision):
+    """Revision n of coherence gives the nth power of the first one's values."""
+    raised = lambda block: {k: v**revision for k, v in COHERENCE.per_block(block).items()}
+    return replace(COHERENCE, revision=revision, per_block=raised)
 
 
 class Killed(BaseException):
@@ -29,36 +67,63 @@ class Killed(BaseException):
 class History:
     """One store, and which input each successful run has left in it."""
 
-    def __init__(self, folder, seed):
+    def __init__(self, folder, seed, monkeypatch):
         self.rng, self.folder, self.store = random.Random(seed), folder, folder / "s.zarr"
-        self.cubes = [noise((130, 5, 10), number) for number in range(2)]
         self.source, self.version, self.seen = folder / "in.sgy", 0, collections.Counter()
+        self.selection, self.revision, self.monkeypatch = list(SELECTIONS)[seed % 3], 1, monkeypatch
         self.replace_input()
 
-    def fresh(self, version, window):
-        amplitude = xr.DataArray(self.cubes[version], dims=DIMS)
-        coherence = pcdask.coherence(amplitude, window=window)
-        return {"amplitude": amplitude, "coherence": coherence, "fusion": pcdask.fusion(coherence)}
-
     def run(self, overwrite=False):
-        window, names = (
-            self.rng.choice(WINDOWS),
-            self.rng.choice((["coherence"], ["coherence", "fusion"])),
-        )
-        options = {
-            "parameters": {"coherence.window": window},
-            "overwrite": overwrite,
-            "quiet": True,
-        }
-        found, right = (
-            pcdask.run(self.source, self.store, names, **options),
-            self.fresh(self.version, window),
-        )
+        names = self.rng.choice((["coherence"], ["fusion"], ["coherence", "fusion"]))
+        options = {"window": self.rng.choice(WINDOWS[:1] * 2 + WINDOWS)}
+        parameters = {"coherence.window": options["window"]}
+        if "fusion" in names:
+            options["thresholds"] = self.rng.choice(("auto", "auto", (0.3, 0.6)))
+            parameters["fusion.thresholds"] = options["thresholds"]
+        select = SELECTIONS[self.selection][1]
+        arguments = {"parameters": parameters, "select": select, "overwrite": overwrite}
+        with warnings.catch_warnings(record=True, action="always") as said:
+            found = pcdask.run(self.source, self.store, names, quiet=True, **arguments)
+        is_older = any("older revision" in str(each.message) for each in said)
+        assert not (is_older and overwrite)
+        self.seen["older"] += is_older
         try:
             for name in ("amplitude", *names):
-                np.testing.assert_array_equal(found[name], right[name])
+                revision = self.revision_of(found[name]) if is_older else self.revision
+                right = fresh(self.version, self.selection, name, revision, **options)
+                np.testing.assert_array_equal(found[name], right)
         except pcdask.PcdaskError as error:
             raise AssertionError("a run ended well, and its cube cannot be read") from error
+
+    @staticmethod
+    def revision_of(variable):
+        """That of the coherence behind it, as it says itself."""
+        lineage = json.loads(variable.attrs.get("pcdask_lineage", "{}"))
+        return int(next(filter(None, lineage.get("revisions", [])), 1))
+
+    def revise(self):
+        self.revision += 1
+        for table in (registry.ATTRIBUTES, registry.BY_OUTPUT):
+            self.monkeypatch.setitem(table, "coherence", revised(self.revision))
+
+    def select(self):
+        self.selection = self.rng.choice(list(SELECTIONS))
+
+    def surfaces(self):
+        sticks = self.folder / "faults.txt"
+        options = ("--variable", "fusion", "--min-size", self.rng.choice(("10", "30")))
+        if self.command("surfaces", self.store, "-o", sticks, *options) == 0:
+            assert not self.is_outdated("fault_id") or self.is_outdated("fusion")
+            self.seen["surfaces"] += 1
+
+    def is_outdated(self, name):
+        return status_of(Location.of(self.store))["variables"][name]["state"] != "finished"
+
+    def command(self, *words):
+        with contextlib.redirect_stderr(io.StringIO()) as said:
+            status = main(list(map(str, words)))
+        assert "Unexpected" not in said.getvalue()
+        return status
 
     def overwrite(self):
         self.run(overwrite=True)
@@ -78,16 +143,16 @@ class History:
         with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
             for name in ("write", "move", "remove"):
                 patch.setattr(Fence, name, dying(getattr(Fence, name)))
-            self.rng.choice((self.overwrite, self.overwrite, self.repair))()
+            self.rng.choice((self.overwrite, self.overwrite, self.repair, self.surfaces))()
 
     def replace_input(self):
         self.version = 1 - self.version
-        os.utime(write_cube(self.source, self.cubes[self.version]), (1e9, 1e9))
+        os.utime(write_cube(self.source, cube(self.version)), (1e9, 1e9))
 
     def edit(self):
         array = self.store / self.rng.choice(("amplitude", "coherence"))
         with contextlib.suppress(ValueError, OSError, RuntimeError):  # it may be absent or damaged
-            zarr.open_array(array, mode="r+")[self.rng.randrange(130), 1, 2] = 0.5
+            zarr.open_array(array, mode="r+")[self.rng.randrange(100), 1, 2] = 0.5
 
     def damage(self):
         if shards := sorted(p for p in self.folder.glob("s.zarr*/**/c/**/*") if p.is_file()):
@@ -97,10 +162,7 @@ class History:
             shard.unlink() if self.rng.random() < 0.4 else shard.write_bytes(data)
 
     def repair(self, flags=("--repair",)):
-        with contextlib.redirect_stderr(io.StringIO()) as said:
-            status = main(["verify", str(self.store), *flags])
-        assert "Unexpected" not in said.getvalue()
-        return status
+        return self.command("verify", self.store, *flags)
 
     def verify(self):
         if self.repair(flags=()) == 0:
@@ -113,25 +175,50 @@ class History:
             found = pcdask.open(self.store).compute()
         except pcdask.PcdaskError:
             return "refused"
-        possible = {0, 1}
+        possible = {(version, selection) for version in (0, 1) for selection in SELECTIONS}
         for name in {"amplitude", "coherence", "fusion"} & set(found):
-            options = json.loads(found[name].attrs.get("source_parameters", found[name].parameters))
-            window = options.get("window", WINDOWS[0])
-            possible &= {
-                v for v in (0, 1) if np.array_equal(found[name], self.fresh(v, window)[name])
+            attrs = found[name].attrs
+            said = json.loads(attrs["parameters"]) | json.loads(
+                attrs.get("source_parameters", "{}")
+            )
+            options = {k: tuple(v) for k, v in said.items() if k in ("window", "thresholds")}
+            options = {k: v for k, v in options.items() if said[k] != "auto"}
+            if "window" not in options and name == "fusion":  # it was read from a stored one
+                windows = WINDOWS
+            else:
+                windows = [options.pop("window", WINDOWS[0])]
+            revision = self.revision_of(found[name])
+            possible = {
+                each
+                for each in possible
+                for window in windows
+                if np.array_equal(found[name], fresh(*each, name, revision, window, **options))
             }
         assert possible
+        if {"fault_id", "fusion"} <= set(found) and not self.is_outdated("fault_id"):
+            options = json.loads(found.fault_id.parameters)
+            right = pcdask.fault_surfaces(found.fusion, **options).fault_id
+            np.testing.assert_array_equal(found.fault_id, right)
+            self.seen["numbered"] += int(right.max()) > 0
         return "read"
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_any_order(tmp_path, seed):
-    history = History(tmp_path, seed)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PCDASK_SEEDS", 6))))
+def test_any_order(tmp_path, seed, monkeypatch):
+    def in_several_blocks(planner, *_):
+        sides = enumerate(planner._shape)
+        return planner.cut([n if a in planner._whole else min(n, (64, 8, 4)[a]) for a, n in sides])
+
+    monkeypatch.setattr(BlockPlanner, "best", in_several_blocks)
+    history = History(tmp_path, seed, monkeypatch)
     steps = {
-        "run": 3,
-        "overwrite": 3,
+        "run": 4,
+        "overwrite": 4,
         "kill": 4,
-        "replace_input": 1,
+        "surfaces": 2,
+        "revise": 1,
+        "select": 0.5,
+        "replace_input": 0.5,
         "edit": 1,
         "damage": 2,
         "repair": 3,
@@ -142,6 +229,7 @@ def test_any_order(tmp_path, seed):
         with contextlib.suppress(pcdask.PcdaskError):
             getattr(history, step)()
         history.seen[history.check()] += 1
+    print(history.seen)
     assert history.seen["read"] and history.seen["refused"]
     # No state is a dead end.
     for _ in range(2):

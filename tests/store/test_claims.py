@@ -78,7 +78,7 @@ def test_all_dead_claims_are_outlasted_in_one_timeout(store, monkeypatch):
     for name in ("amplitude", "cdp_x", "_root"):
         (store.private / "locks" / name / "0").write_json(ELSEWHERE)
     claim = Claim(store, writing("pc", "dip", "amplitude", "cdp_x"))
-    with claim, claim.root():
+    with claim, claim.root_lock():
         assert len(holders(store)) == 1
     assert 75 <= clock[0] < 77
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import shutil
 
@@ -187,3 +188,33 @@ def test_a_variable_whose_folder_was_deleted_is_made_again(own_store, store, cli
     np.testing.assert_array_equal(
         pcdask.run(own_store, own_store, "pc", **RUN).pc, pcdask.open(store).pc
     )
+
+
+@pytest.mark.parametrize("left", [[], ["zarr.json"]], ids=["no _pcdask", "a part of it"])
+@pytest.mark.parametrize("name", ["coherence", "trace_mask"])
+@pytest.mark.parametrize("cut_to", [None, 0, 100])
+def test_a_half_copied_store(own_store, tmp_path, cli, left, name, cut_to):
+    shutil.rmtree(own_store / "_pcdask", ignore_errors=True)
+    for file in left:
+        (own_store / "_pcdask").mkdir()
+        shutil.copy(own_store / "zarr.json", own_store / "_pcdask" / file)
+    assert "coherence: all there, but its record is missing" in cli("verify", own_store)
+    cli("export", own_store, "coherence", tmp_path / "whole.sgy")
+    shard = max(path for path in (own_store / name / "c").rglob("*") if path.is_file())
+    shard.unlink() if cut_to is None else os.truncate(shard, cut_to)
+    before = digest(own_store)
+    for command in (
+        ("verify", own_store),
+        ("verify", own_store, "--repair"),
+        ("export", own_store, "coherence", tmp_path / "a.sgy"),
+        *[("run", own_store, tmp_path / "b.zarr", "-a", "fusion")] * (name == "coherence"),
+    ):
+        assert "Copy the whole store again" in cli.refuses(*command)
+    assert not json.loads(cli("status", own_store, "--json"))["finished"]
+    assert digest(own_store) == before
+
+
+def test_a_half_copied_store_that_lacks_a_whole_variable(own_store, cli):
+    for name in ("_pcdask", "pc"):
+        shutil.rmtree(own_store / name)
+    assert "incomplete" in cli.refuses("verify", own_store)

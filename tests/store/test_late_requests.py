@@ -103,7 +103,7 @@ def test_a_late_shard_stays_in_a_draft_that_is_still_there(store, overtaken):
     """The run that took over may have counted it as done."""
     job = running(store, "envelope")
     overtaken(job, "put_file", "array/c/", lambda: None)
-    assert len(Draft.find(Store(store), "envelope").done()) == 1
+    assert len(Draft.find(Store(store).drafts, "envelope").done()) == 1
     found = job()
     np.testing.assert_allclose(found.envelope, pcdask.envelope(found.amplitude), atol=1e-5)
 

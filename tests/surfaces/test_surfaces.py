@@ -12,7 +12,7 @@ import xarray as xr
 from support import DIMS, angle_between, digest, layers, noise, placed
 
 import pcdask
-from pcdask._surfaces import finding
+from pcdask._faults import finding
 
 SHAPE = (112, 120, 88)
 I, J, K = np.indices(SHAPE, sparse=True)  # noqa: E741

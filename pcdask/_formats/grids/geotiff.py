@@ -3,15 +3,15 @@
 import numpy as np
 
 from pcdask._errors import import_extra
-from pcdask._files.location import Location
+from pcdask._files.outputs import MARK, OutputFile
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.regions import blocks
 from pcdask._survey.survey import Survey
 
-_TIFF_TILE = 512
+_TIFF_TILE = 512  # cells along a tile's side, as in a cloud-optimised GeoTIFF
 
 
-def write_geotiff(survey: Survey, name: str, target: Location, mark: str) -> None:
+def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
     """Write a map cell for cell, under the transform that places it."""
     rasterio = import_extra("rasterio", "grids", "Writing GeoTIFF")
     described = survey.variable(name)
@@ -49,7 +49,7 @@ def write_geotiff(survey: Survey, name: str, target: Location, mark: str) -> Non
     }
     with target.replacing() as partial, rasterio.open(partial, "w", **profile) as file:
         file.update_tags(
-            origin=mark, attribute=name, parameters=str(described.attrs.get("parameters", {}))
+            origin=MARK, attribute=name, parameters=str(described.attrs.get("parameters", {}))
         )
         for region in blocks(survey.shape, (2 * _TIFF_TILE, 2 * _TIFF_TILE)):
             window = tuple((part.start, part.stop) for part in region)

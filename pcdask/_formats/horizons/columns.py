@@ -45,6 +45,8 @@ def _has(roles: list[str], pair: tuple[str, str]) -> bool:
 
 
 class Columns:
+    """Finds the role of each column of a table, and reads the picks from them."""
+
     def __init__(self, location: Location, table: Table, grid: Grid) -> None:
         self._location = location
         self._table = table

@@ -18,6 +18,7 @@ from pcdask._parameters import NUMBER, TEXT, Parameter, choice, several
 from pcdask._survey.lattice import indices_on
 from pcdask._survey.placement import apply_affine
 
+# What interpretation programs write where there is no pick.
 _NULLS = (-999.0, -999.25, -999.99, -9999.0, -9999.25, -99999.0, -999999.0, 99999.0, 999999.0)
 FILE_PARAMETERS = (
     Parameter(

@@ -7,7 +7,7 @@ from pcdask._files.location import Location
 from pcdask._formats.horizons.columns import named_roles
 from pcdask._formats.horizons.table import read_table
 
-_MAP_SIZED = 100_000
+_MAP_SIZED = 100_000  # line numbers are smaller than this, and map coordinates larger
 
 
 def read_polyline(location: Location) -> tuple[np.ndarray, str]:

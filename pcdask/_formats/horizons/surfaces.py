@@ -11,12 +11,14 @@ from pcdask._files.location import Location
 from pcdask._files.text import read_text
 
 _IRAP_BINARY = b"\0\0\0\x20\xff\xff\xfc\x1c"  # a record of 32 bytes that begins with -996
-_IRAP_NULL = 9999900.0
+_IRAP_NULL = 9999900.0  # the format's value for no-data
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|nan", re.I)
 
 
 @dataclass(frozen=True)
 class GriddedSurface:
+    """Values on a regular grid, with the grid's place on the map."""
+
     values: np.ndarray  # NaN where there is none
     placement: np.ndarray  # (x, y) = (1, row, column) @ placement
 

@@ -30,11 +30,13 @@ _NULL_WORDS = {
 }
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is any white space
-_SNIFFED_LINES = 400
+_SNIFFED_LINES = 400  # enough to tell the separator and the decimal mark
 
 
 @dataclass(frozen=True)
 class Table:
+    """The numbers of a text file, with its column names and each row's line number."""
+
     values: np.ndarray  # (row, column), with NaN for empty cells and words such as "null"
     names: list[str]  # from the last header line that has one for each column, if any
     lines: np.ndarray  # each row's line in the file

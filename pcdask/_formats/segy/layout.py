@@ -14,9 +14,9 @@ from pcdask._formats.options import FORMAT_NAMES, ReadOptions
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.samples import IEEE, SAMPLE_BYTES
 
-FILE_HEADER = 3600
-TRACE_HEADER = 240
-_MAX_TEXT_BLOCKS = 1000
+FILE_HEADER = 3600  # bytes: the textual header and the binary one
+TRACE_HEADER = 240  # bytes
+_MAX_TEXT_BLOCKS = 1000  # a larger count of extended headers is taken for noise
 _MOST_PADDING = 1 << 20  # tapes and some writers fill the last block with zeros
 
 
@@ -30,6 +30,8 @@ class Findings:
 
 @dataclass(frozen=True)
 class Layout:
+    """Where the traces lie in a SEG-Y file, and how their samples are stored."""
+
     location: Location
     order: str  # ">" or "<"
     sample_format: int

@@ -27,10 +27,10 @@ from pcdask._survey.placement import fit_affine
 from pcdask._survey.regions import Region
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 
-_BLOCKS = 64
-_BLOCK_TRACES = 64
-_SCAN_TRACES = 1 << 16
-_AMPLITUDE_BYTES = 32 << 20
+_BLOCKS = 64  # runs of headers that are sampled, spread over the file
+_BLOCK_TRACES = 64  # in each run, which shows how the numbers step
+_SCAN_TRACES = 1 << 16  # headers that one task reads
+_AMPLITUDE_BYTES = 32 << 20  # of traces that `info` reads for the amplitude's range
 
 
 class SegySurvey(Survey):

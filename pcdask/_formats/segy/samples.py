@@ -4,9 +4,9 @@ import numpy as np
 
 from pcdask._kernels.jit import jit
 
-IBM = 1
+IBM = 1  # the format's code in the binary header
 IEEE = 5
-FLOATS = (IBM, IEEE, 6)
+FLOATS = (IBM, IEEE, 6)  # 6 is IEEE in double precision
 _TYPES = {
     1: "u4",
     2: "i4",

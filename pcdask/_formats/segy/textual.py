@@ -5,7 +5,7 @@ import re
 import textwrap
 
 SIZE = 3200
-_WIDTH = 80
+_WIDTH = 80  # characters in a card
 _NAMES = {
     "inline": r"\bIN[- _]?LINES?|\bILINE|\bINL\b|\bLINE NUMBER",
     "crossline": r"\bCROSS[- _]?LINES?|\bX[-_]?LINES?|\bCRL\b|\bTRACE NUMBER",

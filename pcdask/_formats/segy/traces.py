@@ -7,9 +7,9 @@ from pcdask._errors import PcdaskError
 from pcdask._formats.segy.layout import TRACE_HEADER, Layout
 from pcdask._formats.segy.samples import from_ibm
 
-BATCH_BYTES = 8 << 20
+BATCH_BYTES = 8 << 20  # of traces that are read at a time
 _REMOTE_GAP_BYTES = 1 << 18  # reading through a gap this long is cheaper than a new request
-_TIME_SCALARS = (1, 10, 100, 1000, 10000)
+_TIME_SCALARS = (1, 10, 100, 1000, 10000)  # the standard allows no others
 
 
 def read_traces(layout: Layout, numbers: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ _LAG_BYTES = (TraceField.LagTimeA, TraceField.LagTimeB)
 
 @dataclass(frozen=True)
 class Axis:
+    """The vertical axis that all the traces of a file share."""
+
     start: float
     interval: float
     size: int

@@ -14,7 +14,7 @@ from segyio import BinField, TraceField
 from pcdask._activity import Pass
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.identity import fingerprint
-from pcdask._files.location import Location
+from pcdask._files.outputs import MARK, OutputFile
 from pcdask._files.resumable import in_pieces
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
@@ -28,8 +28,8 @@ from pcdask._survey.survey import PER_TRACE, SOURCE_IS_FULL, Survey
 from pcdask._survey.units import in_usual_units
 from pcdask._version import __version__
 
-_TILE_BYTES = 128 << 20
-_SEISMIC = 1
+_TILE_BYTES = 128 << 20  # of traces that are held at a time
+_SEISMIC = 1  # the standard's trace identification codes
 _DEAD = 2
 _LINE_BYTES = {"inline": TraceField.INLINE_3D, "crossline": TraceField.CROSSLINE_3D}
 _FIELD_STARTS = sorted({int(field) for field in TraceField.enums()})
@@ -39,6 +39,8 @@ _OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 
 
 @dataclass(frozen=True)
 class SegyOptions:
+    """How the samples are stored, and which traces are written."""
+
     ibm: bool = False
     traces: str = "source"  # or "all", or "live"
 
@@ -47,11 +49,11 @@ def signature(survey: Survey, name: str, style: SegyOptions) -> str:
     """The first card, by which an export is known to be up to date."""
     axes = [(survey.frame[dim].values.tolist(), survey.frame[dim].attrs) for dim in survey.dims]
     edition = fingerprint(survey.edition(name), name, style, axes)
-    return f"WRITTEN BY pcdask {__version__} FROM {edition}"
+    return f"{MARK} {__version__} FROM {edition}"
 
 
 def write_segy(
-    survey: Survey, name: str, target: Location, style: SegyOptions, reporter: Reporter
+    survey: Survey, name: str, target: OutputFile, style: SegyOptions, reporter: Reporter
 ) -> None:
     """If it is cut short, the same call carries on from the last tile that reached the disk."""
     if not vertical_of(survey.dims):
@@ -62,7 +64,8 @@ def write_segy(
     edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
     with in_pieces(target, writer.size, edition, survey.location.exists()) as pieces:
         if pieces.done:
-            reporter.say(f"Resuming {target.name}: {pieces.done} of {len(tiles)} tiles are done.")
+            done = f"{pieces.done} of {len(tiles)} tiles are done"
+            reporter.say(f"Resuming {target.location.name}: {done}.")
         pieces.file.seek(0)
         pieces.file.write(header)
         with reporter.progress(Pass("export", len(tiles), pieces.done)) as finish_one:
@@ -92,6 +95,8 @@ def _with_lines(survey: Survey) -> Survey:
 
 
 class _Writer:
+    """Makes the bytes of one variable's SEG-Y file."""
+
     def __init__(self, survey: Survey, name: str, style: SegyOptions) -> None:
         self._survey = survey
         self._name = name

@@ -8,7 +8,7 @@ from pcdask._kernels.congruency.noise import SliceNoise, Tuning
 from pcdask._kernels.congruency.oriented import oriented_congruency
 from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 
-HISTOGRAM_BINS = 200
+HISTOGRAM_BINS = 200  # so automatic thresholds come in steps of 0.005
 
 
 def fuse(

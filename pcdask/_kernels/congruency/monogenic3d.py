@@ -19,8 +19,8 @@ from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ONE, ZERO, arccos, f32, larger
 from pcdask._kernels.smoothing import ratio, reach, smooth
 
-_NOISE_SIGMA = 6.0
-_FILL_SIGMA = 4.0
+_NOISE_SIGMA = 6.0  # samples over which the noise level is averaged
+_FILL_SIGMA = 4.0  # samples over which no-data is filled from its neighbours
 _ROUNDING = 1e-4  # of the local mean magnitude: responses below it are float32 noise
 
 

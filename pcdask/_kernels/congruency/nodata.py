@@ -5,7 +5,7 @@ import numpy as np
 from pcdask._kernels.jit import jit
 
 _PATCH = 5  # exact zeros count as a mute from this many samples square
-_SWEEPS = 6
+_SWEEPS = 6  # of smoothing over the filled samples
 
 
 def muted(image: np.ndarray) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from pcdask._kernels.simd.median import select
 EPSILON = np.float32(1e-9)  # guards divisions; slices are scaled to +-1, so it has no units
 FLOOR = 1e-5  # of half the slice's range: float32 rounding stays below it
 _MEDIAN_PER_SIGMA = math.sqrt(math.log(4))
-_MODE_BINS = 50
+_MODE_BINS = 50  # as in Kovesi's estimate of the mode
 _DROPPED_BITS = 16  # pooled amplitudes keep 7 bits of mantissa: bins under 1% wide
 
 

@@ -23,7 +23,7 @@ LANES = 4 * REGISTER_LANES  # so that one register's divisions need not wait for
 load = loader(LANES)
 _TOLERANCE = f32(1e-4)
 _TINY = f32(1e-18)
-_MAX_STEPS = 40
+_MAX_STEPS = 40  # ends the iteration in a lane that does not converge
 
 
 @jit

@@ -5,7 +5,7 @@ import numpy as np
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scratch import scratch
 
-_SAMPLE = 2048
+_SAMPLE = 2048  # values from which the median is first bracketed
 _MARGIN = 96  # ranks in the sample: over four standard deviations of its median's rank
 
 

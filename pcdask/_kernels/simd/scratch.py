@@ -8,8 +8,8 @@ from numpy.typing import DTypeLike
 
 from pcdask._kernels.jit import jit
 
-_LINE = 64
-_HUGE_PAGE = 2 << 20
+_LINE = 64  # bytes in a cache line
+_HUGE_PAGE = 2 << 20  # bytes; Linux gives huge pages only to ranges that start on one
 _local = threading.local()
 
 

@@ -31,6 +31,8 @@ emitter: Any = intrinsic  # its stubs count the typing context as an argument
 
 
 class _VectorType(types.Type):
+    """Numba's type for a vector of float32."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         super().__init__(f"float32x{lanes}")
@@ -41,6 +43,8 @@ class _VectorType(types.Type):
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
+    """Tells Numba that such a vector is an LLVM vector."""
+
     def __init__(self, manager: Any, kind: _VectorType) -> None:
         super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.lanes))
 

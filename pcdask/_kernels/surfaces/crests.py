@@ -10,11 +10,22 @@ import numpy as np
 
 from pcdask._kernels.jit import inline, jit
 
-CELL = 8
+CELL = 8  # samples along a cell's side; within one, a fault is nearly flat
 _MOST_LEVEL = 0.88  # a normal's vertical part; flatter crests are layers, not faults
 _SAME_FACING = math.cos(math.radians(28))
 _SAME_PLANE = 1.25  # cells from a patch's plane
-_FEWEST_POINTS = 3
+_FEWEST_POINTS = 3  # fewer do not define a plane
+# The columns of a cell's crest points: the sample, the lateral offset from it to the crest, the
+# normal and the value.
+_I, _J, _K, _DI, _DJ, _NI, _NJ, _NK, _VALUE = range(9)
+_COLUMNS = _VALUE + 1
+# The points that are returned have the same first five columns, and then these.
+SAMPLE = slice(_I, _K + 1)
+OFFSET = slice(_DI, _DJ + 1)
+VALUE, PATCH = 5, 6
+_FREE = -1  # the patch of a point that has none yet
+_REFITS = 3  # of a patch's plane to its points
+_USUAL_RARITY = 40  # samples for each crest point, as a first guess at the room needed
 
 
 @inline
@@ -51,7 +62,7 @@ def _crests_in_cell(
     least: float,
     found: np.ndarray,
 ) -> int:
-    """Fills rows of: sample (3), its offset to the crest (2), normal (3) and value."""
+    """Fills a row of `found` for each crest point, and returns their count."""
     count = 0
     for i in range(low[0], high[0]):
         for j in range(low[1], high[1]):
@@ -71,9 +82,10 @@ def _crests_in_cell(
                 after = smoothed[i + 1, j, k] if along_i else smoothed[i, j + 1, k]
                 offset = 0.5 * (after - before) / ((here - before) + (here - after))
                 row = found[count]
-                row[0], row[1], row[2] = i - low[0], j - low[1], k - low[2]
-                row[3], row[4] = offset * along_i, offset * (not along_i)
-                row[5], row[6], row[7], row[8] = x, y, z, values[i, j, k]
+                row[_I], row[_J], row[_K] = i - low[0], j - low[1], k - low[2]
+                row[_DI], row[_DJ] = offset * along_i, offset * (not along_i)
+                row[_NI], row[_NJ], row[_NK] = x, y, z
+                row[_VALUE] = values[i, j, k]
                 count += 1
     return count
 
@@ -83,17 +95,17 @@ def _gather(found: np.ndarray, count: int, patch: np.ndarray, plane: np.ndarray,
     """Marks the free points that agree with `plane` (a point and a normal), and refits it."""
     size, px, py, pz, nx, ny, nz = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for n in range(count):
-        if patch[n] != -1 and patch[n] != mark:
+        if patch[n] != _FREE and patch[n] != mark:
             continue
         row = found[n]
-        x, y, z = row[0] + row[3], row[1] + row[4], row[2]
-        facing = row[5] * plane[3] + row[6] * plane[4] + row[7] * plane[5]
+        x, y, z = row[_I] + row[_DI], row[_J] + row[_DJ], row[_K]
+        facing = row[_NI] * plane[3] + row[_NJ] * plane[4] + row[_NK] * plane[5]
         off = (x - plane[0]) * plane[3] + (y - plane[1]) * plane[4] + (z - plane[2]) * plane[5]
         agrees = abs(facing) >= _SAME_FACING and abs(off) <= _SAME_PLANE
-        patch[n] = mark if agrees else -1
+        patch[n] = mark if agrees else _FREE
         if agrees:
             size, px, py, pz = size + 1, px + x, py + y, pz + z
-            nx, ny, nz = nx + facing * row[5], ny + facing * row[6], nz + facing * row[7]
+            nx, ny, nz = nx + facing * row[_NI], ny + facing * row[_NJ], nz + facing * row[_NK]
     if size:
         length = math.sqrt(nx * nx + ny * ny + nz * nz)
         plane[0], plane[1], plane[2] = px / size, py / size, pz / size
@@ -112,7 +124,7 @@ def _link_cells(
     normals: np.ndarray,
 ) -> tuple[int, int]:
     """Counts the points and patches, and writes as many as there is room for."""
-    found, patch = np.empty((CELL**3, 9)), np.empty(CELL**3, np.int64)
+    found, patch = np.empty((CELL**3, _COLUMNS)), np.empty(CELL**3, np.int64)
     tried, plane = np.empty(CELL**3, np.bool_), np.empty(6)
     low, high, written, patches = np.empty(3, np.int64), np.empty(3, np.int64), 0, 0
     for i in range(start[0], stop[0], CELL):
@@ -122,30 +134,32 @@ def _link_cells(
                 for axis in range(3):
                     high[axis] = min(low[axis] + CELL, stop[axis])
                 count = _crests_in_cell(values, smoothed, low, high, least, found)
-                patch[:count], tried[:count] = -1, False
+                patch[:count], tried[:count] = _FREE, False
                 for _ in range(count):
                     seed = -1
                     for n in range(count):
-                        is_free = patch[n] == -1 and not tried[n]
-                        if is_free and (seed < 0 or found[n, 8] > found[seed, 8]):
+                        is_free = patch[n] == _FREE and not tried[n]
+                        if is_free and (seed < 0 or found[n, _VALUE] > found[seed, _VALUE]):
                             seed = n
                     if seed < 0:
                         break
                     tried[seed], row, size = True, found[seed], 0
-                    plane[0], plane[1], plane[2] = row[0] + row[3], row[1] + row[4], row[2]
-                    plane[3], plane[4], plane[5] = row[5], row[6], row[7]
-                    for _ in range(3):
+                    plane[0], plane[1], plane[2] = row[_I] + row[_DI], row[_J] + row[_DJ], row[_K]
+                    plane[3], plane[4], plane[5] = row[_NI], row[_NJ], row[_NK]
+                    for _ in range(_REFITS):
                         size = _gather(found, count, patch, plane, patches)
                     has_room = written + size <= len(points)
                     for n in range(count):
                         if patch[n] == patches and size < _FEWEST_POINTS:
-                            patch[n] = -1
+                            patch[n] = _FREE
                         elif patch[n] == patches:
                             for axis in range(3 * has_room):
                                 points[written, axis] = low[axis] - start[axis] + found[n, axis]
                             if has_room:
-                                points[written, 3], points[written, 4] = found[n, 3], found[n, 4]
-                                points[written, 5], points[written, 6] = found[n, 8], patches
+                                points[written, _DI] = found[n, _DI]
+                                points[written, _DJ] = found[n, _DJ]
+                                points[written, VALUE] = found[n, _VALUE]
+                                points[written, PATCH] = patches
                             written += 1
                     if size >= _FEWEST_POINTS:
                         for axis in range(3 * has_room):
@@ -159,13 +173,14 @@ def find_patches(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The crest points of `core` that reach `least`, and each patch's normal.
 
-    A point is its sample in the core (3), its lateral offset to the crest (2), its value and its
-    patch. The core starts on a cell, and has at least one sample around it.
+    A point has the columns `SAMPLE` (within the core), `OFFSET`, `VALUE` and `PATCH`.
+    The core starts on a cell, and has at least one sample around it.
     """
     start, stop = (np.array([getattr(part, end) for part in core]) for end in ("start", "stop"))
-    room = int(np.prod(stop - start)) // 40 + CELL**3
+    room = int(np.prod(stop - start)) // _USUAL_RARITY + CELL**3
     while True:
-        points, normals = np.empty((room, 7), np.float32), np.empty((room // _FEWEST_POINTS + 1, 3))
+        points = np.empty((room, PATCH + 1), np.float32)
+        normals = np.empty((room // _FEWEST_POINTS + 1, 3))
         written, patches = _link_cells(values, smoothed, start, stop, least, points, normals)
         if written <= room:
             return points[:written], normals[:patches].copy()

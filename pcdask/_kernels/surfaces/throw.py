@@ -9,8 +9,9 @@ from pcdask._kernels.jit import inline, jit
 _NEAR, _FAR = 3.0, 6.0  # traces from the fault: clear of its blur, and still the same layers
 _WINDOW, _LAGS, _DIP_LAGS = 12, 16, 4  # samples, each way
 _DRIFT = 7.0  # traces that a leaning fault is followed sideways
-REACH = (16, 16, _WINDOW + _LAGS + 1)
-_LENGTH = 2 * (_WINDOW + _LAGS) + 1
+REACH = (16, 16, _WINDOW + _LAGS + 1)  # how far from a point its traces are read
+_LENGTH = 2 * (_WINDOW + _LAGS) + 1  # samples in a trace that is compared
+_LAG_PENALTY = 0.012  # of correlation, for each sample of lag: 0.1 for a usual period
 
 
 @inline
@@ -50,7 +51,7 @@ def _best_lag(a: np.ndarray, b: np.ndarray, lags: int, curve: np.ndarray) -> tup
             )
         curve[index] = both / math.sqrt(first * second) if first * second > 0 else 0.0
         # Of two cycles that match about as well, the nearer is the likelier.
-        if curve[index] - 0.012 * abs(lag) > curve[best] - 0.012 * abs(best - lags):
+        if curve[index] - _LAG_PENALTY * abs(lag) > curve[best] - _LAG_PENALTY * abs(best - lags):
             best = index
     if best == 0 or best == 2 * lags or curve[best] <= 0:
         return 0.0, 0.0

@@ -1,8 +1,8 @@
 """The stages that a run still has to do, and whether they fit."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,18 @@ from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut
 from pcdask._engine.evaluate import Step, walk
 from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._pipeline.job import FaultSearch
 from pcdask._store.drafts import Draft
 from pcdask._store.store import Store
+from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region, shape_of
-from pcdask._survey.survey import PER_TRACE, Field
+from pcdask._survey.survey import FAULT_ID, PER_TRACE, Field
 
 _START_SECONDS = 4.0  # to import the libraries and start workers
+_TILED_COST = 1.5  # tiled slices take a first pass for their noise
+_FIXED_FILES = 4  # of each variable: its folder, its metadata, its folder of shards and its table
 
 
 def size(count: float) -> str:
@@ -28,59 +33,117 @@ def size(count: float) -> str:
     return f"{count / 1e6:.0f} MB"
 
 
-@dataclass
-class Stage:
-    """One pass over the survey. With no `steps`, it copies `fields` from the input."""
+class Origin(Enum):
+    """Where a stage reads."""
 
-    fields: dict[str, Field]
+    INPUT = auto()
+    STORE = auto()
+    TEMPORARY = auto()  # what an earlier stage computed of a selection's margin
+
+
+@dataclass(frozen=True)
+class StageSource:
+    """The variables that a stage reads, each with the fingerprint that the plan expects."""
+
+    origin: Origin
+    variables: dict[str, str]
+    window: Region  # the part of the input that they cover
+
+
+@dataclass(kw_only=True)
+class Stage:
+    """One pass over blocks, which tile `window`. Regions are in the input's indices."""
+
+    fields: dict[str, Field]  # what it writes
     cut: Cut
-    drafts: dict[str, Draft]
-    steps: tuple[Step, ...] = ()
-    base: tuple[str, str] | None = None  # the variable that `steps` read, and its fingerprint
-    from_input: bool = True
-    whole_traces: bool = False  # read beyond a time selection, so that it changes no value
+    drafts: dict[str, Draft]  # those that an earlier run began
+    window: Region
+    absent: int | None  # the axis that a map or a section lacks
+    source: StageSource
+    base: tuple[str, str] | None = None  # see `Record.base`
+    temporary: Location | None = None  # where its variables stay, if they are never published
 
     @property
     def label(self) -> str:
-        return "+".join(dict.fromkeys(step.attribute.name for step in walk(self.steps))) or (
-            "crop" if self.base else "ingest"
-        )
+        raise NotImplementedError
 
     @property
-    def source(self) -> str:
-        return self.base[0] if self.base else ""
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.window)
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        return without_axis(self.cut.block, self.absent)
 
     @cached_property
     def done(self) -> int:
         """About how many blocks an earlier run finished."""
-        return min(len(self.drafts[n].done()) if n in self.drafts else 0 for n in self.fields)
+        counts = (len(self.drafts[n].done()) if n in self.drafts else 0 for n in self.fields)
+        return min(counts, default=0)
 
     @cached_property
     def sweep(self) -> Pass:
-        variables = [name for name in self.fields if name not in PER_TRACE]
-        return Pass(self.label, self.cut.tasks, self.done, variables, self.cut.seconds)
+        variables = [] if self.temporary else [n for n in self.fields if n not in PER_TRACE]
+        total = self.cut.tasks if self.fields else 0
+        return Pass(self.label, total, self.done, variables, self.cut.seconds)
 
     def must_follow(self, earlier: "Stage") -> bool:
         """Whether it reads what `earlier` writes. The store cannot be opened during an ingest."""
-        return self.source in earlier.fields or not earlier.steps
+        return isinstance(earlier, CopyStage) or bool(self.source.variables.keys() & earlier.fields)
 
-    def files(self, shape: Sequence[int]) -> int:
+    @property
+    def files(self) -> int:
         """Files and folders. A shard's path has a folder for each of its places but the last."""
-        places = [math.ceil(size / step) for size, step in zip(shape, self.cut.block, strict=True)]
+        places = [math.ceil(n / side) for n, side in zip(self.shape, self.block, strict=True)]
         return sum(
-            4 + sum(math.prod(places[: axis + 1]) for axis in range(len(f.shape)))
+            _FIXED_FILES + sum(math.prod(places[: axis + 1]) for axis in range(len(f.shape)))
             for f in self.fields.values()
         )
 
 
+@dataclass(kw_only=True)
+class CopyStage(Stage):
+    """Copies variables from the input, in tiles of whole traces."""
+
+    originals: dict[str, str]  # the input's name for each field
+
+    @property
+    def label(self) -> str:
+        return "margin" if self.temporary else "ingest"
+
+
+@dataclass(kw_only=True)
+class AttributeStage(Stage):
+    """Computes attributes that share a source."""
+
+    steps: tuple[Step, ...]
+    domain: Region  # the window with its margin
+    geometry: Geometry  # of the domain
+
+    @property
+    def label(self) -> str:
+        return "+".join(dict.fromkeys(step.attribute.name for step in walk(self.steps)))
+
+
+@dataclass(kw_only=True)
+class FaultStage(Stage):
+    """Finds fault surfaces. It has no field to write if `fault_id` is finished, or is not kept."""
+
+    search: FaultSearch
+
+    @property
+    def label(self) -> str:
+        return FAULT_ID
+
+
 @dataclass
 class Plan:
+    """The stages of a run, in an order that puts sources first."""
+
     window: Region
-    geometry: Geometry
     capacity: Capacity
     stages: list[Stage] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    results: list[str] = field(default_factory=list)
 
     @property
     def disk_bytes(self) -> int:
@@ -95,7 +158,7 @@ class Plan:
 
     @property
     def files(self) -> int:
-        return sum(stage.files(self.geometry.shape) for stage in self.stages)
+        return sum(stage.files for stage in self.stages)
 
     def check(self, store: Store, other_bytes: int = 0) -> None:
         for stage in self.stages:
@@ -131,11 +194,14 @@ class Plan:
         for stage in self.stages:
             cut = stage.cut
             left = stage.cut.tasks - stage.done
-            seconds += math.ceil(left / capacity.slots) * cut.seconds * (1.5 if cut.tiled else 1)
+            seconds += (
+                math.ceil(left / capacity.slots) * cut.seconds * (_TILED_COST if cut.tiled else 1)
+            )
+            writes = "a margin" if stage.temporary else ", ".join(stage.fields) or "no variable"
             lines.append(
                 f"{stage.label}: {left} tasks of "
                 f"{' x '.join(map(str, cut.block))}{' (tiled)' if cut.tiled else ''}, "
-                f"{size(cut.bytes)} of memory per task; writes {', '.join(stage.fields)}"
+                f"{size(cut.bytes)} of memory per task; writes {writes}"
             )
         if not self.stages:
             return "\n".join([*lines, "Nothing to do: every variable is finished."])

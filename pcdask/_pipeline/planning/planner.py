@@ -1,25 +1,25 @@
 """Decide what is missing, and group it into stages."""
 
-import json
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pcdask._cluster.base import Capacity
-from pcdask._engine.blocking import BRICK, BlockPlanner, chunks_for, ingest_cut
-from pcdask._engine.evaluate import Step
-from pcdask._pipeline.job import Job
-from pcdask._pipeline.planning.plan import Plan, Stage
-from pcdask._pipeline.planning.recipes import Recipe, RecipeResolver
+from pcdask._engine.definition import Footprint
+from pcdask._engine.evaluate import walk
+from pcdask._files.identity import fingerprint
+from pcdask._pipeline.job import FaultSearch, Job
+from pcdask._pipeline.output import Target
+from pcdask._pipeline.planning.faults import FaultPlanner
+from pcdask._pipeline.planning.plan import AttributeStage, Plan
+from pcdask._pipeline.planning.recipes import Recipe
+from pcdask._pipeline.planning.resolver import RecipeResolver
 from pcdask._pipeline.planning.reuse import Reuse
-from pcdask._store.drafts import Draft
-from pcdask._store.snapshot import StoreSnapshot
-from pcdask._store.store import COORDINATES
-from pcdask._survey.axes import with_axis, without_axis
-from pcdask._survey.regions import shape_of
-from pcdask._survey.survey import PER_TRACE, Field, Survey
-from pcdask._version import __version__
+from pcdask._pipeline.planning.sizing import StageBuilder
+from pcdask._store.lineage import Lineage
+from pcdask._store.store import MARGIN
+from pcdask._survey.regions import Region, enclosing, shape_of
+from pcdask._survey.survey import PER_TRACE, Survey
 
 _LIGHT_HALO = 8  # a source with no more halo than this is recomputed in its consumer's task
 
@@ -28,265 +28,206 @@ class Planner:
     """Looks at the input and at what the store holds now; changes nothing."""
 
     def __init__(
-        self,
-        job: Job,
-        survey: Survey,
-        snapshot: StoreSnapshot | None = None,
-        in_same_store: bool = False,
-        aliases: Mapping[str, str] | None = None,
+        self, job: Job, survey: Survey, target: Target, searches: Sequence[FaultSearch] = ()
     ) -> None:
-        self._job = job
-        self._survey = survey
-        self._same = in_same_store
+        """`searches` are those of the job that have not been made yet."""
+        self.target = target
+        self.reuse = Reuse(job, survey, target)
         self._window = survey.window(job.selection)
-        self._geometry = survey.geometry_of(self._window)
-        self._shape = shape_of(self._window)
-        self._absent = self._geometry.absent
-        self._copies = (
-            [] if in_same_store else [name for name in PER_TRACE[::-1] if name in survey.fields]
-        )
-        if not in_same_store and (not survey.in_place or job.copy_amplitude):
-            self._copies += ["amplitude"] if survey.in_place else survey.variables
-            survey.variable(self._copies[-1])
-        self.reuse = reuse = Reuse(job, survey, snapshot, in_same_store, aliases or {})
-        self._wanted = RecipeResolver(job.requests, reuse.source, reuse.known).wanted()
-        self._missing: dict[str, Recipe] = {}
+        self._copies = _copies(job, survey, target)
+        resolver = RecipeResolver(self.reuse, survey.geometry, self._window)
+        self._wanted = resolver.wanted(job.requests)
+        self._margin = MARGIN + fingerprint(sorted(recipe.name for recipe in self._wanted))
+        self._builder = StageBuilder(job, survey, target, self.reuse, self._margin)
         self._notes: list[str] = []
+        self._missing: dict[str, Recipe] = {}
         self._missing_copies = [
             name
             for name in self._copies
-            if not reuse.is_finished(name, reuse.input_fingerprint(name))
+            if not self.reuse.is_finished(name, Lineage(self.reuse.input_fingerprint(name)))
         ]
+        if job.selection:
+            self.reuse.find_temporary_drafts(target.store.private / self._margin)
         for recipe in self._wanted:
             self._require(recipe)
+        self._faults = FaultPlanner(searches, target, self.reuse, self._missing_cubes())
+
+    def _footprint(self, recipe: Recipe) -> Footprint:
+        assert recipe.step
+        return recipe.step.footprint(self._builder.geometry(recipe.domain))
 
     def _is_light(self, recipe: Recipe) -> bool:
         assert recipe.step
-        footprint = recipe.step.footprint(self._geometry)
+        footprint = self._footprint(recipe)
         return (
             not footprint.whole
             and max(footprint.halo) <= _LIGHT_HALO
             and recipe.output == next(iter(recipe.step.attribute.outputs))
         )
 
-    def _is_fused(self, recipe: Recipe) -> bool:
-        """Whether the source is computed in the same task instead of being read from the store."""
-        source = recipe.source
-        assert recipe.step and source
+    def _may_skip_storing(self, source: Recipe, consumer: Recipe) -> bool:
+        """Whether `source` is so cheap that it is computed for `consumer` and not stored."""
         return (
             source.step is not None
             and self.reuse.fingerprint(source.name) != source.fingerprint
             and source.name not in self.reuse.outdated
             and self._is_light(source)
-            and recipe.step.footprint(self._geometry).whole != (2,)
+            and self._footprint(consumer).whole != (2,)
             and not self._is_fused(source)
         )
+
+    def _is_fused(self, recipe: Recipe) -> bool:
+        """Whether the source is computed in the same task instead of being read."""
+        assert recipe.source
+        return recipe.domain == recipe.window and self._may_skip_storing(recipe.source, recipe)
+
+    def _reader(self, recipe: Recipe) -> Recipe:
+        """The recipe whose source the task reads: its own, or that of its fused source."""
+        assert recipe.source
+        return recipe.source if self._is_fused(recipe) else recipe
+
+    def _read_by(self, recipe: Recipe) -> Recipe:
+        source = self._reader(recipe).source
+        assert source
+        return source
 
     def _require(self, recipe: Recipe) -> None:
         if recipe.step is None or recipe.name in self._missing:
             return
-        assert recipe.source
-        recipe.step.refuse_a_single_sample(self._survey.geometry)
-        if self.reuse.is_finished(recipe.name, recipe.fingerprint, recipe.step.options):
-            if self.reuse.resumable(recipe.source.name, recipe.source.fingerprint):
-                self._require(recipe.source)  # a repair left it unfinished
-            return
-        if recipe not in self._wanted:
-            self._notes.append(
-                f"{recipe.name} is stored too, because another attribute is made from it."
-            )
-        needed = recipe.source.source if self._is_fused(recipe) else recipe.source
-        assert needed
-        self._require(needed)
+        stored_source = recipe.stored_source
+        assert stored_source
+        recipe.step.refuse_a_single_sample(self._builder.survey.geometry)
+        if not recipe.is_temporary:
+            if self.reuse.is_finished(recipe.name, recipe.lineage, recipe.step.options):
+                if self.reuse.resumable(stored_source.name, stored_source.fingerprint):
+                    self._require(stored_source)  # a repair left it unfinished
+                return
+            if recipe.name not in [wanted.name for wanted in self._wanted]:
+                self._notes.append(
+                    f"{recipe.name} is stored too, because another attribute is made from it."
+                )
+            if not self._may_skip_storing(stored_source, recipe):
+                self._require(stored_source)
+        self._require(self._read_by(recipe))
         self._missing[recipe.name] = recipe
+
+    def _missing_cubes(self) -> dict[str, str]:
+        copies = {name: self.reuse.input_fingerprint(name) for name in self._missing_copies}
+        published = (recipe for recipe in self._missing.values() if not recipe.is_temporary)
+        return copies | {recipe.name: recipe.fingerprint for recipe in published}
 
     @property
     def missing(self) -> dict[str, str]:
-        """The arrays that a run has to write, with their fingerprints."""
-        copies = {name: self.reuse.input_fingerprint(name) for name in self._missing_copies}
-        return copies | {name: recipe.fingerprint for name, recipe in self._missing.items()}
+        """The arrays that a run has to publish, with their fingerprints."""
+        return self._missing_cubes() | self._faults.missing
 
     @property
-    def recipes(self) -> list[Recipe]:
-        """Of the attributes that a run has to compute."""
-        return list(self._missing.values())
+    def has_work(self) -> bool:
+        return bool(self.missing or self._faults.searches)
+
+    @property
+    def temporary_folders(self) -> set[str]:
+        """Those under the store's private folder that the run will use."""
+        has_margin = any(recipe.lineage.margins for recipe in self._missing.values())
+        return {self._margin} if has_margin else set()
 
     @property
     def results(self) -> list[str]:
-        return [
-            *(name for name in self._copies if name not in PER_TRACE),
-            *(recipe.name for recipe in self._wanted),
-        ]
+        copies = (name for name in self._copies if name not in PER_TRACE)
+        return [*copies, *(recipe.name for recipe in self._wanted)]
 
     def plan(self, capacity: Capacity) -> Plan:
-        plan = Plan(self._window, self._geometry, capacity, notes=self._notes, results=self.results)
-        by_block = defaultdict(list)
-        for name in self._missing_copies:
-            draft = self.reuse.resumable(name, self.reuse.input_fingerprint(name))
-            by_block[draft.block if draft else None].append(name)
-        if len(by_block) == 2 and None in by_block:  # killed within the first block
-            by_block = defaultdict(list, {next(filter(None, by_block)): self._missing_copies})
-        plan.stages += [
-            self._ingest_stage(names, block, capacity) for block, names in by_block.items()
+        plan = Plan(self._window, capacity, notes=list(self._notes))
+        margins = self._input_margins()
+        computing = [
+            stage for group in self._groups() for stage in self._stages(group, margins, capacity)
         ]
-        plan.stages += [self._attribute_stage(recipes, capacity) for recipes in self._groups()]
+        read = {name for stage in computing for name in stage.source.variables}
+        plan.stages += self._builder.ingests(self._missing_copies, capacity)
+        copies = (self._builder.margin_copy(*each, capacity) for each in margins.items())
+        plan.stages += [stage for stage in copies if read & stage.fields.keys()]
+        plan.stages += computing
+        plan.stages += self._faults.stages(self._builder, capacity)
+        widest = enclosing([self._window, *(stage.domain for stage in computing)])
+        if widest != self._window:
+            shape = " x ".join(map(str, shape_of(widest)))
+            plan.notes.append(f"With its margin, the selection is {shape} samples.")
         return plan
 
-    def _drafts(self, fields: dict[str, Field], block: Iterable[int]) -> dict[str, Draft]:
-        found = {
-            name: self.reuse.resumable(name, f.attrs["pcdask_fingerprint"])
-            for name, f in fields.items()
-        }
-        return {
-            name: draft
-            for name, draft in found.items()
-            if draft and draft.block == without_axis(tuple(block), self._absent)
-        }
+    def _input_margins(self) -> dict[str, Region]:
+        """The part of each input variable that is copied for the margins.
 
-    def _ingest_stage(
-        self, names: list[str], begun: tuple[int, ...] | None, capacity: Capacity
-    ) -> Stage:
-        shape = self._geometry.shape
-        block = with_axis(begun, self._absent, 1) if begun else None
-        cut = ingest_cut(
-            shape, sum(name not in PER_TRACE for name in names), capacity.task_bytes, block
-        )
-        block = cut.block
-        sizes = dict(zip(self._survey.dims, self._shape, strict=True))
-        brick = dict(
-            zip(
-                self._survey.dims, without_axis(chunks_for(block, shape), self._absent), strict=True
-            )
-        )
-        tile = dict(zip(self._survey.dims, without_axis(block, self._absent), strict=True))
-        fields = {}
-        for name in names:
-            given = self._survey.fields[name]
-            new_shape = tuple(
-                sizes.get(dim, n) for dim, n in zip(given.dims, given.shape, strict=True)
-            )
-            attrs = (
-                {"source": self._survey.location.name, "parameters": json.dumps(self._job.read)}
-                if name not in PER_TRACE
-                else {}
-            )
-            # One chunk to a shard lets xarray write the positions again when it adds a variable.
-            sides = tile if name in ("trace_mask", "cdp_x", "cdp_y") else brick
-            attrs |= given.attrs | self._stamp(name, self.reuse.input_fingerprint(name))
-            fields[name] = Field(
-                given.dims,
-                new_shape,
-                given.dtype,
-                attrs,
-                tuple(sides.get(d, n) for d, n in zip(given.dims, new_shape, strict=True)),
-            )
-        return Stage(fields, cut, self._drafts(fields, block))
-
-    def _stamp(self, name: str, made_from: str) -> dict[str, str]:
-        coordinates = [
-            n for n in COORDINATES if n in self._survey.fields or n in self._survey.frame.coords
-        ]
-        stamp = {"pcdask_fingerprint": made_from, "pcdask_version": __version__}
-        return stamp | (
-            {"coordinates": " ".join(coordinates)} if coordinates and name not in PER_TRACE else {}
-        )
-
-    def _base(self, recipe: Recipe) -> Recipe:
-        """The variable that a recipe's task reads."""
-        assert recipe.source
-        return self._base(recipe.source) if self._is_fused(recipe) else recipe.source
+        It serves all that was asked for, missing or not, so that a resumed run finds the same copy.
+        """
+        domains = defaultdict(list)
+        wanted = (each for recipe in self._wanted for each in recipe.chain())
+        for recipe in (
+            *wanted,
+            *self._missing.values(),
+            *map(self._reader, self._missing.values()),
+        ):
+            if recipe.source and self._builder.needs_margin_copy(recipe):
+                domains[recipe.source.name].append(recipe.domain)
+        return {name: enclosing(regions) for name, regions in domains.items()}
 
     def _groups(self) -> list[list[Recipe]]:
         """Variables that share a pass, in an order that puts sources first."""
         groups: dict[tuple[Any, ...], list[Recipe]] = defaultdict(list)
         for recipe in sorted(self._missing.values(), key=self._is_light):
             assert recipe.step
-            base = self._base(recipe).name
-            footprint = recipe.step.footprint(self._geometry)
             draft = self.reuse.resumable(recipe.name, recipe.fingerprint)
-            begun = draft.block if draft else None
-            key = (base, begun, footprint.whole or recipe.step.label)
-            if self._is_light(recipe):  # rides along with slices or with its consumer
-                hosts = (
-                    k
-                    for k, members in groups.items()
-                    if k[:2] == (base, begun)
-                    and k[2] != (2,)
-                    and (isinstance(k[2], tuple) or any(m.source == recipe for m in members))
-                )
-                key = next(hosts, key)
+            regions = repr((recipe.window, self._reader(recipe).domain))
+            shared = (self._read_by(recipe).name, regions, draft and draft.block)
+            key = (shared, self._footprint(recipe).whole or recipe.step.label)
+            if self._is_light(recipe):
+                key = next((k for k in groups if _can_host(k, groups[k], shared, recipe)), key)
             groups[key].append(recipe)
 
         def depth(recipe: Recipe) -> int:
-            return 1 + depth(self._base(recipe)) if recipe.name in self._missing else 0
+            is_computed = recipe.step is not None and recipe.name in self._missing
+            return 1 + depth(self._read_by(recipe)) if is_computed else 0
 
         return sorted(groups.values(), key=lambda members: depth(members[0]))
 
-    def _steps(self, recipes: list[Recipe]) -> tuple[Step, ...]:
-        """The recipes as a tree, with one step for all the outputs of one request."""
-        roots: dict[str, Step] = {}
-        consumers: dict[str, dict[str, Step]] = defaultdict(dict)
-        for recipe in recipes:
-            assert recipe.step and recipe.source
-            siblings = roots
-            if self._is_fused(recipe) and (parent := recipe.source.step):
-                roots.setdefault(parent.label, replace(parent, outputs={}))
-                siblings = consumers[parent.label]
-            known = siblings.get(recipe.step.label, recipe.step)
-            siblings[known.label] = replace(known, outputs={**known.outputs, **recipe.step.outputs})
-        return tuple(
-            replace(step, consumers=tuple(consumers[label].values()))
-            for label, step in roots.items()
-        )
+    def _stages(
+        self, group: list[Recipe], margins: dict[str, Region], capacity: Capacity
+    ) -> Iterator[AttributeStage]:
+        """One for the group, unless sharing the memory would tile a slice that fits on its own."""
 
-    def _attribute_stage(self, recipes: list[Recipe], capacity: Capacity) -> Stage:
-        survey = self._survey
-        base = self._base(recipes[0])
-        steps = self._steps(recipes)
-        in_input = base.step is None and base.name in survey.variables
-        whole_traces = (
-            in_input
-            and steps[0].footprint(self._geometry).whole == (2,)
-            and self._shape[-1] < survey.shape[-1]
-        )
-        from_input = in_input and (whole_traces or (survey.in_place and not self._same))
-        geometry = (
-            replace(self._geometry, shape=(*self._geometry.shape[:2], survey.shape[-1]))
-            if whole_traces
-            else self._geometry
-        )
-        stored = survey.fields[base.name].chunks if in_input else None
-        block_planner = BlockPlanner(
-            steps, geometry, with_axis(stored, self._absent, 1) if stored else BRICK
-        )
-        cut = block_planner.best(capacity.task_bytes, capacity.slots)
-        if draft := self.reuse.resumable(recipes[0].name, recipes[0].fingerprint):
-            block = with_axis(draft.block, self._absent, 1)
-            begun = block_planner.cut((*block[:2], geometry.shape[2]) if whole_traces else block)
-            cut = cut if begun.bytes > capacity.task_bytes and self._job.overwrite else begun
-        cut = replace(cut, block=tuple(map(min, cut.block, self._geometry.shape)))
-        chunks = without_axis(chunks_for(cut.block, self._geometry.shape), self._absent)
-        fields = {}
-        for recipe in recipes:
-            assert recipe.step and recipe.source
-            attrs = recipe.step.attrs(
-                recipe.output, recipe.source.name, recipe.source.units, self._geometry
-            )
-            if recipe.source.step:
-                attrs["source_parameters"] = json.dumps(dict(recipe.source.step.options))
-            fields[recipe.name] = Field(
-                survey.dims,
-                self._shape,
-                "f4",
-                attrs | self._stamp(recipe.name, recipe.fingerprint),
-                chunks,
-            )
-        return Stage(
-            fields,
-            cut,
-            self._drafts(fields, cut.block),
-            steps,
-            (base.name, base.fingerprint),
-            from_input,
-            whole_traces,
-        )
+        def stage_of(recipes: list[Recipe]) -> AttributeStage:
+            readers = [self._reader(recipe) for recipe in recipes]
+            return self._builder.attributes(recipes, readers, margins, capacity)
+
+        together = stage_of(group)
+        if together.cut.tiled and not together.drafts:
+            by_step = defaultdict(list)
+            for recipe in group:
+                by_step[recipe.step and recipe.step.label].append(recipe)
+            apart = [stage_of(recipes) for recipes in by_step.values()]
+            if any(_has_whole_slices(stage) for stage in apart):
+                yield from apart
+                return
+        yield together
+
+
+def _copies(job: Job, survey: Survey, target: Target) -> list[str]:
+    """The input's arrays that belong in the store."""
+    if target.is_input:
+        return []
+    names = [name for name in PER_TRACE[::-1] if name in survey.fields]
+    if not survey.in_place or job.copy_amplitude:
+        names += ["amplitude"] if survey.in_place else survey.variables
+        survey.variable(names[-1])
+    return names
+
+
+def _can_host(key: tuple[Any, ...], members: list[Recipe], shared: Any, light: Recipe) -> bool:
+    """A light attribute rides along with those of slices, or with its consumer."""
+    theirs, whole_axes = key
+    if theirs != shared or whole_axes == (2,):
+        return False
+    return isinstance(whole_axes, tuple) or any(member.source == light for member in members)
+
+
+def _has_whole_slices(stage: AttributeStage) -> bool:
+    return not stage.cut.tiled and any(step.attribute.per_slice for step in walk(stage.steps))

@@ -1,76 +1,71 @@
-"""Follow each variable back to stored data, and fingerprint everything that goes into it."""
+"""How one variable is made, and the fingerprint of everything that goes into it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from pcdask._attributes.registry import BY_OUTPUT
+from pcdask._engine.definition import Attribute
 from pcdask._engine.evaluate import Step
-from pcdask._errors import PcdaskError, unknown
 from pcdask._files.identity import fingerprint
-from pcdask._pipeline.job import Request
+from pcdask._store.lineage import Lineage
+from pcdask._survey.regions import Region
+
+# Earlier releases recorded no revision. All theirs were 1, and their network had these weights.
+_FIRST_REVISIONS = ("1", "1+e8536481633bab22")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A variable: stored already if it has no `step`, or else made from `source`."""
+    """A variable: there already if it has no `step`, or else computed from `source`.
+
+    Regions are in the input's indices.
+    """
 
     name: str
-    fingerprint: str
+    lineage: Lineage
     units: str = ""
+    is_input: bool = False
     step: Step | None = None
     source: "Recipe | None" = None
+    window: Region = ()  # where its values are wanted
+    domain: Region = ()  # the window with its margin, which is where `source` is wanted
+    stored_source: "Recipe | None" = None  # `source` as the store holds it, without that margin
+    is_temporary: bool = False  # it is another's margin, and is never published
+
+    @property
+    def fingerprint(self) -> str:
+        own = self.lineage.fingerprint
+        return fingerprint(own, self.window) if self.is_temporary else own
 
     @property
     def output(self) -> str:
         assert self.step
         return self.step.outputs[self.name]
 
-
-@dataclass
-class RecipeResolver:
-    """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
-
-    requests: dict[str, Request]
-    stored: Callable[[str], Recipe | None]
-    known: Sequence[str]  # the names that are stored
-    _found: dict[str, Recipe] = field(default_factory=dict)
-
-    def wanted(self) -> list[Recipe]:
-        return [self.recipe(name) for request in self.requests.values() for name in request.outputs]
-
-    def recipe(self, name: str, trail: tuple[str, ...] = ()) -> Recipe:
-        if name in trail:
-            raise PcdaskError(
-                f"{name} would be made from itself ({' from '.join((*trail, name))}). Change a "
-                f"source, or write NAME={name}."
-            )
-        if name not in self._found:
-            self._found[name] = self._make(name, (*trail, name))
-        return self._found[name]
-
-    def _make(self, name: str, trail: tuple[str, ...]) -> Recipe:
-        request = next((r for r in self.requests.values() if name in r.outputs), None)
-        if request is None and name in BY_OUTPUT:
-            attribute = BY_OUTPUT[name]
-            request = self.requests.get(attribute.name)
-            if not (request and request.given) and (stored := self.stored(name)):
-                return stored
-            request = request or Request(attribute.name, attribute)
-        if request is None:
-            if not (stored := self.stored(name)):
-                raise unknown("source", name, dict.fromkeys([*self.known, *BY_OUTPUT]))
-            return stored
-        output = request.outputs.get(name, name)
-        options = request.options
-        source = self.recipe(request.source, trail)
-        units = source.units if request.attribute.outputs[output].units == "{input}" else ""
-        step = Step(request.label, request.attribute, options, {name: output})
-        return Recipe(name, chained(output, options, source.fingerprint), units, step, source)
+    def chain(self) -> Iterator["Recipe"]:
+        """This one, its source, and so on to one that is there already."""
+        yield self
+        if self.source:
+            yield from self.source.chain()
 
 
-def chained(output: str, options: Mapping[str, Any], source: str) -> str:
-    """Options at their default are left out, so that adding one later changes no fingerprint."""
-    parameters = BY_OUTPUT[output].parameters
-    changed = {p.name: options[p.name] for p in parameters if options[p.name] != p.default}
+def chained(attribute: Attribute, output: str, options: Mapping[str, Any], source: str) -> str:
+    """Options at their default are left out, so that adding one later changes no fingerprint.
+
+    A user's own attribute has them all in, since its defaults change as it is edited.
+    """
+    changed = {
+        p.name: options[p.name]
+        for p in attribute.parameters
+        if options[p.name] != p.default or not attribute.is_built_in
+    }
     return fingerprint(output, changed, source)
+
+
+def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool) -> Lineage:
+    revision = step.attribute.full_revision
+    return source.extended(
+        chained(step.attribute, output, step.options, source.recipe),
+        "" if revision in _FIRST_REVISIONS else revision,
+        has_margin,
+    )

@@ -1,22 +1,27 @@
 """What the output holds already, and whether it comes from this very input."""
 
+import contextlib
 import json
 import math
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 from pcdask._attributes.registry import BY_OUTPUT
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
+from pcdask._files.location import Location
 from pcdask._formats.opening import refuse_unfinished
 from pcdask._parameters import resolve
 from pcdask._pipeline.job import Job
+from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.recipes import Recipe, chained
 from pcdask._store.drafts import Draft
 from pcdask._store.integrity import frame_findings, refuse, variable_findings
+from pcdask._store.lineage import LINEAGE, Lineage
 from pcdask._store.reading import StoreSurvey
-from pcdask._store.snapshot import StoreSnapshot
+from pcdask._store.store import MARGIN
+from pcdask._store.unrecorded import refuse_if_incomplete
 from pcdask._survey.regions import whole
 from pcdask._survey.survey import Survey
 
@@ -24,28 +29,26 @@ _READ_BACK_BYTES = 2 << 30
 
 
 class Reuse:
-    """`aliases` give the names by which a store begun in format 1 knows the input."""
+    """Compares recipes with a store's records, and remembers what its decisions rest on."""
 
-    def __init__(
-        self,
-        job: Job,
-        survey: Survey,
-        snapshot: StoreSnapshot | None,
-        in_same_store: bool,
-        aliases: Mapping[str, str],
-    ) -> None:
+    def __init__(self, job: Job, survey: Survey, target: Target) -> None:
+        snapshot = target.snapshot
         self._job = job
         self._survey = survey
+        self._target = target
         self._snapshot = snapshot
-        self._aliases = aliases
-        self._same = in_same_store
+        self._aliases = target.aliases
+        self._same = target.is_input
         self._window = survey.window(job.selection)
         self._finished = snapshot.variables if snapshot else {}
-        self._records, self._drafts = (snapshot.records, snapshot.drafts) if snapshot else ({}, {})
-        self._given = [] if in_same_store else survey.variables
+        self._records = snapshot.records if snapshot else {}
+        self._drafts = dict(snapshot.drafts) if snapshot else {}
+        self._given = [] if self._same else survey.variables
         self.known = [*self._given, *self._finished]
         self.outdated: set[str] = set()  # sources that --overwrite replaces
-        # What the decisions rest on, in the input and in the store.
+        self._to_write: set[str] = set()
+        self.warnings: dict[str, str] = {}  # by variable
+        # The variables that were relied on, in the input and in the store.
         self.of_input: set[str] = set()
         self.of_store: set[str] = set()
 
@@ -56,9 +59,9 @@ class Reuse:
         return own if self._window == whole(self._survey.shape) else fingerprint(own, self._window)
 
     @cached_property
-    def _store_survey(self) -> Survey:
+    def store_survey(self) -> StoreSurvey:
         assert self._snapshot
-        return self._survey if self._same else StoreSurvey(self._snapshot)
+        return StoreSurvey(self._snapshot)
 
     def fingerprint(self, name: str) -> str | None:
         """Of a finished array of the store. A user's own is known by its content."""
@@ -66,13 +69,22 @@ class Reuse:
             return self._records[name].fingerprint
         if not self._snapshot or name not in self._snapshot.arrays:
             return None
-        return self._store_survey.fingerprint(name)
+        return (self._survey if self._same else self.store_survey).fingerprint(name)
+
+    def recorded_attrs(self, name: str) -> dict[str, Any]:
+        return self._records[name].attrs if name in self._records else {}
+
+    def _stored(self, name: str) -> Recipe:
+        self.of_store.add(name)
+        record = self._records.get(name)
+        lineage = record.lineage if record else Lineage(self.fingerprint(name) or "")
+        return Recipe(name, lineage, self._finished[name].get("units", ""))
 
     def source(self, name: str) -> Recipe | None:
         """A variable to compute from, if the input or the store has it."""
         if name in self._given:
             units = self._survey.fields[name].attrs.get("units", "")
-            return Recipe(name, self.input_fingerprint(name), units)
+            return Recipe(name, Lineage(self.input_fingerprint(name)), units, is_input=True)
         if name not in self._finished:
             if name not in BY_OUTPUT:
                 refuse_unfinished(self._survey, name)
@@ -86,7 +98,7 @@ class Reuse:
                 )
             self.outdated.add(name)
             return None
-        return Recipe(name, self.fingerprint(name) or "", self._finished[name].get("units", ""))
+        return self._stored(name)
 
     def _is_outdated(self, name: str) -> bool:
         """Whether any link in a stored variable's chain of sources is no longer what it was."""
@@ -116,39 +128,108 @@ class Reuse:
         if source not in self._given:
             return source in self._finished and source != name and self._is_outdated(source)
         options = resolve(output, BY_OUTPUT[output].parameters, json.loads(attrs["parameters"]))
-        return chained(output, options, self.input_fingerprint(source)) != self.fingerprint(name)
+        made = chained(BY_OUTPUT[output], output, options, self.input_fingerprint(source))
+        return made != self.fingerprint(name)
 
-    def is_finished(self, name: str, made_from: str, options: Any = None) -> bool:
+    def kept(self, recipe: Recipe) -> Recipe | None:
+        """The stored variable, if it stands in for a recipe of another revision or margin."""
+        name = recipe.name
+        record = self._records.get(name)
+        if not record or record.lineage.recipe != recipe.lineage.recipe:
+            return None
+        if record.fingerprint == recipe.fingerprint or self._is_begun(name, recipe.fingerprint):
+            return None
+        is_other_revision = record.lineage.revisions != recipe.lineage.revisions
+        if self._same and not is_other_revision:  # it has a margin, which the store cannot give
+            return self._stored(name)
+        if self._job.overwrite:
+            return None
+        lacks_margin = sum(record.lineage.margins) < sum(recipe.lineage.margins)
+        if lacks_margin and LINEAGE in record.attrs:
+            raise PcdaskError(
+                f"{name} in {self._job.output} was made without the margin around its selection. "
+                "Pass --overwrite to compute it again, or choose another name or output."
+            )
+        cause = (
+            "was made by an older revision of its attribute, or of one that it comes from"
+            if is_other_revision
+            else "may have been made with another margin around its selection"
+        )
+        self.warnings[name] = (
+            f"{name} in {self._job.output} {cause}. It is kept; pass --overwrite to compute it "
+            "again."
+        )
+        return self._stored(name)
+
+    def _is_begun(self, name: str, made_from: str) -> bool:
+        return name in self._drafts and self._drafts[name].fingerprint == made_from
+
+    def is_finished(self, name: str, lineage: Lineage, options: Any = None) -> bool:
         """Whether the store has this very variable. Another of that name needs --overwrite."""
         found = self.fingerprint(name)
-        draft = self._drafts.get(name)
-        if found == made_from:
+        if found == lineage.fingerprint:
             self.of_store.add(name)
             return True
-        resuming = draft is not None and draft.fingerprint == made_from
-        begun = draft is not None and not resuming and bool(draft.done())
-        if (found is not None or begun) and not (self._job.overwrite or resuming):
-            old = json.loads(self._finished.get(name, {}).get("parameters", "{}"))
-            new = json.loads(json.dumps(options or {}))
-            changes = ", ".join(
-                f"{key} was {old[key]}" for key in new if key in old and old[key] != new[key]
-            )
-            raise PcdaskError(
-                f"{name} in {self._job.output} was {'made' if found is not None else 'begun'} "
-                f"with other parameters or input{f' ({changes})' if changes else ''}. Pass "
-                "--overwrite to replace it, or choose another name or output."
-            )
-        return False
+        self._to_write.add(name)
+        if self._job.overwrite or self._is_begun(name, lineage.fingerprint):
+            return False
+        if found is not None:
+            self._refuse_other(name, "made", options)
+        if (draft := self._drafts.get(name)) and draft.done():
+            begun = draft.record.lineage
+            if begun.recipe != lineage.recipe:
+                self._refuse_other(name, "begun", options)
+            if sum(begun.margins) > sum(lineage.margins):
+                raise PcdaskError(
+                    f"{name} in {self._job.output} was begun with a margin around its selection, "
+                    "which only its input has. Repeat the command that began it, or pass "
+                    "--overwrite."
+                )
+        return False  # blocks of another revision are thrown away
+
+    def keeps_another(self, recipe: Recipe) -> bool:
+        """Whether the store has another variable of this name, which the run leaves alone."""
+        is_other = self.fingerprint(recipe.name) not in (None, recipe.fingerprint)
+        return is_other and recipe.name not in self._to_write
+
+    def _refuse_other(self, name: str, verb: str, options: Any) -> NoReturn:
+        old = json.loads(self._finished.get(name, {}).get("parameters", "{}"))
+        new = json.loads(json.dumps(options or {}))
+        changes = ", ".join(
+            f"{key} was {old[key]}" for key in new if key in old and old[key] != new[key]
+        )
+        raise PcdaskError(
+            f"{name} in {self._job.output} was {verb} with other parameters or input"
+            f"{f' ({changes})' if changes else ''}. Pass --overwrite to replace it, or choose "
+            "another name or output."
+        )
+
+    def find_temporary_drafts(self, folder: Location) -> None:
+        found = (Draft.find(folder, name) for name in folder.names()) if self._snapshot else ()
+        self._drafts |= {draft.name: draft for draft in found if draft}
 
     def resumable(self, name: str, made_from: str) -> Draft | None:
-        draft = self._drafts.get(name)
-        if not draft or draft.fingerprint != made_from:
+        if not self._is_begun(name, made_from):
+            return None
+        draft = self._drafts[name]
+        if not draft.can_resume or self._may_have_margin(draft):
             return None
         # A run may have been killed between two variables of its first block.
         siblings = (each for each in self._drafts.values() if each.block == draft.block)
-        if not draft.can_resume or not any(each.done() for each in siblings):
-            return None
-        return draft
+        return draft if any(each.done() for each in siblings) else None
+
+    def _may_have_margin(self, draft: Draft) -> bool:
+        """Earlier releases did not record one, and blocks without it would leave a seam."""
+        if not (self._same and self._snapshot) or LINEAGE in draft.record.attrs:
+            return False
+        was_cropping = any(name.startswith(MARGIN) for name in self._target.store.private.names())
+        return bool(draft.record.base) and (was_cropping or self._snapshot.manifest.repairs > 0)
+
+    def warn_if_outdated(self, names: Collection[str]) -> None:
+        """Of those that are computed variables of the store."""
+        if computed := sorted(n for n in names if n in self._records and self._records[n].base):
+            with contextlib.suppress(PcdaskError):  # a store that is being mended does not open
+                self.store_survey.warn_if_outdated(computed)
 
     def refuse_damage(self, results: Collection[str]) -> None:
         """Small `results` are read whole. Of the rest, only files that look changed are."""
@@ -161,5 +242,7 @@ class Reuse:
                 (f for f in frame_findings(snapshot) if f.name not in snapshot.removed),
                 snapshot.store,
             )
+            for name in self.of_store - set(names):
+                refuse_if_incomplete(snapshot, name)
             for name in names:
                 refuse(variable_findings(snapshot, name, small and name in results), snapshot.store)

@@ -16,7 +16,7 @@ from pcdask._view.viewer.horizons import contours
 from pcdask._view.viewer.pane import BLUE, blank_plot, north_arrow
 from pcdask._view.viewer.widgets import SIDE, Act, sized, without_tex
 
-_OUTLINE_CELLS = 200
+_OUTLINE_CELLS = 200  # along each side, at most; the map is about that many pixels wide
 
 
 class BaseMap:

@@ -38,6 +38,8 @@ def fault_codes(ids: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Look:
+    """The colours that are chosen for one variable."""
+
     style: Style
     colormap: str = _USUAL
     is_reversed: bool = False

@@ -47,6 +47,8 @@ def _control(parameter: Parameter, value: Any) -> tuple[Any, str, str]:
 
 
 class PreviewControls:
+    """The widgets that choose an attribute and set its options."""
+
     def __init__(self, session: Session, act: Act, plane: Callable[[], Plane]) -> None:
         """`plane` gives the one that is previewed."""
         self._session = session

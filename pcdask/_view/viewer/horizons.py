@@ -17,6 +17,8 @@ Lines = dict[str, list[Any]]
 
 
 class Horizon(NamedTuple):
+    """A horizon's Z on the survey's grid, with its name and colour."""
+
     name: str
     z: np.ndarray  # on the survey's lines
     colour: str

@@ -11,8 +11,8 @@ from bokeh import models as bk
 from bokeh.layouts import column
 
 from pcdask._attributes.registry import BY_OUTPUT
-from pcdask._surfaces.finding import FAULT_ID
 from pcdask._survey.regions import Region, shape_of
+from pcdask._survey.survey import FAULT_ID
 from pcdask._view.planes import Plane
 from pcdask._view.style import Style, style_of
 from pcdask._view.viewer.colouring import Colouring, fault_codes, fault_mapper
@@ -22,11 +22,13 @@ from pcdask._view.viewer.window import Window
 
 _NONE = "(none)"
 _OVERLAYS = ("fault_probability", "fault_likelihood", "fault", "fusion", "pc")
-_POOLED_CELLS = 1_000_000
-_STYLE_PIXELS = 300
+_POOLED_CELLS = 1_000_000  # up to this, thin faults are read in full so that none drops out
+_STYLE_PIXELS = 300  # along each side of the sample that sets the colours
 
 
 class Layers:
+    """The widgets that choose what the panes show, and the images that follow."""
+
     def __init__(self, session: Session, act: Act) -> None:
         self._session = session
         self._base, self._overlay = (

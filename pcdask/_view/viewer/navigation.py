@@ -27,6 +27,8 @@ window.addEventListener("keydown", event => {
 
 
 class Navigation:
+    """The position of the three planes, with its sliders and keys."""
+
     def __init__(self, survey: Survey, act: Act, soon: Action, document: Document) -> None:
         """`soon` redraws after a moment, so that what a drag or a held key passes is skipped."""
         self._survey = survey

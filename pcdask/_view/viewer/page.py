@@ -25,8 +25,8 @@ from pcdask._view.viewer.session import Session
 from pcdask._view.viewer.widgets import SIDE, Action, text
 from pcdask._view.viewer.window import Window
 
-_REFRESH_MILLISECONDS = 2000
-_ZOOM_MILLISECONDS = 150
+_REFRESH_MILLISECONDS = 2000  # between looks for newly finished variables
+_ZOOM_MILLISECONDS = 150  # of rest after a zoom, before the plane is read again
 _FLAT = "plane"  # the one pane of 2D data
 _FILLING: dict[str, Any] = {"sizing_mode": "stretch_both"}
 
@@ -50,6 +50,8 @@ def _read_section(section: Survey, name: str, region: Region) -> np.ndarray:
 
 
 class Page:
+    """The viewer in one browser tab."""
+
     def __init__(self, session: Session, horizons: Sequence[Horizon], document: Document) -> None:
         self._session = session
         self._horizons = horizons

@@ -81,6 +81,8 @@ def north_arrow(degrees: float) -> list[Any]:
 
 
 class Pane:
+    """The Bokeh figure of one plane."""
+
     def __init__(self, name: str, mappers: Sequence[Any], opacity: Any, moved: Action) -> None:
         self.plot = plot = blank_plot(name, background_fill_color="#dce6f0")
         self.shown: Any = None  # what decided the present picture

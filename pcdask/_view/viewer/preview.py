@@ -22,12 +22,14 @@ from pcdask._survey.regions import Region, aligned, grown, relative, shape_of
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.session import Session
 
-_MOST_SECONDS = 30
-_MOST_BYTES = 2e9
+_MOST_SECONDS = 30  # a longer preview would look like a hang
+_MOST_BYTES = 2e9  # what a laptop can spare
 
 
 @dataclass(frozen=True)
 class Preview:
+    """An attribute, its source and the options that are being tried."""
+
     session: Session
     attribute: Attribute
     options: Mapping[str, Any]

@@ -29,6 +29,8 @@ def _key(name: str, region: Region) -> tuple[Any, ...]:
 
 
 class Session:
+    """The open survey behind a viewer."""
+
     survey: Survey
 
     def __init__(self, data: Input) -> None:
@@ -39,22 +41,24 @@ class Session:
         self._reader = ThreadPoolExecutor(1)
         self.progress: dict[str, int] = {}
         self.edition = 0  # rises when what was read is out of date
-        held = StoreSnapshot.of(Store(self.location)) if self.location else None
-        self.is_store = held is not None
-        if held is None:
+        snapshot = StoreSnapshot.of(Store(self.location)) if self.location else None
+        self.is_store = snapshot is not None
+        if snapshot is None:
             self.survey = survey_of(data)
-        elif not {*held.manifest.dims, *held.manifest.frame} <= set(held.arrays):
+        elif not {*snapshot.manifest.dims, *snapshot.manifest.frame} <= set(snapshot.arrays):
             raise PcdaskError(f"{data} has no axes yet. Try again once its run has started.")
         self.refresh()
 
     def refresh(self) -> bool:
         """Look for what a run has written since; say whether there is anything."""
-        held = StoreSnapshot.of(Store(self.location)) if self.location and self.is_store else None
-        if held is None or held.manifest.swapping:
+        snapshot = (
+            StoreSnapshot.of(Store(self.location)) if self.location and self.is_store else None
+        )
+        if snapshot is None or snapshot.manifest.swapping:
             return False
-        finished = {name: held.records.get(name) for name in held.variables}
+        finished = {name: snapshot.records.get(name) for name in snapshot.variables}
         self._drafts = {
-            n: d for n, d in held.drafts.items() if n not in finished and n not in PER_TRACE
+            n: d for n, d in snapshot.drafts.items() if n not in finished and n not in PER_TRACE
         }
         done = {name: len(draft.done()) for name, draft in self._drafts.items()}
         self.progress = {
@@ -63,7 +67,7 @@ class Session:
         previous = self._state
         self._state = (finished, done)
         if previous is None or previous[0] != finished:
-            self.survey = StoreSurvey(held)
+            self.survey = StoreSurvey(snapshot)
         if previous == self._state:
             return False
         self._ahead.clear()

@@ -23,6 +23,8 @@ def _visible(axis: np.ndarray, limits: Limits, pixels: int) -> range:
 
 @dataclass(frozen=True)
 class Window:
+    """The samples of a plane that a pane shows."""
+
     plane: Plane
     across: range  # of the plane's indices along the picture's axes
     up: range

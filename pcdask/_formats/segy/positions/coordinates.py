@@ -9,7 +9,8 @@ from pcdask._formats.segy.positions.addressing import KIND_NAMES, Fields, Pair
 from pcdask._formats.segy.traces import Headers
 from pcdask._survey.placement import apply_affine, fit_affine
 
-_STANDARD = ((181, 185), (73, 77))
+_STANDARD = ((181, 185), (73, 77))  # the bytes of the CDP's X and Y, and of the source's
+# Bytes at which other programs put X and Y.
 _OTHERS = ((81, 85), (189, 193), (193, 197), (201, 205), (197, 201), (205, 209))
 _MAP_SIZED = 100_000  # outside the standard places, only numbers this large count
 _LARGEST = 1e8  # no projection reaches this, in metres or feet

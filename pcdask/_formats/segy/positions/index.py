@@ -16,9 +16,9 @@ from pcdask._formats.segy.scaling import Scaling
 from pcdask._formats.segy.traces import Headers, read_headers
 from pcdask._survey.lattice import OFF_NODE
 
-_NOWHERE = -(2**31)
-_MAX_CELLS_PER_TRACE = 50
-_ALWAYS_ALLOWED_CELLS = 10_000
+_NOWHERE = -(2**31)  # the line number of a dead trace that has none
+_MAX_CELLS_PER_TRACE = 50  # an emptier grid means that the line numbers are wrong
+_ALWAYS_ALLOWED_CELLS = 10_000  # a grid this small costs nothing, however empty
 
 
 @dataclass

@@ -25,8 +25,8 @@ from pcdask._formats.segy.positions.unnumbered import (
 )
 from pcdask._formats.segy.traces import Headers
 
-STANDARD_LINES = (189, 193)
-_USUAL_LINES = ((9, 21), (5, 21), (17, 13), (221, 21))
+STANDARD_LINES = (189, 193)  # the bytes of the inline and the crossline, since revision 1
+_USUAL_LINES = ((9, 21), (5, 21), (17, 13), (221, 21))  # where older files have them
 # These also hold shot and channel numbers or coordinates, so the map has to confirm them.
 _RARE_LINES = (
     (9, 13),
@@ -109,6 +109,8 @@ def _say_xy(headers: Headers, xy: Fields | None, fits: bool, findings: Findings)
 
 
 class _LineSearch:
+    """Looks for the header fields that hold inline and crossline numbers."""
+
     def __init__(
         self, layout: Layout, headers: Headers, ground: Coordinates, options: ReadOptions
     ) -> None:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-MISSING = -1
+MISSING = -1  # in a cell with no trace
 Placed = tuple[np.ndarray, np.ndarray]  # traces' numbers, and their (row, column)
 _LEAST_MEAN_RUN = 8  # traces; with fewer, a plain table is smaller
 

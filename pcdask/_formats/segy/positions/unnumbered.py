@@ -16,7 +16,7 @@ from pcdask._survey.lattice import fit_lattice
 
 NAME_THE_BYTES = "--inline-byte and --crossline-byte"
 FIRST_TRACES = 4096  # are sampled with no gap: enough to see a line end
-_CROSSLINE_BYTES = (193, 21, 1)
+_CROSSLINE_BYTES = (193, 21, 1)  # the crossline, the CDP and the trace's number in its line
 _SHOTS = Fields((TraceField.FieldRecord, TraceField.TraceNumber))
 
 
@@ -68,6 +68,8 @@ def restarts(values: np.ndarray) -> np.ndarray:
 
 
 class Unnumbered:
+    """Decides how the traces of a file with no line numbers are laid out."""
+
     def __init__(
         self,
         layout: Layout,

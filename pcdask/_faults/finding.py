@@ -1,5 +1,6 @@
 """The steps from a fault cube to its surfaces, wherever the blocks are read and run."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from pcdask._errors import PcdaskError
+from pcdask._faults.fault import Fault
+from pcdask._faults.index_to_world import IndexToWorld
+from pcdask._faults.linking import link
+from pcdask._faults.mesh import FaultMesh
+from pcdask._faults.patches import Levels, Patches
 from pcdask._parameters import NUMBER, TEXT, Parameter, integer, number
-from pcdask._surfaces.fault import Fault
-from pcdask._surfaces.index_to_world import IndexToWorld
-from pcdask._surfaces.linking import link
-from pcdask._surfaces.mesh import FaultMesh
-from pcdask._surfaces.patches import Levels, Patches
 from pcdask._survey.regions import Region
+from pcdask._survey.survey import FAULT_ID
 
-FAULT_ID = "fault_id"
-BLOCK = (256, 256, 128)
-SMALL_BLOCK = (128, 128, 128)
+ID_ATTRS = {"long_name": "fault number", "units": "1", "pcdask_attribute": FAULT_ID}
+REVISION = 1  # raised whenever the same cube and options give another `fault_id`
+BLOCK = (256, 256, 128)  # whole cells, and large beside the halo that the throw needs
+SMALL_BLOCK = (128, 128, 128)  # for workers with little memory
 _NAME = TEXT.where(
     "a letter and then up to 40 letters, digits, - or _",
     lambda text: (
@@ -34,9 +37,10 @@ PARAMETERS = (
     Parameter("prefix", "Fault_", _NAME, "each fault's name is this and its number"),
 )
 _THRESHOLD = 0.3  # of the way from the background to a clear fault
+_CLEAR_QUANTILE = 0.995  # about this share of a faulted cube is not on a crest
 _MEAN_OVER_THRESHOLD = 1.5  # a fault as a whole must be surer than its fringe
-_PROBE = (64, 64, 32)
-_PROBES_ALONG = (3, 3, 4)
+_PROBE = (64, 64, 32)  # the shape of a box from which a cube's levels are estimated
+_PROBES_ALONG = (3, 3, 4)  # such boxes along each axis
 
 
 def refuse_unless_cube(shape: Sequence[int]) -> None:
@@ -48,34 +52,27 @@ def refuse_unless_cube(shape: Sequence[int]) -> None:
         )
 
 
-def levels_of(
-    kind: str,
-    shape: Sequence[int],
-    threshold: float | None,
-    read: Callable[[list[Region]], list[np.ndarray]],
-) -> Levels:
-    """A probability has a scale of its own. Another variable's comes from a few fixed boxes."""
+def probes(kind: str, shape: Sequence[int]) -> list[Region]:
+    """A few fixed boxes, from which `levels_of` finds a cube's scale. A probability needs none."""
+    if kind == "fault_probability":
+        return []
+    sides = []
+    for size, side, count in zip(shape, _PROBE, _PROBES_ALONG, strict=True):
+        starts = np.linspace(0, max(size - side, 0), 2 * count + 1)[1::2].astype(int)
+        sides.append(
+            [slice(start, min(start + side, size)) for start in np.unique(starts).tolist()]
+        )
+    return list(itertools.product(*sides))
+
+
+def levels_of(samples: Sequence[np.ndarray], threshold: float | None) -> Levels:
     background = 0.0
     clear = 1.0
-    if kind != "fault_probability":
-        starts = [
-            np.unique(np.linspace(0, max(size - side, 0), 2 * count + 1)[1::2].astype(int))
-            for size, side, count in zip(shape, _PROBE, _PROBES_ALONG, strict=True)
-        ]
-        corners = np.stack(np.meshgrid(*starts), -1).reshape(-1, 3).tolist()
-        boxes = [
-            tuple(
-                slice(c, min(c + side, n)) for c, side, n in zip(corner, _PROBE, shape, strict=True)
-            )
-            for corner in corners
-        ]
-        values = np.concatenate([part[np.isfinite(part)] for part in read(boxes)]).astype(float)
-        if values.size:
-            background, high, highest = np.quantile(values, (0.5, 0.995, 1)).tolist()
-            # Where faults are few, even the high quantile is background.
-            clear = (
-                max(high, (background + highest) / 2) if highest > background else background + 1
-            )
+    values = np.concatenate([np.empty(0), *(part[np.isfinite(part)] for part in samples)])
+    if values.size:
+        background, high, highest = np.quantile(values, (0.5, _CLEAR_QUANTILE, 1)).tolist()
+        # Where faults are few, even the high quantile is background.
+        clear = max(high, (background + highest) / 2) if highest > background else background + 1
     if threshold is None:
         threshold = background + _THRESHOLD * (clear - background)
     return Levels(min(background, threshold), threshold)
@@ -83,6 +80,8 @@ def levels_of(
 
 @dataclass(frozen=True)
 class Found:
+    """The faults of a cube, and which of them each patch belongs to."""
+
     faults: list[Fault]
     ids: list[np.ndarray]  # for each block, the fault of each of its patches, or 0
 

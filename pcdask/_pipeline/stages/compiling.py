@@ -15,7 +15,7 @@ from pcdask._pipeline.runner import Runner
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import whole
 
-_SIDE = 24
+_SIDE = 24  # of the cube on which each attribute is tried, which compiles its loops
 
 
 def _uncompiled(names: Sequence[str]) -> list[str]:
@@ -34,7 +34,7 @@ def compile_once(steps: Sequence[Step], geometry: Geometry, runner: Runner) -> N
     """The workers are asked, since their processors and their cache may not be the driver's."""
     # Attributes of slices share their transforms, and side by side one would wait for the other.
     ordered = sorted(walk(steps), key=lambda step: step.attribute.per_slice is not None)
-    by_name = {step.attribute.name: step for step in ordered}
+    by_name = {step.attribute.name: step for step in ordered if step.attribute.is_built_in}
     if not by_name:
         return
     ((_, names),) = runner.cluster.run(

@@ -7,17 +7,20 @@ from typing import Self
 import numpy as np
 
 from pcdask._kernels.smoothing import reach, smooth
-from pcdask._kernels.surfaces.crests import CELL, find_patches
+from pcdask._kernels.surfaces.crests import CELL, OFFSET, PATCH, SAMPLE, VALUE, find_patches
 from pcdask._kernels.surfaces.throw import REACH, throws
 from pcdask._survey.regions import Region, grown, relative, shape_of
 
 _SIGMA = 1.2  # the network's ridges are about three traces wide
 HALO = (reach(_SIGMA) + 1,) * 3
 NODE = CELL // 2  # a surface's shape is kept as one node in each cube of this side
+_OCTANTS = 8  # such cubes in a cell
 
 
 @dataclass(frozen=True)
 class Levels:
+    """The values that separate a fault from the rest of a fault cube."""
+
     background: float  # what no-data counts as
     threshold: float
 
@@ -56,6 +59,8 @@ class Patches:
 
 @dataclass(frozen=True)
 class CrestBlock:
+    """One block of a fault cube, in which a task finds the crests."""
+
     region: Region
     shape: tuple[int, ...]  # of the survey
     levels: Levels
@@ -80,18 +85,19 @@ class CrestBlock:
 
     def patches(self, values: np.ndarray, amplitude: np.ndarray | None) -> Patches:
         points, normal = self._crests(values)
-        patch = points[:, 6].astype(np.int64)
+        patch = points[:, PATCH].astype(np.int64)
         corner = [part.start for part in self.region]
-        samples = points[:, :3].astype(np.int64) + corner
+        samples = points[:, SAMPLE].astype(np.int64) + corner
         places = samples.astype(float)
-        places[:, :2] += points[:, 3:5]
+        places[:, :2] += points[:, OFFSET]
         size = np.bincount(patch)
-        (centre, value) = _means(patch, (places, points[:, 5:6]))
+        (centre, value) = _means(patch, (places, points[:, [VALUE]]))
         first = np.cumsum(size) - size
         cell = np.ravel_multi_index(
             tuple(samples[first].T // CELL), -(-np.array(self.shape) // CELL)
         )
-        groups, group = np.unique(8 * patch + samples // NODE % 2 @ (4, 2, 1), return_inverse=True)
+        octant = np.ravel_multi_index(tuple(samples.T // NODE % 2), (2, 2, 2))
+        groups, group = np.unique(_OCTANTS * patch + octant, return_inverse=True)
         throw = np.zeros((len(size), 2))
         if amplitude is not None and len(size):
             at = np.rint(centre).astype(np.int64)
@@ -99,13 +105,15 @@ class CrestBlock:
             throw = throws(np.ascontiguousarray(amplitude, np.float32), within, centre - at, normal)
         compact = (each.astype(np.float32) for each in (centre, normal, value[:, 0], throw))
         (node,) = _means(group, [places])
-        return Patches(cell, size.astype(np.int32), *compact, groups // 8, node.astype(np.float32))  # type: ignore[call-arg]
+        return Patches(
+            cell, size.astype(np.int32), *compact, groups // _OCTANTS, node.astype(np.float32)
+        )  # type: ignore[call-arg]
 
     def fault_ids(self, values: np.ndarray, of_patches: np.ndarray) -> np.ndarray:
         """The crests are found again, which is quicker than keeping them."""
         found = np.zeros(shape_of(self.region), np.int32)
         points = self._crests(values)[0].astype(np.int64)
-        found[tuple(points[:, :3].T)] = of_patches[points[:, 6]]
+        found[tuple(points[:, SAMPLE].T)] = of_patches[points[:, PATCH]]
         return found
 
 

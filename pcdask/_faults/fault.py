@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdask._surfaces.index_to_world import IndexToWorld
-from pcdask._surfaces.mesh import FaultMesh
+from pcdask._faults.index_to_world import IndexToWorld
+from pcdask._faults.mesh import FaultMesh
 
 COLUMNS = (
     "name",

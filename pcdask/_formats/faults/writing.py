@@ -3,49 +3,34 @@
 from collections.abc import Iterator, Sequence
 
 from pcdask._errors import PcdaskError
+from pcdask._faults.fault import COLUMNS, Fault
+from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import Location
+from pcdask._files.outputs import OutputFile
 from pcdask._parameters import Parameter, number
-from pcdask._surfaces.fault import COLUMNS, Fault
-from pcdask._surfaces.index_to_world import IndexToWorld
 from pcdask._survey.placement import is_angular
 
 SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
-_BEGINNINGS = {
-    ".txt": b"INLINE- ",
-    ".ts": b"GOCAD TSurf 1\nHEADER {\n",
-    ".csv": ",".join(COLUMNS).encode(),
-}
+_SUFFIXES = (".txt", ".ts", ".csv")
 
 
-def check(target: Location, overwrite: bool) -> None:
-    """Interpreters' own sticks look like ours, so only a file with our names is replaced."""
-    if target.suffix not in _BEGINNINGS:
+def check_format(target: Location) -> None:
+    if target.suffix not in _SUFFIXES:
         raise PcdaskError(
             f"Cannot tell the format of {target}. End its name in .txt for fault sticks, .ts for "
             "GOCAD surfaces, or .csv for a table."
         )
-    target.refuse_unwritable()
-    if overwrite or not target.is_file() or not target.state().size:
-        return
-    head = target.read(0, min(400, target.state().size))
-    is_ours = head.startswith(_BEGINNINGS[target.suffix])
-    if not (is_ours and (target.suffix == ".csv" or b"001\n" in head or b"001 1\n" in head)):
-        raise PcdaskError(
-            f"{target} exists, and pcdask did not write it. Choose another name, or pass "
-            "--overwrite."
-        )
 
 
-def write(faults: Sequence[Fault], world: IndexToWorld, target: Location, spacing: float) -> None:
+def write(faults: Sequence[Fault], world: IndexToWorld, target: OutputFile, spacing: float) -> None:
     digits = 8 if is_angular(world.xy_units) or world.xy_units == "km" else 2
     z_digits = 5 if world.z_units in ("s", "km") else 2
     lines = {
         ".txt": _sticks(faults, digits, z_digits, spacing),
         ".ts": _gocad(faults, world, digits, z_digits),
         ".csv": _table(faults, world, digits, z_digits),
-    }[target.suffix]
-    with target.replacing() as partial, open(partial, "w", encoding="utf-8", newline="\n") as file:
-        file.writelines(f"{line}\n" for line in lines)
+    }[target.location.suffix]
+    target.write_lines(lines)
 
 
 def _sticks(faults: Sequence[Fault], digits: int, z_digits: int, spacing: float) -> Iterator[str]:

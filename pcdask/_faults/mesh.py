@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from pcdask._surfaces.patches import NODE
+from pcdask._faults.patches import NODE
 
 _SPREAD = 3  # mesh steps over which a node has a say
 _DISAGREEMENT = 2.5  # cells; where the nodes differ by more, the fault has no one place
@@ -15,6 +15,8 @@ _STEEPEST = 3.0  # cells across, for each along or down
 
 @dataclass(frozen=True)
 class FaultMesh:
+    """A fault's vertices, in columns along its strike and rows down it."""
+
     places: np.ndarray  # (along, down, index of the survey), with NaN off the fault
 
     @classmethod

@@ -9,17 +9,17 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from pcdask._faults.patches import Patches
 from pcdask._kernels.surfaces.crests import CELL
-from pcdask._surfaces.patches import Patches
 
 _REACH = 2.1 * CELL  # between centres: the next cell but one, which bridges a gap of a cell
 _TURN = np.radians(22)  # between normals, at which the attraction has fallen to 1 / e
 _CROSSING = np.cos(np.radians(40))
 _STEP_ASIDE = 1.3  # cells off the common plane, likewise
-_SIDE_BY_SIDE = 2.8
+_SIDE_BY_SIDE = 2.8  # cells off the common plane, beyond which two patches are two faults
 _WEAKEST = 0.25  # attraction that is needed, in links between whole patches
 _STRAIGHTNESS = 0.65  # of a fault's doubled strikes; an arc of about 90 degrees has this
-_BATCH = 20_000
+_BATCH = 20_000  # patches whose neighbours are listed at a time, to bound the memory
 
 
 def _bonds(patches: Patches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

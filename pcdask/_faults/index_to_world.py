@@ -14,6 +14,8 @@ _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a m
 
 @dataclass(frozen=True, eq=False)
 class IndexToWorld:
+    """Turns (inline, crossline, sample) indices into line numbers, X, Y and Z."""
+
     axes: tuple[np.ndarray, ...]
     geometry: Geometry
     velocity: float | None

@@ -12,16 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._faults import finding
+from pcdask._faults.fault import COLUMNS, Fault
+from pcdask._faults.index_to_world import IndexToWorld
+from pcdask._faults.patches import CrestBlock
 from pcdask._files.location import Location, PathLike
+from pcdask._files.outputs import CommandFiles
+from pcdask._formats.faults import writing
 from pcdask._parameters import resolve
-from pcdask._surfaces import files, finding
-from pcdask._surfaces.fault import COLUMNS, Fault
-from pcdask._surfaces.index_to_world import IndexToWorld
-from pcdask._surfaces.patches import CrestBlock
 from pcdask._survey.arrays import take_array
+from pcdask._survey.origins import files_behind
 from pcdask._survey.regions import blocks, shape_of
-
-ID_ATTRS = {"long_name": "fault number", "units": "1", "pcdask_attribute": finding.FAULT_ID}
+from pcdask._survey.survey import FAULT_ID
 
 
 class FaultSurfaces(Sequence[Fault]):
@@ -32,11 +34,16 @@ class FaultSurfaces(Sequence[Fault]):
     """
 
     def __init__(
-        self, faults: list[Fault], world: IndexToWorld, ids: Callable[[], xr.DataArray]
+        self,
+        faults: list[Fault],
+        world: IndexToWorld,
+        ids: Callable[[], xr.DataArray],
+        reads: Sequence[Location] = (),
     ) -> None:
         self._faults = faults
         self._world = world
         self._ids = ids
+        self._reads = reads
 
     def __len__(self) -> int:
         return len(self._faults)
@@ -71,10 +78,12 @@ class FaultSurfaces(Sequence[Fault]):
     def save(self, path: PathLike, *, spacing: float = 8, overwrite: bool = False) -> None:
         """Write Charisma fault sticks (.txt), GOCAD surfaces (.ts) or the table (.csv).
 
-        Sticks are `spacing` traces apart. `overwrite` replaces a file that pcdask did not write.
+        Sticks are `spacing` traces apart. `overwrite` replaces a file that is not as pcdask wrote
+        it.
         """
-        files.check(target := Location.of(path), overwrite)
-        files.write(self, self._world, target, files.SPACING.kind.read("spacing", spacing))
+        writing.check_format(Location.of(path))
+        target = CommandFiles(self._reads, overwrite).output(path)
+        writing.write(self, self._world, target, writing.SPACING.kind.read("spacing", spacing))
 
 
 def fault_surfaces(
@@ -98,8 +107,8 @@ def fault_surfaces(
         The seismic cube, from which each fault's throw is estimated.
     threshold
         The lowest value on a fault. By default it is 0.3 for a probability, and otherwise 0.3 of
-        the way from the median to the highest values; a fault's mean must then be half as much
-        again.
+        the way from the median to the highest values; a fault's mean must then be 1.5 times
+        as far above the median.
     min_size
         The smallest fault kept, in traces times samples.
     velocity
@@ -132,12 +141,8 @@ def fault_surfaces(
     finding.refuse_unless_cube(cube.shape)
     seismic = None if amplitude is None else _on_the_same_axes(amplitude, cube)
     kind = cube.attrs.get("pcdask_attribute", cube.name)
-    levels = finding.levels_of(
-        kind,
-        cube.shape,
-        options["threshold"],
-        lambda boxes: dask.compute([cube.data[b] for b in boxes])[0],
-    )
+    samples = dask.compute(*(cube.data[box] for box in finding.probes(kind, cube.shape)))
+    levels = finding.levels_of(samples, options["threshold"])
     every = [CrestBlock(region, cube.shape, levels) for region in blocks(cube.shape, finding.BLOCK)]
     tasks = [
         dask.delayed(block.patches)(
@@ -166,10 +171,14 @@ def fault_surfaces(
         whole = da.block(parts.tolist())
         whole = taken.as_given(whole).rechunk(finding.BLOCK)
         values = whole if dask.is_dask_collection(cube.data) else whole.compute()
-        numbers = xr.Variable(cube.dims, values, ID_ATTRS).set_dims(data.dims).transpose(*data.dims)
-        return xr.DataArray(numbers, data.coords, name=finding.FAULT_ID)
+        numbers = (
+            xr.Variable(cube.dims, values, finding.ID_ATTRS)
+            .set_dims(data.dims)
+            .transpose(*data.dims)
+        )
+        return xr.DataArray(numbers, data.coords, name=FAULT_ID)
 
-    return FaultSurfaces(found.faults, world, fault_id)
+    return FaultSurfaces(found.faults, world, fault_id, files_behind(data, amplitude))
 
 
 def _on_the_same_axes(amplitude: xr.DataArray, cube: xr.DataArray) -> Any:

@@ -1,0 +1,172 @@
+"""The one rule for every file that pcdask writes for a user.
+
+Nothing that a command reads is replaced. Any other data file is replaced without --overwrite only
+if it is empty, or holds just what pcdask wrote there. Pictures are redrawn.
+"""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pcdask._errors import PcdaskError
+from pcdask._files import ledger
+from pcdask._files.location import Location, PathLike
+
+PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+MARK = "WRITTEN BY pcdask"  # at the start of each export
+_STORE_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", "_pcdask")
+_HEAD_BYTES = 4096  # enough for a GeoTIFF's tags
+_COMPARED_BYTES = 1 << 22  # at a time
+_SEGY = f"C 1 {MARK} ".encode("cp037")
+# Releases numbered 0.1.0 kept no ledger. These files of theirs are known by how they begin.
+_EARLIER_SEGY = _SEGY + "0.1.0 FROM ".encode("cp037")
+_EARLIER_REPORT = b"<title>Dask Performance Report</title>"
+# How pcdask's other files begin. People edit these, and interpreters' own sticks look the same.
+_LIKE_OURS = re.compile(
+    rb"\AINLINE- [-\d ]{7} [-\d ]{7} [-\d. ]{14} [-\d. ]{14} [-\d. ]{11} [\w-]+001 1\n"
+    rb"|\AGOCAD TSurf 1\nHEADER \{\nname: [\w-]+001\n"
+    rb"|\Aname,id,inline,crossline,x,y,z,"
+    rb'|\A\{"type": "FeatureCollection", "'
+    rb"|" + MARK.encode()
+)
+
+
+def refuse_to_write(
+    target: Location, reads: Iterable[Location], overwrite: bool, new: Location | None = None
+) -> None:
+    """Raise unless `target` may be written. It is asked before the work, and again after it.
+
+    A file that may be pcdask's, but is not in this user's ledger, passes the first time. It is
+    replaced only if the finished `new` file holds all that it does.
+    """
+    for source in reads:
+        if _is_part_of(target, source):
+            what = "the input" if target.is_same(source) else f"part of the input {source}"
+            raise PcdaskError(
+                f"{target} is {what}, and nothing that a command reads is ever replaced. Choose "
+                "another name."
+            )
+    target.refuse_unwritable()
+    if overwrite or not target.is_file() or not (size := target.state().size):
+        return
+    if target.suffix in PICTURES and target.real().suffix in PICTURES:
+        return
+    if ledger.is_as_written(target):
+        return
+    head = target.read(0, min(_HEAD_BYTES, size))
+    written = ledger.size_as_written(target)
+    if head.startswith(_EARLIER_SEGY) or (written is None and _EARLIER_REPORT in head):
+        return
+    # A short SEG-Y file is a copy that failed. Text is short because someone removed its end.
+    is_segy = _SEGY.startswith(head[: len(_SEGY)])
+    if written is None:
+        may_be_ours = is_segy or bool(_LIKE_OURS.search(head))
+    else:
+        may_be_ours = is_segy and size < written
+    if may_be_ours and (new is None or _is_held_by(target, new, whole=not is_segy)):
+        return
+    if written is not None:
+        cause = "has changed since pcdask wrote it"
+    elif may_be_ours:
+        cause = "exists, and either pcdask did not write it here or it has changed since"
+    else:
+        cause = "exists, and pcdask did not write it"
+    raise PcdaskError(f"{target} {cause}. Choose another name, or pass --overwrite.")
+
+
+def refuse_to_fill(store: Location, reads: Iterable[Location]) -> None:
+    """The same rule for a store, which a run may replace whole: it may hold no input."""
+    for source in reads:
+        members = (source / name for name in source.names()) if source.local else ()
+        linked = (member for member in members if os.path.islink(member.address))
+        for path in (source, *linked):
+            if path.lies_in(store):
+                raise PcdaskError(
+                    f"{path} is an input of this command, and lies inside the output, {store}. "
+                    "Move it out, or choose another output."
+                )
+
+
+def _is_part_of(target: Location, source: Location) -> bool:
+    """A store's folder may hold other files beside its own."""
+    if target.is_same(source):
+        return True
+    if not (source.local or target.lies_in(source)):  # listing object storage is slow
+        return False
+    members = (source / name for name in source.names())
+    arrays = (m for m in members if any((m / name).is_file() for name in _STORE_FILES))
+    return any(target.lies_in(part) for part in (*arrays, *(source / n for n in _STORE_FILES)))
+
+
+def _is_held_by(old: Location, new: Location, whole: bool) -> bool:
+    """Whether `old` is the `whole` of `new`, or else its beginning."""
+    size = old.state().size
+    if whole and size != new.state().size:
+        return False
+    starts = range(0, size, _COMPARED_BYTES)
+    spans = [(start, min(start + _COMPARED_BYTES, size)) for start in starts]
+    return all(a == b for a, b in zip(old.read_parts(spans), new.read_parts(spans), strict=True))
+
+
+class CommandFiles:
+    """What one command or call reads and writes. Writers take only the files that it hands out."""
+
+    def __init__(self, reads: Iterable[PathLike | Location] = (), overwrite: bool = False) -> None:
+        self.reads = [Location.of(path) for path in reads]
+        self.overwrite = overwrite
+        self._outputs: list[OutputFile] = []
+
+    def also_reads(self, paths: Iterable[PathLike | Location]) -> None:
+        added = [Location.of(path) for path in paths]
+        self.reads += added
+        for output in self._outputs:
+            refuse_to_write(output.location, added, overwrite=True)
+
+    def output(self, path: PathLike | Location) -> "OutputFile":
+        """A file to write. It is refused now, if that can be known before the work."""
+        location = Location.of(path)
+        if any(location.is_same(other.location) for other in self._outputs):
+            raise PcdaskError(f"{location} would be written twice. Give each result its own path.")
+        refuse_to_write(location, self.reads, self.overwrite)
+        self._outputs.append(OutputFile(location, self))
+        return self._outputs[-1]
+
+
+@dataclass(frozen=True)
+class OutputFile:
+    """A file that has passed the rule. It appears only when it is complete."""
+
+    location: Location
+    _command: CommandFiles
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    @property
+    def is_as_written(self) -> bool:
+        return self.location.is_file() and ledger.is_as_written(self.location)
+
+    def put_in_place(self, finished: Path) -> None:
+        """The rule is applied again, since the file may have changed during the work."""
+        command = self._command
+        refuse_to_write(self.location, command.reads, command.overwrite, Location.of(finished))
+        self.location.replace_with(finished)
+        if self.location.real().suffix not in PICTURES:
+            ledger.record(self.location)
+
+    @contextlib.contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """A local file to write, which then takes this one's place."""
+        with self.location.partial() as partial:
+            yield partial
+            self.put_in_place(partial)
+
+    def write_lines(self, lines: Iterable[str]) -> None:
+        with (
+            self.replacing() as partial,
+            open(partial, "w", encoding="utf-8", newline="\n") as file,
+        ):
+            file.writelines(f"{line}\n" for line in lines)

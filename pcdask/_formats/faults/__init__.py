@@ -1,0 +1,1 @@
+"""The files in which fault surfaces are handed to other programs."""

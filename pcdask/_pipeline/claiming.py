@@ -1,0 +1,80 @@
+"""Claim what a plan will write and read."""
+
+import contextlib
+import errno
+from collections.abc import Collection, Iterator
+
+from pcdask._pipeline.identify import Identifier
+from pcdask._pipeline.output import Target
+from pcdask._pipeline.planning.planner import Planner
+from pcdask._report import Reporter
+from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
+from pcdask._store.reading import StoreSurvey
+from pcdask._store.store import MARGIN
+
+
+class ReadOnlyStore(PermissionError):
+    """No claim can be written in the store."""
+
+
+def leftovers(target: Target) -> set[str]:
+    """What killed runs did not get to remove: drafts of published variables, and margins."""
+    store = target.store
+    snapshot = target.snapshot
+    if snapshot is None:
+        return set()
+    published = set(store.drafts.names()) & set(snapshot.records) - set(snapshot.drafts)
+    return published | {name for name in store.private.names() if name.startswith(MARGIN)}
+
+
+def scope_needed(
+    planner: Planner, identifier: Identifier, claimed: Collection[str] = ()
+) -> Scope | None:
+    """What the work that is left will touch; None if there is none. `claimed` is ours already."""
+    target = planner.target
+    snapshot = target.snapshot
+    final = identifier.output.final
+    has_axes = snapshot is not None and not set(snapshot.removed) & set(snapshot.manifest.frame)
+    if target.store is not final:
+        is_whole = has_axes and not planner.has_work
+        return Scope(whole=True) if is_whole else Scope(frozenset([REPLACEMENT]))
+    others = holders(final)
+    busy = {name for each in others if not each.is_known_dead for name in each.scope.writes}
+    abandoned = leftovers(target) - (busy - set(claimed))
+    writes = frozenset({*planner.missing, *planner.temporary_folders, *abandoned})
+    is_tidy = (
+        snapshot is not None
+        and has_axes
+        and (snapshot.manifest.format == 0 or final.is_root_current(snapshot.manifest))
+        and not any(each.is_known_dead for each in others)
+        and not identifier.has_other_stamp(target)
+    )
+    if is_tidy and not writes and not planner.has_work:
+        return None
+    return Scope(writes, frozenset(planner.reuse.of_store) - writes)
+
+
+@contextlib.contextmanager
+def claimed(
+    scope: Scope, planner: Planner, identifier: Identifier, reporter: Reporter
+) -> Iterator[Claim]:
+    """The claim on the output. An input store is claimed too, so that no run replaces it."""
+    claim = Claim(identifier.output.final, scope, reporter.say)
+    opened = identifier.opened
+    with contextlib.ExitStack() as held:
+        _take(claim, held)
+        is_store = isinstance(opened, StoreSurvey) and opened.snapshot.manifest.format
+        if isinstance(opened, StoreSurvey) and is_store and not planner.target.is_input:
+            reading = Scope(reads=frozenset(planner.reuse.of_input))
+            with contextlib.suppress(ReadOnlyStore):  # what is read of it is checked anyway
+                _take(Claim(opened.snapshot.store, reading, reporter.say), held)
+        yield claim
+
+
+def _take(claim: Claim, held: contextlib.ExitStack) -> None:
+    try:
+        held.enter_context(claim)
+    except OSError as error:
+        if isinstance(error, PermissionError) or error.errno == errno.EROFS:
+            raise ReadOnlyStore(str(error)) from error
+        raise

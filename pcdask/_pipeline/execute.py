@@ -1,0 +1,167 @@
+"""Execute a plan: each stage's first passes and missing blocks, and then its publication."""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any
+
+from pcdask._errors import PcdaskError
+from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, FaultStage, Stage
+from pcdask._pipeline.publish import Publisher, WrittenShards
+from pcdask._pipeline.runner import Runner
+from pcdask._pipeline.sources import Sources
+from pcdask._pipeline.stages.attributes import AttributeWork
+from pcdask._pipeline.stages.copying import CopyWork
+from pcdask._pipeline.stages.faults import FaultWork
+from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
+from pcdask._store.drafts import Draft
+from pcdask._survey.regions import Region, blocks
+from pcdask._survey.survey import Survey
+
+_WORK: dict[type[Stage], Callable[[Any, StageContext], StageWork]] = {
+    CopyStage: CopyWork,
+    AttributeStage: AttributeWork,
+    FaultStage: FaultWork,
+}
+_POLL_SECONDS = 0.02  # between checks for Ctrl-C and cancelling, while stages run
+
+
+def execute(
+    stages: Sequence[Stage], survey: Survey, publisher: Publisher | None, runner: Runner
+) -> list[Any]:
+    """Returns each stage's result. With no `publisher`, the stages may write nothing.
+
+    So that workers do not idle, a stage begins as soon as no task of the one before is waiting,
+    unless it reads what that one writes.
+    """
+    sources = Sources(survey, publisher.store if publisher else None)
+    begun: list[tuple[StageRun, Future[Any]]] = []
+
+    def until(condition: Callable[[], bool]) -> None:
+        while not condition():
+            runner.check()
+            wait([future for _, future in begun if not future.done()][:1], _POLL_SECONDS)
+
+    def may_begin(stage: Stage) -> bool:
+        return all(
+            future.done() or (run.is_ending.is_set() and not stage.must_follow(run.stage))
+            for run, future in begun
+        )
+
+    runner.start()
+    activity = runner.reporter.activity
+    finished = [each for each in activity.passes if each.done >= each.total]
+    activity.passes = [*finished, *(stage.sweep for stage in stages if stage.fields)]
+    with ThreadPoolExecutor(len(stages), "stage") as pool, runner.halting():
+        for stage in stages:
+            until(partial(may_begin, stage))
+            if any(future.done() and future.exception() for _, future in begun):
+                break
+            runner.cluster.keep_workers(True)
+            run = StageRun(stage, sources, publisher, runner, is_last=stage is stages[-1])
+            begun.append((run, pool.submit(run)))
+        for _, future in begun:  # in order, so that a later failure loses no earlier stage
+            until(future.done)
+            future.result()
+    return [future.result() for _, future in begun]
+
+
+class StageRun:
+    """One stage, from its first passes to its publication. Each runs in a thread of its own."""
+
+    def __init__(
+        self,
+        stage: Stage,
+        sources: Sources,
+        publisher: Publisher | None,
+        runner: Runner,
+        is_last: bool,
+    ) -> None:
+        self.stage = stage
+        self.is_ending = threading.Event()  # set once none of its tasks is waiting
+        self._sources = sources
+        self._publisher = publisher
+        self._runner = runner
+        self._is_last = is_last
+
+    def __call__(self) -> Any:
+        stage = self.stage
+        publisher = self._publisher
+        source = self._sources.open(stage.source)
+        context = StageContext(source, self._runner, publisher.store if publisher else None)
+        work = _WORK[type(stage)](stage, context)
+        try:
+            added_attrs = work.prepare()
+            if self._is_last:
+                self._runner.cluster.keep_workers(False)
+            drafts = publisher.open_drafts(stage, added_attrs) if publisher else {}
+            written = self._fill(work, drafts) if drafts else {}
+        except Exception:
+            self._refuse_changed_source(context)  # it is the likelier cause
+            raise
+        self.is_ending.set()
+        self._refuse_changed_source(context)
+        # One lock for them all: the store cannot be opened with half of an ingest published.
+        with self._sources.root_lock:
+            for name, draft in drafts.items():
+                self._finish(draft, written[name])
+        context.discard_checkpoints()
+        return work.result
+
+    def _fill(self, work: StageWork, drafts: Mapping[str, Draft]) -> dict[str, WrittenShards]:
+        """Run a task for each block that a draft lacks."""
+        assert self._publisher
+        stage = self.stage
+        runner = self._runner
+        regions = list(blocks(stage.shape, stage.block))
+        written = self._read_back(drafts, regions)
+        destinations = [
+            Destination(self._publisher.fence, missing, region, runner.cluster.spans_hosts)
+            for region in regions
+            if (missing := {n: d for n, d in drafts.items() if d.key(region) not in written[n]})
+        ]
+        finished = len(regions) - len(destinations)
+        if any(written.values()):
+            runner.reporter.say(
+                f"Resuming {stage.label}: {finished} of {len(regions)} blocks are done."
+            )
+        tasks = work.tasks(destinations)
+        stage.sweep.done = finished
+        for index, shards in runner.gather(stage.sweep, tasks, self.is_ending.set):
+            for name, shard in shards.items():
+                written[name][drafts[name].key(destinations[index].region)] = shard
+        return written
+
+    def _read_back(
+        self, drafts: Mapping[str, Draft], regions: Sequence[Region]
+    ) -> dict[str, WrittenShards]:
+        """The sound shards that earlier runs left."""
+        found = []
+        for draft in drafts.values():
+            done = draft.done()
+            found += [(draft, region) for region in regions if draft.key(region) in done]
+        shards = self._runner.collect("check", [partial(d.inspect, region) for d, region in found])
+        written: dict[str, WrittenShards] = {name: {} for name in drafts}
+        for (draft, region), shard in zip(found, shards, strict=True):
+            if shard:
+                written[draft.name][draft.key(region)] = shard
+        return written
+
+    def _finish(self, draft: Draft, written: WrittenShards) -> None:
+        assert self._publisher
+        if self.stage.temporary:
+            self._sources.add_temporary(draft, written)
+        else:
+            self._publisher.publish(draft, written)
+
+    def _refuse_changed_source(self, context: StageContext) -> None:
+        for source in list(context.source.sources.values()):
+            if source.has_changed():
+                if self._publisher:
+                    self._publisher.discard_drafts(self.stage)
+                context.discard_checkpoints()
+                raise PcdaskError(
+                    f"{source.location} changed while it was being read, so what was read of it "
+                    "is thrown away. Run again once it is left alone."
+                )

@@ -1,0 +1,141 @@
+"""Follow each variable that is asked for back to data that are there already."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+
+from pcdask._attributes import registry
+from pcdask._engine.evaluate import Step
+from pcdask._errors import PcdaskError, unknown
+from pcdask._pipeline.job import Request
+from pcdask._pipeline.planning.margins import with_margin
+from pcdask._pipeline.planning.recipes import Recipe, lineage_of
+from pcdask._pipeline.planning.reuse import Reuse
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import Region
+
+Requests = Mapping[str, Request]
+Trail = tuple[str, ...]  # the variables that wait for this one
+
+
+class _NoMargin(Exception):
+    """A source cannot be computed again, so it ends where the selection does."""
+
+
+class RecipeResolver:
+    """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
+
+    def __init__(self, reuse: Reuse, geometry: Geometry, selection: Region) -> None:
+        """`geometry` is that of the whole input."""
+        self._reuse = reuse
+        self._geometry = geometry
+        self._selection = selection
+
+    def wanted(self, requests: Requests) -> list[Recipe]:
+        names = (name for request in requests.values() for name in request.outputs)
+        return [self._recipe(name, self._selection, requests, ()) for name in names]
+
+    def _recipe(self, name: str, window: Region, requests: Requests, trail: Trail) -> Recipe:
+        if name in trail:
+            raise PcdaskError(
+                f"{name} would be made from itself ({' from '.join((*trail, name))}). Change a "
+                f"source, or write NAME={name}."
+            )
+        request = _request_for(name, requests)
+        if request is None and (stored := self._reuse.source(name)):
+            return self._from_stored(stored, window, requests, trail)
+        if request is None:
+            if not (attribute := registry.giving(name)):
+                choices = dict.fromkeys([*self._reuse.known, *registry.BY_OUTPUT])
+                raise unknown("source", name, choices)
+            request = Request(attribute.name, attribute)
+        recipe = self._computed(name, request, window, requests, trail)
+        return self._reuse.kept(recipe) or recipe
+
+    def _computed(
+        self, name: str, request: Request, window: Region, requests: Requests, trail: Trail
+    ) -> Recipe:
+        output = request.outputs.get(name, name)
+        step = Step(request.label, request.attribute, request.options, {name: output})
+        trail = (*trail, name)
+        stored_source = self._recipe(request.source, self._selection, requests, trail)
+        is_temporary = window != self._selection
+        domain = with_margin(window, step, self._geometry)
+        source = stored_source
+        if domain != self._selection:
+            try:
+                source = self._recipe(request.source, domain, requests, trail)
+            except _NoMargin:
+                if is_temporary:
+                    raise
+                domain = window
+        recipe = Recipe(
+            name,
+            lineage_of(step, output, source.lineage, has_margin=domain != window),
+            source.units if request.attribute.outputs[output].units == "{input}" else "",
+            step=step,
+            source=source,
+            window=window,
+            domain=domain,
+            stored_source=stored_source,
+            is_temporary=is_temporary,
+        )
+        return _renamed(recipe) if is_temporary else recipe
+
+    def _from_stored(
+        self, stored: Recipe, window: Region, requests: Requests, trail: Trail
+    ) -> Recipe:
+        """A stored source, or its recipe if it is wanted over a wider window or must be redone."""
+        if stored.is_input:
+            return stored
+        again = self._as_recorded(stored, window, requests, trail)
+        if window != self._selection:
+            if again is None:
+                raise _NoMargin
+            return again
+        if again is None or again.fingerprint == stored.fingerprint:
+            return stored
+        if kept := self._reuse.kept(again):
+            return kept
+        self._reuse.outdated.add(stored.name)
+        return again
+
+    def _as_recorded(
+        self, stored: Recipe, window: Region, requests: Requests, trail: Trail
+    ) -> Recipe | None:
+        """The recipe that makes a stored variable again, if there is one."""
+        attrs = self._reuse.recorded_attrs(stored.name)
+        output = attrs.get("pcdask_attribute", "")
+        if "source" not in attrs or not (attribute := registry.giving(output)):
+            return None
+        source = attrs["source"]
+        given = json.loads(attrs["parameters"]) | {"source": source}
+        request = Request(stored.name, attribute, {stored.name: output}, given)
+        # A cheap source may have been computed in the same task, and never stored.
+        is_unstored = source not in self._reuse.known and "source_parameters" in attrs
+        if is_unstored and (cheap := registry.giving(source)):
+            options = json.loads(attrs["source_parameters"])
+            requests = {**requests, cheap.name: Request(cheap.name, cheap, given=options)}
+        try:
+            again = self._computed(stored.name, request, window, requests, trail)
+        except PcdaskError:  # its own source is gone, or an option of its attribute is
+            return None
+        return again if again.lineage.recipe == stored.lineage.recipe else None
+
+
+def _request_for(name: str, requests: Requests) -> Request | None:
+    """The one that asks for a variable, or that sets options for it."""
+    for request in requests.values():
+        if name in request.outputs:
+            return request
+    attribute = registry.BY_OUTPUT.get(name)
+    options = requests.get(attribute.name) if attribute else None
+    return options if options and options.given else None
+
+
+def _renamed(recipe: Recipe) -> Recipe:
+    """One variable may be wanted over several windows, so each gets a name of its own."""
+    assert recipe.step
+    name = f"{recipe.name}-{recipe.fingerprint[:8]}"
+    step = replace(recipe.step, label=name, outputs={name: recipe.output})
+    return replace(recipe, name=name, step=step)

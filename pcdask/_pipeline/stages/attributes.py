@@ -1,0 +1,230 @@
+"""Compute attributes, after the passes that find their automatic options and noise levels."""
+
+import json
+import socket
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pcdask._cluster.base import Task
+from pcdask._engine import evaluate as ev
+from pcdask._errors import PcdaskError
+from pcdask._kernels.simd import scratch
+from pcdask._pipeline.planning.plan import AttributeStage
+from pcdask._pipeline.stages.compiling import compile_once
+from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
+from pcdask._store.checkpoints import Arrays
+from pcdask._store.shards import Written
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import (
+    Region,
+    blocks,
+    covering,
+    grown,
+    relative,
+    shape_of,
+    shifted,
+)
+from pcdask._survey.survey import Fetch
+
+
+@dataclass(frozen=True)
+class BlockTask:
+    """Steps on one block: `fetch` reads it with its halo, and `core` is the part to compute."""
+
+    steps: Sequence[ev.Step]
+    revisions: Sequence[str]  # of their attributes, as the driver has them
+    fetch: Fetch
+    core: Region
+    geometry: Geometry
+
+    def _read(self) -> np.ndarray:
+        for step, revision in zip(ev.walk(self.steps), self.revisions, strict=True):
+            if step.attribute.full_revision != revision:
+                raise PcdaskError(
+                    f"A worker on {socket.gethostname()} has revision "
+                    f"{step.attribute.full_revision} of {step.attribute.name}, and the driver has "
+                    f"{revision}. Install the same pcdask everywhere, and restart the workers."
+                )
+        (values,) = self.fetch().values()
+        return self.geometry.as_cube(np.asarray(values, np.float32))
+
+    def compute(
+        self, kept: Region, destination: Destination, levels: ev.NoiseLevels | None
+    ) -> dict[str, Written]:
+        """`kept` is the part of the core that is not margin."""
+        if not any(step.attribute.per_slice for step in ev.walk(self.steps)):
+            scratch.release()  # an earlier stage's, which this one's plan does not count
+        results = ev.evaluate(self.steps, self._read(), self.core, self.geometry, levels)
+        return destination.write(
+            {name: self.geometry.from_cube(values[kept]) for name, values in results.items()}
+        )
+
+    def survey_noise(self) -> ev.Tallies:
+        return ev.survey_noise(self.steps, self._read(), self.core, self.geometry)
+
+    def summarise(self, step: ev.Step) -> Arrays:
+        """What `step` needs to know of its source: the output of `steps`, or else what is read."""
+        assert step.attribute.calibration
+        values = self._read()
+        if self.steps:
+            (source,) = ev.evaluate(self.steps, values, self.core, self.geometry).values()
+        else:
+            source = values[self.core]
+        return {"summary": step.attribute.calibration.summarise(source, step.options)}
+
+
+class AttributeWork(StageWork):
+    """Its regions have three axes, and are within the stage's domain unless they say otherwise."""
+
+    def __init__(self, stage: AttributeStage, context: StageContext) -> None:
+        self._stage = stage
+        self._context = context
+        self._geometry = stage.geometry
+        self._window = self._as_cube(relative(stage.window, stage.domain))
+        self._made = sorted(field.attrs["pcdask_fingerprint"] for field in stage.fields.values())
+        self._steps = stage.steps
+        footprints = [step.footprint(self._geometry) for step in ev.walk(stage.steps)]
+        self._whole = {axis for footprint in footprints for axis in footprint.whole}
+        self._alignment = np.max([footprint.alignment for footprint in footprints], axis=0).tolist()
+        slice_axes = (f.slice_axis for f in footprints if f.slice_axis is not None)
+        self._slice_axis = next(slice_axes, 2)
+
+    def _as_cube(self, region: Region) -> Region:
+        return with_axis(region, self._stage.absent, slice(0, 1))
+
+    def _placed(self, block: Region) -> Region:
+        """A block of the stage's window."""
+        return shifted(self._as_cube(block), self._window)
+
+    def _core_of(self, block: Region) -> Region:
+        """What is computed for a block: whole cells, and slices or traces with their margin."""
+        core = list(block)
+        for axis in self._whole:
+            inner = self._window[axis]
+            start = 0 if block[axis].start == inner.start else block[axis].start
+            stop = (
+                self._geometry.shape[axis] if block[axis].stop == inner.stop else block[axis].stop
+            )
+            core[axis] = slice(start, stop)
+        return covering(tuple(core), self._alignment, self._geometry.shape)
+
+    def _block_tasks(self, steps: Sequence[ev.Step]) -> "partial[BlockTask]":
+        """Gives the function that makes the task for a core."""
+        revisions = [step.attribute.full_revision for step in ev.walk(steps)]
+        return partial(self._block_task, steps, revisions, ev.total_halo(steps, self._geometry))
+
+    def _block_task(
+        self, steps: Sequence[ev.Step], revisions: Sequence[str], halo: Sequence[int], core: Region
+    ) -> BlockTask:
+        stage = self._stage
+        read = grown(core, halo, self._geometry.shape)
+        in_input = shifted(without_axis(read, stage.absent), stage.domain)
+        in_source = relative(in_input, stage.source.window)
+        fetch = self._context.source.fetch(list(stage.source.variables), in_source)
+        return BlockTask(steps, revisions, fetch, relative(core, read), self._geometry)
+
+    def prepare(self) -> dict[str, dict[str, str]]:
+        self._steps = tuple(self._calibrated(step, None) for step in self._stage.steps)
+        return {
+            name: {"parameters_used": json.dumps(dict(step.options))}
+            for step in ev.walk(self._steps)
+            for name in step.outputs
+            if step.attribute.calibration
+        }
+
+    def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
+        if not destinations:
+            return iter(())
+        compile_once(self._steps, self._geometry, self._context.runner)
+        placed = [self._placed(each.region) for each in destinations]
+        levels = self._noise_levels({self._slab(block) for block in placed})
+        task_for = self._block_tasks(self._steps)
+
+        def task(block: Region, destination: Destination) -> Task:
+            core = self._core_of(block)
+            own_levels = levels.get(self._slab(block))
+            return partial(task_for(core).compute, relative(block, core), destination, own_levels)
+
+        return map(task, placed, destinations)
+
+    def _calibrated(self, step: ev.Step, parent: ev.Step | None) -> ev.Step:
+        """`step` with the options that come from the data filled in."""
+        calibration = step.attribute.calibration
+        if calibration and calibration.needed(step.options, self._geometry):
+            begun = [draft for name, draft in self._stage.drafts.items() if name in step.outputs]
+            if begun:
+                options = json.loads(begun[0].record.attrs["parameters_used"])
+            else:
+                summary = self._summary(step, parent)
+                found = calibration.conclude(summary, step.options, self._geometry)
+                chosen = ", ".join(f"{key} {value}" for key, value in found.items())
+                self._context.runner.reporter.say(f"{step.label} takes {chosen}.")
+                options = {**step.options, **found}
+            step = replace(step, options=options)
+        consumers = tuple(self._calibrated(each, step) for each in step.consumers)
+        return replace(step, consumers=consumers)
+
+    def _summary(self, step: ev.Step, parent: ev.Step | None) -> np.ndarray:
+        """A pass over `step`'s source, which is `parent`'s result or else stored."""
+        assert step.attribute.calibration
+        feed = []
+        seen = self._as_cube(relative(self._stage.domain, self._stage.domain))
+        if parent:
+            output = next(iter(parent.attribute.outputs))
+            feed = [replace(parent, outputs={"source": output}, consumers=())]
+            seen = self._window  # the margin is the parent's alone
+        probes = step.attribute.calibration.probes
+        shape = shape_of(seen)
+        regions = probes(shape) if probes else blocks(shape, self._stage.cut.block)
+        task_for = self._block_tasks(feed)
+        parts = self._context.runner.checkpointed(
+            "calibrate",
+            self._context.checkpoints("calibrate", self._made, self._stage.block, step.label),
+            {index: [shifted(region, seen)] for index, region in enumerate(regions)},
+            lambda core: partial(task_for(core).summarise, step),
+        )
+        return np.sum([part["summary"] for part in parts.values()], axis=0)
+
+    def _slab(self, block: Region) -> int:
+        """Where a block starts along the axis across its slices."""
+        return int(block[self._slice_axis].start)
+
+    def _noise_levels(self, slabs: set[int]) -> dict[int, ev.NoiseLevels]:
+        """For tiled slices, a first pass that finds each one's noise from all of its tiles."""
+        steps = self._steps
+        if not self._stage.cut.tiled or not any(map(ev.estimates_noise, ev.walk(steps))):
+            return {}
+        tiles = defaultdict(list)
+        for block in map(self._placed, blocks(self._stage.shape, self._stage.block)):
+            tiles[self._slab(block)].append(self._core_of(block))
+        task_for = self._block_tasks(steps)
+        found = self._context.runner.checkpointed(
+            "noise",
+            self._context.checkpoints("noise", self._made, self._stage.block),
+            {slab: tiles[slab] for slab in sorted(slabs)},
+            lambda core: task_for(core).survey_noise,
+            merge=ev.merge_tallies,
+            finish=lambda tallies: _as_arrays(ev.noise_levels(steps, tallies)),
+        )
+        return {slab: _levels_from(arrays) for slab, arrays in found.items()}
+
+
+def _as_arrays(levels: ev.NoiseLevels) -> dict[str, np.ndarray]:
+    return {
+        json.dumps([*key, channel]): np.array(level)
+        for key, channels in levels.items()
+        for channel, level in channels.items()
+    }
+
+
+def _levels_from(arrays: dict[str, np.ndarray]) -> ev.NoiseLevels:
+    levels: ev.NoiseLevels = {}
+    for name, level in arrays.items():
+        label, index, channel = json.loads(name)
+        levels.setdefault((label, index), {})[channel] = tuple(level.tolist())
+    return levels

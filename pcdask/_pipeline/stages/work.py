@@ -1,0 +1,68 @@
+"""What every kind of stage is given, and what it must give."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pcdask._cluster.base import Task
+from pcdask._pipeline.runner import Runner
+from pcdask._store.checkpoints import Checkpoints
+from pcdask._store.drafts import Draft
+from pcdask._store.fence import Fence
+from pcdask._store.shards import Written
+from pcdask._store.store import Store
+from pcdask._survey.regions import Region
+from pcdask._survey.survey import Survey
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The shards that one task writes."""
+
+    fence: Fence
+    drafts: Mapping[str, Draft]
+    region: Region  # within the stage's window
+    durable: bool
+
+    def write(self, results: dict[str, np.ndarray]) -> dict[str, Written]:
+        return {
+            name: draft.write(self.fence, self.region, results.pop(name), self.durable)
+            for name, draft in self.drafts.items()
+        }
+
+
+@dataclass
+class StageContext:
+    """Where a stage reads, runs its tasks and keeps its checkpoints."""
+
+    source: Survey
+    runner: Runner
+    store: Store | None  # None if nothing may be written
+    _checkpoints: list[Checkpoints] = field(default_factory=list)
+
+    def checkpoints(self, *about: object) -> Checkpoints | None:
+        """`about` names all that a pass's results depend on."""
+        if self.store is None:
+            return None
+        self._checkpoints.append(Checkpoints(self.store, *about))
+        return self._checkpoints[-1]
+
+    def discard_checkpoints(self) -> None:
+        for each in self._checkpoints:
+            each.discard()
+
+
+class StageWork:
+    """The part of a stage that depends on its kind. Drafts, resuming and publishing do not."""
+
+    result: Any = None  # what it finds beside its variables
+
+    def prepare(self) -> dict[str, dict[str, str]]:
+        """Make any first passes. Returns the attrs that they add to each variable."""
+        return {}
+
+    def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
+        """One for each block that is missing. It returns what `Destination.write` does."""
+        raise NotImplementedError

@@ -1,1 +1,0 @@
-"""From a fault cube to named surfaces."""

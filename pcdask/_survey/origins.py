@@ -1,0 +1,36 @@
+"""The files that a user's lazy array reads, so that no result is written over them."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+
+from pcdask._files.location import Location
+from pcdask._survey.survey import FieldArray
+
+
+def files_behind(*inputs: Any) -> list[Location]:
+    """Each input is a path, a Dataset, a DataArray, or something that reads no file."""
+    found: list[Location] = []
+    for data in inputs:
+        if isinstance(data, str | os.PathLike | Location):
+            found.append(Location.of(data))
+        elif isinstance(data, xr.Dataset | xr.DataArray):
+            own = data.variables if isinstance(data, xr.Dataset) else {"": data.variable}
+            for each in (data, *own.values()):
+                if isinstance(source := each.encoding.get("source"), str):
+                    found.append(Location.of(source))
+            found += [file for each in own.values() for file in _read_by_tasks(each)]
+    return list(dict.fromkeys(found))
+
+
+def _read_by_tasks(variable: xr.Variable) -> Iterator[Location]:
+    """Dask keeps each array that it reads from in a layer of its own."""
+    graph = variable.__dask_graph__()
+    for name, layer in getattr(graph, "layers", {}).items():
+        for array in layer.values() if name.startswith("original-") else ():
+            while not isinstance(array, FieldArray) and hasattr(array, "array"):
+                array = array.array  # xarray's wrappers
+            if isinstance(array, FieldArray):
+                yield array.location

@@ -1,0 +1,197 @@
+"""A user's own function as an attribute."""
+
+import json
+import os
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import ndimage, signal
+from support import DIMS, call, command, noise
+
+import pcdask
+from pcdask._attributes import registry
+from pcdask._engine.blocking import BlockPlanner
+
+PEAK = """
+import numpy as np
+import pcdask
+from scipy import ndimage
+
+def magnitude(values):
+    return np.abs(np.nan_to_num(values))
+
+@pcdask.attribute(halo=(0, 0, 4))
+def peak(values, gain=1.0):
+    return gain * ndimage.maximum_filter1d(magnitude(values), 9, axis=2)
+"""
+
+
+@pytest.fixture(autouse=True)
+def forget_them_afterwards():
+    tables = (registry.ATTRIBUTES, registry.BY_OUTPUT)
+    before = [dict(table) for table in tables]
+    yield
+    for table, content in zip(tables, before, strict=True):
+        table.clear()
+        table.update(content)
+
+
+def right_peak(survey, gain=1):
+    amplitude = pcdask.open(survey).amplitude.values
+    peak = ndimage.maximum_filter1d(abs(np.nan_to_num(amplitude)), 9, axis=2)
+    return np.where(np.isnan(amplitude), np.nan, gain * peak)
+
+
+def run(source, output, names, **options):
+    return pcdask.run(source, output, names, quiet=True, **options)
+
+
+KINDS = {
+    (2, 3, 1): lambda values: ndimage.median_filter(values, (5, 7, 3)),
+    (0, 0, None): lambda values: abs(signal.hilbert(values.astype(float))),
+    (None, None, 0): lambda values: values - np.median(values, axis=(0, 1)),
+}
+
+
+@pytest.mark.parametrize("halo", KINDS, ids=str)
+def test_blocks_give_what_the_whole_array_does(halo, tmp_path, monkeypatch):
+    def in_small_blocks(planner, *_):
+        return planner.cut([n if a in planner._whole else 8 for a, n in enumerate(planner._shape)])
+
+    monkeypatch.setattr(BlockPlanner, "best", in_small_blocks)
+    mine = pcdask.attribute(halo=halo, name="mine")(KINDS[halo])
+    cube = xr.DataArray(noise((20, 18, 40)), dims=DIMS)
+    right = KINDS[halo](cube.values)
+    lazy = mine(cube.chunk(7))
+    assert lazy.chunks and lazy.name == "mine"
+    turned = mine(cube.transpose("time", "inline", "crossline")).transpose(*DIMS)
+    for found in (mine(cube), lazy, turned, run(cube, tmp_path / "a.zarr", mine).mine):
+        np.testing.assert_allclose(found, right, atol=1e-6)
+    found = run(cube, tmp_path / "b.zarr", ["mine"], select={"inline": (3, 11), "time": (9, 30)})
+    np.testing.assert_allclose(found.mine, right[3:12, :, 9:31], atol=1e-6)
+
+
+def test_options_sources_and_no_data(survey, tmp_path):
+    @pcdask.attribute(source="coherence", units="{input}")
+    def scaled(values, gain=2, shifts=(0.0, 1), is_inverted=False):
+        values[np.isnan(values)] = 0  # it may spoil what it is given
+        return (1 - values if is_inverted else values) * gain + shifts[0]
+
+    given = {"other.gain": "3", "other.shifts": "0.5,1", "other.is_inverted": "yes"}
+    names = [scaled, "other=scaled", "coherence", "pc"]
+    found = run(survey, tmp_path / "s.zarr", names, parameters=given | {"pc.source": "scaled"})
+    np.testing.assert_array_equal(found.scaled, 2 * found.coherence)
+    np.testing.assert_allclose(found.other, 3 * (1 - found.coherence) + 0.5)
+    np.testing.assert_array_equal(found.pc, pcdask.pc(found.scaled).pc)
+    assert np.isnan(found.scaled[0, 0]).all()
+    with pytest.raises(pcdask.PcdaskError, match="gain must be a whole number"):
+        scaled(found.coherence, gain=0.5)
+
+
+def test_it_resumes_and_knows_when_it_has_been_edited(survey, tmp_path, monkeypatch):
+    monkeypatch.setattr(BlockPlanner, "best", lambda planner, *_: planner.cut((8, 90, 40)))
+    store, calls = tmp_path / "s.zarr", []
+
+    def define(factor, revision=None):
+        @pcdask.attribute(revision=revision)
+        def mine(values):
+            calls.append(values.shape)
+            if len(calls) == 6:
+                raise KeyboardInterrupt
+            return factor * values
+
+    define(2)
+    with pytest.raises(KeyboardInterrupt):
+        run(survey, store, ["mine"])
+    define(2)
+    found = run(survey, store, ["mine"])
+    np.testing.assert_array_equal(found.mine, 2 * found.amplitude)
+    assert len(calls) < 6 + 9
+    for factor, revision in ((3, None), (4, 1), (5, 2)):
+        define(factor, revision)
+        with pytest.warns(pcdask.PcdaskWarning, match="older revision"):
+            run(survey, store, ["mine"])
+        found = run(survey, store, ["mine"], overwrite=True)
+        np.testing.assert_array_equal(found.mine, factor * found.amplitude)
+
+
+def test_a_function_defined_anew_is_another_lazy_array():
+    cube = xr.DataArray(noise((4, 4, 4)), dims=DIMS).chunk()
+    first = pcdask.attribute(name="mine", revision=1)(lambda values: values)(cube)
+    second = pcdask.attribute(name="mine", revision=1)(lambda values: 3 * values)(cube)
+    np.testing.assert_allclose(second - first, 2 * cube, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "message"),
+    [
+        (lambda values: values[1:], {}, "Return real numbers of the same shape"),
+        (lambda values: None, {}, "Return real numbers"),
+        (lambda values: 1j * values, {}, "complex64"),
+        (lambda values: values[99], {}, "mine raised IndexError"),
+        (lambda values, size: values, {}, "Give it a default"),
+        (lambda: 0, {}, "takes no argument"),
+        (abs, {"halo": (1, 2)}, "three numbers"),
+        (abs, {"halo": -1}, "from 0 to 1000"),
+        (abs, {"halo": (None, 0, 0)}, "whole traces"),
+        (abs, {"name": "coherence"}, "cannot name"),
+        (abs, {"name": "../up"}, "cannot name"),
+        (abs, {"name": "fault_id"}, "cannot name"),
+    ],
+)
+def test_mistakes_are_named(function, options, message, tmp_path):
+    cube = xr.DataArray(noise((4, 4, 4)), dims=DIMS)
+    with pytest.raises(pcdask.PcdaskError, match=message):
+        run(cube, tmp_path / "s.zarr", [pcdask.attribute(**{"name": "mine"} | options)(function)])
+
+
+def test_a_function_that_is_not_marked_is_refused(survey, tmp_path):
+    with pytest.raises(pcdask.PcdaskError, match=r"@pcdask\.attribute"):
+        run(survey, tmp_path / "s.zarr", [right_peak])
+
+
+@pytest.mark.slow
+def test_from_a_notebook_and_a_loose_file_to_workers_that_have_neither(survey, tmp_path):
+    """Like a notebook's cell, `python -c` defines things in a __main__ that has no file."""
+    (tmp_path / "loose").mkdir()
+    (tmp_path / "loose/in_a_file.py").write_text(PEAK.replace("def peak", "def filed"))
+    program = PEAK + textwrap.dedent(f"""
+        import sys
+        from distributed import Client
+        with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+            sys.path.append("loose")
+            from in_a_file import filed
+            pcdask.run({str(survey)!r}, "s.zarr", [peak, filed])
+            np.save("lazy.npy", peak(pcdask.open("s.zarr").amplitude, gain=2))
+        print(peak._definition.full_revision)
+    """)
+    revision = call(sys.executable, "-c", program, cwd=tmp_path).stdout.strip()
+    found = pcdask.open(tmp_path / "s.zarr")
+    for values in (found.peak, found.filed, np.load(tmp_path / "lazy.npy") / 2):
+        np.testing.assert_array_equal(values, right_peak(survey))
+    exec(PEAK, names := {"__name__": "__main__"})
+    assert names["peak"]._definition.full_revision == revision  # in every process
+
+
+@pytest.mark.slow
+def test_an_entry_point_serves_commands_and_workflows(survey, tmp_path):
+    (tmp_path / "mine-1.0.dist-info").mkdir()
+    (tmp_path / "mine-1.0.dist-info/METADATA").write_text("Name: mine\nVersion: 1.0\n")
+    (tmp_path / "mine-1.0.dist-info/entry_points.txt").write_text(
+        "[pcdask.attributes]\npeak = mine:peak\nbroken = absent:broken\n"
+    )
+    (tmp_path / "mine.py").write_text(PEAK)
+    installed = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    listed = command("attributes", **installed)
+    assert "peak.gain=1.0" in listed.stdout
+    assert "broken, from absent:broken, cannot be loaded" in listed.stderr
+    flow = {"input": str(survey), "output": "s.zarr", "attributes": {"peak": {"gain": 2}}}
+    (tmp_path / "w.yaml").write_text(json.dumps(flow))
+    command("workflow", "w.yaml", "--workers", 1, **installed)
+    np.testing.assert_array_equal(pcdask.open(tmp_path / "s.zarr").peak, right_peak(survey, 2))
+    again = command("run", survey, "s.zarr", "-a", "peak", "--set", "peak.gain=2", **installed)
+    assert "Nothing to compute" in again.stderr
+    assert "Warning" not in again.stderr

@@ -1,0 +1,282 @@
+"""Every output of every command, workflow key and function goes through one rule."""
+
+import argparse
+import json
+import os
+import shutil
+from unittest import mock
+
+import pytest
+import xarray as xr
+from distributed import Client
+from support import ROOT, digest, write_cube
+
+import pcdask
+from pcdask._cli import parser
+from pcdask._files import identity
+from pcdask._files.outputs import PICTURES
+from pcdask._workflow.products import PRODUCTS
+
+STICKS = "INLINE- 100 300 500000.0 6000000.0 1000.0 F001 1\n"
+FAULTS = "surfaces s.zarr --variable envelope --min-size 10"
+LINES = "lineaments m.zarr --variable amplitude"
+# What writes OUT: the file's ending, and the command.
+COMMANDS = {
+    "run --report": (".html", "run in.sgy NEW -a envelope --report OUT"),
+    "ingest --report": (".html", "ingest in.sgy NEW --report OUT"),
+    "extract --report": (".html", "extract s.zarr NEW --horizon h.txt --report OUT"),
+    "workflow --report": (".html", "workflow plain.yaml --report OUT"),
+    "surfaces --report": (".html", f"{FAULTS} -o other.csv --report OUT"),
+    "export output": (".sgy", "export s.zarr envelope OUT"),
+    "export output, text": (".txt", "export m.zarr amplitude OUT"),
+    "export output, GeoTIFF": (".tif", "export m.zarr amplitude OUT"),
+    "plot --output": (".png", "plot s.zarr amplitude -o OUT"),
+    "surfaces --output": (".txt", f"{FAULTS} -o OUT"),
+    "surfaces --output, table": (".csv", f"{FAULTS} -o OUT"),
+    "surfaces --output, GOCAD": (".ts", f"{FAULTS} -o OUT"),
+    "surfaces --rose": (".png", f"{FAULTS} -o other.csv --rose OUT"),
+    "lineaments --output": (".geojson", f"{LINES} -o OUT"),
+    "lineaments --rose": (".png", f"{LINES} -o other.geojson --rose OUT"),
+    "phase --output": (".png", "phase s.zarr -o OUT"),
+}
+OF_FAULTS = {"variable": "envelope", "min_size": 10}
+OF_LINES = {"variable": "amplitude", "time": 1020}
+KEYS = {
+    "surfaces.path": (".txt", OF_FAULTS),
+    "surfaces.rose": (".png", OF_FAULTS | {"path": "other.csv"}),
+    "exports.path": (".sgy", {}),
+    "pictures.path": (".png", {"variables": ["amplitude"]}),
+    "lineaments.path": (".geojson", OF_LINES),
+    "lineaments.rose": (".png", OF_LINES | {"path": "other.geojson"}),
+    "residual_phase.path": (".png", {}),
+}
+WAYS = COMMANDS | KEYS
+each_way = pytest.mark.parametrize("way", WAYS)
+
+
+@pytest.fixture(scope="module")
+def made(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("outputs")
+    model = pcdask.synthetic.faulted_survey((24, 28, 24))
+    write_cube(folder / "in.sgy", model.amplitude.values, first=(100, 300), delay=1000)
+    found = pcdask.run(folder / "in.sgy", folder / "s.zarr", ["envelope"], quiet=True)
+    picks = (f"{i} {j} 1040\n" for i in found.inline.values for j in found.crossline.values)
+    (folder / "h.txt").write_text("inline crossline time\n" + "".join(picks))
+    on_horizon = pcdask.along_horizon(found.amplitude, folder / "h.txt")
+    pcdask.run(on_horizon, folder / "m.zarr", ["amplitude"], quiet=True)
+    return folder
+
+
+@pytest.fixture
+def here(made, tmp_path, monkeypatch):
+    shutil.copytree(made, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A report needs a Dask cluster, and commands use this one."""
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, **options) as started:
+        yield started
+
+
+def arguments(way, out):
+    """Each call writes a new store, so that there is work to report on."""
+    new = f"new{len(os.listdir())}.zarr"
+    with open("plain.yaml", "w") as file:
+        json.dump({"input": "in.sgy", "output": new}, file)
+    if way in COMMANDS:
+        return [{"OUT": out, "NEW": new}.get(word, word) for word in COMMANDS[way][1].split()]
+    product, key = way.split(".")
+    with open("w.yaml", "w") as file:
+        json.dump({"input": "s.zarr", "output": "s.zarr", product: KEYS[way][1] | {key: out}}, file)
+    return ["workflow", "w.yaml"]
+
+
+def test_no_output_is_left_out_of_these_tests():
+    found = {f"{name}.{key}" for name, product in PRODUCTS.items() for key in product.file_keys}
+    for name in parser.COMMANDS:
+        with mock.patch.object(argparse.ArgumentParser, "parse_intermixed_args", lambda p, _: p):
+            actions = parser.parse([name])._actions
+        writing = (action for action in actions if action.dest in ("output", "rose", "report"))
+        found |= {f"{name} {(action.option_strings or [action.dest])[-1]}" for action in writing}
+    tested_below = {"run output", "ingest output", "extract output", "submit --report"}
+    assert found == {way.partition(",")[0] for way in WAYS} | tested_below
+
+
+@each_way
+def test_nothing_that_is_read_is_replaced(way, here, cli):
+    words = arguments(way, out := f"out{WAYS[way][0]}")
+    read = [word for word in words if word != out and os.path.exists(word)]
+    read += {"w.yaml": ["s.zarr"], "plain.yaml": ["in.sgy"]}.get(words[1], [])
+    parts = ("zarr.json", "amplitude/zarr.json", "_pcdask/manifest.json")
+    files = [f for f in read if os.path.isfile(f)]
+    files += [f"{store}/{part}" for store in read if os.path.isdir(store) for part in parts]
+    assert files
+    before = digest(here)
+    flag = [] if words[0] in ("plot", "phase") else ["--overwrite"]
+    for file in files:
+        os.symlink(file, out)  # so that it has the ending that the product wants
+        assert "is ever replaced" in cli.refuses(*words, *flag)
+        os.unlink(out)
+    assert digest(here) == before
+
+
+@each_way
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:No faults")
+def test_a_strangers_file_and_an_edited_one(way, here, cli, client):
+    out = here / f"out{WAYS[way][0]}"
+    out.write_text(STICKS)
+    if out.suffix in PICTURES:
+        cli(*arguments(way, out.name))
+        assert out.read_bytes().startswith(b"\x89PNG")
+        return
+    assert "pcdask did not write it" in cli.refuses(*arguments(way, out.name))
+    assert out.read_text() == STICKS
+    out.write_text("")
+    cli(*arguments(way, out.name))
+    cli(*arguments(way, out.name))  # over its own
+    own = out.read_bytes()
+    middle = len(own) // 2
+    edits = [own[:middle] + bytes([own[middle] ^ 1]) + own[middle + 1 :], own + b"\n"]
+    for edited in edits + [own[:middle]] * (out.suffix != ".sgy"):
+        out.write_bytes(edited)
+        assert "has changed since" in cli.refuses(*arguments(way, out.name))
+        assert out.read_bytes() == edited
+    cli(*arguments(way, out.name), "--overwrite")
+    assert out.read_bytes() == own or out.suffix == ".html"
+
+
+def test_the_reported_losses(here, cli):
+    (here / "line.txt").write_text("100 300\n110 310\n")
+    (here / "c.yaml").write_text("local: {n_workers: 1}")
+    flow = {"input": "s.zarr", "output": "n.zarr", "horizon": {"file": "h.txt"}}
+    (here / "w.yaml").write_text(json.dumps(flow | {"exports": {"path": "h.txt"}}))
+    (here / "plain.yaml").write_text(json.dumps(flow))
+    slurm = shutil.copy(ROOT / "cluster_configs/slurm.yaml", here)
+    before = digest(here)
+    for command in (
+        "ingest in.sgy a.zarr --report in.sgy",
+        "ingest in.sgy a.zarr --report a.zarr/zarr.json",
+        "ingest in.sgy a.zarr --cluster c.yaml --report c.yaml",
+        "extract s.zarr a.zarr --line line.txt --report line.txt",
+        "workflow w.yaml",
+        f"submit plain.yaml --cluster {slurm} --report h.txt",
+        f"submit plain.yaml --cluster {slurm} --report slurm.yaml",
+    ):
+        assert "is ever replaced" in cli.refuses(*command.split(), "--overwrite")
+    assert "twice" in cli.refuses(*f"{FAULTS} -o a.txt --report a.txt".split())
+    assert "a device" in cli.refuses("ingest", "in.sgy", "a.zarr", "--report", os.devnull)
+    assert digest(here) == before
+
+
+@pytest.mark.parametrize("command", ["run", "ingest", "extract"])
+def test_a_store_takes_the_place_of_no_file(command, here, cli):
+    flags = ["--overwrite", *(["--horizon", "s.zarr/h.txt"] if command == "extract" else [])]
+    for name in ("in.sgy", "h.txt"):
+        shutil.copy(name, "s.zarr")
+    before = digest(here)
+    assert "not a pcdask store" in cli.refuses(command, "in.sgy", "in.sgy", *flags)
+    assert "inside the output" in cli.refuses(command, "s.zarr/in.sgy", "s.zarr", *flags)
+    assert digest(here) == before
+
+
+def test_the_functions_keep_the_rule(here):
+    lazy = pcdask.open("in.sgy").amplitude
+    by_xarray = xr.open_dataset("in.sgy", engine="pcdask", chunks={}).amplitude
+    for name in ("in.png", "in.txt"):
+        os.symlink("in.sgy", name)
+    faults = pcdask.fault_surfaces(pcdask.envelope(lazy), min_size=10)
+    on_horizon = pcdask.open("s.zarr").amplitude
+    before = digest(here)
+    for call in (
+        lambda: pcdask.export("in.sgy", "amplitude", "in.sgy", overwrite=True),
+        lambda: pcdask.export(lazy, "in.sgy", overwrite=True),
+        lambda: pcdask.export(pcdask.envelope(lazy), "in.sgy", overwrite=True),
+        lambda: pcdask.export(2 * by_xarray, "in.sgy", overwrite=True),
+        lambda: pcdask.plot(lazy, output="in.png"),
+        lambda: faults.save("in.txt", overwrite=True),
+        lambda: pcdask.run(lazy, "a.zarr", report="in.sgy", overwrite=True),
+        lambda: pcdask.run(on_horizon[:5], "s.zarr", overwrite=True),
+    ):
+        with pytest.raises(pcdask.PcdaskError, match=r"is ever replaced|inside the output"):
+            call()
+    assert digest(here) == before
+    faults.save("mine.txt")
+    faults.save("mine.txt", spacing=4)
+    (here / "mine.txt").write_text((here / "mine.txt").read_text() + STICKS)
+    with pytest.raises(pcdask.PcdaskError, match=r"has changed.*overwrite=True"):
+        faults.save("mine.txt")
+
+
+def test_a_cut_export_is_written_again_and_a_whole_one_is_not(here, cli):
+    cli(*(words := arguments("exports.path", "out.sgy")))
+    out = here / "out.sgy"
+    whole, state = out.read_bytes(), out.stat()
+    cli(*words)
+    assert out.stat().st_mtime_ns == state.st_mtime_ns
+    for size in (len(whole) - 1, 3600 + 7 * (240 + 4 * 24), 2000, 5):
+        os.truncate(out, size)
+        cli(*words)
+        assert out.read_bytes() == whole
+    out.write_bytes(edited := whole[:3900] + b"\x01" + whole[3901:9000])
+    assert "has changed since" in cli.refuses(*words)
+    assert out.read_bytes() == edited
+
+
+def test_a_large_export_is_known_by_its_time_too(here, cli, monkeypatch):
+    for name, value in (("_WHOLE_ON_DISK", 1000), ("_WINDOW", 16), ("_WINDOWS", 2)):
+        monkeypatch.setattr(identity, name, value)
+    cli("export", "s.zarr", "amplitude", "out.sgy")
+    cli("export", "s.zarr", "envelope", "out.sgy")
+    with open("out.sgy", "r+b") as file:
+        file.seek(9000)
+        file.write(b"edit")
+    assert "has changed" in cli.refuses("export", "s.zarr", "amplitude", "out.sgy")
+
+
+@pytest.mark.parametrize("way", ["export output", "surfaces --output", "lineaments --output"])
+def test_a_colleague_repeats_a_command(way, here, cli, monkeypatch):
+    """They have another ledger, so the file is replaced only by the same bytes."""
+    out = here / f"out{WAYS[way][0]}"
+    cli(*arguments(way, out.name))
+    own = out.read_bytes()
+    monkeypatch.setenv("XDG_STATE_HOME", str(here / "in.sgy"))  # which cannot even be written
+    cli(*arguments(way, out.name))
+    out.write_bytes(edited := own[:-9] + b"7" + own[-9:])
+    assert "--overwrite" in cli.refuses(*arguments(way, out.name))
+    assert out.read_bytes() == edited
+    assert not list(here.glob("*.partial"))
+
+
+def test_a_project_is_moved_and_a_file_is_saved_under_another_name(here, cli):
+    cli("export", "s.zarr", "amplitude", "a/out.sgy")
+    os.rename("a", "b")
+    shutil.copy("b/out.sgy", "b/final.sgy")
+    cli("export", "s.zarr", "envelope", "b/out.sgy")
+    assert "--overwrite" in cli.refuses("export", "s.zarr", "envelope", "b/final.sgy")
+
+
+def test_a_file_that_appears_during_the_work_is_kept(here, cli, monkeypatch):
+    trace = pcdask._interpretation.lineaments.lineaments
+
+    def meanwhile(*given, **options):
+        (here / "out.geojson").write_text("mine")
+        return trace(*given, **options)
+
+    monkeypatch.setattr(pcdask._interpretation.lineaments, "lineaments", meanwhile)
+    cli.refuses(*arguments("lineaments --output", "out.geojson"))
+    assert (here / "out.geojson").read_text() == "mine"
+
+
+def test_the_rule_on_object_storage(here, cli, s3):
+    url = "s3://bucket/rule/out.sgy"
+    for name in ("amplitude", "envelope"):
+        cli("export", "s.zarr", name, url)
+    assert "is ever replaced" in cli.refuses("export", url, "amplitude", url, "--overwrite")
+    s3.pipe_file("bucket/rule/out.sgy", edited := s3.cat_file("bucket/rule/out.sgy") + b"mine")
+    assert "has changed since" in cli.refuses("export", "s.zarr", "amplitude", url)
+    assert s3.cat_file("bucket/rule/out.sgy") == edited
