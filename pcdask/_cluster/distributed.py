@@ -170,7 +170,10 @@ class DaskCluster(Cluster):
                 for index, task in itertools.islice(waiting, limit - len(running)):
                     key = f"{label}-{token}-{index}"
                     priority = -next(self._order)
-                    future = client.submit(_attempt, task, key=key, priority=priority, retries=2)
+                    with _sending():
+                        future = client.submit(
+                            _attempt, task, key=key, priority=priority, retries=2
+                        )
                     running[future] = index
                     finished.add(future)
                 if not running:
@@ -201,6 +204,18 @@ def _connected() -> Iterator[None]:
         raise PcdaskError(
             "The connection to the Dask scheduler was lost. Repeat the command to resume."
         ) from None
+
+
+@contextlib.contextmanager
+def _sending() -> Iterator[None]:
+    """Dask wraps the message of a task that cannot be pickled in errors of its own."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, PcdaskError):
+            cause = cause.__cause__ or cause.__context__
+        raise (cause or error) from None
 
 
 def _result(future: Any) -> tuple[Any, Exception | None]:

@@ -18,7 +18,7 @@ import numpy as np
 from pcdask._errors import PcdaskError, cause_of
 from pcdask._files.identity import fingerprint
 
-_pickling = threading.Lock()  # cloudpickle has one list of the modules that it copies
+_pickling = threading.RLock()  # cloudpickle has one list of the modules that it copies
 
 
 class PortableFunction:

@@ -11,7 +11,7 @@ import xarray as xr
 from pcdask._attributes.users import UserAttribute, names_of
 from pcdask._cluster.config import choose_cluster
 from pcdask._files.location import PathLike
-from pcdask._files.outputs import CommandFiles, refuse_to_fill
+from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import Input, open_survey, survey_of
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.staging import staged
@@ -91,11 +91,10 @@ def run(
     job = Job.of(path, output, names_of(attributes), parameters, select, read, overwrite)
     if is_array:
         job = replace(job, behind=files_behind(input))
-        refuse_to_fill(job.output, job.behind)
         ReadOptions.of(read).allow_only("an array")
         survey_of(input)  # refuses what is no survey
     reporter = Reporter(quiet)
-    files = CommandFiles([*job.reads, job.output], overwrite)
+    files = CommandFiles([*job.reads, *job.behind, job.output], overwrite)
     place = choose_cluster(
         reporter,
         workers,

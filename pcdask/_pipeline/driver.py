@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
+from pcdask._files.outputs import refuse_to_fill
 from pcdask._files.retry import with_retries
 from pcdask._pipeline import claiming
 from pcdask._pipeline.execute import execute
@@ -110,6 +111,8 @@ class Driver:
         self._runner.require(self._input_files())
         journal.begin(self.missing, self._results)
         self._plan_for(identifier.verify_input(self._planner.target))
+        if self._planner.replaces_copies:  # a lazy input may be reading those
+            refuse_to_fill(self._job.output, self._job.behind)
         self.check_reuse()
         if self._planner.has_work:
             self.plan(other_bytes)  # refuses a lack of memory or disk before any work

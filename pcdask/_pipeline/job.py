@@ -73,12 +73,8 @@ class Job:
 
     @property
     def reads(self) -> list[Location]:
-        """Every file and store that it reads, apart from its output."""
-        return [
-            *files_of(self.input),
-            *self.behind,
-            *(self.extraction.files if self.extraction else ()),
-        ]
+        """The input, and any horizon or line."""
+        return [*files_of(self.input), *(self.extraction.files if self.extraction else ())]
 
     @classmethod
     def of(

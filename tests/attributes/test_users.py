@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import textwrap
+import threading
 
 import numpy as np
 import pytest
@@ -195,3 +196,11 @@ def test_an_entry_point_serves_commands_and_workflows(survey, tmp_path):
     again = command("run", survey, "s.zarr", "-a", "peak", "--set", "peak.gain=2", **installed)
     assert "Nothing to compute" in again.stderr
     assert "Warning" not in again.stderr
+
+
+@pytest.mark.slow
+def test_a_function_that_cannot_travel_is_named(survey, tmp_path):
+    lock = threading.Lock()
+    mine = pcdask.attribute(name="mine")(lambda values: values * lock.locked())
+    with pytest.raises(pcdask.PcdaskError, match=r"mine cannot be sent.*lock"):
+        run(survey, tmp_path / "s.zarr", [mine], workers=1)

@@ -190,7 +190,7 @@ def test_the_functions_keep_the_rule(here):
     for name in ("in.png", "in.txt"):
         os.symlink("in.sgy", name)
     faults = pcdask.fault_surfaces(pcdask.envelope(lazy), min_size=10)
-    on_horizon = pcdask.open("s.zarr").amplitude
+    stored = pcdask.open("s.zarr").amplitude
     before = digest(here)
     for call in (
         lambda: pcdask.export("in.sgy", "amplitude", "in.sgy", overwrite=True),
@@ -200,11 +200,15 @@ def test_the_functions_keep_the_rule(here):
         lambda: pcdask.plot(lazy, output="in.png"),
         lambda: faults.save("in.txt", overwrite=True),
         lambda: pcdask.run(lazy, "a.zarr", report="in.sgy", overwrite=True),
-        lambda: pcdask.run(on_horizon[:5], "s.zarr", overwrite=True),
+        lambda: pcdask.run(stored[:5], "s.zarr", overwrite=True),
     ):
         with pytest.raises(pcdask.PcdaskError, match=r"is ever replaced|inside the output"):
             call()
     assert digest(here) == before
+    found = pcdask.run(lazy, "a.zarr", ["amplitude"], quiet=True)
+    assert "envelope" in pcdask.run(found.amplitude, "a.zarr", ["envelope"], quiet=True)
+    with pytest.raises(pcdask.PcdaskError, match="inside the output"):
+        pcdask.run(found.amplitude.copy(data=2 * found.amplitude.data), "a.zarr", overwrite=True)
     faults.save("mine.txt")
     faults.save("mine.txt", spacing=4)
     (here / "mine.txt").write_text((here / "mine.txt").read_text() + STICKS)

@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import tomllib
 import urllib.request
 
 import pytest
@@ -66,6 +67,8 @@ def test_the_examples_run(page, demo, client, tmp_path, cli, monkeypatch):
             exec(compile(text, page.name, "exec"), names)
         elif language == "yaml":  # its first line names it, and a later command reads it
             (tmp_path / text.split()[1]).write_text(text)
+        elif language == "toml":
+            assert tomllib.loads(text)
         else:
             assert language == "sh"
             for line in text.splitlines():
@@ -86,7 +89,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_output_option_and_flag_is_described():
     described = set(re.findall(r"`(\w+)[`=]", (ROOT / "docs/attributes.md").read_text()))
-    for attribute in ATTRIBUTES.values():
+    for attribute in (each for each in ATTRIBUTES.values() if each.is_built_in):
         assert {*attribute.outputs, *(p.name for p in attribute.parameters)} <= described
     loading = (ROOT / "docs/loading.md").read_text()
     assert [p.name for p in READ_PARAMETERS if f"`{flag(p.name)}`" not in loading] == []

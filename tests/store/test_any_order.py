@@ -71,15 +71,22 @@ class History:
         self.rng, self.folder, self.store = random.Random(seed), folder, folder / "s.zarr"
         self.source, self.version, self.seen = folder / "in.sgy", 0, collections.Counter()
         self.selection, self.revision, self.monkeypatch = list(SELECTIONS)[seed % 3], 1, monkeypatch
+        self.last = self.choose()
         self.replace_input()
 
-    def run(self, overwrite=False):
+    def choose(self):
         names = self.rng.choice((["coherence"], ["fusion"], ["coherence", "fusion"]))
-        options = {"window": self.rng.choice(WINDOWS[:1] * 2 + WINDOWS)}
-        parameters = {"coherence.window": options["window"]}
+        options = {"window": self.rng.choice(WINDOWS)}
         if "fusion" in names:
             options["thresholds"] = self.rng.choice(("auto", "auto", (0.3, 0.6)))
-            parameters["fusion.thresholds"] = options["thresholds"]
+        return names, options
+
+    def run(self, overwrite=False):
+        if self.rng.random() < 0.5:  # people often repeat their last command
+            self.last = self.choose()
+        names, options = self.last
+        owners = {"window": "coherence", "thresholds": "fusion"}
+        parameters = {f"{owners[key]}.{key}": value for key, value in options.items()}
         select = SELECTIONS[self.selection][1]
         arguments = {"parameters": parameters, "select": select, "overwrite": overwrite}
         with warnings.catch_warnings(record=True, action="always") as said:
@@ -105,6 +112,7 @@ class History:
         self.revision += 1
         for table in (registry.ATTRIBUTES, registry.BY_OUTPUT):
             self.monkeypatch.setitem(table, "coherence", revised(self.revision))
+        self.run()
 
     def select(self):
         self.selection = self.rng.choice(list(SELECTIONS))
@@ -216,7 +224,7 @@ def test_any_order(tmp_path, seed, monkeypatch):
         "overwrite": 4,
         "kill": 4,
         "surfaces": 2,
-        "revise": 1,
+        "revise": 2,
         "select": 0.5,
         "replace_input": 0.5,
         "edit": 1,

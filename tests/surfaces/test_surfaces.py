@@ -1,5 +1,6 @@
 """Faults of known shape and throw, from the seismic cube to the files."""
 
+import errno
 import json
 import re
 import shutil
@@ -12,7 +13,10 @@ import xarray as xr
 from support import DIMS, angle_between, digest, layers, noise, placed
 
 import pcdask
+from pcdask._cli.main import main
 from pcdask._faults import finding
+from pcdask._faults.patches import CrestBlock
+from pcdask._store.claims import Claim
 
 SHAPE = (112, 120, 88)
 I, J, K = np.indices(SHAPE, sparse=True)  # noqa: E741
@@ -245,3 +249,37 @@ def test_no_xy_and_bad_input(own, tmp_path, cli):
     )
     with pytest.raises(pcdask.PcdaskError, match="found in a cube"):
         pcdask.fault_surfaces(ridges(plane(56, 30, 0, 0))[3])
+
+
+def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatch):
+    def refused(_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Claim, "__enter__", refused)
+        cli("surfaces", own, "-o", tmp_path / "read_only.csv")
+    assert "is read-only" in cli.stderr
+    assert "fault_id" not in pcdask.open(own)
+    assert json.loads(cli("status", own, "--json"))["finished"]
+    cli("surfaces", own, "-o", tmp_path / "f.csv")
+    assert (tmp_path / "read_only.csv").read_text() == (tmp_path / "f.csv").read_text()
+
+
+def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(finding, "BLOCK", (32, 32, 32))
+    right = shutil.copytree(own, tmp_path / "right.zarr")
+    calls, patches = [], CrestBlock.patches
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) == 6:
+            raise KeyboardInterrupt
+        return patches(*arguments)
+
+    monkeypatch.setattr(CrestBlock, "patches", counted)
+    assert main(["surfaces", str(own), "-o", str(tmp_path / "f.csv")]) == 130
+    cli("surfaces", own, "-o", tmp_path / "f.csv")
+    both = len(calls)
+    cli("surfaces", right, "-o", tmp_path / "right.csv")
+    assert both <= len(calls) - both + 4  # all but the tasks that were in flight
+    assert digest(own) == digest(right)

@@ -32,6 +32,7 @@ class Planner:
     ) -> None:
         """`searches` are those of the job that have not been made yet."""
         self.target = target
+        self._output = job.output
         self.reuse = Reuse(job, survey, target)
         self._window = survey.window(job.selection)
         self._copies = _copies(job, survey, target)
@@ -124,6 +125,12 @@ class Planner:
     @property
     def has_work(self) -> bool:
         return bool(self.missing or self._faults.searches)
+
+    @property
+    def replaces_copies(self) -> bool:
+        """Whether what the output holds of an earlier input will go."""
+        is_new_store = self.target.store.location != self._output
+        return is_new_store or any(map(self.reuse.fingerprint, self._missing_copies))
 
     @property
     def temporary_folders(self) -> set[str]:

@@ -163,7 +163,10 @@ class AttributeWork(StageWork):
                 summary = self._summary(step, parent)
                 found = calibration.conclude(summary, step.options, self._geometry)
                 chosen = ", ".join(f"{key} {value}" for key, value in found.items())
-                self._context.runner.reporter.say(f"{step.label} takes {chosen}.")
+                label = (
+                    f"The margin of {step.attribute.name}" if self._stage.temporary else step.label
+                )
+                self._context.runner.reporter.say(f"{label} takes {chosen}.")
                 options = {**step.options, **found}
             step = replace(step, options=options)
         consumers = tuple(self._calibrated(each, step) for each in step.consumers)

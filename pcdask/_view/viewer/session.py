@@ -48,6 +48,7 @@ class Session:
         elif not {*snapshot.manifest.dims, *snapshot.manifest.frame} <= set(snapshot.arrays):
             raise PcdaskError(f"{data} has no axes yet. Try again once its run has started.")
         self.refresh()
+        self.survey.warn_if_outdated(self.survey.variables)
 
     def refresh(self) -> bool:
         """Look for what a run has written since; say whether there is anything."""
