@@ -12,7 +12,10 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-NAMES = ("kernels", "ingest", "pipeline", "release", "viewer", "scale", "surfaces", "quality")
+NAMES = (
+    *("kernels", "ingest", "pipeline", "release", "viewer"),
+    *("scale", "surfaces", "quality", "framework"),
+)
 
 
 def processor() -> str:

@@ -30,9 +30,11 @@ from ._errors import PcdaskError, PcdaskWarning
 from ._formats.export import export
 from ._formats.opening import open
 from ._interpretation.extraction import along_horizon, along_line
+from ._interpretation.faults.finding import fault_surfaces
+from ._interpretation.faults.reading import read_faults
+from ._interpretation.faults.surfaces import FaultSurfaces
 from ._interpretation.lineaments import lineaments
 from ._interpretation.residual_phase import residual_phase
-from ._interpretation.surfaces import FaultSurfaces, fault_surfaces
 from ._pipeline.api import run
 from ._survey.roles import name_axes
 from ._version import __version__
@@ -79,6 +81,7 @@ __all__ = [
     "phase_rotation",
     "plot",
     "quadrature",
+    "read_faults",
     "residual_phase",
     "rose_diagram",
     "run",

@@ -11,7 +11,7 @@ _SWITCHES = ("as-2d", "allow-truncated", "overwrite")
 _FLAG = re.compile(
     r"(?<![\w/.-])--(?!repair|help)([a-z][a-z0-9-]*[a-z0-9])"
     r"(?: (-?\d+(?:\.\d+)?(?:e[-+]?\d+)?\b|\w+(?:,\w+)+|\w+\.\w+=[\d,]*\d"
-    r"|(?:depth|ft|ieee|apply|ignore|comma|point)\b))?"
+    r"|(?:low|depth|ft|ieee|apply|ignore|comma|point)\b))?"
 )
 _speaks_flags = False
 

@@ -25,7 +25,8 @@ def demo(arguments: Namespace) -> None:
     from pcdask._pipeline.job import Job
     from pcdask._report import Reporter
     from pcdask._runs.journal import Journal
-    from pcdask._workflow.products import Product, Surfaces
+    from pcdask._workflow.fault_products import Surfaces
+    from pcdask._workflow.product import Product
     from pcdask._workflow.workflow import Workflow, with_searches
 
     folder = Location.of(arguments.folder)
@@ -47,7 +48,8 @@ def demo(arguments: Namespace) -> None:
 
 def _draw(store: Location, picture: OutputFile) -> None:
     """The attributes on a time slice, and below them the faults on three planes."""
-    from pcdask._view.pictures import NotebookFigure, plot, save
+    from pcdask._view.figure import NotebookFigure
+    from pcdask._view.pictures import plot, save
 
     figure = NotebookFigure((15, 10.5), layout="constrained")
     panels = figure.subplots(3, 3).ravel()

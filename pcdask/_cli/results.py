@@ -17,15 +17,21 @@ from pcdask._cli.parser import (
 )
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._files.outputs import CommandFiles
+from pcdask._files.outputs import CommandFiles, check_picture_path
 from pcdask._parameters import integer
 
 
 def export_flags(parser: Parser) -> None:
     parser.add_argument("store")
     parser.add_argument("variable")
-    parser.add_argument("output", help="ends in .sgy; or, for a map, in .tif or .txt")
+    parser.add_argument("output", help="ends in .sgy or .zgy; or, for a map, in .tif or .txt")
     parser.add_argument("--ibm", action="store_true", help="write IBM floats instead of IEEE")
+    parser.add_argument(
+        "--bits",
+        default=32,
+        metavar="8|16|32",
+        help="of each sample; fewer than 32 are whole numbers with one scale",
+    )
     parser.add_argument(
         "--traces",
         choices=("source", "all", "live"),
@@ -37,12 +43,12 @@ def export_flags(parser: Parser) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from pcdask._formats.export import SegyOptions, export_with_retries, format_of
+    from pcdask._formats.export import BITS, CubeOptions, export_with_retries, format_of
     from pcdask._report import Reporter
 
-    format_of(Location.of(arguments.output), arguments.ibm)
+    style = CubeOptions(arguments.ibm, arguments.traces, BITS.kind.read("--bits", arguments.bits))
+    format_of(Location.of(arguments.output), style)
     target = _files(arguments.store, arguments.overwrite).output(arguments.output)
-    style = SegyOptions(arguments.ibm, arguments.traces)
     export_with_retries(arguments.store, arguments.variable, target, style, Reporter())
     print(target)
 
@@ -144,7 +150,7 @@ def phase(arguments: Namespace) -> None:
     from pcdask._interpretation.residual_phase import residual_phase
     from pcdask._parameters import RANGE
     from pcdask._view.charts import phase_histogram
-    from pcdask._view.pictures import check_picture_path, save
+    from pcdask._view.pictures import save
     from pcdask._workflow.products import ResidualPhase
 
     options = given(arguments, ResidualPhase.parameters)

@@ -1,1 +1,1 @@
-"""The fault model: patches, their linking, and meshes. It knows no store and no cluster."""
+"""The fault model: finding, meshes, measures, edits and polygons. It knows no store or cluster."""

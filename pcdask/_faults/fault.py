@@ -1,38 +1,35 @@
-"""One fault surface, and its measures."""
+"""One fault surface."""
 
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pcdask._faults.index_to_world import IndexToWorld
+from pcdask._faults.measures import MEASURES, PROFILE, SENSES, measure, throw_profile
 from pcdask._faults.mesh import FaultMesh
+from pcdask._faults.sticks import DIRECTIONS, sticks_of
+from pcdask._parameters import Parameter, choice, number
 
-COLUMNS = (
-    "name",
-    "id",
-    "inline",
-    "crossline",
-    "x",
-    "y",
-    "z",
+COLUMNS = ("name", "id", *MEASURES)
+SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
+STICKS = Parameter(
+    "sticks",
     "strike",
-    "dip",
-    "dip_azimuth",
-    "length",
-    "height",
-    "area",
-    "mean_probability",
-    "throw",
+    choice(*DIRECTIONS),
+    "strike: square to it; inline or crossline: on those; lines: on whichever cross each fault best",
 )
 
 
 class Fault:
-    """A fault surface.
+    """A fault surface. Each column of the table is an attribute too, such as ``strike``.
 
     Attributes
     ----------
     name, id
-        `id` is its value in ``fault_id``: 1 for the largest.
+        `id` is its value in ``fault_id``: 1 for the largest that was found.
     size
         The samples that lie on it.
     """
@@ -42,72 +39,72 @@ class Fault:
         name: str,
         id: int,
         size: int,
-        mean: float,
-        throw: float,
-        mesh: FaultMesh,
+        load: Callable[[], FaultMesh],
         world: IndexToWorld,
+        mean: float = np.nan,
+        measures: Sequence[float] | None = None,
     ) -> None:
+        """`load` is called whenever the mesh is needed, so a survey's need not fit in memory."""
         self.name = name
         self.id = id
         self.size = size
-        self._mean = mean
-        self._throw = throw
-        self._mesh = mesh
+        self._load = load
         self._world = world
+        self._mean = mean
+        self._measures = measures
 
     def __repr__(self) -> str:
         return f"<{self.name}, of {self.size} samples>"
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in MEASURES:
+            raise AttributeError(
+                f"A fault has no {name!r}. Its measures are {', '.join(MEASURES)}."
+            )
+        return self._row[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *MEASURES]
+
+    @cached_property
+    def _row(self) -> dict[str, Any]:
+        if self._measures is None:
+            self._measures = measure(self._load(), self._mean, self._world)
+        row: dict[str, Any] = dict(zip(MEASURES, self._measures, strict=True))
+        return {"name": self.name, "id": self.id, **row, "sense": SENSES.get(row["sense"], np.nan)}
+
     @property
     def points(self) -> np.ndarray:
-        """The vertices as rows of x, y and z, about four samples apart."""
-        return self._world.xyz(self._mesh.triangulated()[0])
+        """The vertices as rows of x, y and z. Those of a found fault are four samples apart."""
+        return self._world.xyz(self._load().vertices)
 
     @property
     def lines(self) -> np.ndarray:
         """The same vertices as rows of inline, crossline and z."""
-        return self._world.lines(self._mesh.triangulated()[0])
+        return self._world.lines(self._load().vertices)
 
     @property
     def triangles(self) -> np.ndarray:
         """Rows of three indices into `points`."""
-        return self._mesh.triangulated()[1]
+        return self._load().triangles
 
-    def sticks(self, spacing: float = 8) -> list[np.ndarray]:
-        """Lines down the fault, `spacing` traces apart, as rows of inline, crossline, x, y, z."""
-        world = self._world
-        sticks = self._mesh.sticks(spacing)
-        found = (np.column_stack([world.lines(s)[:, :2], world.xyz(s)]) for s in sticks)
-        return [stick[np.argsort(stick[:, 4])] for stick in found]
+    @property
+    def throws(self) -> np.ndarray:
+        """The throw at each of `points`, in the units of z. It is NaN where it is not sure."""
+        return np.abs(self._load().throw) * abs(self._world.geometry.interval)
 
-    def _measures(self) -> dict[str, Any]:
+    @property
+    def profile(self) -> pd.DataFrame:
+        """The median and the largest throw down the fault, at every four traces along its strike."""
+        return pd.DataFrame(throw_profile(self._load(), self._world), columns=list(PROFILE))
+
+    def sticks(self, spacing: float = 8, direction: str = "strike") -> list[np.ndarray]:
+        """Lines down the fault, `spacing` traces apart, as rows of inline, crossline, x, y, z.
+
+        They are square to the ``"strike"``, or lie on each ``"inline"`` or ``"crossline"``, or on
+        whichever of those ``"lines"`` cross the fault best. Picked sticks are given as they were.
+        """
         world = self._world
-        (vertices, triangles) = self._mesh.triangulated()
-        corners = (vertices @ world.steps)[triangles]
-        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
-        areas = np.linalg.norm(normals, axis=1)
-        total = normals.sum(axis=0)
-        east, north, down = total * (-1 if total[2] > 0 else 1)  # the upper side faces down-dip
-        azimuth = np.degrees(np.arctan2(east, north)) % 360
-        # The level part is summed piece by piece, so that a bend does not flatten the fault.
-        dip = np.degrees(np.arctan2(np.hypot(*normals[:, :2].T).sum(), -down))
-        centre = np.average(vertices[triangles].mean(axis=1), 0, areas + 1e-30)[None]
-        along = np.linalg.norm(np.diff(self._mesh.places @ world.steps, axis=0), axis=-1)
-        counts = np.isfinite(along).sum(axis=1)
-        length = (np.nansum(along, axis=1) / np.maximum(counts, 1)).sum()
-        interval = abs(world.geometry.interval)
-        values = (
-            self.name,
-            self.id,
-            *world.lines(centre)[0, :2],
-            *world.xyz(centre)[0],
-            (azimuth - 90) % 180,
-            dip,
-            azimuth,
-            length,
-            np.ptp(vertices[:, 2]) * interval,
-            areas.sum(),
-            self._mean,
-            self._throw * interval,
-        )
-        return dict(zip(COLUMNS, values, strict=True))
+        spacing = SPACING.kind.read("spacing", spacing)
+        found = sticks_of(self._load(), world, spacing, STICKS.kind.read("direction", direction))
+        return [np.column_stack([world.lines(stick)[:, :2], world.xyz(stick)]) for stick in found]

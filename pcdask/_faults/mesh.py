@@ -1,94 +1,190 @@
-"""A fault's shape, as a regular mesh over its own strike and the vertical."""
+"""A fault's shape: triangles in the survey's indices, with the throw at their corners."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
 
-from pcdask._faults.patches import NODE
-
-_SPREAD = 3  # mesh steps over which a node has a say
-_DISAGREEMENT = 2.5  # cells; where the nodes differ by more, the fault has no one place
-_STEEPEST = 3.0  # cells across, for each along or down
+_FINEST_PAINT = 10  # a triangle is sampled at up to 2 to this power of points along each side
+_PAINTED_AT_ONCE = 2_000_000  # points, to bound the memory
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FaultMesh:
-    """A fault's vertices, in columns along its strike and rows down it."""
+    """Picked faults, and those of a 2D line, also keep the sticks that they consist of."""
 
-    places: np.ndarray  # (along, down, index of the survey), with NaN off the fault
+    vertices: np.ndarray  # rows of inline, crossline and sample index
+    triangles: np.ndarray  # rows of three vertices
+    # In samples; NaN where it is not known. It is positive where the lower side is the one that the
+    # triangles' normals point to, or on a 2D line the one with the higher trace numbers.
+    throw: np.ndarray
+    sticks: tuple[np.ndarray, ...] = ()  # the vertices along each
 
     @classmethod
-    def through(cls, nodes: np.ndarray, normals: np.ndarray, shape: tuple[int, ...]) -> Self:
-        """Each node stands for a small piece of plane, and the mesh blends those near it."""
-        turn = np.angle(np.sum((normals[:, 0] + 1j * normals[:, 1]) ** 2)) / 2
-        cos = np.cos(turn)
-        sin = np.sin(turn)
-        axes = np.array([[-sin, cos, 0], [0, 0, 1], [cos, sin, 0]])  # along, down and across
-        local = nodes @ axes.T
-        facing = normals @ axes.T
-        slopes = -facing[:, :2] / np.copysign(
-            np.maximum(np.abs(facing[:, 2:]), 1e-3), facing[:, 2:]
+    def of_sticks(cls, sticks: Sequence[np.ndarray], throw: np.ndarray | None = None) -> Self:
+        """Each stick is joined by triangles to the next along the strike."""
+        vertices = np.concatenate(sticks)
+        starts = np.cumsum([0, *map(len, sticks)])
+        members = tuple(np.arange(a, b) for a, b in pairwise(starts))
+        # Compared at one depth, so that the dip does not pass for the strike.
+        depth = np.median(vertices[:, 2])
+        downwards = [each[np.argsort(vertices[each, 2], kind="stable")] for each in members]
+        middles = np.array([at_depths(vertices[each], depth)[:2] for each in downwards])
+        strike = np.linalg.svd(middles - middles.mean(axis=0), full_matrices=False)[2][0]
+        ordered = [downwards[n] for n in np.argsort(middles @ strike, kind="stable")]
+        strips = [t for a, b in pairwise(ordered) for t in _strip(vertices, a, b)]
+        throw = np.full(len(vertices), np.nan) if throw is None else throw
+        return cls(vertices, np.array(strips, int).reshape(-1, 3), throw, members)
+
+    @classmethod
+    def joined(cls, meshes: Sequence[Self]) -> Self:
+        starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes)])
+        placed = list(zip(meshes, starts, strict=False))
+        return cls(
+            np.concatenate([mesh.vertices for mesh in meshes]),
+            np.concatenate([mesh.triangles + start for mesh, start in placed]),
+            np.concatenate([mesh.throw for mesh in meshes]),
+            tuple(stick + start for mesh, start in placed for stick in mesh.sticks),
         )
-        slopes = slopes.clip(-_STEEPEST, _STEEPEST)
-        origin = local[:, :2].min(axis=0) - _SPREAD * NODE
-        size = np.rint((local[:, :2].max(axis=0) - origin) / NODE).astype(int) + _SPREAD + 1
-        around = np.indices((2 * _SPREAD + 1,) * 2).reshape(2, -1).T - _SPREAD
-        cells = np.rint((local[:, None, :2] - origin) / NODE).astype(int) + around
-        apart = origin + NODE * cells - local[:, None, :2]
-        across = local[:, 2:] + (apart * slopes[:, None]).sum(axis=2)
-        distance2 = (apart**2).sum(axis=2) / NODE**2
-        weight = np.exp(-distance2)
-        flat = (cells[..., 0] * size[1] + cells[..., 1]).ravel()
 
-        def total(values: np.ndarray) -> np.ndarray:
-            return np.bincount(flat, values.ravel(), size.prod()).reshape(size)
+    def normals(self, steps: np.ndarray | None = None) -> np.ndarray:
+        """Of the triangles, as long as their areas; on the ground if `steps` are a sample's sides."""
+        if steps is None:
+            return self._normals
+        return self._normals @ np.linalg.inv(steps).T * abs(np.linalg.det(steps))
 
-        weights = np.maximum(total(weight), 1e-30)
-        mean = total(weight * across) / weights
-        is_sure = total(weight * across**2) / weights - mean**2 < _DISAGREEMENT**2
-        covered = total(distance2 < 0.75**2) > 0
-        covered = ndimage.binary_fill_holes(ndimage.binary_closing(covered, np.ones((3, 3))))
-        along, down = origin[:, None, None] + NODE * np.indices(size)
-        places = np.stack([along, down, mean], axis=-1) @ axes
-        last = np.subtract(shape, 1)
-        inside = ((places > -NODE / 2) & (places < last + NODE / 2)).all(axis=-1)
-        places = places.clip(0, last)
-        places[~(covered & is_sure & inside & (weights > 1e-3))] = np.nan
-        return cls(places)._without_loose_points()
+    @cached_property
+    def _normals(self) -> np.ndarray:
+        corners = self.vertices[self.triangles]
+        return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
-    def _without_loose_points(self) -> Self:
-        used = np.zeros(self.places.shape[:2], bool)
-        used.flat[self._triangles()] = True
-        return type(self)(np.where(used[..., None], self.places, np.nan))
+    @cached_property
+    def across(self) -> np.ndarray:
+        """The level direction that is square to the mean strike, in indices."""
+        normals = self.normals()
+        level = normals[:, 0] + 1j * normals[:, 1]
+        turn = np.angle(np.sum(level**2 / np.maximum(np.abs(level), 1e-30))) / 2
+        return np.array([np.cos(turn), np.sin(turn), 0])
 
-    def _triangles(self) -> np.ndarray:
-        """All wound the same way. A square that lacks a corner still gives one."""
-        has = ~np.isnan(self.places[..., 0])
-        index = np.arange(has.size).reshape(has.shape)
-        corners = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], -1)
-        there = has.ravel()[corners]
-        found = []
-        for absent in range(4):
-            others = [(absent + step) % 4 for step in (1, 2, 3)]
-            is_used = there[..., others].all(axis=-1) & (~there[..., absent] | bool(absent % 2))
-            found.append(corners[is_used][:, others])
-        return np.concatenate(found)
+    @property
+    def along(self) -> np.ndarray:
+        return np.array([-self.across[1], self.across[0], 0])
 
-    def triangulated(self) -> tuple[np.ndarray, np.ndarray]:
-        """The vertices, and the triangles as rows of three of them."""
-        has = ~np.isnan(self.places[..., 0]).ravel()
-        return self.places.reshape(-1, 3)[has], (np.cumsum(has) - 1)[self._triangles()]
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.column_stack([self.vertices, self.throw])
 
-    def sticks(self, spacing: float) -> list[np.ndarray]:
-        """Lines down the fault, `spacing` cells apart along its strike, and one at each end."""
-        columns = np.flatnonzero((~np.isnan(self.places[..., 0])).sum(axis=1) > 1)
-        found = []
-        (first, last) = columns[[0, -1]]
-        for at in (*np.arange(first, last - spacing / NODE / 2, spacing / NODE)[1:], first, last):
-            left = int(at)
-            share = at % 1
-            stick = self.places[left] * (1 - share) + self.places[left + bool(share)] * share
-            found.append((at, stick[~np.isnan(stick[:, 0])]))
-        return [stick for _, stick in sorted(dict(found).items()) if len(stick) > 1]
+    def _crossing(self, first: np.ndarray, second: np.ndarray, height: np.ndarray) -> np.ndarray:
+        """Rows of the place and the throw, where some edges pass a `height` of 0."""
+        share = (height[first] / (height[first] - height[second]))[:, None]
+        return self._columns[first] + share * (self._columns[second] - self._columns[first])
+
+    def cut(self, height: np.ndarray) -> list[np.ndarray]:
+        """The lines on which a `height` at each vertex is 0, as rows of the place and the throw."""
+        is_above = height[self.triangles] > 0
+        is_cut = is_above.any(axis=1) & ~is_above.all(axis=1)
+        triangles = self.triangles[is_cut]
+        crosses = is_above[is_cut] != np.roll(is_above[is_cut], -1, axis=1)
+        ends = np.sort([triangles[crosses], np.roll(triangles, -1, axis=1)[crosses]], axis=0)
+        edges, segments = np.unique(ends[0] * len(height) + ends[1], return_inverse=True)
+        points = self._crossing(*np.divmod(edges, len(height)), height)
+        return [points[chain] for chain in _chains(segments.reshape(-1, 2).tolist())]
+
+    def below(self, height: np.ndarray) -> Self:
+        """The part where a `height` at each vertex is not above 0."""
+        if self.sticks:
+            kept = [stick[height[stick] <= 0] for stick in self.sticks]
+            kept = [stick for stick in kept if len(stick)]
+            if not kept:
+                return type(self)(np.empty((0, 3)), np.empty((0, 3), int), np.empty(0))
+            return self.of_sticks(
+                [self.vertices[s] for s in kept], self.throw[np.concatenate(kept)]
+            )
+        is_in = height[self.triangles] <= 0
+        triangles = self.triangles[is_in.all(axis=1)].tolist()
+        new: dict[tuple[int, int], int] = {}
+        for corners in self.triangles[is_in.any(axis=1) & ~is_in.all(axis=1)].tolist():
+            outline = []
+            for a, b in zip(corners, [*corners[1:], corners[0]], strict=True):
+                if height[a] <= 0:
+                    outline.append(a)
+                if (height[a] <= 0) != (height[b] <= 0):
+                    outline.append(new.setdefault((min(a, b), max(a, b)), len(height) + len(new)))
+            triangles += [[outline[0], *outline[n : n + 2]] for n in range(1, len(outline) - 1)]
+        first, second = np.array(list(new), int).reshape(-1, 2).T
+        added = self._crossing(first, second, height)
+        used, renumbered = np.unique(np.array(triangles, int), return_inverse=True)
+        columns = np.concatenate([self._columns, added])[used]
+        return type(self)(columns[:, :3], renumbered.reshape(-1, 3), columns[:, 3])
+
+
+def at_depths(stick: np.ndarray, depths: np.ndarray | float) -> np.ndarray:
+    """Places on a stick that runs down. Beyond its ends, they are those of its ends."""
+    return np.stack([np.interp(depths, stick[:, 2], column) for column in stick.T], axis=-1)
+
+
+def _strip(vertices: np.ndarray, left: np.ndarray, right: np.ndarray) -> list[list[int]]:
+    """Triangles between two sticks, from the top down."""
+    found = []
+    while len(left) + len(right) > 2:
+        is_left = len(right) == 1 or (
+            len(left) > 1 and vertices[left[1], 2] <= vertices[right[1], 2]
+        )
+        found.append([left[0], right[0], left[1] if is_left else right[1]])
+        left = left[is_left:]
+        right = right[not is_left :]
+    return found
+
+
+def _chains(segments: list[list[int]]) -> list[list[int]]:
+    """Pairs of points, joined end to end."""
+    neighbours = defaultdict(list)
+    for a, b in segments:
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    found = []
+    for start in sorted(neighbours, key=lambda point: len(neighbours[point])):  # open ends first
+        chain = [start]
+        while neighbours[chain[-1]]:
+            following = neighbours[chain[-1]].pop()
+            neighbours[following].remove(chain[-1])
+            chain.append(following)
+        if len(chain) > 1:
+            found.append(chain)
+    return found
+
+
+def densified(line: np.ndarray) -> np.ndarray:
+    """A polyline with its points no more than half a sample apart."""
+    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(line, axis=0)).max(axis=1))])
+    wanted = np.linspace(0, along[-1], int(2 * along[-1]) + 2)
+    return np.column_stack([np.interp(wanted, along, column) for column in line.T])
+
+
+def painted(mesh: FaultMesh) -> np.ndarray:
+    """The indices of the samples that a mesh passes through."""
+    found = [densified(mesh.vertices[stick]) for stick in mesh.sticks]
+    corners = mesh.vertices[mesh.triangles]
+    longest = np.abs(corners - np.roll(corners, 1, axis=1)).max(axis=(1, 2), initial=1)
+    steps = 2 ** np.ceil(np.log2(1.5 * longest)).clip(max=_FINEST_PAINT).astype(int)
+    for count in np.unique(steps).tolist():
+        a, b = np.triu_indices(count + 1)
+        shares = np.column_stack([a, b - a, count - b]) / count
+        chosen = corners[steps == count]
+        at_once = max(1, _PAINTED_AT_ONCE // len(shares))
+        for start in range(0, len(chosen), at_once):
+            found.append(_samples((shares @ chosen[start : start + at_once]).reshape(-1, 3)))
+    return _samples(np.concatenate(found))
+
+
+def _samples(points: np.ndarray) -> np.ndarray:
+    """Each nearest sample, once."""
+    indices = np.rint(points).astype(np.int64)
+    low = indices.min(axis=0)
+    shape = indices.max(axis=0) - low + 1
+    flat = np.unique(np.ravel_multi_index(tuple((indices - low).T), shape))
+    return np.column_stack(np.unravel_index(flat, shape)) + low

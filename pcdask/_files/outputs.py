@@ -77,6 +77,13 @@ def refuse_to_write(
     raise PcdaskError(f"{target} {cause}. Choose another name, or pass --overwrite.")
 
 
+def check_picture_path(target: Location) -> None:
+    if target.suffix not in PICTURES:
+        raise PcdaskError(
+            f"Cannot tell the format of {target}. End its name in {', '.join(PICTURES)}."
+        )
+
+
 def refuse_to_fill(store: Location, reads: Iterable[Location]) -> None:
     """The same rule for a store, which a run may replace whole: it may hold no input."""
     for source in reads:
@@ -117,22 +124,21 @@ class CommandFiles:
     def __init__(self, reads: Iterable[PathLike | Location] = (), overwrite: bool = False) -> None:
         self.reads = [Location.of(path) for path in reads]
         self.overwrite = overwrite
-        self._outputs: list[OutputFile] = []
+        self._outputs: dict[Location, OutputFile] = {}  # by their real paths
 
     def also_reads(self, paths: Iterable[PathLike | Location]) -> None:
         added = [Location.of(path) for path in paths]
         self.reads += added
-        for output in self._outputs:
+        for output in self._outputs.values():
             refuse_to_write(output.location, added, overwrite=True)
 
     def output(self, path: PathLike | Location) -> "OutputFile":
         """A file to write. It is refused now, if that can be known before the work."""
         location = Location.of(path)
-        if any(location.is_same(other.location) for other in self._outputs):
+        if location.real() in self._outputs:
             raise PcdaskError(f"{location} would be written twice. Give each result its own path.")
         refuse_to_write(location, self.reads, self.overwrite)
-        self._outputs.append(OutputFile(location, self))
-        return self._outputs[-1]
+        return self._outputs.setdefault(location.real(), OutputFile(location, self))
 
 
 @dataclass(frozen=True)
@@ -163,6 +169,12 @@ class OutputFile:
         with self.location.partial() as partial:
             yield partial
             self.put_in_place(partial)
+
+    def remove(self) -> None:
+        """Under the same rule as replacing it."""
+        if self.location.is_file():
+            refuse_to_write(self.location, self._command.reads, self._command.overwrite)
+            self.location.real().remove()
 
     def write_lines(self, lines: Iterable[str]) -> None:
         with (

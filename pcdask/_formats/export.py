@@ -14,9 +14,10 @@ from pcdask._files.retry import with_retries
 from pcdask._formats.grids.geotiff import write_geotiff
 from pcdask._formats.opening import Input, survey_of
 from pcdask._formats.segy import textual
-from pcdask._formats.segy.writer import SegyOptions, signature, write_segy
+from pcdask._formats.segy.writer import CubeOptions, signature, write_segy
 from pcdask._formats.staging import staged
-from pcdask._parameters import Parameter, choice
+from pcdask._formats.zgy.writer import write_zgy
+from pcdask._parameters import Parameter, choice, integer
 from pcdask._report import Reporter
 from pcdask._survey.origins import files_behind
 from pcdask._survey.regions import blocks
@@ -25,12 +26,19 @@ from pcdask._survey.survey import PER_TRACE, Survey
 _FORMATS = {
     ".sgy": "segy",
     ".segy": "segy",
+    ".zgy": "zgy",
     ".tif": "geotiff",
     ".tiff": "geotiff",
     ".txt": "text",
     ".xyz": "text",
     ".dat": "text",
 }
+BITS = Parameter(
+    "bits",
+    32,
+    integer(8, 32).where("8, 16 or 32", lambda bits: bits in (8, 16, 32)),
+    "of each sample",
+)
 TRACES = Parameter(
     "traces",
     "source",
@@ -39,17 +47,22 @@ TRACES = Parameter(
 )
 
 
-def format_of(target: Location, ibm: bool = False) -> str:
+def format_of(target: Location, style: CubeOptions | None = None) -> str:
     if target.suffix not in _FORMATS:
         raise PcdaskError(
             f"Cannot tell the format of {target}. End its name in {', '.join(_FORMATS)}."
         )
-    if ibm and _FORMATS[target.suffix] != "segy":
-        raise PcdaskError("IBM floats are for SEG-Y only. Leave ibm out.")
-    return _FORMATS[target.suffix]
+    kind = _FORMATS[target.suffix]
+    if style and style.ibm and (kind != "segy" or style.bits < 32):
+        raise PcdaskError("IBM floats are for SEG-Y only, and have 32 bits. Leave ibm out.")
+    if style and style.bits < 32 and kind not in ("segy", "zgy"):
+        raise PcdaskError("Only SEG-Y and ZGY can have fewer than 32 bits. Leave bits out.")
+    if style and style.traces == "live" and kind == "zgy":
+        raise PcdaskError("ZGY has a trace in every cell. Leave traces out.")
+    return kind
 
 
-def is_current(survey: Survey, name: str, target: OutputFile, style: SegyOptions) -> bool:
+def is_current(survey: Survey, name: str, target: OutputFile, style: CubeOptions) -> bool:
     """Whether `target` is this very export already, whole and untouched. Only SEG-Y can tell."""
     file = target.location
     head = file.read(0, textual.SIZE) if file.is_file() and file.state().size else b""
@@ -57,12 +70,14 @@ def is_current(survey: Survey, name: str, target: OutputFile, style: SegyOptions
 
 
 def export_survey(
-    survey: Survey, name: str, target: OutputFile, style: SegyOptions, reporter: Reporter
+    survey: Survey, name: str, target: OutputFile, style: CubeOptions, reporter: Reporter
 ) -> None:
-    kind = format_of(target.location, style.ibm)
+    kind = format_of(target.location, style)
     survey.variable(name)
     if kind == "segy":
         write_segy(survey, name, target, style, reporter)
+    elif kind == "zgy":
+        write_zgy(survey, name, target, style.bits, reporter)
     elif not survey.geometry.is_map:
         raise PcdaskError(f"{name} is not a map. Export it as .sgy, or extract a horizon first.")
     elif kind == "geotiff":
@@ -72,7 +87,7 @@ def export_survey(
 
 
 def export_with_retries(
-    data: Input, name: str, target: OutputFile, style: SegyOptions, reporter: Reporter
+    data: Input, name: str, target: OutputFile, style: CubeOptions, reporter: Reporter
 ) -> None:
     def once() -> None:
         survey = survey_of(data, (name,))
@@ -118,8 +133,9 @@ def export(
     ibm: bool = False,
     overwrite: bool = False,
     traces: str = "source",
+    bits: int = 32,
 ) -> None:
-    """Write one variable as SEG-Y (.sgy), or a map as GeoTIFF (.tif) or text (.txt).
+    """Write one variable as SEG-Y (.sgy) or ZGY (.zgy), or a map as GeoTIFF (.tif) or text (.txt).
 
     Parameters
     ----------
@@ -135,6 +151,8 @@ def export(
     traces
         ``"live"`` writes only live traces. ``"all"`` fills the rectangle with traces flagged dead.
         ``"source"`` does that if the input was a full rectangle.
+    bits
+        32 for floats. 8 or 16 give whole numbers, with one scale that the file's header states.
 
     Returns
     -------
@@ -148,14 +166,14 @@ def export(
     >>> pcdask.export(survey, "amplitude", "survey.sgy")
     >>> pcdask.export(survey.horizon, "horizon.txt")
     """
-    style = SegyOptions(ibm, TRACES.kind.read("traces", traces))
+    style = CubeOptions(ibm, TRACES.kind.read("traces", traces), BITS.kind.read("bits", bits))
     if isinstance(data, xr.DataArray):
         name = str(data.name or "data") if path is None else str(variable)
         data, variable, path = data.to_dataset(name=name), name, path or variable
     if path is None:
         raise PcdaskError("Say which variable to write, and where: export(data, name, path).")
     name = str(variable)
-    format_of(Location.of(path), ibm)
+    format_of(Location.of(path), style)
     target = CommandFiles(files_behind(data), overwrite).output(path)
     quiet = Reporter(quiet=True)
     if not (isinstance(data, xr.Dataset) and name in data and is_computed(data[name].data)):

@@ -11,6 +11,7 @@ from pcdask._report import Reporter
 from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
+from pcdask._survey.survey import FAULT_ID
 
 
 class ReadOnlyStore(PermissionError):
@@ -41,7 +42,8 @@ def scope_needed(
     others = holders(final)
     busy = {name for each in others if not each.is_known_dead for name in each.scope.writes}
     abandoned = leftovers(target) - (busy - set(claimed))
-    writes = frozenset({*planner.missing, *planner.temporary_folders, *abandoned})
+    searched = [FAULT_ID] * bool(planner.faults.searches)
+    writes = frozenset({*planner.missing, *searched, *planner.temporary_folders, *abandoned})
     is_tidy = (
         snapshot is not None
         and has_axes

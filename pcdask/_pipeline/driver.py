@@ -6,24 +6,26 @@ from dataclasses import dataclass
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location
 from pcdask._files.outputs import refuse_to_fill
 from pcdask._files.retry import with_retries
 from pcdask._pipeline import claiming
 from pcdask._pipeline.execute import execute
 from pcdask._pipeline.identify import Identifier
-from pcdask._pipeline.job import FaultSearch, Job
+from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
-from pcdask._pipeline.planning.plan import CopyStage, FaultStage, Plan
+from pcdask._pipeline.planning.plan import CopyStage, Plan
 from pcdask._pipeline.planning.planner import Planner
 from pcdask._pipeline.publish import Publisher, finish_replacing
 from pcdask._pipeline.runner import Runner
-from pcdask._pipeline.stages.faults import FoundFaults
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 from pcdask._store import replacement
 from pcdask._store.claims import Claim, Scope
+from pcdask._store.faults import StoredFaults
 from pcdask._store.fence import CLAIM
+from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Survey
 
@@ -33,7 +35,7 @@ class Outcome:
     """The names of a job's finished variables, and the faults of each of its searches."""
 
     variables: list[str]
-    faults: dict[FaultSearch, FoundFaults]
+    faults: dict[FaultSearch, StoredFaults]
 
 
 class Driver:
@@ -47,7 +49,6 @@ class Driver:
         self._reporter = reporter
         self._runner = Runner(cluster, reporter)
         self._identifier = Identifier(job, self._runner, opened)
-        self._faults: dict[FaultSearch, FoundFaults] = {}
         with_retries(self._refresh, reporter.say)
 
     def _refresh(self) -> None:
@@ -55,8 +56,7 @@ class Driver:
         self._plan_for(self._identifier.refresh())
 
     def _plan_for(self, target: Target) -> None:
-        searches = [search for search in self._job.searches if search not in self._faults]
-        self._planner = Planner(self._job, self._identifier.survey, target, searches)
+        self._planner = Planner(self._job, self._identifier.survey, target)
 
     def known_variables(self) -> list[str]:
         """What the store will hold afterwards."""
@@ -103,8 +103,22 @@ class Driver:
                 self._refresh()
             self._run(journal, other_bytes)
 
+        store = self._identifier.output.final
+        before = with_retries(lambda: StoredFaults.current(StoreSnapshot.of(store)))
         with_retries(attempt, self._reporter.say)
-        return Outcome(self._planner.results, self._faults)
+        if (
+            before
+            and before.has_edits
+            and before != StoredFaults.current(self._planner.target.snapshot)
+        ):
+            warnings.warn(
+                f"The edited faults of {store.location} are set aside. pcdask.read_faults opens them "
+                f"at {before.folder}, and they return if the same faults are found again.",
+                PcdaskWarning,
+                stacklevel=3,
+            )
+        made = self._planner.faults.made_from
+        return Outcome(self._planner.results, {s: StoredFaults.of(store, made[s]) for s in made})
 
     def _run(self, journal: Journal, other_bytes: int) -> None:
         identifier = self._identifier
@@ -116,7 +130,7 @@ class Driver:
         self.check_reuse()
         if self._planner.has_work:
             self.plan(other_bytes)  # refuses a lack of memory or disk before any work
-        if not self._planner.missing and (self._planner.results or not self._job.searches):
+        elif self._planner.results or not self._job.searches:
             self._reporter.say("Nothing to compute: every variable is finished.")
         # Another run may change the store until it is claimed, so it is read again under the claim.
         while scope := claiming.scope_needed(self._planner, identifier):
@@ -168,10 +182,9 @@ class Driver:
             self._reporter.say(message)
         output = {f"the output, {self._job.output},": [publisher.fence.folder / CLAIM]}
         self._runner.require(self._input_files() | output)
-        results = execute(plan.stages, survey, publisher, self._runner)
-        for stage, result in zip(plan.stages, results, strict=True):
-            if isinstance(stage, FaultStage):
-                self._faults[stage.search] = result
+        execute(plan.stages, survey, publisher, self._runner)
+        if (faults := self._planner.faults).searches:
+            publisher.remove_other_faults(faults.made_from.values())
 
     def _refuse_lost(self) -> None:
         if lost := self._planner.missing:

@@ -16,6 +16,7 @@ from pcdask._pipeline.stages.copying import CopyWork
 from pcdask._pipeline.stages.faults import FaultWork
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
 from pcdask._store.drafts import Draft
+from pcdask._store.scratch.shelf import LostArrays
 from pcdask._survey.regions import Region, blocks
 from pcdask._survey.survey import Survey
 
@@ -89,7 +90,8 @@ class StageRun:
         stage = self.stage
         publisher = self._publisher
         source = self._sources.open(stage.source)
-        context = StageContext(source, self._runner, publisher.store if publisher else None)
+        writing = (publisher.store, publisher.fence) if publisher else (None, None)
+        context = StageContext(source, self._runner, *writing)
         work = _WORK[type(stage)](stage, context)
         try:
             added_attrs = work.prepare()
@@ -97,6 +99,9 @@ class StageRun:
                 self._runner.cluster.keep_workers(False)
             drafts = publisher.open_drafts(stage, added_attrs) if publisher else {}
             written = self._fill(work, drafts) if drafts else {}
+        except LostArrays:
+            context.discard_checkpoints()  # so that the same command starts afresh
+            raise
         except Exception:
             self._refuse_changed_source(context)  # it is the likelier cause
             raise

@@ -18,7 +18,7 @@ from pcdask._pipeline.comparison import holds_the_same, read_differently
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import OutputStore, Target
 from pcdask._pipeline.runner import Runner
-from pcdask._store.checkpoints import Checkpoints
+from pcdask._store.scratch.checkpoints import Checkpoints
 from pcdask._survey.survey import Survey
 
 _QUICK_SCAN_TASKS = 16  # a scan of no more is not worth resuming

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from pcdask._attributes import registry
 from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT, NAME, RESERVED
 from pcdask._engine.definition import Attribute
 from pcdask._errors import PcdaskError, unknown
+from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
@@ -39,21 +40,6 @@ class Request:
             if key not in known:
                 raise unknown(f"{self.label} option", key, [*known, "source"])
         return resolve(self.label, self.attribute.parameters, given)
-
-
-class FaultSearch(NamedTuple):
-    """A variable to find fault surfaces in, and the options of `fault_surfaces`."""
-
-    variable: str
-    threshold: float | None
-    min_size: int
-    velocity: float | None
-    prefix: str
-
-    @property
-    def id_options(self) -> dict[str, Any]:
-        """Those that `fault_id` depends on."""
-        return {"threshold": self.threshold, "min_size": self.min_size}
 
 
 @dataclass(frozen=True)

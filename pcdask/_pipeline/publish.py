@@ -12,11 +12,13 @@ from pcdask._pipeline.identify import Identifier
 from pcdask._pipeline.planning.plan import Stage
 from pcdask._pipeline.runner import Runner
 from pcdask._runs.record import Run
-from pcdask._store import checkpoints, replacement
+from pcdask._store import replacement
 from pcdask._store.claims import Claim, Scope, holders
 from pcdask._store.drafts import Draft, discard
+from pcdask._store.faults import StoredFaults
 from pcdask._store.layout import METADATA, array_files
 from pcdask._store.manifest import Manifest, Record
+from pcdask._store.scratch import checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import MARGIN, Store
@@ -108,6 +110,12 @@ class Publisher:
                 self.fence.remove(self.store.private / name)
             else:
                 discard(self.fence, self.store.drafts / name)
+
+    def remove_other_faults(self, kept: Collection[str]) -> None:
+        """Those of earlier searches. Edited ones are never removed."""
+        for name in set(self.store.faults.names()) - set(kept):
+            if not StoredFaults.of(self.store, name).has_edits:
+                self.fence.remove(self.store.faults / name)
 
     def remove_stray_checkpoints(self) -> None:
         """Those of work that was given up, once no other run can want them."""

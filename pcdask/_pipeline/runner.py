@@ -17,7 +17,8 @@ from pcdask._files.identity import quick_digest
 from pcdask._files.location import Location
 from pcdask._files.retry import with_retries
 from pcdask._report import Reporter
-from pcdask._store.checkpoints import Arrays, Checkpoints
+from pcdask._store.scratch.checkpoints import Checkpoints
+from pcdask._store.scratch.shelf import Arrays
 
 T = TypeVar("T")
 _PATIENCE_SECONDS = 5  # a network file system may take a moment to show a new file

@@ -6,12 +6,12 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._runs.liveness import LIVE, Fate, beating, fates
 from pcdask._runs.record import Run
+from pcdask._store.checks.integrity import frame_findings, variable_findings
+from pcdask._store.checks.unrecorded import unrecorded_findings
 from pcdask._store.claims import REPLACEMENT, Holder, alive_here, holders
-from pcdask._store.integrity import frame_findings, variable_findings
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
-from pcdask._store.unrecorded import unrecorded_findings
 from pcdask._survey.survey import PER_TRACE
 
 Entries = dict[str, dict[str, Any]]

@@ -2,30 +2,32 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pcdask._faults.edits import Edit, renumbered
 from pcdask._files.identity import fingerprint
-from pcdask._store.integrity import (
+from pcdask._store.checks.integrity import (
     Finding,
     frame_findings,
     metadata_findings,
     refuse,
     variable_findings,
 )
+from pcdask._store.checks.unrecorded import refuse_if_incomplete
+from pcdask._store.faults import StoredFaults
 from pcdask._store.lineage import LINEAGE, MADE_FROM
 from pcdask._store.manifest import Record, ShardTable
 from pcdask._store.shards import GONE, ShardError, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
-from pcdask._store.unrecorded import refuse_if_incomplete
-from pcdask._survey.axes import is_evenly_spaced
+from pcdask._survey.axes import absent_axis, is_evenly_spaced, with_axis
 from pcdask._survey.dataset import ZarrSurvey, removed
 from pcdask._survey.regions import Region
-from pcdask._survey.survey import PER_TRACE, Fetch
+from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch
 
 
 def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
@@ -65,7 +67,10 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
 class StoreSurvey(ZarrSurvey):
     """The finished variables of a pcdask store."""
 
-    def __init__(self, snapshot: StoreSnapshot) -> None:
+    def __init__(self, snapshot: StoreSnapshot, with_edits: bool = True) -> None:
+        """`fault_id` is stored as it was found. Edits to the faults are made as it is read."""
+        faults = StoredFaults.current(snapshot) if with_edits else None
+        self._read_edits = cache(faults.edits) if faults else list
         store = snapshot.store
         manifest = snapshot.manifest
         lost = (Finding(n, store.location / n, GONE) for n in snapshot.removed if n in PER_TRACE)
@@ -80,6 +85,9 @@ class StoreSurvey(ZarrSurvey):
         # A copy that xarray made carries the attributes of a store, and none of its records.
         self.format1_identity = manifest.input if manifest.format else ""
         self.identity = self.format1_identity or fingerprint(self.reading)
+
+    def _edits(self, name: str) -> list[Edit]:
+        return self._read_edits() if name == FAULT_ID else []
 
     def _checked(self, name: str) -> Record | None:
         """A variable's record, if it has checksums."""
@@ -97,6 +105,8 @@ class StoreSurvey(ZarrSurvey):
             return super().fingerprint(name)
         # A sampled input, and one that format 1 named, may share a fingerprint with another.
         is_sure = not manifest.stamp and manifest.aliases is None
+        if edits := self._edits(name):
+            return fingerprint(record.fingerprint, record.table, edits)
         return record.fingerprint if is_sure else fingerprint(record.fingerprint, record.table)
 
     def format1_fingerprint(self, name: str) -> str:
@@ -108,7 +118,11 @@ class StoreSurvey(ZarrSurvey):
 
     def token(self, name: str) -> Any:
         record = self._checked(name)
-        return (record.fingerprint, record.table) if record else self._source(name).stamp
+        return (
+            (record.fingerprint, record.table, self._edits(name))
+            if record
+            else self._source(name).stamp
+        )
 
     def why_outdated(self, name: str) -> str:
         seen = set()
@@ -175,7 +189,9 @@ class StoreSurvey(ZarrSurvey):
             return partial(store.chunks(name, self.snapshot.records).read, own, self.location)
         shards = store.shards(name, record)
         expected = self._table(name, record).checksums[shards.layout.cells(own)].copy()
-        return partial(shards.read, own, expected, self.location)
+        read = partial(shards.read, own, expected, self.location)
+        edits = self._edits(name)
+        return partial(_edited, read, own, absent_axis(self.dims), edits) if edits else read
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         direct = {
@@ -184,6 +200,14 @@ class StoreSurvey(ZarrSurvey):
         others = [name for name in names if name not in direct]
         self._refuse_if_incomplete(others)
         return partial(_read, direct, super().fetch(others, region) if others else dict)
+
+
+def _edited(
+    read: Callable[[], np.ndarray], region: Region, absent: int | None, edits: list[Edit]
+) -> np.ndarray:
+    values = read()
+    cube = values.reshape(with_axis(values.shape, absent, 1))
+    return renumbered(cube, with_axis(region, absent, slice(0, 1)), edits).reshape(values.shape)
 
 
 def _read(readers: Mapping[str, Callable[[], np.ndarray]], others: Fetch) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Replace all that a store holds by what its replacement does. Its folder stays where it is."""
 
+from pcdask._store.faults import StoredFaults
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA
 from pcdask._store.store import PRIVATE, Store
@@ -24,6 +25,11 @@ def swap(fence: Fence, store: Store) -> None:
         fence.move(new.location / name, store.location / name)
     for name in new.tables.names():
         fence.write(store.tables / name, [(new.tables / name).read()])
+    for name in store.faults.names():  # edited ones are never removed
+        if not StoredFaults.of(store, name).has_edits and not (new.faults / name).exists():
+            fence.remove(store.faults / name)
+    for name in new.faults.files():
+        fence.write(store.faults / name, [(new.faults / name).read()])
     if new.trace_index.exists():
         fence.write(store.trace_index, [new.trace_index.read()])
     remove(fence, new)

@@ -52,6 +52,13 @@ def enclosing(regions: Sequence[Region]) -> Region:
     )
 
 
+def overlap(first: Region, second: Region) -> Region:
+    return tuple(
+        slice(max(a.start, b.start), min(a.stop, b.stop))
+        for a, b in zip(first, second, strict=True)
+    )
+
+
 def relative(region: Region, outer: Region) -> Region:
     """`region` as indices into an array that covers `outer`."""
     return tuple(

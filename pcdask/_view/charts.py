@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pcdask._faults.fault import Fault
-from pcdask._view.pictures import NotebookFigure
+from pcdask._view.figure import NotebookFigure
 
 
 def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
@@ -37,9 +37,11 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
         what = "lineaments"
         colors = {"strong": "#b2182b", "moderate": "#ef8a62", "weak": "#9ecae1"}
     else:
-        rows = [fault._measures() for fault in lineaments]
+        rows = [fault._row for fault in lineaments]
         what = "faults"
-        lines = [row | {"azimuth": row["strike"], "class": "strike"} for row in rows]
+        lines = [
+            row | {"azimuth": row["strike"], "class": "strike"} for row in rows if row["length"] > 0
+        ]
         colors = {"strike": "#b2182b"}
     figure = NotebookFigure((5.5, 5.8), layout="constrained")
     axes: Any = figure.add_subplot(projection="polar", theta_offset=np.pi / 2, theta_direction=-1)

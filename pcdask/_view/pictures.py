@@ -1,11 +1,11 @@
 """Slices and maps as Matplotlib figures."""
 
-import io
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,16 @@ from matplotlib.figure import Figure
 from pcdask._attributes.discontinuity import FUSION
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
-from pcdask._files.outputs import PICTURES, CommandFiles, OutputFile
+from pcdask._files.outputs import CommandFiles, OutputFile, check_picture_path
 from pcdask._formats.opening import survey_of
 from pcdask._interpretation.extraction import Extraction
-from pcdask._interpretation.surfaces import FaultSurfaces
+from pcdask._interpretation.faults.polygons import FaultPolygons
+from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, number, resolve, several
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._view.fault_map import draw_polygons
+from pcdask._view.figure import NotebookFigure
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.style import Style, fault_colors, style_of
 
@@ -53,22 +56,6 @@ PARAMETERS = (
     ),
 )
 _PANEL_INCHES = 5.2  # three panels fill a wide screen
-
-
-class NotebookFigure(Figure):
-    """Shows itself in a notebook, with no pyplot state."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=90)
-        return buffer.getvalue()
-
-
-def check_picture_path(target: Location) -> None:
-    if target.suffix not in PICTURES:
-        raise PcdaskError(
-            f"Cannot tell the format of {target}. End its name in {', '.join(PICTURES)}."
-        )
 
 
 def save(figure: Figure, target: OutputFile) -> None:
@@ -250,7 +237,7 @@ def _draw_histogram(axes: Axes, plane: Plane) -> None:
 
 
 def plot(
-    data: PathLike | xr.Dataset | xr.DataArray,
+    data: PathLike | xr.Dataset | xr.DataArray | FaultPolygons,
     variables: Sequence[str] | str | None = None,
     *,
     time: float | None = None,
@@ -277,7 +264,7 @@ def plot(
     Parameters
     ----------
     data
-        A store or other input, a Dataset or a DataArray.
+        A store or other input, a Dataset or a DataArray. Or fault polygons, for their horizon's map.
     variables
         One panel for each; all by default.
     time, depth, inline, crossline, horizon, line
@@ -306,6 +293,8 @@ def plot(
     >>> pcdask.plot(survey, "amplitude", inline=120).get_suptitle()
     'inline 120'
     """
+    if isinstance(data, FaultPolygons):
+        return _saved(partial(draw_polygons, data, ax), output, data._reads)
     arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
     if isinstance(data, xr.DataArray):
@@ -320,11 +309,17 @@ def plot(
     for extraction in _extractions(horizon, line):
         survey = extraction.of(survey)
         reads += extraction.files
+    return _saved(partial(draw, survey, options, ax), output, reads)
+
+
+def _saved(
+    drawing: Callable[[], Figure], output: PathLike | None, reads: Sequence[Location]
+) -> Figure:
     if output is None:
-        return draw(survey, options, ax)
+        return drawing()
     check_picture_path(Location.of(output))
     target = CommandFiles(reads).output(output)
-    figure = draw(survey, options, ax)
+    figure = drawing()
     save(figure, target)
     return figure
 

@@ -1,98 +1,59 @@
 """What is made from a finished store. The commands of the same names use these too."""
 
 import json
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import Any
 
-from pcdask._errors import PcdaskError, PcdaskWarning
-from pcdask._faults import finding
+from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._formats import export
-from pcdask._formats.faults import writing
 from pcdask._interpretation import lineaments as tracing
 from pcdask._interpretation.residual_phase import residual_phase
-from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
-from pcdask._pipeline.job import FaultSearch
-from pcdask._pipeline.stages.faults import FoundFaults
+from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number
 from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import charts, pictures
 from pcdask._view.planes import Plane
+from pcdask._workflow.fault_products import Polygons, Surfaces
+from pcdask._workflow.product import Product
 
 
-@dataclass(frozen=True)
-class Product:
-    """`options` are checked against `parameters`; `files` are what it writes, by option name."""
+def _plane(survey: Survey, options: Mapping[str, Any]) -> Plane:
+    return Plane.at(survey, {p.name: options.get(p.name) for p in pictures.POSITIONS})
 
-    options: Mapping[str, Any]
-    files: Mapping[str, OutputFile]
 
-    parameters: ClassVar[tuple[Parameter, ...]] = ()
-    file_keys: ClassVar[tuple[str, ...]] = ("path",)
-
-    @classmethod
-    def of(
-        cls,
-        label: str,
-        given: Mapping[str, Any],
-        files: CommandFiles,
-        place: Callable[[str], Location] = Location.of,
-    ) -> Self:
-        paths = [Parameter(key, None, TEXT, "") for key in cls.file_keys]
-        options = resolve(label, (*cls.parameters, *paths), given)
-        if options["path"] is None:
-            raise PcdaskError(f"{label} needs a path to write to.")
-        locations = {key: place(options[key]) for key in cls.file_keys if options[key]}
-        cls.check_format(locations["path"], options)
-        if "rose" in locations:
-            pictures.check_picture_path(locations["rose"])
-        return cls(options, {key: files.output(each) for key, each in locations.items()})
-
-    @staticmethod
-    def check_format(path: Location, options: Mapping[str, Any]) -> None:
-        pictures.check_picture_path(path)
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return (self.options["variable"],)
-
-    def check(self, survey: Survey) -> None:
-        """Refuse now what would fail after the run. `survey` has the axes that the store will."""
-
-    def make(self, survey: Survey, reporter: Reporter) -> None:
-        raise NotImplementedError
-
-    def _plane(self, survey: Survey) -> Plane:
-        return Plane.at(survey, {p.name: self.options.get(p.name) for p in pictures.POSITIONS})
+def _cube_options(options: Mapping[str, Any]) -> export.CubeOptions:
+    return export.CubeOptions(options["ibm"], options["traces"], options["bits"])
 
 
 class Export(Product):
-    """A variable as SEG-Y, GeoTIFF or text."""
+    """A variable as SEG-Y, ZGY, GeoTIFF or text."""
 
     parameters = (
         Parameter("variable", "amplitude", TEXT, ""),
         Parameter("ibm", False, FLAG, "write IBM floats"),
         export.TRACES,
+        export.BITS,
     )
 
     @staticmethod
     def check_format(path: Location, options: Mapping[str, Any]) -> None:
-        export.format_of(path, options["ibm"])
+        export.format_of(path, _cube_options(options))
 
     def check(self, survey: Survey) -> None:
         target = self.files["path"].location
-        if (export.format_of(target) == "segy") != bool(vertical_of(survey.dims)):
+        if (export.format_of(target) in ("segy", "zgy")) != bool(vertical_of(survey.dims)):
             raise PcdaskError(
-                f"{target}: cubes and sections are exported as .sgy, and maps as .tif or .txt."
+                f"{target}: cubes are exported as .sgy or .zgy, sections as .sgy, "
+                "and maps as .tif or .txt."
             )
+        if export.format_of(target) == "zgy" and len(survey.dims) != 3:
+            raise PcdaskError(f"{target}: ZGY holds cubes only. Export a section as .sgy.")
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
         survey.warn_if_outdated(self.variables)
-        style = export.SegyOptions(self.options["ibm"], self.options["traces"])
+        style = _cube_options(self.options)
         arguments = (survey, self.options["variable"], self.files["path"], style)
         if not export.is_current(*arguments):
             export.export_survey(*arguments, reporter)
@@ -110,7 +71,7 @@ class Plot(Product):
         return (*(self.options["variables"] or ()), *implied)
 
     def check(self, survey: Survey) -> None:
-        self._plane(survey)
+        _plane(survey, self.options)
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
         pictures.save(pictures.draw(survey, self.options), self.files["path"])
@@ -136,11 +97,11 @@ class Lineaments(Product):
             raise PcdaskError(
                 f"Lineaments are traced on one slice of a cube. Give its {survey.dims[2]}."
             )
-        self._plane(survey)
+        _plane(survey, self.options)
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
         survey.warn_if_outdated(self.variables)
-        data = self._plane(survey).read_placed(self.options["variable"])
+        data = _plane(survey, self.options).read_placed(self.options["variable"])
         options = {p.name: self.options[p.name] for p in tracing.PARAMETERS}
         found = tracing.lineaments(data, **options)
         with self.files["path"].replacing() as partial:
@@ -174,43 +135,9 @@ class ResidualPhase(Product):
         pictures.save(charts.phase_histogram(estimate.compute()), self.files["path"])
 
 
-class Surfaces(Product):
-    """Fault surfaces as a file. The pipeline finds them, so it has `write` instead of `make`."""
-
-    parameters = (
-        Parameter("variable", "fault_probability", TEXT, "a variable in which high means fault"),
-        *finding.PARAMETERS,
-        writing.SPACING,
-    )
-    file_keys = ("path", "rose")
-
-    @staticmethod
-    def check_format(path: Location, options: Mapping[str, Any]) -> None:
-        writing.check_format(path)
-
-    @property
-    def search(self) -> FaultSearch:
-        """Products with the same one hold the same faults."""
-        return FaultSearch(*(self.options[name] for name in FaultSearch._fields))
-
-    def check(self, survey: Survey) -> None:
-        finding.refuse_unless_cube(survey.shape)
-
-    def write(self, found: FoundFaults, reporter: Reporter) -> None:
-        faults = found.faults
-        reporter.say(f"Found {len(faults)} fault{'s' * (len(faults) != 1)}.")
-        if not faults:
-            advice = "No faults were found, so the files are empty. Try a lower threshold or size."
-            warnings.warn(advice, PcdaskWarning, stacklevel=2)
-        for note in found.world.notes:
-            reporter.say(note)
-        writing.write(faults, found.world, self.files["path"], self.options["spacing"])
-        if "rose" in self.files:
-            pictures.save(charts.rose_diagram(faults), self.files["rose"])
-
-
 PRODUCTS: dict[str, type[Product]] = {
     "surfaces": Surfaces,
+    "polygons": Polygons,
     "exports": Export,
     "pictures": Plot,
     "lineaments": Lineaments,

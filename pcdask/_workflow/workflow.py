@@ -14,13 +14,16 @@ from pcdask._files.retry import with_retries
 from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._formats.opening import open_survey
 from pcdask._interpretation.extraction import Extraction
+from pcdask._interpretation.faults.reading import open_stored
 from pcdask._parameters import TEXT
 from pcdask._pipeline.driver import Driver, Outcome
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._workflow.products import PRODUCTS, Product, Surfaces
+from pcdask._workflow.fault_products import FaultProduct, Surfaces, search_in
+from pcdask._workflow.product import Product
+from pcdask._workflow.products import PRODUCTS
 
 _KEYS = ("input", "output", "folder", "read", "select", "horizon", "line", "attributes", *PRODUCTS)
 
@@ -94,12 +97,18 @@ class Workflow:
                     file = product.files["path"].location.name
                     raise unknown(f"variable for {file} (add it to attributes?):", name, known)
             product.check(axes)
+        for search in self.job.searches:
+            if search.variable not in known:
+                raise unknown(
+                    "variable for faults (add it to attributes?):", search.variable, known
+                )
 
     def _export_bytes(self, driver: Driver) -> int:
         shape = driver.axes().shape
         files = (product.files["path"].location for product in self.products)
         new = sum(
-            file.local and file.suffix in (".sgy", ".segy") and not file.exists() for file in files
+            file.local and file.suffix in (".sgy", ".segy", ".zgy") and not file.exists()
+            for file in files
         )
         return new * math.prod(shape[:-1]) * (240 + 4 * shape[-1])
 
@@ -137,15 +146,18 @@ class Workflow:
         return [f"{self.job.output}: {', '.join(outcome.variables)}", *self.product_files]
 
     def _make(self, product: Product, outcome: Outcome, reporter: Reporter) -> None:
-        if isinstance(product, Surfaces):
-            product.write(outcome.faults[product.search], reporter)
-        else:
+        if not isinstance(product, FaultProduct):
             product.make(open_survey(self.job.output), reporter)
+            return
+        search = product.search if isinstance(product, Surfaces) else self.job.searches[-1]
+        product.write(open_stored(outcome.faults[search], None, search), reporter)
 
 
 def with_searches(job: Job, products: list[Product]) -> Job:
-    """The job, with the searches for faults that the products need."""
-    searches = (product.search for product in products if isinstance(product, Surfaces))
+    """The job, with the searches for faults that the products need. Polygons take the last."""
+    searches = [product.search for product in products if isinstance(product, Surfaces)]
+    if not searches and any(isinstance(product, FaultProduct) for product in products):
+        searches = [search_in(job.output)]
     return replace(job, searches=tuple(dict.fromkeys(searches)))
 
 

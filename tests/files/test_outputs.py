@@ -6,6 +6,7 @@ import os
 import shutil
 from unittest import mock
 
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
@@ -13,12 +14,14 @@ from support import ROOT, digest, write_cube
 
 import pcdask
 from pcdask._cli import parser
+from pcdask._cli.main import main
 from pcdask._files import identity
 from pcdask._files.outputs import PICTURES
 from pcdask._workflow.products import PRODUCTS
 
 STICKS = "INLINE- 100 300 500000.0 6000000.0 1000.0 F001 1\n"
-FAULTS = "surfaces s.zarr --variable envelope --min-size 10"
+FAULTS = "surfaces s.zarr"
+POLYGONS = "polygons s.zarr --horizon h.txt"
 LINES = "lineaments m.zarr --variable amplitude"
 # What writes OUT: the file's ending, and the command.
 COMMANDS = {
@@ -26,7 +29,7 @@ COMMANDS = {
     "ingest --report": (".html", "ingest in.sgy NEW --report OUT"),
     "extract --report": (".html", "extract s.zarr NEW --horizon h.txt --report OUT"),
     "workflow --report": (".html", "workflow plain.yaml --report OUT"),
-    "surfaces --report": (".html", f"{FAULTS} -o other.csv --report OUT"),
+    "surfaces --report": (".html", "surfaces bare.zarr -o other.csv --report OUT"),
     "export output": (".sgy", "export s.zarr envelope OUT"),
     "export output, text": (".txt", "export m.zarr amplitude OUT"),
     "export output, GeoTIFF": (".tif", "export m.zarr amplitude OUT"),
@@ -37,13 +40,24 @@ COMMANDS = {
     "surfaces --rose": (".png", f"{FAULTS} -o other.csv --rose OUT"),
     "lineaments --output": (".geojson", f"{LINES} -o OUT"),
     "lineaments --rose": (".png", f"{LINES} -o other.geojson --rose OUT"),
+    "export output, ZGY": (".zgy", "export s.zarr envelope OUT"),
+    "polygons --output": (".gpkg", f"{POLYGONS} -o OUT"),
+    "polygons --output, lines": (".zmap", f"{POLYGONS} -o OUT"),
+    "polygons --plot": (".png", f"{POLYGONS} -o other.xyz --plot OUT"),
+    "polygons --density": (".tif", f"{POLYGONS} -o other.xyz --density OUT"),
+    "polygons --distance": (".txt", f"{POLYGONS} -o other.xyz --distance OUT"),
+    "polygons --report": (".html", "polygons bare.zarr --horizon h.txt -o other.xyz --report OUT"),
     "phase --output": (".png", "phase s.zarr -o OUT"),
 }
-OF_FAULTS = {"variable": "envelope", "min_size": 10}
+OF_POLYGONS = {"horizon": "h.txt", "path": "other.xyz"}
 OF_LINES = {"variable": "amplitude", "time": 1020}
 KEYS = {
-    "surfaces.path": (".txt", OF_FAULTS),
-    "surfaces.rose": (".png", OF_FAULTS | {"path": "other.csv"}),
+    "surfaces.path": (".txt", {}),
+    "surfaces.rose": (".png", {"path": "other.csv"}),
+    "polygons.path": (".geojson", {"horizon": "h.txt"}),
+    "polygons.plot": (".png", OF_POLYGONS),
+    "polygons.density": (".txt", OF_POLYGONS),
+    "polygons.distance": (".tif", OF_POLYGONS),
     "exports.path": (".sgy", {}),
     "pictures.path": (".png", {"variables": ["amplitude"]}),
     "lineaments.path": (".geojson", OF_LINES),
@@ -51,6 +65,7 @@ KEYS = {
     "residual_phase.path": (".png", {}),
 }
 WAYS = COMMANDS | KEYS
+WRITING = ("output", "rose", "report", "plot", "density", "distance")
 each_way = pytest.mark.parametrize("way", WAYS)
 
 
@@ -59,7 +74,12 @@ def made(tmp_path_factory):
     folder = tmp_path_factory.mktemp("outputs")
     model = pcdask.synthetic.faulted_survey((24, 28, 24))
     write_cube(folder / "in.sgy", model.amplitude.values, first=(100, 300), delay=1000)
-    found = pcdask.run(folder / "in.sgy", folder / "s.zarr", ["envelope"], quiet=True)
+    found = pcdask.run(folder / "in.sgy", folder / "first.zarr", ["envelope"], quiet=True)
+    wall = np.exp(-((found.crossline - 313.4) ** 2) / 3).broadcast_like(found.amplitude)
+    probability = found[["amplitude", "envelope"]].assign(fault_probability=wall)
+    for name in ("s.zarr", "bare.zarr"):
+        pcdask.run(probability, folder / name, ["amplitude"], quiet=True)
+    assert main(["surfaces", str(folder / "s.zarr"), "-o", str(folder / "f.csv")]) == 0
     picks = (f"{i} {j} 1040\n" for i in found.inline.values for j in found.crossline.values)
     (folder / "h.txt").write_text("inline crossline time\n" + "".join(picks))
     on_horizon = pcdask.along_horizon(found.amplitude, folder / "h.txt")
@@ -85,6 +105,7 @@ def client():
 def arguments(way, out):
     """Each call writes a new store, so that there is work to report on."""
     new = f"new{len(os.listdir())}.zarr"
+    shutil.rmtree("bare.zarr/fault_id", ignore_errors=True)
     with open("plain.yaml", "w") as file:
         json.dump({"input": "in.sgy", "output": new}, file)
     if way in COMMANDS:
@@ -100,7 +121,7 @@ def test_no_output_is_left_out_of_these_tests():
     for name in parser.COMMANDS:
         with mock.patch.object(argparse.ArgumentParser, "parse_intermixed_args", lambda p, _: p):
             actions = parser.parse([name])._actions
-        writing = (action for action in actions if action.dest in ("output", "rose", "report"))
+        writing = (action for action in actions if action.dest in WRITING)
         found |= {f"{name} {(action.option_strings or [action.dest])[-1]}" for action in writing}
     tested_below = {"run output", "ingest output", "extract output", "submit --report"}
     assert found == {way.partition(",")[0] for way in WAYS} | tested_below
@@ -111,6 +132,7 @@ def test_nothing_that_is_read_is_replaced(way, here, cli):
     words = arguments(way, out := f"out{WAYS[way][0]}")
     read = [word for word in words if word != out and os.path.exists(word)]
     read += {"w.yaml": ["s.zarr"], "plain.yaml": ["in.sgy"]}.get(words[1], [])
+    read += ["h.txt"] * way.startswith("polygons.")
     parts = ("zarr.json", "amplitude/zarr.json", "_pcdask/manifest.json")
     files = [f for f in read if os.path.isfile(f)]
     files += [f"{store}/{part}" for store in read if os.path.isdir(store) for part in parts]
@@ -147,7 +169,11 @@ def test_a_strangers_file_and_an_edited_one(way, here, cli, client):
         assert "has changed since" in cli.refuses(*arguments(way, out.name))
         assert out.read_bytes() == edited
     cli(*arguments(way, out.name), "--overwrite")
-    assert out.read_bytes() == own or out.suffix == ".html"
+    assert out.read_bytes() == own or out.suffix in (
+        ".html",
+        ".gpkg",
+        ".zgy",
+    )  # they hold times and ids
 
 
 def test_the_reported_losses(here, cli):
@@ -189,7 +215,7 @@ def test_the_functions_keep_the_rule(here):
     by_xarray = xr.open_dataset("in.sgy", engine="pcdask", chunks={}).amplitude
     for name in ("in.png", "in.txt"):
         os.symlink("in.sgy", name)
-    faults = pcdask.fault_surfaces(pcdask.envelope(lazy), min_size=10)
+    faults = pcdask.fault_surfaces(pcdask.open("s.zarr").fault_probability, amplitude=lazy)
     stored = pcdask.open("s.zarr").amplitude
     before = digest(here)
     for call in (

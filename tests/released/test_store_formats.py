@@ -5,6 +5,7 @@ import os
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import segyio
 import xarray as xr
@@ -161,15 +162,21 @@ def test_a_half_copied_store_of_format_1(tmp_path, cli):
     assert "incomplete" in cli.refuses("verify", store)
 
 
-def test_the_files_that_9a69c99_wrote_are_known_unless_they_were_edited(released, cli):
-    names = [released / f"faults.{end}" for end in ("txt", "csv", "ts")]
-    earlier = [name.read_bytes() for name in names]
-    command = ("surfaces", released / "faults.zarr", "--min-size", 100)
-    (edited := released / "edited.txt").write_bytes(earlier[0].replace(b"_001 2\n", b"_001 1\n"))
-    assert "--overwrite" in cli.refuses(*command, "-o", edited)
-    cli(*command, *(word for name in names for word in ("-o", name)))
-    assert [name.read_bytes() for name in names] == earlier
-    cli("export", released / "faults.zarr", "amplitude", released / "fault_id.sgy")
+def test_the_files_that_9a69c99_wrote(released, cli):
+    """Its sticks may have been edited, and its faults were not kept, so they are found again."""
+    store, sticks = released / "faults.zarr", released / "faults.txt"
+    earlier = pd.read_csv(released / "faults.csv")
+    before = sticks.read_bytes()
+    with pytest.raises(pcdask.PcdaskError, match="keeps no faults"):
+        pcdask.read_faults(store)
+    assert "--overwrite" in cli.refuses("surfaces", store, "--min-size", 100, "-o", sticks)
+    assert sticks.read_bytes() == before
+    cli("surfaces", store, "--min-size", 100, "-o", released / "faults.csv", "--overwrite")
+    table = pd.read_csv(released / "faults.csv")
+    assert list(table)[: len(earlier.columns)] == list(earlier)
+    for faults in (pcdask.read_faults(store), pcdask.read_faults(sticks, like=store)):
+        assert faults["Fault_001"].dip == pytest.approx(earlier.dip[0], abs=3)
+    cli("export", store, "amplitude", released / "fault_id.sgy")
 
 
 def test_a_selection_of_9a69c99_has_no_record_of_its_margin(released, capsys):

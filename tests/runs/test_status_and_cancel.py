@@ -34,10 +34,9 @@ def killed_before_an_attribute(survey, folder, host=None):
     """A real process, which dies between the ingest and the first attribute."""
     program = f"""
 import os, socket, pcdask
-from pcdask._pipeline.driver import Driver
+from pcdask._pipeline.stages.attributes import AttributeWork
 socket.gethostname = lambda real=socket.gethostname(): {host!r} or real
-source = Driver._source_of
-Driver._source_of = lambda *given: os._exit(9) if given[1].steps else source(*given)
+AttributeWork.prepare = lambda _: os._exit(9)
 pcdask.run({str(survey)!r}, "out.zarr", ["envelope", "coherence"], quiet=True)
 """
     assert subprocess.run([PCDASK[0], "-c", program], cwd=folder).returncode == 9

@@ -205,7 +205,9 @@ class History:
         assert possible
         if {"fault_id", "fusion"} <= set(found) and not self.is_outdated("fault_id"):
             options = json.loads(found.fault_id.parameters)
-            right = pcdask.fault_surfaces(found.fusion, **options).fault_id
+            right = pcdask.fault_surfaces(
+                found.fusion, amplitude=found.get("amplitude"), **options
+            ).fault_id
             np.testing.assert_array_equal(found.fault_id, right)
             self.seen["numbered"] += int(right.max()) > 0
         return "read"

@@ -35,7 +35,7 @@ def test_shipped_workflows_run(checkout, cli, name):
     flow = Workflow.read(path)
     assert not flow.job.output.exists()
     flow.run(Threads(), Reporter(quiet=True))
-    files = [file for product in flow.products for file in product.files.values()]
+    files = [file.location for product in flow.products for file in product.files.values()]
     assert all(file.state()[0] > 200 for file in files)
     cubes = {file: file.state() for file in files if file.suffix == ".sgy"}
     assert cli("workflow", path).count("\n") == 1 + len(files)

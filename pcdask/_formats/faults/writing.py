@@ -1,17 +1,26 @@
 """Fault surfaces as Charisma sticks, GOCAD triangles or a table."""
 
+import csv
+import io
+import re
+import warnings
 from collections.abc import Iterator, Sequence
 
-from pcdask._errors import PcdaskError
-from pcdask._faults.fault import COLUMNS, Fault
+import numpy as np
+
+from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._faults.fault import Fault
 from pcdask._faults.index_to_world import IndexToWorld
+from pcdask._faults.measures import FIRST_MEASURES, MEASURES
 from pcdask._files.location import Location
-from pcdask._files.outputs import OutputFile
-from pcdask._parameters import Parameter, number
+from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._survey.placement import is_angular
 
-SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
 _SUFFIXES = (".txt", ".ts", ".csv")
+EACH = "{name}"  # in a path, it gives each fault a file of its own
+NO_LINE = 2**31 - 1  # what Petrel writes for a line number that it does not know
+_NAMES_LISTED = 5
+FaultFiles = list[tuple[OutputFile, Sequence[Fault]]]
 
 
 def check_format(target: Location) -> None:
@@ -22,54 +31,102 @@ def check_format(target: Location) -> None:
         )
 
 
-def write(faults: Sequence[Fault], world: IndexToWorld, target: OutputFile, spacing: float) -> None:
-    digits = 8 if is_angular(world.xy_units) or world.xy_units == "km" else 2
-    z_digits = 5 if world.z_units in ("s", "km") else 2
-    lines = {
-        ".txt": _sticks(faults, digits, z_digits, spacing),
-        ".ts": _gocad(faults, world, digits, z_digits),
-        ".csv": _table(faults, world, digits, z_digits),
-    }[target.location.suffix]
-    target.write_lines(lines)
+def one_word(name: str) -> str:
+    """A picked fault's name may hold spaces, which would shift the columns after it."""
+    return re.sub(r"[\s{}]+", "_", name)
 
 
-def _sticks(faults: Sequence[Fault], digits: int, z_digits: int, spacing: float) -> Iterator[str]:
+def outputs(path: Location, faults: Sequence[Fault], files: CommandFiles) -> FaultFiles:
+    """Each file with its faults. All pass the rule before any is written."""
+    if EACH not in path.address:
+        return [(files.output(path), faults)]
+    names = (re.sub(r"[^\w-]+", "_", fault.name) for fault in faults)
+    paths = (Location(path.address.replace(EACH, name)) for name in names)
+    return [(files.output(each), [fault]) for each, fault in zip(paths, faults, strict=True)]
+
+
+def digits_of(world: IndexToWorld) -> tuple[int, int]:
+    """The decimals that give x and y, and z, to about a centimetre."""
+    is_coarse = is_angular(world.xy_units) or world.xy_units == "km"
+    return 8 if is_coarse else 2, 5 if world.z_units in ("s", "km") else 2
+
+
+def write(files: FaultFiles, world: IndexToWorld, spacing: float, direction: str) -> None:
+    elsewhere: list[str] = []
+    for file, faults in files:
+        lines = {
+            ".txt": _sticks(faults, world, spacing, direction, elsewhere),
+            ".ts": _gocad(faults, world),
+            ".csv": _table(faults, world),
+        }
+        file.write_lines(lines[file.location.suffix])
+    if elsewhere:
+        names = ", ".join(elsewhere[:_NAMES_LISTED]) + ", ..." * (len(elsewhere) > _NAMES_LISTED)
+        warnings.warn(
+            f"{len(elsewhere)} of the faults run along the {direction}s, so their sticks cross them "
+            f"the other way: {names}",
+            PcdaskWarning,
+            stacklevel=3,
+        )
+
+
+def _sticks(
+    faults: Sequence[Fault],
+    world: IndexToWorld,
+    spacing: float,
+    direction: str,
+    elsewhere: list[str],
+) -> Iterator[str]:
+    digits, z_digits = digits_of(world)
+    axis = {"inline": 0, "crossline": 1}.get(direction) if world.line_axis is None else None
     for fault in faults:
-        for count, stick in enumerate(fault.sticks(spacing), 1):
-            for inline, crossline, x, y, z in stick.tolist():
+        sticks = fault.sticks(spacing, direction)
+        if axis is not None and any(np.ptp(stick[:, axis]) for stick in sticks):
+            elsewhere.append(fault.name)
+        for count, stick in enumerate(sticks, 1):
+            for inline, crossline, x, y, z in np.nan_to_num(stick, nan=NO_LINE).tolist():
                 yield (
                     f"INLINE- {round(inline):7d} {round(crossline):7d} {x:14.{digits}f} "
-                    f"{y:14.{digits}f} {z:11.{z_digits}f} {fault.name} {count}"
+                    f"{y:14.{digits}f} {z:11.{z_digits}f} {one_word(fault.name)} {count}"
                 )
 
 
-def _gocad(
-    faults: Sequence[Fault], world: IndexToWorld, digits: int, z_digits: int
-) -> Iterator[str]:
+def _gocad(faults: Sequence[Fault], world: IndexToWorld) -> Iterator[str]:
+    digits, z_digits = digits_of(world)
     xy, z = ("".join(filter(str.isalnum, units)) for units in (world.xy_units, world.z_units))
     for fault in faults:
-        yield from ("GOCAD TSurf 1", "HEADER {", f"name: {fault.name}", "}")
+        if not len(fault.triangles):
+            raise PcdaskError(f"{fault.name} is one stick, and no surface. Write sticks, as .txt.")
+        yield from ("GOCAD TSurf 1", "HEADER {", f"name: {one_word(fault.name)}", "}")
         yield from ("GOCAD_ORIGINAL_COORDINATE_SYSTEM", "NAME Default", 'AXIS_NAME "X" "Y" "Z"')
         yield f'AXIS_UNIT "{xy}" "{xy}" "{z}"'
-        yield from (
-            "ZPOSITIVE Depth",
-            "END_ORIGINAL_COORDINATE_SYSTEM",
-            "TFACE",
-        )
+        yield from ("ZPOSITIVE Depth", "END_ORIGINAL_COORDINATE_SYSTEM", "TFACE")
         for count, (east, north, down) in enumerate(fault.points.tolist(), 1):
             yield f"VRTX {count} {east:.{digits}f} {north:.{digits}f} {down:.{z_digits}f}"
         yield from (f"TRGL {a} {b} {c}" for a, b, c in (fault.triangles + 1).tolist())
         yield "END"
 
 
-def _table(
-    faults: Sequence[Fault], world: IndexToWorld, digits: int, z_digits: int
-) -> Iterator[str]:
-    places = dict.fromkeys(COLUMNS[2:], 1) | {"x": digits, "y": digits, "mean_probability": 3}
-    places |= dict.fromkeys(("z", "height", "throw"), z_digits) | {"length": digits, "area": digits}
-    units = ["".join(filter(str.isalnum, each)) for each in (world.length_units, world.z_units)]
-    yield ",".join([*COLUMNS, "length_units", "z_units"])
+def _table(faults: Sequence[Fault], world: IndexToWorld) -> Iterator[str]:
+    digits, z_digits = digits_of(world)
+    places = dict.fromkeys(MEASURES, 1) | dict.fromkeys(("x", "y", "length", "area"), digits)
+    places |= dict.fromkeys(("z", "height", "throw", "max_throw", "top", "base"), z_digits)
+    places["mean_probability"] = 3
+    units = {"length_units": world.length_units, "z_units": world.z_units}
+    units = {key: "".join(filter(str.isalnum, text)) for key, text in units.items()}
+    later = MEASURES[len(FIRST_MEASURES) :]
+    columns = ["name", "id", *FIRST_MEASURES, *units, *later]
+    yield ",".join(columns)
     for fault in faults:
-        row = fault._measures()
-        cells = (f"{row[key]:.{count}f}".replace("nan", "") for key, count in places.items())
-        yield ",".join([fault.name, str(fault.id), *cells, *units])
+        row = fault._row | units | {"name": _as_text(fault.name)}
+        for key, count in places.items():
+            if not isinstance(row[key], str):
+                row[key] = f"{row[key]:.{count}f}".replace("nan", "")
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow([row[key] for key in columns])
+        yield line.getvalue()
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    return f"'{name}" if name.startswith(tuple("=+-@")) else name

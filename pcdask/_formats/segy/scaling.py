@@ -24,6 +24,7 @@ class Scaling:
 
     null: float | None = None
     is_weighted: bool = False
+    gain: float = 1
 
     def decode(self, layout: Layout, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whole traces' samples with NaN for no-data, and which traces hold any signal."""
@@ -33,6 +34,8 @@ class Scaling:
         live = blank_unusable(samples, nulls, 1e-6 if layout.sample_format == IBM else 1e-7)
         if self.is_weighted:
             samples *= np.exp2(-_weights(Headers(raw, layout.order)), dtype=np.float32)[:, None]
+        if self.gain != 1:
+            samples *= np.float32(self.gain)
         return samples, live
 
     def are_blank(self, layout: Layout, traces: np.ndarray) -> np.ndarray:
@@ -59,6 +62,11 @@ def infer_scaling(
     null = options.null_value
     if null is None and (null := textual.stated_null(text)) is not None:
         findings.notes.append(f"{null:g} is no-data, as the textual header says.")
+    if layout.sample_format not in FLOATS and (gain := textual.stated_scale(text)):
+        findings.notes.append(
+            f"The samples are multiplied by {gain:g}, as the textual header says."
+        )
+        return Scaling(null, options.weighting != "ignore", gain)
     if not len(raw):
         return Scaling(null, options.weighting == "apply")
     samples, live = Scaling(null).decode(layout, raw)

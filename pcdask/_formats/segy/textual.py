@@ -67,6 +67,16 @@ def encode(paragraphs: list[str]) -> bytes:
     return "".join(cards).encode("cp037")
 
 
+def scale_card(step: float) -> str:
+    return f"SCALE: VALUE = STORED NUMBER * {step:.6g}"
+
+
+def stated_scale(text: str) -> float | None:
+    """As pcdask's own exports of 8 and 16 bits have it."""
+    match = re.search(r"SCALE: VALUE = STORED NUMBER \* (\d+\.?\d*(?:e[-+]\d{1,2})?)(?!\S)", text)
+    return float(match[1]) if match else None
+
+
 def is_text(block: bytes) -> bool:
     """Whether a block is an extended textual header, and not traces."""
     readings = (block.decode(encoding) for encoding in ("latin-1", "cp037"))

@@ -16,6 +16,7 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.identity import fingerprint
 from pcdask._files.outputs import MARK, OutputFile
 from pcdask._files.resumable import in_pieces
+from pcdask._formats.scale import Scale
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
 from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
@@ -29,6 +30,7 @@ from pcdask._survey.units import in_usual_units
 from pcdask._version import __version__
 
 _TILE_BYTES = 128 << 20  # of traces that are held at a time
+_FORMAT_CODES = {8: 8, 16: 3, 32: IEEE}  # by bits
 _SEISMIC = 1  # the standard's trace identification codes
 _DEAD = 2
 _LINE_BYTES = {"inline": TraceField.INLINE_3D, "crossline": TraceField.CROSSLINE_3D}
@@ -38,14 +40,15 @@ _OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 
 
 
 @dataclass(frozen=True)
-class SegyOptions:
+class CubeOptions:
     """How the samples are stored, and which traces are written."""
 
     ibm: bool = False
     traces: str = "source"  # or "all", or "live"
+    bits: int = 32
 
 
-def signature(survey: Survey, name: str, style: SegyOptions) -> str:
+def signature(survey: Survey, name: str, style: CubeOptions) -> str:
     """The first card, by which an export is known to be up to date."""
     axes = [(survey.frame[dim].values.tolist(), survey.frame[dim].attrs) for dim in survey.dims]
     edition = fingerprint(survey.edition(name), name, style, axes)
@@ -53,13 +56,17 @@ def signature(survey: Survey, name: str, style: SegyOptions) -> str:
 
 
 def write_segy(
-    survey: Survey, name: str, target: OutputFile, style: SegyOptions, reporter: Reporter
+    survey: Survey, name: str, target: OutputFile, style: CubeOptions, reporter: Reporter
 ) -> None:
     """If it is cut short, the same call carries on from the last tile that reached the disk."""
     if not vertical_of(survey.dims):
         raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
-    writer = _Writer(_with_lines(survey), name, style)
+    survey = _with_lines(survey)
+    writer = _Writer(survey, name, style)
     tiles = list(writer.tiles())
+    if style.bits < 32:
+        writer.scale = Scale.of(survey, name, style.bits, tiles, reporter)
+        reporter.say(f"Each value is {writer.scale.step:g} times the stored number.")
     header = writer.file_header()
     edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
     with in_pieces(target, writer.size, edition, survey.location.exists()) as pieces:
@@ -97,7 +104,8 @@ def _with_lines(survey: Survey) -> Survey:
 class _Writer:
     """Makes the bytes of one variable's SEG-Y file."""
 
-    def __init__(self, survey: Survey, name: str, style: SegyOptions) -> None:
+    def __init__(self, survey: Survey, name: str, style: CubeOptions) -> None:
+        self.scale: Scale | None = None  # for whole numbers
         self._survey = survey
         self._name = name
         self._style = style
@@ -118,7 +126,7 @@ class _Writer:
         self._live = live.reshape(-1, live.shape[-1])
         self._written = self._live | is_full
         self._line_starts = np.concatenate([[0], np.cumsum(self._written.sum(axis=1))])
-        trace_bytes = TRACE_HEADER + 4 * self._vertical.size
+        trace_bytes = TRACE_HEADER + style.bits // 8 * self._vertical.size
         self._numbers = self._line_numbers()
         self.size = FILE_HEADER + int(self._line_starts[-1]) * trace_bytes
         self._xy_scalar = self._choose_xy_scalar(live)
@@ -202,7 +210,7 @@ class _Writer:
             BinField.IntervalOriginal: self._interval,
             BinField.Samples: self._vertical.size,
             BinField.SamplesOriginal: self._vertical.size,
-            BinField.Format: IBM if self._ibm else IEEE,
+            BinField.Format: IBM if self._ibm else _FORMAT_CODES[self._style.bits],
             BinField.EnsembleFold: 1,
             BinField.SortingCode: 4,  # horizontally stacked
             BinField.MeasurementSystem: {"m": 1, "ft": 2}.get(str(lengths), 0),
@@ -219,13 +227,19 @@ class _Writer:
         lines = (
             ["INLINE: BYTES 189-192   CROSSLINE: BYTES 193-196"] if self._numbers else ["2D LINE"]
         )
+        kind = (
+            f"{self.scale.bits}-BIT INTEGER"
+            if self.scale
+            else f"{'IBM' if self._ibm else 'IEEE'} FLOAT"
+        )
         return [
             signature(self._survey, self._name, self._style),
             f"DOMAIN: {'DEPTH' if axis.name == 'depth' else 'TIME'}   UNITS: "
             f"{axis.attrs.get('units', '')}",
             f"FIRST SAMPLE: {axis.values[0]:g}   INTERVAL: {self._interval / 1000:g}   SAMPLES: "
             f"{axis.size}",
-            f"FORMAT: {'IBM' if self._ibm else 'IEEE'} FLOAT, BIG-ENDIAN. NO-DATA SAMPLES ARE 0",
+            f"FORMAT: {kind}, BIG-ENDIAN. NO-DATA SAMPLES ARE 0",
+            *([textual.scale_card(self.scale.step)] if self.scale else []),
             *lines,
             "CDP X: BYTES 181-184   CDP Y: BYTES 185-188   SCALAR: BYTES 71-72",
             *([f"XY UNITS: {self._xy_units}"] if self._xy_units else []),
@@ -270,10 +284,11 @@ class _Writer:
         line = {name: values[written] for name, values in line.items()}
         samples = line[self._name].astype(np.float32, copy=False)
         samples[~np.isfinite(samples)] = 0
-        records = np.zeros((len(samples), TRACE_HEADER + 4 * samples.shape[1]), np.uint8)
-        records[:, TRACE_HEADER:].view(">u4")[:] = (
-            to_ibm(samples) if self._ibm else samples.view(np.uint32)
+        stored = (
+            self.scale.stored(samples) if self.scale else to_ibm(samples) if self._ibm else samples
         )
+        records = np.zeros((len(samples), TRACE_HEADER + stored[0].nbytes), np.uint8)
+        records[:, TRACE_HEADER:].view(stored.dtype.newbyteorder(">"))[:] = stored
         headers = Headers(records[:, :TRACE_HEADER], ">")
         first = int(self._line_starts[row] + self._written[row, : cols.start].sum())
         if "trace_headers" in line:
@@ -286,6 +301,10 @@ class _Writer:
         codes = np.where(self._live[row, cols][written], _SEISMIC, _DEAD)
         headers.view(TraceField.TraceIdentificationCode, "i2")[:] = codes
         headers.view(TraceField.TraceWeightingFactor, "i2")[:] = 0  # the samples hold it now
+        if self.scale:  # the standard's place for it, as a whole number and a power of ten
+            digits, _, power = f"{self.scale.step:.5e}".replace(".", "").partition("e")
+            headers.view(TraceField.TransductionConstantMantissa)[:] = int(digits)
+            headers.view(TraceField.TransductionConstantPower, "i2")[:] = int(power) - 5
         if unit_code := {"arcseconds": 2, "degrees": 3}.get(self._xy_units):
             headers.view(TraceField.CoordinateUnits, "i2")[:] = unit_code
         xy = (

@@ -1,7 +1,7 @@
 """The crests of a fault cube, and their linking into small flat patches.
 
-A patch lies inside one cell of a grid that starts at the survey's corner, so it does not depend on
-the block in which it is found. Positions are (inline, crossline, sample) indices.
+A patch lies inside one cell of a fixed grid, so it does not depend on the block in which it is
+found. Positions are (inline, crossline, sample) indices.
 """
 
 import math
@@ -117,6 +117,7 @@ def _gather(found: np.ndarray, count: int, patch: np.ndarray, plane: np.ndarray,
 def _link_cells(
     values: np.ndarray,
     smoothed: np.ndarray,
+    corner: np.ndarray,
     start: np.ndarray,
     stop: np.ndarray,
     least: float,
@@ -127,12 +128,13 @@ def _link_cells(
     found, patch = np.empty((CELL**3, _COLUMNS)), np.empty(CELL**3, np.int64)
     tried, plane = np.empty(CELL**3, np.bool_), np.empty(6)
     low, high, written, patches = np.empty(3, np.int64), np.empty(3, np.int64), 0, 0
-    for i in range(start[0], stop[0], CELL):
-        for j in range(start[1], stop[1], CELL):
-            for k in range(start[2], stop[2], CELL):
+    for i in range(corner[0], stop[0], CELL):
+        for j in range(corner[1], stop[1], CELL):
+            for k in range(corner[2], stop[2], CELL):
                 low[0], low[1], low[2] = i, j, k
                 for axis in range(3):
                     high[axis] = min(low[axis] + CELL, stop[axis])
+                    low[axis] = max(low[axis], start[axis])
                 count = _crests_in_cell(values, smoothed, low, high, least, found)
                 patch[:count], tried[:count] = _FREE, False
                 for _ in range(count):
@@ -169,19 +171,26 @@ def _link_cells(
 
 
 def find_patches(
-    values: np.ndarray, smoothed: np.ndarray, core: tuple[slice, ...], least: float
+    values: np.ndarray,
+    smoothed: np.ndarray,
+    core: tuple[slice, ...],
+    phase: np.ndarray,
+    least: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The crest points of `core` that reach `least`, and each patch's normal.
 
     A point has the columns `SAMPLE` (within the core), `OFFSET`, `VALUE` and `PATCH`.
-    The core starts on a cell, and has at least one sample around it.
+    The core starts `phase` samples into a cell, and has at least one sample around it.
     """
     start, stop = (np.array([getattr(part, end) for part in core]) for end in ("start", "stop"))
+    corner = start - phase
     room = int(np.prod(stop - start)) // _USUAL_RARITY + CELL**3
     while True:
         points = np.empty((room, PATCH + 1), np.float32)
         normals = np.empty((room // _FEWEST_POINTS + 1, 3))
-        written, patches = _link_cells(values, smoothed, start, stop, least, points, normals)
+        written, patches = _link_cells(
+            values, smoothed, corner, start, stop, least, points, normals
+        )
         if written <= room:
             return points[:written], normals[:patches].copy()
         room = written

@@ -1,4 +1,8 @@
-"""The throw at points on a fault, from how the layers on its two sides line up."""
+"""The loops that match the layers on the two sides of a fault, by dynamic warping (Hale 2013).
+
+A column is a line down the fault. A lag is how many samples lower a layer lies on the side that the
+fault's normal points to.
+"""
 
 import math
 
@@ -6,72 +10,170 @@ import numpy as np
 
 from pcdask._kernels.jit import inline, jit
 
-_NEAR, _FAR = 3.0, 6.0  # traces from the fault: clear of its blur, and still the same layers
-_WINDOW, _LAGS, _DIP_LAGS = 12, 16, 4  # samples, each way
-_DRIFT = 7.0  # traces that a leaning fault is followed sideways
-REACH = (16, 16, _WINDOW + _LAGS + 1)  # how far from a point its traces are read
-_LENGTH = 2 * (_WINDOW + _LAGS) + 1  # samples in a trace that is compared
-_LAG_PENALTY = 0.012  # of correlation, for each sample of lag: 0.1 for a usual period
+_SLOPE_REACH = 12  # samples each way, over which the layers' slope is averaged
+_STEEPEST = 1.5  # samples a trace; steeper layers are aliased
+_GAIN_REACH = 24  # long, so that strong and weak layers still differ
+MATCH_REACH = 6  # each way: a window of about a period and a half
 
 
 @inline
-def _beside(
-    cube: np.ndarray,
-    at: np.ndarray,
-    part: np.ndarray,
-    normal: np.ndarray,
-    away: float,
-    trace: np.ndarray,
-) -> None:
-    """The mean of three traces that run down beside the fault; 0 where there is no data."""
-    level = math.hypot(normal[0], normal[1])
-    x, y, lean = normal[0] / level, normal[1] / level, -normal[2] / level
-    for n in range(_LENGTH):
-        down = n - _WINDOW - _LAGS
-        k, drift = at[2] + down, lean * down
-        trace[n] = 0
-        for along in range(-1, 2 if abs(drift) <= _DRIFT and 0 <= k < cube.shape[2] else -1):
-            i = at[0] + math.floor(part[0] + (away + drift) * x - along * y + 0.5)
-            j = at[1] + math.floor(part[1] + (away + drift) * y + along * x + 0.5)
-            if 0 <= i < cube.shape[0] and 0 <= j < cube.shape[1] and np.isfinite(cube[i, j, k]):
-                trace[n] += cube[i, j, k]
+def _bilinear(cube: np.ndarray, i: float, j: float, k: int) -> float:
+    if not (0 <= i <= cube.shape[0] - 1 and 0 <= j <= cube.shape[1] - 1 and 0 <= k < cube.shape[2]):
+        return np.nan
+    row = int(i)
+    col = int(j)
+    below = min(row + 1, cube.shape[0] - 1)
+    right = min(col + 1, cube.shape[1] - 1)
+    first = cube[row, col, k] + (j - col) * (cube[row, right, k] - cube[row, col, k])
+    second = cube[below, col, k] + (j - col) * (cube[below, right, k] - cube[below, col, k])
+    return first + (i - row) * (second - first)
 
 
 @inline
-def _best_lag(a: np.ndarray, b: np.ndarray, lags: int, curve: np.ndarray) -> tuple[float, float]:
-    """How far down `b` lies from `a`, and their correlation then. The window stays centred."""
-    best = 0
-    for index in range(2 * lags + 1):
-        lag, both, first, second = index - lags, 0.0, 0.0, 0.0
-        for n in range(_LAGS - lag // 2, _LAGS - lag // 2 + 2 * _WINDOW + 1):
-            both, first, second = (
-                both + a[n] * b[n + lag],
-                first + a[n] ** 2,
-                second + b[n + lag] ** 2,
-            )
-        curve[index] = both / math.sqrt(first * second) if first * second > 0 else 0.0
-        # Of two cycles that match about as well, the nearer is the likelier.
-        if curve[index] - _LAG_PENALTY * abs(lag) > curve[best] - _LAG_PENALTY * abs(best - lags):
-            best = index
-    if best == 0 or best == 2 * lags or curve[best] <= 0:
-        return 0.0, 0.0
-    bend = 2 * curve[best] - curve[best - 1] - curve[best + 1]
-    shift = 0.5 * (curve[best + 1] - curve[best - 1]) / bend if bend > 0 else 0.0
-    return best - lags + min(max(shift, -0.5), 0.5), curve[best]
+def _window(sums: np.ndarray, middle: int, reach: int) -> float:
+    """From running sums, which start with 0."""
+    return sums[min(middle + reach + 1, len(sums) - 1)] - sums[max(middle - reach, 0)]
+
+
+@inline
+def _onto_fault(traces: np.ndarray, nearest: int, result: np.ndarray) -> None:
+    """Stack traces beside a fault, each moved along the layers' slope to where it meets it."""
+    offsets, count = traces.shape
+    cross = np.zeros(count + 1)
+    square = np.zeros(count + 1)
+    for k in range(count):
+        cross[k + 1] = cross[k]
+        square[k + 1] = square[k]
+        for n in range(offsets - 1 if 2 <= k < count - 2 else 0):
+            near = traces[n]
+            far = traces[n + 1]
+            close = near[k + 1] + far[k + 1] - near[k - 1] - far[k - 1]
+            wide = near[k + 2] + far[k + 2] - near[k - 2] - far[k - 2]
+            down = (8 * close - wide) / 24  # the five-point derivative of their mean
+            away = far[k] - near[k]
+            if np.isfinite(down * away):
+                cross[k + 1] += away * down
+                square[k + 1] += down * down
+    for k in range(count):
+        slope = -_window(cross, k, _SLOPE_REACH) / (_window(square, k, _SLOPE_REACH) + 1e-300)
+        slope = min(max(slope, -_STEEPEST), _STEEPEST)
+        total = 0.0
+        used = 0
+        for n in range(offsets):
+            at = k + slope * (nearest + n)
+            above = math.floor(at)
+            if 0 <= above < count - 1:
+                value = traces[n, above] + (at - above) * (traces[n, above + 1] - traces[n, above])
+                if np.isfinite(value):
+                    total += value
+                    used += 1
+        result[k] = total / used if used else np.nan
+
+
+@inline
+def _balance(trace: np.ndarray) -> None:
+    """To no mean and an RMS of 1, with 0 for no-data."""
+    counts = np.zeros(len(trace) + 1)
+    sums = np.zeros(len(trace) + 1)
+    squares = np.zeros(len(trace) + 1)
+    for k in range(len(trace)):
+        value = float(trace[k]) if np.isfinite(trace[k]) else 0.0
+        counts[k + 1] = counts[k] + np.isfinite(trace[k])
+        sums[k + 1] = sums[k] + value
+        squares[k + 1] = squares[k] + value * value
+    for k in range(len(trace)):
+        count = max(_window(counts, k, _GAIN_REACH), 1.0)
+        mean = _window(sums, k, _GAIN_REACH) / count
+        power = _window(squares, k, _GAIN_REACH) / count
+        is_signal = np.isfinite(trace[k]) and power - mean * mean > 1e-9 * power
+        trace[k] = (trace[k] - mean) / math.sqrt(power - mean * mean) if is_signal else 0.0
 
 
 @jit
-def throws(cube: np.ndarray, at: np.ndarray, part: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Rows of: samples by which the side that the normal points to is lower, and a correlation.
+def walls(
+    cube: np.ndarray,
+    places: np.ndarray,
+    normals: np.ndarray,
+    first: int,
+    nearest: int,
+    offsets: int,
+) -> np.ndarray:
+    """The layers as they meet a fault: (column, behind or ahead of its normal, sample).
 
-    A point is the sample `at` plus the lateral fraction `part`. The layers' own dip is taken out.
+    `places` is (column, sample, inline and crossline) in the cube, from its sample `first` down.
+    Each side is a stack of `offsets` traces, from the `nearest` on.
     """
-    found, traces, curve = np.zeros((len(at), 2)), np.empty((4, _LENGTH)), np.empty(2 * _LAGS + 1)
-    for p in range(len(at)):
-        for side, away in enumerate((-_FAR, -_NEAR, _NEAR, _FAR)):
-            _beside(cube, at[p], part[p], normals[p], away, traces[side])
-        behind, _ = _best_lag(traces[0], traces[1], _DIP_LAGS, curve)
-        ahead, _ = _best_lag(traces[2], traces[3], _DIP_LAGS, curve)
-        across, found[p, 1] = _best_lag(traces[1], traces[2], _LAGS, curve)
-        found[p, 0] = across - (behind + ahead) * _NEAR / (_FAR - _NEAR)
+    columns, count, _ = places.shape
+    found = np.empty((columns, 2, count), np.float32)
+    traces = np.empty((offsets, count))
+    stacked = np.empty(count)
+    for column in range(columns):
+        for side in range(2):
+            for n in range(offsets):
+                away = (2 * side - 1) * (nearest + n)
+                for k in range(count):
+                    i = places[column, k, 0] + away * normals[column, 0]
+                    j = places[column, k, 1] + away * normals[column, 1]
+                    traces[n, k] = _bilinear(cube, i, j, first + k)
+            _onto_fault(traces, nearest, stacked)
+            _balance(stacked)
+            for k in range(count):
+                found[column, side, k] = stacked[k]
+    return found
+
+
+@jit
+def likeness(sides: np.ndarray, middles: np.ndarray, used: np.ndarray, lags: int) -> np.ndarray:
+    """(column, row, lag), from -1 to 1. Each row's window is centred on its sample in `middles`.
+
+    Half of a lag is taken from each side, so it does not matter which way the normal points.
+    """
+    found = np.zeros((len(sides), len(middles), 2 * lags + 1), np.float32)
+    count = sides.shape[2]
+    energy = np.zeros((2, count + 1))
+    for column in range(len(sides)):
+        behind = sides[column, 0]
+        ahead = sides[column, 1]
+        for k in range(count):
+            energy[0, k + 1] = energy[0, k] + behind[k] ** 2
+            energy[1, k + 1] = energy[1, k] + ahead[k] ** 2
+        for row in range(len(middles)):
+            for lag in range(-lags, lags + 1 if used[column, row] else -lags):
+                upper = middles[row] - (lag // 2 if lag >= 0 else -((1 - lag) // 2))
+                lower = upper + lag
+                both = np.float32(0)
+                for n in range(-MATCH_REACH, MATCH_REACH + 1):
+                    both += behind[upper + n] * ahead[lower + n]
+                total = _window(energy[0], upper, MATCH_REACH)
+                total += _window(energy[1], lower, MATCH_REACH)
+                found[column, row, lag + lags] = 2 * both / (total + 1)
+    return found
+
+
+@jit
+def accumulate(scores: np.ndarray, memory: float, strain: int, penalty: float) -> np.ndarray:
+    """Each score, with those along the best path to it from both ends of the middle axis.
+
+    A step along that axis fades what came before by `memory`. It may change the lag by up to
+    `strain`, at a `penalty` for each sample.
+    """
+    lines, steps, lags = scores.shape
+    found = -scores
+    before = np.empty(lags + 2 * strain, np.float32)
+    best = np.empty(lags, np.float32)
+    for line in range(lines):
+        for way in range(2):
+            before[:] = -np.inf
+            before[strain : strain + lags] = 0
+            for count in range(steps):
+                step = steps - 1 - count if way else count
+                best[:] = -np.inf
+                for change in range(2 * strain + 1):
+                    cost = np.float32(penalty * abs(change - strain))
+                    for lag in range(lags):
+                        best[lag] = max(best[lag], before[lag + change] - cost)
+                for lag in range(lags):
+                    total = scores[line, step, lag] + np.float32(memory) * best[lag]
+                    before[lag + strain] = total
+                    found[line, step, lag] += total
     return found

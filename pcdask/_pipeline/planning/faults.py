@@ -5,29 +5,32 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut, chunks_for
 from pcdask._errors import PcdaskError
-from pcdask._faults import finding
+from pcdask._faults import options
+from pcdask._faults.finding.tiles import TILE
+from pcdask._faults.options import FaultSearch
 from pcdask._files.identity import fingerprint
-from pcdask._pipeline.job import FaultSearch
+from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import FaultStage, Origin, StageSource
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
-from pcdask._store.integrity import variable_findings
+from pcdask._store.checks.integrity import variable_findings
+from pcdask._store.faults import StoredFaults
+from pcdask._survey.axes import absent_axis, with_axis, without_axis
 from pcdask._survey.regions import shape_of
 from pcdask._survey.survey import FAULT_ID, Field
 
-_SAMPLE_BYTES = 39  # of a task, for each sample of its block
-_SAMPLE_NANOSECONDS = 60  # to find a block's crests
+_SAMPLE_BYTES = 24  # of a task, for each sample of its tile
+_SAMPLE_NANOSECONDS = 130  # for all the passes of a search
 
 
-def fault_stage(search: FaultSearch, source: StageSource, capacity: Capacity) -> FaultStage:
+def fault_stage(search: FaultSearch, source: StageSource, dims: Sequence[str]) -> FaultStage:
     """One that writes nothing. `source` has the fault cube, and then any amplitude."""
-    shape = shape_of(source.window)
-    fits = capacity.task_bytes >= _SAMPLE_BYTES * math.prod(finding.BLOCK)
-    block = tuple(map(min, finding.BLOCK if fits else finding.SMALL_BLOCK, shape))
+    absent = absent_axis(dims)
+    shape = with_axis(shape_of(source.window), absent, 1)
+    block = tuple(map(min, TILE, shape))
     tasks = math.prod(math.ceil(n / side) for n, side in zip(shape, block, strict=True))
     samples = math.prod(block)
     cut = Cut(block, tasks, _SAMPLE_BYTES * samples, samples * _SAMPLE_NANOSECONDS / 1e9, False)
@@ -36,29 +39,34 @@ def fault_stage(search: FaultSearch, source: StageSource, capacity: Capacity) ->
         cut=cut,
         drafts={},
         window=source.window,
-        absent=None,
+        absent=absent,
         source=source,
         search=search,
     )
 
 
 class FaultPlanner:
-    """Each search is a stage. The store keeps the `fault_id` of the last."""
+    """Each search that the store lacks is a stage. The store's `fault_id` is that of the last."""
 
-    def __init__(
-        self,
-        searches: Sequence[FaultSearch],
-        target: Target,
-        reuse: Reuse,
-        coming: Mapping[str, str],
-    ) -> None:
+    def __init__(self, job: Job, target: Target, reuse: Reuse, coming: Mapping[str, str]) -> None:
         """`coming` has the fingerprint of each variable that earlier stages will publish."""
-        self.searches = searches
+        self._job = job
         self._snapshot = target.snapshot
         self._reuse = reuse
         self._coming = coming
-        self._reads = [self._read_by(search) for search in searches]
-        self.missing = self._missing() if searches else {}
+        self._reads = {search: self._read_by(search) for search in job.searches}
+        # The fingerprint of each search, which names its folder.
+        self.made_from = {
+            search: fingerprint(FAULT_ID, options.REVISION, search.linking, reads)
+            for search, reads in self._reads.items()
+        }
+        self.missing = self._missing_id() if job.searches else {}
+        lacking = {
+            made: search
+            for search, made in self.made_from.items()
+            if made in self.missing.values() or not StoredFaults.of(target.store, made).is_whole
+        }
+        self.searches = sorted(lacking.values(), key=job.searches.index)
 
     def _fingerprint(self, name: str) -> str:
         """Empty if the store will not have such a variable."""
@@ -74,46 +82,63 @@ class FaultPlanner:
         found = {name: self._fingerprint(name) for name in (search.variable, "amplitude")}
         return {name: made for name, made in found.items() if made or name == search.variable}
 
-    def _missing(self) -> dict[str, str]:
-        search = self.searches[-1]
+    def _missing_id(self) -> dict[str, str]:
+        search = self._job.searches[-1]
+        made = self.made_from[search]
         snapshot = self._snapshot
-        record = snapshot.records.get(FAULT_ID) if snapshot else None
-        is_ours = record is not None and record.attrs.get("pcdask_attribute") == FAULT_ID
+        if not snapshot or FAULT_ID not in {*snapshot.arrays, *snapshot.records}:
+            return {FAULT_ID: made}
+        record = snapshot.records.get(FAULT_ID)
+        store = snapshot.store.location
         if (
-            snapshot
-            and FAULT_ID in snapshot.arrays
-            and (search.variable == FAULT_ID or not is_ours)
+            search.variable == FAULT_ID
+            or not record
+            or record.attrs.get("pcdask_attribute") != FAULT_ID
+        ):
+            raise PcdaskError(f"{FAULT_ID} in {store} would be replaced. Rename it first.")
+        if record.fingerprint == made:
+            return {FAULT_ID: made} if variable_findings(snapshot, FAULT_ID) else {}
+        if (
+            StoredFaults.of(snapshot.store, record.fingerprint).has_edits
+            and not self._job.overwrite
         ):
             raise PcdaskError(
-                f"{FAULT_ID} in {snapshot.store.location} would be replaced. Rename it first."
+                f"The faults in {store} have been edited, and this would find them again: they were "
+                f"found in {record.attrs['source']} with {_as_flags(record.attrs['parameters'])}, or "
+                "that has changed since. Give the same options, or pass --overwrite to set the "
+                "edited faults aside."
             )
-        # A repair may round the source otherwise, and the numbers must be those of the sticks.
-        repairs = snapshot.manifest.repairs if snapshot else 0
-        source = self._reads[-1][search.variable]
-        made = fingerprint(FAULT_ID, finding.REVISION, search.id_options, source, repairs)
-        is_same = snapshot and record and record.fingerprint == made
-        if snapshot and is_same and not variable_findings(snapshot, FAULT_ID):
-            return {}
         return {FAULT_ID: made}
 
-    def stages(self, builder: StageBuilder, capacity: Capacity) -> list[FaultStage]:
-        stages = [
-            fault_stage(search, StageSource(Origin.STORE, reads, builder.window), capacity)
-            for search, reads in zip(self.searches, self._reads, strict=True)
-        ]
-        return [*stages[:-1], self._writing(stages[-1], builder)] if self.missing else stages
+    def stages(self, builder: StageBuilder) -> list[FaultStage]:
+        stages = []
+        for search in self.searches:
+            source = StageSource(Origin.STORE, self._reads[search], builder.window)
+            stage = fault_stage(search, source, builder.survey.dims)
+            stage = replace(stage, made_from=self.made_from[search])
+            is_numbered = stage.made_from in self.missing.values()
+            stages.append(self._writing(stage, builder) if is_numbered else stage)
+        return stages
 
     def _writing(self, stage: FaultStage, builder: StageBuilder) -> FaultStage:
         name = stage.search.variable
-        attrs = finding.ID_ATTRS | {
+        attrs = options.ID_ATTRS | {
             "source": name,
-            "parameters": json.dumps(stage.search.id_options),
-            "pcdask_revision": str(finding.REVISION),
+            "parameters": json.dumps(stage.search.linking),
+            "pcdask_revision": str(options.REVISION),
         }
-        attrs |= builder.stamp(FAULT_ID, self.missing[FAULT_ID])
-        chunks = chunks_for(stage.block, stage.shape)
+        attrs |= builder.stamp(FAULT_ID, stage.made_from)
+        shape = with_axis(stage.shape, stage.absent, 1)
+        chunks = without_axis(chunks_for(stage.cut.block, shape), stage.absent)
         fields = {FAULT_ID: Field(builder.survey.dims, stage.shape, "i4", attrs, chunks)}
-        drafts = builder.drafts(fields, stage.block)
+        drafts = builder.drafts(fields, stage.cut.block)
         return replace(
             stage, fields=fields, drafts=drafts, base=(name, stage.source.variables[name])
         )
+
+
+def _as_flags(parameters: str) -> str:
+    given = {
+        key: value for key, value in json.loads(parameters).items() if value not in (None, "auto")
+    }
+    return " ".join(f"--{key.replace('_', '-')} {value}" for key, value in given.items())

@@ -12,8 +12,8 @@ from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut
 from pcdask._engine.evaluate import Step, walk
 from pcdask._errors import PcdaskError
+from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location
-from pcdask._pipeline.job import FaultSearch
 from pcdask._store.drafts import Draft
 from pcdask._store.store import Store
 from pcdask._survey.axes import without_axis
@@ -127,9 +127,10 @@ class AttributeStage(Stage):
 
 @dataclass(kw_only=True)
 class FaultStage(Stage):
-    """Finds fault surfaces. It has no field to write if `fault_id` is finished, or is not kept."""
+    """Finds fault surfaces. It has no field to write unless it is the one that `fault_id` numbers."""
 
     search: FaultSearch
+    made_from: str = ""  # its fingerprint, if the faults are kept
 
     @property
     def label(self) -> str:

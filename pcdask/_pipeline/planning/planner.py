@@ -1,14 +1,14 @@
 """Decide what is missing, and group it into stages."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from pcdask._cluster.base import Capacity
 from pcdask._engine.definition import Footprint
 from pcdask._engine.evaluate import walk
 from pcdask._files.identity import fingerprint
-from pcdask._pipeline.job import FaultSearch, Job
+from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.faults import FaultPlanner
 from pcdask._pipeline.planning.plan import AttributeStage, Plan
@@ -27,10 +27,7 @@ _LIGHT_HALO = 8  # a source with no more halo than this is recomputed in its con
 class Planner:
     """Looks at the input and at what the store holds now; changes nothing."""
 
-    def __init__(
-        self, job: Job, survey: Survey, target: Target, searches: Sequence[FaultSearch] = ()
-    ) -> None:
-        """`searches` are those of the job that have not been made yet."""
+    def __init__(self, job: Job, survey: Survey, target: Target) -> None:
         self.target = target
         self._output = job.output
         self.reuse = Reuse(job, survey, target)
@@ -51,7 +48,7 @@ class Planner:
             self.reuse.find_temporary_drafts(target.store.private / self._margin)
         for recipe in self._wanted:
             self._require(recipe)
-        self._faults = FaultPlanner(searches, target, self.reuse, self._missing_cubes())
+        self.faults = FaultPlanner(job, target, self.reuse, self._missing_cubes())
 
     def _footprint(self, recipe: Recipe) -> Footprint:
         assert recipe.step
@@ -120,11 +117,11 @@ class Planner:
     @property
     def missing(self) -> dict[str, str]:
         """The arrays that a run has to publish, with their fingerprints."""
-        return self._missing_cubes() | self._faults.missing
+        return self._missing_cubes() | self.faults.missing
 
     @property
     def has_work(self) -> bool:
-        return bool(self.missing or self._faults.searches)
+        return bool(self.missing or self.faults.searches)
 
     @property
     def replaces_copies(self) -> bool:
@@ -154,7 +151,7 @@ class Planner:
         copies = (self._builder.margin_copy(*each, capacity) for each in margins.items())
         plan.stages += [stage for stage in copies if read & stage.fields.keys()]
         plan.stages += computing
-        plan.stages += self._faults.stages(self._builder, capacity)
+        plan.stages += self.faults.stages(self._builder)
         widest = enclosing([self._window, *(stage.domain for stage in computing)])
         if widest != self._window:
             shape = " x ".join(map(str, shape_of(widest)))

@@ -1,95 +1,106 @@
-"""Find fault surfaces: patches on the workers, linked on the driver, and then their numbers."""
+"""Find fault surfaces, keep them in the store, and write each one's number on its crest."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from pcdask._cluster.base import Task
-from pcdask._faults import finding
-from pcdask._faults.fault import Fault
+from pcdask._faults import options
+from pcdask._faults.finding.search import Search
+from pcdask._faults.finding.tasks import InMemory, Shelf, loaded
+from pcdask._faults.framework import Framework
 from pcdask._faults.index_to_world import IndexToWorld
-from pcdask._faults.patches import CrestBlock, Levels, Patches
 from pcdask._kernels.simd import scratch
 from pcdask._pipeline.planning.plan import FaultStage
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
-from pcdask._store.checkpoints import Arrays
+from pcdask._store.faults import StoredFaults
+from pcdask._store.scratch.shelf import Arrays, FolderShelf
 from pcdask._store.shards import Written
-from pcdask._survey.regions import blocks
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import Region
 from pcdask._survey.survey import FAULT_ID, Fetch
 
-
-@dataclass(frozen=True)
-class FoundFaults:
-    """The result of a search, and what places it on the map."""
-
-    faults: list[Fault]
-    world: IndexToWorld
+T = TypeVar("T")
 
 
-def _only(fetch: Fetch) -> np.ndarray:
+def _cube(fetch: Fetch, absent: int | None) -> np.ndarray:
     (values,) = fetch().values()
-    return values
+    return values if absent is None else np.expand_dims(values, absent)
 
 
-def _patches(block: CrestBlock, values: Fetch, amplitude: Fetch | None) -> Arrays:
+def _without_scratch(task: Callable[[], Arrays]) -> Arrays:
     scratch.release()  # an earlier stage's, which this one's plan does not count
-    return dict(vars(block.patches(_only(values), _only(amplitude) if amplitude else None)))
+    return task()
 
 
 def _number(
-    block: CrestBlock, values: Fetch, ids: np.ndarray, to: Destination
+    ids: Callable[[], np.ndarray], geometry: Geometry, to: Destination
 ) -> dict[str, Written]:
-    return to.write({FAULT_ID: block.fault_ids(_only(values), ids)})
+    return to.write({FAULT_ID: geometry.from_cube(ids())})
 
 
 class FaultWork(StageWork):
-    """Its first pass finds the faults. Its tasks then write each one's number on its crest."""
+    """Its first passes are the search, for which it is the workers. Its tasks write `fault_id`."""
 
     def __init__(self, stage: FaultStage, context: StageContext) -> None:
         self._stage = stage
         self._context = context
         self._survey = context.source
-        self._cube = [stage.search.variable]
-        self._amplitude = [name for name in stage.source.variables if name not in self._cube]
-        # For each block, by its region: how to find its crests, and the fault of each patch.
-        self._numbered: dict[str, tuple[CrestBlock, np.ndarray]] = {}
+        self._name = stage.search.variable
+        self.has_amplitude = len(stage.source.variables) > 1
+        self.scratch: Shelf = InMemory()
+        self.meshes: Shelf = InMemory()
+        self._about: list[object] = []
 
-    def _levels(self) -> Levels:
-        search = self._stage.search
-        kind = self._survey.fields[search.variable].attrs.get("pcdask_attribute", search.variable)
-        boxes = finding.probes(kind, self._stage.shape)
-        tasks = [partial(_only, self._survey.fetch(self._cube, box)) for box in boxes]
-        return finding.levels_of(self._context.runner.collect("calibrate", tasks), search.threshold)
+    def read(self, region: Region, amplitude: bool = False) -> Callable[[], np.ndarray]:
+        absent = self._stage.absent
+        name = "amplitude" if amplitude else self._name
+        return partial(_cube, self._survey.fetch([name], without_axis(region, absent)), absent)
 
-    def _patches_task(self, block: CrestBlock) -> Task:
-        fetch = self._survey.fetch
-        amplitude = fetch(self._amplitude, block.read_for_throw) if self._amplitude else None
-        return partial(_patches, block, fetch(self._cube, block.read), amplitude)
+    def run(
+        self, label: str, items: Sequence[T], task_for: Callable[[T], "partial[Arrays]"]
+    ) -> list[Arrays]:
+        found = self._context.runner.checkpointed(
+            label,
+            self._context.checkpoints(label, self._about),
+            {index: [item] for index, item in enumerate(items)},
+            lambda item: partial(_without_scratch, task_for(item)),
+        )
+        return list(found.values())
 
     def prepare(self) -> dict[str, dict[str, str]]:
         stage = self._stage
-        survey = self._survey
-        levels = self._levels()
-        every = [CrestBlock(r, stage.shape, levels) for r in blocks(stage.shape, stage.block)]
-        editions = [survey.edition(n) for n in stage.source.variables if self._context.store]
-        parts = self._context.runner.checkpointed(
-            "crests",
-            self._context.checkpoints("crests", finding.REVISION, editions, levels, stage.block),
-            {index: [block] for index, block in enumerate(every)},
-            self._patches_task,
+        context = self._context
+        world = IndexToWorld.of(self._survey, stage.search.velocity)
+        kind = self._survey.fields[self._name].attrs.get("pcdask_attribute", self._name)
+        boxes = options.probes(kind, world.geometry.shape)
+        samples = context.runner.collect("calibrate", [self.read(box) for box in boxes])
+        self._search = Search(
+            self, world, options.levels_of(kind, samples, stage.search), stage.search
         )
-        axes = tuple(survey.frame[dim].values for dim in survey.dims)
-        world = IndexToWorld(axes, survey.geometry, stage.search.velocity)
-        patches = [Patches(**arrays) for arrays in parts.values()]
-        found = finding.assemble(patches, levels, world, stage.search._asdict())
-        pairs = zip(every, found.ids, strict=True)
-        self._numbered = {repr(block.region): (block, ids) for block, ids in pairs}
-        self.result = FoundFaults(found.faults, world)
+        if not (context.store and context.fence):
+            catalogue, parts = self._search.find()
+            self.result = Framework.of_search(
+                catalogue, lambda n: loaded(parts[n]), world, stage.search.prefix
+            )
+            return {}
+        stored = StoredFaults.of(context.store, stage.made_from)
+        editions = [self._survey.edition(name) for name in stage.source.variables]
+        self._about = [stage.made_from, editions, stage.search.velocity]
+        checkpoints = context.checkpoints("tiles", self._about)
+        assert checkpoints
+        self.scratch = FolderShelf(checkpoints.folder)
+        self.meshes = FolderShelf(stored.folder, context.fence)
+        catalogue, parts = self._search.find()
+        for part in parts:  # one from before a kill must still be sound
+            loaded(part)
+        stored.finish(context.fence, catalogue, world, stage.search)
         return {}
 
     def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
         for each in destinations:
-            block, ids = self._numbered[repr(each.region)]
-            yield partial(_number, block, self._survey.fetch(self._cube, block.read), ids, each)
+            ids = self._search.numbering(with_axis(each.region, self._stage.absent, slice(0, 1)))
+            yield partial(_number, ids, self._survey.geometry, each)

@@ -8,9 +8,9 @@ import numpy as np
 
 from pcdask._cluster.base import Task
 from pcdask._pipeline.runner import Runner
-from pcdask._store.checkpoints import Checkpoints
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
+from pcdask._store.scratch.checkpoints import Checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.store import Store
 from pcdask._survey.regions import Region
@@ -39,7 +39,8 @@ class StageContext:
 
     source: Survey
     runner: Runner
-    store: Store | None  # None if nothing may be written
+    store: Store | None = None  # None if nothing may be written
+    fence: Fence | None = None
     _checkpoints: list[Checkpoints] = field(default_factory=list)
 
     def checkpoints(self, *about: object) -> Checkpoints | None:

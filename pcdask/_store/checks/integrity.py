@@ -9,12 +9,14 @@ from dask.system import CPU_COUNT
 from pcdask._files.location import REQUESTS_AT_ONCE, Location
 from pcdask._store.claims import Claim
 from pcdask._store.drafts import Draft
+from pcdask._store.faults import StoredFaults
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA, meaning_of
 from pcdask._store.manifest import FORMAT, Manifest
 from pcdask._store.shards import BROKEN, GONE, ShardError, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, misdescribed
+from pcdask._survey.survey import FAULT_ID
 
 _NOT_AS_WRITTEN = "is not the metadata that pcdask wrote"
 
@@ -112,6 +114,10 @@ def all_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
             yield Finding(name, store.location / name, GONE)
     for name in snapshot.records:
         yield from variable_findings(snapshot, name, thorough=True)
+    if faults := StoredFaults.current(snapshot):
+        for file in faults.damaged_files(thorough=True):
+            yield Finding(FAULT_ID, file, BROKEN if file.exists() else GONE)
+        faults.edits()  # no repair can mend those, so their damage is an error of its own
 
 
 def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -> None:

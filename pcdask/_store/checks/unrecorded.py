@@ -7,8 +7,8 @@ is missing is still known to be, where Zarr would read it as no-data.
 from collections.abc import Iterator
 
 from pcdask._errors import PcdaskError
+from pcdask._store.checks.integrity import Finding
 from pcdask._store.chunks import Chunks, is_format_1_array
-from pcdask._store.integrity import Finding
 from pcdask._store.layout import ArrayLayout, Metadata
 from pcdask._store.shards import BROKEN, GONE, Shards
 from pcdask._store.snapshot import StoreSnapshot

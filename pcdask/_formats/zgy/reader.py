@@ -1,4 +1,4 @@
-"""Petrel's ZGY files, through pyzgy."""
+"""A ZGY file as a survey."""
 
 import contextlib
 import warnings
@@ -23,11 +23,15 @@ MAGICS = (b"VBS\0", b"VCS\0")
 _BRICK = 64  # samples along the side of the format's bricks
 
 
-@contextlib.contextmanager
-def _reader(location: Location) -> Iterator[Any]:
+def openzgy(purpose: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that it cannot reach a cloud service
-        api = import_extra("openzgy.api", "zgy", "Reading ZGY")
+        return import_extra("openzgy.api", "zgy", purpose)
+
+
+@contextlib.contextmanager
+def _reader(location: Location) -> Iterator[Any]:
+    api = openzgy("Reading ZGY")
     try:
         with api.ZgyReader(location.address) as reader:
             yield reader

@@ -10,54 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import DIMS, angle_between, digest, layers, noise, placed
+from support import DIMS, angle_between, digest, layers, noise
+from surfaces.shapes import SHAPE, I, J, K, as_survey, distances, matched, plane, ridges, seismic
 
 import pcdask
 from pcdask._cli.main import main
-from pcdask._faults import finding
-from pcdask._faults.patches import CrestBlock
+from pcdask._faults.finding import tasks, tiles
 from pcdask._store.claims import Claim
-
-SHAPE = (112, 120, 88)
-I, J, K = np.indices(SHAPE, sparse=True)  # noqa: E741
-
-
-def plane(row, col, turn, lean):
-    """Traces to the far side. `turn` is the normal's angle from the crossline axis."""
-    cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
-    return lambda i, j, k: (j - col) * cos + (i - row) * sin - lean * (k - 44)
-
-
-def as_survey(values):
-    data = placed(np.float32(values))
-    return data.assign_coords(
-        inline=100 + I.ravel(), crossline=J.ravel(), time=1000 + 4.0 * K.ravel()
-    )
-
-
-def seismic(faults, throws, seed=0):
-    shift = (
-        0.06 * I - 0.04 * J + sum(t * (f(I, J, K) > 0) for f, t in zip(faults, throws, strict=True))
-    )
-    clean = layers(K - shift)
-    return as_survey(clean / clean.std() + 0.5 * noise(SHAPE, seed))
-
-
-def ridges(*faults):
-    peaks = [np.exp(-0.5 * (np.broadcast_to(f(I, J, K), SHAPE) / 1.2) ** 2) for f in faults]
-    return as_survey(np.max(peaks, axis=0)).rename("fault_probability")
-
-
-def distances(fault, truth):
-    return np.abs(truth(*((fault.lines - (100, 0, 1000)) / (1, 1, 4)).T))
-
-
-def matched(found, truths):
-    """Each surface's true fault, on which nine tenths of its points must lie."""
-    shares = np.array([[np.mean(distances(f, truth) < 2) for truth in truths] for f in found])
-    assert (shares.max(axis=1) >= 0.9).all(), shares
-    assert set(shares.argmax(axis=1)) == set(range(len(truths))), shares
-    return shares.argmax(axis=1)
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
@@ -117,31 +76,24 @@ def test_any_variable_in_which_high_means_fault():
     cube = (250 * ridges(*truths) + 1000 + 12 * noise(SHAPE)).rename("mine")
     cube[:30, 100:] = np.nan
     assert sorted(matched(pcdask.fault_surfaces(cube.transpose("time", ...)), truths)) == [0, 1]
+    with pytest.warns(pcdask.PcdaskWarning, match='low ones that stand out.*polarity="low"'):
+        pcdask.fault_surfaces(-cube)
+    assert sorted(matched(pcdask.fault_surfaces(-cube, polarity="low"), truths)) == [0, 1]
 
 
-@pytest.fixture(scope="module")
-def faulted(tmp_path_factory):
-    """A store, which tests copy."""
-    folder = tmp_path_factory.mktemp("surfaces")
-    amplitude = seismic([plane(56, 35, 10, 0.25), plane(58, 60, 70, -0.2)], (4, 3))
-    pcdask.export(amplitude.to_dataset(name="amplitude"), "amplitude", folder / "in.sgy")
-    pcdask.run(folder / "in.sgy", folder / "s.zarr", ["fault_probability"], quiet=True)
-    return folder / "s.zarr"
+def test_low_coherence_means_fault():
+    truths = plane(56, 30, 20, 0.2), plane(56, 90, -30, 0)
+    coherence = pcdask.coherence(as_survey(layers(K - 4 * sum(f(I, J, K) > 0 for f in truths))))
+    for options in ({}, {"threshold": 0.85}):
+        assert sorted(matched(pcdask.fault_surfaces(coherence, **options), truths)) == [0, 1]
 
 
-@pytest.fixture
-def own(faulted, tmp_path):
-    return shutil.copytree(faulted, tmp_path / "s.zarr")
-
-
-@pytest.mark.parametrize("block", [(40, 56, 24), (16, 120, 88)])
-def test_the_same_surfaces_from_one_block_and_from_many(faulted, monkeypatch, block):
+def test_the_same_surfaces_from_a_lazy_cube(faulted):
     data = pcdask.open(faulted)
     whole = pcdask.fault_surfaces(
         data.fault_probability.compute(), amplitude=data.amplitude, min_size=10
     )
     ids = whole.fault_id
-    monkeypatch.setattr(finding, "BLOCK", block)
     pieces = pcdask.fault_surfaces(
         data.fault_probability.chunk(30), amplitude=data.amplitude, min_size=10
     )
@@ -248,7 +200,7 @@ def test_no_xy_and_bad_input(own, tmp_path, cli):
         "surfaces", own, "-o", tmp_path / "f.csv", "--variable", "pc"
     )
     with pytest.raises(pcdask.PcdaskError, match="found in a cube"):
-        pcdask.fault_surfaces(ridges(plane(56, 30, 0, 0))[3])
+        pcdask.fault_surfaces(ridges(plane(56, 30, 0, 0)).isel(time=3))
 
 
 def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatch):
@@ -266,9 +218,9 @@ def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatc
 
 
 def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
-    monkeypatch.setattr(finding, "BLOCK", (32, 32, 32))
+    monkeypatch.setattr(tiles, "TILE", (64, 64, 64))
     right = shutil.copytree(own, tmp_path / "right.zarr")
-    calls, patches = [], CrestBlock.patches
+    calls, patches = [], tasks.find_crests
 
     def counted(*arguments):
         calls.append(None)
@@ -276,10 +228,137 @@ def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
             raise KeyboardInterrupt
         return patches(*arguments)
 
-    monkeypatch.setattr(CrestBlock, "patches", counted)
+    monkeypatch.setattr(tasks, "find_crests", counted)
     assert main(["surfaces", str(own), "-o", str(tmp_path / "f.csv")]) == 130
     cli("surfaces", own, "-o", tmp_path / "f.csv")
     both = len(calls)
     cli("surfaces", right, "-o", tmp_path / "right.csv")
     assert both <= len(calls) - both + 4  # all but the tasks that were in flight
     assert digest(own) == digest(right)
+
+
+def test_tiles_have_no_say_in_plain_faults(monkeypatch):
+    cube = ridges(*(truths := (plane(56, 30, 20, 0.2), plane(56, 70, 80, -0.1))))
+    whole = pcdask.fault_surfaces(cube)
+    monkeypatch.setattr(tiles, "TILE", (32, 48, 32))
+    pieces = pcdask.fault_surfaces(cube)
+    assert sorted(matched(pieces, truths)) == [0, 1]
+    np.testing.assert_allclose(pieces.table.area, whole.table.area, 0.02)
+
+
+@pytest.mark.parametrize("lean", [0.08, 0.2])
+def test_faults_of_opposite_dip_that_meet_tip_to_tip_are_two(lean):
+    east = lambda i, j, k: np.where(i <= 57, plane(56, 60, 0, lean)(i, j, k), 99)
+    west = lambda i, j, k: np.where(i > 57, plane(56, 60, 0, -lean)(i, j, k), 99)
+    table = pcdask.fault_surfaces(ridges(east, west)).table.sort_values("inline")
+    assert table.length.tolist() == pytest.approx([56 * 25] * 2, rel=0.15)
+    assert (angle_between(table.dip_azimuth, [70, 250], 360) < 5).all()
+    assert table.dip.tolist() == pytest.approx([np.degrees(np.arctan2(4, 25 * lean))] * 2, abs=4)
+
+
+def test_upright_faults_with_opposite_throws_are_two():
+    wall = plane(56, 60.4, 0, 0)
+    amplitude = seismic([wall], [6 * np.tanh((I - 50) / 6)])
+    found = pcdask.fault_surfaces(ridges(wall), amplitude=amplitude)
+    table = found.table.sort_values("inline")
+    assert table.length.tolist() == pytest.approx([50 * 25, 61 * 25], rel=0.15)
+    assert (angle_between(table.throw_azimuth, [250, 70], 360) < 5).all()
+    assert set(table.sense) == {"vertical"}
+    assert np.bincount(found.fault_id.values.ravel())[1:].tolist() == [f.size for f in found]
+
+
+def test_a_fault_that_fades_and_returns_is_one_and_its_neighbour_stays_apart():
+    truth = plane(56, 40, 10, 0.15)
+    faded = lambda i, j, k: np.where(abs(i - 56) > 13, truth(i, j, k), 99)
+    (fault,) = pcdask.fault_surfaces(ridges(faded))
+    assert fault.length > 105 * 25 and distances(fault, truth).max() < 1
+    assert (abs(fault.lines[:, 0] - 156) < 3).any()
+    stepped = lambda i, j, k: faded(i, j, k) - 12 * (i > 56)
+    assert len(pcdask.fault_surfaces(ridges(stepped))) == 2
+
+
+def test_neither_the_order_of_an_axis_nor_a_window_changes_a_fault():
+    truths = plane(56, 35, 10, 0.25), plane(58, 60, 70, -0.2)
+    inside = [lambda i, j, k, f=f: np.where(abs(k - 44) < 20, f(i, j, k), 99) for f in truths]
+    cubes = {"data": ridges(*inside) + 0.1 * noise(SHAPE), "amplitude": seismic(truths, (4, 3))}
+    cubes["data"].name = "fault_probability"
+    whole = pcdask.fault_surfaces(**cubes)
+    for dim in DIMS:
+        turned = {key: cube.isel({dim: slice(None, None, -1)}) for key, cube in cubes.items()}
+        found = pcdask.fault_surfaces(**turned)
+        pd.testing.assert_frame_equal(found.table, whole.table, atol=1e-6)
+        xr.testing.assert_equal(found.fault_id.sortby(dim), whole.fault_id)
+    window = {"time": slice(1052, 1290), "crossline": slice(3, None)}
+    part = pcdask.fault_surfaces(**{key: cube.sel(window) for key, cube in cubes.items()})
+    assert part.table.length[0] == pytest.approx(whole.table.length[0], rel=0.05)
+
+
+@pytest.mark.parametrize("throw", [2, -7, 20, 40])
+def test_throws_of_many_periods(throw):
+    truth = plane(56, 60, 25, 0.2)
+    rock = np.convolve(noise(400, 5), [-1, -2, 0, 3, 3, 0, -2, -1], "same")
+    depth = K - 0.05 * I + 100 - throw * (np.sign(truth(I, J, K)) / 2)
+    amplitude = np.interp(depth, np.arange(400), rock / rock.std()) + 0.4 * noise(SHAPE)
+    (fault,) = pcdask.fault_surfaces(ridges(truth), amplitude=as_survey(amplitude))
+    allowed = 4 * max(1, 0.15 * abs(throw))
+    assert (fault.throw, fault.max_throw) == pytest.approx([4 * abs(throw)] * 2, abs=allowed)
+    assert np.mean(abs(fault.throws - 4 * abs(throw)) > allowed) < 0.01
+    assert fault.sense == ("normal" if throw > 0 else "reverse")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("throw", [2, 12, 40])
+def test_throws_planted_in_f3(f3, throw):
+    truth = plane(56, 60, 25, 0.2)
+    walls = [f3[250:362, 60:180, 140 + half : 228 + half] for half in (throw // 2, -throw // 2)]
+    amplitude = as_survey(np.where(truth(I, J, K) > 0, walls[1], walls[0]))
+    (fault,) = pcdask.fault_surfaces(ridges(truth), amplitude=amplitude)
+    assert fault.throw / 4 == pytest.approx(throw, abs=max(1, 0.15 * throw))
+
+
+def test_the_profile_of_an_elliptical_throw():
+    truth = plane(56, 60, 0, 0.1)
+    throw = lambda i, k: (
+        14 * np.sqrt(np.clip(1 - ((i - 56) / 60) ** 2 - ((k - 44) / 90) ** 2, 0, 1))
+    )
+    rock = np.convolve(noise(400, 5), [-1, -2, 0, 3, 3, 0, -2, -1], "same")
+    depth = K + 100 - throw(I, K) * np.sign(truth(I, J, K)) / 2
+    amplitude = np.interp(depth, np.arange(400), rock / rock.std()) + 0.3 * noise(SHAPE)
+    (fault,) = pcdask.fault_surfaces(ridges(truth), amplitude=as_survey(amplitude))
+    profile = fault.profile.dropna()
+    right = throw(profile.inline - 100, 44)
+    assert len(profile) >= 26
+    assert (abs(profile.max_throw / 4 - right) <= np.maximum(1, 0.15 * right)).all()
+    assert profile.distance.max() == pytest.approx(fault.length, rel=0.08)
+
+
+def test_a_throw_that_cannot_be_known_is_blank():
+    truth = plane(56, 60, 0, 0.1)
+    unlike = np.where(truth(I, J, K) > 0, noise(88, 1)[K], noise(88, 2)[K])
+    repeating = np.sin(2 * np.pi * (K - 11 * (truth(I, J, K) > 0)) / 8)
+    for amplitude in (unlike, repeating, np.zeros(SHAPE)):
+        (fault,) = pcdask.fault_surfaces(ridges(truth), amplitude=as_survey(amplitude))
+        assert np.isnan(fault.throw) and pd.isna(fault.sense)
+
+
+@pytest.mark.parametrize("dim", ["inline", "a 2D line"])
+def test_named_sticks_on_a_section(dim, tmp_path, cli):
+    truths = plane(56, 35, 0, 0.25), plane(56, 85, 0, -0.3)
+    data = xr.Dataset({"amplitude": seismic(truths, (4, -6)), "fault_probability": ridges(*truths)})
+    data = data.isel(inline=[56])
+    if dim == "a 2D line":
+        data = data.isel(inline=0, drop=True).rename(crossline="trace")
+    pcdask.run(data, store := tmp_path / "s.zarr", ["amplitude"], quiet=True)
+    cli("surfaces", store, "-o", tmp_path / "f.txt", "-o", tmp_path / "f.csv", "--threshold", 0.3)
+    rows = pd.read_csv(tmp_path / "f.txt", sep=r"\s+", header=None)
+    assert rows[6].unique().tolist() == ["Fault_001", "Fault_002"] and set(rows[7]) == {1}
+    found = pcdask.fault_surfaces(data.fault_probability, amplitude=data.amplitude)
+    for faults in (found, pcdask.read_faults(store)):
+        table = faults.table.sort_values("x")
+        assert table.throw.tolist() == pytest.approx([16, 24], abs=3)
+        assert table.dip.tolist() == pytest.approx(np.degrees(np.arctan2(4, [6.25, 7.5])), abs=2)
+        assert table.sense.tolist() == ["normal", "normal"]
+        assert np.bincount(faults.fault_id.values.ravel())[1:].tolist() == [f.size for f in faults]
+    again = pcdask.read_faults(tmp_path / "f.txt", like=data.amplitude)
+    np.testing.assert_allclose(again[0].lines, found[0].lines, atol=0.02)
+    assert "no surface" in cli.refuses("surfaces", store, "-o", tmp_path / "f.ts")

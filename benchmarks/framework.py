@@ -1,0 +1,139 @@
+"""How sound F3's fault surfaces are: their throw, their dips, and what they depend on."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+import pcdask
+from benchmarks.common import DIMS, Bench, cube, table
+
+THROWS = (2, 4, 8, 12, 20, 30, 40)  # samples
+# The corner of each part of F3 that gets a fault, the fault's turn in degrees, and its lean.
+_PLANTS = (((250, 60), 20, 0.15), ((40, 150), 70, -0.25), ((280, 450), 135, 0.05))
+_PART = (96, 96, 252)
+_LARGEST = 20  # faults that are compared
+_WINDOW = {"time": slice(1000, 1500)}  # it holds the deep faults, and ends in the middle of a cell
+
+
+def _as_survey(values: np.ndarray) -> xr.DataArray:
+    rows, cols = np.indices(values.shape[:2])
+    coords = {
+        "inline": 300 + rows[:, 0],
+        "crossline": 300 + cols[0],
+        "time": 400.0 + 4 * np.arange(values.shape[2]),
+        "cdp_x": (DIMS[:2], 500_000.0 + 25 * cols),
+        "cdp_y": (DIMS[:2], 6_000_000.0 + 25 * rows),
+    }
+    return xr.DataArray(values, coords, DIMS)
+
+
+def planted(plant: tuple, throw: float) -> tuple[xr.DataArray, np.ndarray]:
+    """A part of F3 with a fault through it, and each sample's distance from that in traces."""
+    (row, col), turn, lean = plant
+    part = cube()[row : row + _PART[0], col : col + _PART[1]]
+    i, j, k = (
+        axis - size / 2 for axis, size in zip(np.indices(_PART, sparse=True), _PART, strict=True)
+    )
+    across = i * np.sin(np.radians(turn)) + j * np.cos(np.radians(turn)) - lean * k
+    walls = [ndimage.shift(part, (0, 0, side * throw / 2), order=0) for side in (-1, 1)]
+    return _as_survey(np.where(across > 0, walls[1], walls[0])), across
+
+
+def _throw_row(throw: float, with_network: bool) -> list[str]:
+    medians, right, wrong = [], [], []
+    for plant in _PLANTS:
+        amplitude, across = planted(plant, throw)
+        ridge = amplitude.copy(data=np.exp(-(across**2) / 3).astype("f4"))
+        shown = pcdask.fault_probability(amplitude) if with_network else ridge
+        faults = pcdask.fault_surfaces(shown.rename("fault_probability"), amplitude=amplitude)
+        on_plant = np.bincount(faults.fault_id.values[np.abs(across) < 2], minlength=2)
+        if not on_plant[1:].any():
+            medians.append("none")
+            continue
+        fault = faults[int(on_plant[1:].argmax())]
+        medians.append(f"{fault.throw / 4:.1f}".replace("nan", "blank"))
+        error = np.abs(fault.throws / 4 - throw)
+        right.append(np.mean(error <= max(1, 0.15 * throw)))
+        wrong.append(np.mean(error > max(1, 0.15 * throw)))
+    return [", ".join(medians), f"{np.mean(right):.0%}", f"{np.mean(wrong):.1%}"]
+
+
+def _leans_both_ways(fault: object) -> bool:
+    """Whether a quarter of its sticks lean clearly one way, and a quarter the other."""
+    sticks = [stick[:, [0, 1, 4]] / (1, 1, 4) for stick in fault.sticks(4)]  # type: ignore[attr-defined]
+    spans = np.array([stick[-1] - stick[0] for stick in sticks if np.ptp(stick[:, 2]) >= 16])
+    if len(spans) < 4:
+        return False
+    lean = spans[:, :2] / spans[:, 2:]
+    lean = lean @ np.linalg.svd(lean, full_matrices=False)[2][0]
+    return bool(min(np.mean(lean > 0.05), np.mean(lean < -0.05)) >= 0.25)
+
+
+def _changes(faults: pcdask.FaultSurfaces, others: pcdask.FaultSurfaces, back: object) -> list[str]:
+    """Each fault against the one of `others` that it overlaps most. `back` turns their cube back."""
+    theirs = back(others.fault_id)  # type: ignore[operator]
+    ours = faults.fault_id.sel(time=theirs.time).values
+    rows = []
+    for fault in faults:
+        other = others[int(np.bincount(theirs.values[ours == fault.id], minlength=2)[1:].argmax())]
+        rows.append(
+            [
+                abs(other.length / fault.length - 1),
+                abs(other.dip - fault.dip),
+                abs(other.throw - fault.throw),
+            ]
+        )
+    length, dip, throw = np.array(rows).T
+    return [
+        f"{(length <= 0.05).sum()} of {len(faults)}",
+        f"{np.median(length):.1%}",
+        f"{np.median(dip):.1f}",
+        f"{np.nanmedian(throw):.1f} ms",
+    ]
+
+
+def dependence(probability: xr.DataArray, amplitude: xr.DataArray) -> None:
+    def found(change: object) -> pcdask.FaultSurfaces:
+        return pcdask.fault_surfaces(change(probability), amplitude=change(amplitude))  # type: ignore[operator]
+
+    def reverse(data: xr.DataArray) -> xr.DataArray:
+        return data.isel(inline=slice(None, None, -1))
+
+    def mirror(data: xr.DataArray) -> xr.DataArray:
+        return data.copy(data=data.values[::-1])
+
+    whole = found(lambda data: data)
+    share = np.mean([_leans_both_ways(fault) for fault in whole])
+    known = whole.table.throw.notna().mean()
+    print(
+        f"\nOf F3's {len(whole)} faults, {share:.1%} lean both ways, and {known:.0%} have a throw."
+    )
+    largest = whole[:_LARGEST]
+    deep = whole[whole.table.top > _WINDOW["time"].start + 20][:_LARGEST]
+    rows = [
+        ["Inlines in reverse order", *_changes(largest, found(reverse), reverse)],
+        ["Cut to a time window", *_changes(deep, found(lambda d: d.sel(_WINDOW)), lambda d: d)],
+        ["Mirrored, under the same line numbers", *_changes(largest, found(mirror), mirror)],
+    ]
+    table(
+        ["The largest faults", "Length within 5%", "Median change of length", "Of dip", "Of throw"],
+        rows,
+    )
+
+
+def throws(with_network: bool) -> None:
+    rows = [[str(throw), *_throw_row(throw, with_network)] for throw in THROWS]
+    source = "`fault_probability`" if with_network else "the exact plane"
+    table(
+        [f"Planted samples, with {source}", "Found on three faults", "Points right", "Wrong"], rows
+    )
+
+
+def measure(bench: Bench) -> None:
+    warnings.simplefilter("ignore", pcdask.PcdaskWarning)
+    throws(with_network=False)
+    throws(with_network=True)
+    amplitude = _as_survey(cube())
+    dependence(pcdask.fault_probability(amplitude), amplitude)

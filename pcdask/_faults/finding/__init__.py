@@ -1,0 +1,1 @@
+"""From a fault cube to meshes: patches, their linking, and the throw."""

@@ -1,0 +1,146 @@
+"""The throw over a fault, from how the layers on its two sides line up (Hale 2013).
+
+Every lag is scored at every point of the fault. The scores are then summed along the best smooth
+paths down and along it, so that each point is matched over a tall and wide window.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from pcdask._faults.finding.meshing import FaultGrid, interpolated
+from pcdask._faults.finding.patches import NODE
+from pcdask._kernels.surfaces import throw as kernel
+from pcdask._survey.regions import Region
+
+LARGEST = 48  # samples of throw that are looked for, each way
+# The traces on each side that are compared: just clear of its blur, and the same layers. Far ones
+# are tried where a large fault's dim zone leaves much of it unmatched.
+_NEAR = range(3, 7)
+_FAR = range(7, 12)
+_WELL_KNOWN = 0.6  # of a fault's points
+_LARGE = 200  # grid points
+_BEYOND = 3  # rows above and below a fault, whose layers help to tell its cycles apart
+_PAD = LARGEST // 2 + kernel.MATCH_REACH + 2  # samples that a row's windows reach
+_DRIFT = 16  # traces that a leaning fault is followed sideways, beyond its ends
+# How far from its crest a fault's layers are read. It covers the middle of a bridged gap.
+REACH = (24 + _DRIFT + _FAR.stop + 1,) * 2 + (24 + _BEYOND * NODE + _PAD,)
+_COLUMNS_AT_ONCE = 16  # the box around more would be mostly empty, for an oblique fault
+# For a step down and a step along: what is remembered, the change of lag allowed, and its cost.
+_DOWN = (0.85, 1, 0.25)
+_ALONG = (0.75, 3, 0.3)
+_SMALL_FIRST = 0.001  # off the score, for each sample of lag: small throws are the usual ones
+_LEAST_SCORE = 0.5  # of the best lag
+_LEAST_LEAD = 0.12  # over the best lag of another cycle
+_SAME_CYCLE = 3  # samples from the best lag
+_SMALLEST_AREA = 8  # grid points of one smooth, sure region; fewer are taken for chance
+
+Read = Callable[[Region], np.ndarray]
+
+
+def throw_over(grid: FaultGrid, read: Read) -> np.ndarray:
+    """In samples, at each point of the grid. It is NaN where the match is not sure."""
+    throw = _matched(grid, read, _NEAR)
+    points = np.isfinite(grid.across).sum()
+    if points >= _LARGE and np.isfinite(throw).sum() < _WELL_KNOWN * points:
+        throw = np.where(np.isfinite(throw), throw, _matched(grid, read, _FAR))
+    return _without_specks(throw)
+
+
+def _matched(grid: FaultGrid, read: Read, offsets: range) -> np.ndarray:
+    on_fault = np.isfinite(grid.across)
+    used = ndimage.binary_dilation(on_fault, np.ones((1, 2 * _BEYOND + 1), bool))
+    middles = np.floor(grid.origin[1] + 0.501).astype(int) + NODE * np.arange(used.shape[1])
+    scores = np.zeros((*used.shape, 2 * LARGEST + 1), np.float32)
+    normals = _normals(grid)
+    columns = np.flatnonzero(on_fault.any(axis=1))
+    for start in range(0, len(columns), _COLUMNS_AT_ONCE):
+        some = columns[start : start + _COLUMNS_AT_ONCE]
+        rows = np.flatnonzero(used[some].any(axis=0))
+        depths = np.arange(middles[rows[0]] - _PAD, middles[rows[-1]] + _PAD + 1)
+        sides = _walls(
+            _traces(grid, some, depths), normals[some], depths, offsets, grid.shape, read
+        )
+        scores[some] = kernel.likeness(sides, middles - depths[0], used[some], LARGEST)
+    scores = _summed(scores) / np.maximum(_summed(used[..., None].astype(np.float32)), 1e-6)
+    return _sure_lags(scores, on_fault)
+
+
+def _summed(scores: np.ndarray) -> np.ndarray:
+    down = kernel.accumulate(scores, *_DOWN)
+    return kernel.accumulate(np.ascontiguousarray(down.swapaxes(0, 1)), *_ALONG).swapaxes(0, 1)
+
+
+def _normals(grid: FaultGrid) -> np.ndarray:
+    """The level direction square to each column's own strike."""
+    steps = np.diff(grid.across, axis=0, prepend=np.nan, append=np.nan) / NODE
+    sums, counts = np.nansum(steps, axis=1), np.isfinite(steps).sum(axis=1)
+    slope = (sums[:-1] + sums[1:]) / np.maximum(counts[:-1] + counts[1:], 1)
+    along, _, across = grid.axes[:, :2]
+    return (across - slope[:, None] * along) / np.hypot(1, slope)[:, None]
+
+
+def _traces(grid: FaultGrid, columns: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Where some columns lie at each depth. Beyond its ends, each keeps the fault's mean lean."""
+    steps = np.diff(grid.across, axis=1)
+    lean = np.nansum(steps) / max(np.isfinite(steps).sum(), 1) / NODE
+    rows = grid.origin[1] + NODE * np.arange(grid.across.shape[1])
+    found = np.empty((len(columns), len(depths), 2))
+    filled = interpolated(grid.across[columns])[0]
+    for places, column, across in zip(found, columns, filled, strict=True):
+        known = np.isfinite(across)
+        drift = lean * (depths - depths.clip(*rows[known][[0, -1]]))
+        drift[np.abs(drift) > _DRIFT] = np.nan
+        places[:] = (np.interp(depths, rows[known], across[known]) + drift)[:, None] * grid.axes[
+            2, :2
+        ]
+        places += (grid.origin[0] + NODE * column) * grid.axes[0, :2]
+    return found
+
+
+def _walls(
+    places: np.ndarray,
+    normals: np.ndarray,
+    depths: np.ndarray,
+    offsets: range,
+    shape: tuple[int, ...],
+    read: Read,
+) -> np.ndarray:
+    low = [*np.nanmin(places, axis=(0, 1)) - offsets.stop, depths[0]]
+    high = [*np.nanmax(places, axis=(0, 1)) + offsets.stop + 1, depths[-1] + 1]
+    ends = zip(low, high, shape, strict=True)
+    region = tuple(slice(max(int(a), 0), min(int(b), size)) for a, b, size in ends)
+    corner = [part.start for part in region]
+    first = int(depths[0] - corner[2])
+    values = read(region)
+    return kernel.walls(values, places - corner[:2], normals, first, offsets.start, len(offsets))
+
+
+def _sure_lags(scores: np.ndarray, on_fault: np.ndarray) -> np.ndarray:
+    lags = np.arange(-LARGEST, LARGEST + 1)
+    scores = scores[on_fault] - (_SMALL_FIRST * np.abs(lags)).astype(np.float32)
+    best = scores.argmax(axis=1)
+    around = (best[:, None] + (-1, 0, 1)).clip(0, 2 * LARGEST)
+    before, peak, after = np.take_along_axis(scores, around, 1).T
+    is_peak = np.ones(scores.shape, bool)
+    is_peak[:, 1:] &= scores[:, 1:] >= scores[:, :-1]
+    is_peak[:, :-1] &= scores[:, :-1] >= scores[:, 1:]
+    is_rival = is_peak & (np.abs(lags - lags[best, None]) > _SAME_CYCLE)
+    rival = np.where(is_rival, scores, -1).max(axis=1)
+    is_sure = (peak > _LEAST_SCORE) & (peak - rival > _LEAST_LEAD) & (np.abs(lags[best]) < LARGEST)
+    shift = 0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-9)
+    throw = np.full(on_fault.shape, np.nan)
+    throw[on_fault] = np.where(is_sure, lags[best] + shift, np.nan)
+    return _without_specks(throw)
+
+
+def _without_specks(throw: np.ndarray) -> np.ndarray:
+    """Blank where the throw jumps by a cycle, and then in the small regions that are left."""
+    is_smooth = np.isfinite(throw)
+    for axis, limit in ((0, _ALONG[1] + _SAME_CYCLE), (1, _DOWN[1] + _SAME_CYCLE)):
+        jumps = np.abs(np.diff(throw, axis=axis, prepend=np.nan, append=np.nan)) > limit
+        is_smooth &= ~(np.delete(jumps, 0, axis) | np.delete(jumps, -1, axis))
+    regions = ndimage.label(is_smooth)[0]
+    is_large = np.bincount(regions.ravel())[regions] >= _SMALLEST_AREA
+    return np.where(is_smooth & is_large, throw, np.nan)

@@ -1,0 +1,137 @@
+"""The options of a search for faults, and the levels that follow from them and from the cube."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._parameters import NUMBER, TEXT, Parameter, choice, integer, number
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.regions import Region
+from pcdask._survey.survey import FAULT_ID
+
+ID_ATTRS = {"long_name": "fault number", "units": "1", "pcdask_attribute": FAULT_ID}
+REVISION = 2  # raised whenever the same cube and options give other faults
+NAME = TEXT.where(
+    "a letter and then up to 40 letters, digits, - or _",
+    lambda text: (
+        text.isascii()
+        and text[0].isalpha()
+        and len(text) <= 41
+        and text.replace("-", "").replace("_", "").isalnum()
+    ),
+)
+VELOCITY = Parameter(
+    "velocity", None, number(100, 10_000), "in m/s, for the dip and area in a time cube"
+)
+PARAMETERS = (
+    Parameter("threshold", None, NUMBER, "the faintest value on a fault; by default from the data"),
+    Parameter("min_size", 400, integer(10, 10**9), "the smallest fault kept, in traces x samples"),
+    Parameter(
+        "polarity",
+        "auto",
+        choice("auto", "high", "low"),
+        "whether high or low values mean fault; auto is low for coherence, and otherwise high",
+    ),
+    VELOCITY,
+    Parameter("prefix", "Fault_", NAME, "each fault's name is this and its number"),
+)
+_LOW_MEANS_FAULT = ("coherence",)
+_THRESHOLD = 0.3  # of the way from the background to a clear fault
+_CLEAR_QUANTILE = 0.995  # about this share of a faulted cube is not on a crest
+_MEAN_OVER_THRESHOLD = 1.5  # a fault as a whole must be surer than its fringe
+_LOPSIDED = 2  # faults make one tail of the values at least this many times as long as the other
+_PROBE = (64, 64, 32)  # the shape of a box from which a cube's levels are estimated
+_PROBES_ALONG = (3, 3, 4)  # such boxes along each axis
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The values that separate a fault from the rest of a fault cube."""
+
+    background: float  # what no-data counts as
+    threshold: float
+    is_inverted: bool = False  # if so, these are of 1 less the cube
+
+
+class FaultSearch(NamedTuple):
+    """A variable to find fault surfaces in, and the options of `fault_surfaces`."""
+
+    variable: str
+    threshold: float | None
+    min_size: int
+    polarity: str
+    velocity: float | None
+    prefix: str
+
+    @property
+    def linking(self) -> dict[str, Any]:
+        """The options that decide which faults are found."""
+        return {"threshold": self.threshold, "min_size": self.min_size, "polarity": self.polarity}
+
+
+def refuse_unless_searchable(geometry: Geometry) -> None:
+    lateral = sorted(geometry.shape[:2])
+    if geometry.is_map or geometry.shape[2] < 3 or lateral[0] == 2 or lateral[1] < 3:
+        shape = " x ".join(
+            str(n) for axis, n in enumerate(geometry.shape) if axis != geometry.absent
+        )
+        raise PcdaskError(
+            f"Faults are found in a cube or on one section, and these data are {shape}. On a map, "
+            "use lineaments."
+        )
+
+
+def probes(kind: str, shape: Sequence[int]) -> list[Region]:
+    """A few fixed boxes, from which `levels_of` finds a cube's scale. A probability needs none."""
+    if kind == "fault_probability":
+        return []
+    sides = []
+    for size, side, count in zip(shape, _PROBE, _PROBES_ALONG, strict=True):
+        starts = np.unique(np.linspace(0, max(size - side, 0), 2 * count + 1)[1::2].astype(int))
+        sides.append([slice(start, min(start + side, size)) for start in starts.tolist()])
+    return list(itertools.product(*sides))
+
+
+def levels_of(kind: str, samples: Sequence[np.ndarray], search: FaultSearch) -> Levels:
+    is_inverted = (
+        kind in _LOW_MEANS_FAULT if search.polarity == "auto" else search.polarity == "low"
+    )
+    background = 0.0
+    clear = 1.0
+    values = np.concatenate([np.empty(0), *(part[np.isfinite(part)] for part in samples)])
+    if values.size:
+        shares = (1 - _CLEAR_QUANTILE, 0.5, _CLEAR_QUANTILE, 1)
+        low, background, high, highest = np.quantile(1 - values if is_inverted else values, shares)
+        # Where faults are few, even the high quantile is background.
+        clear = max(high, (background + highest) / 2) if highest > background else background + 1
+        if search.polarity == "auto" and not is_inverted:
+            _warn_unless_high_tail(
+                search.variable, background - low, clear - background, highest > background
+            )
+    if search.threshold is None:
+        threshold = background + _THRESHOLD * (clear - background)
+    else:
+        threshold = 1 - search.threshold if is_inverted else search.threshold
+    return Levels(float(min(background, threshold)), float(threshold), is_inverted)
+
+
+def _warn_unless_high_tail(name: str, below: float, above: float, has_high: bool) -> None:
+    if below > _LOPSIDED * above * has_high:
+        warnings.warn(
+            f"High values of {name} are taken for faults, but it is the low ones that stand out. "
+            "If those are the faults, pass --polarity low.",
+            PcdaskWarning,
+            stacklevel=4,
+        )
+
+
+def least_mean(levels: Levels, search: FaultSearch) -> float:
+    """Of the values on a fault that is kept."""
+    if search.threshold is not None:
+        return levels.threshold
+    return levels.background + _MEAN_OVER_THRESHOLD * (levels.threshold - levels.background)

@@ -1,0 +1,111 @@
+"""Fault polygons as GIS files, or as lines for Petrel and RMS."""
+
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pcdask._errors import PcdaskError, import_extra
+from pcdask._faults.index_to_world import IndexToWorld
+from pcdask._files.location import Location
+from pcdask._files.outputs import MARK, OutputFile
+from pcdask._formats.faults.writing import digits_of, one_word
+
+_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".geojson": "GeoJSON", ".json": "GeoJSON"}
+_LINES = (".zmap", ".xyz", ".txt", ".dat")
+_BESIDE_SHAPES = (".shx", ".dbf", ".prj", ".cpg")
+_PURPOSE = "Writing GeoPackage, Shapefile or GeoJSON"
+Rings = Mapping[str, Sequence[np.ndarray]]
+
+
+def check_format(path: Location) -> None:
+    if path.suffix not in (*_DRIVERS, *_LINES):
+        raise PcdaskError(
+            f"Cannot tell the format of {path}. End its name in .gpkg, .shp, .geojson, .zmap or .xyz."
+        )
+    if path.suffix in _DRIVERS:
+        for module in ("pyogrio", "shapely"):
+            import_extra(module, "grids", _PURPOSE)
+
+
+def beside(path: Location) -> list[Location]:
+    """A Shapefile is several files, and each must pass the rule."""
+    stem = path.address[: -len(path.suffix)]
+    return [Location(stem + end) for end in _BESIDE_SHAPES if path.suffix == ".shp"]
+
+
+def write(
+    files: Sequence[OutputFile], table: pd.DataFrame, rings: Rings, world: IndexToWorld
+) -> None:
+    suffix = files[0].location.suffix
+    if suffix in _LINES:
+        files[0].write_lines(_zmap(table, rings) if suffix == ".zmap" else _xyz(rings, world))
+        return
+    with tempfile.TemporaryDirectory(prefix="pcdask-") as folder:
+        _write_gis(Path(folder, f"faults{suffix}"), table, rings, world)
+        for file in files:
+            made = Path(folder, f"faults{file.location.suffix}")
+            if not made.exists():  # an earlier .prj would give these the wrong place
+                file.remove()
+                continue
+            with file.replacing() as partial:
+                shutil.copyfile(made, partial)
+
+
+def _write_gis(path: Path, table: pd.DataFrame, rings: Rings, world: IndexToWorld) -> None:
+    raw = import_extra("pyogrio.raw", "grids", _PURPOSE)
+    shapely = import_extra("shapely", "grids", _PURPOSE)
+    per_degree = 3600 if world.xy_units == "arcseconds" else 1
+
+    def shape(name: str) -> object:
+        parts = (shapely.Polygon(ring[:, :2] / per_degree) for ring in rings[name])
+        whole = shapely.union_all([shapely.make_valid(part) for part in parts])
+        polygons = [p for p in shapely.get_parts(whole) if p.geom_type == "Polygon"]
+        return polygons[0] if len(polygons) == 1 else shapely.MultiPolygon(polygons)
+
+    # A Shapefile's fields have ten letters, and GDAL takes a GeoJSON's "id" for its own.
+    fields = table.rename(columns={"id": "fault_id"}).round(2)
+    fields = fields.assign(z_units=world.z_units, xy_units=world.length_units)
+    numbers = dict.fromkeys(table.columns[2:], float) | {"fault_id": np.int32}
+    columns = [fields[name].to_numpy(numbers.get(name, object)) for name in fields]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        raw.write(
+            path,
+            shapely.to_wkb(np.array([shape(name) for name in table.name], object)),
+            columns,
+            list(fields),
+            driver=_DRIVERS[path.suffix],
+            layer="faults",
+            geometry_type="MultiPolygon",
+            promote_to_multi=True,
+            crs=world.crs or None,
+        )
+
+
+def _zmap(table: pd.DataFrame, rings: Rings) -> Iterator[str]:
+    """The format has no names, so comments say which fault each line belongs to."""
+    lines = [(row, ring) for row in table.itertuples() for ring in rings[row.name]]
+    yield f"! {MARK}: fault polygons"
+    for number, (row, _) in enumerate(lines):
+        yield f"! Line {number}: {one_word(row.name)}, throw {row.throw:.1f}, heave {row.heave:.1f}"
+    yield "@FREE POINT        , DATA, 80, 1"
+    # Each field has its name, number, kind, columns, null and decimals.
+    fields = (("X (EASTING)", 1, 1, 20), ("Y (NORTHING)", 2, 21, 40), ("Z VALUE", 3, 41, 60))
+    for number, (name, kind, first, last) in enumerate((*fields, ("SEG I.D.", 35, 61, 70)), 1):
+        decimals = 0 if kind == 35 else 4
+        yield f"{name:<19}, {number}, {kind}, 1, {first:13d}, {last},,{'1.0E+30':>16},,,{decimals:8d}, 0"
+    yield "@"
+    for number, (_, ring) in enumerate(lines):
+        yield from (f"{x:20.6f}{y:20.6f}{z:20.6f}{number:10d}" for x, y, z in ring.tolist())
+
+
+def _xyz(rings: Rings, world: IndexToWorld) -> Iterator[str]:
+    digits, z_digits = digits_of(world)
+    for ring in (ring for each in rings.values() for ring in each):
+        yield from (f"{x:.{digits}f} {y:.{digits}f} {z:.{z_digits}f}" for x, y, z in ring.tolist())
+        yield "999.000000 999.000000 999.000000"

@@ -1,0 +1,154 @@
+"""An area on the map, such as a licence: from corners, text, ZMAP lines or a GIS file."""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pcdask._errors import PcdaskError, cause_of, import_extra
+from pcdask._files.location import Location
+from pcdask._files.text import read_text
+from pcdask._formats.horizons.columns import named_roles
+from pcdask._formats.horizons.cube_grid import Grid
+from pcdask._formats.horizons.table import read_table
+from pcdask._survey.origins import files_behind
+
+_END = 999  # in every column, it is how Petrel and RMS end a polygon
+_MAGICS = (b"SQLite format 3", b"\0\0\x27\x0a")  # GeoPackage and Shapefile
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Polygons in a cube's indices. Within one, a ring inside another is a hole."""
+
+    polygons: list[list[np.ndarray]]
+
+    @classmethod
+    def of(cls, given: Any, grid: Grid, crs: str) -> Self:
+        """Corners are X and Y, or inline and crossline if only that puts them on the survey."""
+        kind = ""
+        label = "The polygon"
+        if files := files_behind(given):
+            label = str(files[0])
+            polygons, kind = _read(files[0], crs)
+        else:
+            polygons = [[_corners(given)]]
+        if not polygons or any(len(ring) < 3 for rings in polygons for ring in rings):
+            raise PcdaskError(
+                f"{label} holds no polygon of three or more corners. Give an outline."
+            )
+        ways = {"xy": grid.from_xy, "lines": grid.from_lines}
+        for to_indices in [ways[kind]] if kind else ways.values():
+            outline = cls([[to_indices(ring) for ring in rings] for rings in polygons])
+            if outline._touches(grid):
+                return outline
+        raise PcdaskError(
+            f"{label} lies outside the survey, which has {grid}. Check that it is in the survey's "
+            "coordinates."
+        )
+
+    def _touches(self, grid: Grid) -> bool:
+        corners = np.concatenate([ring for rings in self.polygons for ring in rings])
+        return bool((corners.max(axis=0) >= 0).all() and (corners.min(axis=0) < grid.shape).all())
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        from matplotlib.path import Path  # slow to import
+
+        inside = np.zeros(len(points), bool)
+        for rings in self.polygons:
+            inside |= np.logical_xor.reduce([Path(ring).contains_points(points) for ring in rings])
+        return inside
+
+
+def _corners(given: Any) -> np.ndarray:
+    try:
+        corners = np.array(getattr(getattr(given, "exterior", None), "coords", given), float)
+        return corners.reshape(len(corners), -1)[:, [0, 1]]
+    except (TypeError, ValueError, IndexError):
+        raise PcdaskError("A polygon is a file, or a list of (x, y) corners. Give one.") from None
+
+
+def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
+    """The polygons, and "xy" or "lines" if the file says which."""
+    if file.is_file() and file.state().size and file.read(0, 16).startswith(_MAGICS):
+        return _transformed(*_from_gis(file), crs, file), "xy"
+    text = read_text(file)
+    if text.lstrip().startswith("{"):
+        return _transformed(*_from_geojson(text, file), crs, file), "xy"
+    if re.search(r"(?m)^@.*,\s*DATA\s*,", text):
+        return [_from_zmap(text, file)], "xy"
+    table = read_table(file, least=2)
+    roles = named_roles(table)
+    pairs = {"xy": ("x", "y"), "lines": ("inline", "crossline")}
+    kind = next((kind for kind, pair in pairs.items() if set(pair) <= set(roles)), "")
+    if not kind and table.values.shape[1] > 3:
+        raise PcdaskError(f"{file} has several columns and no header. Head two of them x and y.")
+    points = table.values[:, [roles.index(role) for role in pairs[kind]] if kind else [0, 1]]
+    is_end = (points == _END).all(axis=1)
+    rings = (part[~(part == _END).all(axis=1)] for part in np.split(points, np.flatnonzero(is_end)))
+    return [[ring for ring in rings if len(ring)]], kind
+
+
+def _from_zmap(text: str, file: Location) -> list[np.ndarray]:
+    """The last column numbers the lines."""
+    rows = [line.split() for line in text.rpartition("@")[2].splitlines()]
+    try:
+        values = np.array([row for row in rows if row and not row[0].startswith("!")], float)
+        return np.split(values[:, :2], np.flatnonzero(np.diff(values[:, 2:][:, -1])) + 1)
+    except (ValueError, IndexError):
+        raise PcdaskError(
+            f"{file} is not ZMAP lines of x, y and a line's number. Export it again."
+        ) from None
+
+
+def _from_geojson(text: str, file: Location) -> tuple[list[list[np.ndarray]], str]:
+    """Not through GDAL, which may fetch a CRS that the file links to."""
+
+    def polygons(item: dict[str, Any]) -> list[Any]:
+        inner = (
+            item.get("features") or item.get("geometries") or filter(None, [item.get("geometry")])
+        )
+        own = {"Polygon": [item.get("coordinates")], "MultiPolygon": item.get("coordinates")}
+        return [*(own.get(item["type"]) or ()), *(p for each in inner for p in polygons(each))]
+
+    try:
+        document = json.loads(text)
+        found = [[np.array(ring, float)[:, :2] for ring in rings] for rings in polygons(document)]
+        stated = (document.get("crs") or {}).get("properties", {}).get("name", "")
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
+        raise PcdaskError(f"{file} is not GeoJSON ({cause_of(error)}). Export it again.") from None
+    is_degrees = all((np.abs(ring) <= (180, 90)).all() for rings in found for ring in rings)
+    return found, stated or ("OGC:CRS84" if is_degrees else "")  # the standard's default
+
+
+def _from_gis(file: Location) -> tuple[list[list[np.ndarray]], str]:
+    purpose = "Reading a GeoPackage or a Shapefile"
+    raw = import_extra("pyogrio.raw", "grids", purpose)
+    shapely = import_extra("shapely", "grids", purpose)
+    if not file.local:
+        raise PcdaskError(f"{file}: GIS files are read from disk only. Copy it there.")
+    try:
+        about, _, shapes, _ = raw.read(file.address, columns=[], force_2d=True)
+    except RuntimeError as error:
+        raise PcdaskError(f"{file} cannot be read ({cause_of(error)}). Export it again.") from None
+    parts = (p for p in shapely.get_parts(shapely.from_wkb(shapes)) if p.geom_type == "Polygon")
+    return [[np.array(r.coords) for r in shapely.get_rings(p)] for p in parts], about["crs"] or ""
+
+
+def _transformed(
+    polygons: list[list[np.ndarray]], theirs: str, ours: str, file: Location
+) -> list[list[np.ndarray]]:
+    """Into the survey's CRS. If that is not known, the corners must fall on the survey as they are."""
+    if not (theirs and ours):
+        return polygons
+    pyproj = import_extra("pyproj", "grids", "A polygon with a coordinate system")
+    pyproj.network.set_network_enabled(False)
+    try:
+        transformer = pyproj.Transformer.from_crs(theirs, ours, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise PcdaskError(
+            f"The coordinate system of {file} cannot be turned into the survey's. Save it in that."
+        ) from None
+    return [[np.column_stack(transformer.transform(*r.T)) for r in rings] for rings in polygons]

@@ -1,0 +1,1 @@
+"""Petrel's ZGY files, through OpenZGY."""

@@ -1,0 +1,52 @@
+"""A user's array as the survey that faults lie in."""
+
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError
+from pcdask._faults.finding.tiles import TILE
+from pcdask._faults.index_to_world import IndexToWorld
+from pcdask._faults.options import ID_ATTRS
+from pcdask._formats.opening import survey_of
+from pcdask._survey.arrays import take_array
+from pcdask._survey.survey import FAULT_ID
+
+
+class SurveyArray:
+    """It has three axes, which all ascend. So faults do not depend on the order of an axis."""
+
+    def __init__(self, data: xr.DataArray, velocity: float | None = None) -> None:
+        self._given = data
+        self._taken = take_array(data, section=True)
+        own = self._taken.data
+        lateral = [dim for dim in self._taken.roles.lateral if dim in own.coords]
+        self._reversed = {dim: np.s_[::-1] for dim in lateral if own[dim][0] > own[dim][-1]}
+        self._data = own.isel(self._reversed)
+        self.world = IndexToWorld.of(survey_of(self._data.rename("data")), velocity)
+        self.cube: Any = self.world.geometry.as_cube(self._data.data)
+
+    def alike(self, amplitude: xr.DataArray) -> Any:
+        """Another variable's values, in the same order as `cube`."""
+        other = SurveyArray(amplitude)._data
+        try:
+            values = xr.align(other, self._data, join="exact", copy=False)[0]
+            return self.world.geometry.as_cube(values.transpose(*self._data.dims).data)
+        except ValueError:
+            raise PcdaskError(
+                "amplitude must have the same axes as the fault cube. Select alike."
+            ) from None
+
+    def as_fault_id(self, cube: da.Array) -> xr.DataArray:
+        """With the array's own axes. It is lazy if the array was."""
+        geometry = self.world.geometry
+        values = xr.Variable(self._data.dims, geometry.from_cube(cube), ID_ATTRS)  # type: ignore[arg-type]
+        values = values.isel(self._reversed)
+        values = values.copy(data=self._taken.as_given(values.data).rechunk(TILE[: values.ndim]))
+        if not dask.is_dask_collection(self._given.data):
+            values = values.compute()
+        values = values.set_dims(self._given.dims).transpose(*self._given.dims)
+        return xr.DataArray(values, self._given.coords, name=FAULT_ID)

@@ -1,0 +1,59 @@
+"""A folder in which tasks leave arrays for later ones, so that those never pass the driver."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location
+from pcdask._store.fence import Fence
+
+Arrays = dict[str, np.ndarray]
+
+
+class LostArrays(PcdaskError):
+    """A file of arrays is missing or damaged."""
+
+
+def to_bytes(arrays: Arrays, is_packed: bool = True) -> bytes:
+    buffer = io.BytesIO()
+    (np.savez_compressed if is_packed else np.savez)(buffer, **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def read_arrays(file: Location) -> Arrays:
+    """Each array is checked against its CRC."""
+    try:
+        with np.load(io.BytesIO(file.read())) as arrays:
+            return dict(arrays)
+    except (
+        *(FileNotFoundError, ValueError, EOFError, NotImplementedError, RuntimeError),
+        *(zipfile.BadZipFile, zlib.error),
+    ):
+        raise LostArrays(
+            f"{file} is missing or damaged. Repeat the command that made it."
+        ) from None
+
+
+@dataclass(frozen=True)
+class FolderShelf:
+    """With a `fence` its files last, and are packed. Otherwise they are a pass's checkpoints."""
+
+    folder: Location
+    fence: Fence | None = None
+
+    def put(self, name: str, arrays: Arrays) -> Arrays:
+        file = self.folder / f"{name}.npz"
+        if self.fence:
+            self.fence.write(file, [to_bytes(arrays)], durable=True)
+        else:
+            file.write(to_bytes(arrays, is_packed=False))
+        return {}
+
+    def get(self, name: str, result: Arrays) -> Callable[[], Arrays]:
+        return partial(read_arrays, self.folder / f"{name}.npz")
