@@ -30,7 +30,7 @@ bench: .venv/.bench .venv/peers/.installed
 	$(BIN)/python -m benchmarks kernels ingest pipeline release viewer --peers .venv/peers/bin/python
 
 bench-scale: .venv/.bench
-	$(BIN)/python -m benchmarks scale surfaces
+	$(BIN)/python -m benchmarks scale surfaces framework
 
 bench-quality: .venv/.bench
 	$(BIN)/python -m benchmarks quality

@@ -1,6 +1,7 @@
 """How sound F3's fault surfaces are: their throw, their dips, and what they depend on."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -8,13 +9,17 @@ from scipy import ndimage
 
 import pcdask
 from benchmarks.common import DIMS, Bench, cube, table
+from pcdask._faults.fault import Fault
 
+Change = Callable[[xr.DataArray], xr.DataArray]
 THROWS = (2, 4, 8, 12, 20, 30, 40)  # samples
 # The corner of each part of F3 that gets a fault, the fault's turn in degrees, and its lean.
 _PLANTS = (((250, 60), 20, 0.15), ((40, 150), 70, -0.25), ((280, 450), 135, 0.05))
 _PART = (96, 96, 252)
 _LARGEST = 20  # faults that are compared
-_WINDOW = {"time": slice(1000, 1500)}  # it holds the deep faults, and ends in the middle of a cell
+_WINDOW = {
+    "time": slice(1012, 1500)
+}  # it holds the deep faults, and starts in the middle of a cell
 
 
 def _as_survey(values: np.ndarray) -> xr.DataArray:
@@ -60,9 +65,9 @@ def _throw_row(throw: float, with_network: bool) -> list[str]:
     return [", ".join(medians), f"{np.mean(right):.0%}", f"{np.mean(wrong):.1%}"]
 
 
-def _leans_both_ways(fault: object) -> bool:
+def _leans_both_ways(fault: Fault) -> bool:
     """Whether a quarter of its sticks lean clearly one way, and a quarter the other."""
-    sticks = [stick[:, [0, 1, 4]] / (1, 1, 4) for stick in fault.sticks(4)]  # type: ignore[attr-defined]
+    sticks = [stick[:, [0, 1, 4]] / (1, 1, 4) for stick in fault.sticks(4)]
     spans = np.array([stick[-1] - stick[0] for stick in sticks if np.ptp(stick[:, 2]) >= 16])
     if len(spans) < 4:
         return False
@@ -71,9 +76,9 @@ def _leans_both_ways(fault: object) -> bool:
     return bool(min(np.mean(lean > 0.05), np.mean(lean < -0.05)) >= 0.25)
 
 
-def _changes(faults: pcdask.FaultSurfaces, others: pcdask.FaultSurfaces, back: object) -> list[str]:
-    """Each fault against the one of `others` that it overlaps most. `back` turns their cube back."""
-    theirs = back(others.fault_id)  # type: ignore[operator]
+def _changes(faults: pcdask.FaultSurfaces, others: pcdask.FaultSurfaces, back: Change) -> list[str]:
+    """Each fault against the one of `others` that it overlaps most, once `back` has turned it."""
+    theirs = back(others.fault_id)
     ours = faults.fault_id.sel(time=theirs.time).values
     rows = []
     for fault in faults:
@@ -95,8 +100,8 @@ def _changes(faults: pcdask.FaultSurfaces, others: pcdask.FaultSurfaces, back: o
 
 
 def dependence(probability: xr.DataArray, amplitude: xr.DataArray) -> None:
-    def found(change: object) -> pcdask.FaultSurfaces:
-        return pcdask.fault_surfaces(change(probability), amplitude=change(amplitude))  # type: ignore[operator]
+    def found(change: Change) -> pcdask.FaultSurfaces:
+        return pcdask.fault_surfaces(change(probability), amplitude=change(amplitude))
 
     def reverse(data: xr.DataArray) -> xr.DataArray:
         return data.isel(inline=slice(None, None, -1))

@@ -1,27 +1,28 @@
-"""Fault surfaces: against the probability that they come from, and on ten times F3."""
+"""Fault surfaces: against the probability that they come from, on F3 and on 8 GB."""
 
 import math
 import os
+import statistics
 import subprocess
+import sys
 import time
-import warnings
+from functools import partial
 from pathlib import Path
-
-import xarray as xr
 
 import pcdask
 from benchmarks.common import (
-    DIMS,
     F3_SHAPE,
     PCDASK,
     Bench,
-    cached,
-    mirrored,
     process,
     remove,
+    seconds,
     table,
 )
-from benchmarks.scale import TEN_TIMES_F3, on_own_cluster
+from benchmarks.scale import on_own_cluster
+
+_SURVEYS = {"F3": F3_SHAPE, "8 GB": (2000, 2000, 500)}
+_DEEP_AND_LONG = ("--keep", "length=1500:", "--keep", "z=1000:1400", "--sticks", "lines")
 
 
 def _timed(*command: object) -> tuple[float, float, list[str]]:
@@ -46,55 +47,42 @@ def _timed(*command: object) -> tuple[float, float, list[str]]:
     return found[0], found[1], health
 
 
-def _store_of(
-    bench: Bench, shape: tuple[int, int, int], probability: xr.DataArray, quiet: bool
-) -> Path:
-    """F3 and its probability, mirrored out to `shape`. If `quiet`, only F3 itself has faults."""
-    store = bench.folder / "tiled.zarr"
-    if not quiet:
-        remove(store)
-        process(*PCDASK, "ingest", source := bench.segy(shape, ibm=False), store)
-        remove(source)
-    tiled = probability.chunk(inline=128, crossline=128)
-    if quiet:
-        tiled = tiled.pad(
-            {d: (0, n - m) for d, n, m in zip(DIMS, shape, F3_SHAPE, strict=True)},
-            constant_values=0,
-        )
-    else:
-        tiled = tiled.isel(dict(zip(DIMS, map(mirrored, shape, F3_SHAPE), strict=True)))
-    with warnings.catch_warnings(action="ignore"):
-        encoding = None if quiet else {"fault_probability": {"chunks": (128, 128, 16)}}
-        tiled.chunk(inline=128, crossline=128).to_dataset().to_zarr(
-            store, mode="a", encoding=encoding
-        )
-    cached(store)
-    return store
-
-
 def measure(bench: Bench) -> None:
-    store, rows = bench.folder / "f3.zarr", []
-    outputs = [word for end in ("txt", "csv") for word in ("-o", bench.folder / f"faults.{end}")]
+    sticks = bench.folder / "faults.txt"
+    rows = []
 
-    def row(name: str, shape: tuple[int, ...], *command: object) -> None:
+    def row(name: str, store: Path, shape: tuple[int, ...], *command: object) -> None:
         taken, driver, health = _timed(*command)
-        table_file = bench.folder / "faults.csv"
-        count = len(table_file.read_text().splitlines()) - 1 if command[0] == "surfaces" else ""
+        count = f"{len(pcdask.read_faults(store)):,}" if command[0] == "surfaces" else ""
         rate = f"{1e9 * taken / math.prod(shape):.0f} ns"
-        rows.append([name, str(count), f"{taken:.1f} s", rate, f"{driver / 1e9:.2f} GB", *health])
+        rows.append([name, count, f"{taken:.0f} s", rate, f"{driver / 1e9:.2f} GB", *health])
+        print(rows[-1], file=sys.stderr, flush=True)  # the large survey takes many minutes
 
-    process(*PCDASK, "ingest", bench.segy(F3_SHAPE), store)
     model = pcdask.synthetic.faulted_survey().amplitude
     pcdask.fault_surfaces(pcdask.fault_probability(model), amplitude=model)  # compiles
-    row("`fault_probability` of F3", F3_SHAPE, "run", store, store, "-a", "fault_probability")
-    row("Its surfaces", F3_SHAPE, "surfaces", store, *outputs)
-    probability = pcdask.open(store).fault_probability.reset_coords(drop=True).drop_vars(DIMS)
-    probability = probability.drop_attrs().compute()
-    for name, shape, quiet in (
-        ("The same, added by xarray", F3_SHAPE, False),
-        ("Mirrored out to ten times F3", TEN_TIMES_F3, False),
-        ("That size, with only F3's faults", TEN_TIMES_F3, True),
-    ):
-        row(name, shape, "surfaces", _store_of(bench, shape, probability, quiet), *outputs)
+    for name, shape in _SURVEYS.items():
+        store = bench.folder / "survey.zarr"
+        process(*PCDASK, "ingest", source := bench.segy(shape, ibm=False), store)
+        remove(source)
+        row(
+            f"{name}: `fault_probability`",
+            store,
+            shape,
+            "run",
+            store,
+            store,
+            "-a",
+            "fault_probability",
+        )
+        row(f"{name}: `surfaces`", store, shape, "surfaces", store, "-o", sticks)
+        if shape == F3_SHAPE:
+            choosing = partial(process, *PCDASK, "surfaces", store, *_DEEP_AND_LONG, "-o", sticks)
+            taken = statistics.median(seconds(choosing) for _ in range(bench.rounds))
+            count = len(pcdask.read_faults(sticks))
+            print(
+                f"\nChoosing F3's {count} deep faults over 1.5 km long takes {taken:.1f} s.",
+                flush=True,
+            )
+        remove(store)
     heads = ["Two workers of 1.5 GB", "Faults", "Time", "Per sample", "Driver", "A worker"]
     table([*heads, "Spilled", "Restarts"], rows)

@@ -19,7 +19,7 @@ STICKS = Parameter(
     "sticks",
     "strike",
     choice(*DIRECTIONS),
-    "strike: square to it; inline or crossline: on those; lines: on whichever cross each fault best",
+    "strike: square to it; inline or crossline: on those; lines: on whichever suit each fault",
 )
 
 
@@ -95,7 +95,7 @@ class Fault:
 
     @property
     def profile(self) -> pd.DataFrame:
-        """The median and the largest throw down the fault, at every four traces along its strike."""
+        """The median and the largest throw down the fault, every four traces along it."""
         return pd.DataFrame(throw_profile(self._load(), self._world), columns=list(PROFILE))
 
     def sticks(self, spacing: float = 8, direction: str = "strike") -> list[np.ndarray]:

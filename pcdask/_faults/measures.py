@@ -14,6 +14,7 @@ MEASURES = (*FIRST_MEASURES, "max_throw", "sense", "throw_azimuth", "top", "base
 SENSES = {1: "normal", -1: "reverse", 0: "vertical"}  # in `MEASURES`, the sense is its number
 PROFILE = ("distance", "inline", "crossline", "x", "y", "throw", "max_throw")
 _KNOWN_SHARE = 0.25  # of a fault, on which the throw must be known for it to stand for the whole
+_KNOWN_POINTS = 40  # with this many, half that share will do
 _LARGEST = 0.99  # the quantile that counts as the largest throw, so that no stray point does
 _NO_SENSE = 0.5  # samples of throw, below which its sense is not known
 _UPRIGHT = 0.02  # traces a sample, below which a fault has no hanging wall
@@ -86,7 +87,9 @@ def _of_throw(
 ) -> dict[str, float]:
     """`throw` and `lean` are both positive towards `across`."""
     known = throw[np.isfinite(throw)].astype(float)
-    if len(known) < _KNOWN_SHARE * len(throw):
+    if len(known) < min(
+        _KNOWN_SHARE * len(throw), max(_KNOWN_POINTS, _KNOWN_SHARE * len(throw) / 2)
+    ):
         return {}
     interval = abs(world.geometry.interval)
     median = float(np.median(known))
@@ -99,7 +102,7 @@ def _of_throw(
 
 
 def _length(mesh: FaultMesh, normals: np.ndarray, world: IndexToWorld) -> float:
-    """Of its trace on the map: the stretch of the strike that it covers, lengthened by its bends."""
+    """On the map: the stretch of the strike that it covers, lengthened by its bends."""
     level = normals[:, 0] + 1j * normals[:, 1]
     square = np.exp(1j * np.angle(level.sum()))
     ground = mesh.vertices @ world.steps

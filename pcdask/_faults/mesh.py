@@ -52,7 +52,7 @@ class FaultMesh:
         )
 
     def normals(self, steps: np.ndarray | None = None) -> np.ndarray:
-        """Of the triangles, as long as their areas; on the ground if `steps` are a sample's sides."""
+        """Of the triangles, as long as their areas; on the ground, given a sample's `steps`."""
         if steps is None:
             return self._normals
         return self._normals @ np.linalg.inv(steps).T * abs(np.linalg.det(steps))
@@ -135,8 +135,10 @@ def _strip(vertices: np.ndarray, left: np.ndarray, right: np.ndarray) -> list[li
             len(left) > 1 and vertices[left[1], 2] <= vertices[right[1], 2]
         )
         found.append([left[0], right[0], left[1] if is_left else right[1]])
-        left = left[is_left:]
-        right = right[not is_left :]
+        if is_left:
+            left = left[1:]
+        else:
+            right = right[1:]
     return found
 
 

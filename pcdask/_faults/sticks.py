@@ -19,7 +19,7 @@ def sticks_of(
 ) -> list[np.ndarray]:
     """In order along the strike, each as rows of indices from the top down.
 
-    A fault that runs along the lines asked for has no sticks on them, so it gets them on the others.
+    A fault that runs along the lines asked for gets its sticks on the others.
     """
     if mesh.sticks and (direction == "strike" or not len(mesh.triangles)):
         return [mesh.vertices[stick] for stick in mesh.sticks]

@@ -140,7 +140,7 @@ def _from_gis(file: Location) -> tuple[list[list[np.ndarray]], str]:
 def _transformed(
     polygons: list[list[np.ndarray]], theirs: str, ours: str, file: Location
 ) -> list[list[np.ndarray]]:
-    """Into the survey's CRS. If that is not known, the corners must fall on the survey as they are."""
+    """Into the survey's CRS. If that is unknown, they must fall on the survey as they are."""
     if not (theirs and ours):
         return polygons
     pyproj = import_extra("pyproj", "grids", "A polygon with a coordinate system")

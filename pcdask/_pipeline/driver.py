@@ -112,8 +112,8 @@ class Driver:
             and before != StoredFaults.current(self._planner.target.snapshot)
         ):
             warnings.warn(
-                f"The edited faults of {store.location} are set aside. pcdask.read_faults opens them "
-                f"at {before.folder}, and they return if the same faults are found again.",
+                f"The edited faults of {store.location} are set aside. pcdask.read_faults opens "
+                f"them at {before.folder}, and they return if the same faults are found again.",
                 PcdaskWarning,
                 stacklevel=3,
             )

@@ -264,7 +264,8 @@ def plot(
     Parameters
     ----------
     data
-        A store or other input, a Dataset or a DataArray. Or fault polygons, for their horizon's map.
+        A store or other input, a Dataset or a DataArray. Fault polygons are drawn on their
+        horizon's map.
     variables
         One panel for each; all by default.
     time, depth, inline, crossline, horizon, line

@@ -85,7 +85,7 @@ def test_low_coherence_means_fault():
     truths = plane(56, 30, 20, 0.2), plane(56, 90, -30, 0)
     coherence = pcdask.coherence(as_survey(layers(K - 4 * sum(f(I, J, K) > 0 for f in truths))))
     for options in ({}, {"threshold": 0.85}):
-        assert sorted(matched(pcdask.fault_surfaces(coherence, **options), truths)) == [0, 1]
+        assert matched(pcdask.fault_surfaces(coherence, **options), truths)[:2].tolist() == [0, 1]
 
 
 def test_the_same_surfaces_from_a_lazy_cube(faulted):

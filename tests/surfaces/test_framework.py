@@ -175,7 +175,11 @@ def test_edits_are_kept_shown_everywhere_and_undone(store, cli, no_linking):
     right = np.where(ids == 3, 2, ids)
     right[51:][right[51:] == 1] = 4
     cli("export", store, "fault_id", "id.sgy")
-    for values in (faults.fault_id, pcdask.open(store).fault_id, pcdask.open("id.sgy").amplitude):
+    for values in (
+        faults.fault_id,
+        pcdask.open(store).fault_id,
+        pcdask.open("id.sgy").amplitude.fillna(0),
+    ):
         np.testing.assert_array_equal(values, right)
     np.testing.assert_array_equal(pcdask.open(store).fault_id[1::7, ::3], right[1::7, ::3])
     found.drop(LONG)  # it was opened before the other edits
@@ -217,7 +221,7 @@ def test_damaged_faults_are_named_and_found_again_with_their_edits(store, cli, f
     before = digest(store / "_pcdask/faults")
     (path,) = store.glob(f"_pcdask/faults/*/{file}")
     data = bytearray(path.read_bytes())
-    data[len(data) // 2] ^= 1
+    data[100] ^= 1  # in the first array
     path.write_bytes(data)
     with pytest.raises(pcdask.PcdaskError, match=f"{file} is missing or damaged"):
         pcdask.read_faults(store).save("f.txt")

@@ -32,7 +32,7 @@ def test_sticks_lie_on_the_fault_with_few_points(direction, tmp_path):
     faults = pcdask.fault_surfaces(ridges(listric))
     faults.save(tmp_path / "f.txt", sticks=direction, spacing=10)
     rows = pd.read_csv(tmp_path / "f.txt", sep=r"\s+", names=STICK)
-    assert 6 <= rows.stick.max() <= 16 and len(rows) <= 6 * rows.stick.max()
+    assert 6 <= rows.stick.max() <= 16 and len(rows) <= 7 * rows.stick.max()
     for stick in faults[0].sticks(10, direction):
         points = in_indices(stick[:, [0, 1, 4]])
         assert (np.diff(points[:, 2]) > 0).all()

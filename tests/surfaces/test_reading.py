@@ -21,7 +21,8 @@ def rows(z=lambda k: 1000 + 4 * k):
 
 def charisma(name="Main fault 2", lines=None, **options):
     return "".join(
-        f"INLINE- {lines or i:10d} {lines or j:10d} {x:15.5f} {y:15.5f} {z:15.5f} {name} {stick + 1}\n"
+        f"INLINE- {lines or i:10d} {lines or j:10d} {x:15.5f} {y:15.5f} {z:15.5f} "
+        f"{name} {stick + 1}\n"
         for stick, _, i, j, x, y, z in rows(**options)
     )
 
@@ -32,7 +33,8 @@ def opendtect(**options):
 
 def landmark(domain="TIME", **options):
     return "".join(
-        f"{x:12.3f}{y:12.3f}{z:12.3f}163 129 237  1 {node + 1}{'Main fault 2':<50} UNKNOWN   STAT {domain}\n"
+        f"{x:12.3f}{y:12.3f}{z:12.3f}163 129 237  1 {node + 1}"
+        f"{'Main fault 2':<50} UNKNOWN   STAT {domain}\n"
         for _, node, _, _, x, y, z in rows(**options)
     )
 

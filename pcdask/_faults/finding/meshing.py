@@ -78,7 +78,7 @@ class FaultGrid:
 
 
 def _spread(local: np.ndarray, slopes: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """On the grid: the nodes' weights, the sums of `across` and of its square, and the near ones."""
+    """On the grid: the weights, the sums of `across` and of its square, and the near nodes."""
     around = np.indices((2 * _SPREAD + 1,) * 2).reshape(2, -1).T - _SPREAD
     cells = (np.rint(local[:, None, :2] / NODE).astype(int) + around).clip(0, size - 1)
     apart = NODE * cells - local[:, None, :2]

@@ -1,4 +1,4 @@
-"""From a group of patches to its faults: a mesh, its throw, and a cut where the throw reverses."""
+"""From a group of patches to its meshes, with a cut wherever the dip or the throw reverses."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from pcdask._faults.measures import measure
 from pcdask._faults.mesh import FaultMesh
 
 _CLEAR_THROW = 1.0  # samples; a smaller one has no sure sense
+_CLEAR_LEAN = 0.04  # traces a sample; likewise
 _AGREEMENT = 0.7  # of the net sense over the clear points, on each side of a reversal
 _FEWEST_CLEAR = 30  # grid points on each side
 _CLEAR_SHARE = 0.25  # of all that side's points
@@ -79,13 +80,16 @@ class Shaper:
         grid = FaultGrid.through(members.node, normals, self.shape)
         if np.isnan(grid.across).all():
             return
-        throw = throw_over(grid, read) if read else np.full(grid.across.shape, np.nan)
-        if (column := _reversal(throw, np.isfinite(grid.across))) is not None:
-            is_first = members.patches.centre @ grid.axes[0] < grid.origin[0] + NODE * column
-            if is_first.any() and not is_first.all():
-                for side in (is_first, ~is_first):
-                    yield from self.faults(members.where(side), read, is_cut=True)
-                return
+        lean = np.diff(grid.across, axis=1, append=np.nan) / NODE
+        is_first = _first_part(members, grid, _sign(lean, _CLEAR_LEAN), axes=(0, 1))
+        throw = np.full(grid.across.shape, np.nan)
+        if is_first is None and read:
+            throw = throw_over(grid, read)
+            is_first = _first_part(members, grid, _sign(throw, _CLEAR_THROW), axes=(0,))
+        if is_first is not None:
+            for side in (is_first, ~is_first):
+                yield from self.faults(members.where(side), read, is_cut=True)
+            return
         mesh = grid.mesh(throw)
         mean = float(members.value.sum()) / size
         if self.line_axis is not None:
@@ -95,9 +99,25 @@ class Shaper:
         yield Shaped(mesh, size, measure(mesh, mean, self.world), moved)
 
 
-def _reversal(throw: np.ndarray, on_fault: np.ndarray) -> float | None:
-    """The column at which the lower side changes, if it clearly does. Two faults meet there."""
-    sense = np.where(np.abs(throw) > _CLEAR_THROW, np.sign(throw), 0)
+def _sign(values: np.ndarray, clear: float) -> np.ndarray:
+    return np.where(np.abs(values) > clear, np.sign(values), 0)
+
+
+def _first_part(
+    members: Members, grid: FaultGrid, sense: np.ndarray, axes: Sequence[int]
+) -> np.ndarray | None:
+    """Two faults meet where `sense` reverses along one of `axes`. Marks the first's patches."""
+    for axis in axes:
+        at = _reversal(sense.swapaxes(0, axis), np.isfinite(grid.across).swapaxes(0, axis))
+        if at is not None:
+            is_first = members.patches.centre @ grid.axes[axis] < grid.origin[axis] + NODE * at
+            if is_first.any() and not is_first.all():
+                return is_first
+    return None
+
+
+def _reversal(sense: np.ndarray, on_fault: np.ndarray) -> float | None:
+    """The place along the first axis at which `sense` changes, if it clearly does."""
     before = np.cumsum([sense.sum(axis=1), np.abs(sense).sum(axis=1), on_fault.sum(axis=1)], axis=1)
     net, clear, points = np.stack([before, before[:, -1:] - before], axis=1)
     is_clear = (clear >= np.maximum(_FEWEST_CLEAR, _CLEAR_SHARE * points)).all(axis=0)

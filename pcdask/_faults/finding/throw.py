@@ -32,6 +32,7 @@ _DOWN = (0.85, 1, 0.25)
 _ALONG = (0.75, 3, 0.3)
 _SMALL_FIRST = 0.001  # off the score, for each sample of lag: small throws are the usual ones
 _LEAST_SCORE = 0.5  # of the best lag
+_LEAST_SEEN = 0.6  # of the window; a lag that is seen on less of it is marked down
 _LEAST_LEAD = 0.12  # over the best lag of another cycle
 _SAME_CYCLE = 3  # samples from the best lag
 _SMALLEST_AREA = 8  # grid points of one smooth, sure region; fewer are taken for chance
@@ -53,6 +54,7 @@ def _matched(grid: FaultGrid, read: Read, offsets: range) -> np.ndarray:
     used = ndimage.binary_dilation(on_fault, np.ones((1, 2 * _BEYOND + 1), bool))
     middles = np.floor(grid.origin[1] + 0.501).astype(int) + NODE * np.arange(used.shape[1])
     scores = np.zeros((*used.shape, 2 * LARGEST + 1), np.float32)
+    is_seen = np.zeros(scores.shape, bool)
     normals = _normals(grid)
     columns = np.flatnonzero(on_fault.any(axis=1))
     for start in range(0, len(columns), _COLUMNS_AT_ONCE):
@@ -63,8 +65,21 @@ def _matched(grid: FaultGrid, read: Read, offsets: range) -> np.ndarray:
             _traces(grid, some, depths), normals[some], depths, offsets, grid.shape, read
         )
         scores[some] = kernel.likeness(sides, middles - depths[0], used[some], LARGEST)
-    scores = _summed(scores) / np.maximum(_summed(used[..., None].astype(np.float32)), 1e-6)
-    return _sure_lags(scores, on_fault)
+        is_seen[some] = used[some, :, None] & _has_data(sides, middles - depths[0])
+    # Near the top and the base of the data a large lag is seen on few rows, and is judged by those.
+    weights = _summed(used[..., None].astype(np.float32))
+    if not is_seen[used].all():
+        scores *= is_seen
+        weights = np.maximum(_summed(is_seen.astype(np.float32)), _LEAST_SEEN * weights)
+    return _sure_lags(_summed(scores) / np.maximum(weights, 1e-6), on_fault)
+
+
+def _has_data(sides: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    """(column, row, lag): whether there are layers at the middle of both windows."""
+    halves = np.arange(-LARGEST, LARGEST + 1) // 2
+    upper = (middles[:, None] - halves).clip(0, sides.shape[2] - 1)
+    lower = (middles[:, None] - halves[::-1]).clip(0, sides.shape[2] - 1)
+    return (sides[:, 0] != 0)[:, upper] & (sides[:, 1] != 0)[:, lower]
 
 
 def _summed(scores: np.ndarray) -> np.ndarray:

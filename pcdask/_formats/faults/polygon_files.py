@@ -13,11 +13,13 @@ from pcdask._errors import PcdaskError, import_extra
 from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import Location
 from pcdask._files.outputs import MARK, OutputFile
-from pcdask._formats.faults.writing import digits_of, one_word
+from pcdask._formats.faults.writing import digits_of
 
 _DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".geojson": "GeoJSON", ".json": "GeoJSON"}
 _LINES = (".zmap", ".xyz", ".txt", ".dat")
 _BESIDE_SHAPES = (".shx", ".dbf", ".prj", ".cpg")
+_LINES_OF_A_FAULT = 1000  # at most, in a ZMAP file
+_ZMAP_COMMENTS = 10  # lines, as RMS writes, since some readers skip a fixed number
 _PURPOSE = "Writing GeoPackage, Shapefile or GeoJSON"
 Rings = Mapping[str, Sequence[np.ndarray]]
 
@@ -25,7 +27,8 @@ Rings = Mapping[str, Sequence[np.ndarray]]
 def check_format(path: Location) -> None:
     if path.suffix not in (*_DRIVERS, *_LINES):
         raise PcdaskError(
-            f"Cannot tell the format of {path}. End its name in .gpkg, .shp, .geojson, .zmap or .xyz."
+            f"Cannot tell the format of {path}. End its name in .gpkg, .shp, .geojson, .zmap "
+            "or .xyz."
         )
     if path.suffix in _DRIVERS:
         for module in ("pyogrio", "shapely"):
@@ -43,7 +46,9 @@ def write(
 ) -> None:
     suffix = files[0].location.suffix
     if suffix in _LINES:
-        files[0].write_lines(_zmap(table, rings) if suffix == ".zmap" else _xyz(rings, world))
+        files[0].write_lines(
+            _zmap(table.sort_values("id"), rings) if suffix == ".zmap" else _xyz(rings, world)
+        )
         return
     with tempfile.TemporaryDirectory(prefix="pcdask-") as folder:
         _write_gis(Path(folder, f"faults{suffix}"), table, rings, world)
@@ -88,19 +93,26 @@ def _write_gis(path: Path, table: pd.DataFrame, rings: Rings, world: IndexToWorl
 
 
 def _zmap(table: pd.DataFrame, rings: Rings) -> Iterator[str]:
-    """The format has no names, so comments say which fault each line belongs to."""
-    lines = [(row, ring) for row in table.itertuples() for ring in rings[row.name]]
-    yield f"! {MARK}: fault polygons"
-    for number, (row, _) in enumerate(lines):
-        yield f"! Line {number}: {one_word(row.name)}, throw {row.throw:.1f}, heave {row.heave:.1f}"
+    """The format has no names, so each line's number holds its fault's id."""
+    lines = [
+        (_LINES_OF_A_FAULT * row.id + count, ring)
+        for row in table.itertuples()
+        for count, ring in enumerate(rings[row.name])
+    ]
+    comments = [
+        f"! {MARK}",
+        f"! Fault polygons. SEG I.D. over {_LINES_OF_A_FAULT} is the fault's id.",
+    ]
+    yield from comments + ["!"] * (_ZMAP_COMMENTS - len(comments))
     yield "@FREE POINT        , DATA, 80, 1"
     # Each field has its name, number, kind, columns, null and decimals.
     fields = (("X (EASTING)", 1, 1, 20), ("Y (NORTHING)", 2, 21, 40), ("Z VALUE", 3, 41, 60))
     for number, (name, kind, first, last) in enumerate((*fields, ("SEG I.D.", 35, 61, 70)), 1):
         decimals = 0 if kind == 35 else 4
-        yield f"{name:<19}, {number}, {kind}, 1, {first:13d}, {last},,{'1.0E+30':>16},,,{decimals:8d}, 0"
+        place = f"{number}, {kind}, 1, {first:13d}, {last}"
+        yield f"{name:<19}, {place},,{'1.0E+30':>16},,,{decimals:8d}, 0"
     yield "@"
-    for number, (_, ring) in enumerate(lines):
+    for number, ring in lines:
         yield from (f"{x:20.6f}{y:20.6f}{z:20.6f}{number:10d}" for x, y, z in ring.tolist())
 
 

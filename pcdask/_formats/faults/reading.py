@@ -16,9 +16,9 @@ from pcdask._files.text import read_text
 from pcdask._formats.faults.writing import NO_LINE
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_XYZ = rf"({_NUMBER}) +({_NUMBER}) +({_NUMBER})"
 _CHARISMA = re.compile(
-    rf"(?:INLINE|XLINE|CROSSLINE) ?- *({_NUMBER}) +({_NUMBER}) +({_NUMBER}) +({_NUMBER}) +({_NUMBER})"
-    r" +(\S.*?) +(\d+)",
+    rf"(?:INLINE|XLINE|CROSSLINE) ?- *({_NUMBER}) +({_NUMBER}) +{_XYZ} +(\S.*?) +(\d+)",
     re.IGNORECASE,
 )
 # Its columns run together: z and the colour, and the stick's mark and the name.
@@ -27,9 +27,7 @@ _LANDMARK = re.compile(
 )
 _LANDMARK_NAME = 50  # characters
 _LANDMARK_REST = re.compile(r"(.*?) +\S+ +\S+ +(?:TIME|DEPTH)\b.*")  # once the columns have moved
-_OPENDTECT = re.compile(
-    rf'(?:("[^"]*"|[A-Za-z_]\S*) +)?({_NUMBER}) +({_NUMBER}) +({_NUMBER}) +(-?\d+) +(\d+)(?: +"?[A-Za-z_].*)?'
-)
+_OPENDTECT = re.compile(rf'(?:("[^"]*"|[A-Za-z_]\S*) +)?{_XYZ} +(-?\d+) +(\d+)(?: +"?[A-Za-z_].*)?')
 _COMMENT = ("#", "!", "//")
 _FORMATS = "Charisma, OpendTect or Landmark sticks, or GOCAD surfaces"
 _SHOWN = 60  # characters of a row, in a message

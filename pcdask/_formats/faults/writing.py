@@ -63,8 +63,8 @@ def write(files: FaultFiles, world: IndexToWorld, spacing: float, direction: str
     if elsewhere:
         names = ", ".join(elsewhere[:_NAMES_LISTED]) + ", ..." * (len(elsewhere) > _NAMES_LISTED)
         warnings.warn(
-            f"{len(elsewhere)} of the faults run along the {direction}s, so their sticks cross them "
-            f"the other way: {names}",
+            f"{len(elsewhere)} of the faults run along the {direction}s, so their sticks lie on "
+            f"the other lines: {names}",
             PcdaskWarning,
             stacklevel=3,
         )

@@ -35,8 +35,8 @@ class FaultSurfaces(Sequence[Fault]):
     condition on the `table` for a part, which can do all that the whole can.
 
     A fault has each column of the table as an attribute. It also has ``points`` (x, y, z),
-    ``lines`` (inline, crossline, z), ``triangles``, ``throws`` at the points, the ``profile`` of the
-    throw along the strike, and ``sticks(spacing, direction)``.
+    ``lines`` (inline, crossline, z), ``triangles``, ``throws`` at the points, the ``profile`` of
+    the throw along the strike, and ``sticks(spacing, direction)``.
 
     Edits change the set and all its parts. If the faults were read from a store, each edit is saved
     there at once.
@@ -194,7 +194,7 @@ class FaultSurfaces(Sequence[Fault]):
         return self._framework.faults[self._framework.edits[-1].ids[0]]
 
     def split(self, fault: str | Fault, **place: float) -> tuple[Fault, Fault]:
-        """Cut a fault at one ``inline``, ``crossline``, ``time`` or ``depth``. Returns both parts."""
+        """Cut a fault in two at one ``inline``, ``crossline``, ``time`` or ``depth``."""
         if len(place) != 1 or not set(place) <= set(_SPLIT_AXES):
             raise PcdaskError(
                 "Say where to split the fault: at one inline, crossline, time or depth."
@@ -226,7 +226,8 @@ class FaultSurfaces(Sequence[Fault]):
 
         With ``{name}`` in the path, each fault gets a file of its own. Sticks are `spacing` traces
         apart: square to the ``"strike"``, or on each ``"inline"`` or ``"crossline"``, or on the
-        ``"lines"`` that suit each fault. `overwrite` replaces a file that is not as pcdask wrote it.
+        ``"lines"`` that suit each fault. `overwrite` replaces a file that is not as pcdask wrote
+        it.
         """
         writing.check_format(location := Location.of(path))
         style = (SPACING.kind.read("spacing", spacing), STICKS.kind.read("sticks", sticks))

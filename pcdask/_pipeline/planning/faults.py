@@ -102,11 +102,11 @@ class FaultPlanner:
             StoredFaults.of(snapshot.store, record.fingerprint).has_edits
             and not self._job.overwrite
         ):
+            flags = f"--variable {record.attrs['source']} {_as_flags(record.attrs['parameters'])}"
             raise PcdaskError(
-                f"The faults in {store} have been edited, and this would find them again: they were "
-                f"found in {record.attrs['source']} with {_as_flags(record.attrs['parameters'])}, or "
-                "that has changed since. Give the same options, or pass --overwrite to set the "
-                "edited faults aside."
+                f"The faults in {store} have been edited, and this would find them again, with "
+                f"other options or in a changed cube. They were found with {flags}. Give those, or "
+                "pass --overwrite to set the edited faults aside."
             )
         return {FAULT_ID: made}
 

@@ -127,7 +127,7 @@ class AttributeStage(Stage):
 
 @dataclass(kw_only=True)
 class FaultStage(Stage):
-    """Finds fault surfaces. It has no field to write unless it is the one that `fault_id` numbers."""
+    """Finds fault surfaces. It writes a field only if `fault_id` is to number its faults."""
 
     search: FaultSearch
     made_from: str = ""  # its fingerprint, if the faults are kept
