@@ -71,6 +71,15 @@ def test_line_numbers_that_are_missing_or_wrong(lines, tmp_path):
     assert (tmp_path / "again.txt").read_text().split()[1] == "2147483647"
 
 
+def test_sticks_that_a_spreadsheet_has_saved(tmp_path):
+    text = "INLINE-;1;2;606 955,07;8 149 742,78;{};F 1;1\r\n"
+    (fault,) = read("\ufeff" + text.format("653,2") + text.format("1 003"), tmp_path)
+    assert fault.name == "F 1"
+    np.testing.assert_allclose(fault.points, [[606955.07, 8149742.78, z] for z in (653.2, 1003)])
+    with pytest.warns(pcdask.PcdaskWarning, match="holds no faults"):
+        assert not read("", tmp_path)
+
+
 def test_a_survey_with_no_xy_goes_by_line_numbers(tmp_path):
     bare = LIKE.drop_vars(["cdp_x", "cdp_y"])
     assert read(charisma(), tmp_path, like=bare)[0].lines[0].tolist() == [150, 51, 1032]
@@ -88,7 +97,10 @@ def test_a_survey_with_no_xy_goes_by_line_numbers(tmp_path):
         (charisma().replace("1160.00000", "1e30"), None, "far from all the others"),
         (landmark().split("\n", 1)[1], None, "has not begun"),
         ("100 300 500000.0 6000000 1040\n100 301 500025.0 6000000 1044\n", None, "nodes"),
-        ("y x z stick node\n" + opendtect(), None, "y before x"),
+        ("y x z stick node\n" + opendtect(), None, "in that order"),
+        ("#N/A" + opendtect()[10:], None, "line 1, is not a row"),
+        ("about " + opendtect(), None, "line 2, is not like"),
+        ("INLINE- 1 2 606 955.07 8 149 742.78 653.2 F 1\n", None, "more than five numbers"),
         ("name,id,inline,crossline\n", None, "table of faults"),
         ("GOCAD TSurf 1\nVRTX 1 0 0 0\nTRGL 1 2 3\nEND\n", None, "known vertices"),
         ("GOCAD TSurf 1\nVRTX 1 0 0 0\n", None, "whole TSurf"),

@@ -28,7 +28,8 @@ _LANDMARK = re.compile(
 _LANDMARK_NAME = 50  # characters
 _LANDMARK_REST = re.compile(r"(.*?) +\S+ +\S+ +(?:TIME|DEPTH)\b.*")  # once the columns have moved
 _OPENDTECT = re.compile(rf'(?:("[^"]*"|[A-Za-z_]\S*) +)?{_XYZ} +(-?\d+) +(\d+)(?: +"?[A-Za-z_].*)?')
-_COMMENT = ("#", "!", "//")
+_COMMENT = re.compile(r"(?!#[A-Z/0]{3,}[!?]?[,;\t])#|!|//")  # but not a spreadsheet's #N/A
+_GROUPED = re.compile(r"[-+]?\d{1,3}( \d{3})+(\.\d*)?")  # a number with spaces between thousands
 _FORMATS = "Charisma, OpendTect or Landmark sticks, or GOCAD surfaces"
 _SHOWN = 60  # characters of a row, in a message
 
@@ -69,9 +70,7 @@ def read_picks(location: Location) -> dict[str, Picked]:
 def _read_file(file: Location) -> dict[str, Picked]:
     text = read_text(file, fallback="cp1252")
     numbered = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
-    lines = [
-        (n, line) for n, line in numbered if line.strip(",;\t ") and not line.startswith(_COMMENT)
-    ]
+    lines = [(n, line) for n, line in numbered if line.strip(",;\t ") and not _COMMENT.match(line)]
     if not lines:
         return {}
     if lines[0][1].startswith("GOCAD"):
@@ -92,19 +91,19 @@ def _read_file(file: Location) -> dict[str, Picked]:
 
 def _check_header(header: tuple[int, str], file: Location) -> None:
     """The columns are known by their places, so they must not be named in another order."""
-    words = [word for word in re.findall(r"[a-z]+", header[1].lower()) if word in ("x", "y")]
-    if words == ["y", "x"]:
-        raise _bad_row(file, header, "names y before x")
+    words = [word for word in re.findall(r"[a-z]+", header[1].lower()) if word in ("x", "y", "z")]
+    if words != sorted(words):
+        raise _bad_row(file, header, "does not name x, y and z in that order")
 
 
 def _spaced(line: str) -> str:
     """As it was before a spreadsheet saved it."""
-    if re.search(r"[;\t]", line) or (
-        not re.search(r"\d\.\d", line) and " " in line and ", " not in line
-    ):
+    is_spaced = " " in line and ", " not in line and not re.search(r"\d\.\d", line)
+    if is_spaced or re.search(r"[;\t]", line):
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)  # decimal commas
     if re.search(r"[;\t,]", line) and "  " not in line:
         cells = [cell.strip() for cell in re.split(r"[;\t,]", line)]
+        cells = [cell.replace(" ", "") if _GROUPED.fullmatch(cell) else cell for cell in cells]
         line = " ".join(re.sub(rf'^"({_NUMBER}|\w+-)"$', r"\1", cell) for cell in cells)
     return line.replace("\t", " ").replace("\u2212", "-").strip()
 
@@ -127,7 +126,9 @@ def _matches(pattern: re.Pattern[str], lines: Lines, file: Location) -> Matches:
 
 
 def _charisma(matches: Matches, file: Location) -> Iterator[_Row]:
-    for _, (inline, crossline, x, y, z, name, stick) in matches:
+    for line, (inline, crossline, x, y, z, name, stick) in matches:
+        if re.match(rf"(\d+ +)*-?\d+\.\d+ |{_NUMBER} +{_NUMBER} ", name):
+            raise _bad_row(file, line, "has more than five numbers before the fault's name")
         lines = [np.nan if abs(n) >= NO_LINE else n for n in map(float, (inline, crossline))]
         yield _Row(name.strip('"'), int(stick), (float(x), float(y), float(z), *lines))
 
@@ -152,6 +153,8 @@ def _opendtect(matches: Matches, file: Location) -> Iterator[_Row]:
     """The nodes of a stick count up, which tells this format from any other five columns."""
     last: tuple[str, str, int] | None = None
     for line, (name, x, y, z, stick, node) in matches:
+        if last and bool(name) != bool(last[0]):
+            raise _bad_row(file, line, "is not like the rows before it")
         is_same_stick = last is not None and last[:2] == (name, stick)
         if int(node) not in ([last[2] + 1] if last and is_same_stick else (0, 1)):
             raise _bad_row(file, line, "does not count a stick's nodes in its fifth column")

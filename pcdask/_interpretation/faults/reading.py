@@ -1,11 +1,12 @@
 """`read_faults`: the faults of a store, or of a file of sticks or surfaces."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._faults.fault import Fault
 from pcdask._faults.framework import Framework
 from pcdask._faults.mesh import painted
@@ -73,6 +74,8 @@ def read_faults(
     array = None if like is None else SurveyArray(_one_variable(like), velocity)
     scale = None if z_scale is None else NUMBER.read("z_scale", z_scale)
     meshes, world = placed(read_picks(location), array.world if array else None, scale, location)
+    if not meshes:
+        warnings.warn(f"{location} holds no faults.", PcdaskWarning, stacklevel=2)
     world = replace(world, velocity=velocity)
     faults = [
         Fault(name, id, len(painted(mesh)), lambda mesh=mesh: mesh, world)  # type: ignore[misc]
