@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -69,8 +69,7 @@ class StoreSurvey(ZarrSurvey):
 
     def __init__(self, snapshot: StoreSnapshot, with_edits: bool = True) -> None:
         """`fault_id` is stored as it was found. Edits to the faults are made as it is read."""
-        faults = StoredFaults.current(snapshot) if with_edits else None
-        self._read_edits = cache(faults.edits) if faults else list
+        self._faults = StoredFaults.current(snapshot) if with_edits else None
         store = snapshot.store
         manifest = snapshot.manifest
         lost = (Finding(n, store.location / n, GONE) for n in snapshot.removed if n in PER_TRACE)
@@ -86,8 +85,12 @@ class StoreSurvey(ZarrSurvey):
         self.format1_identity = manifest.input if manifest.format else ""
         self.identity = self.format1_identity or fingerprint(self.reading)
 
+    @cached_property
+    def _fault_edits(self) -> list[Edit]:
+        return self._faults.edits() if self._faults else []
+
     def _edits(self, name: str) -> list[Edit]:
-        return self._read_edits() if name == FAULT_ID else []
+        return self._fault_edits if name == FAULT_ID else []
 
     def _checked(self, name: str) -> Record | None:
         """A variable's record, if it has checksums."""

@@ -1,5 +1,7 @@
 """Fault polygons on their horizon's map."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,12 +15,39 @@ _CELLS = 1200  # along each side, at most
 _CONTOURS = 14
 
 
+def _around(is_picked: np.ndarray) -> np.ndarray:
+    """The lines to draw: those that the horizon spans, and one more at each end."""
+    picked = np.flatnonzero(is_picked)
+    start = max(picked[0] - 1, 0)
+    stop = min(picked[-1] + 2, len(is_picked))
+    return np.arange(start, stop, math.ceil((stop - start) / _CELLS))
+
+
+def _label(axes: Axes, name: str, ring: np.ndarray) -> None:
+    """Along the fault, so that the names of parallel faults do not cross."""
+    east, north, _ = ring[len(ring) // 4]
+    run, rise, _ = ring[3 * len(ring) // 8] - ring[len(ring) // 8]
+    axes.text(
+        east,
+        north,
+        name,
+        size=7,
+        rotation=(math.degrees(math.atan2(rise, run)) + 70) % 180 - 70,
+        rotation_mode="anchor",
+        ha="center",
+        va="bottom",
+        path_effects=[withStroke(linewidth=2.5, foreground="white")],
+        parse_math=False,
+        clip_on=True,
+    )
+
+
 def draw_polygons(polygons: FaultPolygons, axes: Axes | None = None) -> Figure:
     """North is up, unless the survey has no X and Y."""
     world = polygons._world
     horizon = polygons._horizon
     axes = axes or NotebookFigure((11, 8.5), layout="compressed").add_subplot()
-    rows, cols = (np.arange(0, size, -(-size // _CELLS)) for size in horizon.shape)
+    rows, cols = (_around(np.isfinite(horizon).any(axis=across)) for across in (1, 0))
     cells = np.stack(np.meshgrid(rows, cols, 0, indexing="ij"), axis=-1).reshape(-1, 3)
     x, y, _ = world.xyz(cells).T.reshape(3, len(rows), len(cols))
     z = horizon[np.ix_(rows, cols)]
@@ -34,13 +63,8 @@ def draw_polygons(polygons: FaultPolygons, axes: Axes | None = None) -> Figure:
     rings = polygons.rings
     for ring in (ring for each in rings.values() for ring in each):
         axes.fill(ring[:, 0], ring[:, 1], facecolor="k", edgecolor="k", linewidth=0.7)
-    outline = [withStroke(linewidth=2.5, foreground="white")]
     for name in polygons.table.sort_values("length", ascending=False).name[:_LABELS]:
-        ring = max(rings[name], key=len)
-        east, north, _ = ring[len(ring) // 4]
-        axes.text(
-            east, north, f" {name}", size=7, path_effects=outline, parse_math=False, clip_on=True
-        )
+        _label(axes, name, max(rings[name], key=len))
     labels = (
         (f"x ({world.xy_units})", f"y ({world.xy_units})")
         if world.has_xy

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -199,6 +200,16 @@ def test_edits_are_kept_shown_everywhere_and_undone(store, cli, no_linking):
     }.items():
         assert message in cli.refuses("edit", store, *edit.split())
     assert digest(store) == before
+
+
+def test_a_store_with_edited_faults_can_be_sent_to_workers(store):
+    faults = pcdask.read_faults(store)
+    found = faults.fault_id.compute(scheduler="sync")
+    faults.drop(SHORT)
+    for lazy in (faults.fault_id, pcdask.open(store).fault_id):
+        np.testing.assert_array_equal(
+            cloudpickle.loads(cloudpickle.dumps(lazy)), found.where(found != 2, 0)
+        )
 
 
 def test_edits_are_never_lost_when_the_faults_are_found_again(store, survey, cli):

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pcdask._faults.finding.patches import Patches
 from pcdask._kernels.surfaces.crests import CELL
@@ -74,6 +73,8 @@ class _Pairs(NamedTuple):
 
 def _pairs(patches: Patches, kind: np.ndarray, reach: float, both_ways: bool) -> Iterator[_Pairs]:
     """Those within `reach` that are not of one `kind`."""
+    from scipy.spatial import KDTree  # slow to import, and choosing faults does not need it
+
     centres = patches.centre
     tree = KDTree(centres)
     for start in range(0, len(patches), _BATCH):

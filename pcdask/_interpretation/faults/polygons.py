@@ -44,7 +44,10 @@ def horizon_on(world: IndexToWorld, horizon: Any, file_options: Mapping[str, Any
     """Its z on each trace."""
     options = resolve("horizon", FILE_PARAMETERS, file_options)
     source = horizon if isinstance(horizon, xr.DataArray) else Location.of(horizon)
-    return picks_on(source, grid_of(world), options)
+    z = picks_on(source, grid_of(world), options)
+    if not np.isfinite(z).any():
+        raise PcdaskError("The horizon has no picks on this survey. Check its line numbers.")
+    return z
 
 
 class FaultPolygons:
