@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import DIMS, angle_between, digest, layers, noise
+from support import DIMS, angle_between, digest, layers, noise, placed
 from surfaces.shapes import SHAPE, I, J, K, as_survey, distances, matched, plane, ridges, seismic
 
 import pcdask
@@ -309,11 +309,17 @@ def test_throws_of_many_periods(throw):
 @pytest.mark.slow
 @pytest.mark.parametrize("throw", [2, 12, 40])
 def test_throws_planted_in_f3(f3, throw):
-    truth = plane(56, 60, 25, 0.2)
-    walls = [f3[250:362, 60:180, 140 + half : 228 + half] for half in (throw // 2, -throw // 2)]
-    amplitude = as_survey(np.where(truth(I, J, K) > 0, walls[1], walls[0]))
-    (fault,) = pcdask.fault_surfaces(ridges(truth), amplitude=amplitude)
-    assert fault.throw / 4 == pytest.approx(throw, abs=max(1, 0.15 * throw))
+    across = plane(56, 45, 25, 0.2)(I, J, np.arange(208))
+    walls = [f3[250:362, 60:180, 22 + half : 230 + half] for half in (throw // 2, -throw // 2)]
+    amplitude = placed(np.where(across > 0, walls[1], walls[0]))
+    amplitude = amplitude.assign_coords(time=4.0 * np.arange(208))
+    ridge = amplitude.copy(data=np.exp(-(across**2) / 3)).rename("fault_probability")
+    tolerance = max(1, 0.15 * throw)
+    (fault,) = pcdask.fault_surfaces(ridge, amplitude=amplitude)
+    assert fault.throw / 4 == pytest.approx(throw, abs=tolerance)
+    # In a short window few layers are on both sides, and the throw may be blank but not wrong.
+    (short,) = pcdask.fault_surfaces(ridge[..., 118:206], amplitude=amplitude[..., 118:206])
+    assert np.isnan(short.throw) or abs(short.throw / 4 - throw) <= tolerance
 
 
 def test_the_profile_of_an_elliptical_throw():
