@@ -11,13 +11,12 @@ import pcdask
 from benchmarks.common import table
 from benchmarks.faults.scoring import Labelled, best_f1
 from benchmarks.quality import RIVALS, Indicator, on_values
-from training.data import Examples
-from training.fit import fit
-from training.model import Network
+from training.first_stage import Examples
+from training.model import TrainableNetwork
 from training.recipes import RECIPES
 
 # Five whole trainings would take a day. A short one favours an input, which gives a head start.
-_SHORT = replace(RECIPES["cubes"], examples=250, validation_examples=30, steps=700)
+_SHORT = replace(RECIPES["cubes"].first, examples=250, validation_examples=30, steps=700)
 _ATTRIBUTES: dict[str, Indicator] = {
     "`pc` of coherence": lambda a: pcdask.phase_congruency(pcdask.coherence(a), outputs=["pc"]).pc,
     "`fusion`": RIVALS["`fusion`"],
@@ -35,19 +34,9 @@ def _as_input(
 ) -> float:
     if indicator:
         examples = examples.with_attribute(lambda amplitude: _of(indicator, amplitude))
-    torch.manual_seed(seed)
-    network, rng = Network(_SHORT.design, 2 if indicator else 1), np.random.default_rng(seed)
-    fit(network, lambda _: examples.batch(rng, _SHORT.batch, _SHORT.crop), _SHORT.steps)
+    network = TrainableNetwork(replace(_SHORT, last_crop=_SHORT.crop).train(examples, seed))
     return best_f1(
-        validation, lambda a: network.predict(a, *([_of(indicator, a)] if indicator else []))
-    )
-
-
-def _as_factor(validation: list[Labelled], indicator: Indicator | None) -> float:
-    """With a third of the say, as on sections."""
-    probability = on_values(pcdask.fault_probability)
-    return best_f1(
-        validation, lambda a: probability(a) * (2 + (_of(indicator, a) if indicator else 1)) / 3
+        validation, lambda a: network.predict(a, *([_of(indicator, a)] if indicator else []))[0]
     )
 
 
@@ -56,14 +45,14 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("build/training"))
     work = parser.parse_args().work
     torch.set_num_threads(1)
-    examples, validation = _SHORT.training(work, 0), _SHORT.validation(work)
+    examples = _SHORT.training(work, 0)
+    validation = _SHORT.validation(work)
     trials = [("Nothing", None, 0), ("Nothing, another seed", None, 1)]
     trials += [(name, indicator, 0) for name, indicator in _ATTRIBUTES.items()]
     rows = []
     for name, indicator, seed in trials:
-        scores = _as_input(examples, validation, indicator, seed), _as_factor(validation, indicator)
-        rows.append([name, *(f"{score:.3f}" for score in scores)])
-    table(["Added", "As an input", "As a factor"], rows)
+        rows.append([name, f"{_as_input(examples, validation, indicator, seed):.3f}"])
+    table(["Added as an input", "Best F1"], rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """How well an attribute's crests match fault labels, as the best F1 over all thresholds.
 
 Every attribute is smoothed and thinned alike, so that thick lines gain nothing. A crest is right
-if a label lies within two cells of it, on its section or on its time slice of a cube.
+if a label lies within a tolerance of it, on its section or on its time slice of a cube.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,12 +12,15 @@ import numpy as np
 from scipy import ndimage
 from skimage.morphology import disk, skeletonize
 
+Detector = Callable[[np.ndarray], np.ndarray]
 SETS = ("gsb", "kerry", "f3", "wu_style", "synthoseis")
-_TOLERANCE, _UNSCORED_FACE = 2, 4
+_UNSCORED_FACE = 4  # cells
 
 
 @dataclass(frozen=True)
 class Labelled:
+    """Amplitudes, and where someone or something says that the faults are."""
+
     amplitude: np.ndarray  # (trace, sample) or (inline, crossline, sample)
     label: np.ndarray
     picked: np.ndarray | bool = True  # where the labeller looked
@@ -39,7 +42,8 @@ def read_set(data: Path, name: str) -> list[Labelled]:
 def _crests(values: np.ndarray) -> np.ndarray:
     """Where `values` peak sideways; in a cube, along the direction in which they fall fastest."""
     steps = [(1, 0)] if values.ndim == 2 else [(1, 0, 0), (0, 1, 0), (1, 1, 0), (1, -1, 0)]
-    falls, peaks = [], []
+    falls = []
+    peaks = []
     for step in np.array(steps):
         ahead, behind = (ndimage.shift(values, s, order=0, mode="nearest") for s in (-step, step))
         falls.append((2 * values - ahead - behind) / (step @ step))
@@ -53,14 +57,17 @@ def _thin(label: np.ndarray) -> np.ndarray:
     return np.dstack([skeletonize(label[..., z].copy()) for z in range(label.shape[2])])
 
 
-def best_f1(items: Iterable[Labelled], attribute: Callable[[np.ndarray], np.ndarray]) -> float:
+def best_f1(items: Iterable[Labelled], attribute: Detector, tolerance: int = 2) -> float:
     """High values of `attribute(amplitude)` mean fault. One threshold serves all `items`."""
-    right, wrong, at_labels = [], [], []
+    right = []
+    wrong = []
+    at_labels = []
     for item in items:
         values = np.nan_to_num(np.asarray(attribute(item.amplitude), np.float32))
         values = ndimage.gaussian_filter(values, 1, radius=3)
-        crests, lines = _crests(values), _thin(item.label.astype(bool))
-        within = disk(_TOLERANCE).reshape(5, 5, *[1] * (values.ndim - 2))
+        crests = _crests(values)
+        lines = _thin(item.label.astype(bool))
+        within = disk(tolerance) if values.ndim == 2 else disk(tolerance)[..., None]
         scored = np.pad(
             np.ones(np.subtract(values.shape, 2 * _UNSCORED_FACE), bool), _UNSCORED_FACE
         )

@@ -24,11 +24,16 @@ from pcdask._survey.placement import Bins
 
 _METRES = {"m": 1.0, "ft": 0.3048}
 _SECONDS = {"ms": 0.001, "s": 1.0}
+# For each sample of a block: the time for each step of the planes' height, and the work memory.
+_NANOSECONDS_A_STEP = 20
+_BYTES = 40
 
 
 def _bin_and_sample(options: Options, geometry: Geometry) -> tuple[float, ...]:
     """The lengths of a step along each axis. Where they are not known, a sample is a bin."""
-    units, velocity, bins = geometry.vertical_units, options["velocity"], geometry.bins
+    units = geometry.vertical_units
+    velocity = options["velocity"]
+    bins = geometry.bins
     is_placed = bins != Bins()
     if velocity and not (is_placed and units in _SECONDS):
         raise PcdaskError(
@@ -43,7 +48,8 @@ def _bin_and_sample(options: Options, geometry: Geometry) -> tuple[float, ...]:
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
     halo = kernel.halo(options["length"], options["height"])
-    return stepped_footprint(options, geometry, 20 * options["height"], halo, 40)
+    nanoseconds = _NANOSECONDS_A_STEP * options["height"]
+    return stepped_footprint(options, geometry, nanoseconds, halo, _BYTES)
 
 
 def _likelihood(block: Block) -> Results:
@@ -51,10 +57,12 @@ def _likelihood(block: Block) -> Results:
     cube, core, step = on_coarse_samples(block)
     swap = block.geometry.shape[0] == 1 < block.geometry.shape[1]  # a section has one crossline
     if swap:
-        cube, core = cube.swapaxes(0, 1), (core[1], core[0], core[2])
+        cube = cube.swapaxes(0, 1)
+        core = (core[1], core[0], core[2])
     planes = kernel.fault_likelihood(cube, core, block.options["length"], block.options["height"])
     likelihood, strike, lean = (each.swapaxes(0, 1) for each in planes) if swap else planes
-    results = {"fault_likelihood": without_mutes(block, on_own_samples(block, likelihood, step))}
+    likelihood = without_mutes(block, on_own_samples(block, likelihood, step), step)
+    results = {"fault_likelihood": likelihood}
     if set(block.outputs) - set(results):
         cos, sin = (np.sin(strike), np.cos(strike)) if swap else (np.cos(strike), np.sin(strike))
         azimuth = block.geometry.bins.to_azimuth(np.degrees(np.arctan2(second * sin, first * cos)))
@@ -87,6 +95,7 @@ FAULT_LIKELIHOOD = Attribute(
     per_block=_likelihood,
     vertical=True,
     calibration=STEP_CALIBRATION,
+    revision=2,
 )
 
 
@@ -123,7 +132,7 @@ def fault_likelihood(
     Returns
     -------
     xarray.DataArray
-        From 0 to 1. It is NaN on no-data, and 0 in mutes.
+        From 0 to 1. It is NaN on no-data, and 0 in mutes and in constant padding.
 
     References
     ----------

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from pcdask._engine.definition import Block, Calibration, Footprint, Options
 from pcdask._kernels.faults import resampling
-from pcdask._kernels.faults.balance import is_live
+from pcdask._kernels.faults.nodata import is_live
 from pcdask._parameters import Parameter, choice, integer
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.regions import Region
@@ -17,7 +17,10 @@ _STEPS = (1, 2, 4, 8, 16)
 # The coarsest interval to thin out to: about 4 ms, and the depth that a wave covers in it.
 _COARSEST = {"ms": 4.5, "s": 0.0045, "m": 6.5, "ft": 21.0}
 _SHORTEST_PERIOD = 6  # in steps
-_PROBES, _PROBE_TRACES = (0.2, 0.5, 0.8), 8
+_PROBES = (0.2, 0.5, 0.8)  # where the period is measured, as shares of each lateral axis
+_PROBE_TRACES = 8
+_RESAMPLING_BYTES = 12  # for each sample of a block
+_FADE = 7  # samples around the edge of a mute: those that a first filter reaches
 
 VERTICAL_STEP = Parameter(
     "vertical_step",
@@ -53,7 +56,7 @@ def stepped_footprint(
     return Footprint(
         nanoseconds / step,
         (lateral, lateral, vertical * step),
-        block_bytes=block_bytes / saving + 12 * (step > 1),
+        block_bytes=block_bytes / saving + _RESAMPLING_BYTES * (step > 1),
         alignment=(cell, cell, cell * step),
     )
 
@@ -105,10 +108,11 @@ def on_own_samples(
     return result
 
 
-def without_mutes(block: Block, result: np.ndarray) -> np.ndarray:
-    """`result` with 0 in mutes, and faded over the three samples that a first filter reaches."""
+def without_mutes(block: Block, result: np.ndarray, step: int) -> np.ndarray:
+    """`result` with 0 in mutes and in padding, and faded at their edges."""
     for line, target in zip(block.values[block.core[:2]], result, strict=True):
-        if not (live := is_live(line)).all():
-            share = ndimage.correlate1d(live.astype(np.float32), np.ones(7), mode="nearest") / 7
+        if not (live := is_live(line, step)).all():
+            share = ndimage.correlate1d(live.astype(np.float32), np.ones(_FADE), mode="nearest")
+            share /= _FADE
             target *= (live * share)[:, block.core[2]]
     return result

@@ -4,37 +4,127 @@ import numpy as np
 import pytest
 from kernels.twins import correlate
 from scipy import ndimage
-from support import noise
+from support import layers, noise
 
-from pcdask._kernels.faults import balance, likelihood, resampling
-from pcdask._kernels.faults.network import WEIGHTS, Network, shipped
-from pcdask._survey.regions import whole
+from pcdask._kernels.faults import balance, likelihood, nodata, probability, resampling
+from pcdask._kernels.faults.inference import predict
+from pcdask._kernels.faults.network import WEIGHTS, shipped
+from pcdask._survey.regions import aligned, blocks, grown, relative, shape_of, whole
 
 
 @pytest.mark.parametrize(("name", "shape"), [("cubes", (21, 35, 26)), ("sections", (75, 1, 43))])
 @pytest.mark.slow
-def test_the_network_matches_pytorch(name, shape, tmp_path):
-    torch = pytest.importorskip("torch")
-    from training.model import Network as Trainable
-    from training.recipes import RECIPES
+def test_the_networks_match_pytorch(name, shape):
+    pytest.importorskip("torch")
+    from training.model import TrainableNetwork
 
-    torch.manual_seed(0)
-    model, values = Trainable(RECIPES[name].design), noise(shape)
-    with torch.no_grad():
-        for layer in model.layers:
-            layer.matrix.copy_(layer.matrix.half())
-            layer.norm.weight.normal_(1, 0.7)
-            layer.norm.bias.normal_(0, 0.3)
-            layer.norm.running_mean.normal_(0, 0.3)
-    model.save(tmp_path / "weights.npz")
-    right = model.predict(values.squeeze()).reshape(shape)
-    network, part = Network.read(tmp_path / "weights.npz"), np.s_[5:18, 0:1, 3:24]
-    assert right.std() > 0.03
-    np.testing.assert_allclose(network.probability(values, whole(shape)), right, atol=2e-5)
-    np.testing.assert_allclose(network.probability(values, part), right[part], atol=2e-5)
-    assert [a.kernel.shape for a in network.layers] == [
-        a.kernel.shape for a in shipped(name).layers
-    ]
+    model = shipped(name)
+    x, _, z = np.indices(shape)
+    values = layers(z + 4 * (x + 0.3 * z > 15)) / 3 + 0.3 * noise(shape)
+    outputs = TrainableNetwork(model.coarse).predict(values)[:, ::2, ::2]
+    guide = probability._as_guide(model, outputs, [0, 0, 0])
+    for network, given in ((model.coarse, None), (model.fine, guide)):
+        right = TrainableNetwork(network).predict(values, guide=given)
+        assert right.std() > 0.03
+        for part in (whole(right.shape[1:]), np.s_[5:18, 0:1, 3:12]):
+            found = predict(network, values, part, given)
+            np.testing.assert_allclose(found, right[:, *part], atol=5e-5)
+
+
+@pytest.mark.parametrize("large_only", [False, True])
+@pytest.mark.parametrize(
+    "shape", [(400, 10, 24), (10, 400, 24), (10, 10, 480), (700, 1, 40), (40, 1, 700)]
+)
+def test_the_halo_holds_all_that_a_block_depends_on(shape, large_only):
+    model = probability.model_for(shape)
+    values = layers(np.indices(shape)[2]) + 2 * noise(shape)
+    values[3:5, :, 9:] = np.nan
+    right = probability.of_block(model, values, whole(shape), large_only)
+    lateral, vertical = probability.halo(model)
+    unit = probability.alignment(model)
+    halo = (lateral, lateral, vertical)
+    for core in blocks(shape, (3 * unit,) * 3):
+        read = aligned(grown(core, halo, shape), (unit,) * 3)
+        found = probability.of_block(model, values[read], relative(core, read), large_only)
+        np.testing.assert_array_equal(found, right[core])
+
+
+@pytest.mark.parametrize("name", ["cubes", "sections"])
+@pytest.mark.slow
+def test_training_guides_the_fine_network_as_pcdask_does(name):
+    torch = pytest.importorskip("torch")
+    from training.second_stage import as_guide
+
+    model = shipped(name)
+    outputs = noise((2, 5, 4, 6))
+    guide = as_guide(torch.from_numpy(outputs).movedim(0, -1)[None], model.coarse_steps[2])
+    right = probability._as_guide(model, outputs, [0, 0, 0])
+    np.testing.assert_array_equal(guide[0].movedim(-1, 0), right)
+
+
+def test_dead_rock_costs_nothing_and_changes_nothing(monkeypatch):
+    shape = (40, 40, 64)
+    model = shipped("cubes")
+    values = layers(np.indices(shape)[2]) + 2 * noise(shape)
+    values[:, :, :21] = 0
+    values[:, 27:] = np.nan
+    right = probability._all_faults(model, values, whole(shape)) * nodata.is_live(values)
+    cores = []
+
+    def spy(network, cube, core, guide=None):
+        cores.append(shape_of(core))
+        return predict(network, cube, core, guide)
+
+    monkeypatch.setattr(probability, "predict", spy)
+    np.testing.assert_array_equal(probability.of_block(model, values, whole(shape)), right)
+    assert cores[-1] == (40, 27, 43)
+    cores.clear()
+    assert not probability.of_block(model, values, np.s_[0:40, 0:40, 0:16]).any()
+    assert not cores
+
+
+@pytest.mark.parametrize(
+    ("start", "stop", "value", "step", "is_mute"),
+    [
+        (10, 13, 0, 1, True),
+        (10, 12, 0, 1, False),
+        (0, 3, 5, 1, True),
+        (57, 60, 5, 1, True),
+        (10, 25, 5, 1, False),
+        (10, 26, 5, 1, True),
+        (10, 41, 5, 2, False),
+        (10, 42, 5, 2, True),
+    ],
+)
+def test_which_runs_are_mutes(start, stop, value, step, is_mute):
+    traces = noise((2, 60))
+    traces[1, start:stop] = value
+    right = np.ones(traces.shape, bool)
+    right[1, start:stop] = not is_mute
+    np.testing.assert_array_equal(nodata.is_live(traces, step), right)
+
+
+def test_wider_bins_are_means_of_the_live_samples():
+    cube = noise((5, 3, 20))
+    cube[0, 0, :6] = 7
+    cube[2:4, :2, 15:] = np.nan
+    live = np.ma.masked_invalid(np.pad(cube, ((0, 1), (0, 1), (0, 0)), constant_values=np.nan))
+    live[0, 0, :6] = np.ma.masked
+    right = live.reshape(3, 2, 2, 2, 20).mean(axis=(1, 3)).filled(np.nan)
+    np.testing.assert_allclose(resampling.on_wider_bins(cube), right, atol=1e-6)
+
+
+def test_doubling_keeps_a_ramp_in_its_place():
+    cells = np.arange(0.5, 12, 2, dtype="f4").reshape(1, -1)
+    np.testing.assert_allclose(resampling.doubled(cells, 1)[0, 1:-1], np.arange(1, 11))
+
+
+def test_the_gain_has_a_floor():
+    cube = noise((9, 9, 80))
+    cube[..., :40] *= 1e-4
+    rms = balance.balance(cube).std(axis=(0, 1))
+    assert rms[20:27].max() < 0.01
+    assert rms[50:].min() > 0.7
 
 
 def test_the_weights_are_small():

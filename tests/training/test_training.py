@@ -9,7 +9,9 @@ from support import noise
 
 import pcdask
 from benchmarks.faults.scoring import Labelled, best_f1
-from training.synthesis.examples import example
+from pcdask._kernels.faults.network import Model, shipped
+from training.synthesis.acquisition import acquire
+from training.synthesis.examples import example, subsurface
 
 pytestmark = pytest.mark.slow
 
@@ -29,26 +31,107 @@ def test_examples_follow_their_seed_and_their_labels_lie_on_breaks(shape):
     assert loss[label > 0.8].mean() > 1.4 * loss[label == 0].mean()
 
 
-def test_training_learns_and_follows_its_seed(tmp_path):
+@pytest.mark.parametrize("zoom", [1, 3])
+def test_a_survey_keeps_its_labels_on_the_breaks_of_a_basin(zoom):
+    losses = []
+    labels = []
+    coarse = []
+    for index in range(20):
+        amplitude, parts = subsurface((1, 120, 108), "basin", 7, index)
+        rng = np.random.default_rng(index)
+        survey = acquire(
+            rng, amplitude, np.rint(255 * parts), (1, zoom, 1), (1, 96 * zoom, 96), 0.2
+        )
+        every, large = survey.labels()
+        assert (large <= every + 0.1).all()
+        coarse.append(survey.coarse_labels(2)[0][every[:, ::2, ::2] > 0.8])
+        line = xr.DataArray(survey.amplitude[0, ::zoom], dims=("crossline", "time"))
+        losses.append(1 - pcdask.coherence(line, steering=True).values)
+        labels.append(large[0, ::zoom])
+    assert np.concatenate(coarse).mean() > 0.7
+    losses = np.array(losses)
+    labels = np.array(labels)
+    assert 0.003 < np.mean(labels > 0.5) < 0.1
+    assert losses[labels > 0.8].mean() > 1.5 * losses[labels == 0].mean()
+
+
+@pytest.mark.parametrize(
+    ("shape", "outputs"),
+    [((2, 13, 14, 5, 16), 8), ((1, 12, 12, 6, 8), 32), ((3, 18, 1, 13, 32), 16)],
+)
+def test_winograds_filter_and_its_gradients_match_pytorch(shape, outputs):
+    torch = pytest.importorskip("torch")
+    from training.convolution import convolve, direct
+
+    torch.manual_seed(0)
+    features = torch.randn(shape, requires_grad=shape[-1] > 8)
+    kernel = torch.randn(3, min(shape[2], 3), 3, shape[-1], outputs, requires_grad=True)
+    change = torch.randn(*shape[:-1], outputs)
+    variables = [each for each in (features, kernel) if each.requires_grad]
+    results = []
+    for function in (convolve, direct):
+        found = function(features, kernel)
+        results.append([found, *torch.autograd.grad(found, variables, change)])
+    assert not torch.equal(results[0][0], results[1][0])  # so another method was used
+    torch.testing.assert_close(*results, atol=2e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["cubes", "sections"])
+def test_the_recipes_make_networks_of_the_shipped_design(name):
     pytest.importorskip("torch")
-    from training.model import Design
+    from training.model import paired
     from training.recipes import RECIPES
 
-    design, crop = Design(2, ((16, 16), (16, 16)), ((16,),)), (1, 48, 48)
-    recipe = replace(
-        RECIPES["sections"],
-        design=design,
+    def shapes(model):
+        return [(each.role, each.kernel.shape) for each in model.coarse.layers + model.fine.layers]
+
+    recipe = RECIPES[name]
+    model = paired(recipe.first.design.untrained(), recipe.coarse_step)
+    assert shapes(model) == shapes(shipped(name))
+
+
+def test_both_stages_learn_and_follow_their_seed(tmp_path):
+    pytest.importorskip("torch")
+    from training.model import Design, TrainableNetwork, paired
+    from training.recipes import RECIPES
+    from training.validation import detector
+
+    recipe = RECIPES["sections"]
+    crop = (1, 48, 48)
+    first = replace(
+        recipe.first,
+        design=Design(2, ((16, 16), (16, 16)), ((16,),)),
         examples=150,
         validation_examples=25,
         steps=200,
         crop=crop,
         last_crop=crop,
     )
-    first, second = (recipe.train(tmp_path, seed=1) for _ in range(2))
-    values = noise((40, 40))
-    np.testing.assert_array_equal(first.predict(values), second.predict(values))
-    items = recipe.validation(tmp_path)
-    assert best_f1(items, first.predict) > 0.1 + best_f1(items, lambda a: noise(a.shape))
+    start = first.train(first.training(tmp_path, seed=1), seed=1)
+    items = first.validation(tmp_path)
+    chance = best_f1(items, lambda a: noise(a.shape))
+    assert (
+        best_f1(items, lambda a: TrainableNetwork(start).predict(a[:, None])[0, :, 0])
+        > 0.1 + chance
+    )
+
+    source = replace(
+        recipe.second[0].sources[0],
+        shape=(1, 88, 76),
+        count=60,
+        validation_count=25,
+        share=1,
+        fine_share=1,
+        widest=(1, 96, 64),
+        crop=crop,
+    )
+    second = replace(recipe.second[0], sources=(source,), steps=60)
+    for name in ("a.npz", "b.npz"):
+        second.train(paired(start, 2), tmp_path, 1, lambda *_: None).write(tmp_path / name)
+    model, again = (Model.read(tmp_path / name) for name in ("a.npz", "b.npz"))
+    np.testing.assert_equal(model.fine.to_arrays(), again.fine.to_arrays())
+    [items] = second.validation(tmp_path, fine_bins=True).values()
+    assert best_f1(items, detector(model), 4) > best_f1(items, detector(paired(start, 2)), 4) + 0.01
 
 
 @pytest.mark.parametrize("shape", [(60, 40), (60, 30, 20)])

@@ -8,19 +8,24 @@ import numba
 import numpy as np
 from scipy import fft
 
-from training.synthesis.faults import Restored, draw_faults
+from training.synthesis.faults import draw_faults
 from training.synthesis.scene import Scene, ramp
+from training.synthesis.slip import Restored
 
-_FINE, _AGES = 8, 1024  # table entries in a sample, and samples before the table repeats
+_FINE = 8  # table entries in a sample
+_AGES = 1024  # samples before the table repeats
 _TEXTURE = 128  # cells along each side of the noise that all lateral change is cut from
 _MAP_MARGIN = 40
 
 
 @dataclass
 class Rock:
+    """What is to be imaged, and its faults."""
+
     reflectivity: np.ndarray
     label: np.ndarray
-    damage: np.ndarray
+    places: Restored
+    shadow: np.ndarray | float  # 1 where a large fault above spoils the image
     slope: tuple[float, float]  # of most layers, in samples a trace
     is_impedance: bool  # if so, the faults themselves reflect
 
@@ -37,9 +42,12 @@ def _texture() -> np.ndarray:
 
 @numba.njit(fastmath=True, inline="always")
 def _bilinear(flat: np.ndarray, at: int, row: int, column: int, u: float, v: float) -> float:
-    a, b = flat[np.uint64(at)], flat[np.uint64(at + column)]
-    c, d = flat[np.uint64(at + row)], flat[np.uint64(at + row + column)]
-    near, far = a + v * (b - a), c + v * (d - c)
+    a = flat[np.uint64(at)]
+    b = flat[np.uint64(at + column)]
+    c = flat[np.uint64(at + row)]
+    d = flat[np.uint64(at + row + column)]
+    near = a + v * (b - a)
+    far = c + v * (d - c)
     return near + u * (far - near)
 
 
@@ -47,13 +55,18 @@ def _bilinear(flat: np.ndarray, at: int, row: int, column: int, u: float, v: flo
 def _trilinear(
     texture: np.ndarray, matrix: np.ndarray, ys: np.ndarray, xs: np.ndarray, zs: np.ndarray
 ) -> np.ndarray:
-    result, side = np.empty(ys.size, np.float32), _TEXTURE + 1
+    result = np.empty(ys.size, np.float32)
+    side = _TEXTURE + 1
     for n in range(ys.size):
         u = matrix[0, 0] * ys[n] + matrix[0, 1] * xs[n] + matrix[0, 3]
         v = matrix[1, 0] * ys[n] + matrix[1, 1] * xs[n] + matrix[1, 3]
         w = matrix[2, 2] * zs[n] + matrix[2, 3]
-        i, j, k = int(u) & (_TEXTURE - 1), int(v) & (_TEXTURE - 1), int(w) & (_TEXTURE - 1)
-        u, v, w = u - np.floor(u), v - np.floor(v), w - np.floor(w)
+        i = int(u) & (_TEXTURE - 1)
+        j = int(v) & (_TEXTURE - 1)
+        k = int(w) & (_TEXTURE - 1)
+        u = u - np.floor(u)
+        v = v - np.floor(v)
+        w = w - np.floor(w)
         top = _bilinear(texture, (i * side + j) * side + k, side * side, side, u, v)
         bottom = _bilinear(texture, (i * side + j) * side + k + 1, side * side, side, u, v)
         result[n] = top + w * (bottom - top)
@@ -64,17 +77,22 @@ def variation(
     scene: Scene, y: np.ndarray, x: np.ndarray, z: np.ndarray, lateral: float, vertical: float
 ) -> np.ndarray:
     """Noise at any positions, correlated over about `lateral` bins and `vertical` samples."""
-    turn, stretch = scene.between(0, math.pi), scene.scale(1, 2.5) ** 0.5
-    cos, sin = 1.6 * math.cos(turn) / lateral, 1.6 * math.sin(turn) / lateral
+    turn = scene.between(0, math.pi)
+    stretch = scene.scale(1, 2.5) ** 0.5
+    cos = 1.6 * math.cos(turn) / lateral
+    sin = 1.6 * math.sin(turn) / lateral
     matrix = np.zeros((3, 4), np.float32)
     matrix[:2, :2] = np.array([[cos, sin], [-sin, cos]]) * [[stretch], [1 / stretch]]
-    matrix[2, 2], matrix[:, 3] = 1.6 / vertical, scene.rng.uniform(4096, 4096 + _TEXTURE, 3)
+    matrix[2, 2] = 1.6 / vertical
+    matrix[:, 3] = scene.rng.uniform(4096, 4096 + _TEXTURE, 3)
     return _trilinear(_texture(), matrix, y.ravel(), x.ravel(), z.ravel()).reshape(y.shape)
 
 
 @numba.njit(fastmath=True, cache=True)
 def _from_map(table: np.ndarray, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
-    result, flat, cols = np.empty(ys.size, np.float32), table.ravel(), table.shape[1]
+    result = np.empty(ys.size, np.float32)
+    flat = table.ravel()
+    cols = table.shape[1]
     for n in range(ys.size):
         u = min(max(ys[n] + _MAP_MARGIN, 0), table.shape[0] - 1.001)
         v = min(max(xs[n] + _MAP_MARGIN, 0), table.shape[1] - 1.001)
@@ -90,7 +108,8 @@ def _from_log(log: np.ndarray, ages: np.ndarray) -> np.ndarray:
     for n in range(ages.size):
         place = (ages[n] + 4 * _AGES) * _FINE
         i = int(place)
-        above, below = log[i % (_AGES * _FINE)], log[(i + 1) % (_AGES * _FINE)]
+        above = log[i % (_AGES * _FINE)]
+        below = log[(i + 1) % (_AGES * _FINE)]
         result[n] = above + (place - i) * (below - above)
     return result
 
@@ -103,12 +122,14 @@ class _Maps:
     """Surfaces over the ground, wider than the example, since faults move rock into it."""
 
     def __init__(self, scene: Scene, places: Restored) -> None:
-        self._scene, self._places = scene, places
+        self._scene = scene
+        self._places = places
         self.shape = tuple(int(size) + 2 * _MAP_MARGIN for size in scene.extent)
         self.y, self.x = np.indices(self.shape, np.float32) - _MAP_MARGIN
 
     def read(self, table: np.ndarray) -> np.ndarray:
-        y, x = self._places.y, self._places.x
+        y = self._places.y
+        x = self._places.x
         return _from_map(table.astype(np.float32), y.ravel(), x.ravel()).reshape(y.shape)
 
     def relief(self, sigma: float) -> np.ndarray:
@@ -137,7 +158,8 @@ class _Maps:
 
     def channel(self, width: float) -> np.ndarray:
         """1 along a meandering axis, and 0 beyond its banks."""
-        scene, turn = self._scene, self._scene.between(0, 2 * math.pi)
+        scene = self._scene
+        turn = self._scene.between(0, 2 * math.pi)
         offset = self.plane(np.array([math.cos(turn), math.sin(turn)])) + scene.between(-30, 30)
         offset += scene.between(0.2, 1.1) * self.relief(scene.between(6, 20))
         return np.clip(1 - np.abs(offset / width) ** scene.between(2, 6), 0, 1)
@@ -190,7 +212,8 @@ def _some_age(scene: Scene, age: np.ndarray) -> float:
 def _cut_channels(scene: Scene, maps: _Maps, age: np.ndarray) -> None:
     """Valleys filled with other layers, which sag as they compact."""
     for _ in range(scene.rng.poisson(0.7)):
-        profile, top = maps.read(maps.channel(scene.scale(2, 16))), _some_age(scene, age)
+        profile = maps.read(maps.channel(scene.scale(2, 16)))
+        top = _some_age(scene, age)
         depth = scene.scale(0.2, 2) * scene.period
         inside = (age > top) & (age < top + depth * profile)
         age[inside] += scene.between(100, 400) - scene.between(0, 0.6) * depth * profile[inside]
@@ -207,8 +230,36 @@ def _mix_chaos(
     rock.label *= ramp(share, 0.95, 0.7)
 
 
+def _shadow(scene: Scene, places: Restored) -> np.ndarray:
+    """Upright bands, under the places where a large fault cuts layers of unlike velocity."""
+    contrast = np.exp(1.6 * scene.smooth(scene.shape[2:], scene.between(4, 14)))
+    cast = np.cumsum(places.zone * contrast / contrast.mean(), axis=2) / scene.scale(12, 70)
+    y, x = np.ogrid[: scene.shape[0], : scene.shape[1]]
+    for _ in range(scene.rng.poisson(max(scene.extent) / 200)):  # of faults above the example
+        turn = 0 if scene.is_section else scene.between(0, math.pi)
+        across = (y - scene.between(0, len(y))) * math.sin(turn)
+        across = across + (x - scene.between(0, x.size)) * math.cos(turn)
+        across = across[..., None] + scene.between(0, 5) * scene.smooth_map(20)
+        width = scene.scale(2.5, 12) * np.linspace(1, scene.between(1, 2), scene.shape[2])
+        start = scene.between(-0.8, 0.6) * scene.shape[2]
+        onset = ramp(np.arange(scene.shape[2]), start, start + scene.scale(20, 100))
+        cast += scene.between(0.5, 2) * onset / (1 + np.square(np.square(across / width)))
+    return (cast / (1 + cast)).astype(np.float32)
+
+
+def _pull_up(scene: Scene, shadow: np.ndarray) -> np.ndarray:
+    """In samples: false folds in the shadows, and ripples from the velocities above."""
+    y, x, z = np.indices(scene.shape, np.float32)
+    width = scene.scale(2, 7)
+    ripples = variation(scene, y, x, z, width, scene.scale(20, 90))
+    height = min(scene.scale(0.01, 0.1) * scene.period, 0.25 * width)
+    height = height * (1 + scene.between(0, 2.5) * shadow)
+    return scene.rng.normal(0, 0.55) * scene.period * shadow + height * ripples
+
+
 def build(scene: Scene) -> Rock:
-    places, period = Restored(scene), scene.period
+    places = Restored(scene)
+    period = scene.period
     maps = _Maps(scene, places)
     # Layers steeper than half a period a trace are aliased.
     steepness = min(scene.rng.choice((0.08, 0.25, 0.7), p=(0.35, 0.4, 0.25)), period / 9)
@@ -233,7 +284,8 @@ def build(scene: Scene) -> Rock:
         deep += scene.sign() * scene.between(0.3, 1.2) * radius * sag
     dome = None
     if scene.chance(0.16):
-        radius, height = scene.between(20, 60), scene.between(30, 110)
+        radius = scene.between(20, 60)
+        height = scene.between(30, 110)
         away = np.abs(maps.distance_from_a_point(25) + 0.15 * maps.relief(10))
         dome = height / (1 + (away / radius) ** scene.between(2.5, 5))
         deep += dome * min(scene.between(0.3, 0.9), period * radius / height / 4)
@@ -245,12 +297,16 @@ def build(scene: Scene) -> Rock:
         age += inside * (200 + maps.read(maps.plane(scene.rng.normal(0, 0.3, 2)) + maps.folds(0.2)))
     if cover is not None:
         age = np.where(cover, cover_age, age)
+    shadow: np.ndarray | float = 0.0
+    if scene.setting == "basin":
+        shadow = _shadow(scene, places)
+        age += _pull_up(scene, shadow)
     _cut_channels(scene, maps, age)
 
     is_impedance = scene.chance(0.3)
     layers = _layers(scene, places.y, places.x, age, is_impedance)
     steps = (float(slope[0] * scene.bins[0]), float(slope[1] * scene.bins[1]))
-    rock = Rock(layers, places.label, places.damage, steps, is_impedance)
+    rock = Rock(layers, places.label, places, shadow, steps, is_impedance)
     for _ in range(scene.rng.poisson(0.5)):  # sand bodies and bright spots, with sharp edges
         outline = maps.read(scene.smooth(maps.shape, *[scene.between(5, 16)] * 2)) > scene.between(
             0, 1
@@ -260,7 +316,8 @@ def build(scene: Scene) -> Rock:
         )
         rock.reflectivity += scene.rng.normal(0, 3) * layers.std() * outline * thin
     if scene.chance(0.3):  # large faults as zones of crushed rock
-        label, share = rock.label.copy(), scene.between(0.4, 1) * ramp(rock.damage, 0.2, 0.8)
+        label = rock.label.copy()
+        share = scene.between(0.4, 1) * ramp(places.damage, 0.2, 0.8)
         _mix_chaos(scene, rock, places, share, scene.scale(0.4, 1.2))
         rock.label = label
     if scene.chance(0.22):  # a slump

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
+from pcdask._kernels.smoothing import smooth
 from training.synthesis.geology import Rock, variation
 from training.synthesis.scene import Scene, ramp
 
@@ -14,7 +15,8 @@ def _wavelet(scene: Scene, f: np.ndarray) -> np.ndarray:
     ratio = f * scene.period
     if scene.chance(0.5):  # Ricker, and broader
         return (ratio**2 * np.exp(1 - ratio**2)) ** scene.between(0.45, 1.1)
-    low, high = scene.between(0.12, 0.5), scene.between(1.4, 2)
+    low = scene.between(0.12, 0.5)
+    high = scene.between(1.4, 2)
     band = ratio**2 / np.hypot(low**2, ratio**2) * np.exp(-((ratio / high) ** scene.between(3, 10)))
     return band * np.exp(-ratio * scene.between(0, 0.7))
 
@@ -62,13 +64,15 @@ def _add_footprint(scene: Scene, image: np.ndarray) -> np.ndarray:
             stripes = stripes + scene.rng.standard_normal(line.shape)
             shift += scene.scale(0.002, 0.022) * scene.period * stripes
             gain += scene.between(0, 0.1) * scene.rng.permutation(stripes.ravel()).reshape(shape)
-        for _ in range(scene.rng.poisson(0.15 if scene.is_section else 0.25) * (size > 1)):
+        seams = 0.15 if scene.is_section else 0.6 if scene.setting == "aligned" else 0.25
+        for _ in range(scene.rng.poisson(seams) * (size > 1)):
             start = scene.between(0, size)
             beyond = ramp(line, start, start + scene.scale(0.5, 3))
             beyond *= line < start + (scene.between(1, 8) if scene.chance(0.35) else size)
             # One section cannot tell a large seam from a vertical fault.
             largest = 0.07 if scene.is_section else 0.25
-            shift += scene.sign() * scene.scale(0.015, largest) * scene.period * beyond
+            shifts = (0.06, 0.4) if scene.setting == "aligned" else (0.015, largest)
+            shift += scene.sign() * scene.scale(*shifts) * scene.period * beyond
             gain += scene.rng.normal(0, 0.25) * beyond
     if scene.chance(0.2):
         shift += scene.scale(0.003, 0.03) * scene.period * scene.rng.standard_normal(shift.shape)
@@ -82,9 +86,20 @@ def _add_footprint(scene: Scene, image: np.ndarray) -> np.ndarray:
 
 def _median_filtered(image: np.ndarray) -> np.ndarray:
     for axis in (0, 1):
-        before, after = np.roll(image, 1, axis), np.roll(image, -1, axis)
+        before = np.roll(image, 1, axis)
+        after = np.roll(image, -1, axis)
         image = np.clip(image, np.minimum(before, after), np.maximum(before, after))
     return image
+
+
+def _absorbed(scene: Scene, image: np.ndarray) -> np.ndarray:
+    """With frequency, and so lateral resolution, that falls with depth."""
+    lateral = scene.between(0.3, 2)
+    deep = smooth(image, (lateral, lateral, scene.between(0.05, 0.22) * scene.period))
+    deep *= (image.std() / deep.std()) ** 0.7
+    start = scene.between(-0.2, 0.7) * scene.shape[2]
+    share = ramp(np.arange(scene.shape[2]), start, start + scene.scale(60, 300))
+    return image + share * (deep - image)
 
 
 def migrate(scene: Scene, rock: Rock) -> np.ndarray:
@@ -94,10 +109,14 @@ def migrate(scene: Scene, rock: Rock) -> np.ndarray:
         for k in np.ix_(*map(fft.fftfreq, scene.shape[:2]), fft.rfftfreq(scene.shape[2]))
     )
     damaged = scene.chance(0.5)
-    reflectivity = rock.reflectivity * (1 - damaged * scene.between(0, 0.75) * rock.damage)
+    reflectivity = rock.reflectivity * (1 - damaged * scene.between(0, 0.75) * rock.places.damage)
+    if scene.setting == "basin":
+        reflectivity *= 1 - scene.between(0.2, 0.95) * scene.chance(0.85) * rock.places.zone
+        reflectivity *= 1 - scene.between(0, 0.95) * rock.shadow
     wavelet = _wavelet(scene, f).astype(np.float32)
     # Migration keeps a cone of dips around the layers', so low frequencies are smeared most.
-    off_y, off_x = (ky - rock.slope[0] * f) * (not scene.is_section), kx - rock.slope[1] * f
+    off_y = (ky - rock.slope[0] * f) * (not scene.is_section)
+    off_x = kx - rock.slope[1] * f
     response = wavelet * _lateral_blur(scene, off_y, off_x, 1.4 * scene.between(0, 1) ** 1.6)
     if scene.is_even and scene.chance(0.75):
         response = wavelet * np.ones_like(ky * kx)
@@ -118,7 +137,11 @@ def migrate(scene: Scene, rock: Rock) -> np.ndarray:
     level = scene.scale(*((0.12, 1.5) if raw else (0.04, 1.0))) * np.exp(
         scene.between(0, 0.5) * variation(scene, y, x, z, 18, 22)
     )
-    level *= 1 + damaged * scene.between(0, 1.5) * rock.damage
+    level *= 1 + damaged * scene.between(0, 1.5) * rock.places.damage
+    if scene.setting == "basin":
+        image = _absorbed(scene, image)
+        level = 0.7 * np.minimum(level, 0.8) * scene.scale(1, 4) ** (z / scene.shape[2] - 0.4)
+        level += scene.between(0, 0.5) * rock.shadow + scene.between(0, 0.3) * rock.places.zone
     image += level * _noise(scene, wavelet, ky, kx, f, raw)
     if scene.chance(0.2):  # multiples, which run through faults unbroken
         tilted = z + scene.rng.normal(0, 0.2) * y + scene.rng.normal(0, 0.2) * x

@@ -2,18 +2,26 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import fft
 
+# "local" has faults of a few periods at most, "basin" adds those that bound its blocks, and
+# "aligned" adds vertical faults that follow the survey's lines, as seams do.
+Setting = Literal["local", "basin", "aligned"]
+
 
 @dataclass(frozen=True)
 class Scene:
+    """One example's grid and wavelet period, and the random numbers that fill it."""
+
     rng: np.random.Generator
     shape: tuple[int, int, int]  # a section has one inline
     period: float  # of the wavelet, in samples
     bins: tuple[float, float]  # ground length of a step along each lateral axis
     is_even: bool = False  # even layers, flat sharp faults and no migration blur, as in a model
+    setting: Setting = "local"
 
     @property
     def is_section(self) -> bool:
@@ -38,8 +46,10 @@ class Scene:
 
     def smooth(self, shape: tuple[int, ...], *sigmas: float) -> np.ndarray:
         """Gaussian noise of unit variance, correlated over `sigmas`."""
-        size = [n if n == 1 else fft.next_fast_len(n + int(2 * s), True)
-                for n, s in zip(shape, sigmas, strict=True)]  # fmt: skip
+        size = [
+            n if n == 1 else fft.next_fast_len(n + int(2 * s), True)
+            for n, s in zip(shape, sigmas, strict=True)
+        ]
         spectrum = fft.rfftn(self.rng.standard_normal(size, np.float32))
         for axis, (n, sigma) in enumerate(zip(size, sigmas, strict=True)):
             gain = np.exp(-2 * (np.pi * sigma * fft.fftfreq(n)) ** 2)

@@ -3,46 +3,77 @@
 import numpy as np
 
 from pcdask._kernels.discontinuity.coherence import safe_gain
-from pcdask._kernels.simd.scalar import f32
-from pcdask._kernels.smoothing import ratio, reach, smooth
+from pcdask._kernels.faults import nodata
+from pcdask._kernels.jit import jit
+from pcdask._kernels.simd.scalar import ZERO, f32
+from pcdask._kernels.smoothing import correlate, gaussian, reach, smooth
 
-_OFFSET_SIGMA, _VERTICAL_SIGMA = 4.8, 6.4  # samples
+_OFFSET_SIGMA = 4.8  # samples
+_VERTICAL_SIGMA = 6.4
 _LATERAL_SIGMA = 2.4  # wider than a fault, so that a dim fault stays dim
+# The gain has a floor, so that the water over a seabed stays quiet: the power that it divides by
+# is at least this share of the mean power within so many samples.
+_FLOOR = 0.03
+_FLOOR_REACH = 22
 LATERAL_REACH = reach(_LATERAL_SIGMA)
-VERTICAL_REACH = 2 + reach(_OFFSET_SIGMA) + reach(_VERTICAL_SIGMA)
+VERTICAL_REACH = nodata.REACH + reach(_OFFSET_SIGMA) + max(reach(_VERTICAL_SIGMA), _FLOOR_REACH)
 _ROUNDING = f32(1e-4)  # of the offset: what varies less than this is not signal
-_CLIP = 4.0
+_CLIP = f32(4)
 _SLAB = 48  # inlines at a time, to bound the work arrays
 
 
-def is_live(cube: np.ndarray) -> np.ndarray:
-    """False on no-data and in mutes, which are three or more zeros in a row."""
-    zero = cube == 0
-    middle = zero[..., :-2] & zero[..., 1:-1] & zero[..., 2:]
-    live = np.isfinite(cube)
-    for part in (np.s_[..., :-2], np.s_[..., 1:-1], np.s_[..., 2:]):
-        live[part] &= ~middle
-    return live
+def balance(cube: np.ndarray, by_trace: bool = False) -> np.ndarray:
+    """The cube less its running mean, over the RMS of the live samples around. No-data is 0.
 
-
-def balance(cube: np.ndarray) -> np.ndarray:
-    """The cube less its running mean, over the RMS of the live samples around. No-data is 0."""
-    result, gain = np.empty(cube.shape, f32), safe_gain(cube)
+    `by_trace` takes that RMS on each trace alone, which also takes out a step in gain.
+    """
+    sigma = 0 if by_trace else _LATERAL_SIGMA
+    result = np.empty(cube.shape, f32)
     for first in range(0, len(cube), _SLAB):
-        start = max(first - LATERAL_REACH, 0)
-        slab = _balanced(cube[start : first + _SLAB + LATERAL_REACH] * gain)
+        start = max(first - reach(sigma), 0)
+        slab = _balanced(cube[start : first + _SLAB + reach(sigma)], sigma)
         result[first : first + _SLAB] = slab[first - start :][:_SLAB]
     return result
 
 
-def _balanced(values: np.ndarray) -> np.ndarray:
-    live = is_live(values)
+def _balanced(cube: np.ndarray, lateral_sigma: float) -> np.ndarray:
+    values = np.array(cube, f32, order="C")
+    live = nodata.is_live(values)
     np.copyto(values, 0, where=~live)
-    weight, down = live.astype(f32), (0, 0, _OFFSET_SIGMA)
-    offset = ratio(smooth(values, down), smooth(weight, down)) * weight
-    values -= offset
-    offset *= _ROUNDING
-    np.copyto(values, 0, where=np.abs(values) <= np.abs(offset))
-    around = (_LATERAL_SIGMA, _LATERAL_SIGMA, _VERTICAL_SIGMA)
-    rms = np.sqrt(ratio(smooth(values * values, around), smooth(weight, around)))
-    return ratio(values, rms).clip(-_CLIP, _CLIP)
+    values *= safe_gain(values)
+    weight = live.astype(f32)
+    down = (0, 0, _OFFSET_SIGMA)
+    _centre(
+        values.ravel(), live.ravel(), smooth(values, down).ravel(), smooth(weight, down).ravel()
+    )
+    sideways = (lateral_sigma, lateral_sigma, 0)
+    power = smooth(values * values, sideways)
+    weight = smooth(weight, sideways)
+    near = gaussian(_VERTICAL_SIGMA)
+    far = np.full(2 * _FLOOR_REACH + 1, 1 / (2 * _FLOOR_REACH + 1), f32)
+    sums = [
+        correlate(part, window, 2).ravel() for window in (near, far) for part in (power, weight)
+    ]
+    _divide(values.ravel(), *sums)
+    return values
+
+
+@jit
+def _centre(values: np.ndarray, live: np.ndarray, sums: np.ndarray, weights: np.ndarray) -> None:
+    for i in range(len(values)):
+        offset = sums[i] / weights[i]
+        centred = values[i] - offset
+        values[i] = centred if live[i] & (abs(centred) > _ROUNDING * abs(offset)) else ZERO
+
+
+@jit
+def _divide(
+    values: np.ndarray,
+    near_power: np.ndarray,
+    near_weight: np.ndarray,
+    far_power: np.ndarray,
+    far_weight: np.ndarray,
+) -> None:
+    for i in range(len(values)):
+        power = max(near_power[i] / near_weight[i], f32(_FLOOR) * far_power[i] / far_weight[i])
+        values[i] = min(max(values[i] / np.sqrt(power), -_CLIP), _CLIP) if power > 0 else ZERO

@@ -4,15 +4,16 @@ Semblance is a ratio of two sums. Both are smoothed over each trial fault plane 
 divided, and the plane with the least semblance wins.
 """
 
+import itertools
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pcdask._kernels.discontinuity.steering import cubic
 from pcdask._kernels.discontinuity.structure import MAX_DIP, dip_reach, gradients
-from pcdask._kernels.faults import balance
+from pcdask._kernels.faults import balance, nodata, seabed
 from pcdask._kernels.faults.stencils import Stencil, flattened, stencil_of, tapered
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ZERO, f32, larger
@@ -26,12 +27,15 @@ LEANS = (0.0, *_LEANS_ONE_WAY, *(-lean for lean in _LEANS_ONE_WAY))
 _SLOPE_SIGMAS = (8.0, 8.0, 6.0)  # so wide that the layers' slope does not follow a fault
 _BACKGROUND_SIGMA = 6.0  # traces
 # The worst plane through mere noise has about this times the mean loss. A line has fewer samples.
-_CHANCE_IN_CUBES, _CHANCE_IN_SECTIONS = 1.3, 1.45
+_CHANCE_IN_CUBES = 1.3
+_CHANCE_IN_SECTIONS = 1.45
 _POWER = 8  # Hale's
-_VERTICAL_STEP, _STEP_SIGMA = 2, 1.5  # taps down a plane, and the smoothing between them
+_VERTICAL_STEP = 2  # samples between the taps down a plane
+_STEP_SIGMA = 1.5  # the smoothing between them
 _LEAST_ENERGY = f32(0.05)  # balanced data have about 1
 _LANES = 32
-_load, _load_from = loader(_LANES), loader(_LANES, step=1)
+_load = loader(_LANES)
+_load_from = loader(_LANES, step=1)
 
 
 class Planes(NamedTuple):
@@ -51,17 +55,18 @@ def _plane_reach(length: float, height: float) -> tuple[int, int]:
 def halo(length: float, height: float) -> tuple[int, int]:
     """In traces and in samples."""
     lateral = max(sum(_plane_reach(length, height)), reach(_BACKGROUND_SIGMA))
-    vertical = max(dip_reach(_SLOPE_SIGMAS[2]), math.ceil(2 * MAX_DIP) + 2) + reach(height / 4)
+    vertical = max(dip_reach(_SLOPE_SIGMAS[2]), math.ceil(2 * MAX_DIP) + 2)
+    vertical += max(reach(height / 4) + seabed.HUSH_REACH, seabed.SIDE_REACH)
     return (
-        balance.LATERAL_REACH + dip_reach(_SLOPE_SIGMAS[0]) + lateral,
+        dip_reach(_SLOPE_SIGMAS[0]) + max(lateral + seabed.SMOOTHING_REACH, seabed.SIDE_REACH),
         balance.VERTICAL_REACH + vertical + reach(_STEP_SIGMA),
     )
 
 
 def mismatch_and_energy(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance and mean square of 3 x 3 traces along the layers. Semblance is 1 - ratio."""
-    values = balance.balance(cube)
-    values[~balance.is_live(cube)] = np.nan
+    values = balance.balance(cube, by_trace=True)
+    values[~nodata.is_live(cube)] = np.nan
     *across, down = gradients(values)
     power = smooth(down * down, _SLOPE_SIGMAS)
     slopes = [
@@ -77,6 +82,9 @@ def fault_likelihood(
 ) -> Planes:
     """Of `core`. The trial planes are `length` traces by `height` samples."""
     sums = [smooth(part, (0, 0, _STEP_SIGMA)) for part in mismatch_and_energy(cube)]
+    live = nodata.is_live(cube)
+    layering = seabed.layering(sums[0], sums[1], live)
+    seabed.hush(sums[0], sums[1], live)
     around = (_BACKGROUND_SIGMA, _BACKGROUND_SIGMA, height / 4)
     mismatch, energy = (smooth(part, around)[core].copy() for part in sums)
     energy = np.maximum(energy, _LEAST_ENERGY, out=energy)
@@ -87,7 +95,17 @@ def fault_likelihood(
     chance = _CHANCE_IN_SECTIONS if cube.shape[1] == 1 else _CHANCE_IN_CUBES
     semblance = 1 - (worst - chance * background).clip(0, 1)
     strike, lean = np.divmod(plane.astype(np.int16), len(LEANS))
-    return Planes(1 - semblance**_POWER, strike * f32(np.pi / STRIKES), np.array(LEANS, f32)[lean])
+    likelihood = np.ascontiguousarray(1 - semblance**_POWER)
+    seabed.fade_one_sided(likelihood, core, plane, _normals(), layering)
+    return Planes(likelihood, strike * f32(np.pi / STRIKES), np.array(LEANS, f32)[lean])
+
+
+@cache
+def _normals() -> np.ndarray:
+    """Of each trial plane, by its number."""
+    planes = itertools.product(np.arange(STRIKES) * np.pi / STRIKES, LEANS)
+    normals = np.array([(-np.sin(strike), np.cos(strike), -lean) for strike, lean in planes])
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
 @lru_cache(maxsize=4 * STRIKES)
@@ -96,7 +114,8 @@ def _stencils(strike: int, length: float, height: float) -> tuple[Stencil, list[
     cos, sin = (part(math.pi * strike / STRIKES) for part in (math.cos, math.sin))
     along = stencil_of(tapered(np.array([cos, sin, 0]), int(length / 2), length / 2))
     # Once smoothed along the strike, a plane can be followed down along a row or a column.
-    axis, down = int(abs(cos) >= abs(sin)), []
+    axis = int(abs(cos) >= abs(sin))
+    down = []
     for lean in LEANS:
         step = np.array([0.0, 0.0, 1.0])
         step[axis] = lean / (cos if axis else -sin)
@@ -146,10 +165,15 @@ def _scan(
         offsets, weights = zip(*flattened(down_dip, shape[1:]), strict=True)
         order: Literal["C", "F"] = "C" if axis else "F"  # neighbours in turn read the same traces
         _keep_worst(
-            smoothed, traces[wanted].ravel(order) + margins[2], numbers.ravel(order),
-            np.concatenate(offsets), np.concatenate(weights), np.cumsum([0, *map(len, offsets)]),
-            strike * len(LEANS), best,
-        )  # fmt: skip
+            smoothed,
+            traces[wanted].ravel(order) + margins[2],
+            numbers.ravel(order),
+            np.concatenate(offsets),
+            np.concatenate(weights),
+            np.cumsum([0, *map(len, offsets)]),
+            strike * len(LEANS),
+            best,
+        )
     return best[:2, ..., :samples]
 
 
@@ -162,12 +186,17 @@ def _along_layers(
     energy: np.ndarray,
 ) -> None:
     rows, cols, samples = values.shape
-    sums, squares, counts = np.empty(samples, f32), np.empty(samples, f32), np.empty(samples, f32)
+    sums = np.empty(samples, f32)
+    squares = np.empty(samples, f32)
+    counts = np.empty(samples, f32)
     margin = int(2 * MAX_DIP) + 3
     padded = np.full(samples + 2 * margin, np.nan, f32)
     for y, x in np.ndindex(rows, cols):
-        sums[:], squares[:], counts[:] = 0, 0, 0
-        p, q = per_row[y, x], per_col[y, x]
+        sums[:] = 0
+        squares[:] = 0
+        counts[:] = 0
+        p = per_row[y, x]
+        q = per_col[y, x]
         for j in range(max(y - 1, 0), min(y + 2, rows)):
             for i in range(max(x - 1, 0), min(x + 2, cols)):
                 for z in range(samples):
@@ -175,8 +204,11 @@ def _along_layers(
                 for z in range(samples):
                     shift = p[z] * f32(j - y) + q[z] * f32(i - x)
                     floor = np.floor(shift)
-                    k, one = np.uint64(margin + z - 1 + int(floor)), np.uint64(1)
-                    a, b, c = padded[k], padded[k + one], padded[k + one + one]
+                    k = np.uint64(margin + z - 1 + int(floor))
+                    one = np.uint64(1)
+                    a = padded[k]
+                    b = padded[k + one]
+                    c = padded[k + one + one]
                     value = cubic(a, b, c, padded[k + one + one + one], shift - floor)
                     known = value == value
                     value = value if known else ZERO
@@ -212,18 +244,28 @@ def _smooth(
 
 @jit
 def _keep_worst(
-    source: np.ndarray, traces: np.ndarray, numbers: np.ndarray, offsets: np.ndarray,
-    weights: np.ndarray, bounds: np.ndarray, first_plane: int, best: np.ndarray,
-) -> None:  # fmt: skip
+    source: np.ndarray,
+    traces: np.ndarray,
+    numbers: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    bounds: np.ndarray,
+    first_plane: int,
+    best: np.ndarray,
+) -> None:
     """The taps of lean k lie from `bounds[k]` to `bounds[k + 1]`.
 
     `best` holds the worst share so far, its plane's number, and the least energy to divide by.
     """
-    second, planes, vectors = source[0].size, best[0].size // _LANES, best.shape[3] // _LANES
+    second = source[0].size
+    planes = best[0].size // _LANES
+    vectors = best.shape[3] // _LANES
     for index in range(len(traces)):
         for vector in range(vectors):
-            at, to = traces[index] + vector * _LANES, numbers[index] * vectors + vector
-            worst, plane = _load(best, to), _load(best, planes + to)
+            at = traces[index] + vector * _LANES
+            to = numbers[index] * vectors + vector
+            worst = _load(best, to)
+            plane = _load(best, planes + to)
             floor = _load(best, 2 * planes + to)
             for lean in range(len(bounds) - 1):
                 mismatch = energy = worst * ZERO

@@ -23,7 +23,9 @@ _BACKGROUND = (0, 2.8, 2.8)  # of the mismatch that noise alone gives
 _UNLIKE = (1.2, 0, 0)  # of the energy of two traces' difference
 _DAMPING_SHARE = f32(0.3)
 _MISMATCH_FLOOR = f32(0.005)  # traces more alike than this are simply alike
-_DOUBTFUL_MISMATCH, _DOUBTFUL_DIP = f32(0.05), f32(1.3)  # each halves the evidence
+# Each of these halves the evidence.
+_DOUBTFUL_MISMATCH = f32(0.05)
+_DOUBTFUL_DIP = f32(1.3)
 _CENTRE = np.array([0.5, 0.5, 0], f32)  # from between two traces to a trace
 
 VERTICAL_REACH = (
@@ -84,28 +86,30 @@ def _compare(
     pair = np.empty((2, depth, cols), f32)
     for y in range(rows - down):
         for side in range(2):
-            traces, sign = cube[:, y + side * down, side * right :], f32(side) - HALF
+            traces = cube[:, y + side * down, side * right :]
+            sign = f32(side) - HALF
             for z in range(depth):
                 for x in range(cols - right):
                     shift = sign * dip[z, y, x]
                     floor = np.floor(shift)
                     k = z + np.int64(floor)
                     if 1 <= k < depth - 2:
-                        a, b, c, d = (
-                            traces[k - 1, x],
-                            traces[k, x],
-                            traces[k + 1, x],
-                            traces[k + 2, x],
-                        )
+                        a = traces[k - 1, x]
+                        b = traces[k, x]
+                        c = traces[k + 1, x]
+                        d = traces[k + 2, x]
                         pair[side, z, x] = cubic(a, b, c, d, shift - floor)
                     else:
                         pair[side, z, x] = np.nan
         for z in range(1, depth - 1):
             for x in range(cols - right):
-                a, b = pair[0, z, x], pair[1, z, x]
+                a = pair[0, z, x]
+                b = pair[1, z, x]
                 g = (
                     pair[0, z + 1, x] + pair[1, z + 1, x] - pair[0, z - 1, x] - pair[1, z - 1, x]
                 ) / f32(4)
                 if np.isfinite(g + a + b):
-                    products[0, z, y, x], products[1, z, y, x] = (b - a) * g, g * g
-                    products[2, z, y, x], products[3, z, y, x] = (b - a) * (b - a), a * a + b * b
+                    products[0, z, y, x] = (b - a) * g
+                    products[1, z, y, x] = g * g
+                    products[2, z, y, x] = (b - a) * (b - a)
+                    products[3, z, y, x] = a * a + b * b

@@ -25,7 +25,8 @@ _MISMATCH_RIDGE = ((0, 0.06), (2, -0.015), (4, -0.015))
 _RIDGE_REACH = 6
 _LANES = 64  # samples summed at a time, in registers
 _BAND = 32 * _LANES  # samples of a slice that go through every level while they are in cache
-_load, _load_from = loader(_LANES), loader(_LANES, step=1)
+_load = loader(_LANES)
+_load_from = loader(_LANES, step=1)
 
 
 def reach(length: float, height: float) -> tuple[int, int]:
@@ -39,8 +40,10 @@ def reach(length: float, height: float) -> tuple[int, int]:
 @lru_cache(maxsize=4 * STRIKES)
 def _stencils(strike: float, length: float, height: float) -> tuple[list[Stencil], ...]:
     """For throw and for mismatch: across the strike, along it, then down each lean."""
-    along, across = np.array([0, 1, math.tan(strike)]), np.array([0, 0, 1 / math.cos(strike)])
-    half, levels = length / 2 * math.cos(strike), height / 2 / _VERTICAL_STEP
+    along = np.array([0, 1, math.tan(strike)])
+    across = np.array([0, 0, 1 / math.cos(strike)])
+    half = length / 2 * math.cos(strike)
+    levels = height / 2 / _VERTICAL_STEP
     downs = [
         tapered(_VERTICAL_STEP * ((1, 0, 0) + lean * across), int(levels), levels)
         for lean in _LEANS
@@ -112,7 +115,8 @@ def _best_of(
     gains = np.array([_noise_gain(*throw[:2]) for throw, _ in trials])
     span = max(top, 0), min(keep.stop + vertical, depth), top
     for strike, gain, (throw, mismatch) in zip(strikes, gains, trials, strict=True):
-        normal, degrees = np.array([-math.sin(strike), math.cos(strike)]), f32(math.degrees(strike))
+        normal = np.array([-math.sin(strike), math.cos(strike)])
+        degrees = f32(math.degrees(strike))
         mix = np.array([normal * np.median(gains) / gain, normal**2], f32)
         _along_strike(evidence, *span, mix, throw[:2], mismatch[:2], margin + 1, work, stacked)
         _down_dip(stacked, throw[2:], mismatch[2:], vertical, margin + 1, degrees, best, which)
@@ -137,25 +141,34 @@ def _apply(source: np.ndarray, first: int, stop: int, stencil: Stencil, target: 
 
 @jit
 def _along_strike(
-    evidence: np.ndarray, first: int, stop: int, top: int, mix: np.ndarray,
-    throw: tuple[Stencil, ...], mismatch: tuple[Stencil, ...], above: int,
-    work: np.ndarray, stacked: np.ndarray,
-) -> None:  # fmt: skip
+    evidence: np.ndarray,
+    first: int,
+    stop: int,
+    top: int,
+    mix: np.ndarray,
+    throw: tuple[Stencil, ...],
+    mismatch: tuple[Stencil, ...],
+    above: int,
+    work: np.ndarray,
+    stacked: np.ndarray,
+) -> None:
     """Project the evidence on the normal, sharpen it across the strike and sum along it."""
     rows, cols = evidence.shape[2:]
     width = work.shape[3]
-    start, stop_at = above * width, (above + rows) * width
+    start = above * width
+    stop_at = (above + rows) * width
     for z in range(first, stop):
         for kind in range(2):
             ridge, along = mismatch if kind else throw
-            p, q = mix[kind, 0], mix[kind, 1]
-            projected, sharpened, result = work[kind, 0], work[kind, 1], stacked[kind, z - top]
+            p = mix[kind, 0]
+            q = mix[kind, 1]
+            projected = work[kind, 0]
+            sharpened = work[kind, 1]
+            result = stacked[kind, z - top]
             for y in range(rows):
-                a, b, row = (
-                    evidence[2 * kind, z, y],
-                    evidence[2 * kind + 1, z, y],
-                    projected[above + y],
-                )
+                a = evidence[2 * kind, z, y]
+                b = evidence[2 * kind + 1, z, y]
+                row = projected[above + y]
                 for x in range(cols):
                     row[x] = p * a[x] + q * b[x]
             _apply(projected, start, stop_at, ridge, sharpened)
@@ -166,12 +179,20 @@ def _along_strike(
 
 @jit
 def _down_dip(
-    stacked: np.ndarray, throw: tuple[Stencil, ...], mismatch: tuple[Stencil, ...],
-    vertical: int, above: int, strike: f32, best: np.ndarray, which: np.ndarray,
-) -> None:  # fmt: skip
+    stacked: np.ndarray,
+    throw: tuple[Stencil, ...],
+    mismatch: tuple[Stencil, ...],
+    vertical: int,
+    above: int,
+    strike: f32,
+    best: np.ndarray,
+    which: np.ndarray,
+) -> None:
     """Keep |stacked throw| + stacked mismatch wherever it beats the planes tried so far."""
     height, width = stacked.shape[2:]
-    throws, mismatches, size = stacked[0], stacked[1], best[0].size
+    throws = stacked[0]
+    mismatches = stacked[1]
+    size = best[0].size
     for first in range(0, size, _BAND):
         for phase in range(_VERTICAL_STEP):  # slices a step apart share their inputs
             for z in range(phase, len(best), _VERTICAL_STEP):

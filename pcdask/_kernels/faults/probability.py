@@ -1,57 +1,167 @@
-"""The probability of a fault, from the network that suits the data's shape."""
+"""The probability of a fault, from the two networks that suit the data's shape."""
 
 import numpy as np
 
-from pcdask._kernels.faults import balance, likelihood
-from pcdask._kernels.faults.network import Network, shipped
+from pcdask._kernels.faults import balance, likelihood, nodata, resampling
+from pcdask._kernels.faults.inference import cells_of, predict
+from pcdask._kernels.faults.network import Model, Network, Span, shipped
+from pcdask._kernels.simd.scalar import f32
 
 _THINNEST_CUBE = 8  # lines; with fewer there is no strike to see
+_ANY, _LARGE = range(2)  # the coarse network's outputs
 _PLANES = (16.0, 40.0)  # the likelihood's length and height
+# A network is less sure of a wide fault's exact place than of a sharp one's, so alone it would rank
+# the large faults last. Where the coarse network sees one, a crest counts this many times more.
+_LARGE_LOOKS = f32(4)
+# On fine bins the fine network for cubes is unsure too, so there any coarse fault adds to that.
+_FINE_BIN_LOOKS = f32(9)
+_LARGE_ONLY_LOOKS = f32(2)  # so that 0.5 is about the best threshold on held-out examples
+Region = tuple[slice, ...]
 
 
-def _section_axis(shape: tuple[int, ...]) -> int | None:
+def section_axis(shape: tuple[int, ...]) -> int | None:
     """The axis along which the data are taken as separate sections, if they are."""
     thinner = int(shape[1] <= shape[0])
     return thinner if shape[thinner] < _THINNEST_CUBE else None
 
 
-def network_for(shape: tuple[int, ...]) -> Network:
-    return shipped("cubes" if _section_axis(shape) is None else "sections")
+def model_for(shape: tuple[int, ...]) -> Model:
+    return shipped("cubes" if section_axis(shape) is None else "sections")
 
 
-def halo(shape: tuple[int, ...]) -> tuple[int, int]:
-    """In traces and in samples, around whole cells of the network."""
-    reach = network_for(shape).reach
-    lateral, vertical = reach + balance.LATERAL_REACH, reach + balance.VERTICAL_REACH
-    if _section_axis(shape) is None:
-        return lateral, vertical
-    around_planes = likelihood.halo(*_PLANES)
-    return max(lateral, around_planes[0]), max(vertical, around_planes[1])
+def alignment(model: Model) -> int:
+    """Traces and samples along a side of the coarsest cell. A block must start on one."""
+    return 4 * model.coarse.coarsest
 
 
-def both_ways(network: Network, balanced: np.ndarray, core: tuple[slice, ...]) -> np.ndarray:
-    """The mean with the mirror image's result, which makes other mistakes."""
-    found = network.probability(balanced, core)
-    mirrored = np.pad(balanced[::-1], ((-len(balanced) % network.cell, 0), (0, 0), (0, 0)))
-    rows = slice(len(mirrored) - core[0].stop, len(mirrored) - core[0].start)
-    found += network.probability(mirrored, (rows, *core[1:]))[::-1]
-    found /= 2
-    return found
+def halo(model: Model) -> tuple[int, int]:
+    """In traces and in samples, around whole coarsest cells. The coarse network sees furthest."""
+    first, _ = model.fine.guide_span((0, 1))
+    lateral, _, vertical = (
+        -2 * step * model.coarse.spans((first // step, 1))[-1][0] for step in model.coarse_steps
+    )
+    return lateral + 2 * balance.LATERAL_REACH, vertical + balance.VERTICAL_REACH
 
 
-def _of_section(network: Network, line: np.ndarray, core: tuple[slice, ...]) -> np.ndarray:
-    """No line beside it can confirm a break, so the fault likelihood has a third of the say."""
-    confirmed = likelihood.fault_likelihood(line, core, *_PLANES).likelihood
-    return both_ways(network, balance.balance(line), core) * (2 + confirmed) / 3
+def _relative(region: Region, outer: Region) -> Region:
+    """`region` as indices into an array that covers `outer`."""
+    pairs = zip(region, outer, strict=True)
+    return tuple(slice(part.start - at.start, part.stop - at.start) for part, at in pairs)
+
+
+def _in_steps(region: Region, steps: tuple[int, ...]) -> Region:
+    return tuple(slice(*span) for span in cells_of(region, steps))
+
+
+def _seen_by(network: Network, core: Region, widening: int = 1) -> Region:
+    """The input behind the network's output on `core`, from the corner of a coarsest cell.
+
+    Each of the network's bins is `widening` traces wide.
+    """
+    reaches = (balance.LATERAL_REACH, balance.LATERAL_REACH, balance.VERTICAL_REACH)
+    wanted = cells_of(core, network.output_cell)
+    region = []
+    for span, size, reach, factor in zip(
+        wanted, network.input_cell, reaches, (widening, widening, 1), strict=True
+    ):
+        low, high = network.spans(span)[-1]
+        unit = size * network.coarsest
+        start = max((low * size - reach) // unit * unit, 0)
+        region.append(slice(factor * start, factor * (high * size + reach)))
+    return tuple(region)
+
+
+def _coarse(model: Model, cube: np.ndarray, cells: list[Span]) -> tuple[np.ndarray, Region]:
+    """The coarse network's outputs on some cells of the fine one, and the samples they cover."""
+    steps = model.coarse_steps
+    covered = tuple(
+        slice(max(low * n, 0), min(high * n, size))
+        for (low, high), n, size in zip(cells, model.fine.output_cell, cube.shape, strict=True)
+    )
+    seen = _seen_by(model.coarse, _in_steps(covered, steps), widening=2)
+    balanced = balance.balance(resampling.on_wider_bins(cube[seen]))
+    return predict(model.coarse, balanced, _in_steps(_relative(covered, seen), steps)), covered
+
+
+def _on_samples(model: Model, values: np.ndarray, core: Region) -> np.ndarray:
+    """A coarse output, interpolated to the samples of `core`."""
+    for axis in reversed(np.flatnonzero(np.equal(model.coarse_steps, 2))):
+        values = resampling.doubled(values, axis)
+    return values[core]
+
+
+def _as_guide(model: Model, outputs: np.ndarray, corner: list[int]) -> np.ndarray:
+    """Coarse outputs that start at the sample `corner`, as channels on the fine network's cells."""
+    steps = model.coarse_steps
+    in_a_cell = 2 // steps[2]
+    padding = [(start // step, 0) for start, step in zip(corner, steps, strict=True)]
+    padding[2] = (padding[2][0], -outputs.shape[3] % in_a_cell)
+    outputs = np.pad(outputs, [(0, 0), *padding])
+    return np.stack([each[..., k::in_a_cell] for each in outputs for k in range(in_a_cell)])
+
+
+def _any_of(chance: np.ndarray, looks: np.ndarray | f32) -> np.ndarray:
+    """In place, the chance that one of so many looks succeeds. It never clips a crest."""
+    np.subtract(1, chance, out=chance)
+    np.power(chance, looks, out=chance)
+    return np.subtract(1, chance, out=chance)
+
+
+def _large_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
+    cells = cells_of(core, model.fine.output_cell)
+    outputs, covered = _coarse(model, cube, [(low - 1, high + 1) for low, high in cells])
+    found = _any_of(outputs[_LARGE], _LARGE_ONLY_LOOKS)
+    return _on_samples(model, found, _relative(core, covered))
+
+
+def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
+    cells = cells_of(core, model.fine.output_cell)
+    outputs, covered = _coarse(model, cube, [model.fine.guide_span(span) for span in cells])
+    seen = _seen_by(model.fine, core)
+    guide = _as_guide(model, outputs, [part.start for part in _relative(covered, seen)])
+    [found] = predict(model.fine, balance.balance(cube[seen]), _relative(core, seen), guide)
+    del guide
+    looks = 1 + _LARGE_LOOKS * outputs[_LARGE]
+    if cube.shape[1] == 1:
+        # No line beside it can confirm a break, so the likelihood has a third of the say.
+        found *= (2 + likelihood.fault_likelihood(cube, core, *_PLANES).likelihood) / 3
+    else:
+        looks += _FINE_BIN_LOOKS * np.square(outputs[_ANY])
+    return _any_of(found, _on_samples(model, looks, _relative(core, covered)))
+
+
+def _box_around(mask: np.ndarray) -> Region:
+    """The smallest that holds all of `mask`."""
+    traces = np.asarray(mask.any(axis=2))
+    found = map(np.flatnonzero, (traces.any(axis=1), traces.any(axis=0), mask.any(axis=(0, 1))))
+    return tuple(slice(int(at[0]), int(at[-1]) + 1) for at in found)
+
+
+def of_block(model: Model, cube: np.ndarray, core: Region, large_only: bool = False) -> np.ndarray:
+    """The probability on `core`, with 0 on no-data. Only a box around the live data is computed."""
+    live = np.stack([nodata.is_live(line)[:, core[2]] for line in cube[core[:2]]])
+    if not live.any():
+        return np.zeros(live.shape, f32)
+    box = _box_around(live)
+    wanted = tuple(
+        slice(around.start + part.start, around.start + part.stop)
+        for part, around in zip(box, core, strict=True)
+    )
+    found = (_large_faults if large_only else _all_faults)(model, cube, wanted)
+    result = np.zeros(live.shape, f32)
+    np.copyto(result[box], found, where=live[box])
+    return result
 
 
 def fault_probability(
-    cube: np.ndarray, core: tuple[slice, ...], survey: tuple[int, ...]
+    cube: np.ndarray, core: Region, survey: tuple[int, ...], large_only: bool
 ) -> np.ndarray:
     """Of `core`, in a block of a survey whose shape is `survey`."""
-    axis, network = _section_axis(survey), network_for(survey)
+    axis = section_axis(survey)
+    model = model_for(survey)
     if axis is None:
-        return both_ways(network, balance.balance(cube), core)
-    lines, within = np.moveaxis(cube, axis, 0)[core[axis]], (core[1 - axis], slice(0, 1), core[2])
-    found = [_of_section(network, line[:, None], within)[:, 0] for line in lines]
+        return of_block(model, cube, core, large_only)
+    lines = np.moveaxis(cube, axis, 0)[core[axis]]
+    within = (core[1 - axis], slice(0, 1), core[2])
+    found = [of_block(model, line[:, None], within, large_only)[:, 0] for line in lines]
     return np.stack(found, axis)

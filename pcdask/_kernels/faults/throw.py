@@ -37,7 +37,8 @@ def fault(
     indicator = np.empty(stack.shape, f32)
     for z, image in enumerate(stack):
         # The trial strikes are coarse. Their mean, weighted towards the crest, is finer.
-        doubled, weight = np.radians(2 * strike[z]), np.square(np.square(image))
+        doubled = np.radians(2 * strike[z])
+        weight = np.square(np.square(image))
         sin, cos = (
             smooth(weight * part(doubled), (_STRIKE_SIGMA,) * 2) for part in (np.sin, np.cos)
         )
@@ -56,7 +57,8 @@ def fault(
 @lru_cache(maxsize=1)
 def _quadrature_pairs() -> np.ndarray:
     """1D log-Gabor filters, tapered to the profile: (scale, even or odd, tap)."""
-    frequency, taps = np.fft.fftfreq(256), np.arange(-_PROFILE, _PROFILE + 1)
+    frequency = np.fft.fftfreq(256)
+    taps = np.arange(-_PROFILE, _PROFILE + 1)
     taper = np.cos(math.pi / 2 * taps / (_PROFILE + 1))
     gains = (
         log_gabor(np.abs(frequency), w, _SCALES.bandwidth) * 2 * (frequency > 0)
@@ -78,21 +80,20 @@ def _sharpen(
     """
     rows, cols = result.shape
     profile = np.empty((2 * _PROFILE + 1, cols), f32)
-    even, odd, energy, amplitude = (
-        np.empty(cols, f32),
-        np.empty(cols, f32),
-        np.empty(cols, f32),
-        np.empty(cols, f32),
-    )
+    even = np.empty(cols, f32)
+    odd = np.empty(cols, f32)
+    energy = np.empty(cols, f32)
+    amplitude = np.empty(cols, f32)
     for y in range(rows):
         for tap in range(len(profile)):
             for x in range(cols):
-                v, u = f32(tap - _PROFILE) * down[y, x], f32(tap - _PROFILE) * right[y, x]
-                j, i = (
-                    np.uint64(y + _PROFILE + 1 + np.int64(np.floor(v))),
-                    np.uint64(x + _PROFILE + 1 + np.int64(np.floor(u))),
-                )
-                v, u, one = v - np.floor(v), u - np.floor(u), np.uint64(1)
+                v = f32(tap - _PROFILE) * down[y, x]
+                u = f32(tap - _PROFILE) * right[y, x]
+                j = np.uint64(y + _PROFILE + 1 + np.int64(np.floor(v)))
+                i = np.uint64(x + _PROFILE + 1 + np.int64(np.floor(u)))
+                v = v - np.floor(v)
+                u = u - np.floor(u)
+                one = np.uint64(1)
                 upper = padded[j, i] + u * (padded[j, i + one] - padded[j, i])
                 lower = padded[j + one, i] + u * (padded[j + one, i + one] - padded[j + one, i])
                 profile[tap, x] = upper + v * (lower - upper)
@@ -102,7 +103,8 @@ def _sharpen(
             even.fill(0)
             odd.fill(0)
             for tap in range(len(profile)):
-                e, o = pairs[scale, 0, tap], pairs[scale, 1, tap]
+                e = pairs[scale, 0, tap]
+                o = pairs[scale, 1, tap]
                 for x in range(cols):
                     even[x] += e * profile[tap, x]
                     odd[x] += o * profile[tap, x]

@@ -1,0 +1,88 @@
+"""What is no fault, though it breaks the layers: seabeds, mutes, padding, gains and seams."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import signal
+from support import DIMS, layers, noise
+
+import pcdask
+
+DETECTORS = pytest.mark.parametrize("detect", [pcdask.fault_probability, pcdask.fault_likelihood])
+VIEWS = pytest.mark.parametrize("view", [np.s_[:], 17], ids=["cube", "section"])
+SHAPE = (36, 64, 88)
+Y, X, Z = np.indices(SHAPE)
+SLOPE = np.clip(0.9 * X - 0.5 * Y + 12, 14, 52)
+BEYOND = X + 0.7 * Y > 48
+
+
+def rock(shift=0):
+    """With an RMS of 1."""
+    return layers(Z - 0.06 * X + 0.03 * Y + shift) / 6**0.5 + 0.06 * noise(SHAPE)
+
+
+def water():
+    values = signal.filtfilt(*signal.butter(3, (0.12, 0.35), "band"), noise(SHAPE, 1))
+    return values / values.std()
+
+
+def found_in(detect, values):
+    return detect(xr.DataArray(values.astype("f4"), dims=DIMS[-values.ndim :])).values
+
+
+@VIEWS
+@pytest.mark.parametrize(
+    ("detect", "most"), [(pcdask.fault_probability, 0.005), (pcdask.fault_likelihood, 0.02)]
+)
+def test_a_sloping_seabed(detect, most, view):
+    phase = (np.pi * (Z - SLOPE) / 9) ** 2
+    values = np.where(Z < SLOPE, 0.01 * water(), rock()) + 2.5 * (1 - 2 * phase) * np.exp(-phase)
+    assert np.mean(found_in(detect, values[view]) > 0.5) < most
+
+
+@DETECTORS
+@VIEWS
+@pytest.mark.parametrize("level", [1e-7, 1e-3, 0.03])
+def test_quiet_water(detect, view, level):
+    values = np.where(Z < 44, level * water(), rock())
+    assert np.mean(found_in(detect, values[view]) > 0.5) < 0.005
+
+
+@DETECTORS
+@VIEWS
+@pytest.mark.parametrize("filler", [0.41, -999.25, 1e30])
+def test_a_constant_is_no_data_whatever_its_value(detect, view, filler):
+    dead = ((Z < SLOPE) | BEYOND)[view]
+    found = found_in(detect, np.where(dead, filler, rock()[view]))
+    np.testing.assert_array_equal(found, found_in(detect, np.where(dead, 0, rock()[view])))
+    assert not found[dead].any()
+    assert found.max() < 0.5
+
+
+@DETECTORS
+@VIEWS
+@pytest.mark.parametrize("gain", [0.2, 3])
+def test_a_step_in_gain(detect, view, gain, request):
+    if detect is pcdask.fault_probability and isinstance(view, slice) and gain == 3:
+        request.applymarker(pytest.mark.xfail(reason="a part of the step is drawn", strict=True))
+    found = found_in(detect, (rock() * np.where(BEYOND, gain, 1))[view])
+    assert np.mean(found > 0.5) < 0.005  # a crest along the step would fill 0.03
+
+
+@DETECTORS
+@VIEWS
+def test_clipped_peaks_are_not_taken_for_a_mute(detect, view):
+    across = X - 32 - 0.2 * (Z - 44)
+    found = found_in(detect, rock(3 * (across > 0)).clip(-0.7, 0.7)[view])
+    assert np.quantile(found[np.abs(across[view]) < 0.5], 0.15) > 0.5
+
+
+@pytest.mark.parametrize("turned", [False, True], ids=["crossline", "inline"])
+def test_a_seam_has_one_shift_and_a_fault_along_the_lines_has_not(turned):
+    def on_the_line(shift):
+        values = rock(shift * (X >= 30))
+        found = found_in(pcdask.fault_probability, values.swapaxes(0, 1) if turned else values)
+        return (found.swapaxes(0, 1) if turned else found)[:, 29:31].max(axis=1)
+
+    assert np.mean(on_the_line(1.5 + 4 * Z / 88) > 0.5) > 0.7
+    assert np.mean(on_the_line(0.7) > 0.5) < 0.05
