@@ -7,7 +7,7 @@ import xarray as xr
 
 import pcdask
 from benchmarks.common import DATA, DIMS, Bench, cube, table
-from benchmarks.faults import pictures
+from benchmarks.faults import large, pictures
 from benchmarks.faults.planted import FORMS, SIZES, plant, recall
 from benchmarks.faults.scoring import SETS, best_f1, read_set
 
@@ -40,6 +40,11 @@ RIVALS: dict[str, Indicator] = {
     "`fault_likelihood`": pcdask.fault_likelihood,
     "`fault_probability`": pcdask.fault_probability,
 }
+_DETECTORS: dict[str, Indicator] = {
+    "`fault_likelihood`": pcdask.fault_likelihood,
+    "`fault_probability`": pcdask.fault_probability,
+    "The same, `large_only`": lambda a: pcdask.fault_probability(a, large_only=True),
+}
 _OTHERS: dict[str, Indicator] = {
     "`dip`": lambda a: pcdask.dip(a).dip,
     "`curvature_positive`": lambda a: pcdask.curvature(a).curvature_positive,
@@ -64,11 +69,23 @@ def on_values(indicator: Indicator) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _labelled() -> None:
-    sets, rows = [read_set(DATA, name) for name in SETS], []
+    sets = [read_set(DATA, name) for name in SETS]
+    rows = []
     for name, indicator in RIVALS.items():
         scores = [best_f1(items, on_values(indicator)) for items in sets]
         rows.append([name, *(f"{score:.2f}" for score in (*scores, np.mean(scores)))])
     table(["Best F1", *SETS, "Mean"], rows)
+
+
+def _large() -> None:
+    detectors = {name: on_values(each) for name, each in _DETECTORS.items()}
+    rows = [[name, *large.on_sections(DATA, each)] for name, each in detectors.items()]
+    table(["Real sections", *large.SECTION_COLUMNS], rows)
+    for name in ("f3", "wu_style"):
+        rows = [[key, *large.on_finer_bins(DATA, name, each)] for key, each in detectors.items()]
+        table([f"{name}: best F1 / labels above 0.5", *large.BIN_COLUMNS], rows)
+    rows = [[name, *large.planted_in(cube(), each)] for name, each in detectors.items()]
+    table(["Throw of 30 in F3: found / crests", *large.PLANTED_COLUMNS], rows)
 
 
 def _recalls(
@@ -95,6 +112,7 @@ def _planted() -> None:
 def measure(bench: Bench) -> None:
     if DATA.exists():
         _labelled()
+        _large()
         _planted()
         pictures.draw(bench.pictures)
     models = (pcdask.synthetic.faulted_survey(noise=0.2, seed=seed) for seed in _SEEDS)

@@ -1,16 +1,19 @@
-"""The manual's pictures of F3."""
+"""The manual's pictures of F3 and of Penobscot."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 import pcdask
-from benchmarks.common import DIMS, cube
+from benchmarks.common import DATA, DIMS, cube
+from benchmarks.faults.large import PENOBSCOT_EXTENT, penobscot
 from pcdask._view.style import fault_colors
 
 _CREDIT = "F3: dGB Earth Sciences and TNO, CC BY-SA. Axes are indices."
+_PENOBSCOT_CREDIT = "Penobscot: Nova Scotia Department of Energy, CNSOPB and dGB, CC BY-SA."
 Box = tuple[int | slice, ...]
 
 
@@ -18,7 +21,8 @@ def _figure(
     path: Path, cubes: dict[str, np.ndarray], rows: list[tuple[Box, tuple[str, ...]]]
 ) -> None:
     """A row for each plane. A name that starts with "+" is laid over the amplitude."""
-    columns, shapes = len(rows[0][1]), [cubes["amplitude"][box].shape for box, _ in rows]
+    columns = len(rows[0][1])
+    shapes = [cubes["amplitude"][box].shape for box, _ in rows]
     heights = [
         13 / columns * (a / b if isinstance(box[2], int) else b / a)
         for (a, b), (box, _) in zip(shapes, rows, strict=True)
@@ -51,7 +55,8 @@ def _figure(
 
 def draw_surfaces(path: Path, amplitude: np.ndarray, faults: pcdask.FaultSurfaces) -> None:
     """The corner of F3 with the normal faults: a slice, two sections and a view from above."""
-    ids, figure = faults.fault_id.values, Figure((13.6, 9.6), dpi=100, layout="constrained")
+    ids = faults.fault_id.values
+    figure = Figure((13.6, 9.6), dpi=100, layout="constrained")
     grid = figure.add_gridspec(3, 2, height_ratios=(1.75, 1, 1))
     planes = {
         "sample 210": (np.s_[0:220, 40:380, 210], grid[0, 0]),
@@ -59,7 +64,8 @@ def draw_surfaces(path: Path, amplitude: np.ndarray, faults: pcdask.FaultSurface
         "inline 130": (np.s_[130, 40:380, 130:252], grid[2, 0]),
     }
     for title, (box, place) in planes.items():
-        panel, is_map = figure.add_subplot(place), isinstance(box[2], int)
+        panel = figure.add_subplot(place)
+        is_map = isinstance(box[2], int)
         down, across = (box[0], box[1]) if is_map else (box[2], box[1])
         seismic, numbers = (each[box] if is_map else each[box].T for each in (amplitude, ids))
         limit = np.quantile(np.abs(seismic), 0.98)
@@ -84,6 +90,29 @@ def draw_surfaces(path: Path, amplitude: np.ndarray, faults: pcdask.FaultSurface
     figure.savefig(path, pil_kwargs={"quality": 80})
 
 
+def draw_penobscot(path: Path) -> None:
+    line = xr.DataArray(penobscot(DATA), dims=DIMS[1:])
+    overlays = {
+        "amplitude, crossline 1155": None,
+        "fault_probability": pcdask.fault_probability(line),
+        "with large_only": pcdask.fault_probability(line, large_only=True),
+    }
+    figure = Figure((13.6, 6.4), dpi=100, layout="constrained")
+    panels = figure.subplots(1, len(overlays), sharey=True)
+    limit = np.quantile(np.abs(line), 0.98)
+    placing: dict[str, Any] = {"extent": PENOBSCOT_EXTENT, "aspect": "auto"}
+    for panel, (title, found) in zip(panels, overlays.items(), strict=True):
+        panel.imshow(line.T, "gray", vmin=-limit, vmax=limit, **placing)
+        if found is not None:
+            image = found.values.T
+            panel.imshow(image, "autumn_r", vmin=0, vmax=1, alpha=0.85 * image, **placing)
+        panel.set_title(title, size="medium")
+        panel.set_xlabel("inline")
+    panels[0].set_ylabel("time (ms)")
+    figure.supxlabel(_PENOBSCOT_CREDIT, size="small")
+    figure.savefig(path, pil_kwargs={"quality": 80})
+
+
 def draw(folder: Path) -> None:
     amplitude = xr.DataArray(cube(), dims=DIMS)
     cubes = {"amplitude": cube(), "fusion": pcdask.fusion(pcdask.coherence(amplitude)).values}
@@ -92,6 +121,7 @@ def draw(folder: Path) -> None:
     detectors = tuple(cubes)[2:]
     laid_over = tuple(f"+{name}" for name in detectors)
     folder.mkdir(parents=True, exist_ok=True)
+    draw_penobscot(folder / "penobscot.jpg")
     headline = [(np.s_[0:220, 40:380, 210], ("amplitude", "fusion", "fault_probability"))]
     _figure(folder / "f3.jpg", cubes, headline)
     natural = [

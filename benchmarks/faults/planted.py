@@ -8,6 +8,8 @@ from scipy import ndimage
 
 @dataclass(frozen=True)
 class Size:
+    """A class of planted faults."""
+
     label: int
     count: int  # in 256 x 256 traces
     throws: tuple[float, float]  # samples
@@ -16,6 +18,8 @@ class Size:
 
 @dataclass(frozen=True)
 class Form:
+    """The shape that the planted faults have."""
+
     spread: float = 0.0  # traces over which the throw is taken up
     turn: float = 0.3  # radians by which the strike changes from tip to tip, at most
     leans: tuple[float, float] = (0.0, 0.25)  # traces a sample
@@ -39,10 +43,12 @@ def plant(cube: np.ndarray, form: Form, seed: int) -> tuple[np.ndarray, np.ndarr
     rng = np.random.default_rng(seed)
     rows, cols, samples = cube.shape
     y, x, z = np.ogrid[:rows, :cols, :samples]
-    source, labels = np.zeros(cube.shape) + z, np.zeros(cube.shape, np.int8)
+    source = np.zeros(cube.shape) + z
+    labels = np.zeros(cube.shape, np.int8)
     for size in SIZES.values():
         for _ in range(max(1, round(size.count * rows * cols / 256**2))):
-            turn, facing = form.turn * rng.uniform(0.5, 1), np.exp(2j * np.pi * rng.random())
+            turn = form.turn * rng.uniform(0.5, 1)
+            facing = np.exp(2j * np.pi * rng.random())
             radius = size.length / turn
             middle = complex(*rng.uniform(0.1, 0.9, 2) * (rows, cols))
             from_axis = (y + 1j * x - middle) / facing + radius
