@@ -203,7 +203,7 @@ def test_the_fault_detectors_do_not_depend_on_the_blocks(name, shape, step):
     options = resolve(name, attribute.parameters, {"vertical_step": step})
     steps = [evaluate.Step(name, attribute, options, {o: o for o in attribute.outputs})]
     right = evaluate.evaluate(steps, values, whole(shape), geometry)
-    for core in blocks(shape, (112, 112, 256)):
+    for core in blocks(shape, (128, 128, 256)):
         read = grown(core, evaluate.total_halo(steps, geometry), shape)
         for output, found in evaluate.evaluate(
             steps, values[read], relative(core, read), geometry

@@ -124,7 +124,7 @@ def test_other_weights_are_another_revision(tmp_path):
     shutil.copytree(package, tmp_path / "new/pcdask")
     for file in (tmp_path / "new" / WEIGHTS.relative_to(package.parent)).glob("*.npz"):
         with np.load(file) as arrays:
-            changed = {k: v * 1.1 if k.startswith("scale") else v for k, v in arrays.items()}
+            changed = {k: v * 1.1 if "scale" in k else v for k, v in arrays.items()}
         np.savez(file, **changed)
     source, store = write_cube(tmp_path / "in.sgy", noise((16, 16, 16))), tmp_path / "s.zarr"
     old = run(source, store, ["fault_probability"]).fault_probability.values
