@@ -1,4 +1,4 @@
-"""This checkout against the last release, on the four main attributes and on slice reads."""
+"""This checkout against the first release, on the four main attributes and on slice reads."""
 
 import statistics
 import sys

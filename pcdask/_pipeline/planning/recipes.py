@@ -10,8 +10,8 @@ from pcdask._files.identity import fingerprint
 from pcdask._store.lineage import Lineage
 from pcdask._survey.regions import Region
 
-# Earlier releases recorded no revision. All theirs were 1, and their network had these weights.
-_FIRST_REVISIONS = ("1", "1+e8536481633bab22")
+# Earlier releases recorded no revision, and all theirs were 1.
+_FIRST_REVISION = "1"
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,6 @@ def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool) -> Li
     revision = step.attribute.full_revision
     return source.extended(
         chained(step.attribute, output, step.options, source.recipe),
-        "" if revision in _FIRST_REVISIONS else revision,
+        "" if revision == _FIRST_REVISION else revision,
         has_margin,
     )
