@@ -66,8 +66,9 @@ class Survey:
     seen: np.ndarray  # 0 where there is no rock to see
 
     def _labels(self, places: list[np.ndarray], sigma: float) -> np.ndarray:
-        nearness, *heights = (_sampled(self.parts, places) / 255).clip(0, 1)
-        return np.stack(heights) * nearness ** np.float32(
+        nearness, every, large = (_sampled(self.parts, places) / 255).clip(0, 1)
+        large = np.minimum(large, every)  # the splines overshoot where two faults meet
+        return np.stack([every, large]) * nearness ** np.float32(
             RIDGE_POWER * (LABEL_SIGMA * self.zoom / sigma) ** 2
         )
 
