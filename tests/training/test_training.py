@@ -91,7 +91,7 @@ def test_the_recipes_make_networks_of_the_shipped_design(name):
 
 
 def test_both_stages_learn_and_follow_their_seed(tmp_path):
-    pytest.importorskip("torch")
+    pytest.importorskip("torch").set_num_threads(1)  # as `make train` does
     from training.model import Design, TrainableNetwork, paired
     from training.recipes import RECIPES
     from training.validation import detector
