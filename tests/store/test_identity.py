@@ -149,9 +149,9 @@ def test_a_source_whose_own_source_was_replaced(segy, tmp_path):
     store = tmp_path / "s.zarr"
     pcdask.run(segy()[0], store, "coherence", **RUN)
     pcdask.run(store, store, "fusion", **RUN)
-    pcdask.run(
-        store, store, "coherence", parameters={"coherence.window": "3,3,5"}, overwrite=True, **RUN
-    )
+    narrower = {"coherence.window": "3,3,5"}
+    with pytest.warns(pcdask.PcdaskWarning, match="fusion in .* is out of date"):
+        pcdask.run(store, store, "coherence", parameters=narrower, overwrite=True, **RUN)
     with pytest.raises(pcdask.PcdaskError, match="source that has changed"):
         pcdask.run(store, store, "pc", parameters={"pc.source": "fusion"}, **RUN)
 
