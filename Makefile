@@ -1,13 +1,15 @@
 # Each target sets up .venv with what it needs. It takes Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start hundreds of processes, and each would compile pcdask again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-quick lint docs train bench bench-scale bench-quality
 
 demo: .venv/.base
 	$(BIN)/pcdask demo
 
-test: .venv/.dev .venv/.torch
+test: .venv/.dev .venv/.torch .venv/minio
 	$(BIN)/pytest -n 3 --dist loadfile
 
 test-quick: .venv/.dev
@@ -55,6 +57,10 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
 .venv/.torch: | $(BIN)/uv
 	$(BIN)/pip install --quiet torch==2.13.0 'setuptools<80'
 	touch $@
+
+# The tests' S3 server. Without micromamba, those tests are skipped.
+.venv/minio: | $(BIN)/uv
+	-micromamba create --quiet --yes --prefix $@ --channel conda-forge minio-server
 
 # The ingest peers pin other versions of Zarr and xarray, so they get an environment of their own.
 .venv/peers/.installed: pyproject.toml | $(BIN)/uv

@@ -1,9 +1,9 @@
-import logging
 import os
 import shutil
 
 import numpy as np
 import pytest
+from object_stores import minio
 from support import DATA, KEY, NO_DATA, SECRET, write_cube
 
 import pcdask
@@ -85,28 +85,22 @@ def own_store(store, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def s3(survey):
-    """A moto server on loopback, with dummy keys."""
+def s3(survey, tmp_path_factory):
+    """A MinIO server, whose bucket holds the survey."""
     import s3fs
-    from moto.server import ThreadedMotoServer
 
-    logging.getLogger("werkzeug").setLevel(logging.WARNING)  # or each request buries a failure
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": KEY,
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-    }
-    with pytest.MonkeyPatch.context() as patch:
+    with minio(tmp_path_factory.mktemp("minio")) as address, pytest.MonkeyPatch.context() as patch:
+        settings = {
+            "AWS_ENDPOINT_URL": address,
+            "AWS_ACCESS_KEY_ID": KEY,
+            "AWS_SECRET_ACCESS_KEY": SECRET,
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        }
         for name, value in settings.items():
             patch.setenv(name, value)
         files = s3fs.S3FileSystem(use_listings_cache=False)
         files.mkdir("bucket")
         files.put_file(str(survey), "bucket/survey.sgy")
         yield files
-    server.stop()

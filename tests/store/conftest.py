@@ -13,7 +13,7 @@ def place(request, tmp_path):
     """A folder on disk, or a prefix on the S3 server."""
     if request.param == "disk":
         return Location.of(tmp_path / "place")
-    bucket = uuid.uuid4().hex  # the server slows down as a bucket fills
+    bucket = uuid.uuid4().hex
     request.getfixturevalue("s3").mkdir(bucket)
     return Location.of(f"s3://{bucket}/place")
 

@@ -1,4 +1,4 @@
-"""S3, against a moto server on loopback with dummy keys."""
+"""S3, against MinIO on loopback with dummy keys."""
 
 import json
 import subprocess
