@@ -23,10 +23,10 @@ from pcdask._pipeline.publish import Publisher
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages.attributes import AttributeWork
 from pcdask._pipeline.stages.work import Destination, StageContext
+from pcdask._regions import blocks
 from pcdask._report import Reporter
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.store import Store
-from pcdask._survey.regions import blocks
 
 SHAPE = (12_500, 10_000, 2000)
 _WORKERS = Capacity(workers=256, threads=1, memory=4 * 10**9)

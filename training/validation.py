@@ -9,7 +9,7 @@ from benchmarks.common import table
 from benchmarks.faults.scoring import Detector, best_f1
 from pcdask._kernels.faults import probability
 from pcdask._kernels.faults.network import Model, shipped
-from pcdask._survey.regions import whole
+from pcdask._regions import whole
 from training.recipes import RECIPES
 
 _TOLERANCES = {False: 2, True: 4}  # cells, on usual bins and on fine ones

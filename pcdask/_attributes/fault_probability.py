@@ -23,7 +23,7 @@ from pcdask._survey.geometry import Geometry
 
 # The time and the work memory for each sample of a block with its halo, most of which only the
 # coarse network sees.
-_NANOSECONDS = 280
+_NANOSECONDS = 220
 _BYTES = 12
 _SECTION_BYTES = 70  # with the likelihood's
 # A network keeps a few inlines of features, so a thin cube needs this for each sample of an inline.

@@ -10,8 +10,8 @@ from pcdask._engine.definition import Block, Calibration, Footprint, Options
 from pcdask._kernels.faults import resampling
 from pcdask._kernels.faults.nodata import is_live
 from pcdask._parameters import Parameter, choice, integer
+from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region
 
 _STEPS = (1, 2, 4, 8, 16)
 # The coarsest interval to thin out to: about 4 ms, and the depth that a wave covers in it.

@@ -10,9 +10,9 @@ import numpy as np
 from pcdask._kernels.congruency.noise import SliceNoise
 from pcdask._kernels.simd.reorder import slices_first
 from pcdask._parameters import Parameter
+from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import Bins
-from pcdask._survey.regions import Region
 
 Options = Mapping[str, Any]
 Results = dict[str, np.ndarray]

@@ -12,10 +12,10 @@ from pcdask._engine.definition import Attribute, Block, Footprint, Options, Resu
 from pcdask._errors import PcdaskError
 from pcdask._kernels.congruency.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
 from pcdask._kernels.simd.reorder import slices_first
+from pcdask._regions import Region, grown, relative, shape_of
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import Bins, is_angular
-from pcdask._survey.regions import Region, grown, relative, shape_of
 from pcdask._version import __version__
 
 # Both are keyed by (step, slice within the block), then by channel.

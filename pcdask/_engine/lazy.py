@@ -20,9 +20,9 @@ from pcdask._engine.blocking import BlockPlanner
 from pcdask._engine.definition import Attribute
 from pcdask._errors import unknown
 from pcdask._parameters import resolve
+from pcdask._regions import Region, blocks, grown, relative
 from pcdask._survey.arrays import refuse_unless_numbers, take_array
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region, blocks, grown, relative
 from pcdask._survey.roles import Roles, roles_of
 
 _SLAB_SLICES = 4  # in one lazy task, so that looking at a slice computes few others
@@ -164,7 +164,7 @@ def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
         width = min(
             _BLOCK_TRACES, max(64, math.isqrt(_BLOCK_SAMPLES // (2 * min(thickness, shape[2]))))
         )
-        width = 2 ** int(math.log2(width))
+        width = max(2 ** int(math.log2(width)), 2 * footprint.halo[0])  # or most would be halo
         block = [width, width, thickness] if min(shape) > 1 else [2048, 2048, shape[2]]
     return tuple(min(max(b, h), n) for b, h, n in zip(block, footprint.halo, shape, strict=True))
 

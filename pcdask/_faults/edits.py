@@ -9,7 +9,7 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._faults.fault import Fault
 from pcdask._faults.mesh import FaultMesh
-from pcdask._survey.regions import Region
+from pcdask._regions import Region
 
 
 class Edit(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from pcdask._regions import whole
 from pcdask._survey.axes import with_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import apply_affine, ground_steps, is_angular
-from pcdask._survey.regions import whole
 from pcdask._survey.survey import Survey
 from pcdask._survey.units import METRES, in_usual_units
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._parameters import NUMBER, TEXT, Parameter, choice, integer, number
+from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import FAULT_ID
 
 ID_ATTRS = {"long_name": "fault number", "units": "1", "pcdask_attribute": FAULT_ID}

@@ -187,7 +187,10 @@ class Location:
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         if not self.local:
             files, path = self.remote()
-            return bytes(files.cat_file(path, start=start or None, end=stop))
+            if start or stop is not None or "s3" not in files.protocol:
+                return bytes(files.cat_file(path, start=start or None, end=stop))
+            # Or s3fs would first ask for the size, to split a large read.
+            return next(self.read_parts([(0, None)]))
         with open(self.address, "rb") as file:
             file.seek(start)
             return file.read(-1 if stop is None else stop - start)

@@ -18,9 +18,9 @@ from pcdask._formats.segy.writer import CubeOptions, signature, write_segy
 from pcdask._formats.staging import staged
 from pcdask._formats.zgy.writer import write_zgy
 from pcdask._parameters import Parameter, choice, integer
+from pcdask._regions import blocks
 from pcdask._report import Reporter
 from pcdask._survey.origins import files_behind
-from pcdask._survey.regions import blocks
 from pcdask._survey.survey import PER_TRACE, Survey
 
 _FORMATS = {

@@ -10,7 +10,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.options import ReadOptions
-from pcdask._survey.regions import Region
+from pcdask._regions import Region
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 
 

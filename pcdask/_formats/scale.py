@@ -7,8 +7,8 @@ import numpy as np
 
 from pcdask._activity import Pass
 from pcdask._errors import PcdaskError
+from pcdask._regions import Region
 from pcdask._report import Reporter
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import Survey
 
 _DIGITS = 6  # of the scale, so that a header can state it exactly

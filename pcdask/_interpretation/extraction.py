@@ -27,9 +27,9 @@ from pcdask._interpretation.sampling import (
     takes_nearest,
 )
 from pcdask._parameters import TEXT, Parameter, resolve, several
+from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.arrays import take_array
 from pcdask._survey.origins import files_behind
-from pcdask._survey.regions import Region, shape_of, whole
 from pcdask._survey.survey import FAULT_ID, Fetch, Field, Survey
 
 VARIABLES = Parameter(

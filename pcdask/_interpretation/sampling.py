@@ -11,8 +11,8 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._formats.horizons.cube_grid import Grid
 from pcdask._parameters import NUMBER, Kind, Parameter, choice, number, several
+from pcdask._regions import Region, blocks, shape_of, shifted
 from pcdask._survey.placement import apply_affine
-from pcdask._survey.regions import Region, blocks, shape_of, shifted
 
 _TILE = 128  # traces along the side of the piece of a map that one read serves
 _SECTION_TRACES = 64  # likewise, of a line; the box around a diagonal one grows fast

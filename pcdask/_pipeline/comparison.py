@@ -10,11 +10,11 @@ import xarray as xr
 from pcdask._activity import Pass
 from pcdask._cluster.base import Task
 from pcdask._pipeline.runner import Runner
+from pcdask._regions import Region, blocks, shape_of, shifted
 from pcdask._store.drafts import Draft
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.shards import Shards
 from pcdask._store.snapshot import StoreSnapshot
-from pcdask._survey.regions import Region, blocks, shape_of, shifted
 from pcdask._survey.survey import Fetch, Survey
 from pcdask._survey.units import canonical
 

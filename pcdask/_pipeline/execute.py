@@ -15,9 +15,9 @@ from pcdask._pipeline.stages.attributes import AttributeWork
 from pcdask._pipeline.stages.copying import CopyWork
 from pcdask._pipeline.stages.faults import FaultWork
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
+from pcdask._regions import Region, blocks
 from pcdask._store.drafts import Draft
 from pcdask._store.scratch.shelf import LostArrays
-from pcdask._survey.regions import Region, blocks
 from pcdask._survey.survey import Survey
 
 _WORK: dict[type[Stage], Callable[[Any, StageContext], StageWork]] = {

@@ -8,13 +8,13 @@ import numpy as np
 
 from pcdask._errors import PcdaskError
 from pcdask._pipeline.planning.plan import Origin, StageSource
+from pcdask._regions import Region
 from pcdask._store.drafts import Draft
 from pcdask._store.manifest import ShardTable
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.shards import Shards, Written
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import Fetch, Survey
 
 

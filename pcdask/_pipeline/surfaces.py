@@ -15,10 +15,10 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.faults import fault_stage
 from pcdask._pipeline.planning.plan import Origin, StageSource
 from pcdask._pipeline.runner import Runner
+from pcdask._regions import whole
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 from pcdask._store.reading import StoreSurvey
-from pcdask._survey.regions import whole
 from pcdask._survey.survey import Survey
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcdask._files.location import REQUESTS_AT_ONCE, Location
+from pcdask._regions import Region, whole
 from pcdask._store.fence import Fence
 from pcdask._store.layout import ArrayLayout, Metadata, key_of
 from pcdask._store.shards import CODEC, GONE, ShardError, damage, unpack
 from pcdask._survey.dataset import removed
-from pcdask._survey.regions import Region, whole
 
 
 def is_format_1_array(metadata: Metadata) -> bool:

@@ -12,6 +12,7 @@ import zarr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
+from pcdask._regions import Region, whole
 from pcdask._store.chunks import Chunks
 from pcdask._store.claims import Claim
 from pcdask._store.fence import Fence, Share
@@ -19,7 +20,6 @@ from pcdask._store.layout import METADATA
 from pcdask._store.manifest import Record, ShardTable, digest_of
 from pcdask._store.shards import ShardError, Shards, Written
 from pcdask._store.store import Store
-from pcdask._survey.regions import Region, whole
 
 _STATE = "draft.json"
 

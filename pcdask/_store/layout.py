@@ -11,7 +11,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from pcdask._survey.regions import Region, blocks, shape_of, whole
+from pcdask._regions import Region, blocks, shape_of, whole
 from pcdask._survey.survey import Field
 
 METADATA = "zarr.json"

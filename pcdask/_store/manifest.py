@@ -11,10 +11,10 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
+from pcdask._regions import shape_of, whole
 from pcdask._store.layout import ArrayLayout, Metadata, meaning_of
 from pcdask._store.lineage import Lineage
 from pcdask._store.shards import Written
-from pcdask._survey.regions import shape_of, whole
 
 FORMAT = 2
 

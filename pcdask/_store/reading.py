@@ -10,6 +10,7 @@ import xarray as xr
 
 from pcdask._faults.edits import Edit, renumbered
 from pcdask._files.identity import fingerprint
+from pcdask._regions import Region
 from pcdask._store.checks.integrity import (
     Finding,
     frame_findings,
@@ -26,7 +27,6 @@ from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
 from pcdask._survey.axes import absent_axis, is_evenly_spaced, with_axis
 from pcdask._survey.dataset import ZarrSurvey, removed
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch
 
 

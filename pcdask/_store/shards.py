@@ -21,10 +21,10 @@ from numcodecs import Blosc
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+from pcdask._regions import Region, shape_of, whole
 from pcdask._store.fence import Fence
 from pcdask._store.layout import ArrayLayout, key_of
 from pcdask._survey.dataset import removed
-from pcdask._survey.regions import Region, shape_of, whole
 
 CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
 _PLAIN = Blosc("lz4", 0, Blosc.NOSHUFFLE)  # Blosc's header says which was used

@@ -10,7 +10,7 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
-from pcdask._survey.regions import Region
+from pcdask._regions import Region
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch, Field, Survey
 
 

@@ -13,10 +13,10 @@ import xarray as xr
 from pcdask._errors import PcdaskError, PcdaskWarning, unknown
 from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
+from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.axes import absent_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
-from pcdask._survey.regions import Region, shape_of, whole
 from pcdask._survey.units import canonical
 
 Fetch = Callable[[], dict[str, np.ndarray]]

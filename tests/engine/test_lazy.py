@@ -15,8 +15,8 @@ from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._engine import evaluate
 from pcdask._engine.blocking import chunks_for
 from pcdask._parameters import resolve
+from pcdask._regions import blocks, grown, relative, whole
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import blocks, grown, relative, whole
 
 FUNCTIONS = {
     "pc": "phase_congruency",

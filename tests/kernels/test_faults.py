@@ -9,7 +9,7 @@ from support import layers, noise
 from pcdask._kernels.faults import balance, likelihood, nodata, probability, resampling
 from pcdask._kernels.faults.inference import predict
 from pcdask._kernels.faults.network import WEIGHTS, shipped
-from pcdask._survey.regions import aligned, blocks, grown, relative, shape_of, whole
+from pcdask._regions import aligned, blocks, grown, relative, shape_of, whole
 
 
 @pytest.mark.parametrize(("name", "shape"), [("cubes", (21, 35, 26)), ("sections", (75, 1, 43))])

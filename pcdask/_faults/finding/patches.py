@@ -9,7 +9,7 @@ import numpy as np
 from pcdask._faults.options import Levels
 from pcdask._kernels.smoothing import reach, smooth
 from pcdask._kernels.surfaces.crests import CELL, OFFSET, PATCH, SAMPLE, VALUE, find_patches
-from pcdask._survey.regions import Region, grown, relative, shape_of
+from pcdask._regions import Region, grown, relative, shape_of
 
 Arrays = dict[str, np.ndarray]
 _SIGMA = 1.2  # the network's ridges are about three traces wide

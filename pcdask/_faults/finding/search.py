@@ -25,7 +25,7 @@ from pcdask._faults.measures import MEASURES
 from pcdask._faults.options import Levels
 from pcdask._faults.packing import Catalogue
 from pcdask._kernels.surfaces.crests import CELL
-from pcdask._survey.regions import Region, grown, shape_of
+from pcdask._regions import Region, grown, shape_of
 
 T = TypeVar("T")
 _SMALLEST_BRIDGED = 800  # crest points of a group that may be joined to another across a gap

@@ -13,7 +13,7 @@ from pcdask._faults.finding.patches import Arrays, Patches, find_crests
 from pcdask._faults.finding.tiles import Tiling
 from pcdask._faults.options import Levels
 from pcdask._faults.packing import pack
-from pcdask._survey.regions import Region, overlap, relative, shape_of
+from pcdask._regions import Region, overlap, relative, shape_of
 
 BRICK = 64  # the amplitude is read in cubes of this side, which are whole stored chunks
 _BRICKS_KEPT = 96  # about 100 MB

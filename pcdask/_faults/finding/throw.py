@@ -12,7 +12,7 @@ from scipy import ndimage
 from pcdask._faults.finding.meshing import FaultGrid, interpolated
 from pcdask._faults.finding.patches import NODE
 from pcdask._kernels.surfaces import throw as kernel
-from pcdask._survey.regions import Region
+from pcdask._regions import Region
 
 LARGEST = 48  # samples of throw that are looked for, each way
 # The traces on each side that are compared: just clear of its blur, and the same layers. Far ones

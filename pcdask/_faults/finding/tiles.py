@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from pcdask._survey.regions import Region
+from pcdask._regions import Region
 
 TILE = (256, 256, 128)  # whole cells; a task on one needs about 200 MB
 

@@ -23,8 +23,8 @@ from pcdask._formats.segy.samples import IBM, looks_like_ieee
 from pcdask._formats.segy.scaling import Scaling, infer_scaling
 from pcdask._formats.segy.tile import TileReader
 from pcdask._formats.segy.traces import Headers, read_headers, read_traces
+from pcdask._regions import Region
 from pcdask._survey.placement import fit_affine
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 
 _BLOCKS = 64  # runs of headers that are sampled, spread over the file

@@ -14,8 +14,8 @@ from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
 from pcdask._formats.options import ReadOptions
+from pcdask._regions import Region, shape_of
 from pcdask._survey.placement import apply_affine
-from pcdask._survey.regions import Region, shape_of
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 from pcdask._survey.units import in_usual_units
 

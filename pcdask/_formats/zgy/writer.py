@@ -9,9 +9,9 @@ from pcdask._errors import PcdaskError
 from pcdask._files.outputs import OutputFile
 from pcdask._formats.scale import Scale, finite
 from pcdask._formats.zgy.reader import openzgy
+from pcdask._regions import blocks
 from pcdask._report import Reporter
 from pcdask._survey.placement import apply_affine, is_angular
-from pcdask._survey.regions import blocks
 from pcdask._survey.survey import Survey
 from pcdask._survey.units import METRES, in_usual_units
 

@@ -20,8 +20,8 @@ from pcdask._faults.framework import Framework
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._interpretation.faults.survey_array import SurveyArray
 from pcdask._parameters import resolve
+from pcdask._regions import Region, blocks, shape_of
 from pcdask._survey.origins import files_behind
-from pcdask._survey.regions import Region, blocks, shape_of
 
 T = TypeVar("T")
 

@@ -1,4 +1,4 @@
-"""Runs a U-Net, one inline at a time.
+"""Runs a U-Net, an inline or two at a time.
 
 Each layer keeps only the few inlines that the next still needs, and computes only the cells that
 the wanted region depends on. A cell's sum always has the same order, so it does not depend on the
@@ -11,17 +11,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from pcdask._kernels.faults.filters import LANES, RUN, filter_cells, filter_tiles, transformed
 from pcdask._kernels.faults.network import Layer, Network, Span
-from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import f32, larger
-from pcdask._kernels.simd.vectors import Vector, loader, store
+from pcdask._kernels.simd.scalar import f32
 
-# Channels and cells that are summed at a time. They fill twelve registers of AVX2.
-_LANES = 16
-_RUN = 6
-_FILTER_ROWS = 3
+_KEPT_INLINES = 5  # the four behind a pair, and one more that came with the last of them
 _KEPT_LAYERS = 128  # more than the shipped models have
-_load = loader(_LANES)
 
 
 def cells_of(core: tuple[slice, ...], cell: tuple[int, ...]) -> list[Span]:
@@ -57,15 +52,16 @@ def predict(
 
 
 @lru_cache(_KEPT_LAYERS)
-def _packed(layer: Layer) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel, and the scale with the shift, in groups of `_LANES` outputs."""
+def _packed(layer: Layer, in_tiles: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel, and the scale with the shift, in groups of `LANES` outputs."""
 
     def grouped(values: np.ndarray) -> np.ndarray:
         rows = values.reshape(-1, len(layer.scale))
-        rows = np.pad(rows, ((0, 0), (0, -len(layer.scale) % _LANES)))
-        return np.ascontiguousarray(rows.reshape(len(rows), -1, _LANES).swapaxes(0, 1), f32)
+        rows = np.pad(rows, ((0, 0), (0, -len(layer.scale) % LANES)))
+        return np.ascontiguousarray(rows.reshape(len(rows), -1, LANES).swapaxes(0, 1), f32)
 
-    return grouped(layer.kernel), grouped(np.stack([layer.scale, layer.shift]))
+    kernel = transformed(layer.kernel) if in_tiles else layer.kernel
+    return grouped(kernel), grouped(np.stack([layer.scale, layer.shift]))
 
 
 class _Features:
@@ -79,7 +75,7 @@ class _Features:
         self._plane = (shape[1] + 2) * int(self.steps[0])
         self._slots = slots
         # One more slot stays zero, and a run of cells may be read past the end.
-        self.flat = np.zeros((slots + 1) * self._plane + 2 * _RUN * channels, f32)
+        self.flat = np.zeros((slots + 1) * self._plane + 2 * RUN * channels + LANES, f32)
         self._next = self.box[0][0]
 
     def address(self, row: int, col: int, sample: int) -> int:
@@ -92,10 +88,10 @@ class _Features:
 
     def advance(self, row: int) -> None:
         while self._next <= min(row, self.box[0][1] - 1):
-            self._compute(self._next)
-            self._next += 1
+            self._next = self._compute(self._next)
 
-    def _compute(self, row: int) -> None:
+    def _compute(self, row: int) -> int:
+        """Makes that inline, and returns the next one that is not made."""
         raise NotImplementedError
 
 
@@ -103,32 +99,37 @@ class _Input(_Features):
     """Features that are copied from arrays, one for each channel."""
 
     def __init__(self, channels: list[np.ndarray], shape: tuple[int, ...], box: list[Span]) -> None:
-        super().__init__(shape, len(channels), box, _FILTER_ROWS)
+        super().__init__(shape, len(channels), box, _KEPT_INLINES)
         self._arrays = channels
 
-    def _compute(self, row: int) -> None:
+    def _compute(self, row: int) -> int:
         target = self.inline(row)
         target.fill(0)
         for channel, values in enumerate(self._arrays):
             if row < len(values):
                 target[: values.shape[1], : values.shape[2], channel] = values[row]
+        return row + 1
 
 
 class _Filtered(_Features):
     """The output of a layer, which filters `source` and may add `added`."""
+
+    _IN_TILES = False
 
     def __init__(
         self, layer: Layer, source: _Features, added: _Features | None, box: list[Span], slots: int
     ) -> None:
         scale = {"down": operator.floordiv, "up": operator.mul}.get(layer.role)
         shape = tuple(map(scale, source.shape, layer.kernel.shape[:3])) if scale else source.shape
-        self._kernel, self._norm = _packed(layer)
-        super().__init__(shape, _LANES * len(self._kernel), box, slots)
+        self._kernel, self._norm = _packed(layer, self._IN_TILES)
+        super().__init__(shape, LANES * len(self._kernel), box, slots)
         self._layer = layer
         self._source = source
         self._added = added
+        self._fold = f32(-1 if layer.role == "first" else 1)
+        self._floor = f32(-np.inf if layer.role in ("first", "last") else 0)
 
-    def _compute(self, row: int) -> None:
+    def _compute(self, row: int) -> int:
         top, bottom = self._layer.needs((row, row + 1))
         self._source.advance(bottom - 1)
         if self._added:
@@ -137,6 +138,7 @@ class _Filtered(_Features):
             self._spread(row, top)
         else:
             self._gather(row, top)
+        return row + 1
 
     def _spread(self, row: int, top: int) -> None:
         """Each cell of the source makes several, by a part of the kernel each."""
@@ -177,9 +179,8 @@ class _Filtered(_Features):
         cell: tuple[int, int, int],
         counts: Span,
     ) -> None:
-        role = self._layer.role
         added = self._added
-        _filter(
+        filter_cells(
             self._source.flat,
             starts,
             length,
@@ -187,13 +188,60 @@ class _Filtered(_Features):
             self._kernel,
             self._norm,
             part,
-            f32(-1 if role == "first" else 1),
-            f32(-np.inf if role in ("first", "last") else 0),
+            self._fold,
+            self._floor,
             added.flat[added.address(*cell) :] if added else self.flat[:0],
             self.flat[self.address(*cell) :],
-            self.steps * writing // _LANES,
+            self.steps * writing // LANES,
             *counts,
         )
+
+
+class _FilteredInTiles(_Filtered):
+    """The same with fewer products, for 2 x 2 traces at a time. A tile starts on an even cell."""
+
+    _IN_TILES = True
+
+    def _compute(self, row: int) -> int:
+        row -= row % 2
+        source = self._source
+        source.advance(row + 2)
+        if self._added:
+            self._added.advance(row + 1)
+        _, (left, right), (first, stop) = self.box
+        left -= left % 2
+
+        def pair_in(features: _Features) -> np.ndarray:
+            return np.array([features.address(row + i, left, first) // LANES for i in range(2)])
+
+        filter_tiles(
+            source.flat,
+            np.array([source.address(row + i, left - 1, first - 1) for i in range(-1, 3)]),
+            source.steps,
+            self._kernel,
+            self._norm,
+            self._fold,
+            self._floor,
+            self._added.flat if self._added else self.flat[:0],
+            pair_in(self._added or self),
+            self.flat,
+            pair_in(self),
+            self.steps // LANES,
+            (right - left + 1) // 2,
+            stop - first,
+        )
+        return row + 2
+
+
+def _lead(network: Network, kept: int, adding: int) -> int:
+    """The inlines to keep of a layer that runs ahead of the one that adds it."""
+    leads = [_KEPT_INLINES]
+    for row in range(4 * network.coarsest):
+        last = row
+        for layer in network.layers[adding:kept:-1]:
+            last = layer.needs((last, (last | 1) + 1))[1] - 1
+        leads.append((last | 1) - row + 2)
+    return max(leads)
 
 
 def _connect(
@@ -206,68 +254,24 @@ def _connect(
         for n, size in zip(cube.shape, cell, strict=True)
     )
     boxes = [list(box) for box in zip(*map(network.spans, wanted), strict=True)]
-    # A layer that is added further on runs ahead of the one that adds it.
-    probe = network.spans((0, network.coarsest))
     added = network.added
-    slots = {other: probe[other][1] - probe[index][0] for index, other in added.items()}
+    slots = {other: _lead(network, other, index) for index, other in added.items()}
     channels = [cube[i :: cell[0], j :: cell[1], k :: cell[2]] for i, j, k in np.ndindex(cell)]
     source: _Features = _Input(channels, shape, boxes[-1])
     features: list[_Features] = []
+    cell_size = 1
     for index, layer in enumerate(network.layers):
-        if layer.role == "guide":
+        if layer.role == "down":
+            cell_size *= 2
+        elif layer.role == "up":
+            cell_size //= 2
+        elif layer.role == "guide":
             assert guide is not None
             source = _Input(list(guide), shape, [network.guide_span(span) for span in wanted])
         other = features[added[index]] if index in added else None
-        source = _Filtered(layer, source, other, boxes[index], slots.get(index, _FILTER_ROWS))
+        # A block may start on an odd cell of the coarsest level, so that level has no tiles.
+        in_tiles = layer.kernel.shape[:2] == (3, 3) and cell_size < network.coarsest
+        kind = _FilteredInTiles if in_tiles else _Filtered
+        source = kind(layer, source, other, boxes[index], slots.get(index, _KEPT_INLINES))
         features.append(source)
     return source
-
-
-@inline
-def _activate(total: Vector, fold: f32, scale: Vector, shift: Vector, floor: f32) -> Vector:
-    return larger(larger(total, fold * total) * scale + shift, floor)
-
-
-@jit
-def _filter(
-    source: np.ndarray,
-    starts: np.ndarray,
-    length: int,
-    reading: np.ndarray,
-    kernel: np.ndarray,
-    norm: np.ndarray,
-    part: int,
-    fold: f32,
-    floor: f32,
-    added: np.ndarray,
-    target: np.ndarray,
-    writing: np.ndarray,
-    cols: int,
-    samples: int,
-) -> None:
-    """A cell is the sum, over `starts`, of `length` inputs in a row times rows of the kernel."""
-    one = np.uint64(reading[1])
-    for col in range(cols):
-        for group in range(len(kernel)):
-            scale = _load(norm, 2 * group)
-            shift = _load(norm, 2 * group + 1)
-            for sample in range(0, samples, _RUN):
-                a = b = c = d = e = f = scale - scale
-                row = group * kernel.shape[1] + part
-                for start in starts:
-                    corner = start + col * reading[0] + sample * reading[1]
-                    for offset in range(length):
-                        weights = _load(kernel, row + offset)
-                        at = np.uint64(corner + offset)
-                        a += source[at] * weights
-                        b += source[at + one] * weights
-                        c += source[at + np.uint64(2) * one] * weights
-                        d += source[at + np.uint64(3) * one] * weights
-                        e += source[at + np.uint64(4) * one] * weights
-                        f += source[at + np.uint64(5) * one] * weights
-                    row += length
-                totals = (a, b, c, d, e, f)
-                for k in range(min(_RUN, samples - sample)):
-                    to = col * writing[0] + (sample + k) * writing[1] + group
-                    bias = shift + _load(added, to) if len(added) else shift
-                    store(target, to, _activate(totals[k], fold, scale, bias, floor))

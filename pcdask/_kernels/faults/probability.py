@@ -6,6 +6,7 @@ from pcdask._kernels.faults import balance, likelihood, nodata, resampling
 from pcdask._kernels.faults.inference import cells_of, predict
 from pcdask._kernels.faults.network import Model, Network, Span, shipped
 from pcdask._kernels.simd.scalar import f32
+from pcdask._regions import Region, relative, shifted
 
 _THINNEST_CUBE = 8  # lines; with fewer there is no strike to see
 _ANY, _LARGE = range(2)  # the coarse network's outputs
@@ -16,7 +17,6 @@ _LARGE_LOOKS = f32(4)
 # On fine bins the fine network for cubes is unsure too, so there any coarse fault adds to that.
 _FINE_BIN_LOOKS = f32(9)
 _LARGE_ONLY_LOOKS = f32(2)  # so that 0.5 is about the best threshold on held-out examples
-Region = tuple[slice, ...]
 
 
 def section_axis(shape: tuple[int, ...]) -> int | None:
@@ -41,12 +41,6 @@ def halo(model: Model) -> tuple[int, int]:
         -2 * step * model.coarse.spans((first // step, 1))[-1][0] for step in model.coarse_steps
     )
     return lateral + 2 * balance.LATERAL_REACH, vertical + balance.VERTICAL_REACH
-
-
-def _relative(region: Region, outer: Region) -> Region:
-    """`region` as indices into an array that covers `outer`."""
-    pairs = zip(region, outer, strict=True)
-    return tuple(slice(part.start - at.start, part.stop - at.start) for part, at in pairs)
 
 
 def _in_steps(region: Region, steps: tuple[int, ...]) -> Region:
@@ -80,7 +74,7 @@ def _coarse(model: Model, cube: np.ndarray, cells: list[Span]) -> tuple[np.ndarr
     )
     seen = _seen_by(model.coarse, _in_steps(covered, steps), widening=2)
     balanced = balance.balance(resampling.on_wider_bins(cube[seen]))
-    return predict(model.coarse, balanced, _in_steps(_relative(covered, seen), steps)), covered
+    return predict(model.coarse, balanced, _in_steps(relative(covered, seen), steps)), covered
 
 
 def _on_samples(model: Model, values: np.ndarray, core: Region) -> np.ndarray:
@@ -111,15 +105,15 @@ def _large_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     cells = cells_of(core, model.fine.output_cell)
     outputs, covered = _coarse(model, cube, [(low - 1, high + 1) for low, high in cells])
     found = _any_of(outputs[_LARGE], _LARGE_ONLY_LOOKS)
-    return _on_samples(model, found, _relative(core, covered))
+    return _on_samples(model, found, relative(core, covered))
 
 
 def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     cells = cells_of(core, model.fine.output_cell)
     outputs, covered = _coarse(model, cube, [model.fine.guide_span(span) for span in cells])
     seen = _seen_by(model.fine, core)
-    guide = _as_guide(model, outputs, [part.start for part in _relative(covered, seen)])
-    [found] = predict(model.fine, balance.balance(cube[seen]), _relative(core, seen), guide)
+    guide = _as_guide(model, outputs, [part.start for part in relative(covered, seen)])
+    [found] = predict(model.fine, balance.balance(cube[seen]), relative(core, seen), guide)
     del guide
     looks = 1 + _LARGE_LOOKS * outputs[_LARGE]
     if cube.shape[1] == 1:
@@ -127,7 +121,7 @@ def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
         found *= (2 + likelihood.fault_likelihood(cube, core, *_PLANES).likelihood) / 3
     else:
         looks += _FINE_BIN_LOOKS * np.square(outputs[_ANY])
-    return _any_of(found, _on_samples(model, looks, _relative(core, covered)))
+    return _any_of(found, _on_samples(model, looks, relative(core, covered)))
 
 
 def _box_around(mask: np.ndarray) -> Region:
@@ -143,10 +137,7 @@ def of_block(model: Model, cube: np.ndarray, core: Region, large_only: bool = Fa
     if not live.any():
         return np.zeros(live.shape, f32)
     box = _box_around(live)
-    wanted = tuple(
-        slice(around.start + part.start, around.start + part.stop)
-        for part, around in zip(box, core, strict=True)
-    )
+    wanted = shifted(box, core)
     found = (_large_faults if large_only else _all_faults)(model, cube, wanted)
     result = np.zeros(live.shape, f32)
     np.copyto(result[box], found, where=live[box])

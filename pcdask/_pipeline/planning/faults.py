@@ -16,10 +16,10 @@ from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import FaultStage, Origin, StageSource
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
+from pcdask._regions import shape_of
 from pcdask._store.checks.integrity import variable_findings
 from pcdask._store.faults import StoredFaults
 from pcdask._survey.axes import absent_axis, with_axis, without_axis
-from pcdask._survey.regions import shape_of
 from pcdask._survey.survey import FAULT_ID, Field
 
 _SAMPLE_BYTES = 24  # of a task, for each sample of its tile

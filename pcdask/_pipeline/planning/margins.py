@@ -1,9 +1,9 @@
 """The margin with which a selection's values are those of the whole survey."""
 
 from pcdask._engine.evaluate import Step
+from pcdask._regions import Region, aligned, covering, grown
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region, aligned, covering, grown
 
 
 def with_margin(window: Region, step: Step, survey: Geometry) -> Region:

@@ -14,11 +14,11 @@ from pcdask._engine.evaluate import Step, walk
 from pcdask._errors import PcdaskError
 from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location
+from pcdask._regions import Region, shape_of
 from pcdask._store.drafts import Draft
 from pcdask._store.store import Store
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region, shape_of
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Field
 
 _START_SECONDS = 4.0  # to import the libraries and start workers

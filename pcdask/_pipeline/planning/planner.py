@@ -16,9 +16,9 @@ from pcdask._pipeline.planning.recipes import Recipe
 from pcdask._pipeline.planning.resolver import RecipeResolver
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
+from pcdask._regions import Region, enclosing, shape_of
 from pcdask._store.lineage import Lineage
 from pcdask._store.store import MARGIN
-from pcdask._survey.regions import Region, enclosing, shape_of
 from pcdask._survey.survey import PER_TRACE, Survey
 
 _LIGHT_HALO = 8  # a source with no more halo than this is recomputed in its consumer's task

@@ -7,8 +7,8 @@ from typing import Any
 from pcdask._engine.definition import Attribute
 from pcdask._engine.evaluate import Step
 from pcdask._files.identity import fingerprint
+from pcdask._regions import Region
 from pcdask._store.lineage import Lineage
-from pcdask._survey.regions import Region
 
 # Earlier releases recorded no revision, and all theirs were 1.
 _FIRST_REVISION = "1"

@@ -11,8 +11,8 @@ from pcdask._pipeline.job import Request
 from pcdask._pipeline.planning.margins import with_margin
 from pcdask._pipeline.planning.recipes import Recipe, lineage_of
 from pcdask._pipeline.planning.reuse import Reuse
+from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region
 
 Requests = Mapping[str, Request]
 Trail = tuple[str, ...]  # the variables that wait for this one

@@ -16,13 +16,13 @@ from pcdask._parameters import resolve
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.recipes import Recipe, chained
+from pcdask._regions import whole
 from pcdask._store.checks.integrity import frame_findings, refuse, variable_findings
 from pcdask._store.checks.unrecorded import refuse_if_incomplete
 from pcdask._store.drafts import Draft
 from pcdask._store.lineage import LINEAGE, Lineage
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
-from pcdask._survey.regions import whole
 from pcdask._survey.survey import Survey
 
 _READ_BACK_BYTES = 2 << 30

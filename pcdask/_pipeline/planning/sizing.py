@@ -14,12 +14,12 @@ from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, Origin, StageSource
 from pcdask._pipeline.planning.recipes import Recipe
 from pcdask._pipeline.planning.reuse import Reuse
+from pcdask._regions import Region, shape_of, whole
 from pcdask._store.drafts import Draft
 from pcdask._store.lineage import LINEAGE, MADE_FROM
 from pcdask._store.store import COORDINATES
 from pcdask._survey.axes import absent_axis, with_axis, without_axis
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region, shape_of, whole
 from pcdask._survey.survey import PER_TRACE, Field, Survey
 from pcdask._version import __version__
 

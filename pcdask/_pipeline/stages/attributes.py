@@ -16,11 +16,7 @@ from pcdask._kernels.simd import scratch
 from pcdask._pipeline.planning.plan import AttributeStage
 from pcdask._pipeline.stages.compiling import compile_once
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
-from pcdask._store.scratch.shelf import Arrays
-from pcdask._store.shards import Written
-from pcdask._survey.axes import with_axis, without_axis
-from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import (
+from pcdask._regions import (
     Region,
     blocks,
     covering,
@@ -29,6 +25,10 @@ from pcdask._survey.regions import (
     shape_of,
     shifted,
 )
+from pcdask._store.scratch.shelf import Arrays
+from pcdask._store.shards import Written
+from pcdask._survey.axes import with_axis, without_axis
+from pcdask._survey.geometry import Geometry
 from pcdask._survey.survey import Fetch
 
 

@@ -12,8 +12,8 @@ from pcdask._engine.evaluate import Step, evaluate, walk
 from pcdask._errors import PcdaskError
 from pcdask._kernels import cache
 from pcdask._pipeline.runner import Runner
+from pcdask._regions import whole
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import whole
 
 _SIDE = 24  # of the cube on which each attribute is tried, which compiles its loops
 

@@ -6,8 +6,8 @@ from functools import partial
 from pcdask._cluster.base import Task
 from pcdask._pipeline.planning.plan import CopyStage
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
+from pcdask._regions import shifted
 from pcdask._store.shards import Written
-from pcdask._survey.regions import shifted
 from pcdask._survey.survey import Fetch
 
 

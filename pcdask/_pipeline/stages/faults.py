@@ -15,12 +15,12 @@ from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._kernels.simd import scratch
 from pcdask._pipeline.planning.plan import FaultStage
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
+from pcdask._regions import Region
 from pcdask._store.faults import StoredFaults
 from pcdask._store.scratch.shelf import Arrays, FolderShelf
 from pcdask._store.shards import Written
 from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import FAULT_ID, Fetch
 
 T = TypeVar("T")

@@ -8,12 +8,12 @@ import numpy as np
 
 from pcdask._cluster.base import Task
 from pcdask._pipeline.runner import Runner
+from pcdask._regions import Region
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
 from pcdask._store.scratch.checkpoints import Checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.store import Store
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import Survey
 
 

@@ -11,7 +11,7 @@ from bokeh import models as bk
 from bokeh.layouts import column
 
 from pcdask._attributes.registry import BY_OUTPUT
-from pcdask._survey.regions import Region, shape_of
+from pcdask._regions import Region, shape_of
 from pcdask._survey.survey import FAULT_ID
 from pcdask._view.planes import Plane
 from pcdask._view.style import Style, style_of

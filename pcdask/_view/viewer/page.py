@@ -12,7 +12,7 @@ from bokeh.layouts import column, row
 
 from pcdask._errors import PcdaskError
 from pcdask._formats.segy import textual
-from pcdask._survey.regions import Region
+from pcdask._regions import Region
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.basemap import BaseMap

@@ -17,8 +17,8 @@ from pcdask._engine.evaluate import Step, evaluate, walk
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._parameters import resolve
+from pcdask._regions import Region, aligned, grown, relative, shape_of
 from pcdask._survey.axes import with_axis, without_axis
-from pcdask._survey.regions import Region, aligned, grown, relative, shape_of
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.session import Session
 

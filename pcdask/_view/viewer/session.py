@@ -11,12 +11,12 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.opening import Input, survey_of
+from pcdask._regions import Region
 from pcdask._store.drafts import Draft
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._survey.dataset import DatasetSurvey
-from pcdask._survey.regions import Region
 from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._view.planes import with_progress
 

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from pcdask._survey.regions import Region
+from pcdask._regions import Region
 from pcdask._view.planes import Plane
 
 Limits = tuple[float, float]
