@@ -1,25 +1,30 @@
 """Every attribute. Flags, workflow validation, help and the plan all follow from this list."""
 
 import re
+from collections import UserDict
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
 
-from pcdask._attributes import (
-    complex_trace,
-    congruency,
-    discontinuity,
-    edges,
-    fault,
-    fault_likelihood,
-    fault_probability,
-    structure,
-)
 from pcdask._engine.definition import Attribute
 from pcdask._errors import PcdaskError, cause_of
 from pcdask._survey.survey import FAULT_ID, PER_TRACE
 
-ATTRIBUTES: dict[str, Attribute] = {
-    attribute.name: attribute
-    for attribute in (
+
+@cache
+def _built_in() -> tuple[Attribute, ...]:
+    from pcdask._attributes import (
+        complex_trace,
+        congruency,
+        discontinuity,
+        edges,
+        fault,
+        fault_likelihood,
+        fault_probability,
+        structure,
+    )
+
+    return (
         congruency.PC,
         congruency.MONOGENIC_PC,
         congruency.MONOGENIC_PC_3D,
@@ -40,8 +45,21 @@ ATTRIBUTES: dict[str, Attribute] = {
         complex_trace.ROTATION,
         complex_trace.ERROR,
     )
-}
-BY_OUTPUT: dict[str, Attribute] = {output: a for a in ATTRIBUTES.values() for output in a.outputs}
+
+
+class _Table(UserDict[str, Attribute]):
+    """It is filled on first use, so that a command that computes nothing loads no kernel."""
+
+    def __init__(self, keys_of: Callable[[Attribute], Iterable[str]]) -> None:
+        self._keys_of = keys_of
+
+    @cached_property
+    def data(self) -> dict[str, Attribute]:  # type: ignore[override]
+        return {key: attribute for attribute in _built_in() for key in self._keys_of(attribute)}
+
+
+ATTRIBUTES = _Table(lambda attribute: [attribute.name])
+BY_OUTPUT = _Table(lambda attribute: attribute.outputs)
 # The Python functions' longer names.
 ALIASES = {
     "phase_congruency": "pc",
@@ -56,14 +74,19 @@ RESERVED = {
     *("amplitude", "textual_header", "binary_header", "extended_textual_header"),
     *("header_byte", "textual_byte", "binary_byte", "extended_byte"),
 }
-_BUILT_IN = frozenset({*ATTRIBUTES, *BY_OUTPUT, *ALIASES, FAULT_ID})
 _ENTRY_POINTS = "pcdask.attributes"
+
+
+def _is_taken(name: str) -> bool:
+    """By pcdask itself."""
+    is_attribute = any(name == each.name or name in each.outputs for each in _built_in())
+    return is_attribute or name in {*RESERVED, *ALIASES, FAULT_ID}
 
 
 def register(attribute: Attribute) -> None:
     """Add a user's own. It takes the place of an earlier one, as when a cell is run again."""
     name = attribute.name
-    if not NAME.fullmatch(name) or name in RESERVED or name in _BUILT_IN:
+    if not NAME.fullmatch(name) or _is_taken(name):
         raise PcdaskError(
             f"{name!r} cannot name an attribute. Give it a name of letters, digits and "
             "underscores that pcdask does not use."
@@ -74,7 +97,7 @@ def register(attribute: Attribute) -> None:
 
 def giving(output: str) -> Attribute | None:
     """The attribute with this output. Another package's is imported only once it is named."""
-    if output not in BY_OUTPUT and output not in _BUILT_IN and output not in RESERVED:
+    if output not in BY_OUTPUT and not _is_taken(output):
         for entry in entry_points(group=_ENTRY_POINTS, name=output):
             _load(entry)
     return BY_OUTPUT.get(output)

@@ -67,7 +67,8 @@ def attributes(arguments: Namespace) -> None:
             if arguments.names:
                 raise
             warnings.warn(str(error), PcdaskWarning, stacklevel=1)  # the others are still listed
-    known = ATTRIBUTES | BY_OUTPUT | {alias: ATTRIBUTES[name] for alias, name in ALIASES.items()}
+    aliases = {alias: ATTRIBUTES[name] for alias, name in ALIASES.items()}
+    known = {**ATTRIBUTES, **BY_OUTPUT, **aliases}
     for name in arguments.names or ATTRIBUTES:
         if name not in known:
             raise unknown("attribute", name, known)

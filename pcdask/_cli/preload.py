@@ -7,6 +7,8 @@ gc.disable()
 try:
     importlib.import_module("distributed")
     importlib.import_module("pcdask._pipeline.driver")
+    importlib.import_module("pcdask._pipeline.stages.attributes")
+    importlib.import_module("pcdask._attributes.registry").output_names()
     importlib.import_module("distributed.dashboard.worker")
     gc.freeze()  # a collection would copy every shared page into each worker
 finally:

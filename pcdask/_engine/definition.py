@@ -3,16 +3,17 @@
 import importlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcdask._kernels.congruency.noise import SliceNoise
-from pcdask._kernels.simd.reorder import slices_first
 from pcdask._parameters import Parameter
 from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import Bins
+
+if TYPE_CHECKING:
+    from pcdask._kernels.congruency.noise import SliceNoise
 
 Options = Mapping[str, Any]
 Results = dict[str, np.ndarray]
@@ -57,6 +58,8 @@ class Block:
 
     @property
     def slices_first(self) -> np.ndarray:
+        from pcdask._kernels.simd.reorder import slices_first  # planning needs no Numba
+
         return slices_first(self.values)
 
     def finish(self, result: np.ndarray, cropped_vertically: bool = False) -> np.ndarray:
@@ -75,7 +78,7 @@ class Slice:
     outputs: Collection[str]
     geometry: Geometry
     bins: Bins  # of this slice
-    noise: SliceNoise
+    noise: "SliceNoise"
     shared: dict[Any, Any]
 
 

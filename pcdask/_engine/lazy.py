@@ -18,6 +18,7 @@ from dask.utils import parse_bytes
 from pcdask._engine import evaluate as ev
 from pcdask._engine.blocking import BlockPlanner
 from pcdask._engine.definition import Attribute
+from pcdask._engine.steps import Step
 from pcdask._errors import unknown
 from pcdask._parameters import resolve
 from pcdask._regions import Region, blocks, grown, relative
@@ -49,7 +50,7 @@ def apply(
     for name in names or [""]:
         if name not in attribute.outputs:
             raise unknown("output", name, attribute.outputs)
-    step = ev.Step(attribute.name, attribute, options, {name: name for name in names})
+    step = Step(attribute.name, attribute, options, {name: name for name in names})
     refuse_unless_numbers(data)
     roles = roles_of(data, attribute.vertical)
     source = (str(data.name or "data"), data.attrs.get("units", ""))
@@ -82,7 +83,7 @@ class _Applied(NamedTuple):
     options: Mapping[str, Any] | None  # with what came from the data, if that is known yet
 
 
-def _of_one_survey(step: ev.Step, data: xr.DataArray, roles: Roles) -> _Applied:
+def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
     if roles.vertical and not roles.lateral and step.footprint(Geometry((1, 1, 2))).whole == (2,):
         line = replace(roles, lateral=("one trace",), names=("trace",))
         found = _of_one_survey(step, data.expand_dims(line.lateral), line)
@@ -118,7 +119,7 @@ def _regular(sizes: tuple[int, ...]) -> tuple[int, ...]:
     return _chunks(sum(sizes), step, 0)
 
 
-def _summaries(step: ev.Step, cube: Any) -> list[Any]:
+def _summaries(step: Step, cube: Any) -> list[Any]:
     calibration = step.attribute.calibration
     assert calibration
     if not isinstance(cube, da.Array):
@@ -147,7 +148,7 @@ def seconds_to_compute(array: da.Array) -> dict[str, float]:
     return seconds
 
 
-def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
+def _block_shape(step: Step, geometry: Geometry) -> tuple[int, ...]:
     """Blocks thin enough that looking at one slice computes little else."""
     footprint = step.footprint(geometry)
     shape = geometry.shape
@@ -169,7 +170,7 @@ def _block_shape(step: ev.Step, geometry: Geometry) -> tuple[int, ...]:
     return tuple(min(max(b, h), n) for b, h, n in zip(block, footprint.halo, shape, strict=True))
 
 
-def _at_once(step: ev.Step, cube: np.ndarray, geometry: Geometry) -> dict[str, np.ndarray]:
+def _at_once(step: Step, cube: np.ndarray, geometry: Geometry) -> dict[str, np.ndarray]:
     cube = np.asarray(cube, np.float32)
     footprint = step.footprint(geometry)
     block = _block_shape(step, geometry)
@@ -201,7 +202,7 @@ def _chunks(size: int, step: int, halo: int) -> tuple[int, ...]:
     )
 
 
-def _graph(step: ev.Step, cube: da.Array, geometry: Geometry, placement: Any) -> da.Array:
+def _graph(step: Step, cube: da.Array, geometry: Geometry, placement: Any) -> da.Array:
     """The outputs, stacked along a new first axis."""
     footprint = step.footprint(geometry)
     block = _block_shape(step, geometry)
@@ -246,7 +247,7 @@ class _Work:
 
     def __init__(
         self,
-        step: ev.Step,
+        step: Step,
         geometry: Geometry,
         halo: tuple[int, ...],
         chunks: tuple[tuple[int, ...], ...],
@@ -257,8 +258,8 @@ class _Work:
         self._chunks = chunks
 
     def _arguments(
-        self, values: np.ndarray, step: ev.Step | None, placement: Any, block_id: Any
-    ) -> tuple[list[ev.Step], np.ndarray, Region, Geometry]:
+        self, values: np.ndarray, step: Step | None, placement: Any, block_id: Any
+    ) -> tuple[list[Step], np.ndarray, Region, Geometry]:
         core = tuple(
             slice(halo * (index > 0), halo * (index > 0) + sizes[index])
             for halo, index, sizes in zip(self._halo, block_id[-3:], self._chunks, strict=True)
@@ -271,7 +272,7 @@ class _Work:
         )
 
     def survey(
-        self, values: np.ndarray, step: ev.Step | None, placement: Any, block_id: Any = None
+        self, values: np.ndarray, step: Step | None, placement: Any, block_id: Any = None
     ) -> np.ndarray:
         return np.full(
             (1, 1, 1), ev.survey_noise(*self._arguments(values, step, placement, block_id))
@@ -285,7 +286,7 @@ class _Work:
         self,
         values: np.ndarray,
         levels: np.ndarray | None,
-        step: ev.Step | None,
+        step: Step | None,
         placement: Any,
         block_id: Any = None,
     ) -> np.ndarray:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which imports its parts as they are used
 
 from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._faults.mesh import FaultMesh, at_depths
@@ -61,7 +61,7 @@ def gaps_on(horizon: np.ndarray, mesh: FaultMesh, world: IndexToWorld) -> list[G
 def _smoothed(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A lone pair that found the wrong wall's picks takes its neighbours' separation."""
     middle = pairs.mean(axis=1)
-    half = ndimage.median_filter(pairs[:, 1] - middle, (3, 1), mode="nearest")
+    half = scipy.ndimage.median_filter(pairs[:, 1] - middle, (3, 1), mode="nearest")
     return middle - half, middle + half
 
 
@@ -95,7 +95,7 @@ def _beside(horizon: np.ndarray, points: np.ndarray, away: np.ndarray) -> np.nda
     """The horizon on one side of each point, carried up to the point along its own slope."""
     offsets = np.arange(_NEAREST, _FARTHEST + 1.0)
     places = points[:, None, :2] + offsets[:, None] * away[:2]
-    picks = ndimage.map_coordinates(horizon, places.transpose(2, 0, 1), order=1, cval=np.nan)
+    picks = scipy.ndimage.map_coordinates(horizon, places.transpose(2, 0, 1), order=1, cval=np.nan)
     is_used = np.isfinite(picks) & (np.cumsum(np.isfinite(picks), axis=1) <= _USED)
     count = np.maximum(is_used.sum(axis=1), 1)
     offset = is_used @ offsets / count

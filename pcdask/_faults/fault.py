@@ -9,7 +9,7 @@ import pandas as pd
 
 from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._faults.measures import MEASURES, PROFILE, SENSES, measure, throw_profile
-from pcdask._faults.mesh import FaultMesh
+from pcdask._faults.mesh import FaultMesh, painted
 from pcdask._faults.sticks import DIRECTIONS, sticks_of
 from pcdask._parameters import Parameter, choice, number
 
@@ -38,7 +38,7 @@ class Fault:
         self,
         name: str,
         id: int,
-        size: int,
+        size: int | None,
         load: Callable[[], FaultMesh],
         world: IndexToWorld,
         mean: float = np.nan,
@@ -47,7 +47,7 @@ class Fault:
         """`load` is called whenever the mesh is needed, so a survey's need not fit in memory."""
         self.name = name
         self.id = id
-        self.size = size
+        self._size = size
         self._load = load
         self._world = world
         self._mean = mean
@@ -65,6 +65,10 @@ class Fault:
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *MEASURES]
+
+    @cached_property
+    def size(self) -> int:
+        return len(painted(self._load())) if self._size is None else self._size
 
     @cached_property
     def _row(self) -> dict[str, Any]:

@@ -85,11 +85,12 @@ class FaultMesh:
 
     def cut(self, height: np.ndarray) -> list[np.ndarray]:
         """The lines on which a `height` at each vertex is 0, as rows of the place and the throw."""
-        is_above = height[self.triangles] > 0
-        is_cut = is_above.any(axis=1) & ~is_above.all(axis=1)
-        triangles = self.triangles[is_cut]
-        crosses = is_above[is_cut] != np.roll(is_above[is_cut], -1, axis=1)
-        ends = np.sort([triangles[crosses], np.roll(triangles, -1, axis=1)[crosses]], axis=0)
+        is_above = height > 0
+        a, b, c = is_above[self.triangles].T
+        triangles = self.triangles[(a != b) | (b != c)]
+        following = triangles[:, [1, 2, 0]]
+        crosses = is_above[triangles] != is_above[following]
+        ends = np.sort([triangles[crosses], following[crosses]], axis=0)
         edges, segments = np.unique(ends[0] * len(height) + ends[1], return_inverse=True)
         points = self._crossing(*np.divmod(edges, len(height)), height)
         return [points[chain] for chain in _chains(segments.reshape(-1, 2).tolist())]
@@ -124,7 +125,7 @@ class FaultMesh:
 
 def at_depths(stick: np.ndarray, depths: np.ndarray | float) -> np.ndarray:
     """Places on a stick that runs down. Beyond its ends, they are those of its ends."""
-    return np.stack([np.interp(depths, stick[:, 2], column) for column in stick.T], axis=-1)
+    return np.array([np.interp(depths, stick[:, 2], column) for column in stick.T]).T
 
 
 def _strip(vertices: np.ndarray, left: np.ndarray, right: np.ndarray) -> list[list[int]]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -250,6 +249,8 @@ def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
 
 
 def _sampled(cube: xr.DataArray, shape: Surface | Polyline) -> Any:
+    import dask.array as da  # slow to import
+
     lazy = isinstance(cube.data, da.Array)
     rows: dict[int, list[Any]] = {}
     for piece in shape.pieces(whole(shape.shape)):

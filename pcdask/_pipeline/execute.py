@@ -11,21 +11,28 @@ from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, FaultStage
 from pcdask._pipeline.publish import Publisher, WrittenShards
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.sources import Sources
-from pcdask._pipeline.stages.attributes import AttributeWork
 from pcdask._pipeline.stages.copying import CopyWork
-from pcdask._pipeline.stages.faults import FaultWork
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
 from pcdask._regions import Region, blocks
 from pcdask._store.drafts import Draft
 from pcdask._store.scratch.shelf import LostArrays
 from pcdask._survey.survey import Survey
 
-_WORK: dict[type[Stage], Callable[[Any, StageContext], StageWork]] = {
-    CopyStage: CopyWork,
-    AttributeStage: AttributeWork,
-    FaultStage: FaultWork,
-}
 _POLL_SECONDS = 0.02  # between checks for Ctrl-C and cancelling, while stages run
+
+
+def _work_of(stage: Stage, context: StageContext) -> StageWork:
+    """Each kind is imported once it is needed, so a run with nothing to do loads no kernel."""
+    if isinstance(stage, AttributeStage):
+        from pcdask._pipeline.stages.attributes import AttributeWork
+
+        return AttributeWork(stage, context)
+    if isinstance(stage, FaultStage):
+        from pcdask._pipeline.stages.faults import FaultWork
+
+        return FaultWork(stage, context)
+    assert isinstance(stage, CopyStage)
+    return CopyWork(stage, context)
 
 
 def execute(
@@ -92,7 +99,7 @@ class StageRun:
         source = self._sources.open(stage.source)
         writing = (publisher.store, publisher.fence) if publisher else (None, None)
         context = StageContext(source, self._runner, *writing)
-        work = _WORK[type(stage)](stage, context)
+        work = _work_of(stage, context)
         try:
             added_attrs = work.prepare()
             if self._is_last:

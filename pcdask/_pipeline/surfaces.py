@@ -30,7 +30,7 @@ def find_faults(job: Job, cluster: Cluster, reporter: Reporter, journal: Journal
     if isinstance(survey, StoreSurvey) and survey.snapshot.manifest.format:
         try:
             outcome = Driver(job, cluster, reporter, survey).run(journal)
-            return open_stored(outcome.faults[search], survey.snapshot.store, search)
+            return open_stored(outcome.faults[search], survey.snapshot.store, **search._asdict())
         except ReadOnlyStore:
             reporter.say(f"{job.input} is read-only, so it does not keep these faults.")
     runner = Runner(cluster, reporter)

@@ -92,6 +92,10 @@ class StoredFaults:
                 yield part
 
     @property
+    def exists(self) -> bool:
+        return self._catalogue.is_file()
+
+    @property
     def is_whole(self) -> bool:
         return not any(self.damaged_files())
 
@@ -128,12 +132,12 @@ class StoredFaults:
         """The options with which they were found."""
         return FaultSearch(**json.loads(str(read_arrays(self._catalogue)["about"]))["search"])
 
-    def open(self, store: Store | None, search: FaultSearch | None = None) -> Framework:
-        """Only the catalogue is read. With a `search`, they take its velocity and prefix."""
+    def open(self, store: Store | None, **changed: Any) -> Framework:
+        """Only the catalogue is read. A `velocity` or a `prefix` may be `changed`."""
         arrays = read_arrays(self._catalogue)
         about = json.loads(str(arrays["about"]))
         found_with = FaultSearch(**about["search"])
-        search = search or found_with
+        search = found_with._replace(**changed)
         framework = _StoreFramework.of_search(
             Catalogue(*(arrays[name] for name in Catalogue._fields)),
             lambda number: read_arrays(self._part(number)),

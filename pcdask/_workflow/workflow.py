@@ -150,7 +150,7 @@ class Workflow:
             product.make(open_survey(self.job.output), reporter)
             return
         search = product.search if isinstance(product, Surfaces) else self.job.searches[-1]
-        product.write(open_stored(outcome.faults[search], None, search), reporter)
+        product.write(open_stored(outcome.faults[search], None, **search._asdict()), reporter)
 
 
 def with_searches(job: Job, products: list[Product]) -> Job:

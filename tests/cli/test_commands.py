@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import pytest
+from support import call
 
 
 @pytest.mark.parametrize(
@@ -50,3 +51,16 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "rioxarray", None)
     (tmp_path / "grid.tif").touch()
     assert 'pip install ".[grids]"' in cli.refuses("info", tmp_path / "grid.tif")
+
+
+@pytest.mark.slow
+def test_a_command_that_computes_nothing_loads_no_kernel(survey, own_store, cli, tmp_path):
+    choose = ["surfaces", own_store, "--variable", "fusion", "-o", tmp_path / "faults.txt"]
+    cli(*choose)
+    check = (
+        "import sys; from pcdask._cli.main import main\n"
+        "assert main(sys.argv[1:]) == 0\n"
+        "assert not {'numba', 'distributed'} & set(sys.modules)"
+    )
+    for arguments in (["info", survey], choose):
+        call(sys.executable, "-c", check, *arguments)

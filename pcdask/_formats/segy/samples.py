@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from pcdask._kernels.jit import jit
-
 IBM = 1  # the format's code in the binary header
 IEEE = 5
 FLOATS = (IBM, IEEE, 6)  # 6 is IEEE in double precision
@@ -21,15 +19,21 @@ _TYPES = {
     16: "u1",
 }
 SAMPLE_BYTES = {code: int(kind[1]) for code, kind in _TYPES.items()} | {7: 3, 15: 3}
+_FEW_BYTES = 1 << 20  # so few are decoded sooner than Numba is imported
 # An IBM word is sign x 16^(exponent - 64) x mantissa / 2^24; its top byte picks the factor.
 _IBM_FACTORS = np.outer([1, -1], 16.0 ** (np.arange(128) - 64) / 2**24).ravel()
 
 
 def decode(raw: np.ndarray, code: int, order: str) -> np.ndarray:
     """(trace, byte) as (trace, sample). Values that float32 cannot hold become infinite."""
+    if code == IBM and raw.size < _FEW_BYTES:
+        with np.errstate(over="ignore"):
+            return from_ibm(raw.view(order + "u4")).astype(np.float32)
     if code == IBM:
+        from pcdask._kernels.ibm import decode_ibm
+
         samples = np.empty((len(raw), raw.shape[1] // 4), np.float32)
-        _from_ibm(raw.view(np.uint32), not np.dtype(order + "u4").isnative, _IBM_FACTORS, samples)
+        decode_ibm(raw.view(np.uint32), not np.dtype(order + "u4").isnative, _IBM_FACTORS, samples)
         return samples
     if SAMPLE_BYTES[code] == 3:
         triples = raw.reshape(len(raw), -1, 3)[..., :: 1 if order == ">" else -1]
@@ -39,43 +43,22 @@ def decode(raw: np.ndarray, code: int, order: str) -> np.ndarray:
         return raw.view(order + _TYPES[code]).astype(np.float32)
 
 
-@jit
-def _from_ibm(words: np.ndarray, swap: bool, factors: np.ndarray, samples: np.ndarray) -> None:
-    for trace in range(len(words)):
-        for i in range(words.shape[1]):
-            word = np.int64(words[trace, i])
-            if swap:
-                word = (
-                    word >> 24 | word >> 8 & 0xFF00 | word << 8 & 0xFF0000 | word << 24 & 0xFF000000
-                )
-            samples[trace, i] = (word & 0xFFFFFF) * factors[np.uint64(word >> 24)]
-
-
-@jit
 def blank_unusable(samples: np.ndarray, nulls: np.ndarray, tolerance: float) -> np.ndarray:
     """Turn infinities and `nulls` into NaN, and say which traces hold a number other than zero."""
-    live = np.empty(len(samples), np.bool_)
-    least = np.float32(np.abs(nulls).min() * 0.999)
-    for trace in range(len(samples)):
-        row = samples[trace]
-        signal = 0
-        suspects = 0
-        for i in range(row.size):
-            signal += row[i] != 0
-            suspects += not abs(row[i]) < least
-        for i in range(row.size if suspects else 0):
-            is_null = not np.isfinite(row[i])
-            for null in nulls:
-                is_null |= abs(np.float64(row[i]) - null) <= tolerance * abs(null)
-            if is_null:
-                signal -= row[i] != 0
-                row[i] = np.nan
-        live[trace] = signal > 0
-    return live
+    peaks = np.maximum(samples.max(axis=1, initial=0), -samples.min(axis=1, initial=0))
+    is_live = peaks > 0
+    suspects = np.flatnonzero(~(peaks < 0.999 * np.abs(nulls).min()))
+    rows = samples[suspects]
+    is_null = ~np.isfinite(rows)
+    for null in nulls.tolist():
+        is_null |= np.abs(rows - np.float64(null)) <= tolerance * abs(null)
+    is_live[suspects] = ((rows != 0) & ~is_null).any(axis=1)
+    samples[suspects] = np.where(is_null, np.nan, rows)
+    return is_live
 
 
 def from_ibm(words: np.ndarray) -> np.ndarray:
-    """Of a header field's few values."""
+    """Of few values, such as a header field's."""
     return (words & 0xFFFFFF) * _IBM_FACTORS[words >> 24]
 
 

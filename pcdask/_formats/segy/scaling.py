@@ -12,7 +12,8 @@ from pcdask._formats.segy.samples import FLOATS, IBM, blank_unusable, decode
 from pcdask._formats.segy.traces import BATCH_BYTES, Headers, read_traces
 
 # OpendTect's and xtgeo's undefined values, and the largest float.
-_NULLS = (1e30, -1e30, 1e33, -1e33, 3.4028235e38, -3.4028235e38)
+# No amplitude is one of these. 1.70141e38 is Surfer's null.
+_NULLS = (1e30, -1e30, 1e33, -1e33, 1.70141e38, 3.4028235e38, -3.4028235e38)
 # What programs write in place of a sample that has no value.
 _COMMON_NULLS = (-999.25, -999.0, -9999.0, -99999.0, -999.99)
 _LARGEST_WEIGHT = 64  # as a power of two, which float32 still holds with room to spare

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy  # which imports its parts as they are used
 import xarray as xr
-from scipy import ndimage
 
 from pcdask._errors import PcdaskError
 from pcdask._faults.cutoffs import Gap, gaps_on
@@ -119,7 +119,9 @@ class FaultPolygons:
             cells = np.rint((line[1:, :2] + line[:-1, :2]) / 2).astype(int)
             pieces = np.hypot(*(np.diff(line, axis=0) @ world.steps)[:, :2].T)
             np.add.at(lengths, tuple(cells.clip(0, np.subtract(shape, 1)).T), pieces)
-        distance = ndimage.distance_transform_edt(lengths == 0, sides) if lengths.any() else np.nan
+        distance = (
+            scipy.ndimage.distance_transform_edt(lengths == 0, sides) if lengths.any() else np.nan
+        )
         is_picked = np.isfinite(self._horizon)
         # A gap in the horizon where a fault cuts it is no edge of the map.
         area = _within(is_picked | (lengths > 0), radius, sides) * abs(
@@ -157,9 +159,7 @@ class FaultPolygons:
 
 def _within(values: np.ndarray, radius: float, sides: np.ndarray) -> np.ndarray:
     """The sum over a disc around each cell."""
-    from scipy.signal import oaconvolve  # slow to import
-
     reach = np.minimum(radius // sides, values.shape).astype(int)
     rows, cols = np.ogrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1]
     disc = np.hypot(rows * sides[0], cols * sides[1]) <= radius
-    return np.round(oaconvolve(values.astype(float), disc, "same"), 6)
+    return np.round(scipy.signal.oaconvolve(values.astype(float), disc, "same"), 6)

@@ -3,14 +3,14 @@
 import warnings
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import xarray as xr
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._faults.fault import Fault
 from pcdask._faults.framework import Framework
-from pcdask._faults.mesh import painted
-from pcdask._faults.options import VELOCITY, FaultSearch
+from pcdask._faults.options import VELOCITY
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.faults.placing import placed
 from pcdask._formats.faults.reading import read_picks
@@ -63,14 +63,13 @@ def read_faults(
     """
     location = Location.of(path)
     velocity = None if velocity is None else VELOCITY.kind.read("velocity", velocity)
-    is_set_aside = (location / "catalogue.npz").is_file()
+    is_set_aside = StoredFaults(location).exists
     if is_set_aside or is_zarr(location):
         if z_scale is not None:
             raise PcdaskError("z_scale is for a file of sticks, and this is a store. Leave it out.")
         store = None if is_set_aside else Store(location)
         stored = stored_faults(store) if store else StoredFaults(location)
-        search = stored.search
-        return open_stored(stored, store, search._replace(velocity=velocity or search.velocity))
+        return open_stored(stored, store, **({"velocity": velocity} if velocity else {}))
     array = None if like is None else SurveyArray(_one_variable(like), velocity)
     scale = None if z_scale is None else NUMBER.read("z_scale", z_scale)
     meshes, world = placed(read_picks(location), array.world if array else None, scale, location)
@@ -78,7 +77,7 @@ def read_faults(
         warnings.warn(f"{location} holds no faults.", PcdaskWarning, stacklevel=2)
     world = replace(world, velocity=velocity)
     faults = [
-        Fault(name, id, len(painted(mesh)), lambda mesh=mesh: mesh, world)  # type: ignore[misc]
+        Fault(name, id, None, lambda mesh=mesh: mesh, world)  # type: ignore[misc]
         for id, (name, mesh) in enumerate(meshes.items(), 1)
     ]
     reads = [location, *(location / name for name in location.names()), *files_behind(like)]
@@ -105,11 +104,9 @@ def stored_faults(store: Store) -> StoredFaults:
     return stored
 
 
-def open_stored(
-    stored: StoredFaults, store: Store | None, search: FaultSearch | None = None
-) -> FaultSurfaces:
+def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> FaultSurfaces:
     """With no `store`, they are not those of its `fault_id`, and edits are not saved."""
-    framework = stored.open(store, search)
+    framework = stored.open(store, **changed)
     if store is None:
         return FaultSurfaces(framework, _no_survey, None, [stored.folder])
 

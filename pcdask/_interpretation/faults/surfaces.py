@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, overload
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -46,7 +45,7 @@ class FaultSurfaces(Sequence[Fault]):
         self,
         framework: Framework,
         array: Callable[[], SurveyArray],
-        ids_as_found: Callable[[], da.Array] | None,
+        ids_as_found: Callable[[], Any] | None,
         reads: Sequence[Location],
         chosen: Sequence[int] | None = None,
     ) -> None:
@@ -150,6 +149,8 @@ class FaultSurfaces(Sequence[Fault]):
         return self._until_edited("fault_id", self._fault_id)
 
     def _fault_id(self) -> xr.DataArray:
+        import dask.array as da  # slow to import
+
         array = self._array()
         if self._ids_as_found is None:
             points = {fault.id: painted(fault._load()) for fault in self}

@@ -3,7 +3,6 @@
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -40,10 +39,10 @@ class SurveyArray:
                 "amplitude must have the same axes as the fault cube. Select alike."
             ) from None
 
-    def as_fault_id(self, cube: da.Array) -> xr.DataArray:
-        """With the array's own axes. It is lazy if the array was."""
+    def as_fault_id(self, cube: Any) -> xr.DataArray:
+        """A Dask array, with the array's own axes. It is lazy if the array was."""
         geometry = self.world.geometry
-        values = xr.Variable(self._data.dims, geometry.from_cube(cube), ID_ATTRS)  # type: ignore[arg-type]
+        values = xr.Variable(self._data.dims, geometry.from_cube(cube), ID_ATTRS)
         values = values.isel(self._reversed)
         values = values.copy(data=self._taken.as_given(values.data).rechunk(TILE[: values.ndim]))
         if not dask.is_dask_collection(self._given.data):

@@ -14,11 +14,12 @@ from scipy import fft, ndimage
 from pcdask._kernels.congruency.filters import Scales, log_gabor
 from pcdask._kernels.congruency.noise import Tuning
 from pcdask._kernels.congruency.oriented import spread_penalty
-from pcdask._kernels.discontinuity.coherence import safe_gain
+from pcdask._kernels.gain import scaled
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ONE, ZERO, arccos, f32, larger
 from pcdask._kernels.smoothing import ratio, reach, smooth
 
+_WILD = 2.0**14  # times the bright samples; a transform spreads its rounding over the block
 _NOISE_SIGMA = 6.0  # samples over which the noise level is averaged
 _FILL_SIGMA = 4.0  # samples over which no-data is filled from its neighbours
 _ROUNDING = 1e-4  # of the local mean magnitude: responses below it are float32 noise
@@ -94,7 +95,8 @@ def monogenic_congruency_3d(
     live = np.isfinite(cube)
     if not live.any():
         return np.full(cube.shape, np.nan, f32)
-    cube = cube * (safe_gain(cube) * f32(2.0**-20))
+    cube = scaled(cube, _WILD)
+    cube *= f32(2.0**-20)
     cube = cube if live.all() else _filled(cube, live)
     sums = np.zeros((6, *cube.shape), f32)  # even, three odd, amplitude, strongest amplitude
     around = (_NOISE_SIGMA,) * 3

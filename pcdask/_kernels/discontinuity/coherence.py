@@ -3,6 +3,7 @@
 import numpy as np
 
 from pcdask._kernels.discontinuity.eigenvalue import LANES, largest_share, workspace
+from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ONE, ZERO, f32, smaller
 from pcdask._kernels.simd.scratch import aligned_zeros
@@ -21,21 +22,13 @@ def coherence(
     """
     first, stop, _ = keep.indices(len(cube))
     result = np.empty((stop - first, *cube.shape[1:]), f32)
-    cube, gain = np.ascontiguousarray(cube, f32), safe_gain(cube)
+    cube, gain = with_safe_gain(np.ascontiguousarray(cube, f32))
     if method == "semblance":
         _semblance(cube, gain, window, first, result)
         return result
     for z in range(0, len(result), _SAMPLES_AT_ONCE):
         _eigenstructure(cube, gain, window, first + z, result[z : z + _SAMPLES_AT_ONCE])
     return result
-
-
-def safe_gain(cube: np.ndarray) -> f32:
-    """A power of two that keeps squares inside float32. It changes no bit of any ratio."""
-    peak = max(abs(np.fmax.reduce(cube, None)), abs(np.fmin.reduce(cube, None)))
-    if np.isinf(peak):
-        peak = np.abs(cube[np.isfinite(cube)]).max(initial=0)
-    return f32(2.0 ** min(40 - int(np.frexp(peak)[1]), 126)) if peak > 0 else ONE
 
 
 @jit

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pcdask._kernels.discontinuity.coherence import safe_gain
 from pcdask._kernels.discontinuity.eigenvalue import LANES, largest_share, load, workspace
 from pcdask._kernels.discontinuity.structure import MAX_DIP, dip_reach, dips
+from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.scalar import HALF, ONE, TWO, ZERO, f32, smaller
 from pcdask._kernels.simd.scratch import aligned_zeros
@@ -34,7 +34,7 @@ def steered_coherence(
     first, stop, _ = keep.indices(len(cube))
     result = np.empty((stop - first, *cube.shape[1:]), f32)
     slopes = dips(cube, LATERAL_SIGMA, VERTICAL_SIGMA)
-    _steered(cube, safe_gain(cube), *slopes, window, method == "eigen", first, result)
+    _steered(*with_safe_gain(cube), *slopes, window, method == "eigen", first, result)
     return result
 
 

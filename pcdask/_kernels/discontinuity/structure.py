@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdask._kernels.discontinuity.coherence import safe_gain
+from pcdask._kernels.gain import scaled
 from pcdask._kernels.simd.scalar import f32
 from pcdask._kernels.smoothing import correlate, ratio, reach, slope, smooth
 
@@ -17,7 +17,7 @@ def dip_reach(sigma: float) -> int:
 
 def gradients(cube: np.ndarray) -> list[np.ndarray]:
     """The derivative along each axis, and 0 wherever it would touch no-data or a border."""
-    cube = cube * safe_gain(cube)
+    cube = scaled(cube)
     axes = [axis for axis in range(3) if cube.shape[axis] >= 3]
     found = []
     for along in range(3):

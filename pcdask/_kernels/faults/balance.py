@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pcdask._kernels.discontinuity.coherence import safe_gain
 from pcdask._kernels.faults import nodata
+from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ZERO, f32
 from pcdask._kernels.smoothing import correlate, gaussian, reach, smooth
@@ -40,7 +40,8 @@ def _balanced(cube: np.ndarray, lateral_sigma: float) -> np.ndarray:
     values = np.array(cube, f32, order="C")
     live = nodata.is_live(values)
     np.copyto(values, 0, where=~live)
-    values *= safe_gain(values)
+    values, gain = with_safe_gain(values)
+    values *= gain
     weight = live.astype(f32)
     down = (0, 0, _OFFSET_SIGMA)
     _centre(

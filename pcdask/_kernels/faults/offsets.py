@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from pcdask._kernels.discontinuity.coherence import safe_gain
 from pcdask._kernels.discontinuity.steering import cubic
 from pcdask._kernels.discontinuity.structure import MAX_DIP, dip_reach, dips
+from pcdask._kernels.gain import scaled
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import HALF, f32
 from pcdask._kernels.smoothing import correlate, ratio, reach, smooth
@@ -70,9 +70,9 @@ def offsets(cube: np.ndarray, keep: slice) -> np.ndarray:
 def _balanced(cube: np.ndarray) -> np.ndarray:
     """Amplitude over its local RMS, so that weak layers count as much as bright ones."""
     live = np.isfinite(cube)
-    scaled = np.where(live, cube * safe_gain(cube), f32(0))
-    level = np.sqrt(ratio(smooth(scaled * scaled, _GAIN), smooth(live.astype(f32), _GAIN)))
-    return np.where(live & (level > 0), ratio(scaled, level), f32(np.nan))
+    values = np.where(live, scaled(cube), f32(0))
+    level = np.sqrt(ratio(smooth(values * values, _GAIN), smooth(live.astype(f32), _GAIN)))
+    return np.where(live & (level > 0), ratio(values, level), f32(np.nan))
 
 
 @jit

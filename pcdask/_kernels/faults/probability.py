@@ -9,13 +9,11 @@ from pcdask._kernels.simd.scalar import f32
 from pcdask._regions import Region, relative, shifted
 
 _THINNEST_CUBE = 8  # lines; with fewer there is no strike to see
-_ANY, _LARGE = range(2)  # the coarse network's outputs
+_LARGE = 1  # among the coarse network's outputs, after that for any fault
 _PLANES = (16.0, 40.0)  # the likelihood's length and height
 # A network is less sure of a wide fault's exact place than of a sharp one's, so alone it would rank
 # the large faults last. Where the coarse network sees one, a crest counts this many times more.
 _LARGE_LOOKS = f32(4)
-# On fine bins the fine network for cubes is unsure too, so there any coarse fault adds to that.
-_FINE_BIN_LOOKS = f32(9)
 _LARGE_ONLY_LOOKS = f32(2)  # so that 0.5 is about the best threshold on held-out examples
 
 
@@ -119,8 +117,6 @@ def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     if cube.shape[1] == 1:
         # No line beside it can confirm a break, so the likelihood has a third of the say.
         found *= (2 + likelihood.fault_likelihood(cube, core, *_PLANES).likelihood) / 3
-    else:
-        looks += _FINE_BIN_LOOKS * np.square(outputs[_ANY])
     return _any_of(found, _on_samples(model, looks, relative(core, covered)))
 
 

@@ -1,6 +1,6 @@
 """The margin with which a selection's values are those of the whole survey."""
 
-from pcdask._engine.evaluate import Step
+from pcdask._engine.steps import Step
 from pcdask._regions import Region, aligned, covering, grown
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry

@@ -10,7 +10,7 @@ import numpy as np
 from pcdask._activity import Pass, duration
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut
-from pcdask._engine.evaluate import Step, walk
+from pcdask._engine.steps import Step, walk
 from pcdask._errors import PcdaskError
 from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location

@@ -6,7 +6,7 @@ from typing import Any
 
 from pcdask._cluster.base import Capacity
 from pcdask._engine.definition import Footprint
-from pcdask._engine.evaluate import walk
+from pcdask._engine.steps import walk
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target

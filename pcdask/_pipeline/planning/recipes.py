@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pcdask._engine.definition import Attribute
-from pcdask._engine.evaluate import Step
+from pcdask._engine.steps import Step
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region
 from pcdask._store.lineage import Lineage

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import BRICK, BlockPlanner, chunks_for, ingest_cut
-from pcdask._engine.evaluate import Step
+from pcdask._engine.steps import Step
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target

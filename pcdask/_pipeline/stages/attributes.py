@@ -11,6 +11,7 @@ import numpy as np
 
 from pcdask._cluster.base import Task
 from pcdask._engine import evaluate as ev
+from pcdask._engine.steps import Step, total_halo, walk
 from pcdask._errors import PcdaskError
 from pcdask._kernels.simd import scratch
 from pcdask._pipeline.planning.plan import AttributeStage
@@ -36,14 +37,14 @@ from pcdask._survey.survey import Fetch
 class BlockTask:
     """Steps on one block: `fetch` reads it with its halo, and `core` is the part to compute."""
 
-    steps: Sequence[ev.Step]
+    steps: Sequence[Step]
     revisions: Sequence[str]  # of their attributes, as the driver has them
     fetch: Fetch
     core: Region
     geometry: Geometry
 
     def _read(self) -> np.ndarray:
-        for step, revision in zip(ev.walk(self.steps), self.revisions, strict=True):
+        for step, revision in zip(walk(self.steps), self.revisions, strict=True):
             if step.attribute.full_revision != revision:
                 raise PcdaskError(
                     f"A worker on {socket.gethostname()} has revision "
@@ -57,7 +58,7 @@ class BlockTask:
         self, kept: Region, destination: Destination, levels: ev.NoiseLevels | None
     ) -> dict[str, Written]:
         """`kept` is the part of the core that is not margin."""
-        if not any(step.attribute.per_slice for step in ev.walk(self.steps)):
+        if not any(step.attribute.per_slice for step in walk(self.steps)):
             scratch.release()  # an earlier stage's, which this one's plan does not count
         results = ev.evaluate(self.steps, self._read(), self.core, self.geometry, levels)
         return destination.write(
@@ -67,7 +68,7 @@ class BlockTask:
     def survey_noise(self) -> ev.Tallies:
         return ev.survey_noise(self.steps, self._read(), self.core, self.geometry)
 
-    def summarise(self, step: ev.Step) -> Arrays:
+    def summarise(self, step: Step) -> Arrays:
         """What `step` needs to know of its source: the output of `steps`, or else what is read."""
         assert step.attribute.calibration
         values = self._read()
@@ -88,7 +89,7 @@ class AttributeWork(StageWork):
         self._window = self._as_cube(relative(stage.window, stage.domain))
         self._made = sorted(field.attrs["pcdask_fingerprint"] for field in stage.fields.values())
         self._steps = stage.steps
-        footprints = [step.footprint(self._geometry) for step in ev.walk(stage.steps)]
+        footprints = [step.footprint(self._geometry) for step in walk(stage.steps)]
         self._whole = {axis for footprint in footprints for axis in footprint.whole}
         self._alignment = np.max([footprint.alignment for footprint in footprints], axis=0).tolist()
         slice_axes = (f.slice_axis for f in footprints if f.slice_axis is not None)
@@ -113,13 +114,13 @@ class AttributeWork(StageWork):
             core[axis] = slice(start, stop)
         return covering(tuple(core), self._alignment, self._geometry.shape)
 
-    def _block_tasks(self, steps: Sequence[ev.Step]) -> "partial[BlockTask]":
+    def _block_tasks(self, steps: Sequence[Step]) -> "partial[BlockTask]":
         """Gives the function that makes the task for a core."""
-        revisions = [step.attribute.full_revision for step in ev.walk(steps)]
-        return partial(self._block_task, steps, revisions, ev.total_halo(steps, self._geometry))
+        revisions = [step.attribute.full_revision for step in walk(steps)]
+        return partial(self._block_task, steps, revisions, total_halo(steps, self._geometry))
 
     def _block_task(
-        self, steps: Sequence[ev.Step], revisions: Sequence[str], halo: Sequence[int], core: Region
+        self, steps: Sequence[Step], revisions: Sequence[str], halo: Sequence[int], core: Region
     ) -> BlockTask:
         stage = self._stage
         read = grown(core, halo, self._geometry.shape)
@@ -132,7 +133,7 @@ class AttributeWork(StageWork):
         self._steps = tuple(self._calibrated(step, None) for step in self._stage.steps)
         return {
             name: {"parameters_used": json.dumps(dict(step.options))}
-            for step in ev.walk(self._steps)
+            for step in walk(self._steps)
             for name in step.outputs
             if step.attribute.calibration
         }
@@ -152,7 +153,7 @@ class AttributeWork(StageWork):
 
         return map(task, placed, destinations)
 
-    def _calibrated(self, step: ev.Step, parent: ev.Step | None) -> ev.Step:
+    def _calibrated(self, step: Step, parent: Step | None) -> Step:
         """`step` with the options that come from the data filled in."""
         calibration = step.attribute.calibration
         if calibration and calibration.needed(step.options, self._geometry):
@@ -172,7 +173,7 @@ class AttributeWork(StageWork):
         consumers = tuple(self._calibrated(each, step) for each in step.consumers)
         return replace(step, consumers=consumers)
 
-    def _summary(self, step: ev.Step, parent: ev.Step | None) -> np.ndarray:
+    def _summary(self, step: Step, parent: Step | None) -> np.ndarray:
         """A pass over `step`'s source, which is `parent`'s result or else stored."""
         assert step.attribute.calibration
         feed = []
@@ -200,7 +201,7 @@ class AttributeWork(StageWork):
     def _noise_levels(self, slabs: set[int]) -> dict[int, ev.NoiseLevels]:
         """For tiled slices, a first pass that finds each one's noise from all of its tiles."""
         steps = self._steps
-        if not self._stage.cut.tiled or not any(map(ev.estimates_noise, ev.walk(steps))):
+        if not self._stage.cut.tiled or not any(map(ev.estimates_noise, walk(steps))):
             return {}
         tiles = defaultdict(list)
         for block in map(self._placed, blocks(self._stage.shape, self._stage.block)):

@@ -13,7 +13,8 @@ import yaml
 
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._engine.definition import Attribute
-from pcdask._engine.evaluate import Step, evaluate, walk
+from pcdask._engine.evaluate import evaluate
+from pcdask._engine.steps import Step, walk
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._parameters import resolve
