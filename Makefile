@@ -34,8 +34,8 @@ bench: .venv/.bench .venv/peers/.installed
 bench-scale: .venv/.bench
 	$(BIN)/python -m benchmarks scale surfaces framework
 
-bench-quality: .venv/.bench
-	$(BIN)/python -m benchmarks quality
+bench-quality: .venv/.bench .venv/.torch
+	$(BIN)/python -m benchmarks quality adapting
 
 # uv installs several times faster than pip. It lives inside .venv.
 $(BIN)/uv:
@@ -52,7 +52,7 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
 	$(INSTALL) --python $(BIN)/python --editable . --group $*
 	touch $@
 
-# For training, and as the tests' oracle. pip, unlike uv, follows a user's own source of CPU builds.
+# For training, for `pcdask adapt`, and as the tests' oracle. pip, unlike uv, follows a user's own source of CPU builds.
 # PyTorch would bring a setuptools without the pkg_resources that bruges imports.
 .venv/.torch: | $(BIN)/uv
 	$(BIN)/pip install --quiet torch==2.13.0 'setuptools<80'

@@ -1,1 +1,1 @@
-"""Speed, memory and quality, measured beside the peers. See docs/performance.md."""
+"""Speed, memory and quality, measured beside the peers. See docs/methods/performance.md."""

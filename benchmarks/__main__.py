@@ -12,10 +12,11 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-NAMES = (
-    *("kernels", "ingest", "pipeline", "release", "viewer"),
-    *("scale", "surfaces", "quality", "framework"),
-)
+_OWN = ("kernels", "ingest", "pipeline", "release", "viewer", "scale", "surfaces", "quality")
+MODULES = {name: name for name in _OWN} | {
+    "framework": "faults.framework",
+    "adapting": "faults.adapting",
+}
 
 
 def processor() -> str:
@@ -27,7 +28,7 @@ def processor() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="+", choices=NAMES)
+    parser.add_argument("names", nargs="+", choices=MODULES)
     parser.add_argument("--peers", default=sys.executable, help="a Python with SEGY-SAK and MDIO")
     parser.add_argument("--work", type=Path, help="where to put up to 30 GB of scratch files")
     parser.add_argument("--pictures", type=Path, default=Path("build"), help="where to draw")
@@ -38,7 +39,7 @@ def main() -> None:
     for name in arguments.names:
         with tempfile.TemporaryDirectory(prefix="pcdask-bench-", dir=arguments.work) as folder:
             bench = Bench(Path(folder), arguments.peers, arguments.pictures, arguments.rounds)
-            importlib.import_module(f"benchmarks.{name}").measure(bench)
+            importlib.import_module(f"benchmarks.{MODULES[name]}").measure(bench)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,8 @@ from ._interpretation.faults.reading import read_faults
 from ._interpretation.faults.surfaces import FaultSurfaces
 from ._interpretation.lineaments import lineaments
 from ._interpretation.residual_phase import residual_phase
+from ._picks.adapting import adapt
+from ._picks.comparison import compare
 from ._pipeline.api import run
 from ._survey.roles import name_axes
 from ._version import __version__
@@ -47,12 +49,14 @@ __all__ = [
     "PcdaskError",
     "PcdaskWarning",
     "__version__",
+    "adapt",
     "along_horizon",
     "along_line",
     "attribute",
     "canny",
     "coherence",
     "coherence_gradient",
+    "compare",
     "curvature",
     "dip",
     "envelope",

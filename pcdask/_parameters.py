@@ -5,9 +5,23 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from pcdask._errors import PcdaskError, unknown
+
+
+class FileValue(str):
+    """An option that is a file. Its text is a digest, so that a store knows it by its content."""
+
+    path: str
+    content: bytes
+
+    @classmethod
+    def of(cls, digest: str, path: str, content: bytes) -> Self:
+        value = cls(digest)
+        value.path = path
+        value.content = content
+        return value
 
 
 @dataclass(frozen=True)
@@ -18,6 +32,7 @@ class Kind:
     convert: Callable[[Any], Any]
     choices: tuple[str, ...] = ()  # all its values, if they are names
     span: tuple[float, float, float] | None = None  # or its least, its greatest and a step
+    is_file: bool = False  # if so, it takes a path and gives a `FileValue`
 
     def __or__(self, other: "Kind") -> "Kind":
         def either(value: Any) -> Any:
@@ -39,6 +54,8 @@ class Kind:
     def read(self, label: str, value: Any) -> Any:
         try:
             return self.convert(value)
+        except PcdaskError:  # it has a better message of its own
+            raise
         except (TypeError, ValueError, OverflowError):
             raise PcdaskError(f"{label} must be {self.expected}, not {value!r}.") from None
 

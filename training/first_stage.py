@@ -11,8 +11,9 @@ import torch
 from benchmarks.faults.scoring import Labelled
 from pcdask._kernels.faults.balance import balance
 from pcdask._kernels.faults.network import Network
+from pcdask._picks.networks import TrainableNetwork
 from training.fit import fit, loss
-from training.model import Design, TrainableNetwork
+from training.model import Design
 from training.storage import stored
 from training.synthesis.examples import PICKED, Shape, example
 

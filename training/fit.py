@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from training.model import TrainableLayer, TrainableNetwork
+from pcdask._picks.networks import TrainableLayer, TrainableNetwork
 
 # Shares of the steps over which the rate rises at the start, and falls to 0 at the end.
 _WARM_UP = 0.03
@@ -22,11 +22,21 @@ _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Jordan et al. (2024), for five iter
 _REPORTS = 20
 
 
-def loss(logits: torch.Tensor, label: torch.Tensor) -> torch.Tensor:
-    """Cross-entropy, and Dice so that thin faults are not drowned by the rock around them."""
+def loss(
+    logits: torch.Tensor,
+    label: torch.Tensor,
+    missed: torch.Tensor | float = 1,
+    invented: torch.Tensor | float = 1,
+) -> torch.Tensor:
+    """Cross-entropy, and Dice so that thin faults are not drowned by the rock around them.
+
+    `missed` and `invented` weigh the cross-entropy's two kinds of mistake.
+    """
     found = logits.sigmoid()
     dice = 2 * (found * label).sum() / ((found * found).sum() + (label * label).sum() + 100)
-    return 4 * functional.binary_cross_entropy_with_logits(logits, label) + 1 - dice
+    of_fault = missed * label * functional.softplus(-logits)
+    of_rock = invented * (1 - label) * functional.softplus(logits)
+    return 4 * (of_fault + of_rock).mean() + 1 - dice
 
 
 def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:

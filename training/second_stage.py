@@ -12,16 +12,18 @@ from benchmarks.faults.scoring import Labelled
 from pcdask._kernels.faults.balance import balance
 from pcdask._kernels.faults.network import Model
 from pcdask._kernels.faults.resampling import on_wider_bins
+from pcdask._picks.networks import TrainableNetwork, as_guide
 from training.fit import fit, loss
-from training.model import TrainableNetwork
 from training.storage import stored
-from training.synthesis.acquisition import Survey, acquire, draw_zoom
+from training.synthesis.acquisition import Survey, acquire, draw_zoom, smeared
 from training.synthesis.examples import PICKED, Shape, subsurface
 from training.synthesis.scene import Setting
 
 # Parts of each example's seed. The first stage has 0 and 1.
 _TRAINING = 2
 _VALIDATION = 3
+_WIDEST_SMEARED = 2  # a zoom; on finer bins a smear would fill the crop
+_DECOY_WEIGHT = 5  # decoys are thin and few, so a fault invented on one must count for more
 
 
 def _packed(arguments: tuple[Any, ...]) -> np.ndarray:
@@ -44,6 +46,7 @@ class Source:
     widest: Shape  # the most that the coarse network is shown
     crop: Shape  # the part of that which the fine one is shown
     merged_share: float = 0.16  # of its surveys, that have a step in gain
+    smeared_share: float = 0  # of its surveys, that are out of focus around the large faults
 
     def surveys(
         self, rng: np.random.Generator, records: list[np.ndarray], fine_share: float, cell: int
@@ -55,10 +58,18 @@ class Source:
             for size, factor, most in zip(self.shape, zoom, self.widest, strict=True)
         )
         shape = (rows, cols, samples)
-        return [
-            acquire(rng, each["amplitude"], each["parts"], zoom, shape, self.merged_share)
-            for each in records
-        ]
+        surveys = []
+        for record in records:
+            amplitude = record["amplitude"]
+            parts = record["parts"]
+            if (
+                self.smeared_share
+                and zoom[1] < _WIDEST_SMEARED
+                and rng.random() < self.smeared_share
+            ):
+                amplitude = smeared(rng, amplitude, parts)
+            surveys.append(acquire(rng, amplitude, parts, zoom, shape, self.merged_share))
+        return surveys
 
 
 def _tensor(turns: list[tuple[bool, ...]], arrays: list[np.ndarray]) -> torch.Tensor:
@@ -70,11 +81,6 @@ def _tensor(turns: list[tuple[bool, ...]], arrays: list[np.ndarray]) -> torch.Te
     return torch.from_numpy(np.stack(batch))
 
 
-def as_guide(found: torch.Tensor, coarse_step: int) -> torch.Tensor:
-    """Each coarse output, at each of its samples in a cell of the fine network, is a channel."""
-    return found.unflatten(3, (-1, 2 // coarse_step)).transpose(4, 5).flatten(4)
-
-
 def _losses(
     rng: np.random.Generator,
     coarse: TrainableNetwork,
@@ -82,6 +88,7 @@ def _losses(
     surveys: list[Survey],
     crop: Shape,
     coarse_step: int,
+    is_weighted: bool,
 ) -> torch.Tensor:
     """The coarse network's on any fault and on large ones, and the fine network's."""
     shape = surveys[0].amplitude.shape
@@ -93,6 +100,7 @@ def _losses(
 
     amplitudes = []
     fine_labels = []
+    decoys = []
     guides = []
     found = as_guide(logits.detach().sigmoid(), coarse_step)
     for survey, turn, guide in zip(surveys, turns, found, strict=True):
@@ -100,6 +108,7 @@ def _losses(
         region = tuple(slice(c, c + n) for c, n in zip(corner, crop, strict=True))
         amplitudes.append(balance(survey.amplitude[region])[None])
         fine_labels.append(survey.labels(region)[:1])
+        decoys.append(survey.decoy[region][None])
         # The guide is already mirrored and turned.
         for axis in np.flatnonzero(turn[:2]):
             corner[axis] = shape[axis] - crop[axis] - corner[axis]
@@ -108,11 +117,20 @@ def _losses(
         )
         guides.append(guide[cols, rows, samples] if swap else guide[rows, cols, samples])
     fine_logits = fine(_tensor(turns, amplitudes), torch.stack(guides))
+    missed = 1.0
+    coarse_invented = fine_invented = torch.tensor(1.0)
+    if is_weighted:
+        # On finer bins a fault's place is less sure, in traces, and its crest would be lower.
+        missed = surveys[0].zoom
+        cells = np.s_[None, ::2, ::2, ::coarse_step]
+        coarse_decoys = _tensor(turns, [each.decoy[cells] for each in surveys])[..., 0]
+        coarse_invented = torch.where(coarse_decoys, _DECOY_WEIGHT, 1.0)
+        fine_invented = torch.where(_tensor(turns, decoys), _DECOY_WEIGHT, 1.0)
     return torch.stack(
         [
-            loss(logits[..., 0], labels[..., 0]),
-            loss(logits[..., 1], labels[..., 1]),
-            loss(fine_logits, _tensor(turns, fine_labels)),
+            loss(logits[..., 0], labels[..., 0], missed, coarse_invented),
+            loss(logits[..., 1], labels[..., 1], missed, coarse_invented),
+            loss(fine_logits, _tensor(turns, fine_labels), missed, fine_invented),
         ]
     )
 
@@ -127,6 +145,7 @@ class Round:
     coarse_rate: float
     fine_rate: float
     number: int = 0  # among a recipe's rounds, so that each draws other batches
+    is_weighted: bool = False  # whether mistakes on fine bins and on decoys count for more
 
     def validation(
         self, folder: Path, fine_bins: bool, large: bool = False
@@ -160,7 +179,8 @@ class Round:
             source = self.sources[number]
             chosen = [records[number][i] for i in rng.integers(source.count, size=source.batch)]
             surveys = source.surveys(rng, chosen, source.fine_share, 4 * start.coarse.coarsest)
-            return _losses(rng, coarse, fine, surveys, source.crop, start.coarse_steps[2])
+            step = start.coarse_steps[2]
+            return _losses(rng, coarse, fine, surveys, source.crop, step, self.is_weighted)
 
         def frozen() -> Model:
             return Model(coarse.frozen(), fine.frozen())

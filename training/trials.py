@@ -11,8 +11,8 @@ import pcdask
 from benchmarks.common import table
 from benchmarks.faults.scoring import Labelled, best_f1
 from benchmarks.quality import RIVALS, Indicator, on_values
+from pcdask._picks.networks import TrainableNetwork
 from training.first_stage import Examples
-from training.model import TrainableNetwork
 from training.recipes import RECIPES
 
 # Five whole trainings would take a day. A short one favours an input, which gives a head start.

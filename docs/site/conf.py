@@ -9,7 +9,13 @@ import pcdask
 project, version = "pcdask", pcdask.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/site/index"
-include_patterns = ["*.md", "docs/*.md", "docs/site/*.rst", "notebooks/*.ipynb"]
+include_patterns = [
+    "*.md",
+    "docs/*.md",
+    "docs/methods/*.md",
+    "docs/site/*.rst",
+    "notebooks/*.ipynb",
+]
 default_role = "code"
 autodoc_typehints = "none"
 myst_heading_anchors = 3

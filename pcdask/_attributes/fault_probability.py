@@ -1,9 +1,12 @@
 """The recommended fault attribute: small networks, trained on synthetic data."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import xarray as xr
 
+from pcdask._attributes.tuned_model import MODEL
 from pcdask._attributes.vertical_step import (
     STEP_CALIBRATION,
     VERTICAL_STEP,
@@ -15,22 +18,19 @@ from pcdask._attributes.vertical_step import (
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
 from pcdask._engine.lazy import apply, options_in
 from pcdask._files.identity import digest_of_folder
-from pcdask._files.location import Location
+from pcdask._files.location import Location, PathLike
 from pcdask._kernels.faults import probability as kernel
 from pcdask._kernels.faults.network import WEIGHTS
 from pcdask._parameters import FLAG, Parameter
 from pcdask._survey.geometry import Geometry
 
-# The time and the work memory for each sample of a block with its halo, most of which only the
-# coarse network sees.
+# For each sample of a block with its halo, most of which only the coarse network sees.
 _NANOSECONDS = 220
-_BYTES = 12
+_BLOCK_BYTES = 1.2
 _SECTION_BYTES = 70  # with the likelihood's
-# A network keeps a few inlines of features, so a thin cube needs this for each sample of an inline.
-_INLINE_BYTES = 3500
-# The coarse network's shares of that time and memory.
-_COARSE_TIME = 0.3
-_COARSE_MEMORY = 0.6
+_INLINE_BYTES = 2100  # a network keeps the features of some inlines
+_CORE_BYTES = 10
+_COARSE_TIME = 0.3  # the coarse network's share
 
 
 @cache
@@ -40,22 +40,30 @@ def _weights_digest() -> str:
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
     model = kernel.model_for(geometry.shape)
-    large_only = options["large_only"]
     is_cube = kernel.section_axis(geometry.shape) is None
-    block_bytes = max(_BYTES, _INLINE_BYTES / geometry.shape[0]) if is_cube else _SECTION_BYTES
-    return stepped_footprint(
+    footprint = stepped_footprint(
         options,
         geometry,
-        nanoseconds=_NANOSECONDS * (_COARSE_TIME if large_only else 1),
+        nanoseconds=_NANOSECONDS * (_COARSE_TIME if options["large_only"] else 1),
         halo=kernel.halo(model),
-        block_bytes=block_bytes * (_COARSE_MEMORY if large_only else 1),
+        block_bytes=_BLOCK_BYTES if is_cube else _SECTION_BYTES,
         cell=kernel.alignment(model),
     )
+    return replace(footprint, inline_bytes=_INLINE_BYTES * is_cube, core_bytes=_CORE_BYTES)
+
+
+def _check_model(options: Options, geometry: Callable[[], Geometry]) -> None:
+    if model := options["model"]:
+        model.refuse_other_kind(geometry())
+        model.warn_of_other_survey(geometry())
 
 
 def _probability(block: Block) -> Results:
     cube, core, step = on_coarse_samples(block)
-    found = kernel.fault_probability(cube, core, block.geometry.shape, block.options["large_only"])
+    shape = block.geometry.shape
+    tuned = block.options["model"]
+    model = tuned.networks if tuned else kernel.model_for(shape)
+    found = kernel.fault_probability(model, cube, core, shape, block.options["large_only"])
     return {"fault_probability": without_mutes(block, on_own_samples(block, found, step), step)}
 
 
@@ -67,18 +75,24 @@ FAULT_PROBABILITY = Attribute(
         Parameter(
             "large_only", False, FLAG, "find only faults with a throw of about a period or more"
         ),
+        MODEL,
     ),
     _footprint,
     per_block=_probability,
     vertical=True,
     calibration=STEP_CALIBRATION,
     revision=2,
+    check=_check_model,
     weights=_weights_digest,
 )
 
 
 def fault_probability(
-    data: xr.DataArray, *, vertical_step: int | str = "auto", large_only: bool = False
+    data: xr.DataArray,
+    *,
+    vertical_step: int | str = "auto",
+    large_only: bool = False,
+    model: PathLike | None = None,
 ) -> xr.DataArray:
     """The probability of a fault, from small U-Nets. This is the fault attribute to start with.
 
@@ -96,6 +110,8 @@ def fault_probability(
     large_only
         Find only the faults whose throw is about a period of the wavelet or more. This runs the
         coarse network alone, which is several times quicker.
+    model
+        A file from `adapt`, in place of the shipped weights.
 
     Returns
     -------

@@ -1,6 +1,6 @@
 """The option by which the fault detectors see finely sampled data as they see data at 4 ms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,14 @@ STEP_CALIBRATION = Calibration(
     _conclude,
     _probes,
 )
+
+
+def step_for(options: Options, geometry: Geometry, read: Callable[[Region], np.ndarray]) -> int:
+    """The step that a run takes for the survey that `read` gives parts of."""
+    if STEP_CALIBRATION.needed(options, geometry):
+        parts = [_summarise(read(region), options) for region in _probes(geometry.shape)]
+        options = _conclude(np.sum(parts, axis=0), options, geometry)
+    return largest_step(options, geometry)
 
 
 def on_coarse_samples(block: Block) -> tuple[np.ndarray, Region, int]:

@@ -1,6 +1,7 @@
 """demo: a synthetic survey, from SEG-Y to faults, and inputs for the example workflows."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 from pcdask._cli.compute import MAIN_ATTRIBUTES
@@ -11,6 +12,7 @@ from pcdask._files.outputs import CommandFiles, OutputFile
 _ATTRIBUTES = f"{MAIN_ATTRIBUTES},fault_probability"
 _PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion", "fault_probability")
 _PLANES = {"inline": 150, "crossline": 390, "time": 1128}  # each crosses the demo's faults
+_PICKED_INLINES = (115, 150, 185, 220)
 
 
 def demo_flags(parser: Parser) -> None:
@@ -62,6 +64,19 @@ def _draw(store: Location, picture: OutputFile) -> None:
     save(figure, picture)
 
 
+def _picks(model: Any) -> Iterator[str]:
+    """The model's two main faults on a few inlines, as Charisma sticks."""
+    for count, inline in enumerate(_PICKED_INLINES, 1):
+        line = model.sel(inline=inline)
+        for name, side in (("West", 0), ("East", -1)):
+            for time in line.time.values[[2, line.time.size // 2, -3]]:
+                at = line.isel(
+                    crossline=(line.faults.sel(time=time).values == 3).nonzero()[0][side]
+                )
+                place = f"{at.crossline.item()} {at.cdp_x.item()} {at.cdp_y.item()}"
+                yield f"INLINE- {inline} {place} {time} {name} {count}\n"
+
+
 def _write_inputs(folder: Location) -> None:
     """Files that exist are kept, so a second demo resumes the first."""
     from pcdask import synthetic
@@ -71,6 +86,7 @@ def _write_inputs(folder: Location) -> None:
     for variable, name in (("amplitude", "survey.sgy"), ("horizon", "horizon.txt")):
         if not (folder / name).exists():
             export(model, variable, (folder / name).address)
+    (folder / "picks.txt").create("".join(_picks(model)).encode())
     grid = synthetic.magnetic_grid().amplitude
     header = {
         "ncols": grid.x.size,

@@ -31,6 +31,8 @@ COMMANDS = {
     "surfaces": ("surfaces", "find named faults in a fault cube, choose some, and write them"),
     "edit": ("surfaces", "merge, split, drop or rename a store's faults, or undo that"),
     "polygons": ("surfaces", "map a store's faults on a horizon, as polygons"),
+    "compare": ("picks", "compare a store's faults with an interpreter's picks"),
+    "adapt": ("picks", "tune fault_probability to an interpreter's picks, and write the model"),
     "lineaments": ("results", "trace a map into GeoJSON lines"),
     "phase": ("results", "estimate the residual phase"),
     "demo": ("demo", "make a faulted survey, find its faults and draw them"),

@@ -68,7 +68,8 @@ class BlockPlanner:
 
     def cut(self, block: Sequence[int]) -> Cut:
         read = self._padded(block, self._halo)
-        computed = math.prod(self._padded(block, (0, 0, 0)))
+        core = self._padded(block, (0, 0, 0))
+        computed = math.prod(core)
         outputs = sum(len(step.outputs) + bool(step.consumers) for step, _ in self._steps)
         block_work = 0.0
         slice_work = [0.0]
@@ -76,7 +77,7 @@ class BlockPlanner:
         for step, footprint in self._steps:
             extra = sum(step.attribute.outputs[name].slice_bytes for name in step.outputs.values())
             padded = self._padded(block, footprint.halo)
-            block_work = max(block_work, footprint.block_bytes * math.prod(padded))
+            block_work = max(block_work, footprint.work_bytes(padded, core))
             if footprint.slice_axis is not None:
                 slice_work.append(
                     (footprint.slice_bytes + extra)

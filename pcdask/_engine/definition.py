@@ -1,6 +1,7 @@
 """What a registry entry declares, and what its function is handed."""
 
 import importlib
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,8 @@ class Footprint:
     """What a block of an attribute needs.
 
     `whole` axes are not cut unless they are `tileable`, and then `halo` applies to them too.
-    `block_bytes` is work memory per sample of the block, and `slice_bytes` per sample of one slice.
+    Work memory is `block_bytes` for each sample of the block with its halo, `inline_bytes` for each
+    of one inline of that, `core_bytes` for each of its core, and `slice_bytes` for each of a slice.
     An attribute's times and bytes are measured ones.
     """
 
@@ -33,6 +35,8 @@ class Footprint:
     whole: tuple[int, ...] = ()
     tileable: bool = False
     block_bytes: float = 0
+    inline_bytes: float = 0
+    core_bytes: float = 0
     slice_bytes: float = 0
     pad: float = 0  # samples that a transform adds to each side of a slice, in all
     alignment: tuple[int, ...] = (
@@ -40,6 +44,11 @@ class Footprint:
         1,
         1,
     )  # powers of two that blocks start on, and divide the halo
+
+    def work_bytes(self, padded: Sequence[int], core: Sequence[int]) -> float:
+        """All but that of the slices."""
+        by_inline = self.block_bytes * padded[0] + self.inline_bytes
+        return by_inline * padded[1] * padded[2] + self.core_bytes * math.prod(core)
 
     @property
     def slice_axis(self) -> int | None:
@@ -123,6 +132,8 @@ class Attribute:
     vertical: bool = False  # whether it needs a time or depth axis
     calibration: Calibration | None = None
     noise: PooledNoise | None = None
+    # Refuses or warns of options that do not suit the survey, whose geometry may take a read.
+    check: Callable[[Options, Callable[[], Geometry]], None] | None = None
     revision: int | str = 1  # raised whenever the same input and options give other values
     weights: Callable[[], str] | None = None  # a digest of a network's weights
     # For a user's own, a name that no other definition has. Dask would take two functions of one

@@ -91,7 +91,7 @@ def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
     taken = take_array(data, roles=roles)
     geometry = taken.unplaced
     calibration = step.attribute.calibration
-    step.refuse_a_single_sample(geometry)
+    step.check(geometry, lambda: taken.geometry)
     cube: Any = geometry.as_cube(taken.data.data)
     is_lazy = isinstance(cube, da.Array)
     is_needed = calibration and calibration.needed(step.options, geometry)

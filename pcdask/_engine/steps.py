@@ -1,7 +1,7 @@
 """An attribute with its options, as it is planned and sent to the workers."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -53,12 +53,15 @@ class Step:
         found = self.attribute.calibration.conclude(total, self.options, geometry)
         return replace(self, options={**self.options, **found})
 
-    def refuse_a_single_sample(self, geometry: Geometry) -> None:
+    def check(self, geometry: Geometry, placed: Callable[[], Geometry] | None = None) -> None:
+        """`placed` gives the geometry with its X and Y, if those are still to be computed."""
         if self.attribute.vertical and not geometry.is_map and geometry.shape[2] == 1:
             raise PcdaskError(
                 f"{self.attribute.name} needs the samples above and below, and this is one slice. "
                 "Compute it on the cube, then select the slice."
             )
+        if self.attribute.check:
+            self.attribute.check(self.options, placed or (lambda: geometry))
 
     def attrs(
         self, output: str, source: str, source_units: str, geometry: Geometry

@@ -28,15 +28,16 @@ NAME = TEXT.where(
 VELOCITY = Parameter(
     "velocity", None, number(100, 10_000), "in m/s, for the dip and area in a time cube"
 )
+POLARITY = Parameter(
+    "polarity",
+    "auto",
+    choice("auto", "high", "low"),
+    "whether high or low values mean fault; auto is low for coherence, and otherwise high",
+)
 PARAMETERS = (
     Parameter("threshold", None, NUMBER, "the faintest value on a fault; by default from the data"),
     Parameter("min_size", 400, integer(10, 10**9), "the smallest fault kept, in traces x samples"),
-    Parameter(
-        "polarity",
-        "auto",
-        choice("auto", "high", "low"),
-        "whether high or low values mean fault; auto is low for coherence, and otherwise high",
-    ),
+    POLARITY,
     VELOCITY,
     Parameter("prefix", "Fault_", NAME, "each fault's name is this and its number"),
 )
@@ -97,7 +98,10 @@ def probes(kind: str, shape: Sequence[int]) -> list[Region]:
     return list(itertools.product(*sides))
 
 
-def levels_of(kind: str, samples: Sequence[np.ndarray], search: FaultSearch) -> Levels:
+def levels_of(
+    kind: str, samples: Sequence[np.ndarray], search: FaultSearch, share: float = _THRESHOLD
+) -> Levels:
+    """With no threshold given, it lies a `share` of the way from the background to a fault."""
     is_inverted = (
         kind in _LOW_MEANS_FAULT if search.polarity == "auto" else search.polarity == "low"
     )
@@ -114,7 +118,7 @@ def levels_of(kind: str, samples: Sequence[np.ndarray], search: FaultSearch) -> 
                 search.variable, background - low, clear - background, highest > background
             )
     if search.threshold is None:
-        threshold = background + _THRESHOLD * (clear - background)
+        threshold = background + share * (clear - background)
     else:
         threshold = 1 - search.threshold if is_inverted else search.threshold
     return Levels(float(min(background, threshold)), float(threshold), is_inverted)

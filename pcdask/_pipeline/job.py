@@ -1,6 +1,6 @@
 """What a run is asked to do, checked as far as it can be without opening the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,7 @@ from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
 from pcdask._interpretation.extraction import Extraction
-from pcdask._parameters import RANGE, TEXT, resolve
+from pcdask._parameters import RANGE, TEXT, FileValue, resolve
 from pcdask._survey.survey import Range
 
 
@@ -59,8 +59,10 @@ class Job:
 
     @property
     def reads(self) -> list[Location]:
-        """The input, and any horizon or line."""
-        return [*files_of(self.input), *(self.extraction.files if self.extraction else ())]
+        """The input, and any horizon, line or model."""
+        given = (value for request in self.requests.values() for value in request.given.values())
+        models = (Location(value.path) for value in given if isinstance(value, FileValue))
+        return [*files_of(self.input), *(self.extraction.files if self.extraction else ()), *models]
 
     @classmethod
     def of(
@@ -73,14 +75,16 @@ class Job:
         read: Mapping[str, Any] | None = None,
         overwrite: bool = False,
         extraction: Extraction | None = None,
+        place: Callable[[str], Location] = Location.of,
     ) -> "Job":
+        """`place` finds the files that options name."""
         names = [
             part.strip()
             for item in ([attributes] if isinstance(attributes, str) else attributes)
             for part in item.split(",")
         ]
         requests = _requests([name for name in names if name and name != "amplitude"])
-        _configure(requests, parameters or {})
+        _configure(requests, parameters or {}, place)
         ranges = {
             dim: RANGE.read(f"The {dim} selection", value)
             for dim, value in (selection or {}).items()
@@ -128,7 +132,9 @@ def _requests(names: Sequence[str]) -> dict[str, Request]:
     return requests
 
 
-def _configure(requests: dict[str, Request], parameters: Mapping[str, Any]) -> None:
+def _configure(
+    requests: dict[str, Request], parameters: Mapping[str, Any], place: Callable[[str], Location]
+) -> None:
     """Take {"pc": {"scales": 5}} or {"pc.scales": 5}."""
     for key, value in parameters.items():
         label, _, option = key.partition(".")
@@ -154,4 +160,9 @@ def _configure(requests: dict[str, Request], parameters: Mapping[str, Any]) -> N
                 f"Options are set for {label}, which is not computed. Add it to the attributes, "
                 "or drop them."
             )
-        request.options  # noqa: B018 (refuses bad values before any work)
+        for parameter in request.attribute.parameters:
+            path = request.given.get(parameter.name)
+            if parameter.kind.is_file and type(path) is str:
+                request.given[parameter.name] = place(path)
+        # Bad values are refused before any work, and a file is read once.
+        request.given |= {k: v for k, v in request.options.items() if isinstance(v, FileValue)}

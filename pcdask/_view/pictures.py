@@ -24,8 +24,10 @@ from pcdask._interpretation.extraction import Extraction
 from pcdask._interpretation.faults.polygons import FaultPolygons
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, number, resolve, several
+from pcdask._picks.comparison import Comparison
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._view.comparison import draw_comparison
 from pcdask._view.fault_map import draw_polygons
 from pcdask._view.figure import NotebookFigure
 from pcdask._view.planes import Plane, axis_label
@@ -237,7 +239,7 @@ def _draw_histogram(axes: Axes, plane: Plane) -> None:
 
 
 def plot(
-    data: PathLike | xr.Dataset | xr.DataArray | FaultPolygons,
+    data: PathLike | xr.Dataset | xr.DataArray | FaultPolygons | Comparison,
     variables: Sequence[str] | str | None = None,
     *,
     time: float | None = None,
@@ -265,7 +267,7 @@ def plot(
     ----------
     data
         A store or other input, a Dataset or a DataArray. Fault polygons are drawn on their
-        horizon's map.
+        horizon's map, and a comparison on its picked lines.
     variables
         One panel for each; all by default.
     time, depth, inline, crossline, horizon, line
@@ -296,6 +298,8 @@ def plot(
     """
     if isinstance(data, FaultPolygons):
         return _saved(partial(draw_polygons, data, ax), output, data._reads)
+    if isinstance(data, Comparison):
+        return _saved(partial(draw_comparison, data), output, ())
     arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
     if isinstance(data, xr.DataArray):

@@ -4,8 +4,8 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._faults import options as searching
@@ -61,7 +61,8 @@ class FaultProduct(Product):
     """The pipeline finds the faults, so it has `write` instead of `make`."""
 
     choice: Choice | None = None
-    inputs: Mapping[str, Location] = field(default_factory=dict)
+
+    input_keys: ClassVar[tuple[str, ...]] = ("polygon", "top", "base")
 
     @classmethod
     def of(
@@ -72,20 +73,9 @@ class FaultProduct(Product):
         place: Callable[[str], Location] = Location.of,
     ) -> Self:
         product = super().of(label, given, files, place)
-        options = dict(product.options)
-        named = (
-            key
-            for key in ("horizon", "polygon", "top", "base")
-            if isinstance(options.get(key), str)
-        )
-        inputs = {key: place(options[key]) for key in named}
-        for file in inputs.values():
-            if not file.is_file():
-                raise PcdaskError(f"{file} is not a file that exists. Check the path.")
-        files.also_reads(inputs.values())
-        options |= inputs
+        options = {**product.options, **product.inputs}
         keep, window, *places = (options[parameter.name] for parameter in CHOOSING)
-        return replace(product, choice=Choice.of(keep or {}, window or {}, *places), inputs=inputs)
+        return replace(product, choice=Choice.of(keep or {}, window or {}, *places))
 
     def check(self, survey: Survey) -> None:
         searching.refuse_unless_searchable(survey.geometry)
@@ -146,6 +136,8 @@ class Polygons(FaultProduct):
         *CHOOSING,
     )
     file_keys = ("path", "plot", "density", "distance")
+    input_keys = ("horizon", *FaultProduct.input_keys)
+    required = ("path", "horizon")
 
     @classmethod
     def of(
@@ -156,8 +148,6 @@ class Polygons(FaultProduct):
         place: Callable[[str], Location] = Location.of,
     ) -> Self:
         product = super().of(label, given, files, place)
-        if "horizon" not in product.inputs:
-            raise PcdaskError(f"{label} needs a horizon to draw the faults on.")
         for key in product.files.keys() & {"density", "distance"}:
             if export.format_of(file := product.files[key].location) not in ("geotiff", "text"):
                 raise PcdaskError(f"{file}: maps are written as .tif or .txt.")

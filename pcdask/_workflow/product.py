@@ -11,6 +11,12 @@ from pcdask._parameters import TEXT, Parameter, resolve
 from pcdask._report import Reporter
 from pcdask._survey.survey import Survey
 
+_NEEDED = {
+    "path": "a path to write to",
+    "horizon": "a horizon to draw the faults on",
+    "picks": "a file of picks",
+}
+
 
 @dataclass(frozen=True)
 class Product:
@@ -19,9 +25,12 @@ class Product:
     options: Mapping[str, Any]
     files: Mapping[str, OutputFile]
     command: CommandFiles
+    inputs: Mapping[str, Location]  # the files that it reads, by option name
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     file_keys: ClassVar[tuple[str, ...]] = ("path",)
+    input_keys: ClassVar[tuple[str, ...]] = ()  # the options that name a file, if they are text
+    required: ClassVar[tuple[str, ...]] = ("path",)
 
     @classmethod
     def of(
@@ -33,13 +42,29 @@ class Product:
     ) -> Self:
         paths = [Parameter(key, None, TEXT, "") for key in cls.file_keys]
         options = resolve(label, (*cls.parameters, *paths), given)
-        if options["path"] is None:
-            raise PcdaskError(f"{label} needs a path to write to.")
+        for key in cls.required:
+            if options[key] is None:
+                raise PcdaskError(f"{label} needs {_NEEDED[key]}.")
+        inputs = {
+            key: place(options[key]) for key in cls.input_keys if isinstance(options[key], str)
+        }
+        for file in inputs.values():
+            if not file.exists():
+                raise PcdaskError(f"{file} is not a file that exists. Check the path.")
+        files.also_reads(inputs.values())
         locations = {key: place(options[key]) for key in cls.file_keys if options[key]}
-        cls.check_format(locations["path"], options)
+        if "path" in locations:
+            cls.check_format(locations["path"], options)
         for key in locations.keys() & {"rose", "plot"}:
             check_picture_path(locations[key])
-        return cls(options, {key: files.output(each) for key, each in locations.items()}, files)
+        outputs = {key: files.output(each) for key, each in locations.items()}
+        return cls(options, outputs, files, inputs)
+
+    @property
+    def first_file(self) -> OutputFile:
+        if not self.files:
+            raise PcdaskError(f"Each product needs {_NEEDED['path']}.")
+        return next(iter(self.files.values()))
 
     @staticmethod
     def check_format(path: Location, options: Mapping[str, Any]) -> None:

@@ -16,6 +16,7 @@ from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import charts, pictures
 from pcdask._view.planes import Plane
 from pcdask._workflow.fault_products import Polygons, Surfaces
+from pcdask._workflow.pick_products import Compare
 from pcdask._workflow.product import Product
 
 
@@ -138,6 +139,7 @@ class ResidualPhase(Product):
 PRODUCTS: dict[str, type[Product]] = {
     "surfaces": Surfaces,
     "polygons": Polygons,
+    "compare": Compare,
     "exports": Export,
     "pictures": Plot,
     "lineaments": Lineaments,

@@ -72,6 +72,7 @@ class Workflow:
                 read=mapping("read", document.get("read", {})),
                 overwrite=overwrite,
                 extraction=_extraction(document, place),
+                place=place,
             )
             files = CommandFiles([file, *job.reads, job.output], overwrite)
             products = [
@@ -94,7 +95,7 @@ class Workflow:
         for product in self.products:
             for name in product.variables:
                 if name not in known:
-                    file = product.files["path"].location.name
+                    file = product.first_file.location.name
                     raise unknown(f"variable for {file} (add it to attributes?):", name, known)
             product.check(axes)
         for search in self.job.searches:
@@ -105,7 +106,7 @@ class Workflow:
 
     def _export_bytes(self, driver: Driver) -> int:
         shape = driver.axes().shape
-        files = (product.files["path"].location for product in self.products)
+        files = (product.first_file.location for product in self.products)
         new = sum(
             file.local and file.suffix in (".sgy", ".segy", ".zgy") and not file.exists()
             for file in files
@@ -140,7 +141,7 @@ class Workflow:
             journal.has_changed_store = True
             for product in self.products:
                 reporter.activity.check()
-                reporter.say(f"Writing {product.files['path']}")
+                reporter.say(f"Writing {product.first_file}")
                 with_retries(partial(self._make, product, outcome, reporter), reporter.say)
                 journal.made([str(file) for file in product.files.values()])
         return [f"{self.job.output}: {', '.join(outcome.variables)}", *self.product_files]

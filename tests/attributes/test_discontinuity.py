@@ -225,7 +225,7 @@ def recalls_on_the_model(seed):
 
 @pytest.mark.slow
 def test_the_model_of_wang_et_al():
-    """Their claim holds in part: docs/quality.md says where it does not."""
+    """Their claim holds in part: docs/methods/quality.md says where it does not."""
     runs = [recalls_on_the_model(seed) for seed in range(3)]
     secondary, tiny = (
         {name: np.mean([run[name][kind] for run in runs]) for name in runs[0]} for kind in (0, 1)

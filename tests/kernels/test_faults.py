@@ -16,7 +16,7 @@ from pcdask._regions import aligned, blocks, grown, relative, shape_of, whole
 @pytest.mark.slow
 def test_the_networks_match_pytorch(name, shape):
     pytest.importorskip("torch")
-    from training.model import TrainableNetwork
+    from pcdask._picks.networks import TrainableNetwork
 
     model = shipped(name)
     x, _, z = np.indices(shape)
@@ -53,7 +53,7 @@ def test_the_halo_holds_all_that_a_block_depends_on(shape, large_only):
 @pytest.mark.slow
 def test_training_guides_the_fine_network_as_pcdask_does(name):
     torch = pytest.importorskip("torch")
-    from training.second_stage import as_guide
+    from pcdask._picks.networks import as_guide
 
     model = shipped(name)
     outputs = noise((2, 5, 4, 6))

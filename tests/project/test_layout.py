@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md that import-linter does not check."""
+"""The rules of docs/methods/architecture.md that import-linter does not check."""
 
 import re
 

@@ -28,15 +28,22 @@ class SurveyArray:
         self.world = IndexToWorld.of(survey_of(self._data.rename("data")), velocity)
         self.cube: Any = self.world.geometry.as_cube(self._data.data)
 
-    def alike(self, amplitude: xr.DataArray) -> Any:
+    def alike(self, other: xr.DataArray | np.ndarray, what: str = "amplitude") -> Any:
         """Another variable's values, in the same order as `cube`."""
-        other = SurveyArray(amplitude)._data
+        given = self._given
         try:
-            values = xr.align(other, self._data, join="exact", copy=False)[0]
+            if not isinstance(other, xr.DataArray):
+                other = given.copy(data=other)
+            # An array with no coordinates lies as the first one does.
+            lacking = {
+                d: given[d] for d in other.dims if d in given.coords and d not in other.coords
+            }
+            taken = SurveyArray(other.assign_coords(lacking))._data
+            values = xr.align(taken, self._data, join="exact", copy=False)[0]
             return self.world.geometry.as_cube(values.transpose(*self._data.dims).data)
         except ValueError:
             raise PcdaskError(
-                "amplitude must have the same axes as the fault cube. Select alike."
+                f"{what} must have the same axes as the cube, {dict(given.sizes)}. Select alike."
             ) from None
 
     def as_fault_id(self, cube: Any) -> xr.DataArray:

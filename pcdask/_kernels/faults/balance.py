@@ -19,7 +19,7 @@ LATERAL_REACH = reach(_LATERAL_SIGMA)
 VERTICAL_REACH = nodata.REACH + reach(_OFFSET_SIGMA) + max(reach(_VERTICAL_SIGMA), _FLOOR_REACH)
 _ROUNDING = f32(1e-4)  # of the offset: what varies less than this is not signal
 _CLIP = f32(4)
-_SLAB = 48  # inlines at a time, to bound the work arrays
+_SLAB = 32  # inlines at a time, to bound the work arrays
 
 
 def balance(cube: np.ndarray, by_trace: bool = False) -> np.ndarray:

@@ -130,13 +130,19 @@ class Model:
         return rows, cols, samples // 2
 
     @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        return cls(Network.from_arrays(arrays, "coarse_"), Network.from_arrays(arrays, "fine_"))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return self.coarse.to_arrays("coarse_") | self.fine.to_arrays("fine_")
+
+    @classmethod
     def read(cls, path: Path) -> Self:
         with np.load(path, allow_pickle=False) as arrays:
-            return cls(Network.from_arrays(arrays, "coarse_"), Network.from_arrays(arrays, "fine_"))
+            return cls.from_arrays(arrays)
 
     def write(self, path: Path) -> None:
-        arrays = self.coarse.to_arrays("coarse_") | self.fine.to_arrays("fine_")
-        np.savez_compressed(path, allow_pickle=False, **arrays)
+        np.savez_compressed(path, allow_pickle=False, **self.to_arrays())
 
 
 @cache

@@ -13,7 +13,7 @@ _LARGE = 1  # among the coarse network's outputs, after that for any fault
 _PLANES = (16.0, 40.0)  # the likelihood's length and height
 # A network is less sure of a wide fault's exact place than of a sharp one's, so alone it would rank
 # the large faults last. Where the coarse network sees one, a crest counts this many times more.
-_LARGE_LOOKS = f32(4)
+LARGE_LOOKS = f32(4)
 _LARGE_ONLY_LOOKS = f32(2)  # so that 0.5 is about the best threshold on held-out examples
 
 
@@ -23,8 +23,12 @@ def section_axis(shape: tuple[int, ...]) -> int | None:
     return thinner if shape[thinner] < _THINNEST_CUBE else None
 
 
+def kind_of(shape: tuple[int, ...]) -> str:
+    return "cubes" if section_axis(shape) is None else "sections"
+
+
 def model_for(shape: tuple[int, ...]) -> Model:
-    return shipped("cubes" if section_axis(shape) is None else "sections")
+    return shipped(kind_of(shape))
 
 
 def alignment(model: Model) -> int:
@@ -113,7 +117,7 @@ def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     guide = _as_guide(model, outputs, [part.start for part in relative(covered, seen)])
     [found] = predict(model.fine, balance.balance(cube[seen]), relative(core, seen), guide)
     del guide
-    looks = 1 + _LARGE_LOOKS * outputs[_LARGE]
+    looks = 1 + LARGE_LOOKS * outputs[_LARGE]
     if cube.shape[1] == 1:
         # No line beside it can confirm a break, so the likelihood has a third of the say.
         found *= (2 + likelihood.fault_likelihood(cube, core, *_PLANES).likelihood) / 3
@@ -141,11 +145,10 @@ def of_block(model: Model, cube: np.ndarray, core: Region, large_only: bool = Fa
 
 
 def fault_probability(
-    cube: np.ndarray, core: Region, survey: tuple[int, ...], large_only: bool
+    model: Model, cube: np.ndarray, core: Region, survey: tuple[int, ...], large_only: bool
 ) -> np.ndarray:
     """Of `core`, in a block of a survey whose shape is `survey`."""
     axis = section_axis(survey)
-    model = model_for(survey)
     if axis is None:
         return of_block(model, cube, core, large_only)
     lines = np.moveaxis(cube, axis, 0)[core[axis]]

@@ -94,7 +94,7 @@ class Planner:
             return
         stored_source = recipe.stored_source
         assert stored_source
-        recipe.step.refuse_a_single_sample(self._builder.survey.geometry)
+        recipe.step.check(self._builder.survey.geometry)
         if not recipe.is_temporary:
             if self.reuse.is_finished(recipe.name, recipe.lineage, recipe.step.options):
                 if self.reuse.resumable(stored_source.name, stored_source.fingerprint):

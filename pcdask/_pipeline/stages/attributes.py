@@ -14,6 +14,7 @@ from pcdask._engine import evaluate as ev
 from pcdask._engine.steps import Step, total_halo, walk
 from pcdask._errors import PcdaskError
 from pcdask._kernels.simd import scratch
+from pcdask._parameters import FileValue
 from pcdask._pipeline.planning.plan import AttributeStage
 from pcdask._pipeline.stages.compiling import compile_once
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
@@ -160,6 +161,8 @@ class AttributeWork(StageWork):
             begun = [draft for name, draft in self._stage.drafts.items() if name in step.outputs]
             if begun:
                 options = json.loads(begun[0].record.attrs["parameters_used"])
+                # A file's content is not recorded, only its digest.
+                options |= {k: v for k, v in step.options.items() if isinstance(v, FileValue)}
             else:
                 summary = self._summary(step, parent)
                 found = calibration.conclude(summary, step.options, self._geometry)

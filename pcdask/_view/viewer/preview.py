@@ -17,7 +17,7 @@ from pcdask._engine.evaluate import evaluate
 from pcdask._engine.steps import Step, walk
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._parameters import resolve
+from pcdask._parameters import FileValue, resolve
 from pcdask._regions import Region, aligned, grown, relative, shape_of
 from pcdask._survey.axes import with_axis, without_axis
 from pcdask._view.planes import Plane
@@ -49,7 +49,10 @@ class Preview:
             # An array's only variable counts as the amplitude, as it does in a run.
             is_other = attribute.source == "amplitude" and session.variables
             source = session.variables[0] if is_other else attribute.source
-        return cls(session, attribute, resolve(name, attribute.parameters, stored), source)
+        # A store has only a file's digest. It is shown, so that the user is asked for the file.
+        digests = {p.name: stored.pop(p.name, None) for p in attribute.parameters if p.kind.is_file}
+        options = resolve(name, attribute.parameters, stored) | digests
+        return cls(session, attribute, options, source)
 
     def tuned(self, given: Mapping[str, Any], plane: Plane) -> Self:
         """An attribute of slices works on those that are parallel to the plane."""
@@ -69,7 +72,7 @@ class Preview:
         session = self.session
         geometry = self.session.survey.geometry
         step = Step("preview", self.attribute, self.options, {"result": output})
-        step.refuse_a_single_sample(geometry)
+        step.check(geometry)
         calibration = self.attribute.calibration
         if calibration and calibration.needed(self.options, geometry):
             if not calibration.probes:
@@ -92,11 +95,12 @@ class Preview:
         wanted = with_axis(region, geometry.absent, slice(0, 1))
         wider = grown(wanted, np.sum(halos, axis=0).tolist(), geometry.shape)
         wider = aligned(wider, np.max(units, axis=0).tolist())
-        samples = math.prod(shape_of(wider))
+        shapes = (shape_of(wider), shape_of(wanted))
+        samples = math.prod(shapes[0])
         footprints = [s.footprint(geometry) for s in walk([step])]
-        work = max(f.block_bytes + f.slice_bytes for f in footprints)
+        work = max(f.work_bytes(*shapes) + f.slice_bytes * samples for f in footprints)
         seconds = samples * sum(f.nanoseconds for f in footprints) / 1e9
-        if seconds > _MOST_SECONDS or samples * (8 + work) > _MOST_BYTES:
+        if seconds > _MOST_SECONDS or 8 * samples + work > _MOST_BYTES:
             raise PcdaskError(f"This window is too large to preview {output} on. Zoom in.")
         # What works on whole slices or traces must be handed them whole.
         whole = {axis for footprint in footprints for axis in footprint.whole}
@@ -122,6 +126,7 @@ class Preview:
         entry |= {
             p.name: v for p in attribute.parameters if (v := self.options[p.name]) != p.default
         }
+        entry |= {key: value.path for key, value in entry.items() if isinstance(value, FileValue)}
         # A name of its own, so that no finished cube has to be overwritten.
         labels = (f"{output}_tuned{count or ''}" for count in range(len(session.variables) + 1))
         label = next(label for label in labels if label not in session.variables)
