@@ -12,7 +12,10 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-_OWN = ("kernels", "ingest", "pipeline", "release", "viewer", "scale", "surfaces", "quality")
+_OWN = (
+    *("kernels", "ingest", "horizon", "pipeline", "release"),
+    *("viewer", "scale", "surfaces", "quality"),
+)
 MODULES = {name: name for name in _OWN} | {
     "framework": "faults.framework",
     "adapting": "faults.adapting",

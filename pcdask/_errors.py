@@ -13,6 +13,7 @@ _FLAG = re.compile(
     r"(?: (-?\d+(?:\.\d+)?(?:e[-+]?\d+)?\b|\w+(?:,\w+)+|\w+\.\w+=[\d,]*\d"
     r"|(?:low|depth|ft|ieee|apply|ignore|comma|point)\b))?"
 )
+_LONGEST = 3000  # characters in a message
 _speaks_flags = False
 
 
@@ -42,6 +43,8 @@ def _as_keyword(match: re.Match[str]) -> str:
 
 
 def in_callers_words(message: str) -> str:
+    if len(message) > _LONGEST:  # it quotes an absurd value; the cause and the fix are its ends
+        message = f"{message[:400]} ... {message[-400:]}"
     return message if _speaks_flags else _FLAG.sub(_as_keyword, message)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from pcdask._errors import PcdaskError, unknown
+from pcdask._files import limits
 
 
 class FileValue(str):
@@ -106,6 +107,13 @@ def number(low: float, high: float = math.inf) -> Kind:
     )
     kind = NUMBER.where(expected, lambda value: low <= value <= high)
     return kind if high == math.inf else replace(kind, span=(low, high, 0.01))
+
+
+FACTOR = NUMBER.where(
+    f"a number from {1 / limits.FACTOR:g} to {limits.FACTOR:g} in size",
+    lambda value: 1 / limits.FACTOR <= abs(value) <= limits.FACTOR,
+)
+SAMPLE_VALUE = NUMBER.where("a number that fits 32 bits", lambda value: abs(value) < 3.4028236e38)
 
 
 def integer(low: int, high: int) -> Kind:

@@ -1,11 +1,13 @@
 """YAML as people write it."""
 
+import math
 import re
 from typing import Any
 
 import yaml
 
 from pcdask._errors import PcdaskError, unknown
+from pcdask._files import limits
 from pcdask._files.location import Location, redact
 from pcdask._files.text import read_text
 
@@ -44,8 +46,11 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.valu
 
 
 def read_yaml(location: Location) -> dict[str, Any]:
+    lines = read_text(location, most=limits.YAML_BYTES).split("\n")
+    text = "\n".join(line.rstrip(" \t") for line in lines)
     try:
-        document = yaml.load(re.sub(r"(?m)[ \t]+$", "", read_text(location)), _Loader)
+        _check_size(location, text)
+        document = yaml.load(text, _Loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = str(getattr(error, "problem", error))
@@ -60,7 +65,41 @@ def read_yaml(location: Location) -> dict[str, Any]:
         raise PcdaskError(
             f"{location}{where} is not valid YAML: {redact(problem)}. {fix}"
         ) from None
+    except PcdaskError:
+        raise
+    except (ValueError, TypeError, KeyError, IndexError) as error:  # of a tag such as !!int
+        raise PcdaskError(
+            f"{location} is not valid YAML: {redact(str(error))[:100]}. Correct it."
+        ) from None
     return mapping(str(location), document)
+
+
+def _check_size(location: Location, text: str) -> None:
+    """Before anything is built, since a few nested aliases stand for millions of values."""
+    sizes: dict[str | None, float] = {}  # of what each anchor stands for
+    opened: list[tuple[str | None, float]] = []
+    count = 0.0
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.AliasEvent):
+            count += sizes.get(event.anchor, 1)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            sizes[event.anchor] = math.inf  # if it is named inside itself
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            count += 1
+            sizes[anchor] = count - before
+        elif isinstance(event, yaml.ScalarEvent):
+            count += 1
+        if len(opened) > limits.YAML_DEPTH:
+            raise PcdaskError(
+                f"{location} is nested more than {limits.YAML_DEPTH} deep. Check its brackets."
+            )
+        if count > limits.YAML_VALUES:
+            raise PcdaskError(
+                f"{location} has over {limits.YAML_VALUES} values, with its aliases written out. "
+                "Use fewer."
+            )
 
 
 def mapping(label: str, value: Any, keys: Any = None) -> dict[str, Any]:

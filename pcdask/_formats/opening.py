@@ -11,9 +11,11 @@ import xarray as xr
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.foreign_zarr import ForeignSurvey, open_netcdf_survey
-from pcdask._formats.grids.reader import GRID_SUFFIXES, open_grid
+from pcdask._formats.grids.kinds import kind_of
+from pcdask._formats.grids.reader import open_grid
 from pcdask._formats.npy import NpySurvey
 from pcdask._formats.options import ReadOptions
+from pcdask._formats.segy.layout import Findings, read_layout
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._formats.zgy import reader as zgy
 from pcdask._store.reading import StoreSurvey
@@ -24,7 +26,11 @@ from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
 
 Input = PathLike | xr.Dataset | xr.DataArray
-READER_EDITION = 1  # raised whenever some input comes to be read differently
+READER_EDITION = 2  # raised whenever some input comes to be read differently
+_GRID_SUFFIXES = (
+    *(".tif", ".tiff", ".asc", ".gxf", ".grd", ".ers", ".nc"),
+    *(".zmap", ".irap", ".gri", ".cps3", ".xyz"),
+)
 _RESUME = "Repeat the command that was writing it; `pcdask status` shows how far it got."
 _ARCHIVES = (
     (0, b"\x1f\x8b\x08", "gzip", "gunzip"),
@@ -55,15 +61,19 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
         _refuse_archives(location, head)
         if head.startswith(zgy.MAGICS) or location.suffix == ".zgy":
             return zgy.ZgySurvey(location, read)
-        if location.suffix == ".npy":
+        if head.startswith(b"\x93NUMPY") or location.suffix == ".npy":
             return NpySurvey(location, read)
-        if location.suffix == ".nc" and (cube := open_netcdf_survey(location, read)):
+        kind = kind_of(location)
+        if kind == "netCDF" and (cube := open_netcdf_survey(location, read)):
             return cube
-        return (
-            open_grid(location, read)
-            if location.suffix in GRID_SUFFIXES
-            else SegySurvey(location, read)
-        )
+        if kind:
+            return open_grid(location, kind, read)
+        if location.suffix in _GRID_SUFFIXES and not _is_segy(location, read):
+            raise PcdaskError(
+                f"{location} is not a grid that can be read: its content fits no format that "
+                "pcdask knows. Copy it again, or save it as GeoTIFF."
+            )
+        return SegySurvey(location, read)
     if snapshot := StoreSnapshot.of(Store(location)):
         read.allow_only("a pcdask store")
         return _open_store(snapshot)
@@ -76,11 +86,19 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
     raise PcdaskError(f"{location} does not exist. Check the path.")
 
 
+def _is_segy(location: Location, options: ReadOptions) -> bool:
+    try:
+        read_layout(location, options, Findings())
+    except PcdaskError:
+        return False
+    return True
+
+
 def files_of(location: Location) -> list[Location]:
     """An input, with the files beside it that belong to it."""
-    if location.suffix not in GRID_SUFFIXES:
+    if not (location.local and kind_of(location)):
         return [location]
-    stem = location.address[: -len(location.suffix)]
+    stem = os.path.splitext(location.address)[0]
     beside = [stem] if location.suffix == ".ers" else []  # its values
     beside += [f"{stem}.prj", f"{stem}.tfw", f"{location.address}.aux.xml"]
     return [location, *filter(Location.is_file, map(Location, beside))]

@@ -5,15 +5,17 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from pcdask._errors import PcdaskError
+from pcdask._files import limits
 from pcdask._parameters import (
     FLAG,
     NUMBER,
-    POSITIVE,
+    SAMPLE_VALUE,
     TEXT,
     Kind,
     Parameter,
     choice,
     integer,
+    number,
     resolve,
 )
 
@@ -42,6 +44,14 @@ def _format_code(value: Any) -> int:
 
 
 _FORMAT = Kind(f"one of {', '.join(FORMAT_NAMES.values())}, or its SEG-Y code", _format_code)
+_SCALAR = NUMBER.where(
+    f"0, or a number from {1 / limits.FACTOR:g} to {limits.FACTOR:g} in size",
+    lambda value: not value or 1 / limits.FACTOR <= abs(value) <= limits.FACTOR,
+)
+_INTERVAL = NUMBER.where(
+    f"a number above 0 and up to {limits.FACTOR:g}", lambda value: 1e-9 <= value <= limits.FACTOR
+)
+_START = number(-limits.COORDINATE, limits.COORDINATE)
 _BYTE = integer(1, 239)
 _TYPE = choice("int32", "ieee", "ibm")
 READ_PARAMETERS = (
@@ -61,19 +71,19 @@ READ_PARAMETERS = (
     Parameter("line_type", None, _TYPE, "type of the line numbers: int32, ieee or ibm"),
     Parameter("x_byte", None, integer(1, 237), "trace header byte of X"),
     Parameter("y_byte", None, integer(1, 237), "trace header byte of Y"),
-    Parameter("xy_scalar", None, NUMBER, "coordinate scalar; a negative one divides"),
+    Parameter("xy_scalar", None, _SCALAR, "coordinate scalar; a negative one divides"),
     Parameter("xy_type", None, _TYPE, "type of X and Y: int32, ieee or ibm"),
     Parameter("crs", None, TEXT, "the coordinate system of X and Y, such as EPSG:23031"),
     Parameter("as_2d", False, FLAG, "read the traces in file order, as a 2D line"),
     Parameter("endian", None, choice("big", "little"), "byte order: big or little"),
     Parameter("sample_format", None, _FORMAT, "ibm, ieee, int16 and so on, or a SEG-Y code"),
     Parameter("samples", None, integer(1, 2**31 - 1), "samples per trace"),
-    Parameter("null_value", None, NUMBER, "a sample value that means no-data"),
+    Parameter("null_value", None, SAMPLE_VALUE, "a sample value that means no-data"),
     Parameter(
         "weighting", None, choice("apply", "ignore"), "apply or ignore the trace weighting factor"
     ),
-    Parameter("interval", None, POSITIVE, "sample interval, in ms or depth units"),
-    Parameter("start", None, NUMBER, "time or depth of every trace's first sample"),
+    Parameter("interval", None, _INTERVAL, "sample interval, in ms or depth units"),
+    Parameter("start", None, _START, "time or depth of every trace's first sample"),
     Parameter("domain", None, choice("time", "depth"), "time or depth"),
     Parameter("units", None, choice("m", "ft"), "depth units: m or ft"),
     Parameter(

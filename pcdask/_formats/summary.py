@@ -1,5 +1,6 @@
 """What `pcdask info` reports."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -87,3 +88,30 @@ def _ground(survey: Survey) -> dict[str, Any]:
         "xy_units": survey.xy_units or None,
         "bin_units": "m" if is_angular(survey.xy_units) else survey.xy_units or None,
     }
+
+
+def info_lines(found: dict[str, Any]) -> Iterator[str]:
+    if found.get("textual_header"):
+        yield found["textual_header"] + "\n"
+    estimated = (
+        " (estimated from a sample of the headers)" if found.get("geometry_estimated") else ""
+    )
+    yield f"{found['path']}: {' x '.join(map(str, found['shape']))}{estimated}"
+    for dim, axis in found["axes"].items():
+        step = f", step {axis['step']:g}" if axis["step"] else ""
+        span = f"{axis['first']:.10g} to {axis['last']:.10g} {axis['units'] or ''}".rstrip()
+        yield f"  {dim:<10} {span}{step}"
+    yield f"  variables  {', '.join(found['variables'])}"
+    if found.get("amplitude_range"):
+        yield "  amplitude  {:g} to {:g}".format(*found["amplitude_range"]) + (
+            " (in a sample)" if found["amplitude_sampled"] else ""
+        )
+    for dim, spacing in (found["bin_size"] or {}).items():
+        yield (
+            f"  bin        {spacing:g} {found['bin_units'] or 'units'} to the next {dim}, towards "
+            f"{found['azimuth'][dim]:g} degrees"
+        )
+    for corner in found["corners"] or ():
+        yield "  corner     " + ", ".join(f"{key} {value:.12g}" for key, value in corner.items())
+    yield from found["evidence"]
+    yield from (f"Warning: {warning}" for warning in found["warnings"])

@@ -13,9 +13,10 @@ from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.horizons.cube_grid import Grid
-from pcdask._formats.horizons.picks import FILE_PARAMETERS, read_horizon
+from pcdask._formats.horizons.picks import FILE_PARAMETERS
 from pcdask._formats.horizons.polyline import read_polyline
 from pcdask._formats.segy.reader import SegySurvey
+from pcdask._interpretation.horizons import horizon_in, picks_on
 from pcdask._interpretation.sampling import (
     LINE_COORDINATES,
     POINTS,
@@ -51,11 +52,7 @@ class Extraction:
         cls, file: PathLike | Location | xr.DataArray | xr.Dataset, given: Mapping[str, Any]
     ) -> "Extraction":
         if isinstance(file, xr.Dataset):
-            if "horizon" not in file and len(file.data_vars) != 1:
-                raise PcdaskError(
-                    "Cannot tell which variable is the horizon. Pick it, such as ds.horizon."
-                )
-            file = file["horizon"] if "horizon" in file else next(iter(file.data_vars.values()))
+            file = horizon_in(file)
         path = file if isinstance(file, xr.DataArray) else Location.of(file)
         options = resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given)
         return cls(path, options, files_behind(path))
@@ -87,15 +84,14 @@ class Extraction:
 def grid_of(cube: Survey) -> Grid:
     if len(cube.dims) != 3:
         raise PcdaskError(_NEEDS_CUBE.format(cube.location))
-    inlines, crosslines, vertical = (cube.frame[dim].values for dim in cube.dims)
-    return Grid(inlines, crosslines, vertical, cube.geometry.placement)
+    return Grid.of((cube.frame[dim].values for dim in cube.dims), cube.geometry)
 
 
 class ExtractedSurvey(Survey):
     """A cube's horizon map or arbitrary line, read as a survey of its own."""
 
     def __init__(self, cube: Survey, extraction: Extraction, names: Sequence[str]) -> None:
-        self._cube = cube
+        self.cube = cube
         self.location = cube.location
         self.warnings = cube.warnings
         self.sources = cube.sources
@@ -147,30 +143,30 @@ class ExtractedSurvey(Survey):
 
     @cached_property
     def identity(self) -> str:
-        return fingerprint(self._cube.identity, self.reading)
+        return fingerprint(self.cube.identity, self.reading)
 
     def _of_cube(self, name: str, describe: Callable[[str], Any]) -> Any:
-        return describe(name) if name in self._cube.variables else name
+        return describe(name) if name in self.cube.variables else name
 
     def fingerprint(self, name: str) -> str:
-        return fingerprint(self.identity, self._of_cube(name, self._cube.fingerprint))
+        return fingerprint(self.identity, self._of_cube(name, self.cube.fingerprint))
 
     def format1_fingerprint(self, name: str) -> str:
         return fingerprint(
-            self.format1_identity, self._of_cube(name, self._cube.format1_fingerprint)
+            self.format1_identity, self._of_cube(name, self.cube.format1_fingerprint)
         )
 
     def token(self, name: str) -> Any:
-        return self.reading, self._of_cube(name, self._cube.token)
+        return self.reading, self._of_cube(name, self.cube.token)
 
     def why_outdated(self, name: str) -> str:
-        return self._cube.why_outdated(name)
+        return self.cube.why_outdated(name)
 
     def refuse_damage(self, names: Collection[str]) -> None:
-        self._cube.refuse_damage(names)
+        self.cube.refuse_damage(names)
 
     def probe_files(self, names: Sequence[str]) -> list[Location]:
-        return self._cube.probe_files([name for name in names if name in self._cube.fields])
+        return self.cube.probe_files([name for name in names if name in self.cube.fields])
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         held = {
@@ -181,38 +177,20 @@ class ExtractedSurvey(Survey):
         sampled = {
             name: takes_nearest(self.fields[name].attrs)
             for name in names
-            if name in self._cube.variables
+            if name in self.cube.variables
         }
         passed = [name for name in names if name not in held and name not in sampled]
         pieces = (
             [
-                (p, self._cube.fetch(list(sampled), p.source))
+                (p, self.cube.fetch(list(sampled), p.source))
                 for p in self._shape.pieces(region)
                 if p.source
             ]
             if sampled
             else []
         )
-        direct = self._cube.fetch(passed, (*region, slice(0, 1))) if passed else dict
+        direct = self.cube.fetch(passed, (*region, slice(0, 1))) if passed else dict
         return partial(_assemble, held, direct, pieces, sampled, shape_of(region))
-
-
-def picks_on(
-    horizon: Location | xr.DataArray, grid: Grid, options: Mapping[str, Any]
-) -> np.ndarray:
-    if isinstance(horizon, Location):
-        return read_horizon(horizon, grid, options)
-    taken = take_array(horizon)
-    if not taken.unplaced.is_map:
-        raise PcdaskError(f"The horizon has dimensions {horizon.dims}. Give it the cube's lines.")
-    data = taken.data
-    lines = (grid.inlines, grid.crosslines)
-    at = {dim: axis for dim, axis in zip(data.dims, lines, strict=True) if dim in data.coords}
-    if (z := data.reindex(at).values.astype(float)).shape != grid.shape:
-        raise PcdaskError(
-            f"The horizon is {z.shape}, and the cube {grid.shape}. Give it line numbers."
-        )
-    return z
 
 
 def _assemble(
@@ -243,9 +221,8 @@ def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
     dims = taken.data.dims
     if cube.ndim != 3:
         raise PcdaskError(_NEEDS_CUBE.format("this array"))
-    inlines, crosslines, vertical = (cube[dim].values for dim in dims)
     geometry = taken.geometry
-    return cube, Grid(inlines, crosslines, vertical, geometry.placement), geometry.length_units
+    return cube, Grid.of((cube[dim].values for dim in dims), geometry), geometry.length_units
 
 
 def _sampled(cube: xr.DataArray, shape: Surface | Polyline) -> Any:
@@ -291,7 +268,7 @@ def along_horizon(
     data
         A cube of any variable.
     horizon
-        A file of picks or a gridded surface; or a map of z on the cube's lines.
+        A file of picks or any grid; or a map of z, on the cube's lines or in x and y.
     offset, window, statistic
         Shift the horizon down by `offset`, and take the ``"mean"``, ``"rms"``, ``"min"`` or
         ``"max"`` over a `window` centred there. Both are in the vertical axis' units.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, cause_of
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._regions import Region
@@ -69,7 +69,8 @@ class DatasetSurvey(Survey):
         mask = None
         if self._needs_masking:
             mask = self._variables["trace_mask"].isel(where, missing_dims="ignore")
-        return partial(_load, pieces, {name: self.fields[name].dtype for name in names}, mask)
+        dtypes = {name: self.fields[name].dtype for name in names}
+        return partial(_load, self.location, pieces, dtypes, mask)
 
 
 class ZarrSurvey(DatasetSurvey):
@@ -140,9 +141,21 @@ def removed(array: Location) -> PcdaskError:
 
 
 def _load(
-    pieces: dict[str, xr.Variable], dtypes: dict[str, str], mask: xr.Variable | None
+    location: Location,
+    pieces: dict[str, xr.Variable],
+    dtypes: dict[str, str],
+    mask: xr.Variable | None,
 ) -> dict[str, np.ndarray]:
-    loaded = {name: np.asarray(piece.values, dtypes[name]) for name, piece in pieces.items()}
+    try:
+        loaded = {name: np.asarray(piece.values, dtypes[name]) for name, piece in pieces.items()}
+    except (OSError, RuntimeError) as error:
+        # These libraries report a damaged file as if the storage had failed.
+        if not (type(error).__module__.startswith("rasterio") or "NetCDF" in str(error)):
+            raise
+        raise PcdaskError(
+            f"{location} is damaged or cut short ({cause_of(error.__cause__ or error)}). Copy or "
+            "export it again."
+        ) from None
     if mask is not None:
         live = mask.values.astype(bool)[..., None]
         for name in set(loaded) - set(PER_TRACE):

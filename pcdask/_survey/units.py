@@ -27,3 +27,13 @@ def in_usual_units(units: Any) -> tuple[str, float]:
     """Milliseconds for a time, and metres or feet for a length; and the factor that gives them."""
     name = canonical(units)
     return _USUAL.get(name, (name, 1.0))
+
+
+def length_of(metres: float) -> tuple[str, float]:
+    """For a unit of so many metres: "m" or "ft", and the factor that gives them."""
+    return ("ft", 1.0) if abs(metres / METRES["ft"] - 1) < 1e-3 else ("m", metres)
+
+
+def domain_of(units: str) -> str:
+    """Of a vertical axis: "time", "depth", or nothing if its units do not say."""
+    return {"ms": "time", "m": "depth", "ft": "depth"}.get(in_usual_units(units)[0], "")

@@ -64,3 +64,36 @@ def test_public_files_against_their_segy(shared, name, error):
         np.testing.assert_allclose(
             100 * found.cdp_x.values.ravel(), file.attributes(181)[:], atol=1
         )
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "factor", "step", "right"),
+    [
+        ("time", "s", 0.001, 4, (4, "ms")),
+        ("time", "ms", 1, 0.004, (4, "ms")),
+        ("time", "", 1e-6, 500, (0.5, "ms")),
+        ("length", "m", 0.3048, 10, (10, "ft")),
+        ("length", "Kilom.", 1000, 0.005, (5, "m")),
+    ],
+)
+def test_units_come_from_the_factor(tmp_path, kind, name, factor, step, right):
+    from openzgy.api import UnitDimension
+
+    units = {"zunitdim": UnitDimension[kind], "zunitname": name, "zunitfactor": factor}
+    path = write_zgy(tmp_path / "a.zgy", noise((3, 3, 4)), zinc=step, hunitfactor=0.3048, **units)
+    found = pcdask.open(path)
+    axis = found[found.amplitude.dims[2]]
+    assert (float(axis[1] - axis[0]), axis.units, found.cdp_x.units) == (*right, "ft")
+
+
+def test_unwritten_bricks_and_compressed_blanks_are_no_data(tmp_path):
+    from openzgy import api
+
+    cube = noise((10, 9, 64))
+    cube[np.add(*np.indices((10, 9))) < 5] = 0
+    about = {"size": (10, 9, 100), "zinc": 4, "compressor": api.ZgyCompressFactory("ZFP", snr=30)}
+    with api.ZgyWriter(str(tmp_path / "a.zgy"), **about) as file:
+        file.write((0, 0, 0), cube)
+    found = pcdask.open(tmp_path / "a.zgy").amplitude.values
+    assert np.isnan(found[..., 64:]).all()
+    np.testing.assert_allclose(found[..., :64], np.where(cube == 0, np.nan, cube), atol=0.3)

@@ -1,61 +1,59 @@
 """Magnetic and other map grids, through rioxarray and Harmonica."""
 
-import re
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, import_extra, unknown
+from pcdask._errors import PcdaskError, cause_of, import_extra, unknown
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
 from pcdask._formats.crs import Crs
 from pcdask._formats.foreign_zarr import evenly_spaced
+from pcdask._formats.grids import kinds
+from pcdask._formats.grids.rasters import gxf_crs, read_raster
+from pcdask._formats.grids.surfaces import read_surface
 from pcdask._formats.grids.xyz import read_xyz
-from pcdask._formats.horizons.surfaces import read_surface
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import Survey
 from pcdask._survey.units import canonical
 
-_SURFACES = (".zmap", ".irap", ".gri", ".cps3")
-_GDAL_DUMMY = "-1e12"
-GRID_SUFFIXES = (".tif", ".tiff", ".asc", ".gxf", ".grd", ".ers", ".nc", *_SURFACES, ".xyz")
 _AXIS_NAMES = {
     "y": ("y", "northing", "north", "lat", "latitude"),
     "x": ("x", "easting", "east", "lon", "longitude"),
 }
 
 
-def open_grid(location: Location, options: ReadOptions) -> Survey:
+def open_grid(location: Location, kind: str, options: ReadOptions) -> Survey:
     if not location.local:
         raise PcdaskError(f"{location}: grids are read from disk only. Copy it there.")
-    if location.suffix not in (*_SURFACES, ".xyz"):
+    is_own = kind in (*kinds.SURFACES, kinds.TABLE)
+    if not is_own:
         import_extra("rioxarray", "grids", "Reading a grid")
-    magic = location.read(0, 4)
-    netcdf = magic.startswith((b"CDF", b"\x89HDF"))
-    options.allow_only("this grid", "crs", "null_value", *(["variable"] if netcdf else []))
-    geosoft = location.suffix == ".grd" and not magic.startswith(b"DS")
+    variable = ["variable"] if kind == "netCDF" else []
+    options.allow_only("this grid", "crs", "null_value", *variable)
     # ER Mapper keeps its values in a second file.
     files = [location, *([Location(location.address[:-4])] if location.suffix == ".ers" else [])]
     sources = {file.name: Source(file) for file in files if file.is_file()}
     try:
-        if netcdf:
+        if is_own:
+            grid = _of_surface(location, kind, options.null_value)
+        elif kind == "netCDF":
             grid = _netcdf(location, options.variable)
-        elif location.suffix in (*_SURFACES, ".xyz"):
-            grid = _of_points(location, options.null_value)
-        elif location.suffix == ".gxf":
-            grid = _gxf(location)
+        elif kind == "Geosoft":
+            grid = _geosoft(location)
         else:
-            grid = _geosoft(location) if geosoft else _placed(*_raster(location, location.address))
+            size = sum(source.location.state().size for source in sources.values())
+            grid = _placed(*read_raster(location, kind, size))
     except PcdaskError:
         raise
     except Exception as error:  # each driver has its own errors
         raise PcdaskError(
-            f"{location} is not a grid that can be read ({error}). Save it as GeoTIFF."
+            f"{location} is not a grid that can be read ({kind}: {cause_of(error)}). Copy it "
+            "again, or save it as GeoTIFF."
         ) from error
     doubts: list[str] = []
     if options.null_value is not None:
@@ -106,64 +104,14 @@ def _placed(values: xr.DataArray, matrix: np.ndarray, crs: Any, units: str = "")
     return _dataset(values, x, y, crs, units)
 
 
-def _raster(location: Location, path: str) -> tuple[xr.DataArray, np.ndarray, Any]:
-    import rioxarray
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a grid with no georeferencing is usable
-        raster: Any = rioxarray.open_rasterio(
-            path, mask_and_scale=True, cache=False, parse_coordinates=False
-        )
-        t = raster.rio.transform()
-    if raster.sizes["band"] != 1:
-        raise PcdaskError(
-            f"{location} has {raster.sizes['band']} bands. Save the one with the field's values "
-            "by itself."
-        )
-    matrix = np.array([[t.c, t.f], [t.b, t.e], [t.a, t.d]])
-    matrix[0] += matrix[1:].sum(axis=0) / 2
-    return raster[0], matrix, raster.rio.crs
-
-
-def _gxf(location: Location) -> xr.Dataset:
-    """GDAL takes no quoted numbers, and leaves out the rotation."""
-    from rasterio.io import MemoryFile
-
-    parts = re.split(r"(?im)^(#GRID)\b", read_text(location, "cp1252"), maxsplit=1)
-    if len(parts) != 3:
-        raise ValueError("it has no #GRID line")
-    header, mark, body = parts
-    header = re.sub(r'(?m)^[ \t]*"?[ \t]*([-+\d.][-+\d.eE, ]*?)[ \t]*"?[ \t]*$', r"\1", header)
-
-    def number(key: str) -> float:
-        match = re.search(rf"(?im)^#{key}\w*[ \t]*\n\s*(\S+)", header)
-        return float(match[1]) if match else 0.0
-
-    turn = np.radians(number("ROTA"))
-    origin = np.array([number("XORI"), number("YORI")])
-    upright = re.sub(r"(?im)^(#ROTA\w*)[ \t]*\n\s*\S+", r"\1\n0", header)
-    # It would also blank any value that the dummy begins with, such as 9 for 9999999.
-    if dummy := re.search(r"(?im)^#DUMM\w*[ \t]*\n\s*(\S+)[^\n]*\n", upright):
-        upright = upright.replace(dummy[0], "")
-        if not number("GTYP"):  # uncompressed
-            body = re.sub(rf"(?<!\S){re.escape(dummy[1])}(\.0*)?(?!\S)", _GDAL_DUMMY, body)
-    with MemoryFile(f"{upright}{mark}{body}\n".encode("cp1252", "replace"), ext=".gxf") as file:
-        values, matrix, crs = _raster(location, file.name)
-        values = values.where(values.load() != np.float32(_GDAL_DUMMY))
-    if turn:
-        matrix[0] -= origin
-        matrix = matrix @ np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
-        matrix[0] += origin
-    return _placed(values, matrix, crs)
-
-
-def _of_points(location: Location, null: float | None) -> xr.Dataset:
-    is_xyz = location.suffix == ".xyz"
-    surface, in_degrees = read_xyz(location, null) if is_xyz else (read_surface(location), False)
-    if surface is None:
-        raise PcdaskError(f"{location} is not an Irap, ZMAP or CPS-3 grid. Export it as one.")
+def _of_surface(location: Location, kind: str, null: float | None) -> xr.Dataset:
+    surface = read_xyz(location, null) if kind == kinds.TABLE else read_surface(location, kind)
+    crs = None
+    if kind == "GXF" and "#MAP_PROJ" in (text := read_text(location, "cp1252")).upper():
+        import_extra("rioxarray", "grids", "Reading a grid's projection")
+        crs = gxf_crs(text)
     values = xr.DataArray(surface.values, dims=("y", "x"))
-    return _placed(values, surface.placement, None, "degrees" * in_degrees)
+    return _placed(values, surface.placement, crs, surface.units)
 
 
 def _geosoft(location: Location) -> xr.Dataset:

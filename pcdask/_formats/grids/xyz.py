@@ -3,18 +3,18 @@
 import numpy as np
 
 from pcdask._errors import PcdaskError
+from pcdask._files import limits
 from pcdask._files.location import Location
+from pcdask._formats.gridded import GriddedSurface, shape_from
+from pcdask._formats.horizons.cells import is_null
 from pcdask._formats.horizons.columns import named_roles
-from pcdask._formats.horizons.picks import is_null
-from pcdask._formats.horizons.surfaces import GriddedSurface
 from pcdask._formats.horizons.table import read_table
 from pcdask._survey.lattice import fit_lattice, indices_on
 
 _GEOGRAPHIC = {"x": ("lon", "long", "longitude"), "y": ("lat", "latitude")}
 
 
-def read_xyz(location: Location, null: float | None) -> tuple[GriddedSurface, bool]:
-    """The grid, and whether its header names longitude and latitude."""
+def read_xyz(location: Location, null: float | None) -> GriddedSurface:
     table = read_table(location)
     roles = named_roles(table)
     names = [name.lower() for name in table.names]
@@ -29,26 +29,28 @@ def read_xyz(location: Location, null: float | None) -> tuple[GriddedSurface, bo
         for column in range(table.values.shape[1])
         if column not in place and roles[column : column + 1] not in (["inline"], ["crossline"])
     ]
+    if len(named) == 2 and "z" in roles:
+        others = [roles.index("z")]
     if len(others) != 1:
         raise PcdaskError(
-            f"{location} has {table.values.shape[1]} columns of numbers. Save the grid as x, y "
-            "and one value."
+            f"{location} has {table.values.shape[1]} columns of numbers. Head three of them x, y "
+            "and z, or save just those."
         )
     xy = table.values[:, place]
     z = table.values[:, others[0]]
-    matrix = None if np.isnan(xy).any() else _upright(xy)
-    matrix = fit_lattice(xy) if matrix is None and np.isfinite(xy).all() else matrix
+    is_placed = (np.abs(xy) < limits.COORDINATE).all()
+    matrix = _upright(xy) if is_placed else None
+    matrix = fit_lattice(xy) if matrix is None and is_placed else matrix
     cells = np.zeros((0, 2), int) if matrix is None else np.rint(indices_on(matrix, xy)).astype(int)
     if matrix is None or len(np.unique(cells, axis=0)) < len(cells):
         raise PcdaskError(
             f"{location}: its points are not one to a node of a regular grid. Grid them first."
         )
     low = cells.min(axis=0)
-    values = np.full(np.ptp(cells, axis=0) + 1, np.nan)
+    values = np.full(shape_from(*np.ptp(cells, axis=0) + 1), np.nan)
     values[tuple((cells - low).T)] = np.where(is_null(z, null, 1e29), np.nan, z)
-    return GriddedSurface(
-        values, np.vstack([matrix[0] + low @ matrix[1:], matrix[1:]])
-    ), is_geographic
+    placement = np.vstack([matrix[0] + low @ matrix[1:], matrix[1:]])
+    return GriddedSurface(values, placement, "degrees" * is_geographic)
 
 
 def _upright(xy: np.ndarray) -> np.ndarray | None:

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._files import limits
 from pcdask._files.location import Location
 from pcdask._formats.horizons.cube_grid import Grid
 from pcdask._formats.horizons.table import Table
@@ -17,6 +18,8 @@ ROLES = {
     "y": r"(cdp|utm|world)?[-_ ]?y([-_ ]?(coord.*|m|utm.*))?|(utm[-_ ]?)?north(ing)?",
     "z": r"(z|twt|time|depth|tvd(ss)?|elevation)([-_ ].*)?",
 }
+_DOMAINS = {"time": r"twt|time|z[-_ ](m?s|time|twt)\b", "depth": r"depth|tvd|z[-_ ](m|ft|depth)\b"}
+_PLAIN_Z = r"[a-z]+([-_ ](m?s|m|ft))?"
 _LINES = ("inline", "crossline")
 _XY = ("x", "y")
 _ORDERS = (
@@ -30,14 +33,25 @@ _ORDERS = (
 _AGREEING = 0.75  # bins
 
 
-def named_roles(table: Table) -> list[str]:
-    """Of several columns of one kind, such as Z and then TWT, the first counts."""
-    roles: list[str] = []
-    for name in table.names:
-        fitting = (role for role, pattern in ROLES.items() if re.fullmatch(pattern, name.lower()))
-        role = next(fitting, "skip")
-        roles.append("skip" if role in roles else role)
+def named_roles(table: Table, domain: str = "") -> list[str]:
+    """Of several columns of one kind the first counts, but a z in the cube's `domain` before it."""
+    names = [name.lower() for name in table.names]
+    fitting = [[r for r, pattern in ROLES.items() if re.fullmatch(pattern, n)] for n in names]
+
+    def rank(column: int) -> tuple[bool, bool]:
+        own = _domain_named(names[column])
+        is_plain = re.fullmatch(_PLAIN_Z, names[column])  # and not an attribute, as "TWT auto"
+        return own not in ("", domain), not (own and is_plain)
+
+    roles = ["skip"] * len(names)
+    for role in ROLES:
+        if columns := [column for column, each in enumerate(fitting) if each[:1] == [role]]:
+            roles[min(columns, key=rank) if role == "z" and domain else columns[0]] = role
     return roles
+
+
+def _domain_named(name: str) -> str:
+    return next((d for d, pattern in _DOMAINS.items() if re.match(pattern, name.lower())), "")
 
 
 def _has(roles: list[str], pair: tuple[str, str]) -> bool:
@@ -55,6 +69,7 @@ class Columns:
 
     def _indices(self, roles: list[str], pair: tuple[str, str]) -> np.ndarray:
         points = self._table.values[:, [roles.index(role) for role in pair]]
+        points[np.abs(points) > limits.COORDINATE] = np.nan
         return self._grid.from_lines(points) if pair == _LINES else self._grid.from_xy(points)
 
     def picks(self, given: tuple[str, ...] | None) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -93,11 +108,13 @@ class Columns:
         return found
 
     def _roles(self, given: tuple[str, ...] | None) -> list[str]:
-        roles = list(given or named_roles(self._table))
+        roles = list(given or named_roles(self._table, self._grid.domain))
         is_placed = _has(roles, _LINES) or _has(roles, _XY)
         if not given and "z" not in roles and roles.count("skip") == 1:
             roles[roles.index("skip")] = "z"  # spreadsheets head it with the horizon's name
         if len(roles) == self._count and roles.count("z") == 1 and is_placed:
+            if not given:
+                self._check_domain(self._table.names[roles.index("z")])
             return roles
         if given:
             raise PcdaskError(
@@ -110,6 +127,15 @@ class Columns:
                 "as z. Say which is with --columns, and skip for the others."
             )
         return self._by_fit(roles)
+
+    def _check_domain(self, name: str) -> None:
+        if (domain := self._grid.domain) and _domain_named(name) not in ("", domain):
+            warnings.warn(
+                f"{self._location}: its z is headed {name}, and the cube is in {domain}. It is "
+                f"taken as {domain}; if it is not, convert it first.",
+                PcdaskWarning,
+                stacklevel=7,
+            )
 
     def _fits(self, roles: list[str]) -> bool:
         grid = self._grid

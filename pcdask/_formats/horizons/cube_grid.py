@@ -1,10 +1,14 @@
 """A cube's grid, as horizons and lines are placed on it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from pcdask._survey.geometry import Geometry
 from pcdask._survey.lattice import indices_on
+from pcdask._survey.units import domain_of
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,13 @@ class Grid:
     crosslines: np.ndarray
     vertical: np.ndarray
     placement: np.ndarray | None
+    domain: str  # "time", "depth", or nothing if it is not known
+
+    @classmethod
+    def of(cls, axes: Iterable[np.ndarray], geometry: Geometry) -> Self:
+        inlines, crosslines, vertical = axes
+        domain = domain_of(geometry.vertical_units)
+        return cls(inlines, crosslines, vertical, geometry.placement, domain)
 
     @property
     def shape(self) -> tuple[int, int]:

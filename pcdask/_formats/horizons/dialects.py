@@ -16,6 +16,12 @@ _CHARISMA = re.compile(
 _CHARISMA_ROW = re.compile(r"(?im)^ *(in|x|cross)-?line\s*[:=-]\s*-?\d+\s+\w+-?line\s*[:=-].*$")
 
 
+def without_units(headings: str) -> str:
+    """A plain Z keeps its own, which is all that says whether it is time or depth."""
+    headings = re.sub(r"(?i)\b(z) ?[(\[](m|ft|ms|s)[)\]]", r"\1_\2", headings)
+    return re.sub(r" *[(\[][^()\[\]]*[)\]]", "", headings)
+
+
 def _declared_names(text: str) -> list[str]:
     """Column names that stand one to a line: OpendTect's, EarthVision's and Petrel's."""
     head = text[:20_000]
@@ -24,14 +30,15 @@ def _declared_names(text: str) -> list[str]:
     found = {int(m[1] or m[3]): m[2] or m[4] for m in _NUMBERED.finditer(head)}
     if sorted(found) != list(range(1, len(found) + 1)):
         return []
-    return [re.sub(r'\s*[(\[].*?[)\]]|"', "", found[number]) for number in sorted(found)]
+    return [without_units(found[number]).replace('"', "") for number in sorted(found)]
 
 
 def as_plain_table(text: str) -> tuple[str, list[str]]:
     """The same picks on the same lines, as plain columns; and their names, if declared."""
     if re.match(r"\s*PROFILE\s", text) and "SNAPPING" in text[:1000]:
         return _from_iesx(text)
-    plain = _CHARISMA.sub(" ", text)
+    is_charisma = _CHARISMA.search(text[:20_000] + text[-20_000:])
+    plain = _CHARISMA.sub(" ", text) if is_charisma else text
     first = _CHARISMA_ROW.search(text[:20_000])
     if first and len(_CHARISMA.sub(" ", first[0]).split()) == 5:
         lines = ("Inline", "Crossline")[:: 1 if first[1].lower() == "in" else -1]

@@ -2,24 +2,23 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pcdask._errors import PcdaskError, PcdaskWarning, unknown
 from pcdask._files.location import Location
+from pcdask._formats.gridded import GriddedSurface
 from pcdask._formats.horizons import resampling
+from pcdask._formats.horizons.cells import is_null
 from pcdask._formats.horizons.columns import ROLES, Columns
 from pcdask._formats.horizons.cube_grid import Grid
-from pcdask._formats.horizons.surfaces import GriddedSurface, read_surface
 from pcdask._formats.horizons.table import Table, read_table
-from pcdask._parameters import NUMBER, TEXT, Parameter, choice, several
+from pcdask._parameters import FACTOR, NUMBER, TEXT, Parameter, choice, several
 from pcdask._survey.lattice import indices_on
 from pcdask._survey.placement import apply_affine
 
-# What interpretation programs write where there is no pick.
-_NULLS = (-999.0, -999.25, -999.99, -9999.0, -9999.25, -99999.0, -999999.0, 99999.0, 999999.0)
+_ALL = "all"
 FILE_PARAMETERS = (
     Parameter(
         "columns",
@@ -29,54 +28,63 @@ FILE_PARAMETERS = (
     ),
     Parameter("decimal", None, choice("point", "comma"), "the decimal mark: point or comma"),
     Parameter("null", None, NUMBER, "a z that means no pick, besides the usual ones"),
-    Parameter("z_scale", None, NUMBER, "multiply z by this: 1000 for seconds, -1 for elevations"),
+    Parameter("z_scale", None, FACTOR, "multiply z by this: 1000 for seconds, -1 for elevations"),
     Parameter("name", None, TEXT, "the horizon to take from a file that has several"),
 )
 
 
-def is_null(z: np.ndarray, null: float | None, largest: float = 9e6) -> np.ndarray:
-    return ~(np.abs(z) < largest) | np.isin(z, [*_NULLS, *([] if null is None else [null])])
-
-
 def read_horizon(location: Location, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:
-    """The horizon's time or depth at each trace, and NaN where it has no pick."""
-    if surface := read_surface(location):
-        z = _from_surface(location, surface, grid, options["null"])
-    else:
-        table = _one_horizon(location, read_table(location, options["decimal"]), options["name"])
-        z = _from_table(location, table, grid, options)
-    if not np.isfinite(z).any():
-        raise PcdaskError(
-            f"{location} has no picks within {grid}. Check that it belongs to this survey, and "
-            "--columns."
-        )
-    return z * _z_scale(location, z[np.isfinite(z)], grid.vertical, options["z_scale"])
+    """A table's time or depth at each trace, and NaN where it has no pick."""
+    table = _one_horizon(location, read_table(location, options["decimal"]), options["name"])
+    return _checked(location, _from_table(location, table, grid, options), grid, options)
 
 
-def _from_surface(
-    location: Location, surface: GriddedSurface, grid: Grid, null: float | None
+def refuse_table_options(source: object, options: Mapping[str, Any]) -> None:
+    for name in ("columns", "decimal", "name"):
+        if options[name] is not None:
+            raise PcdaskError(
+                f"--{name} is for a table of picks, and {source} is a grid. Leave it out."
+            )
+
+
+def from_surface(
+    source: object, surface: GriddedSurface, grid: Grid, options: Mapping[str, Any]
 ) -> np.ndarray:
+    """The same of a grid in X and Y."""
+    refuse_table_options(source, options)
     if grid.placement is None:
         raise PcdaskError(
-            f"{location} is a grid in X and Y, and the survey has none. Ingest it with --x-byte "
+            f"{source} is a grid in X and Y, and the survey has none. Ingest it with --x-byte "
             "and --y-byte, or export the horizon with line numbers."
         )
     at = indices_on(surface.placement, apply_affine(grid.placement, *np.indices(grid.shape)))
-    return resampling.between_nodes(
-        np.where(is_null(surface.values, null), np.nan, surface.values), at
-    )
+    values = np.where(is_null(surface.values, options["null"]), np.nan, surface.values)
+    return _checked(source, resampling.between_nodes(values, at), grid, options)
+
+
+def _checked(source: object, z: np.ndarray, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:
+    if not np.isfinite(z).any():
+        raise PcdaskError(
+            f"{source} has no picks within {grid}. Check that it belongs to this survey, and "
+            "--columns."
+        )
+    return z * _z_scale(source, z[np.isfinite(z)], grid.vertical, options["z_scale"])
 
 
 def _one_horizon(location: Location, table: Table, name: str | None) -> Table:
-    names = list(dict.fromkeys(table.labels.tolist()))
-    if name is None:
-        return table
-    if name not in names:
+    names = table.label_names
+    if name in names:
+        return table.rows(table.labels == names.index(name))
+    if name not in (None, _ALL):
         raise unknown(f"horizon in {location}:", name, filter(None, names))
-    rows = table.labels == name
-    return replace(
-        table, values=table.values[rows], lines=table.lines[rows], labels=table.labels[rows]
-    )
+    # Names that have a row or two each are those of points, such as wells.
+    if name is None and 1 < len(names) <= len(table.labels) / 3:
+        listed = ", ".join(each or '""' for each in names[:20]) + " and more" * (len(names) > 20)
+        raise PcdaskError(
+            f"{location} holds several horizons. Choose one of {listed} with --name, or give it "
+            f"the name {_ALL} if they are parts of one."
+        )
+    return table
 
 
 def _from_table(
@@ -112,21 +120,18 @@ def _refuse_clashes(
     location: Location, table: Table, rows: np.ndarray, kept: np.ndarray, z: np.ndarray
 ) -> None:
     if (clashes := rows[np.abs(kept - z[rows]) > 1e-3]).size:
-        names = list(dict.fromkeys(table.labels.tolist()))
-        fix = "Export one horizon to a file."
-        fix = f"Choose one of {', '.join(names)} with --name." if 1 < len(names) < 100 else fix
         raise PcdaskError(
             f"{location}, line {table.lines[clashes[0]]}: that position is picked again, at "
-            f"another z. {fix}"
+            f"another z. Export one horizon to a file."
         )
 
 
-def _z_scale(location: Location, z: np.ndarray, axis: np.ndarray, given: float | None) -> float:
+def _z_scale(source: object, z: np.ndarray, axis: np.ndarray, given: float | None) -> float:
     def inside(scale: float) -> bool:
         return bool(((z * scale >= axis.min()) & (z * scale <= axis.max())).any())
 
     span = (
-        f"{location} runs from {z.min():g} to {z.max():g}, and the cube from {axis.min():g} to "
+        f"{source} runs from {z.min():g} to {z.max():g}, and the cube from {axis.min():g} to "
         f"{axis.max():g}"
     )
     seconds = next(

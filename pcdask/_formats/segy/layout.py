@@ -6,16 +6,15 @@ import struct
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import segyio
-
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
-from pcdask._formats.segy import textual
-from pcdask._formats.segy.samples import IEEE, SAMPLE_BYTES
+from pcdask._formats.segy import textual, unix
+from pcdask._formats.segy.samples import IEEE, SAMPLE_BYTES, looks_swapped
 
 FILE_HEADER = 3600  # bytes: the textual header and the binary one
-TRACE_HEADER = 240  # bytes
+TRACE_HEADER = unix.TRACE_HEADER
+_ORDERS = {"big": ">", "little": "<", None: "><"}
 _MAX_TEXT_BLOCKS = 1000  # a larger count of extended headers is taken for noise
 _MOST_PADDING = 1 << 20  # tapes and some writers fill the last block with zeros
 
@@ -39,6 +38,15 @@ class Layout:
     first_byte: int
     header_bytes: int
     traces: int = 0
+    is_mixed: bool = False  # whether the samples have the other byte order than the headers
+
+    @property
+    def sample_order(self) -> str:
+        return "<>".replace(self.order, "") if self.is_mixed else self.order
+
+    @property
+    def is_seismic_unix(self) -> bool:
+        return self.first_byte == 0
 
     @property
     def trace_bytes(self) -> int:
@@ -81,11 +89,10 @@ def read_layout(
     location: Location, options: ReadOptions, findings: Findings
 ) -> tuple[Layout, FileHeader]:
     size = location.state().size
-    if (unix := _seismic_unix(location, options)) is not None:
-        findings.notes.append(
-            f"Seismic Unix, {unix[0].traces} traces of {unix[0].samples} samples."
-        )
-        return unix
+    if found := _seismic_unix(location, options):
+        layout, header = found
+        findings.notes.append(f"Seismic Unix, {layout.traces} traces of {layout.samples} samples.")
+        return _with_sample_order(layout, findings), header
     if size < FILE_HEADER:
         raise PcdaskError(
             f"{location} is not SEG-Y: it has {size} bytes, and the file headers alone take 3600. "
@@ -125,45 +132,49 @@ def read_layout(
             f"The binary header says {stated} samples, but the trace headers and the file's size "
             f"say {layout.samples}. Pass --samples to overrule them."
         )
-    return layout, header
+    return _with_sample_order(layout, findings), header
 
 
 def _seismic_unix(location: Location, options: ReadOptions) -> tuple[Layout, FileHeader] | None:
-    """It has SEG-Y's trace headers and IEEE samples, in either byte order, and no file headers."""
     head = location.read(0, min(FILE_HEADER, location.state().size))
     codes = [FileHeader(head.ljust(FILE_HEADER), order).value(3225, "h") for order in "><"]
     is_named = location.suffix == ".su"
     is_segy = options.sample_format or any(code in (*SAMPLE_BYTES, 4) for code in codes)
     if is_segy and (not is_named or textual.is_text(head[: textual.SIZE])):
         return None
-    if is_named and not location.local:
-        raise PcdaskError(f"{location}: Seismic Unix files are read from disk only. Copy it there.")
-    found = []
-    for endian in (options.endian,) if options.endian else ("big", "little"):
-        try:
-            with segyio.su.open(location.address, endian=endian, ignore_geometry=True) as file:
-                samples = len(file.samples)
-                count = file.tracecount
-                lengths = {
-                    file.header[at][segyio.su.ns] % 65536 for at in (0, count // 2, count - 1)
-                }
-                interval = file.header[0][segyio.su.dt] % 65536
-        except (OSError, RuntimeError, ValueError, IndexError):
-            continue
-        if samples and lengths == {samples}:
-            order = ">" if endian == "big" else "<"
-            layout = Layout(location, order, IEEE, samples, 0, TRACE_HEADER, count)
-            found.append((interval % 125 == 0, layout))
-    if len(found) == 2 and found[0][0] == found[1][0]:
-        raise PcdaskError(f"{location} is Seismic Unix of either byte order. Choose with --endian.")
+    found = unix.shapes(location, _ORDERS[options.endian])
     if not found and is_named:
         raise PcdaskError(
             f"{location} is not whole Seismic Unix traces of one length. Copy or write it again."
         )
-    if not found:
-        return None
-    layout = max(found, key=lambda each: each[0])[1]
-    return layout, FileHeader(bytes(FILE_HEADER), layout.order)
+    layouts = [
+        Layout(location, order, IEEE, n, 0, TRACE_HEADER, count) for order, n, count in found
+    ]
+    if len(layouts) == 2:
+        layouts = [layout for layout in layouts if not _has_swapped_samples(layout)]
+    if len(layouts) != 1 and found:
+        raise PcdaskError(f"{location} is Seismic Unix of either byte order. Choose with --endian.")
+    return (layouts[0], FileHeader(bytes(FILE_HEADER), layouts[0].order)) if found else None
+
+
+def _has_swapped_samples(layout: Layout) -> bool:
+    if layout.sample_format != IEEE or not layout.traces:
+        return False
+    size = 4 * min(layout.samples, 4096)
+    traces = {n * (layout.traces - 1) // 7 for n in range(8)}
+    starts = [layout.first_byte + n * layout.trace_bytes + layout.header_bytes for n in traces]
+    data = b"".join(layout.location.read_parts([(start, start + size) for start in starts]))
+    return looks_swapped(data, layout.order)
+
+
+def _with_sample_order(layout: Layout, findings: Findings) -> Layout:
+    """Programs that convert between the orders sometimes do only the headers."""
+    if not _has_swapped_samples(layout):
+        return layout
+    findings.warnings.append(
+        "The samples are in the other byte order than the headers, and are read in theirs."
+    )
+    return replace(layout, is_mixed=True)
 
 
 def _written_traces(layout: Layout, end: int) -> int:
@@ -172,7 +183,7 @@ def _written_traces(layout: Layout, end: int) -> int:
 
 
 def _byte_order(location: Location, data: bytes, options: ReadOptions) -> str:
-    orders = {"big": ">", "little": "<", None: "><"}[options.endian]
+    orders = _ORDERS[options.endian]
     codes = {order: FileHeader(data, order).value(3225, "h") for order in orders}
     for order, code in codes.items():
         if code in SAMPLE_BYTES:

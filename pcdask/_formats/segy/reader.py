@@ -71,7 +71,7 @@ class SegySurvey(Survey):
         self._interval = vertical.infer_interval(
             self.layout, self._header, live, self._domain, options, findings
         )
-        self._start = vertical.infer_start(live, self._text, options, findings)
+        self._start = vertical.infer_start(self.layout, live, self._text, options, findings)
         self._crs = Crs.of(options.crs) if options.crs else None
         self._xy_units = self._coordinate_units(live)
         if self._crs:

@@ -80,3 +80,14 @@ def looks_like_ieee(raw: np.ndarray, order: str) -> bool:
         return False
     exponents = words >> 23 & 0xFF
     return bool(np.mean((exponents > 127 - 60) & (exponents < 127 + 60)) > 0.99)
+
+
+def looks_swapped(data: bytes, order: str) -> bool:
+    """Whether IEEE samples have absurd sizes in this byte order, and usual ones in the other."""
+    words = np.unique(np.frombuffer(data, order + "u4", len(data) // 4).astype(np.uint32))
+    words = words[(words << 1 != 0) & (words.byteswap() << 1 != 0)]
+    if words.size < 16:
+        return False
+    exponents = ((each >> 23 & 0xFF).astype(int) - 127 for each in (words, words.byteswap()))
+    own, other = (np.mean(np.abs(each) < 50) for each in exponents)
+    return bool(own < 0.8 and other > 0.98)

@@ -29,7 +29,7 @@ class Scaling:
 
     def decode(self, layout: Layout, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whole traces' samples with NaN for no-data, and which traces hold any signal."""
-        samples = decode(raw[:, layout.header_bytes :], layout.sample_format, layout.order)
+        samples = decode(raw[:, layout.header_bytes :], layout.sample_format, layout.sample_order)
         nulls = np.array([*_NULLS, *([] if self.null is None else [self.null])], np.float32)
         # IBM floats hold as few as 21 bits.
         live = blank_unusable(samples, nulls, 1e-6 if layout.sample_format == IBM else 1e-7)

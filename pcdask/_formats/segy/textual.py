@@ -19,11 +19,13 @@ _TOKEN = re.compile(
     + r"|(?<=:) *(?P<bare>\d{1,3})(?= *$| +[A-Z(])"
 )
 _LENGTH = r"(M|METERS?|METRES?|FT|FEET|FOOT)\b"
+_Z_CARD = r"(?<![A-Z])Z ?\("  # OpendTect gives the range with its unit, and says no more
 # Statements of the domain, and then words that point to one. Each group gives depth or time.
 _STATED = (
     r"\b(?:DOMAIN|Z[- ]?(?:DOMAIN|TYPE|AXIS)|VERTICAL (?:DOMAIN|AXIS)) *[:=] *(DEPTH|TIME|TWT)",
     r"\b(DEPTH|TIME) MIN *:",  # Petrel
     r"\b(DEPTH) SURVEY *: *1 SEG-?Y",  # OpendTect
+    rf"{_Z_CARD}(M|FT|MS|S)\) *:",
 )
 _IMPLIED = (
     r"\b(DEPTH|TIME)[- ]DOMAIN",
@@ -32,6 +34,7 @@ _IMPLIED = (
     r"\b(DEPTH)[- ](?:STACK|VOLUME|CUBE|SECTION|UNITS?|SAMPL\w+|STEP|INCREMENT)\b",
 )
 _DEPTH_UNITS = (
+    rf"{_Z_CARD}(M|FT)\) *:",
     rf"\b(?:DEPTH|Z|VERTICAL)[- ]UNITS? *(?:[:=]|IS|ARE|IN)? *{_LENGTH}",
     rf"DOMAIN *[:=] *DEPTH\W+(?:UNITS?\W+|IN )?{_LENGTH}",
     rf"SEG-?Y MILLISEC = 1 \(?{_LENGTH}",
@@ -134,7 +137,7 @@ def _domains(text: str, patterns: tuple[str, ...]) -> list[str]:
     """In the order of the text."""
     matches = (match for pattern in patterns for match in re.finditer(pattern, text.upper()))
     ordered = sorted(matches, key=re.Match.start)
-    return ["depth" if match[1] == "DEPTH" else "time" for match in ordered]
+    return ["depth" if match[1] in ("DEPTH", "M", "FT") else "time" for match in ordered]
 
 
 def stated_domains(text: str) -> set[str]:

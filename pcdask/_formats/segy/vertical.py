@@ -6,8 +6,9 @@ import numpy as np
 from segyio import BinField, TraceField
 
 from pcdask._errors import PcdaskError
+from pcdask._files import limits
 from pcdask._formats.options import ReadOptions
-from pcdask._formats.segy import textual
+from pcdask._formats.segy import textual, unix
 from pcdask._formats.segy.layout import FileHeader, Findings, Layout
 from pcdask._formats.segy.traces import Headers, scaled
 
@@ -69,6 +70,7 @@ def _domain_of(
     implied = textual.implied_domains(text)
     codes = headers.field(TraceField.TraceIdentificationCode, "i2")
     is_coded = header.revision[0] == 2 and np.median(codes) == _DEPTH_TRACES
+    is_coded = is_coded or _is_unix_depth(layout, headers)
     if len(stated := stated | ({"depth"} if is_coded else set())) > 1:
         raise PcdaskError(
             f"{layout.location}: its headers state both time and depth. Choose with --domain."
@@ -93,10 +95,31 @@ def _domain_of(
     return domain
 
 
+def _is_unix_depth(layout: Layout, headers: Headers) -> bool:
+    codes = headers.field(TraceField.TraceIdentificationCode, "i2")
+    return layout.is_seismic_unix and bool(np.median(codes) == unix.DEPTH_TRACES)
+
+
+def _unix_depths(
+    layout: Layout, headers: Headers, options: ReadOptions
+) -> tuple[float, float] | None:
+    """The interval and the start of a depth section. Its dt is what it had in time."""
+    if not _is_unix_depth(layout, headers) or options.domain == "time":
+        return None
+    interval, start = (
+        float(f"{headers.view(byte, 'f4')[0]:.7g}")
+        for byte in (unix.INTERVAL_BYTE, unix.START_BYTE)
+    )
+    is_usable = 1 / limits.FACTOR < interval < limits.FACTOR and abs(start) < limits.COORDINATE
+    return (interval, start) if is_usable else None
+
+
 def infer_start(
-    headers: Headers, text: str, options: ReadOptions, findings: Findings
+    layout: Layout, headers: Headers, text: str, options: ReadOptions, findings: Findings
 ) -> float | None:
     """The start of every trace, if that does not come from the delay."""
+    if options.start is None and (depths := _unix_depths(layout, headers, options)):
+        return depths[1]
     lags = [scaled(headers.field(byte, "i2"), headers.time_scalars) for byte in _LAG_BYTES]
     if options.start is not None or headers.delays.any():
         return options.start
@@ -124,6 +147,8 @@ def infer_interval(
 ) -> float:
     if options.interval:
         return options.interval
+    if depths := _unix_depths(layout, headers, options):
+        return depths[0]
     in_traces = np.unique(headers.field(TraceField.TRACE_SAMPLE_INTERVAL, "u2"))
     # A 16-bit field cannot follow revision 2's exact interval.
     exact = header.interval != header.value(BinField.Interval, "H")

@@ -147,6 +147,12 @@ class _Writer:
             found[byte] = np.broadcast_to(
                 values[:, None] if is_column else values, self._live.shape
             )
+        if len(survey.dims) == 2 and "trace_headers" not in survey.fields:
+            # Programs load a 2D line by its CDP, which must count up.
+            own = survey.frame[survey.dims[0]].values
+            is_count = own.dtype.kind in "iu" and own[0] > 0 and (np.diff(own) > 0).all()
+            cdp = own if is_count else 1 + np.arange(len(own))
+            found[TraceField.CDP] = np.broadcast_to(cdp, self._live.shape)
         return found
 
     def _was_full(self, live: np.ndarray) -> bool:

@@ -14,13 +14,14 @@ from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
 from pcdask._formats.options import ReadOptions
-from pcdask._regions import Region, shape_of
+from pcdask._formats.zgy.bricks import read_region
+from pcdask._regions import Region
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
-from pcdask._survey.units import in_usual_units
+from pcdask._survey.units import METRES, domain_of, in_usual_units, length_of
 
 MAGICS = (b"VBS\0", b"VCS\0")
-_BRICK = 64  # samples along the side of the format's bricks
+_LONGEST_SECONDS = 0.05  # a larger interval is in milliseconds
 
 
 def openzgy(purpose: str) -> Any:
@@ -61,11 +62,13 @@ class ZgySurvey(Survey):
         self._doubts: list[str] = []
         with _reader(location) as file:
             size = tuple(map(int, file.size))
-            corners = np.array(file.corners, float)
+            corners = np.array(file.corners or [(0, 0)] * 4, float)
             lines = zip(file.annotstart, file.annotinc, size, strict=False)
             axes = [first + (step or 1) * np.arange(count) for first, step, count in lines]
             vertical = self._vertical(file, options)
-            xy_units, factor = in_usual_units(file.hunitname)
+            xy_units, factor = self._length_units(
+                file.hunitname, file.hunitdim.name, float(f"{file.hunitfactor:.7g}")
+            )
         self._flips = tuple(bool(axis[-1] < axis[0]) for axis in axes)
         axes = [np.sort(a).astype(int if (a == a.round()).all() else float) for a in axes]
         self.dims = ("inline", "crossline", str(vertical.dims[0]))
@@ -88,28 +91,40 @@ class ZgySurvey(Survey):
         self.notes = self._said
         self.warnings = self._doubts
 
+    def _length_units(self, name: str, dimension: str, metres: float) -> tuple[str, float]:
+        """The factor counts, and the name is a label, unless neither was filled in."""
+        named = in_usual_units(name)
+        is_unset = metres == 1 and (dimension == "unknown" or named[0] not in METRES)
+        if is_unset or dimension == "arcangle" or not 1e-6 < metres < 1e6:
+            return named
+        found = length_of(metres)
+        if metres == 1 and named != found:
+            self._doubts.append(
+                f"A unit is named {name}, but its factor says metres, which counts."
+            )
+        return found
+
     def _vertical(self, file: Any, options: ReadOptions) -> xr.Variable:
-        units, factor = in_usual_units(file.zunitname)
         stated = {"time": "time", "length": "depth"}.get(file.zunitdim.name)
-        stated = stated or {"ms": "time", "m": "depth", "ft": "depth"}.get(units)
+        stated = stated or domain_of(file.zunitname)
         domain = options.domain or stated or "time"
         if not (options.domain or stated):
             self._said.append(
                 "Nothing states the domain, so it is taken as time; --domain sets it."
             )
-        if domain == "time" and units != "ms":
-            # Writers that name no unit leave the factor at 1, for seconds and milliseconds alike.
-            is_seconds = not options.interval and abs(file.zinc) < 0.05
+        size = float(f"{file.zunitfactor:.7g}")  # of the unit, in seconds or metres
+        if domain == "time":
             units = "ms"
-            factor = 1000.0 if is_seconds else 1.0
-            if is_seconds:
-                self._said.append(f"The interval of {file.zinc:g} is taken as seconds.")
-        if domain == "depth" and (options.units or units not in ("m", "ft")):
-            in_feet = abs(file.zunitfactor - 0.3048) < 1e-3
-            if not (options.units or in_feet):
-                self._doubts.append("Depths are taken as metres. For feet, pass --units ft.")
-            units = options.units or ("ft" if in_feet else "m")
-            factor = 1.0
+            factor = self._to_milliseconds(file, size if stated != "depth" else 1, options)
+        else:
+            is_length = stated != "time"
+            about = (file.zunitname, file.zunitdim.name, size) if is_length else ("", "", 1)
+            units, factor = self._length_units(*about)
+            if options.units or units not in ("m", "ft"):
+                if not options.units:
+                    self._doubts.append("Depths are taken as metres. For feet, pass --units ft.")
+                units = options.units or "m"
+                factor = 1.0
         start, step = (factor * float(f"{value:.7g}") for value in (file.zstart, file.zinc))
         if (step := options.interval or step) <= 0:
             raise PcdaskError(
@@ -119,6 +134,18 @@ class ZgySurvey(Survey):
             file.size[2]
         )
         return xr.Variable(domain, np.round(values, 9) + 0.0, {"units": units})
+
+    def _to_milliseconds(self, file: Any, seconds: float, options: ReadOptions) -> float:
+        if seconds != 1 and 1e-12 < seconds < 1e6:
+            return 1000 * seconds
+        # Some writers leave the factor at 1, for seconds and milliseconds alike.
+        units, factor = in_usual_units(file.zunitname)
+        if units == "ms" and (factor != 1 or abs(file.zinc) >= _LONGEST_SECONDS):
+            return factor
+        if options.interval or abs(file.zinc) >= _LONGEST_SECONDS:
+            return 1.0
+        self._said.append(f"The interval of {file.zinc:g} is taken as seconds.")
+        return 1000.0
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         return _Tile(
@@ -153,37 +180,15 @@ class _Tile:
         xy = apply_affine(self.placement, rows[:, None], cols)
         found = {"cdp_x": xy[..., 0], "cdp_y": xy[..., 1]}
         if {"amplitude", "trace_mask"} & set(self.names):
-            amplitude, live = self._read(int(rows.min()), int(cols.min()))
+            stored = (
+                *(slice(int(n.min()), int(n.max()) + 1) for n in (rows, cols)),
+                self.region[2],
+            )
+            with _reader(self.location) as file:
+                amplitude, live = read_region(file, stored, self.null)
             order = tuple(slice(None, None, -1 if flip else 1) for flip in self.flips)
             found |= {
                 "amplitude": np.ascontiguousarray(amplitude[order]),
                 "trace_mask": live[order],
             }
         return {name: found[name] for name in self.names}
-
-    def _read(self, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
-        """Brick by brick. Only traces that are silent in the window are read beyond it."""
-        shape = shape_of(self.region)
-        window = self.region[2]
-        amplitude = np.empty(shape, np.float32)
-        live = np.zeros(shape[:2], bool)
-        with _reader(self.location) as file:
-            # Integers seldom hold 0 exactly, so a blank is the stored value nearest to it.
-            bits = {"int8": 8, "int16": 16}.get(file.datatype.name)
-            low, high = file.datarange
-            silent = 0.51 * (high - low) / (2**bits - 1) if bits else 0.0
-
-            def read(start: int, values: np.ndarray) -> None:
-                file.read((row, col, start), values)
-                values[~np.isfinite(values) | (values == self.null) | (np.abs(values) >= 1e30)] = (
-                    np.nan
-                )
-                live[...] |= (np.abs(values) > silent).any(axis=2)
-
-            read(window.start, amplitude)
-            for start in range(0, self.size[2], _BRICK):
-                stop = min(start + _BRICK, self.size[2])
-                if not live.all() and not (window.start <= start and stop <= window.stop):
-                    read(start, np.empty((*shape[:2], stop - start), np.float32))
-        amplitude[~live] = np.nan
-        return amplitude, live

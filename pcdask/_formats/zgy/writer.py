@@ -69,4 +69,5 @@ def _axes(survey: Survey, api: Any) -> dict[str, Any]:
     about["corners"] = (factor * apply_affine(geometry.placement, rows, cols)).tolist()
     kind = api.UnitDimension.arcangle if is_angular(units) else api.UnitDimension.length
     radians = np.radians(1 / 3600 if units == "arcseconds" else 1)
-    return about | {"hunitdim": kind, "hunitname": units, "hunitfactor": METRES.get(units, radians)}
+    size = radians if is_angular(units) else METRES.get(units, 1.0)
+    return about | {"hunitdim": kind, "hunitname": units, "hunitfactor": size}

@@ -19,7 +19,7 @@ from pcdask._files.outputs import CommandFiles
 from pcdask._formats.faults import polygon_files
 from pcdask._formats.horizons.cube_grid import Grid
 from pcdask._formats.horizons.picks import FILE_PARAMETERS
-from pcdask._interpretation.extraction import picks_on
+from pcdask._interpretation.horizons import picks_on
 from pcdask._parameters import POSITIVE, Parameter, resolve
 from pcdask._survey.units import METRES
 
@@ -36,8 +36,7 @@ def grid_of(world: IndexToWorld) -> Grid:
             "Horizons and polygons need the grid of a cube. These faults are of a 2D line, or were "
             "read without `like`."
         )
-    inlines, crosslines, vertical = world.axes
-    return Grid(inlines, crosslines, vertical, world.geometry.placement)
+    return Grid.of(world.axes, world.geometry)
 
 
 def horizon_on(world: IndexToWorld, horizon: Any, file_options: Mapping[str, Any]) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from contourpy import contour_generator
 
-from pcdask._interpretation.extraction import Extraction, grid_of, picks_on
+from pcdask._interpretation.extraction import Extraction, grid_of
+from pcdask._interpretation.horizons import picks_on
 from pcdask._survey.survey import Survey
 from pcdask._view.viewer.window import Window
 
