@@ -6,12 +6,18 @@ from pathlib import Path
 
 import torch
 
-from pcdask._kernels.faults.network import WEIGHTS
+from pcdask._kernels.faults.network import WEIGHTS, Model
+from pcdask._picks.tuning import blended
 from training.model import paired
 from training.recipes import RECIPES
 from training.validation import print_scores
 
 _say = partial(print, flush=True)
+
+
+def _keep(checkpoints: list[Model], progress: str, model: Model) -> None:
+    _say(progress)
+    checkpoints.append(model)
 
 
 def main() -> None:
@@ -33,8 +39,15 @@ def main() -> None:
         start = recipe.first.train(recipe.first.training(work, seed), seed, _say)
         _say(f"The second stage for {name}.")
         model = paired(start, recipe.coarse_step)
+        kept = []
         for each in recipe.second:
-            model = each.train(model, work, seed, lambda progress, _: _say(progress))
+            checkpoints: list[Model] = []
+            each.train(model, work, seed, partial(_keep, checkpoints))
+            model = checkpoints[round(each.kept_at * len(checkpoints)) - 1]
+            kept.append(model)
+        if recipe.blend:
+            earlier, share = recipe.blend
+            model = blended(kept[earlier], model, share)
         model.write(arguments.output / f"{name}.npz")
         print_scores(name, model, work)
 

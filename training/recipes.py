@@ -14,6 +14,8 @@ class Recipe:
     first: FirstStage
     coarse_step: int  # samples for each result of the coarse network
     second: tuple[Round, ...]
+    # An earlier round, and the share of the way from its weights to the last round's.
+    blend: tuple[int, float] | None = None
 
 
 _CUBE_SOURCES = (
@@ -75,11 +77,18 @@ _SECTION_SOURCES = (
         crop=(1, 128, 96),
     ),
 )
-# Cubes are slow to learn that seams and steps in gain are no faults, so they end on more of those.
-_LAST_CUBE_SOURCES = tuple(
-    replace(source, share=share, merged_share=0.55)
-    for source, share in zip(_CUBE_SOURCES, (0.5, 0.25, 0.25), strict=True)
-)
+
+
+def _cube_sources(
+    shares: tuple[float, ...], merged: float, smeared: tuple[float, ...] = (0, 0, 0)
+) -> tuple[Source, ...]:
+    """Later rounds dwell on what cubes are slow to learn: seams, steps in gain, and smears."""
+    return tuple(
+        replace(source, share=share, merged_share=merged, smeared_share=smear)
+        for source, share, smear in zip(_CUBE_SOURCES, shares, smeared, strict=True)
+    )
+
+
 _CUBES = Recipe(
     FirstStage(
         Design(3, ((48, 16, 16), (32, 48, 48), (64, 64, 64)), ((48,), (16, 16))),
@@ -95,8 +104,27 @@ _CUBES = Recipe(
     coarse_step=1,
     second=(
         Round(_CUBE_SOURCES, steps=2300, coarse_rate=0.18, fine_rate=0.14),
-        Round(_LAST_CUBE_SOURCES, steps=420, coarse_rate=0.1, fine_rate=0.1, number=1),
+        Round(_cube_sources((0.5, 0.25, 0.25), 0.55), 420, 0.1, 0.1, number=1),
+        Round(
+            _cube_sources((0.58, 0.12, 0.3), 0.3, smeared=(0.2, 0, 0.5)),
+            steps=5000,
+            coarse_rate=0.2,
+            fine_rate=0.16,
+            number=2,
+            is_weighted=True,
+        ),
+        Round(
+            _cube_sources((0.35, 0.33, 0.32), 0.2, smeared=(0.4, 0, 0.8)),
+            steps=500,
+            coarse_rate=0.05,
+            fine_rate=0.05,
+            number=3,
+            is_weighted=True,
+            kept_at=0.5,
+        ),
     ),
+    # The late rounds find smeared faults, but invent some in steep layers. The blend has fewer.
+    blend=(1, 0.7),
 )
 _SECTIONS = Recipe(
     FirstStage(

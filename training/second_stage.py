@@ -146,6 +146,7 @@ class Round:
     fine_rate: float
     number: int = 0  # among a recipe's rounds, so that each draws other batches
     is_weighted: bool = False  # whether mistakes on fine bins and on decoys count for more
+    kept_at: float = 1  # the share of its steps after which its weights are taken
 
     def validation(
         self, folder: Path, fine_bins: bool, large: bool = False

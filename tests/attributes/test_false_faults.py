@@ -62,9 +62,7 @@ def test_a_constant_is_no_data_whatever_its_value(detect, view, filler):
 @DETECTORS
 @VIEWS
 @pytest.mark.parametrize("gain", [0.2, 3])
-def test_a_step_in_gain(detect, view, gain, request):
-    if detect is pcdask.fault_probability and isinstance(view, slice) and gain == 3:
-        request.applymarker(pytest.mark.xfail(reason="a part of the step is drawn", strict=True))
+def test_a_step_in_gain(detect, view, gain):
     found = found_in(detect, (rock() * np.where(BEYOND, gain, 1))[view])
     assert np.mean(found > 0.5) < 0.005  # a crest along the step would fill 0.03
 

@@ -31,9 +31,7 @@ def crests(found):
 
 @SHAPES
 @pytest.mark.parametrize("large_only", [False, True])
-def test_a_wide_dim_fault_is_one_thin_crest(shape, large_only, request):
-    if shape[0] > 1 and not large_only:
-        request.applymarker(pytest.mark.xfail(reason="a cube's crest is too broad", strict=True))
+def test_a_wide_dim_fault_is_one_thin_crest(shape, large_only):
     across = across_a_plane(shape, shape[1] / 2, 0.35)
     z = np.indices(shape)[2]
     values = rock(z - (24 + 0.05 * z) * (across > 0))
@@ -47,9 +45,7 @@ def test_a_wide_dim_fault_is_one_thin_crest(shape, large_only, request):
 
 @pytest.mark.parametrize("shape", [(24, 40, 64), (1, 80, 128)], ids=["cube", "section"])
 @pytest.mark.parametrize("times", [2, 3])
-def test_finer_bins_find_the_same_fault(shape, times, request):
-    if shape[0] > 1 and times == 3:
-        request.applymarker(pytest.mark.xfail(reason="only a part is found", strict=True))
+def test_finer_bins_find_the_same_fault(shape, times):
     across = across_a_plane(shape, shape[1] / 2, 0.2)
     values = rock(np.indices(shape)[2] + 3 * np.tanh(across / 0.7) / 2) + 0.2 * noise(shape)
     factors = np.array([times if shape[0] > 1 else 1, times, 1])

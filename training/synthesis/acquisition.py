@@ -20,6 +20,7 @@ from training.synthesis.slip import LABEL_SIGMA, RIDGE_POWER
 _FINEST = 3.3  # traces to a stored bin
 _WIDENING = 0.7  # a label's width grows with this power of that number, so its crest stays thin
 _COARSE_SIGMA = 1.3  # traces added to a label's width, so that a grid of every second one holds it
+_DECOY_WIDTH = 3  # traces on each side of a step in gain
 Zoom = tuple[float, float, float]
 
 
@@ -64,6 +65,7 @@ class Survey:
     places: list[np.ndarray]  # of each trace and sample among the stored ones
     zoom: float
     seen: np.ndarray  # 0 where there is no rock to see
+    decoy: np.ndarray  # 1 on a seabed or a step in gain, which breaks the layers as a fault does
 
     def _labels(self, places: list[np.ndarray], sigma: float) -> np.ndarray:
         nearness, every, large = (_sampled(self.parts, places) / 255).clip(0, 1)
@@ -111,7 +113,7 @@ def _across_a_line(scene: Scene) -> np.ndarray:
 
 
 def _under_water(scene: Scene, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The image cut off by a seabed or a mute that may be steep, and 1 where the rock is left."""
+    """The image cut off by a seabed or a mute that may be steep, and the samples below that."""
     slope = scene.scale(0.1 if scene.is_section else 0.35, 3) * _across_a_line(scene)
     slope = slope.clip(-scene.scale(8, 100), scene.scale(8, 100))
     width = scene.scale(3, 30)
@@ -125,7 +127,20 @@ def _under_water(scene: Scene, image: np.ndarray) -> tuple[np.ndarray, np.ndarra
     if scene.chance(0.7):
         phase = np.minimum((np.pi * below / scene.period) ** 2, 30)
         image += scene.sign() * scene.scale(0.7, 6) * (1 - 2 * phase) * np.exp(-phase)
-    return image, ramp(below, -1, 1)
+    return image, below
+
+
+def smeared(rng: np.random.Generator, amplitude: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """A stored example out of focus around its large faults, as wrong velocities leave it."""
+    nearness, _, large = parts / np.float32(255)
+    spread = rng.uniform(1.5, 3.8)  # bins
+    ridge = smooth(large * nearness**2, (spread, spread, 0))
+    # Smoothing lowers the ridge by about this factor.
+    zone = ramp(ridge * math.hypot(spread, 1.25) / 1.4, 0.1, 0.5)
+    blur = spread * rng.uniform(0.5, 1)
+    amplitude = amplitude.astype(np.float32)
+    amplitude += zone * (smooth(amplitude, (blur, blur, 0)) - amplitude)
+    return amplitude * (1 - max(rng.uniform(-0.5, 0.7), 0) * zone)
 
 
 def acquire(
@@ -152,13 +167,16 @@ def acquire(
         image += scene.scale(0.03, 0.5) * _noise(scene)
     live = live_share(scene)
     seen = ramp(live, 0, 0.3)
+    decoy = np.zeros(shape, bool)
     if scene.chance(0.14 if scene.is_section else 0.22):
-        image, rock = _under_water(scene, image)
-        seen *= rock
+        image, below = _under_water(scene, image)
+        seen *= ramp(below, -1, 1)
+        decoy += np.abs(below) < period
     if scene.chance(merged_share):
-        edge = _across_a_line(scene) + scene.between(-3, 3) ** 2 * scene.chance(
-            0.4
-        ) * scene.smooth_map(15)
+        edge = _across_a_line(scene)
+        winding = scene.between(-3, 3) ** 2 * scene.chance(0.4)
+        edge = edge + winding * scene.smooth_map(15)
+        decoy += np.abs(edge) < _DECOY_WIDTH
         image *= scene.scale(1.3, 8) ** ramp(edge, 0, scene.scale(0.05, 4))
     lateral = zoom[1] if scene.is_section else math.sqrt(zoom[0] * zoom[1])
-    return Survey((image * live).astype(np.float32), parts, places, lateral, seen)
+    return Survey((image * live).astype(np.float32), parts, places, lateral, seen, decoy)

@@ -14,6 +14,7 @@ import numpy as np
 from pcdask._kernels.faults.filters import LANES, RUN, filter_cells, filter_tiles, transformed
 from pcdask._kernels.faults.network import Layer, Network, Span
 from pcdask._kernels.simd.scalar import f32
+from pcdask._progress import report_share
 
 _KEPT_INLINES = 5  # the four behind a pair, and one more that came with the last of them
 _KEPT_LAYERS = 128  # more than the shipped models have
@@ -42,6 +43,7 @@ def predict(
     result = np.empty((outputs, bottom - top, 2, right - left, cell[1], stop - first, 2), f32)
     for row in range(top, bottom):
         last.advance(row)
+        report_share((row - top) / (bottom - top))
         logits = last.inline(row)[left:right, first:stop, : outputs * math.prod(cell)]
         found = 0.5 + 0.5 * np.tanh(0.5 * logits)
         found = found.reshape(*found.shape[:2], outputs, *cell)

@@ -6,10 +6,12 @@ from pcdask._kernels.faults import balance, likelihood, nodata, resampling
 from pcdask._kernels.faults.inference import cells_of, predict
 from pcdask._kernels.faults.network import Model, Network, Span, shipped
 from pcdask._kernels.simd.scalar import f32
+from pcdask._progress import part_of_task
 from pcdask._regions import Region, relative, shifted
 
 _THINNEST_CUBE = 8  # lines; with fewer there is no strike to see
 _LARGE = 1  # among the coarse network's outputs, after that for any fault
+_COARSE_SHARE = 0.3  # of the time
 _PLANES = (16.0, 40.0)  # the likelihood's length and height
 # A network is less sure of a wide fault's exact place than of a sharp one's, so alone it would rank
 # the large faults last. Where the coarse network sees one, a crest counts this many times more.
@@ -112,10 +114,12 @@ def _large_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
 
 def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     cells = cells_of(core, model.fine.output_cell)
-    outputs, covered = _coarse(model, cube, [model.fine.guide_span(span) for span in cells])
+    with part_of_task(0, _COARSE_SHARE):
+        outputs, covered = _coarse(model, cube, [model.fine.guide_span(span) for span in cells])
     seen = _seen_by(model.fine, core)
     guide = _as_guide(model, outputs, [part.start for part in relative(covered, seen)])
-    [found] = predict(model.fine, balance.balance(cube[seen]), relative(core, seen), guide)
+    with part_of_task(_COARSE_SHARE, 1):
+        [found] = predict(model.fine, balance.balance(cube[seen]), relative(core, seen), guide)
     del guide
     looks = 1 + LARGE_LOOKS * outputs[_LARGE]
     if cube.shape[1] == 1:
@@ -153,5 +157,8 @@ def fault_probability(
         return of_block(model, cube, core, large_only)
     lines = np.moveaxis(cube, axis, 0)[core[axis]]
     within = (core[1 - axis], slice(0, 1), core[2])
-    found = [of_block(model, line[:, None], within, large_only)[:, 0] for line in lines]
+    found = []
+    for count, line in enumerate(lines):
+        with part_of_task(count / len(lines), (count + 1) / len(lines)):
+            found.append(of_block(model, line[:, None], within, large_only)[:, 0])
     return np.stack(found, axis)
