@@ -16,18 +16,18 @@ _DRAWN = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(
 _MOVES = 15
 
 
-def _change(page: Any, pane: str, act: Callable[[], None]) -> None:
-    page.evaluate(f"window.before = {model(f'{pane}_images')}.data; null")
+def _change(page: Any, source: str, act: Callable[[], None]) -> None:
+    page.evaluate(f"window.before = {model(source)}.data; null")
     act()
-    page.wait_for_function(f"window.before !== {model(f'{pane}_images')}.data")
+    page.wait_for_function(f"window.before !== {model(source)}.data")
     page.evaluate(_DRAWN)
 
 
-def _times(page: Any, pane: str, acts: Iterable[Callable[[], None]]) -> list[float]:
+def _times(page: Any, source: str, acts: Iterable[Callable[[], None]]) -> list[float]:
     times = []
     for act in acts:
         page.wait_for_timeout(500)
-        times.append(seconds(partial(_change, page, pane, act)))
+        times.append(seconds(partial(_change, page, source, act)))
     return times
 
 
@@ -43,9 +43,40 @@ def _slice_changes(store: Path) -> dict[str, list[float]]:
             jumps = (
                 partial(slide, page, f"{dim}_slider", n) for n in range(3, size, size // _MOVES)
             )
-            found[f"The next {dim} slice"] = _times(page, str(dim), steps)
-            found[f"Any other {dim} slice"] = _times(page, str(dim), jumps)
+            found[f"The next {dim} slice"] = _times(page, f"{dim}_images", steps)
+            found[f"Any other {dim} slice"] = _times(page, f"{dim}_images", jumps)
     return found
+
+
+def _reviewing(bench: Bench) -> None:
+    """With all of F3's faults."""
+    store = bench.folder / "faults.zarr"
+    process(
+        *PCDASK,
+        "run",
+        bench.segy(F3_SHAPE, ibm=False, ragged=True),
+        store,
+        "-a",
+        "fault_probability",
+    )
+    process(*PCDASK, "surfaces", store, "-o", bench.folder / "faults.csv")
+    review(store, bench.folder / "report.html")
+    remove(store)
+
+
+def review(store: Path, report: Path) -> None:
+    found = _slice_changes(store)
+    with pcdask.view(store) as viewer, chromium_page() as page:
+        page.goto(f"{viewer.url}?table=1")
+        page.get_by_text(" ms in ").wait_for()
+        page.wait_for_timeout(3000)
+        lengths = range(400, 1900, 100)
+        filters = (partial(slide, page, "length_filter", [low, 99_999]) for low in lengths)
+        found["A filter"] = _times(page, "time_faults", filters)
+    rows = [[name, f"{statistics.median(t):.2f} s ({max(t):.2f})"] for name, t in found.items()]
+    taken = seconds(partial(process, *PCDASK, "report", store, "-o", report))
+    rows.append(["The report", f"{taken:.0f} s, {report.stat().st_size / 1e6:.1f} MB"])
+    table([f"With F3's {len(pcdask.read_faults(store)):,} faults", "Median (slowest)"], rows)
 
 
 def measure(bench: Bench) -> None:
@@ -66,3 +97,4 @@ def measure(bench: Bench) -> None:
         cells = (f"{statistics.median(e[label]):.2f} s ({max(e[label]):.2f})" for e in found)
         rows.append([label, *cells, f"{large / small:.1f}x"])
     table(["With an overlay: median (slowest)", "F3", "Ten times F3", "Ratio"], rows)
+    _reviewing(bench)

@@ -42,6 +42,7 @@ from ._survey.roles import name_axes
 from ._version import __version__
 from ._view.charts import rose_diagram
 from ._view.pictures import plot
+from ._view.scene import plot_3d
 from ._view.viewer.server import view
 
 __all__ = [
@@ -84,6 +85,7 @@ __all__ = [
     "phase_error",
     "phase_rotation",
     "plot",
+    "plot_3d",
     "quadrature",
     "read_faults",
     "residual_phase",

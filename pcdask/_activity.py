@@ -5,7 +5,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pcdask._errors import PcdaskError
@@ -36,6 +36,12 @@ class Pass:
     began: float | None = None
     latest: float = 0  # when a task last finished
     counted: int = 0  # the tasks that finished since it began
+    under_way: dict[int, float] = field(default_factory=dict)  # each long task's share that is done
+
+    @property
+    def reached(self) -> float:
+        """In tasks, with those that are under way."""
+        return min(self.done + sum(list(self.under_way.values())), self.total)
 
     @property
     def rate(self) -> float | None:
@@ -107,13 +113,18 @@ class Activity:
         rows = []
         for each in self.passes:
             left = each.total - each.done
-            until += left / each.rate if each.rate else left * each.task_seconds * pace
+            until += (
+                left / each.rate
+                if each.rate
+                else (each.total - each.reached) * each.task_seconds * pace
+            )
             rows.append(
                 {
                     "label": each.label,
                     "variables": list(each.variables),
                     "done": each.done,
                     "total": each.total,
+                    "percent": int(100 * each.reached / max(each.total, 1)),
                     "has_begun": each.began is not None,
                     "tasks_a_minute": each.rate and 60 * each.rate,
                     "seconds_left": round(until) if left else 0,

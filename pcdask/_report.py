@@ -19,6 +19,7 @@ class Reporter:
         self._quiet = quiet
         self.activity = Activity()
         self._said: set[str] = set()
+        self._bars: dict[int, tqdm] = {}
 
     def say(self, message: str) -> None:
         """Print a message, once however often it comes up."""
@@ -33,19 +34,31 @@ class Reporter:
 
             def finish_one() -> None:
                 count()
-                bar.update()
+                self.show(sweep)
                 self.activity.check()
 
-            yield finish_one
+            self._bars[id(sweep)] = bar
+            try:
+                yield finish_one
+            finally:
+                del self._bars[id(sweep)]
+
+    def show(self, sweep: Pass) -> None:
+        """Bring its bar up to date."""
+        if (bar := self._bars.get(id(sweep))) is not None:
+            bar.unit = f"{sweep.done}/{sweep.total}"
+            bar.update(max(sweep.reached - bar.n, 0))
 
     def _bar(self, sweep: Pass) -> tqdm:
         """A bar on a terminal, and a line now and then in a log."""
         live = sys.stderr.isatty() or "ipykernel" in sys.modules
-        status = "{n_fmt}/{total_fmt} tasks, {elapsed} so far, {remaining} left"
+        status = "{unit} tasks, {elapsed} so far, {remaining} left"
         return tqdm(
             desc=sweep.label,
             total=sweep.total,
             initial=sweep.done,
+            unit=f"{sweep.done}/{sweep.total}",
+            miniters=0,
             disable=self._quiet,
             file=sys.stderr if live else _Lines(),
             mininterval=0.2 if live else _LOG_SECONDS,

@@ -28,6 +28,7 @@ def demo(arguments: Namespace) -> None:
     from pcdask._report import Reporter
     from pcdask._runs.journal import Journal
     from pcdask._workflow.fault_products import Surfaces
+    from pcdask._workflow.page_products import Report
     from pcdask._workflow.product import Product
     from pcdask._workflow.workflow import Workflow, with_searches
 
@@ -38,14 +39,17 @@ def demo(arguments: Namespace) -> None:
     files = CommandFiles([survey, store], arguments.overwrite)
     sticks = folder / "faults.txt"
     products: list[Product] = [Surfaces.of("surfaces", {"path": sticks.address}, files)]
+    _write_inputs(folder)
+    report = folder / "report.html"
+    shown = {"path": report.address, "picks": (folder / "picks.txt").address}
+    products.append(Report.of("report", shown, files))
     picture = files.output(folder / "demo.png")
     reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
-    _write_inputs(folder)
     job = Job.of(survey, store, _ATTRIBUTES, overwrite=arguments.overwrite)
     flow = Workflow(with_searches(job, products), products, files, {})
     flow.run(choose_cluster(reporter), reporter, Journal(store, reporter, command_line(arguments)))
     _draw(store, picture)
-    print(f"{survey}\n{store}\n{sticks}\n{picture}")
+    print(f"{survey}\n{store}\n{sticks}\n{report}\n{picture}")
 
 
 def _draw(store: Location, picture: OutputFile) -> None:

@@ -3,8 +3,6 @@
 import json
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from typing import Any
 
 from pcdask._cli.parser import Parser, add_reading, given
 from pcdask._errors import PcdaskError, PcdaskWarning, unknown
@@ -19,37 +17,10 @@ def info_flags(parser: Parser) -> None:
 
 def info(arguments: Namespace) -> None:
     from pcdask._formats.opening import open_survey
-    from pcdask._formats.summary import describe
+    from pcdask._formats.summary import describe, info_lines
 
     found = describe(open_survey(arguments.input, given(arguments, READ_PARAMETERS)))
-    print(json.dumps(found, indent=2) if arguments.json else "\n".join(_info_lines(found)))
-
-
-def _info_lines(found: dict[str, Any]) -> Iterator[str]:
-    if found.get("textual_header"):
-        yield found["textual_header"] + "\n"
-    estimated = (
-        " (estimated from a sample of the headers)" if found.get("geometry_estimated") else ""
-    )
-    yield f"{found['path']}: {' x '.join(map(str, found['shape']))}{estimated}"
-    for dim, axis in found["axes"].items():
-        step = f", step {axis['step']:g}" if axis["step"] else ""
-        span = f"{axis['first']:.10g} to {axis['last']:.10g} {axis['units'] or ''}".rstrip()
-        yield f"  {dim:<10} {span}{step}"
-    yield f"  variables  {', '.join(found['variables'])}"
-    if found.get("amplitude_range"):
-        yield "  amplitude  {:g} to {:g}".format(*found["amplitude_range"]) + (
-            " (in a sample)" if found["amplitude_sampled"] else ""
-        )
-    for dim, spacing in (found["bin_size"] or {}).items():
-        yield (
-            f"  bin        {spacing:g} {found['bin_units'] or 'units'} to the next {dim}, towards "
-            f"{found['azimuth'][dim]:g} degrees"
-        )
-    for corner in found["corners"] or ():
-        yield "  corner     " + ", ".join(f"{key} {value:.12g}" for key, value in corner.items())
-    yield from found["evidence"]
-    yield from (f"Warning: {warning}" for warning in found["warnings"])
+    print(json.dumps(found, indent=2) if arguments.json else "\n".join(info_lines(found)))
 
 
 def attributes_flags(parser: Parser) -> None:

@@ -59,7 +59,9 @@ def _files(source: str, overwrite: bool = False) -> CommandFiles:
     return CommandFiles(files_of(Location.of(source)), overwrite)
 
 
-def _make(kind: Any, arguments: Namespace, options: dict[str, Any], extraction: Any = None) -> None:
+def make_product(
+    kind: Any, arguments: Namespace, options: dict[str, Any], extraction: Any = None
+) -> None:
     from pcdask._formats.opening import open_whole
     from pcdask._report import Reporter
 
@@ -90,7 +92,7 @@ def plot(arguments: Namespace) -> None:
         "variables": ",".join(arguments.variables) or None,
         "path": arguments.output,
     }
-    _make(Plot, arguments, options, extraction_of(arguments))
+    make_product(Plot, arguments, options, extraction_of(arguments))
 
 
 def view_flags(parser: Parser) -> None:
@@ -99,6 +101,7 @@ def view_flags(parser: Parser) -> None:
     parser.add_argument(
         "--horizon", action="append", default=[], metavar="FILE", help="draw it; may be repeated"
     )
+    parser.add_argument("--picks", metavar="FILE", help="your own fault sticks, to draw too")
 
 
 def view(arguments: Namespace) -> None:
@@ -106,7 +109,9 @@ def view(arguments: Namespace) -> None:
 
     port = integer(0, 65535).read("--port", arguments.port)
     with (
-        view(arguments.store, port=port, horizons=arguments.horizon) as viewer,
+        view(
+            arguments.store, port=port, horizons=arguments.horizon, picks=arguments.picks
+        ) as viewer,
         suppress(KeyboardInterrupt),
     ):
         print(viewer.url, flush=True)
@@ -131,7 +136,7 @@ def lineaments(arguments: Namespace) -> None:
         "path": arguments.output,
         "rose": arguments.rose,
     }
-    _make(Lineaments, arguments, options)
+    make_product(Lineaments, arguments, options)
 
 
 def phase_flags(parser: Parser) -> None:

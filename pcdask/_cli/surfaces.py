@@ -13,6 +13,7 @@ _EDITS = {
     "merge": "FAULT FAULT ...",
     "split": "FAULT inline=N, or crossline=N, time=N or depth=N",
     "drop": "FAULT ...",
+    "keep": "FAULT ...",
     "rename": "FAULT NAME",
     "undo": "",
     "history": "",

@@ -15,6 +15,7 @@ from pcdask._cluster.memory import memory_limit
 from pcdask._parameters import Kind
 
 Task = Callable[[], Any]
+ShareListener = Callable[[int, float], None]  # a task's position, and the share of it that is done
 TaskResults = Generator[tuple[int, Any], None, None]
 # Dask spills at 70% of the limit, and Python with Numba and Zarr takes its share first.
 _USABLE = 0.68
@@ -79,6 +80,10 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
 
     def keep_workers(self, keep: bool) -> None:
         """Whether idle workers should stay, because another stage is coming."""
+
+    def relay(self, listener: ShareListener) -> contextlib.AbstractContextManager[ShareListener]:
+        """Gives a function that tasks can call, wherever they run, to reach `listener`."""
+        return contextlib.nullcontext(listener)
 
     def run(self, label: str, tasks: Iterable[Task], check: Task) -> TaskResults:
         """Each task's position and result, as they finish. `check` raises to end the wait.

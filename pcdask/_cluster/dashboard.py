@@ -21,8 +21,8 @@ def _row(sweep: dict[str, Any]) -> str:
     rate = sweep["tasks_a_minute"]
     cells = (
         html.escape(sweep["label"]),
-        f'<progress value="{done}" max="{total}"></progress>',
-        f"{100 * done // total}%",
+        f'<progress value="{sweep["percent"]}" max="100"></progress>',
+        f"{sweep['percent']}%",
         f"{done} of {total}",
         f"{rate:,.1f}" if rate else "",
         "done" if done >= total else duration(sweep["seconds_left"]),
@@ -33,7 +33,14 @@ def _row(sweep: dict[str, Any]) -> str:
 def _table(run: dict[str, Any]) -> str:
     left = duration(max((sweep["seconds_left"] for sweep in run["passes"]), default=0))
     now = f"waiting for workers: {run['waiting']}" if run["waiting"] else f"{left} left"
-    heads = ("Stage", f"The whole run: {html.escape(now)}", "Done", "Tasks", "A minute", "Ends in")
+    heads = (
+        "Stage",
+        f"The whole run: {html.escape(now)}",
+        "Done",
+        "Tasks",
+        "Tasks per minute",
+        "Ends in",
+    )
     head = "".join(f"<th>{text}</th>" for text in heads)
     return f"<table><tr>{head}</tr>{''.join(map(_row, run['passes']))}</table>"
 

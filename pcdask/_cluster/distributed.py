@@ -9,7 +9,7 @@ import uuid
 import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import dask
@@ -20,13 +20,14 @@ from distributed import (
     LocalCluster,
     SpecCluster,
     as_completed,
+    get_worker,
     performance_report,
 )
 from distributed.core import Status
 from distributed.security import Security
 
 from pcdask._cluster import dashboard
-from pcdask._cluster.base import Capacity, Cluster, Task, TaskResults
+from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults
 from pcdask._cluster.memory import machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
 from pcdask._errors import PcdaskError, cause_of
@@ -58,6 +59,10 @@ def _attempt(task: Task) -> tuple[Any, Exception | None]:
         return task(), None
     except (PcdaskError, OSError) as error:
         return None, error
+
+
+def _tell_share(topic: str, index: int, share: float) -> None:
+    get_worker().log_event(topic, (index, share))
 
 
 def _close(part: Client | SpecCluster) -> None:
@@ -120,9 +125,9 @@ class DaskCluster(Cluster):
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             client = self.connect()
         if self._report:
-            partial = self._exits.enter_context(self._report.replacing())
+            file = self._exits.enter_context(self._report.replacing())
             self._exits.enter_context(client.as_current())
-            self._exits.enter_context(performance_report(str(partial), mode="inline"))
+            self._exits.enter_context(performance_report(str(file), mode="inline"))
         with contextlib.suppress(Exception):  # someone else's scheduler may lack pcdask or Bokeh
             client.run_on_scheduler(dashboard.install)
         self._exits.callback(self._leave_dashboard)
@@ -156,6 +161,17 @@ class DaskCluster(Cluster):
         for _, error in found.values():
             if error:
                 raise error
+
+    @contextlib.contextmanager
+    def relay(self, listener: ShareListener) -> Iterator[ShareListener]:
+        topic = f"pcdask-{uuid.uuid4().hex}"
+        with _connected():
+            self.client.subscribe_topic(topic, lambda event: listener(*event[1]))
+        try:
+            yield partial(_tell_share, topic)
+        finally:
+            with contextlib.suppress(Exception):  # the scheduler may be gone
+                self.client.unsubscribe_topic(topic)
 
     def run(self, label: str, tasks: Iterable[Task], check: Task) -> TaskResults:
         client = self.client

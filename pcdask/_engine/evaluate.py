@@ -11,6 +11,7 @@ from pcdask._engine.definition import Block, Results, Slice
 from pcdask._engine.steps import Step, total_halo, walk
 from pcdask._kernels.congruency.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
 from pcdask._kernels.simd.reorder import slices_first
+from pcdask._progress import report_share
 from pcdask._regions import Region, grown, relative, shape_of
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
@@ -134,6 +135,7 @@ def _slice_by_slice(
     results = {name: np.empty(shape, np.float32) for step in steps for name in step.outputs}
     bins = geometry.bins if axis == 2 else Bins()
     for index, image in enumerate(slices_first(values) if axis == 2 else values.swapaxes(0, axis)):
+        report_share(index / shape[0])
         image = np.ascontiguousarray(image)
         shared: dict[Any, Any] = {}
         for step in steps:

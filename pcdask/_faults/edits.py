@@ -34,7 +34,8 @@ def applied(edit: Edit, faults: Mapping[int, Fault]) -> dict[int, Fault]:
         new = [_merged(old)]
     elif edit.action == "split":
         new = _split(first, edit)
-    kept = {key: fault for key, fault in faults.items() if key not in edit.ids}
+    gone = set(edit.ids)
+    kept = {key: fault for key, fault in faults.items() if key not in gone}
     return dict(sorted((kept | {fault.id: fault for fault in new}).items()))
 
 

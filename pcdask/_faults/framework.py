@@ -102,6 +102,19 @@ class Framework:
     def drop(self, faults: Sequence[Any]) -> None:
         self._add(partial(self._several, "drop", faults, 1))
 
+    def keep(self, faults: Sequence[Any]) -> None:
+        """One edit that drops all the others."""
+
+        def edit() -> Edit:
+            kept = self._several("keep", faults, 1)
+            others = tuple(sorted(self.faults.keys() - set(kept.ids)))
+            if not others:
+                raise PcdaskError("That would keep every fault. Choose fewer.")
+            said = kept.said if len(kept.ids) <= _NAMES_LISTED else f"keep {len(kept.ids)} faults"
+            return Edit("drop", others, said)
+
+        self._add(edit)
+
     def _is_taken(self, name: str) -> bool:
         """In either case, since each fault may become a file of its name."""
         return name.lower() in (fault.name.lower() for fault in self.faults.values())

@@ -314,7 +314,7 @@ def adapt(
     arguments = locals()
     options = resolve("adapt", PARAMETERS, {p.name: arguments.get(p.name) for p in PARAMETERS})
     is_list = isinstance(data, list | tuple)
-    surveys = list(data) if isinstance(data, list | tuple) else [data]
+    surveys: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if is_list and not (isinstance(picks, list | tuple) and len(picks) == len(surveys) > 0):
         raise PcdaskError("For a list of data, give a list of picks with one item for each.")
     all_picks = list(picks) if is_list else [picks]

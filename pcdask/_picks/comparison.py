@@ -16,15 +16,13 @@ from pcdask._faults import options as searching
 from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import PathLike
 from pcdask._formats.opening import Input, survey_of
-from pcdask._interpretation.faults.reading import open_stored
+from pcdask._interpretation.faults.reading import kept_faults
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._interpretation.faults.survey_array import SurveyArray
 from pcdask._parameters import NUMBER, TEXT, Parameter, resolve
 from pcdask._picks.matching import Matches, Scores, crests, distance_to
 from pcdask._picks.planes import COVERAGE, TOLERANCE, PickedPlane, assumption, planes_of
 from pcdask._picks.sources import faults_of, sticks_on
-from pcdask._store.faults import StoredFaults
-from pcdask._store.reading import StoreSurvey
 from pcdask._survey.survey import FAULT_ID, Survey
 
 Z_SCALE = Parameter("z_scale", None, NUMBER, "what the picks' z is multiplied by")
@@ -125,8 +123,8 @@ class Comparison:
         return [self._surface_names.get(id, str(id)) for id in found]
 
     def _by_fault(self, names: Sequence[str]) -> pd.DataFrame:
-        distances = defaultdict(list)
-        ids = defaultdict(list)
+        distances: dict[str, list[float]] = defaultdict(list)
+        ids: dict[str, list[int]] = defaultdict(list)
         for each in self._planes:
             distance = distance_to(each.heights >= self._levels.threshold)
             surfaces = self._surfaces_near(each)
@@ -140,8 +138,8 @@ class Comparison:
             own = np.array(distances[name])
             near = own[own <= _FARTHEST * tolerance]
             found = np.mean(own <= tolerance) if own.size else np.nan
-            distance = np.median(near) if near.size else np.nan
-            rows.append((name, found, distance, self._named(ids[name]), own.size))
+            median = np.median(near) if near.size else np.nan
+            rows.append((name, found, median, self._named(ids[name]), own.size))
         return pd.DataFrame(rows, columns=["name", "found", "distance", "surfaces", "samples"])
 
     def _unpicked(self, each: ComparedPlane) -> Iterator[tuple[Any, ...]]:
@@ -225,9 +223,7 @@ def compare_survey(
     levels = _levels(kind, images, options)
     ids = dataset.get(FAULT_ID) if surfaces is None else surfaces.fault_id
     numbers = None if ids is None else array.alike(ids, "The surfaces")
-    if surfaces is None and isinstance(survey, StoreSurvey):
-        stored = StoredFaults.current(survey.snapshot)
-        surfaces = open_stored(stored, None) if stored else None
+    surfaces = kept_faults(survey) if surfaces is None else surfaces
     compared = []
     for plane, image in zip(planes, images, strict=True):
         values = 1 - image if levels.is_inverted else image

@@ -3,6 +3,8 @@
 Features are (example, inline, crossline, sample, channel). A section has one crossline.
 """
 
+from typing import cast
+
 import numpy as np
 import torch
 from torch import nn
@@ -73,6 +75,8 @@ class TrainableLayer(nn.Module):
         scale = self.scale.clone()
         shift = self.shift.clone()
         if self.norm is not None:
+            assert self.norm.running_var is not None
+            assert self.norm.running_mean is not None
             scale /= (self.norm.running_var + self.norm.eps).sqrt()
             shift -= scale * self.norm.running_mean
         return Layer(self.role, self.kernel.half().numpy(), scale.numpy(), shift.numpy())
@@ -121,4 +125,4 @@ class TrainableNetwork(nn.Module):
         return found[0, : shape[0], : shape[1], :samples].sigmoid().movedim(-1, 0).numpy()
 
     def frozen(self) -> Network:
-        return Network(tuple(layer.frozen() for layer in self.layers))
+        return Network(tuple(cast(TrainableLayer, layer).frozen() for layer in self.layers))

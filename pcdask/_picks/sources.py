@@ -73,7 +73,7 @@ def labelled_planes(
         name, indices = plane_across(axis, index, array.world)
         values = np.asarray(cube[(*[slice(None)] * axis, index)], np.float32)
         planes.append(PickedPlane(name, indices, skeletonize(values > 0.5), np.isfinite(values)))
-        thick += np.count_nonzero(values > 0.5)
+        thick += int(np.count_nonzero(values > 0.5))
     return planes, thick / max(sum(plane.picked.sum() for plane in planes), 1) / 2
 
 

@@ -86,7 +86,7 @@ def held_back(planes: Sequence[PickedPlane], rng: np.random.Generator) -> list[n
                 break
         return masks
     # One end of the only plane that matters.
-    traces = np.argwhere(planes[counts.argmax()].picked)[:, 0]
+    traces = np.argwhere(planes[int(counts.argmax())].picked)[:, 0]
     first, last = np.quantile(traces, (_HELD_BACK, 1 - _HELD_BACK)).astype(int)
     masks[counts.argmax()][np.s_[: first + 1] if rng.random() < 0.5 else np.s_[last:]] = True
     return masks

@@ -16,6 +16,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.identity import quick_digest
 from pcdask._files.location import Location
 from pcdask._files.retry import with_retries
+from pcdask._progress import Listener, listening
 from pcdask._report import Reporter
 from pcdask._store.scratch.checkpoints import Checkpoints
 from pcdask._store.scratch.shelf import Arrays
@@ -45,9 +46,10 @@ class _View:
         _confirmed.add(self.token)
 
 
-def _in_view(view: _View, task: Task) -> Any:
+def _in_view(view: _View, task: Task, listener: Listener) -> Any:
     with_retries(view.confirm)  # for workers that join later
-    return with_retries(task)
+    with listening(listener):
+        return with_retries(task)
 
 
 class _Halted(Exception):
@@ -100,12 +102,24 @@ class Runner:
         """Each task's position and result, as they finish. `on_ending` is told when none waits."""
         if sweep.done >= sweep.total:
             return
-        guarded = (partial(_in_view, self._view, task) for task in tasks)
-        with (
-            self.reporter.progress(sweep) as finish_one,
-            contextlib.closing(self.cluster.run(sweep.label, guarded, self.check)) as results,
-        ):
-            for result in results:
+        finished: set[int] = set()
+
+        def hear(index: int, share: float) -> None:
+            if index not in finished:  # word may come late
+                sweep.under_way[index] = share
+                self.reporter.show(sweep)
+
+        with contextlib.ExitStack() as stack:
+            finish_one = stack.enter_context(self.reporter.progress(sweep))
+            tell = stack.enter_context(self.cluster.relay(hear))
+            guarded = (
+                partial(_in_view, self._view, task, partial(tell, index))
+                for index, task in enumerate(tasks)
+            )
+            results = self.cluster.run(sweep.label, guarded, self.check)
+            for result in stack.enter_context(contextlib.closing(results)):
+                finished.add(result[0])
+                sweep.under_way.pop(result[0], None)
                 finish_one()
                 if sweep.total - sweep.done <= self.reporter.activity.slots:
                     on_ending()

@@ -103,6 +103,11 @@ class StoredFaults:
     def has_edits(self) -> bool:
         return self._edits.exists()
 
+    @property
+    def edits_state(self) -> object:
+        """It changes with each edit."""
+        return self.has_edits and self._edits.state()
+
     def _read_edits(self) -> dict[str, Any]:
         if not self.has_edits:
             return {"edits": []}

@@ -1,5 +1,6 @@
 """What a user's array means: its values, its axes in pcdask's order, and where it lies."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -51,11 +52,11 @@ class TakenArray:
 
 def refuse_unless_numbers(data: xr.DataArray) -> None:
     if not isinstance(data, xr.DataArray):
-        fix = (
-            "Pick a variable, such as ds.amplitude"
-            if isinstance(data, xr.Dataset)
-            else "Wrap it: xarray.DataArray(array)"
-        )
+        fix = "Wrap it: xarray.DataArray(array)"
+        if isinstance(data, xr.Dataset):
+            fix = "Pick a variable, such as ds.amplitude"
+        elif isinstance(data, str | os.PathLike):
+            fix = "Open the file first: pcdask.open(path).amplitude"
         raise PcdaskError(f"Expected a DataArray, not {type(data).__name__}. {fix}.")
     if data.dtype.kind not in "fiub" or not data.size:
         raise _not_a_survey(data)

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from pcdask._faults.fault import Fault
 from pcdask._view.figure import NotebookFigure
 
+_PROFILES = 6
+
 
 def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
     """Draw the length in each 10 degrees of azimuth.
@@ -73,6 +75,23 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
     axes.set_yticks([tick for tick in axes.get_yticks()[1::2] if tick < 0.9 * axes.get_rmax()])
     axes.set_title(f"Length by azimuth of {len(lines)} {what}")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def throw_profiles(faults: Sequence[Fault]) -> Figure:
+    """Of the first few."""
+    figure = NotebookFigure((11, 4.6), layout="constrained")
+    world = faults[0]._world
+    for count, fault in enumerate(faults[:_PROFILES], 1):
+        axes = figure.add_subplot(2, _PROFILES // 2, count)
+        profile = fault.profile
+        axes.fill_between(profile.distance, profile.max_throw, color="#f4c7b8", label="largest")
+        axes.plot(profile.distance, profile.throw, color="#b2182b", label="median")
+        axes.set_title(fault.name, size=10, parse_math=False)
+        axes.set_ylim(bottom=0)
+    figure.axes[0].legend(fontsize=8)
+    figure.supxlabel(f"Along the strike ({world.length_units})", size=10, parse_math=False)
+    figure.supylabel(f"Throw ({world.z_units})", size=10, parse_math=False)
     return figure
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
@@ -20,17 +21,19 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles, OutputFile, check_picture_path
 from pcdask._formats.opening import survey_of
-from pcdask._interpretation.extraction import Extraction
+from pcdask._interpretation.extraction import ExtractedSurvey, Extraction
 from pcdask._interpretation.faults.polygons import FaultPolygons
+from pcdask._interpretation.faults.reading import kept_faults
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, number, resolve, several
 from pcdask._picks.comparison import Comparison
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view.comparison import draw_comparison
+from pcdask._view.fault_lines import FaultLines
 from pcdask._view.fault_map import draw_polygons
 from pcdask._view.figure import NotebookFigure
-from pcdask._view.planes import Plane, axis_label
+from pcdask._view.planes import POSITIONS, Plane, axis_label
 from pcdask._view.style import Style, fault_colors, style_of
 
 
@@ -40,15 +43,12 @@ def _colormap(given: Any) -> Any:
     return given
 
 
-POSITIONS = tuple(
-    Parameter(dim, None, NUMBER, f"the slice nearest this {dim}")
-    for dim in ("time", "depth", "inline", "crossline")
-)
 PARAMETERS = (
     Parameter("variables", None, several(TEXT, "a list of names"), "one panel for each"),
     *POSITIONS,
     Parameter("overlay", False, FLAG, "lay each variable over grey amplitude"),
     Parameter("surfaces", False, FLAG, "draw the store's fault surfaces, coloured by fault"),
+    Parameter("labels", False, FLAG, "draw them with the names of the longest"),
     Parameter("cmap", None, Kind("a Matplotlib colour map", _colormap), "a Matplotlib colour map"),
     Parameter("vmin", None, NUMBER, "the value at the low end of the colours"),
     Parameter("vmax", None, NUMBER, "and at the high end"),
@@ -58,6 +58,8 @@ PARAMETERS = (
     ),
 )
 _PANEL_INCHES = 5.2  # three panels fill a wide screen
+_LABELS = 12  # faults on one panel; more names would hide it
+_LABEL_SIZE = (0.13, 0.045)  # shares of the panel's width and height
 
 
 def save(figure: Figure, target: OutputFile) -> None:
@@ -65,7 +67,16 @@ def save(figure: Figure, target: OutputFile) -> None:
         figure.savefig(partial, format=target.location.suffix[1:], dpi=130)
 
 
-def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -> Figure:
+def draw(
+    survey: Survey,
+    options: Mapping[str, Any],
+    axes: Axes | None = None,
+    faults: FaultSurfaces | None = None,
+    fault_panels: int | None = None,
+    inches: float = _PANEL_INCHES,
+) -> Figure:
+    """Of the survey's `fault_id`, only `faults` are drawn, and only on the first `fault_panels`."""
+    options = {**options, "surfaces": options["surfaces"] or options["labels"]}
     plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
     names = list(
         options["variables"] or sorted(survey.variables, key=lambda name: name != "amplitude")
@@ -86,7 +97,7 @@ def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -
         height = float(
             np.clip(abs((last - first) / (right - left)) * plane.map_aspect()[0], 0.3, 1.8)
         )
-    width = _PANEL_INCHES * (1.7 if count == 1 else 1)
+    width = inches * (1.7 if count == 1 else 1)
     if axes and count > 1:
         raise PcdaskError(f"ax holds one panel, and there are {count}. Name one variable.")
     figure: Any = (
@@ -102,8 +113,10 @@ def draw(survey: Survey, options: Mapping[str, Any], axes: Axes | None = None) -
         _draw_panel(panel, plane, plane.read(name), beneath, options)
     if options["surfaces"]:
         ids = plane.read(FAULT_ID).values
-        for panel in panels[: len(names)]:
-            _draw_faults(panel, plane, ids)
+        if faults is None and options["labels"]:
+            faults = kept_faults(survey.cube if isinstance(survey, ExtractedSurvey) else survey)
+        for panel in panels[: len(names)][:fault_panels]:
+            _draw_faults(panel, plane, ids, faults, options["labels"])
     if options["histogram"]:
         _draw_histogram(panels[-1], plane)
         panels[-1].set_box_aspect(height)
@@ -191,14 +204,46 @@ def _draw_panel(
         )
 
 
-def _draw_faults(axes: Axes, plane: Plane, ids: np.ndarray) -> None:
-    """As dots, which stay visible however small a cell is drawn."""
-    ids = plane.upright(np.nan_to_num(ids)).astype(int)
-    rows, cols = np.nonzero(ids)
-    across, up = (axis.values for axis in plane.axes)
-    cell = 72 * axes.get_position().width * axes.figure.get_figwidth() / len(across)  # type: ignore[union-attr]
-    size = float(np.clip(1.3 * cell, 1.4, 5)) ** 2
-    axes.scatter(across[cols], up[rows], size, fault_colors(ids[rows, cols]), linewidths=0)
+def _draw_faults(
+    axes: Axes,
+    plane: Plane,
+    ids: np.ndarray,
+    faults: FaultSurfaces | None = None,
+    named: bool = False,
+) -> None:
+    """With `faults`, only those. If they are `named`, the longest on the plane get their names."""
+    lines = FaultLines.of(plane.upright(ids), *(axis.values for axis in plane.axes))
+    names = {fault.id: fault.name for fault in faults or ()}
+    lines = lines if faults is None else lines.only(np.array(list(names)))
+    look: dict[str, Any] = {
+        "colors": fault_colors(lines.ids),
+        "linewidths": 1.3,
+        "capstyle": "round",
+    }
+    axes.add_collection(LineCollection(list(lines.ends), **look), autolim=False)
+    found, counts = np.unique(lines.ids, return_counts=True)
+    taken = np.empty((0, 2))
+    size = np.abs(np.diff(np.reshape(plane.extent, (2, 2)))).ravel() * _LABEL_SIZE
+    for id in found[np.argsort(-counts, kind="stable")][: _LABELS * named].tolist():
+        points = lines.ends[lines.ids == id, 0]
+        points = points[np.argsort(np.hypot(*((points - points.mean(axis=0)) / size).T))]
+        is_free = (np.abs(points[:, None] - taken) > size).any(axis=2).all(axis=1)
+        if is_free.any():
+            taken = np.r_[taken, points[is_free][:1]]
+            box = {
+                "boxstyle": "square,pad=0.1",
+                "fc": "white",
+                "ec": fault_colors(np.array(id)),
+                "alpha": 0.85,
+            }
+            text: dict[str, Any] = {
+                "size": 7,
+                "ha": "center",
+                "bbox": box,
+                "clip_on": True,
+                "parse_math": False,
+            }
+            axes.text(taken[-1, 0], taken[-1, 1], names.get(id, str(id)), **text)
 
 
 def fusion_thresholds(attrs: Mapping[str, Any]) -> tuple[float, ...]:
@@ -257,6 +302,7 @@ def plot(
     cmap: str | Colormap | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
+    labels: bool = False,
 ) -> Figure:
     """Draw variables side by side, reading only the plane that is shown.
 
@@ -281,6 +327,8 @@ def plot(
         Also save the figure here.
     surfaces
         Draw these fault surfaces, or with True the data's own ``fault_id``, coloured by fault.
+    labels
+        Write the names of the longest of those faults on them.
     ax, cmap, vmin, vmax
         Draw one variable on these Matplotlib axes; and the colour map with its limits.
 
@@ -314,7 +362,8 @@ def plot(
     for extraction in _extractions(horizon, line):
         survey = extraction.of(survey)
         reads += extraction.files
-    return _saved(partial(draw, survey, options, ax), output, reads)
+    faults = surfaces if isinstance(surfaces, FaultSurfaces) else None
+    return _saved(partial(draw, survey, options, ax, faults), output, reads)
 
 
 def _saved(

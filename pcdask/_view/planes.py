@@ -11,12 +11,17 @@ import xarray as xr
 from pcdask._activity import duration
 from pcdask._engine.lazy import seconds_to_compute
 from pcdask._errors import PcdaskError, unknown
+from pcdask._parameters import NUMBER, Parameter
 from pcdask._regions import Region, whole
 from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import Survey
 
+POSITIONS = tuple(
+    Parameter(dim, None, NUMBER, f"the slice nearest this {dim}")
+    for dim in ("time", "depth", "inline", "crossline")
+)
 _LONG_SECONDS = 5  # a longer wait for a lazy plane is announced
 
 

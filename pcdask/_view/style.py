@@ -1,12 +1,15 @@
 """How each variable is coloured, in pictures and in the viewer alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 
+from pcdask._survey.survey import FAULT_ID
+
+_OVERLAYS = ("fault_probability", "fault_likelihood", "fault", "fusion", "pc")
 _SIGNED = ("amplitude", "quadrature", "phase_rotation")
 _PHASES = ("pc_phase", "monogenic_phase")
 _FEATURES = (
@@ -29,6 +32,7 @@ class Style:
     low: float
     high: float
     emphasis: str = "all"  # which values an overlay shows: "high", "low" or "all"
+    cutoff: float | None = None  # where the viewer's overlay starts
 
     def overlay_colors(self) -> np.ndarray:
         """256 RGBA rows that fade out where there is no feature."""
@@ -38,6 +42,12 @@ class Style:
         colors = colormaps["autumn_r"](0.3 + 0.7 * ramp)
         colors[:, 3] = np.clip(1.6 * ramp - 0.25, 0, 1)
         return colors if self.emphasis == "high" else colors[::-1]
+
+
+def usual_overlay(names: Sequence[str]) -> str | None:
+    """The variable that best shows the faults."""
+    others = (name for name in names if name not in ("amplitude", FAULT_ID))
+    return next((name for name in (*_OVERLAYS, *others) if name in names), None)
 
 
 def fault_colors(ids: np.ndarray) -> np.ndarray:
@@ -51,7 +61,7 @@ def style_of(
     """Limits come from percentiles, so that a few spikes do not wash out the picture."""
     kind = attrs.get("pcdask_attribute", name)
     if kind in ("fault_probability", "fault_likelihood"):
-        return Style("gray_r", 0, 1, "high")
+        return Style("gray_r", 0, 1, "high", cutoff=0.5)
     if kind == "fault_likelihood_dip":
         return Style("viridis", 0, 90)
     if attrs.get("units") == "degrees":

@@ -45,6 +45,7 @@ PLACES = (
     Parameter("base", None, NUMBER | TEXT, "those that reach above this horizon or number"),
 )
 CHOOSING = (KEEP, WINDOW, *PLACES)
+_EVERY_FAULT = Choice.of({}, {}, None, None, None)
 
 
 def search_in(store: Location) -> FaultSearch:
@@ -57,10 +58,10 @@ def search_in(store: Location) -> FaultSearch:
 
 
 @dataclass(frozen=True)
-class FaultProduct(Product):
-    """The pipeline finds the faults, so it has `write` instead of `make`."""
+class ChoosingProduct(Product):
+    """One that is made from some of a store's faults."""
 
-    choice: Choice | None = None
+    choice: Choice = _EVERY_FAULT
 
     input_keys: ClassVar[tuple[str, ...]] = ("polygon", "top", "base")
 
@@ -77,11 +78,14 @@ class FaultProduct(Product):
         keep, window, *places = (options[parameter.name] for parameter in CHOOSING)
         return replace(product, choice=Choice.of(keep or {}, window or {}, *places))
 
+
+class FaultProduct(ChoosingProduct):
+    """The pipeline finds the faults, so it has `write` instead of `make`."""
+
     def check(self, survey: Survey) -> None:
         searching.refuse_unless_searchable(survey.geometry)
 
     def _chosen(self, faults: FaultSurfaces, reporter: Reporter) -> FaultSurfaces:
-        assert self.choice
         chosen = faults._chosen_by(self.choice)
         kept = f", and kept {len(chosen)}" if len(chosen) < len(faults) else ""
         reporter.say(f"Found {len(faults)} fault{'s' * (len(faults) != 1)}{kept}.")

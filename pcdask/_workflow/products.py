@@ -14,14 +14,15 @@ from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import charts, pictures
-from pcdask._view.planes import Plane
+from pcdask._view.planes import POSITIONS, Plane
 from pcdask._workflow.fault_products import Polygons, Surfaces
+from pcdask._workflow.page_products import Plot3D, Report
 from pcdask._workflow.pick_products import Compare
 from pcdask._workflow.product import Product
 
 
 def _plane(survey: Survey, options: Mapping[str, Any]) -> Plane:
-    return Plane.at(survey, {p.name: options.get(p.name) for p in pictures.POSITIONS})
+    return Plane.at(survey, {p.name: options.get(p.name) for p in POSITIONS})
 
 
 def _cube_options(options: Mapping[str, Any]) -> export.CubeOptions:
@@ -67,7 +68,12 @@ class Plot(Product):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        needs = {"overlay": "amplitude", "histogram": "coherence", "surfaces": FAULT_ID}
+        needs = {
+            "overlay": "amplitude",
+            "histogram": "coherence",
+            "surfaces": FAULT_ID,
+            "labels": FAULT_ID,
+        }
         implied = (name for key, name in needs.items() if self.options[key])
         return (*(self.options["variables"] or ()), *implied)
 
@@ -83,7 +89,7 @@ class Lineaments(Product):
 
     parameters = (
         Parameter("variable", "monogenic_pc", TEXT, "the variable to trace"),
-        *pictures.POSITIONS[:2],
+        *POSITIONS[:2],
         *tracing.PARAMETERS,
     )
     file_keys = ("path", "rose")
@@ -144,4 +150,6 @@ PRODUCTS: dict[str, type[Product]] = {
     "pictures": Plot,
     "lineaments": Lineaments,
     "residual_phase": ResidualPhase,
+    "plot3d": Plot3D,
+    "report": Report,
 }

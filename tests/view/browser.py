@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -79,3 +80,13 @@ def pixel(page, pane, x, y):
         }}""",
         [float(x), float(y)],
     )
+
+
+def eventually(page, holds):
+    """Playwright only hears from the page while it waits."""
+    deadline = time.monotonic() + 40
+    while time.monotonic() < deadline:
+        if holds():
+            return
+        page.wait_for_timeout(100)
+    raise AssertionError("the page never came to that")

@@ -1,6 +1,5 @@
 import shutil
 import subprocess
-import time
 
 import numpy as np
 import psutil
@@ -8,8 +7,17 @@ import pytest
 import xarray as xr
 import yaml
 import zarr
+from scipy import ndimage
 from support import PCDASK, noise, position, write_cube
-from view.browser import chromium_page, enter, model, pixel, shown, slide, wait_for_plane
+from view.browser import (
+    enter,
+    eventually,
+    model,
+    pixel,
+    shown,
+    slide,
+    wait_for_plane,
+)
 
 import pcdask
 from pcdask._store.shards import Shards
@@ -19,22 +27,6 @@ pytestmark = pytest.mark.slow
 MARKUP = "<img src=x onerror=window.pwned=1>"
 TASK_NAMES = """Bokeh.documents.flatMap(d => [...d.all_models]).filter(m => m.data).flatMap(
     m => [...(m.data.name ?? m.data.get?.('name') ?? [])])"""
-
-
-@pytest.fixture
-def page():
-    with chromium_page() as page:
-        yield page
-
-
-def eventually(page, holds):
-    """Playwright only hears from the page while it waits."""
-    deadline = time.monotonic() + 40
-    while time.monotonic() < deadline:
-        if holds():
-            return
-        page.wait_for_timeout(100)
-    raise AssertionError("the page never came to that")
 
 
 def assert_shows(page, pane, layer, plane, across, up):
@@ -83,14 +75,18 @@ def test_linked_planes_keys_and_steady_colours(page, store):
         assert page.evaluate(f"[{model('base_bar')}.low, {model('base_bar')}.high]") == limits
         share = ((image - limits[0]) / (limits[1] - limits[0])).clip(0, 1)
         codes = shown(page, "inline", "base_codes")[0]
-        np.testing.assert_allclose((codes - 0.5) / 255, share, atol=0.0025)
+        assert codes.size > 4 * image.size  # so that no cell shows as a block
+        smooth = ndimage.zoom(
+            share, np.divide(codes.shape, image.shape), mode="nearest", grid_mode=True
+        )
+        assert np.abs((codes - 0.5) / 255 - smooth).mean() < 0.01
         enter(page, "inline_number", 999)
         page.get_by_text("There is no inline 999").wait_for()
 
         enter(page, "base_high", 0.5)
         page.wait_for_function(f"{model('base_bar')}.low == -0.5")
         palette = page.evaluate(f"{model('base_bar')}.palette")
-        page.locator(".polarity input").click()
+        page.get_by_text("Reverse the polarity").click()
         eventually(page, lambda: page.evaluate(f"{model('base_bar')}.palette") == palette[::-1])
         high = page.evaluate(f"{model('overlay_bar')}.high")
         slide(page, "cutoff", high / 4)
@@ -99,7 +95,7 @@ def test_linked_planes_keys_and_steady_colours(page, store):
         )
 
 
-def test_horizons_faults_and_a_line_on_the_map(page, model_store):
+def test_horizons_and_a_line_on_the_map(page, model_store):
     store, horizon = model_store
     data = pcdask.open(store).compute()
     with pcdask.view(store, horizons=horizon) as viewer:
@@ -107,9 +103,7 @@ def test_horizons_faults_and_a_line_on_the_map(page, model_store):
         wait_for_plane(page, "inline", "inline 135")
         drawn = page.evaluate(f"Array.from({model('inline_horizons')}.get_array('ys')[0])")
         np.testing.assert_allclose(drawn, horizon.sel(inline=135), rtol=1e-6)
-        ids = data.fault_id.sel(inline=135).T.values
-        assert ids.any()
-        np.testing.assert_array_equal(shown(page, "inline", "faults_codes")[0], ids)
+        assert page.evaluate(f"{model('cutoff')}.value") == 0.5
 
         page.mouse.click(*pixel(page, "map", *position(20, 30)))
         wait_for_plane(page, "crossline", "crossline 330")
@@ -128,7 +122,6 @@ def test_horizons_faults_and_a_line_on_the_map(page, model_store):
 @pytest.fixture
 def model_store(own_store, model):
     pcdask.run(own_store, own_store, ["fault_probability"], quiet=True)
-    subprocess.run([*PCDASK, "surfaces", own_store, "-o", own_store.parent / "f.csv"], check=True)
     data = pcdask.open(own_store)
     horizon = model.horizon.reset_coords(drop=True)
     return own_store, horizon.assign_coords(inline=data.inline, crossline=data.crossline)

@@ -23,7 +23,7 @@ from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, is_zarr
 from pcdask._survey.origins import files_behind
-from pcdask._survey.survey import FAULT_ID
+from pcdask._survey.survey import FAULT_ID, Survey
 
 
 def read_faults(
@@ -102,6 +102,13 @@ def stored_faults(store: Store) -> StoredFaults:
         raise PcdaskError(f"{store.location} keeps no faults. Find them with `pcdask surfaces`.")
     StoreSurvey(snapshot).warn_if_outdated([FAULT_ID])
     return stored
+
+
+def kept_faults(survey: Survey) -> FaultSurfaces | None:
+    """Those of a store, if it keeps any."""
+    if not (isinstance(survey, StoreSurvey) and (stored := StoredFaults.current(survey.snapshot))):
+        return None
+    return open_stored(stored, survey.snapshot.store)
 
 
 def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> FaultSurfaces:

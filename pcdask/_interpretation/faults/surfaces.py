@@ -115,7 +115,7 @@ class FaultSurfaces(Sequence[Fault]):
 
     def _named(self, name: Any) -> Fault:
         fault = self._framework.named(name)
-        if all(fault.id != each.id for each in self):
+        if fault.id not in self._until_edited("ids", lambda: {each.id for each in self}):
             raise PcdaskError(
                 f"{fault.name} is not among these faults. Take it from the whole set."
             )
@@ -210,6 +210,10 @@ class FaultSurfaces(Sequence[Fault]):
     def drop(self, *faults: str | Fault) -> None:
         """Remove faults from the set."""
         self._framework.drop(faults)
+
+    def keep(self, *faults: str | Fault) -> None:
+        """Remove all but these from the set."""
+        self._framework.keep(faults)
 
     def rename(self, fault: str | Fault, name: str) -> Fault:
         """Give a fault another name, of letters, digits, - and _."""

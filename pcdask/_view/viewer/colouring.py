@@ -12,7 +12,7 @@ from matplotlib import colormaps
 
 from pcdask._errors import PcdaskError
 from pcdask._view.style import Style, fault_colors
-from pcdask._view.viewer.widgets import SIDE, Act, on, sized
+from pcdask._view.viewer.widgets import SIDE, Act, checkbox, on, sized
 
 SHADES = 255  # after code 0, which is no-data
 _CLEAR, _USUAL = "#00000000", "(usual)"
@@ -32,8 +32,7 @@ def fault_mapper() -> Any:
 
 
 def fault_codes(ids: np.ndarray) -> np.ndarray:
-    ids = np.nan_to_num(ids).astype(int)
-    return np.where(ids > 0, (ids - 1) % SHADES + 1, 0).astype(np.uint8)
+    return np.asarray((ids - 1) % SHADES + 1, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Colouring:
             bk.NumericInput(name=f"{layer}_{end}", title=title, mode="float")
             for end, title in (("low", "Clip from"), ("high", "to"))
         )
-        self._reversed = bk.Checkbox(name="polarity", label="Reverse the polarity")
+        self._reversed = checkbox("polarity", "Reverse the polarity")
         self._cutoff = bk.Slider(name="cutoff", title="Cut-off", start=0, end=1, value=0)
         typed = [sized(each, narrow) for each in (self._colormap, self._low, self._high)]
         for widget, attribute in (
@@ -106,7 +105,9 @@ class Colouring:
         else:
             style, is_settled = usual()
             low, high = (float(f"{end:.4g}") for end in (style.low, style.high))
-            look = _Look(replace(style, low=low, high=high) if low < high else style)
+            look = _Look(
+                replace(style, low=low, high=high) if low < high else style, cutoff=style.cutoff
+            )
             if is_settled:
                 self._looks[name] = look
         self._name = name
@@ -127,7 +128,7 @@ class Colouring:
         self._looks[self._name] = _Look(
             replace(style, low=low, high=high),
             self._colormap.value,
-            self._reversed.active,
+            bool(self._reversed.active),
             self._cutoff.value if is_moved else self._look.cutoff,
         )
         self._apply(self._looks[self._name])
@@ -145,7 +146,7 @@ class Colouring:
         low = style.low
         high = style.high
         self._colormap.value = look.colormap
-        self._reversed.active = look.is_reversed
+        self._reversed.active = [0] * look.is_reversed
         self._low.value = low
         self._high.value = high
         self._cutoff.update(start=low, end=high, step=(high - low) / 100, value=cutoff)

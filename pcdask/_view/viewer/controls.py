@@ -14,7 +14,7 @@ from pcdask._parameters import FLAG, Parameter
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.preview import Preview
 from pcdask._view.viewer.session import Session
-from pcdask._view.viewer.widgets import SIDE, Act, on, sized, text
+from pcdask._view.viewer.widgets import SIDE, Act, checkbox, on, sized, text
 
 _OFF = "(off)"
 _SLIDER_STEPS = 200  # a longer span is typed
@@ -31,7 +31,7 @@ def _control(parameter: Parameter, value: Any) -> tuple[Any, str, str]:
     kind = parameter.kind
     name = parameter.name
     if kind is FLAG:
-        return bk.Checkbox(name=name, label=name, active=value), "active", "active"
+        return checkbox(name, name, value), "active", "active"
     if (
         kind.span
         and value is not None
@@ -100,6 +100,7 @@ class PreviewControls:
     def preview(self) -> Preview:
         assert self._stored
         given = {name: getattr(*control) for name, control in self._controls.items()}
+        given = {n: bool(v) if isinstance(v, list) else v for n, v in given.items()}
         given = {n: round(v, 6) if isinstance(v, float) else v for n, v in given.items() if v != ""}
         return self._stored.tuned(given, self._plane())
 

@@ -11,17 +11,18 @@ from bokeh import models as bk
 from bokeh.layouts import column
 
 from pcdask._attributes.registry import BY_OUTPUT
+from pcdask._interpretation.sampling import takes_nearest
 from pcdask._regions import Region, shape_of
 from pcdask._survey.survey import FAULT_ID
+from pcdask._view.fault_lines import FaultLines
 from pcdask._view.planes import Plane
-from pcdask._view.style import Style, style_of
-from pcdask._view.viewer.colouring import Colouring, fault_codes, fault_mapper
+from pcdask._view.style import Style, style_of, usual_overlay
+from pcdask._view.viewer.colouring import Colouring, fault_mapper
 from pcdask._view.viewer.session import Session
-from pcdask._view.viewer.widgets import Act, on, sized
+from pcdask._view.viewer.widgets import Act, checkbox, on, sized
 from pcdask._view.viewer.window import Window
 
 _NONE = "(none)"
-_OVERLAYS = ("fault_probability", "fault_likelihood", "fault", "fusion", "pc")
 _POOLED_CELLS = 1_000_000  # up to this, thin faults are read in full so that none drops out
 _STYLE_PIXELS = 300  # along each side of the sample that sets the colours
 
@@ -36,7 +37,7 @@ class Layers:
             for name, title in (("base", "Background"), ("overlay", "Overlay"))
         )
         self._colourings = Colouring("base", act), Colouring("overlay", act)
-        self._faults = bk.Checkbox(name="faults", label="Fault surfaces", active=True)
+        self._faults = checkbox("faults", "Fault surfaces", is_on=True)
         self.opacity = bk.Slider(
             name="opacity", title="Opacity", start=0, end=1, step=0.05, value=0.8
         )
@@ -53,7 +54,7 @@ class Layers:
     def list_variables(self) -> None:
         names = [name for name in self._session.variables if name != FAULT_ID]
         self._faults.visible = FAULT_ID in self._session.variables
-        usual = next((name for name in (*_OVERLAYS, *names[1:]) if name in names[1:]), _NONE)
+        usual = usual_overlay(names[1:]) or _NONE
         for select, options, first in (
             (self._base, names, next(iter(names), "")),
             (self._overlay, [_NONE, *names], usual),
@@ -73,7 +74,7 @@ class Layers:
         """From a whole section if there is one, since amplitudes change most with depth."""
         session = self._session
         survey = plane.survey
-        if len(survey.dims) == 3:
+        if len(survey.dims) == 3 and 1 not in survey.shape:
             plane = Plane(survey, survey.dims[0], survey.shape[0] // 2)
         window = Window.of(plane, [(math.nan, math.nan)] * 2, [_STYLE_PIXELS] * 2)
         values = session.read(name, window.region)
@@ -96,14 +97,18 @@ class Layers:
     def limits(self) -> list[tuple[float, float]]:
         return [each.limits for each in self._colourings]
 
+    def _is_interpolated(self, name: str) -> bool:
+        return not takes_nearest(self._session.attrs(name))
+
     def regions(self, window: Window, with_overlay: bool) -> dict[str, tuple[str, Region]]:
         """Fault surfaces are one cell thick, so they are read unthinned if that is little."""
         full = window.unthinned.region
-        thin = full if math.prod(shape_of(full)) <= _POOLED_CELLS else window.region
-        return {
-            key: (name, thin if key == "faults" else window.region)
-            for key, name in self.stored(with_overlay).items()
-        }
+        found = {}
+        for key, name in self.stored(with_overlay).items():
+            region = (window.with_all_samples if self._is_interpolated(name) else window).region
+            is_full = key == "faults" and math.prod(shape_of(full)) <= _POOLED_CELLS
+            found[key] = (name, full if is_full else region)
+        return found
 
     def images(
         self,
@@ -111,7 +116,7 @@ class Layers:
         read: Callable[[str, Region], np.ndarray],
         with_overlay: bool,
         preview: np.ndarray | None,
-    ) -> dict[str, Any]:
+    ) -> tuple[dict[str, Any], FaultLines | None]:
         regions = self.regions(window, with_overlay)
         with ThreadPoolExecutor(2) as pool:
             values = dict(
@@ -120,10 +125,11 @@ class Layers:
         values |= {} if preview is None else {"overlay": preview}
         images = {}
         for key, colouring in zip(("base", "overlay"), self._colourings, strict=True):
-            if key in values:
-                images[key] = window.image(values[key].astype(np.float32, copy=False))
-                images[f"{key}_codes"] = colouring.codes(images[key])
-        if (ids := values.get("faults")) is not None:
-            ids = ids if ids.shape == values["base"].shape else window.pooled(ids)
-            images["faults_codes"] = fault_codes(window.image(ids))
-        return images
+            if key not in values:
+                continue
+            own = values[key].astype(np.float32, copy=False)
+            is_interpolated = key in regions and self._is_interpolated(regions[key][0])
+            images[key] = window.image(window.averaged(own) if is_interpolated else own)
+            drawn = window.smoothed(images[key]) if is_interpolated else images[key]
+            images[f"{key}_codes"] = colouring.codes(drawn)
+        return images, window.fault_lines(values["faults"]) if "faults" in values else None

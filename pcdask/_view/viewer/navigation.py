@@ -12,7 +12,8 @@ from bokeh.layouts import column, row
 
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
-from pcdask._view.viewer.widgets import SIDE, Act, Action, on, sized, without_tex
+from pcdask._view.viewer.address import Address
+from pcdask._view.viewer.widgets import SIDE, Act, Action, checkbox, on, sized, without_tex
 
 _KEYS = """
 const ways = {PageDown: 1, ArrowRight: 1, PageUp: -1, ArrowLeft: -1}
@@ -64,7 +65,7 @@ class Navigation:
         ]
         for button, way in zip(buttons, (-1, 1), strict=True):
             button.on_click(partial(self._press, way))
-        self._enlarged = bk.Checkbox(name="enlarge", label="Show this plane alone")
+        self._enlarged = checkbox("enlarge", "Show this plane alone")
         self.layout = column(
             *rows,
             sized(on(self._direction, "active", act)),
@@ -94,6 +95,19 @@ class Navigation:
     def go_to(self, positions: Mapping[str, float]) -> None:
         for dim, value in positions.items():
             self._sliders[dim].value = int(np.abs(self._survey.frame[dim].values - value).argmin())
+
+    @property
+    def place(self) -> dict[str, object]:
+        """What `restore` takes."""
+        positions = {dim: f"{self.position(dim):.10g}" for dim in self._sliders}
+        return {**positions, "plane": self.active, "alone": "1" * self.is_enlarged}
+
+    def restore(self, address: Address) -> None:
+        dims = self._survey.dims
+        self.go_to({dim: at for dim in dims for at in address.numbers(dim)[:1] if np.isfinite(at)})
+        if address.given.get("plane") in dims:
+            self._direction.active = dims.index(address.given["plane"])
+        self._enlarged.active = [0] * ("alone" in address.given)
 
     def _take_typed(self, dim: str) -> None:
         value = self._typed[dim].value

@@ -11,23 +11,33 @@ from bokeh.document import Document
 from bokeh.layouts import column, row
 
 from pcdask._errors import PcdaskError
+from pcdask._faults.fault import Fault
 from pcdask._formats.segy import textual
+from pcdask._picks.planes import Stick
 from pcdask._regions import Region
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane
+from pcdask._view.scene import scene_of
+from pcdask._view.viewer.address import Address
 from pcdask._view.viewer.basemap import BaseMap
 from pcdask._view.viewer.controls import PreviewControls
+from pcdask._view.viewer.faults.editing import FaultEditor
+from pcdask._view.viewer.faults.scene import SceneTab
+from pcdask._view.viewer.faults.sticks import sticks_on_plane
+from pcdask._view.viewer.faults.table import FaultTable
 from pcdask._view.viewer.horizons import Horizon, crossings
 from pcdask._view.viewer.layers import Layers
 from pcdask._view.viewer.navigation import Navigation
 from pcdask._view.viewer.pane import Pane
 from pcdask._view.viewer.session import Session
-from pcdask._view.viewer.widgets import SIDE, Action, text
+from pcdask._view.viewer.widgets import SIDE, Action, on, text
 from pcdask._view.viewer.window import Window
 
 _REFRESH_MILLISECONDS = 2000  # between looks for newly finished variables
 _ZOOM_MILLISECONDS = 150  # of rest after a zoom, before the plane is read again
 _FLAT = "plane"  # the one pane of 2D data
+_MAP_PIXELS = 260
+_MOST_IN_ADDRESS = 20  # chosen faults
 _FILLING: dict[str, Any] = {"sizing_mode": "stretch_both"}
 
 
@@ -52,48 +62,97 @@ def _read_section(section: Survey, name: str, region: Region) -> np.ndarray:
 class Page:
     """The viewer in one browser tab."""
 
-    def __init__(self, session: Session, horizons: Sequence[Horizon], document: Document) -> None:
+    def __init__(
+        self,
+        session: Session,
+        horizons: Sequence[Horizon],
+        sticks: Sequence[Stick],
+        document: Document,
+    ) -> None:
         self._session = session
         self._horizons = horizons
+        self._sticks = sticks
         self._document = document
         self._busy = True
         self._pending = False
         self._line: tuple[Any, Survey, np.ndarray] | None = None
+        self._address = Address(document)
         self._layers = Layers(session, self._act)
         self._status = text("status")
         self._preview_controls = PreviewControls(
             session, self._act, lambda: self._plane(self._active)
         )
+        self._table = FaultTable(self._act, self._soon, self._go_to_fault)
+        self._listed: Any = None  # the faults that the table has
+        self._scene = SceneTab(self._act)
         survey = session.survey
         self._navigation: Navigation | None = None
         self._map: BaseMap | None = None
-        names = (*survey.dims, "line") if len(survey.dims) == 3 else (_FLAT,)
+        is_cube = len(survey.dims) == 3 and 1 not in survey.shape[:2]
+        layers = self._layers
         zoomed = partial(self._soon, _ZOOM_MILLISECONDS)
         self._panes = {
-            name: Pane(name, self._layers.mappers, self._layers.opacity, zoomed) for name in names
+            name: Pane(name, layers.mappers, layers.opacity, self._table.descriptions, zoomed)
+            for name in ((*survey.dims, "line") if is_cube else (_FLAT,))
         }
-        if len(survey.dims) == 3:
+        for name, pane in self._panes.items():
+            pane.on_click(partial(self._click, name))
+        if is_cube:
             pictures, controls = self._lay_out_cube(survey)
         else:
             pictures = self._panes[_FLAT].plot
             controls = []
-            self._panes[_FLAT].face(Plane(survey))
-        settings = _tabs(Display=self._layers.layout, Preview=self._preview_controls.layout)
-        side = column(
-            *controls,
-            self._status,
-            settings,
-            width=SIDE + 30,
-            sizing_mode="stretch_height",
-            styles={"overflow": "hidden auto"},
-        )
-        views = _tabs(Planes=pictures, Textual_header=_header(survey))
-        views.update(**_FILLING)
+            self._panes[_FLAT].face(self._plane(_FLAT))
+        in_3d = {"3D": self._scene.layout} if is_cube else {}
+        self._views = _tabs(Planes=pictures, **in_3d, Textual_header=_header(survey))
+        self._views.update(**_FILLING)
+        on(self._views, "active", self._act)
         document.title = "pcdask"
-        document.add_root(row(side, views, **_FILLING))
+        document.add_root(row(self._side(controls), self._views, **_FILLING))
         document.add_periodic_callback(self._poll, _REFRESH_MILLISECONDS)
         self._busy = False
-        self._act(self._layers.list_variables)
+        self._act(self._start)
+
+    def _side(self, controls: Sequence[Any]) -> Any:
+        settings = _tabs(Display=self._layers.layout, Preview=self._preview_controls.layout)
+        tall: dict[str, Any] = {"width": SIDE + 30, "sizing_mode": "stretch_height"}
+        scrolling = {"overflow": "hidden auto"}
+        editor = FaultEditor(self._session, self._table, self._act, self._split_place)
+        self._sides = _tabs(
+            Move=column(*controls, settings, styles=scrolling, **tall),
+            Faults=column(self._table.layout, editor.layout, styles=scrolling, **tall),
+        )
+        self._sides.update(**tall)
+        on(self._sides, "active", self._act)
+        return column(self._sides, self._status, self._address.holder, **tall)
+
+    def _start(self) -> None:
+        self._layers.list_variables()
+        self._list_faults()
+        self._table.choose([int(id) for id in self._address.numbers("faults") if id.is_integer()])
+        self._sides.active = int("table" in self._address.given and bool(self._session.faults))
+        if self._navigation:
+            self._navigation.restore(self._address)
+
+    def _list_faults(self) -> None:
+        faults = self._session.faults
+        self._sides.tabs[1].disabled = faults is None
+        if faults is not None and faults is not self._listed:
+            self._table.load(faults)
+        self._listed = faults
+
+    def _go_to_fault(self, fault: Fault) -> None:
+        """To its point that is nearest its centre, so that all three planes cut it."""
+        if self._navigation:
+            vertices = fault._load().vertices
+            nearest = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).argmin()
+            place = zip(self._session.survey.dims, fault.lines[nearest], strict=True)
+            self._navigation.go_to(dict(place))
+
+    def _split_place(self) -> dict[str, float]:
+        if not self._navigation:
+            raise PcdaskError("On one section, split a fault with `pcdask edit`.")
+        return {self._active: self._navigation.position(self._active)}
 
     def _lay_out_cube(self, survey: Survey) -> tuple[Any, list[Any]]:
         self._navigation = navigation = Navigation(survey, self._act, self._soon, self._document)
@@ -105,10 +164,11 @@ class Page:
         self._map = BaseMap(survey, self._act, go_to)
         for dim in survey.dims:
             self._panes[dim].face(self._plane(dim))
-            self._panes[dim].on_click(partial(self._click, dim))
-        *planes, line = (pane.plot for pane in self._panes.values())
-        self._lower = row(self._map.plot, line, **_FILLING)
-        pictures = column(row(*planes, **_FILLING), self._lower, **_FILLING)
+        inline, crossline, level, line = (pane.plot for pane in self._panes.values())
+        self._map.plot.update(sizing_mode="stretch_height", width=_MAP_PIXELS)
+        self._upper = row(inline, crossline, **_FILLING)
+        self._lower = row(level, line, self._map.plot, **_FILLING)
+        pictures = column(self._upper, self._lower, **_FILLING)
         return pictures, [navigation.layout, self._map.controls]
 
     @property
@@ -118,12 +178,19 @@ class Page:
     def _plane(self, name: str) -> Plane:
         survey = self._session.survey
         navigation = self._navigation
-        return Plane(survey, name, navigation.index(name)) if navigation else Plane(survey)
+        return Plane(survey, name, navigation.index(name)) if navigation else Plane.at(survey, {})
 
-    def _click(self, dim: str, x: float, y: float) -> None:
-        assert self._navigation
-        across, up = (str(axis.name) for axis in self._plane(dim).axes)
-        self._act(partial(self._navigation.go_to, {across: x, up: y}))
+    def _click(self, name: str, x: float, y: float, fault: int, is_adding: bool) -> None:
+        """On a fault it chooses that. With no key held, it also moves the other planes."""
+
+        def follow() -> None:
+            if fault or not is_adding:
+                self._table.choose([fault], is_adding)
+            if self._navigation and name != "line" and not is_adding:
+                across, up = (str(axis.name) for axis in self._plane(name).axes)
+                self._navigation.go_to({across: x, up: y})
+
+        self._act(follow)
 
     def _soon(self, milliseconds: int = 1) -> None:
         def redraw() -> None:
@@ -153,6 +220,15 @@ class Page:
         navigation = self._navigation
         if not session.variables:
             raise PcdaskError("Nothing is written yet.")
+        self._list_faults()
+        self._table.refresh()
+        place = navigation.place if navigation else {}
+        chosen = ",".join(map(str, self._table.chosen[:_MOST_IN_ADDRESS]))
+        self._address.show({**place, "faults": chosen, "table": "1" * self._sides.active})
+        if navigation and self._views.active == 1:
+            navigation.show_numbers()
+            self._draw_scene(navigation)
+            return
         self._layers.choose_colours(self._plane(self._active), not self._preview_controls.output)
         # The active plane is first, since a preview's colours come from it.
         names = sorted(set(self._panes) - {"line"}, key=lambda name: name != self._active)
@@ -163,18 +239,36 @@ class Page:
             for name in names
             if self._panes[name].plot.visible
         ]
-        if any(drawn) | self._show_line():
+        drawn.append(self._show_line())
+        for pane in self._panes.values():
+            pane.show_faults(
+                None if session.faults is None else self._table.shown, self._table.chosen
+            )
+        if any(drawn):
             unfinished = (f" {n} is unfinished: {done}%." for n, done in session.progress.items())
             self._status.text = (
                 f"{self._plane(self._active).title or 'Drawn'} in "
                 f"{time.perf_counter() - started:.2f} s.{''.join(unfinished)}"
             )
 
+    def _draw_scene(self, navigation: Navigation) -> None:
+        session = self._session
+        shown = set(self._table.shown.tolist())
+        faults = session.faults
+        faults = None if faults is None else faults[[each for each in faults if each.id in shown]]
+        place = {dim: navigation.position(dim) for dim in session.survey.dims}
+        page_for = partial(scene_of, session.survey, faults, [each.z for each in self._horizons])
+        self._scene.draw(place, (shown, session.edition), page_for)
+
     def _follow(self, navigation: Navigation) -> None:
         assert self._map
         dims = self._session.survey.dims
         navigation.show_numbers()
-        self._lower.visible = not navigation.is_enlarged
+        is_alone = navigation.is_enlarged
+        self._upper.visible = not is_alone or navigation.active in dims[:2]
+        self._lower.visible = not is_alone or navigation.active == dims[2]
+        self._map.plot.visible = not is_alone
+        self._panes["line"].plot.visible = not is_alone and len(set(self._map.points)) > 1
         self._map.show_planes(*map(navigation.index, dims[:2]))
         for dim in dims:
             pane = self._panes[dim]
@@ -200,8 +294,9 @@ class Page:
             self._preview_controls.show_source(source, preview)
             values = window.thinned(values)
             labels = [*labels, f"{output} (preview)"]
-        images = layers.images(window, read, not output, values)
-        pane.show(window, images, labels, crossings(self._horizons, window, traces))
+        images, faults = layers.images(window, read, not output, values)
+        sticks = sticks_on_plane(self._sticks, plane, traces)
+        pane.show(window, images, labels, crossings(self._horizons, window, traces), faults, sticks)
         pane.shown = state, layers.limits
         self._read_ahead(window, not output)
         return True
@@ -215,13 +310,9 @@ class Page:
                 self._session.read_ahead(name, region, axis, heading[1])
 
     def _show_line(self) -> bool:
-        if not self._map or not self._lower.visible:
+        if not self._map or not (pane := self._panes["line"]).plot.visible:
             return False
-        pane = self._panes["line"]
         key = (self._map.points, self._session.edition)
-        if len(set(self._map.points)) < 2:
-            pane.clear("Press Draw a line, and click on the map")
-            return False
         if not self._line or self._line[0] != key:
             self._line = key, *self._map.section(self._session.survey)
             pane.face(Plane(self._line[1]))

@@ -11,12 +11,14 @@ from bokeh.events import Tap
 from bokeh.plotting import figure
 
 from pcdask._survey.placement import apply_affine, is_angular
+from pcdask._view.fault_lines import FaultLines
 from pcdask._view.planes import Plane, axis_label
+from pcdask._view.viewer.colouring import fault_codes
 from pcdask._view.viewer.horizons import Lines
 from pcdask._view.viewer.widgets import Action, without_tex
 from pcdask._view.viewer.window import Window
 
-LAYERS = ("base", "overlay", "faults")
+LAYERS = ("base", "overlay")
 BLUE = "#2979ff"
 _FIRST_PIXELS = 300  # until the browser has said
 # X or Y is linear between the `knots` along the picture, and `rises` up it.
@@ -28,6 +30,18 @@ const n = Math.max(1, after < 0 ? knots.length - 1 : after)
 const share = (x - knots[n - 1]) / (knots[n] - knots[n - 1])
 return (at[n - 1] + share * (at[n] - at[n - 1]) + y * rises[0]).toFixed(ground.tags[0])
 """
+_DESCRIPTION = """
+return faults.get_array("text")[faults.get_array("id").indexOf(value)] ?? `number ${value}`
+"""
+_CLICK_PIXELS = 6  # within which a click is on a fault
+
+
+def _segments(lines: FaultLines | None) -> dict[str, np.ndarray]:
+    ids, ends = lines or (np.empty(0, np.int32), np.empty((0, 2, 2)))
+    columns = dict(
+        zip(("x0", "y0", "x1", "y1"), ends.reshape(-1, 4).T.astype(np.float32), strict=True)
+    )
+    return {**columns, "id": ids, "code": fault_codes(ids)}
 
 
 def blank_plot(name: str, **options: Any) -> Any:
@@ -83,14 +97,20 @@ def north_arrow(degrees: float) -> list[Any]:
 class Pane:
     """The Bokeh figure of one plane."""
 
-    def __init__(self, name: str, mappers: Sequence[Any], opacity: Any, moved: Action) -> None:
+    def __init__(
+        self, name: str, mappers: Sequence[Any], opacity: Any, descriptions: Any, moved: Action
+    ) -> None:
+        """`mappers` are those of the layers, and then that of the faults."""
         self.plot = plot = blank_plot(name, background_fill_color="#dce6f0")
         self.shown: Any = None  # what decided the present picture
-        keys = (*LAYERS[:2], *(f"{key}_codes" for key in LAYERS), "x", "y", "dw", "dh")
+        keys = (*LAYERS, *(f"{key}_codes" for key in LAYERS), "x", "y", "dw", "dh")
         self._images = bk.ColumnDataSource({key: [] for key in keys}, name=f"{name}_images")
-        base, top, _ = (
-            plot.image(f"{key}_codes", "x", "y", "dw", "dh", source=self._images, color_mapper=each)
-            for key, each in zip(LAYERS, mappers, strict=True)
+        frame = ("x", "y", "dw", "dh")
+        # The colours are interpolated, so the values under the cursor are an image of their own.
+        base = plot.image("base", *frame, source=self._images, global_alpha=0)
+        _, top = (
+            plot.image(f"{key}_codes", *frame, source=self._images, color_mapper=each)
+            for key, each in zip(LAYERS, mappers, strict=False)
         )
         top.glyph.global_alpha = opacity.value
         opacity.js_link("value", top.glyph, "global_alpha")
@@ -98,6 +118,7 @@ class Pane:
             {"xs": [], "ys": [], "colour": []}, name=f"{name}_horizons"
         )
         plot.multi_line("xs", "ys", color="colour", line_width=2, source=self._horizons)
+        self._add_faults(name, mappers[-1], descriptions)
         # The ranges follow the whole plane, since the image is only what is visible of it.
         self._corners = bk.ColumnDataSource({"x": [0, 1], "y": [0, 1]})
         corners = plot.scatter("x", "y", alpha=0, source=self._corners)
@@ -109,7 +130,9 @@ class Pane:
         ]
         self._ground = bk.ColumnDataSource({})
         reading = bk.CustomJSHover(args={"ground": self._ground}, code=_GROUND)
-        self._hover = bk.HoverTool(renderers=[base], formatters={"$sx": reading})
+        self._hover = bk.HoverTool(
+            renderers=[base], formatters={"$sx": reading}, attachment="below"
+        )
         plot.add_tools(self._hover)
         plot.center += self._marks
         for model, names in (
@@ -120,8 +143,49 @@ class Pane:
             for attribute in names:
                 model.on_change(attribute, lambda attr, old, new: moved())
 
-    def on_click(self, action: Callable[[float, float], None]) -> None:
-        self.plot.on_event(Tap, lambda event: action(event.x, event.y))
+    def _add_faults(self, name: str, mapper: Any, descriptions: Any) -> None:
+        plot = self.plot
+        self._lines: FaultLines | None = None
+        self._faults, self._chosen = (
+            bk.ColumnDataSource(_segments(None), name=f"{name}_{kind}")
+            for kind in ("faults", "chosen")
+        )
+        ends = ("x0", "y0", "x1", "y1")
+        colour = {"field": "code", "transform": mapper}
+        plot.segment(*ends, source=self._chosen, color="white", line_width=7, line_cap="round")
+        lines = plot.segment(
+            *ends, source=self._faults, color=colour, line_width=2, line_cap="round"
+        )
+        describing = bk.CustomJSHover(args={"faults": descriptions}, code=_DESCRIPTION)
+        tip = {"tooltips": [("fault", "@id{text}")], "formatters": {"@id": describing}, "limit": 1}
+        plot.add_tools(bk.HoverTool(renderers=[lines], attachment="above", visible=False, **tip))
+        self._sticks = bk.ColumnDataSource({"x": [], "y": []}, name=f"{name}_sticks")
+        plot.line("x", "y", source=self._sticks, color="black", line_width=4, line_cap="round")
+        plot.line("x", "y", source=self._sticks, color="white", line_width=2, line_cap="round")
+
+    def on_click(self, action: Callable[[float, float, int, bool], None]) -> None:
+        """It is told the place, the id of the fault there or 0, and whether a key was held."""
+
+        def clicked(event: Any) -> None:
+            is_adding = any((event.modifiers or {}).values())
+            action(event.x, event.y, self._fault_at(np.array([event.x, event.y])), is_adding)
+
+        self.plot.on_event(Tap, clicked)
+
+    def _fault_at(self, point: np.ndarray) -> int:
+        if self._lines is None:
+            return 0
+        ranges = (self.plot.x_range, self.plot.y_range)
+        pixel = np.array([abs(each.end - each.start) for each in ranges]) / self._pixels()
+        return self._lines.only(self._faults.data["id"]).nearest(point, pixel, _CLICK_PIXELS)
+
+    def show_faults(self, shown: np.ndarray | None, chosen: Sequence[int]) -> None:
+        """The ids to draw, or None for all, and those to draw boldly."""
+        for source, ids in ((self._faults, shown), (self._chosen, np.array(chosen, int))):
+            lines = self._lines if self._lines is None or ids is None else self._lines.only(ids)
+            data = _segments(lines)
+            if not all(np.array_equal(source.data[key], data[key]) for key in data):
+                source.data = data
 
     def face(self, plane: Plane) -> None:
         """Set the axes for planes like this one."""
@@ -142,11 +206,13 @@ class Pane:
     def window(self, plane: Plane) -> Window:
         plot = self.plot
         limits = [(each.start, each.end) for each in (plot.x_range, plot.y_range)]
+        return Window.of(plane, limits, self._pixels())
+
+    def _pixels(self) -> list[int]:
         try:
-            pixels = [plot.inner_width or _FIRST_PIXELS, plot.inner_height or _FIRST_PIXELS]
+            return [self.plot.inner_width or _FIRST_PIXELS, self.plot.inner_height or _FIRST_PIXELS]
         except UnsetValueError:
-            pixels = [_FIRST_PIXELS] * 2
-        return Window.of(plane, limits, pixels)
+            return [_FIRST_PIXELS] * 2
 
     def mark(self, *positions: float) -> None:
         """Where the other two planes cross this one."""
@@ -154,17 +220,25 @@ class Pane:
             mark.update(location=position, visible=True)
 
     def show(
-        self, window: Window, images: Mapping[str, np.ndarray], names: Sequence[str], lines: Lines
+        self,
+        window: Window,
+        images: Mapping[str, np.ndarray],
+        names: Sequence[str],
+        lines: Lines,
+        faults: FaultLines | None,
+        sticks: np.ndarray,
     ) -> None:
         plane = window.plane
         blank = np.zeros((1, 1), np.uint8)
         unused = {
             "overlay": blank * np.float32("nan"),
             "overlay_codes": blank,
-            "faults_codes": blank,
         }
         data = {**unused, **images, **window.frame()}
         self._images.data = {key: [value] for key, value in data.items()}
+        self._lines = faults
+        if len(sticks) or len(self._sticks.data["x"]):
+            self._sticks.data = {"x": sticks[:, 0], "y": sticks[:, 1]}
         if lines["xs"]:
             self._horizons.data = lines
         self.plot.title.text = without_tex(plane.title or " over ".join(names[::-1]))
@@ -174,14 +248,6 @@ class Pane:
             *place,
             *zip(names, ("@base{0.[0000]}", "@overlay{0.[0000]}"), strict=False),
         ]
-
-    def clear(self, title: str) -> None:
-        self.plot.title.text = title
-        self.plot.axis.visible = False
-        if self.shown:
-            self.shown = None
-            for source in (self._images, self._horizons):
-                source.data = {key: [] for key in source.data}
 
     def _place(self, plane: Plane) -> bool:
         """Tell the page where the picture's points lie on the map, if that is known."""

@@ -12,8 +12,12 @@ import xarray as xr
 from bokeh.server.server import Server
 
 from pcdask._errors import PcdaskError
+from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import PathLike
 from pcdask._formats.opening import Input
+from pcdask._interpretation.faults.surfaces import FaultSurfaces
+from pcdask._picks.sources import faults_of, sticks_on
+from pcdask._survey.origins import files_behind
 from pcdask._view.viewer.horizons import read_horizons
 from pcdask._view.viewer.page import Page
 from pcdask._view.viewer.session import Session
@@ -82,6 +86,7 @@ def view(
     *,
     port: int = 0,
     horizons: PathLike | xr.DataArray | Sequence[PathLike | xr.DataArray] = (),
+    picks: PathLike | FaultSurfaces | None = None,
 ) -> Viewer:
     """Show an inline, a crossline and a time slice together, and try attributes on them.
 
@@ -93,6 +98,9 @@ def view(
         On 127.0.0.1; 0 takes a free one.
     horizons
         Files of picks, or maps of z, to draw on the planes.
+    picks
+        Your own fault sticks, to draw beside the store's faults: a file, or what `read_faults`
+        returns.
 
     Returns
     -------
@@ -109,9 +117,16 @@ def view(
     True
     """
     # Bad input is refused here, not in the browser.
-    drawn = read_horizons(Session(store).survey, horizons)
+    survey = Session(store).survey
+    drawn = read_horizons(survey, horizons)
+    reads = files_behind(*(horizons if isinstance(horizons, list | tuple) else [horizons]))
+    sticks = []
+    if picks is not None:
+        faults = faults_of(picks, survey.to_dataset()[survey.variables[0]])
+        sticks = sticks_on(IndexToWorld.of(survey), faults)
+        reads += faults._reads
 
     def build(document: Any) -> None:
-        Page(Session(store), drawn, document)
+        Page(Session(store, reads), drawn, sticks, document)
 
     return Viewer(build, port)

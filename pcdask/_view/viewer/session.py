@@ -2,7 +2,7 @@
 
 import os
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -11,8 +11,11 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.opening import Input, survey_of
+from pcdask._interpretation.faults.reading import kept_faults
+from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._regions import Region
 from pcdask._store.drafts import Draft
+from pcdask._store.faults import StoredFaults
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
@@ -33,7 +36,10 @@ class Session:
 
     survey: Survey
 
-    def __init__(self, data: Input) -> None:
+    def __init__(self, data: Input, reads: Sequence[Location] = ()) -> None:
+        """`reads` are the files that are shown with it, which an export must not replace."""
+        self.reads = reads
+        self.faults: FaultSurfaces | None = None  # those that a store keeps
         self.location = Location.of(data) if isinstance(data, str | os.PathLike) else None
         self._drafts: dict[str, Draft] = {}
         self._state: Any = None
@@ -66,9 +72,11 @@ class Session:
             name: 100 * count // self._drafts[name].total for name, count in done.items()
         }
         previous = self._state
-        self._state = (finished, done)
-        if previous is None or previous[0] != finished:
+        stored = StoredFaults.current(snapshot)
+        self._state = ((finished, stored and stored.edits_state), done)
+        if previous is None or previous[0] != self._state[0]:
             self.survey = StoreSurvey(snapshot)
+            self.faults = kept_faults(self.survey)
         if previous == self._state:
             return False
         self._ahead.clear()

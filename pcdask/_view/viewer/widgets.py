@@ -5,7 +5,7 @@ from typing import Any
 
 from bokeh import models as bk
 
-SIDE = 290  # pixels
+SIDE = 310  # pixels
 Action = Callable[[], None]
 Act = Callable[[Action | None], None]  # carries an action out, and then redraws what it changed
 
@@ -18,6 +18,11 @@ def sized(widget: Any, width: int = SIDE) -> Any:
 
 def text(name: str) -> Any:
     return sized(bk.Div(name=name, render_as_text=True))
+
+
+def checkbox(name: str, label: str, is_on: bool = False) -> Any:
+    """Its `active` is a list, which is empty if it is off. Bokeh's own box has a dead label."""
+    return bk.CheckboxGroup(name=name, labels=[label], active=[0] * is_on)
 
 
 def without_tex(title: str) -> str:

@@ -1,0 +1,145 @@
+"""One page about a store, for a colleague who has no pcdask."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pcdask._formats.summary import describe, info_lines
+from pcdask._interpretation.faults.surfaces import FaultSurfaces
+from pcdask._parameters import resolve
+from pcdask._picks.comparison import Comparison
+from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._version import __version__
+from pcdask._view import charts, pages, pictures
+from pcdask._view.comparison import draw_comparison
+from pcdask._view.scene import scene_of
+from pcdask._view.style import usual_overlay
+
+_LISTED = 25  # faults
+_COLUMNS = ("name", "inline", "crossline", "top", "base", "length", "strike", "dip")
+_THROWS = ("throw", "max_throw", "sense")
+
+
+class _Table(NamedTuple):
+    """Cells as text."""
+
+    heads: Sequence[str]
+    rows: list[list[str]]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(value)
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:.0f}" if abs(value) >= 10 else f"{value:.2g}"
+    return str(value)
+
+
+def _table(table: pd.DataFrame, most: int | None = _LISTED) -> _Table:
+    heads = [str(name).replace("_", " ") for name in table.columns]
+    return _Table(heads, [list(map(_cell, row)) for row in table[:most].itertuples(index=False)])
+
+
+def _options(text: Any) -> str:
+    """As a store records them. A user's own variable may have anything there."""
+    try:
+        return ", ".join(f"{k} = {v}" for k, v in json.loads(text).items() if v is not None)
+    except (TypeError, ValueError, AttributeError):
+        return str(text)
+
+
+def _variables(survey: Survey) -> _Table:
+    rows = []
+    for name in survey.variables:
+        attrs = survey.fields[name].attrs
+        options = _options(attrs.get("parameters_used") or attrs.get("parameters") or "{}")
+        keys = ("long_name", "source", "pcdask_version")
+        rows.append([name, *(str(attrs.get(key, "")) for key in keys), options])
+    return _Table(["Variable", "What it is", "Made from", "Release", "Options"], rows)
+
+
+def _reading(survey: Survey, described: Mapping[str, Any]) -> Iterator[str]:
+    attrs = survey.fields[
+        survey.variables[0] if "amplitude" not in survey.fields else "amplitude"
+    ].attrs
+    if "source" in attrs and "pcdask_attribute" not in attrs:
+        overrides = _options(attrs.get("parameters", "{}")) or "no overrides of what was inferred"
+        yield f"Read from {attrs['source']}, with {overrides}."
+    # The folders on the way to it are the sender's own business.
+    yield from info_lines({**described, "path": survey.location.name, "textual_header": ""})
+
+
+def _slices(
+    survey: Survey, faults: FaultSurfaces | None, options: Mapping[str, Any]
+) -> dict[str, str]:
+    """By default they pass through the middle of the largest fault."""
+    overlay = usual_overlay(survey.variables)
+    names = [name for name in ("amplitude", overlay) if name in survey.variables]
+    look = {"variables": names or survey.variables[:1], "overlay": len(names) == 2}
+    is_cube = len(survey.dims) == 3 and min(survey.shape) > 1
+    middles = (faults[0].inline, faults[0].crossline, faults[0].z) if faults else (None,) * 3
+    places: list[dict[str, float]] = [{}]
+    if is_cube:
+        places = []
+        for dim, middle in zip(survey.dims, middles, strict=True):
+            usual = survey.frame[dim].values[survey.frame.sizes[dim] // 2]
+            places.append({dim: next(at for at in (options[dim], middle, usual) if at is not None)})
+    found = {}
+    for place in places:
+        chosen = resolve("plot", pictures.PARAMETERS, look | place | {"labels": faults is not None})
+        figure = pictures.draw(survey, chosen, faults=faults, fault_panels=1, inches=7)
+        found[figure.get_suptitle() or "section"] = pages.as_address(figure)
+    return found
+
+
+def _fault_notes(faults: FaultSurfaces | None) -> list[str]:
+    if faults is None:
+        return ["The store keeps no faults. `pcdask surfaces` finds them."]
+    world = faults._world
+    count = f"There are {len(faults)} faults" + f", and these are the {_LISTED} largest" * (
+        len(faults) > _LISTED
+    )
+    units = f"Lengths are in {world.length_units}, and depths and throws in {world.z_units}."
+    return [f"{count}. {units} A blank throw is not known.", *world.notes]
+
+
+def report_page(
+    survey: Survey,
+    faults: FaultSurfaces | None,
+    comparison: Comparison | None,
+    horizons: Sequence[Any],
+    options: Mapping[str, Any],
+) -> str:
+    described = describe(survey)
+    values: dict[str, Any] = {"faults": None, "charts": {}, "scene": "", "comparison": None}
+    if faults:
+        faults = faults[sorted(faults, key=lambda fault: -fault.size)]
+        values["faults"] = _table(faults[:_LISTED].table[[*_COLUMNS, *_THROWS]])
+        drawn = {"Throw": charts.throw_profiles(faults), "Strike": charts.rose_diagram(faults)}
+        values["charts"] = {title: pages.as_address(figure) for title, figure in drawn.items()}
+    if len(survey.dims) == 3 and min(survey.shape) > 2:
+        looks = {**options, **dict.fromkeys(survey.dims)}  # the slices' places would hide faults
+        values["scene"] = pages.framed(scene_of(survey, faults, horizons, looks), "720px")
+    if comparison:
+        values["comparison"] = {
+            "summary": comparison._summary(),
+            "faults": _table(comparison.faults, None),
+            "unpicked": _table(comparison.unpicked),
+            "pictures": {"The picked lines": pages.as_address(draw_comparison(comparison))},
+        }
+    reasons = ((name, survey.why_outdated(name)) for name in survey.variables)
+    return pages.render(
+        "report.html",
+        name=survey.location.name,
+        version=__version__,
+        warnings=[f"{name} is out of date: {reason}." for name, reason in reasons if reason],
+        reading="\n".join(_reading(survey, described)),
+        header=described.get("textual_header", ""),
+        variables=_variables(survey),
+        slices=_slices(survey, faults if FAULT_ID in survey.variables else None, options),
+        fault_notes=_fault_notes(faults),
+        edits=faults.history if faults is not None else [],
+        **values,
+    )
