@@ -111,7 +111,7 @@ def number(low: float, high: float = math.inf) -> Kind:
 
 FACTOR = NUMBER.where(
     f"a number from {1 / limits.FACTOR:g} to {limits.FACTOR:g} in size",
-    lambda value: 1 / limits.FACTOR <= abs(value) <= limits.FACTOR,
+    lambda value: not value or 1 / limits.FACTOR <= abs(value) <= limits.FACTOR,
 )
 SAMPLE_VALUE = NUMBER.where("a number that fits 32 bits", lambda value: abs(value) < 3.4028236e38)
 

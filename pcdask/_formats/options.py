@@ -7,6 +7,7 @@ from typing import Any
 from pcdask._errors import PcdaskError
 from pcdask._files import limits
 from pcdask._parameters import (
+    FACTOR,
     FLAG,
     NUMBER,
     SAMPLE_VALUE,
@@ -44,10 +45,6 @@ def _format_code(value: Any) -> int:
 
 
 _FORMAT = Kind(f"one of {', '.join(FORMAT_NAMES.values())}, or its SEG-Y code", _format_code)
-_SCALAR = NUMBER.where(
-    f"0, or a number from {1 / limits.FACTOR:g} to {limits.FACTOR:g} in size",
-    lambda value: not value or 1 / limits.FACTOR <= abs(value) <= limits.FACTOR,
-)
 _INTERVAL = NUMBER.where(
     f"a number above 0 and up to {limits.FACTOR:g}", lambda value: 1e-9 <= value <= limits.FACTOR
 )
@@ -71,7 +68,7 @@ READ_PARAMETERS = (
     Parameter("line_type", None, _TYPE, "type of the line numbers: int32, ieee or ibm"),
     Parameter("x_byte", None, integer(1, 237), "trace header byte of X"),
     Parameter("y_byte", None, integer(1, 237), "trace header byte of Y"),
-    Parameter("xy_scalar", None, _SCALAR, "coordinate scalar; a negative one divides"),
+    Parameter("xy_scalar", None, FACTOR, "coordinate scalar; a negative one divides"),
     Parameter("xy_type", None, _TYPE, "type of X and Y: int32, ieee or ibm"),
     Parameter("crs", None, TEXT, "the coordinate system of X and Y, such as EPSG:23031"),
     Parameter("as_2d", False, FLAG, "read the traces in file order, as a 2D line"),

@@ -87,7 +87,9 @@ def read_differently(
     then = StoreSurvey(snapshot)
     if cause := _of_axes(then, frame, survey.dims):
         return cause
-    if shape_of(window) != survey.shape and set(snapshot.variables) - set(survey.variables):
+    is_first_release = not snapshot.manifest.reader
+    is_part = shape_of(window) != survey.shape
+    if is_first_release and is_part and set(snapshot.variables) - set(survey.variables):
         return "its attributes were computed without the margin around its selection"
     had_xy = "cdp_x" in snapshot.records or "cdp_x" in snapshot.drafts
     if had_xy != ("cdp_x" in survey.fields) and (had_xy or snapshot.variables):

@@ -25,9 +25,8 @@ def wheel(tmp_path_factory):
 
 
 def test_the_wheel_holds_the_whole_package(wheel):
-    sources = (
-        path for end in ("py", "pyi", "typed", "npz") for path in ROOT.glob(f"pcdask/**/*.{end}")
-    )
+    ends = ("py", "pyi", "typed", "npz", "html")
+    sources = (path for end in ends for path in ROOT.glob(f"pcdask/**/*.{end}"))
     held = {name for name in zipfile.ZipFile(wheel).namelist() if name.startswith("pcdask/")}
     assert held == {path.relative_to(ROOT).as_posix() for path in sources}
 
@@ -42,7 +41,7 @@ def test_the_wheel_runs_the_main_job_with_no_extras(wheel, survey, store, tmp_pa
     found, right = pcdask.open(tmp_path / "out.zarr"), pcdask.open(store)
     for name in ("pc", "monogenic_pc", "coherence", "fusion"):
         np.testing.assert_allclose(found[name], right[name], atol=1e-3)
-    (tmp_path / "grid.asc").write_text("ncols 1\n")
+    (tmp_path / "grid.asc").write_text("ncols 1\nnrows 1\n")
     refusal = subprocess.run(
         [command, "info", "grid.asc"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )

@@ -179,9 +179,9 @@ def test_in_a_workflow_on_a_cluster_with_pictures(own, tmp_path, cli):
 def test_pictures_colour_each_fault():
     found = pcdask.fault_surfaces(cube := ridges(plane(56, 30, 20, 0.2), plane(56, 90, 0, 0)))
     for data, where in ((cube, {"inline": 150}), (cube, {"time": 1100}), (cube.sel(time=1100), {})):
-        (dots,) = pcdask.plot(data, surfaces=found, **where).axes[0].collections
-        assert len(np.unique(dots.get_facecolors(), axis=0)) == 2
-        assert len(dots.get_offsets()) > 160
+        (lines,) = pcdask.plot(data, surfaces=found, **where).axes[0].collections
+        assert len(np.unique(lines.get_colors(), axis=0)) == 2
+        assert len(lines.get_segments()) > 80  # one for each step along a fault
     bars = pcdask.rose_diagram(found).axes[0].patches
     assert sum(bar.get_height() for bar in bars) == pytest.approx(2 * found.table.length.sum())
 
