@@ -48,6 +48,10 @@ COMMANDS = {
     "polygons --distance": (".txt", f"{POLYGONS} -o other.xyz --distance OUT"),
     "polygons --report": (".html", "polygons bare.zarr --horizon h.txt -o other.xyz --report OUT"),
     "phase --output": (".png", "phase s.zarr -o OUT"),
+    "compare --output": (".json", "compare s.zarr picks.txt -o OUT"),
+    "compare --plot": (".png", "compare s.zarr picks.txt --plot OUT"),
+    "plot3d --output": (".html", "plot3d s.zarr --horizon h.txt -o OUT"),
+    "report --output": (".html", "report s.zarr --picks picks.txt -o OUT"),
 }
 OF_POLYGONS = {"horizon": "h.txt", "path": "other.xyz"}
 OF_LINES = {"variable": "amplitude", "time": 1020}
@@ -63,6 +67,10 @@ KEYS = {
     "lineaments.path": (".geojson", OF_LINES),
     "lineaments.rose": (".png", OF_LINES | {"path": "other.geojson"}),
     "residual_phase.path": (".png", {}),
+    "compare.path": (".json", {"picks": "picks.txt"}),
+    "compare.plot": (".png", {"picks": "picks.txt", "path": "other.json"}),
+    "plot3d.path": (".html", {}),
+    "report.path": (".html", {}),
 }
 WAYS = COMMANDS | KEYS
 WRITING = ("output", "rose", "report", "plot", "density", "distance")
@@ -80,6 +88,7 @@ def made(tmp_path_factory):
     for name in ("s.zarr", "bare.zarr"):
         pcdask.run(probability, folder / name, ["amplitude"], quiet=True)
     assert main(["surfaces", str(folder / "s.zarr"), "-o", str(folder / "f.csv")]) == 0
+    pcdask.read_faults(folder / "s.zarr").save(folder / "picks.txt")
     picks = (f"{i} {j} 1040\n" for i in found.inline.values for j in found.crossline.values)
     (folder / "h.txt").write_text("inline crossline time\n" + "".join(picks))
     on_horizon = pcdask.along_horizon(found.amplitude, folder / "h.txt")
@@ -124,7 +133,18 @@ def test_no_output_is_left_out_of_these_tests():
         writing = (action for action in actions if action.dest in WRITING)
         found |= {f"{name} {(action.option_strings or [action.dest])[-1]}" for action in writing}
     tested_below = {"run output", "ingest output", "extract output", "submit --report"}
+    tested_below.add("adapt --output")
     assert found == {way.partition(",")[0] for way in WAYS} | tested_below
+
+
+def test_a_tuned_model_replaces_nothing(here, cli):
+    os.symlink("picks.txt", "link.npz")
+    (here / "theirs.npz").write_text(STICKS)
+    before = digest(here)
+    command = ("adapt", "s.zarr", "picks.txt", "-o")
+    assert "is ever replaced" in cli.refuses(*command, "link.npz", "--overwrite")
+    assert "pcdask did not write it" in cli.refuses(*command, "theirs.npz")
+    assert digest(here) == before
 
 
 @each_way
