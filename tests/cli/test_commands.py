@@ -49,7 +49,7 @@ def test_attributes_lists_every_option(cli):
 
 def test_a_missing_extra_gives_the_install_command(tmp_path, cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "rioxarray", None)
-    (tmp_path / "grid.tif").touch()
+    (tmp_path / "grid.tif").write_bytes(b"II*\0")
     assert 'pip install ".[grids]"' in cli.refuses("info", tmp_path / "grid.tif")
 
 

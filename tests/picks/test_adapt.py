@@ -43,7 +43,7 @@ def test_small_faults_fade_and_large_ones_stay(torch, amplitude, picks, tmp_path
     store = tmp_path / "s.zarr"
     before = pcdask.run(amplitude, store, "fault_probability", quiet=True).fault_probability.values
     assert min(shares(before, name) for name in "ABab") > 0.8
-    said = cli("adapt", store, picks, "-o", tmp_path / "model.npz", "--steps", 45)
+    said = cli("adapt", store, picks, "-o", tmp_path / "model.npz", "--steps", 90)
     assert "The tuned model is better" in said
     assert "taken to be picked in full" in cli.stderr
     after = pcdask.fault_probability(amplitude, model=tmp_path / "model.npz").values
