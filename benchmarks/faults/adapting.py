@@ -14,6 +14,7 @@ from benchmarks.faults.scoring import Labelled, best_f1, read_set
 
 _PICKED_SECTIONS = {"gsb": (0, 3), "kerry": (0, 4, 8)}
 _PICKED_INLINES = (32, 96, 160)  # of the f3 cube
+_SCORED = 128  # of its inlines
 _UNSCORED = 4  # inlines on each side of a picked one
 
 
@@ -54,7 +55,10 @@ def cases() -> dict[str, tuple[list[Labelled], list[Labelled], int]]:
     [cube] = read_set(DATA, "f3")
     away = np.abs(np.arange(len(cube.label))[:, None] - _PICKED_INLINES).min(axis=1)[:, None, None]
     picked = Labelled(cube.amplitude, cube.label, away == 0)
-    found["f3, 3 inlines"] = ([picked], [Labelled(cube.amplitude, cube.label, away > _UNSCORED)], 2)
+    unpicked = Labelled(
+        *(each[:_SCORED] for each in (cube.amplitude, cube.label, away > _UNSCORED))
+    )
+    found["f3, 3 inlines"] = ([picked], [unpicked], 2)
     return found
 
 
