@@ -253,12 +253,8 @@ def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
 
 
 def _stated_samples(location: Location, order: str, trace_start: int) -> int:
-    field = (
-        location.read(trace_start + 114, trace_start + 116)
-        if trace_start + 116 <= location.state().size
-        else b""
-    )
-    return int.from_bytes(field, "big" if order == ">" else "little")
+    is_there = trace_start + 116 <= location.state().size
+    return unix.field(location, order, trace_start + 114) if is_there else 0
 
 
 def _support(layout: Layout, size: int, end: int) -> tuple[bool, ...]:
