@@ -4,16 +4,22 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile pcdask again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick lint docs train bench bench-scale bench-quality
+.PHONY: demo test test-quick test-windows test-arm lint docs train bench bench-scale bench-quality
 
 demo: .venv/.base
 	$(BIN)/pcdask demo
 
-test: .venv/.dev .venv/.torch .venv/minio
+test: .venv/.dev .venv/.torch .venv/minio .venv/azurite
 	$(BIN)/pytest -n 3 --dist loadfile
 
 test-quick: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
+test-windows: | $(BIN)/uv
+	tests/platforms/windows.sh
+
+test-arm: .venv/.base
+	tests/platforms/arm.sh
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -61,6 +67,10 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
 # The tests' S3 server. Without micromamba, those tests are skipped.
 .venv/minio: | $(BIN)/uv
 	-micromamba create --quiet --yes --prefix $@ --channel conda-forge minio-server
+
+# The tests' Azure server. Without npm, those tests are skipped.
+.venv/azurite: | $(BIN)/uv
+	-npm install --silent --no-audit --no-fund --no-update-notifier --ignore-scripts --prefix $@ azurite
 
 # The ingest peers pin other versions of Zarr and xarray, so they get an environment of their own.
 .venv/peers/.installed: pyproject.toml | $(BIN)/uv

@@ -63,7 +63,7 @@ class PcdaskWarning(UserWarning):
 
 
 def is_from_object_storage(error: BaseException) -> bool:
-    return type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp"))
+    return type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp", "azure"))
 
 
 def cause_of(error: BaseException) -> str:

@@ -1,5 +1,6 @@
 """Real object storage on loopback, with made-up keys. `make test` installs the servers."""
 
+import base64
 import contextlib
 import os
 import shutil
@@ -57,3 +58,17 @@ def minio(folder):
     }
     command = [_program("minio"), "server", "--address", f"127.0.0.1:{port}", folder / "data"]
     return _serving(command, port, folder, settings)
+
+
+@contextlib.contextmanager
+def azurite(folder):
+    """A context that gives the connection string of Azure's emulator."""
+    port = _free_port()
+    key = base64.b64encode(SECRET.encode()).decode()
+    command = [_program("azurite-blob"), "--blobHost", "127.0.0.1", "--blobPort", port]
+    command += ["--disableTelemetry", "--skipApiVersionCheck", "--silent", "--location", folder]
+    with _serving(command, port, folder, {"AZURITE_ACCOUNTS": f"tests:{key}"}) as address:
+        yield (
+            f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key};"
+            f"BlobEndpoint={address}/tests;"
+        )

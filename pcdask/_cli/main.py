@@ -1,6 +1,7 @@
 """The entry point: every failure becomes one message and an exit status."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -37,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     stops = (stop for stop in _STOPS if signal.getsignal(stop) != signal.SIG_IGN)  # as by nohup
     previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
     gc.set_threshold(50_000)  # collecting while the libraries load costs a quarter of the start
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows lacks most letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", PcdaskWarning)

@@ -2,13 +2,12 @@
 
 import argparse
 import importlib
-import os
 import re
-import shlex
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from pcdask._errors import unknown
+from pcdask._files.system import in_this_folder
 from pcdask._formats.options import READ_PARAMETERS, flag
 from pcdask._parameters import FLAG, Parameter
 from pcdask._version import __version__
@@ -143,7 +142,7 @@ def add_overwrite(parser: Parser, what: str = "") -> None:
 
 def command_line(arguments: argparse.Namespace) -> str:
     """What repeats this command from any folder."""
-    return f"cd {shlex.quote(os.getcwd())} && {shlex.join(['pcdask', *arguments.typed])}"
+    return in_this_folder(["pcdask", *arguments.typed])
 
 
 def add_extraction(parser: Parser) -> None:

@@ -45,9 +45,8 @@ def _table(run: dict[str, Any]) -> str:
     return f"<table><tr>{head}</tr>{''.join(map(_row, run['passes']))}</table>"
 
 
-def _add_panel(scheduler: Any, document: Any) -> None:
+def _add_panel(scheduler: Any, template: Any, document: Any) -> None:
     from bokeh.models import Div
-    from distributed.dashboard.components.scheduler import env
 
     panel = Div(name="whole_run", stylesheets=[_STYLE], disable_math=True)
 
@@ -58,12 +57,16 @@ def _add_panel(scheduler: Any, document: Any) -> None:
     update()
     document.add_root(panel)
     document.add_periodic_callback(update, 1000)
-    document.template = env.from_string(_PAGE)
+    document.template = template
 
 
 def install(dask_scheduler: Any) -> None:
-    """Runs on the scheduler. The panel is empty while no run is going."""
+    """Runs on the scheduler. The panel is empty while no run is going.
+
+    Dask has no public way to add to that page. If this fails, the page stays as Dask made it.
+    """
     from bokeh.application.handlers.function import FunctionHandler
+    from distributed.dashboard.components.scheduler import env
 
     if KEY in dask_scheduler.task_metadata:
         return
@@ -71,4 +74,4 @@ def install(dask_scheduler: Any) -> None:
     for application in dask_scheduler.http_application.applications:
         if "/status" in getattr(application, "app_paths", ()):
             page = application.applications["/status"].application
-            page.add(FunctionHandler(partial(_add_panel, dask_scheduler)))
+            page.add(FunctionHandler(partial(_add_panel, dask_scheduler, env.from_string(_PAGE))))

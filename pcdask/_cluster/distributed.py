@@ -26,7 +26,7 @@ from distributed import (
 from distributed.core import Status
 from distributed.security import Security
 
-from pcdask._cluster import dashboard
+from pcdask._cluster import dashboard, guard
 from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults
 from pcdask._cluster.memory import machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
@@ -258,7 +258,7 @@ class CallersClient(DaskCluster):
 
 
 class Local(DaskCluster):
-    """One single-threaded worker process for each core, listening on loopback."""
+    """One single-threaded worker process for each core, on loopback and closed to other users."""
 
     def __init__(
         self, options: dict[str, Any], reporter: Reporter, report: OutputFile | None
@@ -287,7 +287,14 @@ class Local(DaskCluster):
             "worker_dashboard_address": f"{LOOPBACK}:0",
         } | self._options
         with children_ignore_ctrl_c():
-            cluster = LocalCluster(host=LOOPBACK, silence_logs=logging.CRITICAL, **options)
+            cluster = LocalCluster(
+                host=LOOPBACK,
+                silence_logs=logging.CRITICAL,
+                security=True,  # keys that only these processes hold
+                scheduler_kwargs={"preload": guard.preloads("scheduler")},
+                preload=guard.preloads("worker"),
+                **options,
+            )
             self._close_at_exit(cluster)
         return self._close_at_exit(Client(cluster, set_as_default=False))
 

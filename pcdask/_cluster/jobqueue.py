@@ -16,13 +16,14 @@ import dask
 from distributed import Client
 from distributed.core import Status
 
+from pcdask._cluster import guard
 from pcdask._cluster.adaptive import WholeJobs
 from pcdask._cluster.base import MEMORY, Capacity
 from pcdask._cluster.distributed import LOOPBACK, DaskCluster
 from pcdask._cluster.logs import Logs
 from pcdask._cluster.queues import QUEUES, Refusal, queue_class
 from pcdask._cluster.scripts import Scripts
-from pcdask._errors import PcdaskError, import_extra
+from pcdask._errors import PcdaskError
 from pcdask._files.outputs import OutputFile
 from pcdask._report import Reporter
 
@@ -62,8 +63,6 @@ class BatchQueue(DaskCluster):
                 f"Grid Engine has no parallel environment for one host, so each worker job "
                 f"becomes {split} jobs of one core."
             )
-        if self._cluster_options["security"]:
-            import_extra("cryptography", "cluster", "TLS")
         self.worker_script()  # refuses what no script can be made of
 
     @property
@@ -165,9 +164,8 @@ class BatchQueue(DaskCluster):
             options["shared_temp_directory"] = keys
             activity.tell(keys=keys)
         options["security"] = options["security"] or None
-        options["scheduler_options"] = {"dashboard_address": f"{LOOPBACK}:8787"} | options.get(
-            "scheduler_options", {}
-        )
+        usual = {"dashboard_address": f"{LOOPBACK}:8787", "preload": guard.preloads("scheduler")}
+        options["scheduler_options"] = usual | options.get("scheduler_options", {})
         # WholeJobs replaces lost jobs; Dask's own attempt would race with it.
         self._exits.enter_context(
             dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"})
@@ -216,7 +214,7 @@ class BatchQueue(DaskCluster):
 
         async def start() -> None:
             cluster.scale(jobs=1)
-            await cluster._correct_state_internal()
+            await cluster
 
         cluster.sync(start)
         for job in cluster.workers.values():

@@ -14,6 +14,12 @@ _ANSWER_SECONDS = 120  # a busy queue may take this long to answer a command
 _NO_ANSWER = re.compile(
     r"unable to contact|timed out|temporar|cannot connect|commlib error|not responding", re.I
 )
+# So does one in which the user has as many jobs as are allowed: PBS, Torque, SLURM, LSF and SGE.
+_FULL = re.compile(
+    r"would exceed .*limit|Maximum number of jobs|MaxSubmitJob|job threshold reached"
+    r"|jobs are allowed per",
+    re.I,
+)
 # A trial fails on what changes: nodes that are down, and Grid Engine's measured free memory.
 _NOT_NOW = re.compile(r"not available now|not available \(down|job requests unknown resource")
 
@@ -23,7 +29,7 @@ class Refusal(Exception):
 
     @property
     def is_transient(self) -> bool:
-        return bool(_NO_ANSWER.search(str(self)))
+        return bool(_NO_ANSWER.search(str(self)) or _FULL.search(str(self)))
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,7 @@ class Queue:
     stuck: str  # it will never start; the first group says why
     running: str
     why: str  # it is pending, for the reason in the first group
+    moved: str = ""  # it is at another server, which the first group names
 
     def submit(self, script: str, folder: str, flags: str = "", as_file: bool = False) -> str:
         """The job starts in `folder`, by whose name it is known to be ours."""
@@ -80,8 +87,8 @@ class Queue:
         # Grid Engine takes the folder from this variable, if it is set.
         options: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PWD": folder}}
         if as_file:
-            with tempfile.NamedTemporaryFile("w", suffix=".sh", dir=folder, delete=False) as file:
-                file.write(script)
+            with tempfile.NamedTemporaryFile(suffix=".sh", dir=folder, delete=False) as file:
+                file.write(script.encode())
             os.chmod(file.name, 0o700)
             taken, said = call(*command, file.name, **options)
         else:
@@ -106,6 +113,8 @@ class Queue:
         said = re.sub(r"\n(\t| {21})", "", said)  # PBS and LSF fold long lines
         if re.search(self.ended, said) or (answered and run_id not in said):
             return JobState("ended")
+        if self.moved and "@" not in job_id and (match := re.search(self.moved, said)):
+            return self.look(f"{job_id}@{match[1]}", run_id)
         if not answered:
             return JobState("unknown", one_line(said))
         if match := re.search(self.stuck, said):
@@ -148,10 +157,11 @@ QUEUES = {
         directives=("-S /bin/bash", "-j oe"),
         ask=("qstat", "-f"),
         job_id=r"(?m)^(\d+\S*)\s*$",
-        ended=r"Unknown Job Id|Job has finished|job_state = [CF]",
+        ended=r"Unknown Job Id|Job has finished|job_state = [CF]|substate = 9[123]\b",
         stuck=r"comment = (.*(?:Can Never Run|too many failed attempts).*)",
         running=r"job_state = [RESU]",
         why=r"comment = (.+)",
+        moved=r"(?s)job_state = M\b.*?\bqueue = \S*@([\w.\-]+)",
     ),
     "lsf": Queue(
         name="LSF",

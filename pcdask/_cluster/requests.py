@@ -11,7 +11,7 @@ from pcdask._cluster.queues import call
 Options = dict[str, Any]
 # A limit on virtual memory comes last, since Python reserves far more of it than it uses.
 _SGE_MEMORY = ("m_mem_free", "mem_free", "virtual_free", "h_rss", "h_vmem")
-_CORES = re.compile(r"\b(ppn|ncpus)=\d+")
+_CORES = re.compile(r"\b(ppn|ncpus|mpiprocs|ompthreads)=\d+")
 _AMOUNT = re.compile(
     r"\b(\w*mem\w*|virtual_free|[hs]_rss|[hs]_data|vf|mf)=([\d.]+)([kmgt]?)b?", re.I
 )

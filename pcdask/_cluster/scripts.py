@@ -7,6 +7,7 @@ import shutil
 import sys
 from typing import Any
 
+from pcdask._cluster import guard
 from pcdask._cluster.distributed import LOOPBACK
 from pcdask._cluster.queues import QUEUES, queue_class, walltime_seconds
 from pcdask._cluster.requests import (
@@ -58,6 +59,8 @@ class Scripts:
             extra += ["--lifetime", f"{lifetime}s", "--lifetime-stagger", f"{stagger}s"]
         if not any(argument.startswith("--dashboard-address") for argument in extra):
             extra += ["--dashboard-address", f"{LOOPBACK}:0"]
+        for module in guard.preloads("worker"):
+            extra += ["--preload", module]
         prologue = self._preamble("worker", options)
         return options | {"worker_extra_args": extra, "job_script_prologue": prologue}
 

@@ -4,7 +4,9 @@ import errno
 
 from pcdask._errors import PcdaskError, cause_of, is_from_object_storage
 from pcdask._files.location import redact
+from pcdask._files.objects import MayNotDelete
 from pcdask._files.retry import StillFailing
+from pcdask._files.system import FileInUse
 
 RESUME = "Repeat the command to resume."
 
@@ -14,13 +16,18 @@ def explain(error: BaseException) -> str:
 
 
 def _explain(error: BaseException) -> str:
-    if isinstance(error, PcdaskError | StillFailing):
+    if isinstance(error, PcdaskError | StillFailing | FileInUse | MayNotDelete):
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Select a smaller part, or use a machine with more."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full ({error.strerror}). Make room; finished work is kept. {RESUME}"
     cause = cause_of(error)
+    if isinstance(error, ImportError) and (library := (error.name or "").partition(".")[0]):
+        return (
+            f"{library} is missing, or is a version that pcdask does not know ({cause}). Install "
+            "pcdask again in a new environment, or upgrade it."
+        )
     if is_from_object_storage(error):
         return f"Object storage failed: {cause}. Check the URL, the credentials and the endpoint."
     if isinstance(error, TimeoutError | ConnectionError):

@@ -1,11 +1,11 @@
 """A local path or an fsspec URL, with the few operations that must be safe on both."""
 
 import contextlib
-import errno
 import json
 import os
 import re
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
@@ -14,9 +14,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pcdask._errors import PcdaskError, import_extra
+from pcdask._files import objects, system
 
 PathLike = str | os.PathLike[str]
-REQUESTS_AT_ONCE = 16  # to object storage, where each waits for the network
+# For the start of a URL: the package that reads it, and its extra.
+_EXTRAS = {"s3": ("s3fs", "s3"), "az:": ("adlfs", "azure"), "abfs": ("adlfs", "azure")}
+_AZURE_BRACKET = re.compile(r"(az|abfss?)://[^/]*/[^/]*[\[\]][^/]*/")
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 
 
@@ -47,7 +50,11 @@ def _remote_state(info: dict[str, Any]) -> FileState:
 class Location:
     """Local paths never go through fsspec, which would read `*`, `[` and `::` as patterns."""
 
-    address: str
+    address: str  # its separator is a slash, on Windows too
+
+    def __post_init__(self) -> None:
+        if self.local:
+            object.__setattr__(self, "address", self.address.replace(os.sep, "/"))
 
     @classmethod
     def of(cls, path: "PathLike | Location") -> "Location":
@@ -64,7 +71,7 @@ class Location:
         return cls(text.rstrip("/"))
 
     def __repr__(self) -> str:
-        return self.address if self.local else redact(self.address)
+        return self.address.replace("/", os.sep) if self.local else redact(self.address)
 
     def __truediv__(self, name: str) -> "Location":
         return Location(f"{self.address}/{name}")
@@ -85,8 +92,14 @@ class Location:
         """The fsspec file system and the path in it. Listings are never cached: others write."""
         import fsspec
 
-        if self.address.startswith("s3"):
-            import_extra("s3fs", "s3", "Object storage")
+        for start, (package, extra) in _EXTRAS.items():
+            if self.address.startswith(start):
+                import_extra(package, extra, "Object storage")
+        if _AZURE_BRACKET.match(self.address):
+            raise PcdaskError(
+                f"{self}: adlfs cannot work in a container's top folder whose name has a bracket. "
+                "Choose another name."
+            )
         try:
             return fsspec.core.url_to_fs(self.address, use_listings_cache=False)
         except (ImportError, ValueError) as error:
@@ -145,11 +158,12 @@ class Location:
 
     def lies_in(self, folder: "Location") -> bool:
         """Whether this is `folder`, or is reached through it, by whatever names and links."""
-        steps = (
-            [self.address, *map(str, Path(self.address).parents)] if self.local else [self.address]
-        )
-        inside = folder.real().address + "/"
-        return any((Location(step).real().address + "/").startswith(inside) for step in steps)
+        if not (self.local and folder.local):
+            return f"{self.address}/".startswith(f"{folder.address}/")
+        path = Path(self.address)
+        reached = (Path(os.path.realpath(step)) for step in (path, *path.parents))
+        steps = {above for step in reached for above in (step, *step.parents)}
+        return any(folder.is_same(Location(str(step))) for step in steps)
 
     def files(self) -> dict[str, FileState]:
         """Every file below this folder, by its relative path."""
@@ -165,35 +179,27 @@ class Location:
                     states[(inner / name).as_posix()] = Location(f"{folder}/{name}").state()
         return states
 
-    def read_parts(self, spans: Sequence[tuple[int, int | None]]) -> Iterator[bytes]:
+    def read_parts(self, spans: Sequence[objects.Span]) -> Iterator[bytes]:
         """Ranges of a file. A negative start counts from its end."""
         if self.local:
-            with open(self.address, "rb", buffering=0) as file:
+            with system.open_to_read(self.address, buffering=0) as file:
                 size = os.fstat(file.fileno()).st_size
                 for start, stop in spans:
                     first = file.seek(min(start, size) if start >= 0 else max(size + start, 0))
                     yield file.read(max(min(size if stop is None else stop, size) - first, 0))
             return
-        files, path = self.remote()
-        for first in range(0, len(spans), REQUESTS_AT_ONCE):
-            starts, stops = map(list, zip(*spans[first : first + REQUESTS_AT_ONCE], strict=True))
-            for part in files.cat_ranges([path] * len(starts), starts, stops, on_error="return"):
-                if isinstance(part, OSError) and part.errno == errno.EINVAL:  # past its end
-                    part = b""
-                if isinstance(part, Exception):
-                    raise part
-                yield part
+        yield from objects.read_spans(*self.remote(), spans)
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         if not self.local:
             files, path = self.remote()
-            if start or stop is not None or "s3" not in files.protocol:
-                return bytes(files.cat_file(path, start=start or None, end=stop))
-            # Or s3fs would first ask for the size, to split a large read.
-            return next(self.read_parts([(0, None)]))
-        with open(self.address, "rb") as file:
+            # Without a range, s3fs would first ask for the size, to split a large read.
+            if start or stop is not None or objects.is_s3(files):
+                return bytes(next(self.read_parts([(start, stop)])))
+            return bytes(files.cat_file(path))
+        with system.open_to_read(self.address) as file:
             file.seek(start)
-            return file.read(-1 if stop is None else stop - start)
+            return bytes(file.read(-1 if stop is None else stop - start))
 
     def read_json(self) -> Any:
         """The document, or None if there is none."""
@@ -205,25 +211,26 @@ class Location:
     @contextlib.contextmanager
     def partial(self) -> Iterator[Path]:
         """A local file to write, for `replace_with`. It is removed if it is still there after."""
-        if self.local:
-            real = self.real().address
-            os.makedirs(os.path.dirname(real), exist_ok=True)
-            partial = Path(f"{real}.{uuid.uuid4().hex[:8]}.partial")
-        else:
-            partial = Path(tempfile.gettempdir(), f"pcdask-{uuid.uuid4().hex}.partial")
+        if not self.local:
+            with tempfile.TemporaryDirectory(prefix="pcdask-") as folder:  # no one else may read it
+                yield Path(folder, "upload.partial")
+            return
+        real = self.real().address
+        os.makedirs(os.path.dirname(real), exist_ok=True)
+        partial = Path(f"{real}.{uuid.uuid4().hex[:8]}.partial")
         try:
             yield partial
         finally:
-            partial.unlink(missing_ok=True)
+            system.unlink(partial)
 
     def replace_with(self, finished: Path) -> None:
         """Move a local file here, atomically. A link stays a link."""
         if self.local:
-            os.replace(finished, self.real().address)
+            system.rename(finished, self.real().address)
         else:
             files, path = self.remote()
             files.put_file(str(finished), path)
-            finished.unlink()
+            system.unlink(finished)
 
     def write(self, data: bytes) -> None:
         """Write one of pcdask's own files, atomically. A user's goes through `outputs`."""
@@ -256,12 +263,27 @@ class Location:
         """Remove a file, or a folder with all it holds."""
         if not self.local:
             files, path = self.remote()
-            if found := files.find(path):
-                files.rm(found)
+            objects.remove(files, files.find(path))
         elif os.path.isdir(self.address):
             shutil.rmtree(self.address, ignore_errors=True)
         else:
-            Path(self.address).unlink(missing_ok=True)
+            system.unlink(self.address)
+
+    def refuse_undeletable(self) -> None:
+        """Object storage may let files be written here but not removed. The trial leaves none."""
+        if not self.local:
+            files, path = self.remote()
+            objects.remove(files, [f"{path}/{uuid.uuid4().hex}"])
+
+    def refuse_case_twins(self, names: Sequence[str]) -> None:
+        """On the usual disks of Windows and macOS, such names in this folder would be one file."""
+        seen: dict[str, str] = {}
+        for name in names if self.local and sys.platform in ("win32", "darwin") else ():
+            if (twin := seen.setdefault(name.casefold(), name)) != name:
+                raise PcdaskError(
+                    f"{twin} and {name} differ only in case, which this system does not tell "
+                    "apart. Choose another name."
+                )
 
     def _nearest_existing(self) -> Path:
         path = Path(self.address)

@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 from pcdask._activity import Cancelled
 from pcdask._errors import PcdaskError
+from pcdask._files import system
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._files.outputs import OutputFile
@@ -71,19 +72,26 @@ def _open_alone(path: str, target: Location) -> BinaryIO:
     flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
     file = open(os.open(path, flags, 0o666 if target.local else 0o600), "r+b")  # noqa: SIM115
     try:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        is_taken = not os.path.samestat(os.fstat(file.fileno()), os.stat(path))
-        is_taken |= not target.local and os.stat(path).st_uid != os.getuid()
-    except (BlockingIOError, FileNotFoundError):
+        is_taken = not system.try_lock(file)
+        is_taken |= not os.path.samestat(os.fstat(file.fileno()), os.stat(path))
+        if hasattr(os, "getuid") and not target.local:
+            is_taken |= os.stat(path).st_uid != os.getuid()
+    except FileNotFoundError:
         is_taken = True
-    except (ImportError, OSError):
+    except OSError:
         is_taken = False
     if is_taken:
         file.close()
         raise PcdaskError(f"Another run is writing {target}. Wait for it, or stop it.")
     return file
+
+
+def _let_go(file: BinaryIO) -> None:
+    """Windows moves no open file. Elsewhere it stays open, and so stays locked."""
+    if system.IS_WINDOWS:
+        file.close()
+    else:
+        file.flush()
 
 
 @contextlib.contextmanager
@@ -98,14 +106,15 @@ def in_pieces(output: OutputFile, size: int, edition: str, can_resume: bool) -> 
             if not target.local:
                 pieces.save()
             file.truncate(size)
-            file.flush()
+            _let_go(file)
             output.put_in_place(Path(path))
         except BaseException as error:
             is_refusal = isinstance(error, PcdaskError) and not isinstance(error, Cancelled)
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, ValueError):  # it may be closed
                 if can_resume and isinstance(error, KeyboardInterrupt | Cancelled):
                     pieces.save()
             if is_refusal or not (can_resume and pieces.is_worth_keeping):
-                with contextlib.suppress(FileNotFoundError):
-                    os.unlink(path)
+                with contextlib.suppress(OSError):
+                    _let_go(file)
+                system.unlink(path)
             raise

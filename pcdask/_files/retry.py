@@ -22,6 +22,8 @@ _LASTING = {
     errno.ENOTSUP,
     errno.EXDEV,
 }
+# In the names of the errors of object storage that may pass. The last two are Azure's.
+_PASSING = ("Connect", "Timeout", "Payload", "Incomplete", "ServiceRequest", "ServiceResponse")
 _ABOUT_THE_PATH = (
     FileNotFoundError,
     FileExistsError,
@@ -38,7 +40,7 @@ class StillFailing(OSError):
 def is_transient(error: BaseException) -> bool:
     if is_from_object_storage(error):
         names = "".join(kind.__name__ for kind in type(error).__mro__)
-        return any(word in names for word in ("Connect", "Timeout", "Payload", "Incomplete"))
+        return any(word in names for word in _PASSING)
     if not isinstance(error, OSError) or isinstance(error, _ABOUT_THE_PATH):
         return False
     return error.errno not in _LASTING

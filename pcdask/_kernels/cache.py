@@ -14,7 +14,8 @@ import shutil
 import sys
 import time
 import uuid
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -23,10 +24,10 @@ import llvmlite
 import numba
 import numpy as np
 import rocket_fft
-from numba.core import codegen
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
+from llvmlite import binding
+
+from pcdask._errors import PcdaskWarning, cause_of
+from pcdask._files.system import try_lock
 
 _KERNELS = Path(__file__).resolve().parent
 _UNUSED_SECONDS = 30 * 86400  # after a month, the loops of other sources are removed
@@ -64,10 +65,18 @@ def _prepare(folder: Path) -> None:
                 shutil.rmtree(other)
 
 
+def cpu_features() -> str:
+    """Those that Numba compiles for, as LLVM names them."""
+    if (chosen := getattr(numba.config, "CPU_FEATURES", None)) is not None:  # NUMBA_CPU_FEATURES
+        return str(chosen)
+    try:
+        return str(binding.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
 def _marks(name: str) -> list[Path]:
-    return [
-        folder / f"{name}-{_hash(codegen.get_host_cpu_features())}.done" for folder in _folders()
-    ]
+    return [folder / f"{name}-{_hash(cpu_features())}.done" for folder in _folders()]
 
 
 def is_compiled(name: str) -> bool:
@@ -86,15 +95,12 @@ def note_compiled(name: str) -> None:
 def _take_turn(entries: list[Path]) -> BinaryIO | None:
     """Wait while another process compiles an entry. With no locks here, both compile it."""
     for entry in entries:
-        with contextlib.suppress(OSError, ImportError), contextlib.ExitStack() as closing:
-            import fcntl
-
+        with contextlib.suppress(OSError), contextlib.ExitStack() as closing:
             _prepare(entry.parent)
             lock = closing.enter_context(open(entry.with_name(f".{entry.name}.lock"), "ab"))
             deadline = time.monotonic() + _PATIENCE_SECONDS
             while time.monotonic() < deadline:
-                with contextlib.suppress(BlockingIOError):
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if try_lock(lock):
                     closing.pop_all()
                     return lock
                 time.sleep(0.05)
@@ -102,10 +108,39 @@ def _take_turn(entries: list[Path]) -> BinaryIO | None:
     return None
 
 
-class SourceCache(NullCache):
+@cache
+def _warn_of_numba(cause: str) -> None:
+    warnings.warn(
+        f"Compiled code cannot be kept with Numba {numba.__version__} ({cause}), so every run "
+        "compiles again. Upgrade pcdask, or install an earlier Numba.",
+        PcdaskWarning,
+        stacklevel=1,
+    )
+
+
+@contextlib.contextmanager
+def _private_parts() -> Iterator[None]:
+    """Numba has no public way to store compiled code, and a later one may change the private."""
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError) as error:
+        _warn_of_numba(cause_of(error))
+
+
+class SourceCache:
     """What a Numba dispatcher asks before it compiles. A cache that fails only costs time."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    @classmethod
+    def install(cls, dispatcher: Any) -> None:
+        with _private_parts():
+            dispatcher._cache = cls(dispatcher.py_func, dispatcher._cache)
+
+    def __getattr__(self, name: str) -> Any:
+        """Whatever else Numba asks goes to its own cache, which keeps nothing."""
+        return getattr(self._numbas, name)
+
+    def __init__(self, function: Callable[..., Any], numbas: Any) -> None:
+        self._numbas = numbas
         self._name = function.__name__
         self._turn: BinaryIO | None = None
         own_file = Path(inspect.getfile(function))  # it may lie outside the kernels
@@ -117,6 +152,11 @@ class SourceCache(NullCache):
         return [folder / f"{self._name}-{key}" for folder in _folders()]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with _private_parts():
+            return self._load_or_take_turn(sig, target_context)
+        return None
+
+    def _load_or_take_turn(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         entries = self._entries(sig, target_context.codegen())
         if (found := self._load(entries, target_context)) is None:
@@ -133,6 +173,8 @@ class SourceCache(NullCache):
 
     @staticmethod
     def _load(entries: list[Path], target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
         for entry in entries:
             with contextlib.suppress(OSError):
                 stored = entry.read_bytes()
@@ -145,12 +187,15 @@ class SourceCache(NullCache):
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         try:
-            if not cres.library.has_dynamic_globals:  # those are addresses of this process
-                self._save(sig, cres)
+            with _private_parts():
+                if not cres.library.has_dynamic_globals:  # those are addresses of this process
+                    self._save(sig, cres)
         finally:
             self._end_turn()
 
     def _save(self, sig: Any, cres: Any) -> None:
+        from numba.core.serialize import dumps
+
         payload = dumps(cres._reduce())
         for entry in self._entries(sig, cres.codegen):
             partial = entry.with_suffix(f".{uuid.uuid4().hex}")

@@ -14,7 +14,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial, GIL-free loop, cached on disk where a folder is writable."""
     compiled: Any = numba.njit(**_OPTIONS)(function)
-    compiled._cache = SourceCache(function)
+    SourceCache.install(compiled)
     return compiled
 
 

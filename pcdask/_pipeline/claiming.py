@@ -4,6 +4,8 @@ import contextlib
 import errno
 from collections.abc import Collection, Iterator
 
+from pcdask._files.objects import MayNotDelete
+from pcdask._files.system import FileInUse
 from pcdask._pipeline.identify import Identifier
 from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.planner import Planner
@@ -68,7 +70,9 @@ def claimed(
         is_store = isinstance(opened, StoreSurvey) and opened.snapshot.manifest.format
         if isinstance(opened, StoreSurvey) and is_store and not planner.target.is_input:
             reading = Scope(reads=frozenset(planner.reuse.of_input))
-            with contextlib.suppress(ReadOnlyStore):  # what is read of it is checked anyway
+            with contextlib.suppress(
+                ReadOnlyStore, MayNotDelete
+            ):  # what is read of it is checked anyway
                 _take(Claim(opened.snapshot.store, reading, reporter.say), held)
         yield claim
 
@@ -77,6 +81,8 @@ def _take(claim: Claim, held: contextlib.ExitStack) -> None:
     try:
         held.enter_context(claim)
     except OSError as error:
+        if isinstance(error, MayNotDelete | FileInUse):
+            raise
         if isinstance(error, PermissionError) or error.errno == errno.EROFS:
             raise ReadOnlyStore(str(error)) from error
         raise

@@ -89,6 +89,7 @@ class Driver:
 
     def plan(self, other_bytes: int = 0) -> Plan:
         """The checked plan. For large SEG-Y that is not yet scanned, its sizes are estimates."""
+        self._job.output.refuse_case_twins(self.known_variables())
         plan = self._planner.plan(self._runner.cluster.capacity())
         plan.check(self._planner.target.store, other_bytes)
         return plan
@@ -123,6 +124,8 @@ class Driver:
     def _run(self, journal: Journal, other_bytes: int) -> None:
         identifier = self._identifier
         self._runner.require(self._input_files())
+        if self._planner.has_work:
+            self._job.output.refuse_undeletable()  # before the journal leaves its record
         journal.begin(self.missing, self._results)
         self._plan_for(identifier.verify_input(self._planner.target))
         if self._planner.replaces_copies:  # a lazy input may be reading those

@@ -8,6 +8,7 @@ import psutil
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+from pcdask._files.system import IS_WINDOWS
 from pcdask._runs.liveness import LIVE, fates
 from pcdask._runs.record import OVER, Run
 from pcdask._store.claims import alive_here
@@ -65,13 +66,17 @@ def _stop(run: Run) -> bool:
         return alive_here(now.record.process) is False
 
     process = run.record.process
+    if IS_WINDOWS and _within(_GRACE_SECONDS, has_stopped):  # its only signal kills
+        return True
     if not (process and run.record.owns_process and alive_here(process)) or run.drivers:
         # A queue kills a job that does not stop.
         return _within(_GRACE_SECONDS, has_stopped) or bool(run.drivers)
     with contextlib.suppress(psutil.NoSuchProcess, psutil.AccessDenied):
         driver = psutil.Process(process["pid"])
         family = [driver, *driver.children(recursive=True)]
-        driver.terminate()
+        for member in family if IS_WINDOWS else [driver]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.terminate()
         for member in family:
             with contextlib.suppress(psutil.NoSuchProcess):
                 member.resume()

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdask._files.location import REQUESTS_AT_ONCE, Location
+from pcdask._files.location import Location
+from pcdask._files.objects import REQUESTS_AT_ONCE
 from pcdask._regions import Region, whole
 from pcdask._store.fence import Fence
 from pcdask._store.layout import ArrayLayout, Metadata, key_of

@@ -20,6 +20,7 @@ from typing import Any
 import psutil
 
 from pcdask._errors import PcdaskError
+from pcdask._files import system
 from pcdask._files.location import Location
 from pcdask._store.fence import CLAIM, Fence
 from pcdask._store.store import Store
@@ -62,7 +63,10 @@ def alive_here(claim: dict[str, Any] | None) -> bool | None:
     me = this_process()
     if not claim or (claim["host"], claim["namespace"]) != (me["host"], me["namespace"]):
         return None
-    born = _birth(claim["pid"])
+    try:
+        born = _birth(claim["pid"])
+    except psutil.AccessDenied:  # another user's, on Windows or macOS
+        return None
     return born is not None and abs(born - claim["born"]) < 2
 
 
@@ -126,7 +130,7 @@ def holders(store: Store) -> list[Holder]:
 def _revoke(folder: Location) -> None:
     if folder.local:
         with contextlib.suppress(FileNotFoundError):  # another run did it
-            os.rename(folder.address, folder.address + _REVOKED)
+            system.rename(folder.address, folder.address + _REVOKED, folder.address)
         Location(folder.address + _REVOKED).remove()
     else:
         (folder / CLAIM).remove()
@@ -183,6 +187,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         scope = self._scope
         arrivals = 0
         claim = {"writes": sorted(scope.writes), "reads": sorted(scope.reads), "whole": scope.whole}
+        self._all.refuse_undeletable()  # or the claim could never be given up
         while True:
             rival = self._wait_or_revoke(self._rivals())
             if rival and (rival.pulse.exists() or (arrivals := arrivals + 1) > _ARRIVALS):

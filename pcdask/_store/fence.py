@@ -3,14 +3,14 @@
 On a disk, each path is spelt by way of the claim's own folder. Revoking renames that folder, so
 the system itself refuses a stalled process, wherever it was stopped. Object storage has no such
 step: there the claim is looked up just before each request, and S3 is told to refuse a small file
-if its object has changed since.
+if its object has changed since. Windows takes the way through the folder out of a path, so there
+only writing is refused by the system, and moving and removing rely on the lookup.
 """
 
 import contextlib
 import json
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from functools import partial
 from typing import Any, Self
 
 from pcdask._errors import PcdaskError
+from pcdask._files import objects, system
 from pcdask._files.location import Location
 from pcdask._store.layout import METADATA
 
@@ -88,12 +89,13 @@ class Fence:
     def write(self, target: Location, parts: Iterable[bytes], durable: bool = False) -> int:
         """Write a file atomically, and return its size. `durable` waits for the disk."""
         if not target.local:
-            with tempfile.NamedTemporaryFile(prefix="pcdask-") as spool:
-                spool.writelines(parts)
-                spool.flush()
-                self._upload(spool.name, target, spool.tell())
-                self._withdraw_if_late(target)
-                return spool.tell()
+            with target.partial() as spool:
+                with open(spool, "wb") as file:
+                    file.writelines(parts)
+                    size = file.tell()
+                self._upload(str(spool), target, size)
+            self._withdraw_if_late(target)
+            return size
         with self._held():
             with open(scratch := self._scratch(), "wb") as file:
                 file.writelines(parts)
@@ -102,12 +104,12 @@ class Fence:
                     file.flush()
                     os.fsync(file.fileno())
             self._make_room_for(target)
-            os.replace(scratch, self._path(target))
+            system.rename(scratch, self._path(target))
             return size
 
     def _upload(self, file: str, target: Location, size: int) -> None:
         files, path = target.remote()
-        if "s3" in files.protocol and size <= _SMALL_BYTES:
+        if objects.is_s3(files) and size <= _SMALL_BYTES:
             # If the claim outlasts a refusal, the service lacks conditions or a task ran twice.
             with contextlib.suppress(OSError):
                 condition = _if_unchanged(target)
@@ -137,10 +139,10 @@ class Fence:
             found = sorted(files.find(path), key=lambda name: name != f"{path}/{METADATA}")
             for batch in filter(None, (found[:1], found[1:])):  # an array stops being one first
                 self.confirm()
-                files.rm(batch)
+                objects.remove(files, batch)
         elif os.path.lexists(target.address):
             with self._held():
-                os.rename(self._path(target), aside := self._scratch())
+                system.rename(self._path(target), aside := self._scratch(), target.address)
             shutil.rmtree(aside, ignore_errors=True)
 
     def move(self, source: Location, target: Location, share: Share | None = None) -> None:
@@ -149,7 +151,7 @@ class Fence:
         if source.local:
             with self._held():
                 self._make_room_for(target)
-                os.rename(self._path(source), target.address)
+                system.rename(self._path(source), target.address, source.address)
             return
         names = [name for name in source.files() if name != METADATA]
         starts = range(0, len(names), _COPIES_IN_A_TASK)
@@ -162,7 +164,5 @@ class Fence:
         self.remove(source)
 
     def _copy(self, source: Location, target: Location, names: list[str]) -> None:
-        (files, old) = source.remote()
-        new = target.remote()[1]
         self.confirm()
-        files.copy([f"{old}/{name}" for name in names], [f"{new}/{name}" for name in names])
+        objects.copy(*source.remote(), target.remote()[1], names)

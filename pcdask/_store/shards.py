@@ -8,7 +8,6 @@ chunk that is absent, edited or from another array, and survives a rewrite of th
 
 import hashlib
 import math
-import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from numcodecs import Blosc
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+from pcdask._files.system import quoted
 from pcdask._regions import Region, shape_of, whole
 from pcdask._store.fence import Fence
 from pcdask._store.layout import ArrayLayout, key_of
@@ -51,7 +51,7 @@ class Written(NamedTuple):
 def damage(piece: Location, problem: str, store: Location) -> PcdaskError:
     edit = " To keep an edit, first save it under another name with xarray." * (problem == CHANGED)
     return PcdaskError(
-        f"{piece} {problem}. Run `pcdask verify {shlex.quote(str(store))} --repair`, and repeat "
+        f"{piece} {problem}. Run `pcdask verify {quoted(store)} --repair`, and repeat "
         f"the command that made it.{edit} If a run has just replaced it, only open it again."
     )
 

@@ -1,6 +1,5 @@
 """A workflow queued as a batch job. Its files are frozen, so later edits do not reach it."""
 
-import os
 import shlex
 import shutil
 from pathlib import Path
@@ -12,6 +11,7 @@ from pcdask._cluster.config import cluster_from
 from pcdask._cluster.jobqueue import BatchQueue
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+from pcdask._files.system import in_this_folder
 from pcdask._files.yamlfile import read_yaml
 from pcdask._pipeline.driver import Driver
 from pcdask._report import Reporter
@@ -68,10 +68,9 @@ class Submission:
     def send(self) -> list[str]:
         """Returns the numbers of the driver's job and its spares."""
         store = Store(self.output)
-        command = shlex.join(["pcdask", "submit", *self._arguments])
         record = RunRecord(
             self.logs.run_id,
-            f"cd {shlex.quote(os.getcwd())} && {command}",
+            in_this_folder(["pcdask", "submit", *self._arguments]),
             self._driver.missing,
             self._flow.product_files,
             facts={"queue": self._queue.kind, "log_directory": str(self.logs.directory)},

@@ -11,7 +11,7 @@ from support import HOSTILE, ROOT
 
 from pcdask._cluster import requests
 from pcdask._cluster.config import read_cluster_file
-from pcdask._cluster.queues import QUEUES, walltime_seconds
+from pcdask._cluster.queues import QUEUES, Refusal, walltime_seconds
 from pcdask._report import Reporter
 
 REQUESTS = {
@@ -160,6 +160,7 @@ def scripts_of(cli, workflow, kind, **changes):
     [
         ("pbs", {"resource-spec": "nodes=1:ppn=8,mem=32gb"}, "nodes=1:ppn=2,mem=16384mb", "ppn=8"),
         ("pbs", {"resource-spec": "nodes=1:ppn=8,pmem=4gb"}, "ppn=2,pmem=8192mb", "pmem=4gb"),
+        ("pbs", {"resource-spec": "nodes=1:ncpus=8:mpiprocs=8"}, "=2:mpiprocs=2", "mpiprocs=8"),
         ("sge", {"job-extra-directives": ["-pe openmp 8"]}, "-pe openmp 2", "-pe openmp 8"),
         ("sge", {"resource-spec": "h_vmem=5G,gpu=0"}, "-l h_vmem=10240M,gpu=0", "-l h_vmem=5G"),
     ],
@@ -212,6 +213,7 @@ LSF = "Job <7>, User <u>, Status <{}>, CWD </logs/run-ab\n" + " " * 21 + "cd>;\n
         ("pbs", PBS.format("Q", "comment = Can Never Run: ncpus"), "stuck", "Never Run: ncpus"),
         ("pbs", PBS.format("H", "comment = job held, too many failed attempts"), "stuck", "held"),
         ("pbs", PBS.format("R", "").replace("ab", "zz"), "ended", ""),
+        ("pbs", PBS.format("M", "queue = q@far\n    substate = 92"), "ended", ""),
         ("pbs", "qstat: Unknown Job Id 7.head", "ended", ""),
         ("lsf", LSF.format("RUN", ""), "running", ""),
         ("lsf", LSF.format("EXIT", ""), "ended", ""),
@@ -223,3 +225,22 @@ def test_answers_in_the_form_of_the_manuals(commands, kind, answer, state, quote
     commands(QUEUES[kind].ask[0], f"cat <<'END'\n{answer}\nEND")
     found = QUEUES[kind].look("7", "abcd")
     assert found.state == state and quote in found.quote
+
+
+def test_a_moved_job_is_followed_to_its_server(commands):
+    here, there = PBS.format("M", "queue = q@far"), PBS.format("R", "")
+    commands("qstat", f'if [ "$2" = 7@far ]; then echo "{there}"; else echo "{here}"; fi')
+    assert QUEUES["pbs"].look("7", "abcd").state == "running"
+
+
+@pytest.mark.parametrize(
+    ("said", "will_pass"),
+    [
+        ("qsub: would exceed queue generic's per-user limit of jobs in 'Q' state", True),
+        ("qsub: Maximum number of jobs already in queue for user", True),
+        ("sbatch: error: QOSMaxSubmitJobPerUserLimit", True),
+        ("qsub: Job violates queue and/or server resource limits", False),
+    ],
+)
+def test_a_limit_on_a_users_jobs_will_pass(said, will_pass):
+    assert Refusal(said).is_transient == will_pass

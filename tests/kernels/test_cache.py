@@ -84,3 +84,10 @@ def test_a_run_says_that_it_compiles_once(survey, tmp_path):
     options = ("-a", "coherence", "--set", "coherence.method=semblance")
     runs = (command("run", survey, tmp_path / n, *options, env=environment) for n in "ab")
     assert ["Compiling coherence" in done.stderr for done in runs] == [True, False]
+
+
+def test_a_numba_whose_private_parts_have_changed(kernels, tmp_path):
+    script = f"import numba.core.compiler as c; del c.CompileResult._reduce\n{SCRIPT}"
+    done = call(sys.executable, "-B", "-c", script, 5, cwd=tmp_path)
+    assert done.stdout.split() == ["10", "0"]
+    assert "every run compiles again" in done.stderr

@@ -8,6 +8,7 @@ import pytest
 from kernels import twins
 from support import ROOT, angle_between, call, layers, noise
 
+from pcdask._kernels.cache import cpu_features
 from pcdask._kernels.congruency.monogenic import monogenic_congruency
 from pcdask._kernels.congruency.noise import SliceNoise, Tuning
 from pcdask._kernels.congruency.oriented import oriented_congruency
@@ -15,7 +16,7 @@ from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._kernels.discontinuity import steering, structure
 from pcdask._kernels.faults import planes
 from pcdask._kernels.simd.median import select
-from pcdask._kernels.simd.vectors import _FEATURES, REGISTER_LANES
+from pcdask._kernels.simd.vectors import REGISTER_LANES
 
 
 @pytest.mark.parametrize("shape", [(40, 24), (150, 200), (34, 58)])
@@ -37,7 +38,7 @@ def test_phase_congruency(twin, kernel, option, shape):
 @pytest.mark.slow
 @pytest.mark.skipif(REGISTER_LANES == 8, reason="the other tests have eight lanes here")
 def test_phase_congruency_with_eight_lanes():
-    narrow = os.environ | {"NUMBA_CPU_FEATURES": _FEATURES.replace("+avx512", "-avx512")}
+    narrow = os.environ | {"NUMBA_CPU_FEATURES": cpu_features().replace("+avx512", "-avx512")}
     test = f"{__file__}::test_phase_congruency"
     assert "6 passed" in call(sys.executable, "-m", "pytest", test, cwd=ROOT, env=narrow).stdout
 

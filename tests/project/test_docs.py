@@ -12,6 +12,7 @@ from distributed import Client
 from support import PCDASK, ROOT, command
 
 from pcdask._attributes.registry import ATTRIBUTES
+from pcdask._cli.parser import parse
 from pcdask._formats.options import READ_PARAMETERS, flag
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -68,6 +69,8 @@ def test_the_examples_run(page, demo, client, tmp_path, cli, monkeypatch):
             exec(compile(text, page.name, "exec"), names)
         elif language == "yaml":  # its first line names it, and a later command reads it
             (tmp_path / text.split()[1]).write_text(text)
+        elif language == "powershell":  # only its last line is pcdask's
+            assert parse(text.splitlines()[-1].split()[1:]).command == "demo"
         elif language == "toml":
             assert tomllib.loads(text)
         else:

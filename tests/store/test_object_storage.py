@@ -1,11 +1,13 @@
-"""S3, against MinIO on loopback with dummy keys."""
+"""S3 and Azure, against MinIO and Azurite on loopback with dummy keys."""
 
 import json
+import os
 import subprocess
 
 import numpy as np
 import pytest
 import xarray as xr
+from object_stores import azurite
 from support import KEY, PCDASK, SECRET, command
 
 import pcdask
@@ -89,3 +91,65 @@ def test_redaction():
 def test_other_fsspec_urls(survey, store):
     found = pcdask.run(survey, "memory://tests/out.zarr", ["coherence"], quiet=True)
     np.testing.assert_array_equal(found.coherence, pcdask.open(store).coherence)
+
+
+@pytest.fixture(scope="module")
+def azure(tmp_path_factory):
+    import adlfs
+
+    with azurite(tmp_path_factory.mktemp("azurite")) as text, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AZURE_STORAGE_CONNECTION_STRING", text)
+        files = adlfs.AzureBlobFileSystem(connection_string=text, skip_instance_cache=True)
+        files.mkdir("bucket")
+        yield files
+
+
+@pytest.mark.parametrize(("service", "scheme"), [("s3", "s3"), ("azure", "az")])
+def test_keys_that_look_like_patterns(service, scheme, request, survey, store, cli):
+    files = request.getfixturevalue(service)
+    files.put_file(str(survey), "bucket/in[1]*.sgy")
+    neighbour = "bucket/a/out1.zarr/coherence/zarr.json"  # which the pattern matches
+    files.pipe_file(neighbour, b"mine")
+    source, output, exported = (
+        f"{scheme}://bucket/{name}" for name in ("in[1]*.sgy", "a/out[1].zarr", "out[1].sgy")
+    )
+    pcdask.run(
+        source, output, ["coherence"], parameters={"coherence.window": (3, 3, 5)}, quiet=True
+    )
+    found = pcdask.run(source, output, ["coherence"], overwrite=True, quiet=True)
+    right = pcdask.open(store).coherence
+    np.testing.assert_array_equal(found.coherence, right)
+    cli("verify", output)
+    cli("export", output, "coherence", exported)
+    np.testing.assert_array_equal(pcdask.open(exported).amplitude, right)
+    assert files.cat_file(neighbour) == b"mine"
+    assert not files.find("bucket/a/out[1].zarr/_pcdask/drafts")
+
+
+def test_a_name_that_adlfs_cannot_take(azure, survey, cli):
+    assert "has a bracket" in cli.refuses("ingest", survey, "az://bucket/out[1].zarr")
+
+
+def test_without_the_right_to_delete(s3, survey):
+    import botocore.session
+
+    allowed = ["s3:GetObject", "s3:PutObject", "s3:ListBucket"]
+    rule = {"Effect": "Allow", "Action": allowed, "Resource": ["arn:aws:s3:::*"]}
+    service = botocore.session.Session().create_client(
+        "sts", endpoint_url=os.environ["AWS_ENDPOINT_URL"]
+    )
+    keys = service.assume_role(
+        RoleArn="arn:minio:iam:::role/unused",
+        RoleSessionName="tests",
+        Policy=json.dumps({"Version": "2012-10-17", "Statement": [rule]}),
+    )["Credentials"]
+    environment = os.environ | {
+        "AWS_ACCESS_KEY_ID": keys["AccessKeyId"],
+        "AWS_SECRET_ACCESS_KEY": keys["SecretAccessKey"],
+        "AWS_SESSION_TOKEN": keys["SessionToken"],
+    }
+    arguments = [*PCDASK, "ingest", survey, "s3://bucket/kept.zarr"]
+    done = subprocess.run(arguments, capture_output=True, text=True, env=environment)
+    assert done.returncode == 1
+    assert "may not delete objects in bucket" in done.stderr
+    assert not s3.find("bucket/kept.zarr")

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
-from numba.core import cgutils, codegen
+from numba import types
+from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import (
     intrinsic,
@@ -22,10 +22,10 @@ from numba.extending import (
     type_callable,
 )
 
+from pcdask._kernels.cache import cpu_features
+
 Vector = Any  # in annotations; many formulas take a scalar too
-_CHOSEN = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES
-_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
-REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8
+REGISTER_LANES = 16 if "+avx512f" in cpu_features() else 8
 _INDEX = ir.IntType(32)
 emitter: Any = intrinsic  # its stubs count the typing context as an argument
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from dask.system import CPU_COUNT
 
-from pcdask._files.location import REQUESTS_AT_ONCE, Location
+from pcdask._files.location import Location
+from pcdask._files.objects import REQUESTS_AT_ONCE
 from pcdask._store.claims import Claim
 from pcdask._store.drafts import Draft
 from pcdask._store.faults import StoredFaults

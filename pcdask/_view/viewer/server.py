@@ -9,11 +9,16 @@ from concurrent.futures import Future
 from typing import Any, Self
 
 import xarray as xr
-from bokeh.server.server import Server
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from bokeh.server.util import bind_sockets
+from tornado.httpserver import HTTPServer
+from tornado.ioloop import IOLoop
 
 from pcdask._errors import PcdaskError
 from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import PathLike
+from pcdask._files.own_user import refuse_other_users
 from pcdask._formats.opening import Input
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._picks.sources import faults_of, sticks_on
@@ -26,7 +31,7 @@ _LOOPBACK = "127.0.0.1"
 
 
 class Viewer:
-    """A running viewer. It shows inline in Jupyter, and at `url` in any browser on this machine."""
+    """A running viewer. It shows inline in Jupyter, and at `url` in your own browser."""
 
     def __init__(self, build: Callable[[Any], None], port: int) -> None:
         started: Future[int] = Future()
@@ -48,16 +53,19 @@ class Viewer:
         self._loop = asyncio.get_running_loop()
         self._stop = asyncio.Event()
         try:
-            server = Server({"/": build}, address=_LOOPBACK, port=port)
+            sockets, port = bind_sockets(_LOOPBACK, port)
         except OSError as error:
             started.set_exception(error)
             return
         # Only pages of this server may connect; an SSH tunnel keeps the port and may say localhost.
-        server._tornado._websocket_origins = {
-            f"{host}:{server.port}" for host in (_LOOPBACK, "localhost")
-        }
+        origins = [f"{host}:{port}" for host in (_LOOPBACK, "localhost")]
+        application = BokehTornado({"/": build}, extra_websocket_origins=origins)
+        listener = HTTPServer(application)
+        refuse_other_users(listener)
+        listener.add_sockets(sockets)
+        server = BaseServer(IOLoop.current(), application, listener)
         server.start()
-        started.set_result(server.port or port)
+        started.set_result(port)
         await self._stop.wait()
         server.stop()
 

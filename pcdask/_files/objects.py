@@ -1,0 +1,86 @@
+"""Requests to object storage, in the forms that every service takes.
+
+fsspec's own `rm` and `copy` read `*` and `[` in a key as a pattern, and s3fs's `rm` does not say
+when the service refuses.
+"""
+
+import errno
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+REQUESTS_AT_ONCE = 16  # each waits for the network
+_COPY_SECONDS = 600  # Azure may go on copying after it has answered
+_FORBIDDEN, _OUT_OF_RANGE = 403, 416  # of HTTP
+Span = tuple[int, int | None]
+
+
+def _status(error: BaseException | None) -> int | None:
+    """Of the answer behind an error of Azure's."""
+    while error and not hasattr(error, "status_code"):
+        error = error.__cause__
+    return getattr(error, "status_code", None)
+
+
+def is_s3(files: Any) -> bool:
+    return "s3" in files.protocol
+
+
+def read_spans(files: Any, path: str, spans: Sequence[Span]) -> Iterator[bytes]:
+    """A negative start counts from the end. What lies past the end is left out."""
+    if not is_s3(files) and any(start < 0 for start, _ in spans):  # adlfs takes none
+        size = files.size(path)
+        spans = [(max(size + start, 0) if start < 0 else start, stop) for start, stop in spans]
+    for first in range(0, len(spans), REQUESTS_AT_ONCE):
+        starts, stops = map(list, zip(*spans[first : first + REQUESTS_AT_ONCE], strict=True))
+        for part in files.cat_ranges([path] * len(starts), starts, stops, on_error="return"):
+            if not isinstance(part, Exception):
+                yield part
+            elif getattr(part, "errno", 0) == errno.EINVAL or _status(part) == _OUT_OF_RANGE:
+                yield b""
+            else:
+                raise part
+
+
+def _for_each(request: Callable[[str], None], keys: Iterable[str]) -> None:
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        list(pool.map(request, keys))
+
+
+def remove(files: Any, keys: Iterable[str]) -> None:
+    def remove_one(key: str) -> None:
+        try:
+            files.rm_file(key)
+        except FileNotFoundError:
+            return
+        except Exception as error:
+            if not isinstance(error, PermissionError) and _status(error) != _FORBIDDEN:
+                raise
+            raise MayNotDelete(
+                f"These credentials may not delete objects in {key.partition('/')[0]}, and "
+                "writing a store needs that. Ask for that right (s3:DeleteObject, on S3), or "
+                "write the store elsewhere."
+            ) from None
+
+    _for_each(remove_one, keys)
+
+
+class MayNotDelete(PermissionError):
+    """The service refused to delete an object."""
+
+
+def copy(files: Any, source: str, target: str, names: Iterable[str]) -> None:
+    """Each of `names` from one folder to another."""
+
+    def copy_one(name: str) -> None:
+        old = f"{source}/{name}"
+        new = f"{target}/{name}"
+        files.cp_file(old, new)
+        deadline = time.monotonic() + _COPY_SECONDS
+        while not is_s3(files) and files.size(new) != files.size(old):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"the copy of {old} did not finish")
+            time.sleep(1)
+
+    _for_each(copy_one, names)
