@@ -29,7 +29,7 @@ from ._attributes.users import attribute
 from ._errors import PcdaskError, PcdaskWarning
 from ._formats.export import export
 from ._formats.opening import open
-from ._interpretation.extraction import along_horizon, along_line
+from ._interpretation.extraction import along_horizon, along_line, between_horizons
 from ._interpretation.faults.finding import fault_surfaces
 from ._interpretation.faults.reading import read_faults
 from ._interpretation.faults.surfaces import FaultSurfaces
@@ -54,6 +54,7 @@ __all__ = [
     "along_horizon",
     "along_line",
     "attribute",
+    "between_horizons",
     "canny",
     "coherence",
     "coherence_gradient",

@@ -5,6 +5,7 @@ import difflib
 import importlib
 import re
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from types import ModuleType
 
 _SWITCHES = ("as-2d", "allow-truncated", "overwrite")
@@ -15,6 +16,17 @@ _FLAG = re.compile(
 )
 _LONGEST = 3000  # characters in a message
 _speaks_flags = False
+_subject = ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def concerning(name: str) -> Iterator[None]:
+    """Where there are many inputs, each warning says which one it is about."""
+    token = _subject.set(name)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 @contextlib.contextmanager
@@ -57,6 +69,10 @@ class PcdaskError(ValueError):
 
 class PcdaskWarning(UserWarning):
     """Input that pcdask used, but that deserves a look."""
+
+    def __init__(self, message: object = "") -> None:
+        subject = _subject.get()
+        super().__init__(message if subject in str(message) else f"{subject}: {message}")
 
     def __str__(self) -> str:
         return in_callers_words(super().__str__())

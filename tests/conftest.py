@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from pcdask._cli.main import main
 # No client may look for credentials anywhere but in the environment.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.pop("PCDASK_DEBUG", None)
+if sys.platform == "win32":  # these need batch queues, signals, or the tools that build the manual
+    collect_ignore = ["cluster", "project", "pipeline/test_interruptions.py", "training"]
 
 
 @pytest.fixture(scope="session", autouse=True)

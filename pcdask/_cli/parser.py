@@ -16,7 +16,7 @@ from pcdask._version import __version__
 COMMANDS = {
     "run": ("compute", "compute attributes of a survey into a Zarr store"),
     "ingest": ("compute", "convert SEG-Y or another input to a store"),
-    "extract": ("compute", "make a store of a horizon map or an arbitrary line"),
+    "extract": ("compute", "make a store of a horizon map, a layer or an arbitrary line"),
     "workflow": ("workflows", "carry out a workflow file"),
     "submit": ("workflows", "queue a workflow as a batch job"),
     "info": ("inspect", "describe an input, and say how it would be read"),

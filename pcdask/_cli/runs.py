@@ -11,7 +11,7 @@ from pcdask._files.location import Location
 
 
 def status_flags(parser: Parser) -> None:
-    parser.add_argument("store")
+    parser.add_argument("store", help="a store, or the folder that holds those of many inputs")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
@@ -23,6 +23,9 @@ def status(arguments: Namespace) -> None:
         print(json.dumps(found, indent=2))
         return
     lines = [_variable_line(name, entry) for name, entry in found["variables"].items()]
+    for name, each in found.get("stores", {}).items():
+        lines.append(f"{name}: {each['state']}")
+        lines += [f"  {_variable_line(*entry)}" for entry in each["variables"].items()]
     lines += [line for run in found["runs"] for line in _run_lines(run)]
     print("\n".join(lines) or "Nothing is written yet.")
 

@@ -14,7 +14,6 @@ def workflow_flags(parser: Parser) -> None:
 
 
 def workflow(arguments: Namespace) -> None:
-    from pcdask._pipeline.driver import Driver
     from pcdask._runs.journal import FINISHED, Journal
     from pcdask._workflow.workflow import Workflow
 
@@ -26,13 +25,14 @@ def workflow(arguments: Namespace) -> None:
     if arguments.submitted:
         from pcdask._workflow.submission import submitted_run
 
-        submitted = submitted_run(flow.job.output, arguments.submitted)
+        submitted = submitted_run(flow.output, arguments.submitted)
     cluster, reporter = cluster_of(arguments, flow.files)
     if arguments.dry_run:
         with cluster:
-            print(flow.plan(Driver(flow.job, cluster, reporter)))
+            for text in flow.plans(cluster, reporter):
+                print(text)
         return
-    journal = Journal(flow.job.output, reporter, command_line(arguments), submitted)
+    journal = Journal(flow.output, reporter, command_line(arguments), submitted)
     print("\n".join(flow.run(cluster, reporter, journal)))
 
 

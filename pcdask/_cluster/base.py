@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -62,12 +63,20 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
 
     def __init__(self) -> None:
         self._exits = contextlib.ExitStack()
+        self._users = 0
+        self._lock = threading.RLock()
 
     def __enter__(self) -> Self:
+        """Jobs may share it, in threads. It stops when the last has left."""
+        with self._lock:
+            self._users += 1
         return self
 
     def __exit__(self, *failure: Any) -> None:
-        self._exits.__exit__(*failure)
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._exits.__exit__(*failure)
 
     def capacity(self) -> Capacity:
         raise NotImplementedError
@@ -102,14 +111,12 @@ class Threads(Cluster):
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
+        self._exits.callback(vars(self).pop, "_pool")
         return self._exits.enter_context(ThreadPoolExecutor(self.capacity().threads, "pcdask"))
 
     def start(self) -> None:
-        self._pool  # noqa: B018
-
-    def __exit__(self, *failure: Any) -> None:
-        vars(self).pop("_pool", None)
-        super().__exit__(*failure)
+        with self._lock:
+            self._pool  # noqa: B018
 
     def run(self, label: str, tasks: Iterable[Task], check: Task) -> TaskResults:
         threads = self.capacity().threads

@@ -30,7 +30,7 @@ from pcdask._cluster import dashboard, guard
 from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults
 from pcdask._cluster.memory import machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
-from pcdask._errors import PcdaskError, cause_of
+from pcdask._errors import PcdaskError, PcdaskWarning, cause_of
 from pcdask._files.location import redact
 from pcdask._files.outputs import OutputFile
 from pcdask._report import Reporter
@@ -75,6 +75,20 @@ def _close(part: Client | SpecCluster) -> None:
             with contextlib.suppress(Exception):
                 part.sync(part.scheduler.close)
             part.status = Status.closed
+
+
+def _new_keys() -> Security | None:
+    """For TLS. Only the processes of one local cluster will hold them."""
+    try:
+        return Security.temporary()
+    except ImportError:
+        warnings.warn(
+            "The package cryptography cannot be loaded, so others who are logged in to this "
+            "machine could run code through this run's workers. Run: pip install cryptography",
+            PcdaskWarning,
+            stacklevel=2,
+        )
+        return None
 
 
 class DaskCluster(Cluster):
@@ -135,12 +149,15 @@ class DaskCluster(Cluster):
         return client
 
     def start(self) -> None:
-        self._reporter.say(f"Dashboard: {redact(self.client.dashboard_link)}")
+        with self._lock:
+            self._reporter.say(f"Dashboard: {redact(self.client.dashboard_link)}")
 
     def capacity(self) -> Capacity:
         """That of the smallest worker, once there is one."""
         while self._capacity is None:
-            if not self.client.nthreads():  # an adaptive cluster starts workers only for tasks
+            with self._lock:
+                client = self.client
+            if not client.nthreads():  # an adaptive cluster starts workers only for tasks
                 list(self.run("first-worker", [int], self._reporter.activity.check))
             self._capacity = self._smallest_worker()
         return self._capacity
@@ -290,7 +307,7 @@ class Local(DaskCluster):
             cluster = LocalCluster(
                 host=LOOPBACK,
                 silence_logs=logging.CRITICAL,
-                security=True,  # keys that only these processes hold
+                security=_new_keys(),
                 scheduler_kwargs={"preload": guard.preloads("scheduler")},
                 preload=guard.preloads("worker"),
                 **options,

@@ -136,7 +136,10 @@ class CommandFiles:
         """A file to write. It is refused now, if that can be known before the work."""
         location = Location.of(path)
         if location.real() in self._outputs:
-            raise PcdaskError(f"{location} would be written twice. Give each result its own path.")
+            raise PcdaskError(
+                f"{location} would be written twice. Give each result its own path, with "
+                "{input} in it if there are many inputs."
+            )
         refuse_to_write(location, self.reads, self.overwrite)
         return self._outputs.setdefault(location.real(), OutputFile(location, self))
 

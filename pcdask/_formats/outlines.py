@@ -2,12 +2,14 @@
 
 import json
 import re
+import warnings
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, cause_of, import_extra
+from pcdask._errors import PcdaskError, PcdaskWarning, cause_of, import_extra
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
 from pcdask._formats.horizons.columns import named_roles
@@ -16,6 +18,7 @@ from pcdask._formats.horizons.table import read_table
 from pcdask._survey.origins import files_behind
 
 _END = 999  # in every column, it is how Petrel and RMS end a polygon
+_SLACK = 1e-3  # of a bin, so that rounding leaves a trace on the outline inside
 _MAGICS = (b"SQLite format 3", b"\0\0\x27\x0a")  # GeoPackage and Shapefile
 
 
@@ -28,17 +31,7 @@ class Outline:
     @classmethod
     def of(cls, given: Any, grid: Grid, crs: str) -> Self:
         """Corners are X and Y, or inline and crossline if only that puts them on the survey."""
-        kind = ""
-        label = "The polygon"
-        if files := files_behind(given):
-            label = str(files[0])
-            polygons, kind = _read(files[0], crs)
-        else:
-            polygons = [[_corners(given)]]
-        if not polygons or any(len(ring) < 3 for rings in polygons for ring in rings):
-            raise PcdaskError(
-                f"{label} holds no polygon of three or more corners. Give an outline."
-            )
+        polygons, kind, label = _polygons_in(given, crs)
         ways = {"xy": grid.from_xy, "lines": grid.from_lines}
         for to_indices in [ways[kind]] if kind else ways.values():
             outline = cls([[to_indices(ring) for ring in rings] for rings in polygons])
@@ -53,18 +46,74 @@ class Outline:
         corners = np.concatenate([ring for rings in self.polygons for ring in rings])
         return bool((corners.max(axis=0) >= 0).all() and (corners.min(axis=0) < grid.shape).all())
 
-    def holds(self, points: np.ndarray) -> np.ndarray:
-        from matplotlib.path import Path  # slow to import
+    @classmethod
+    def in_xy(cls, given: Any, crs: str) -> Self:
+        """In X and Y, for a 2D line, which has no grid."""
+        polygons, kind, label = _polygons_in(given, crs)
+        if kind == "lines":
+            raise PcdaskError(f"{label} is in line numbers. For a 2D line, give it in X and Y.")
+        return cls(polygons)
 
-        inside = np.zeros(len(points), bool)
+    @cached_property
+    def _area(self) -> Any:
+        import shapely
+
+        parts = []
         for rings in self.polygons:
-            inside |= np.logical_xor.reduce([Path(ring).contains_points(points) for ring in rings])
+            areas = (shapely.make_valid(shapely.Polygon(ring)).buffer(0) for ring in rings)
+            parts.append(reduce(shapely.symmetric_difference, areas))
+        area = shapely.union_all(parts).buffer(_SLACK, join_style="mitre")
+        shapely.prepare(area)
+        return area
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """A point on the outline is inside."""
+        import shapely
+
+        return np.asarray(shapely.intersects_xy(self._area, *points.T))
+
+    def on_grid(self, shape: tuple[int, int]) -> np.ndarray:
+        """Whether it holds each trace."""
+        inside = np.zeros(shape, bool)
+        if self._area.is_empty:
+            return inside
+        corners = np.reshape(self._area.bounds, (2, 2))
+        rows, cols = (
+            np.arange(max(int(low), 0), min(int(high) + 1, size))
+            for (low, high), size in zip(corners.T, shape, strict=True)
+        )
+        for row in rows:
+            inside[row, cols] = self.holds(np.column_stack([np.full(len(cols), row), cols]))
         return inside
+
+
+def _polygons_in(given: Any, crs: str) -> tuple[list[list[np.ndarray]], str, str]:
+    """The polygons, "xy" or "lines" if that is known, and what to call them in a message."""
+    kind = ""
+    label = "The polygon"
+    if files := files_behind(given):
+        label = str(files[0])
+        polygons, kind = _read(files[0], crs)
+    elif hasattr(given, "geom_type"):
+        polygons = _rings_of([given])
+    else:
+        polygons = [[_corners(given)]]
+    rings = [ring for each in polygons for ring in each]
+    if not rings or any(len(ring) < 3 or not np.isfinite(ring).all() for ring in rings):
+        raise PcdaskError(f"{label} holds no polygon of three or more corners. Give an outline.")
+    return polygons, kind, label
+
+
+def _rings_of(shapes: Any) -> list[list[np.ndarray]]:
+    import shapely
+
+    parts = (part for part in shapely.get_parts(shapes) if part.geom_type == "Polygon")
+    return [[shapely.get_coordinates(r) for r in shapely.get_rings(part)] for part in parts]
 
 
 def _corners(given: Any) -> np.ndarray:
     try:
-        corners = np.array(getattr(getattr(given, "exterior", None), "coords", given), float)
+        corners = np.array(given, float)
         return corners.reshape(len(corners), -1)[:, [0, 1]]
     except (TypeError, ValueError, IndexError):
         raise PcdaskError("A polygon is a file, or a list of (x, y) corners. Give one.") from None
@@ -126,21 +175,35 @@ def _from_geojson(text: str, file: Location) -> tuple[list[list[np.ndarray]], st
 def _from_gis(file: Location) -> tuple[list[list[np.ndarray]], str]:
     purpose = "Reading a GeoPackage or a Shapefile"
     raw = import_extra("pyogrio.raw", "grids", purpose)
-    shapely = import_extra("shapely", "grids", purpose)
+    import pyogrio
+    import shapely
+
     if not file.local:
         raise PcdaskError(f"{file}: GIS files are read from disk only. Copy it there.")
     try:
-        about, _, shapes, _ = raw.read(file.address, columns=[], force_2d=True)
+        layers = [
+            name for name, kind in pyogrio.list_layers(file.address) if "Polygon" in str(kind)
+        ]
+        layer = next(iter(layers), None)
+        about, _, shapes, _ = raw.read(file.address, layer=layer, columns=[], force_2d=True)
     except RuntimeError as error:
         raise PcdaskError(f"{file} cannot be read ({cause_of(error)}). Export it again.") from None
-    parts = (p for p in shapely.get_parts(shapely.from_wkb(shapes)) if p.geom_type == "Polygon")
-    return [[np.array(r.coords) for r in shapely.get_rings(p)] for p in parts], about["crs"] or ""
+    if len(layers) > 1:
+        raise PcdaskError(f"{file} has the layers {', '.join(layers)}. Save one of them alone.")
+    return _rings_of(shapely.from_wkb(shapes)), about["crs"] or ""
 
 
 def _transformed(
     polygons: list[list[np.ndarray]], theirs: str, ours: str, file: Location
 ) -> list[list[np.ndarray]]:
     """Into the survey's CRS. If that is unknown, they must fall on the survey as they are."""
+    if theirs and not ours:
+        warnings.warn(
+            f"{file} has a coordinate system, and the survey's is not known, so they are taken to "
+            "be the same. If they are not, give the survey's with --crs when it is read.",
+            PcdaskWarning,
+            stacklevel=2,
+        )
     if not (theirs and ours):
         return polygons
     pyproj = import_extra("pyproj", "grids", "A polygon with a coordinate system")

@@ -1,5 +1,6 @@
 """Horizon maps and arbitrary lines: as surveys of their own, and as lazy arrays."""
 
+import hashlib
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, unknown
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.horizons.cube_grid import Grid
@@ -20,18 +21,24 @@ from pcdask._interpretation.horizons import horizon_in, picks_on
 from pcdask._interpretation.sampling import (
     LINE_COORDINATES,
     POINTS,
+    SLICES,
+    STATISTIC,
     WINDOW_PARAMETERS,
+    Layer,
     Piece,
     Polyline,
     Surface,
     takes_nearest,
 )
+from pcdask._interpretation.zones import INTERVAL_KEYS, Interval, Place
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.arrays import take_array
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Fetch, Field, Survey
+from pcdask._survey.zone import POSITIONS
 
+Shape = Surface | Layer | Polyline
 VARIABLES = Parameter(
     "variables", None, several(TEXT, "a list of names"), "the variables to extract; all by default"
 )
@@ -41,9 +48,9 @@ _NEEDS_CUBE = "A horizon or line is extracted from a cube, and {} is 2D. Give it
 
 @dataclass(frozen=True)
 class Extraction:
-    """A horizon file or a line's points, with their checked options."""
+    """A horizon, two horizons or a line's points, with their checked options."""
 
-    path: Location | xr.DataArray | tuple[tuple[float, ...], ...]
+    path: Location | xr.DataArray | Interval | tuple[tuple[float, ...], ...]
     options: Mapping[str, Any]
     files: Sequence[Location] = ()  # that the horizon or the points come from
 
@@ -56,6 +63,19 @@ class Extraction:
         path = file if isinstance(file, xr.DataArray) else Location.of(file)
         options = resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given)
         return cls(path, options, files_behind(path))
+
+    @classmethod
+    def between(cls, given: Mapping[str, Any], place: Place = Location.of) -> "Extraction":
+        """`given` has the top and the base, with all the options."""
+        own = (STATISTIC, SLICES, VARIABLES)
+        known = [*INTERVAL_KEYS, *(p.name for p in (*own, *FILE_PARAMETERS))]
+        for key in given.keys() - set(known):
+            raise unknown("option between horizons:", key, known)
+        options = resolve("between", own, {p.name: given[p.name] for p in own if p.name in given})
+        interval = Interval.of({k: v for k, v in given.items() if k not in options}, place)
+        if interval.top is None or interval.base is None:
+            raise PcdaskError("To extract between horizons, give both --top and --base.")
+        return cls(interval, options, interval.files)
 
     @classmethod
     def on_line(cls, points: Any, given: Mapping[str, Any]) -> "Extraction":
@@ -73,10 +93,13 @@ class Extraction:
             raise PcdaskError(_NEEDS_CUBE.format(cube.location))
         if isinstance(cube, SegySurvey):
             cube.scan()
+        is_layer = isinstance(self.path, Interval) and not self.options["slices"]
         names = self.options["variables"] or [
             name
             for name in cube.variables
-            if name not in computed and not (name == FAULT_ID and self.options.get("window"))
+            if name not in computed
+            and not (name == FAULT_ID and self.options.get("window"))
+            and not (is_layer and takes_nearest(cube.fields[name].attrs))
         ]
         return ExtractedSurvey(cube, self, names)
 
@@ -98,20 +121,30 @@ class ExtractedSurvey(Survey):
         grid = grid_of(cube)
         options = {key: value for key, value in extraction.options.items() if key != "variables"}
         self._held: dict[str, np.ndarray] = {}
-        self._shape: Surface | Polyline
-        if not isinstance(extraction.path, tuple):
+        self._shape: Shape
+        vertical = cube.frame[cube.dims[2]]
+        if isinstance(extraction.path, Interval):
+            top, base = extraction.path.on(grid)
+            self._shape = layer = Layer(top, base, grid, options)
+            self.dims = cube.dims[: len(layer.shape)]
+            self.reading = [hashlib.sha256(z.tobytes()).hexdigest() for z in (top, base)], options
+            self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in cube.dims[:2]})
+            self.fields = {name: cube.fields[name] for name in POSITIONS if name in cube.fields}
+            if layer.proportions is None:
+                self._held = {"top": top.astype(np.float32), "base": base.astype(np.float32)}
+                described = Field(self.dims, grid.shape, "f4", dict(vertical.attrs))
+                self.fields |= dict.fromkeys(self._held, described)
+            else:
+                self.frame = self.frame.assign_coords(_slice_coords(layer.proportions, vertical))
+        elif not isinstance(extraction.path, tuple):
             z = picks_on(extraction.path, grid, options)
             self._shape = Surface(z, grid, options)
             self.dims = cube.dims[:2]
             self.reading = z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
             self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in self.dims})
             self._held["horizon"] = z.astype(np.float32)
-            self.fields = {
-                name: cube.fields[name] for name in ("cdp_x", "cdp_y") if name in cube.fields
-            }
-            self.fields["horizon"] = Field(
-                self.dims, grid.shape, "f4", dict(cube.frame[cube.dims[2]].attrs)
-            )
+            self.fields = {name: cube.fields[name] for name in POSITIONS if name in cube.fields}
+            self.fields["horizon"] = Field(self.dims, grid.shape, "f4", dict(vertical.attrs))
             self.notes = [
                 f"{extraction.path.name} has picks on {np.isfinite(z).sum()} of {z.size} traces."
             ]
@@ -189,7 +222,7 @@ class ExtractedSurvey(Survey):
             if sampled
             else []
         )
-        direct = self.cube.fetch(passed, (*region, slice(0, 1))) if passed else dict
+        direct = self.cube.fetch(passed, (*region[:2], slice(0, 1))) if passed else dict
         return partial(_assemble, held, direct, pieces, sampled, shape_of(region))
 
 
@@ -205,6 +238,14 @@ def _assemble(
         for name, values in fetch().items():
             results[name][piece.target] = piece.sample(values, angles[name])
     return held | direct() | results
+
+
+def _slice_coords(proportions: np.ndarray, vertical: xr.DataArray) -> dict[Any, Any]:
+    """The slices stand a sample apart, so that whatever takes a cube takes them."""
+    interval = abs(float(vertical[1] - vertical[0])) if vertical.size > 1 else 1.0
+    axis = interval * np.arange(len(proportions))
+    name = vertical.name
+    return {name: (name, axis, vertical.attrs), "proportion": (name, proportions)}
 
 
 def _line_coords(line: Polyline, units: str) -> dict[str, Any]:
@@ -225,7 +266,7 @@ def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
     return cube, Grid.of((cube[dim].values for dim in dims), geometry), geometry.length_units
 
 
-def _sampled(cube: xr.DataArray, shape: Surface | Polyline) -> Any:
+def _sampled(cube: xr.DataArray, shape: Shape) -> Any:
     import dask.array as da  # slow to import
 
     lazy = isinstance(cube.data, da.Array)
@@ -241,14 +282,14 @@ def _sampled(cube: xr.DataArray, shape: Surface | Polyline) -> Any:
                 .map_blocks(
                     piece.sample,
                     takes_nearest(cube.attrs),
-                    drop_axis=2,
+                    drop_axis=2 if len(size) == 2 else None,
                     chunks=size,
-                    meta=np.empty((0, 0), np.float32),
+                    meta=np.empty((0,) * len(size), np.float32),
                 )
             )
         else:
             part = piece.sample(cube.data[piece.source], takes_nearest(cube.attrs))
-        rows.setdefault(piece.target[0].start, []).append(part)
+        rows.setdefault(piece.target[0].start, []).append(part if len(size) == 2 else [part])
     return (da if lazy else np).block(list(rows.values()))
 
 
@@ -302,6 +343,56 @@ def along_horizon(
     return xr.DataArray(
         _sampled(cube, Surface(z, grid, options)), coords, plane.dims, data.name, data.attrs
     )
+
+
+def between_horizons(
+    data: xr.DataArray,
+    top: PathLike | xr.DataArray | float,
+    base: PathLike | xr.DataArray | float,
+    *,
+    statistic: str = "mean",
+    slices: int | None = None,
+    **options: Any,
+) -> xr.DataArray:
+    """A statistic of a cube between two horizons, or proportional slices. Dask in gives Dask out.
+
+    Parameters
+    ----------
+    data
+        A cube of any variable.
+    top, base
+        Each is a horizon as for `along_horizon`, or a number.
+    statistic
+        The ``"mean"``, ``"rms"``, ``"min"`` or ``"max"`` of the samples from the top to the base.
+    slices
+        Give this many slices instead. The first lies on the top, and the last on the base.
+    **options
+        ``top_shift`` and ``base_shift``, and the file options of `along_horizon`.
+
+    Returns
+    -------
+    xarray.DataArray
+        A map, or a cube of slices with a ``proportion`` coordinate. It is NaN where a horizon has
+        a gap, and where the two cross.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> top = survey.horizon
+    >>> pcdask.between_horizons(survey.amplitude, top, top + 24, slices=3).proportion.values
+    array([0. , 0.5, 1. ])
+    """
+    given = {"top": top, "base": base, "statistic": statistic, "slices": slices}
+    extraction = Extraction.between(given | options)
+    assert isinstance(extraction.path, Interval)
+    cube, grid, _ = _cube_and_grid(data)
+    layer = Layer(*extraction.path.on(grid), grid, extraction.options)
+    coords = dict(cube.isel({cube.dims[2]: 0}, drop=True).coords)
+    if layer.proportions is not None:
+        coords |= _slice_coords(layer.proportions, cube[cube.dims[2]])
+    dims = cube.dims[: len(layer.shape)]
+    return xr.DataArray(_sampled(cube, layer), coords, dims, data.name, data.attrs)
 
 
 def along_line(

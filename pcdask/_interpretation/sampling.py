@@ -1,4 +1,4 @@
-"""Sample a cube on a horizon or along a polyline, in pieces that touch few chunks."""
+"""Sample a cube on a horizon, between two, or along a polyline, in pieces that touch few chunks."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,21 +10,22 @@ import numpy as np
 
 from pcdask._errors import PcdaskError
 from pcdask._formats.horizons.cube_grid import Grid
-from pcdask._parameters import NUMBER, Kind, Parameter, choice, number, several
+from pcdask._parameters import NUMBER, Kind, Parameter, choice, integer, number, several
 from pcdask._regions import Region, blocks, shape_of, shifted
 from pcdask._survey.placement import apply_affine
 
 _TILE = 128  # traces along the side of the piece of a map that one read serves
 _SECTION_TRACES = 64  # likewise, of a line; the box around a diagonal one grows fast
+SLICES = Parameter(
+    "slices", None, integer(2, 10_000), "so many proportional slices, from the top to the base"
+)
+STATISTIC = Parameter(
+    "statistic", "mean", choice("mean", "rms", "min", "max"), "mean, rms, min or max"
+)
 WINDOW_PARAMETERS = (
     Parameter("offset", 0.0, NUMBER, "shift the horizon down by this much, in ms or depth units"),
     Parameter("window", 0.0, number(0), "length of a window centred on it; 0 takes one value"),
-    Parameter(
-        "statistic",
-        "mean",
-        choice("mean", "rms", "min", "max"),
-        "of the window: mean, rms, min or max",
-    ),
+    STATISTIC,
 )
 _POINT = several(NUMBER).where("", lambda point: len(point) == 2)
 POINTS = Kind(
@@ -99,12 +100,21 @@ def _on_surface(
             "window."
         )
     at = np.round(position, 0 if nearest else 6)[..., None] + np.arange(-reach, reach + 1)
+    return _statistic(_interpolated(cube, at), statistic)
+
+
+def _interpolated(cube: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """At fractional samples of each trace, and NaN beyond its ends."""
     inside = (at >= 0) & (at <= cube.shape[2] - 1)
     at = np.where(inside, at, 0)
     above, below = (
         np.take_along_axis(cube, edge(at).astype(int), 2) for edge in (np.floor, np.ceil)
     )
-    values = np.where(inside, above + (below - above) * (at % 1), np.nan)
+    return np.where(inside, above + (below - above) * (at % 1), np.nan)
+
+
+def _statistic(values: np.ndarray, statistic: str) -> np.ndarray:
+    """Of each trace's values that are not NaN."""
     if statistic in ("min", "max"):
         return (
             (np.fmin if statistic == "min" else np.fmax).reduce(values, axis=2).astype(np.float32)
@@ -114,6 +124,55 @@ def _on_surface(
         count, count, np.nan
     )
     return (np.sqrt(mean) if statistic == "rms" else mean).astype(np.float32)
+
+
+class Layer:
+    """Between a top and a base: a statistic of the samples, or proportional slices."""
+
+    def __init__(
+        self, top: np.ndarray, base: np.ndarray, grid: Grid, options: Mapping[str, Any]
+    ) -> None:
+        axis = grid.vertical
+        interval = float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
+        slices = options["slices"]
+        self.proportions = np.linspace(0, 1, slices) if slices else None
+        self.shape = (*grid.shape, slices) if slices else grid.shape
+        self._samples = len(axis)
+        self._ends = np.round((np.stack([top, base], axis=-1) - axis[0]) / interval, 4)
+        self._statistic = options["statistic"]
+
+    def pieces(self, region: Region) -> list[Piece]:
+        found = []
+        for target in blocks(shape_of(region), (_TILE, _TILE, *self.shape[2:])):
+            place = shifted(target, region)
+            ends = self._ends[place[:2]]
+            known = ends[np.isfinite(ends).all(axis=2)]
+            first = max(math.floor(known.min(initial=self._samples)), 0)
+            stop = min(math.ceil(known.max(initial=-1)) + 1, self._samples)
+            source = (*place[:2], slice(first, stop)) if stop > first else None
+            if self.proportions is None:
+                sample = partial(_over_layer, ends - first, self._statistic)
+            else:
+                sample = partial(_through_layer, ends - first, self.proportions[place[2]])
+            found.append(Piece(target, source, sample))
+        return found
+
+
+def _over_layer(ends: np.ndarray, statistic: str, cube: np.ndarray, nearest: bool) -> np.ndarray:
+    if nearest:
+        raise PcdaskError(
+            "Angles and fault numbers cannot be averaged between horizons. Leave them out."
+        )
+    samples = np.arange(cube.shape[2])
+    is_in = (samples >= ends.min(axis=2)[..., None]) & (samples <= ends.max(axis=2)[..., None])
+    return _statistic(np.where(is_in, cube, np.nan), statistic)
+
+
+def _through_layer(
+    ends: np.ndarray, proportions: np.ndarray, cube: np.ndarray, nearest: bool
+) -> np.ndarray:
+    at = ends[..., :1] + np.diff(ends) * proportions
+    return _interpolated(cube, np.round(at, 0 if nearest else 6)).astype(np.float32)
 
 
 class Polyline:

@@ -4,17 +4,18 @@ import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 
 from pcdask._attributes.users import UserAttribute, names_of
 from pcdask._cluster.config import choose_cluster
-from pcdask._files.location import PathLike
+from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import Input, open_survey, survey_of
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.staging import staged
+from pcdask._pipeline.batch import Batch
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
@@ -22,8 +23,12 @@ from pcdask._runs.journal import Journal
 from pcdask._survey.origins import files_behind
 
 
+def _is_path(given: object) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
 def run(
-    input: Input,
+    input: Input | Sequence[PathLike],
     output: PathLike,
     attributes: Sequence[str | UserAttribute] | str | UserAttribute = (
         "pc",
@@ -34,6 +39,12 @@ def run(
     *,
     parameters: Mapping[str, Any] | None = None,
     select: Mapping[str, Any] | None = None,
+    top: PathLike | xr.DataArray | float | None = None,
+    base: PathLike | xr.DataArray | float | None = None,
+    top_shift: float = 0.0,
+    base_shift: float = 0.0,
+    polygon: Any = None,
+    horizon_options: Mapping[str, Any] | None = None,
     read: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -42,7 +53,7 @@ def run(
     scheduler: str | None = None,
     report: PathLike | None = None,
     quiet: bool = False,
-) -> xr.Dataset:
+) -> Any:
     """Compute attributes into a Zarr store, resuming whatever an earlier call left unfinished.
 
     It uses the caller's Dask Client if there is one, and otherwise this process's threads.
@@ -52,6 +63,8 @@ def run(
     input, output
         Anything that `open` takes, and the store to write. They may be the same store. A Dataset
         or DataArray, lazy or not, is copied into the store, by way of a temporary one beside it.
+        For a list of paths, or a pattern such as ``"lines/*.sgy"``, the output is a folder, or a
+        path with ``{input}`` in it.
     attributes
         Names as ``pcdask attributes`` lists them. ``"fine=pc"`` stores ``pc`` as ``fine``.
         ``["amplitude"]`` only ingests. A function that `attribute` has marked may be given too.
@@ -59,6 +72,13 @@ def run(
         Such as ``{"pc": {"scales": 5, "source": "coherence"}}``.
     select
         Inclusive ranges, such as ``{"inline": (300, 500), "time": (800, 1400)}``.
+    top, base, top_shift, base_shift
+        Work only between these. Each is a horizon or a number, and its shift moves it down.
+    polygon
+        Work only inside this: a file, a list of corners or a Shapely geometry.
+    horizon_options
+        ``columns``, ``decimal``, ``null``, ``z_scale``, ``name`` and ``base_name``, for a horizon's
+        file that is ambiguous.
     read
         The options of `open`.
     overwrite
@@ -76,7 +96,7 @@ def run(
     Returns
     -------
     xarray.Dataset
-        The finished store, opened lazily.
+        The finished store, opened lazily. For several inputs, a dict of them by name.
 
     Examples
     --------
@@ -86,15 +106,23 @@ def run(
     >>> found.coherence.source
     'amplitude'
     """
-    is_array = not isinstance(input, str | os.PathLike)
-    path = f"{os.fspath(output)}.input" if is_array else input
-    job = Job.of(path, output, names_of(attributes), parameters, select, read, overwrite)
+    is_list = isinstance(input, list | tuple) and all(map(_is_path, input))
+    is_array = not (is_list or _is_path(input))
+    given: Any = [f"{os.fspath(output)}.input"] if is_array else input if is_list else [input]
+    paths = [Location.of(path) for path in given]
+    batch = None if is_array else Batch.of(paths, Location.of(output), is_list)
+    zone = {"top": top, "base": base, "top_shift": top_shift, "base_shift": base_shift}
+    zone |= {"polygon": polygon, **(horizon_options or {})}
+    names = names_of(attributes)
+    job = Job.of(paths[0], output, names, parameters, select, read, overwrite, zone=zone)
     if is_array:
         job = replace(job, behind=files_behind(input))
         ReadOptions.of(read).allow_only("an array")
-        survey_of(input)  # refuses what is no survey
+        survey_of(cast(Input, input))  # refuses what is no survey
+    jobs = batch.jobs(job) if batch else {"": job}
     reporter = Reporter(quiet)
-    files = CommandFiles([*job.reads, *job.behind, job.output], overwrite)
+    reads = (path for each in jobs.values() for path in (*each.reads, *each.behind, each.output))
+    files = CommandFiles(reads, overwrite)
     place = choose_cluster(
         reporter,
         workers,
@@ -105,11 +133,18 @@ def run(
         files=files,
         threads_will_do=True,
     )
-    with Journal(job.output, reporter) as journal, place, contextlib.ExitStack() as stack:
-        survey = None
-        if isinstance(input, xr.Dataset | xr.DataArray):
-            sources = {request.source for request in job.requests.values()}
-            survey = stack.enter_context(staged(input, job.output, sources))
-            job = replace(job, input=survey.location)
-        Driver(job, place, reporter, survey).run(journal)
-    return open_survey(job.output).to_dataset()
+
+    def carry_out(name: str, own: Reporter) -> xr.Dataset:
+        job = jobs[name]
+        with Journal(job.output, own) as journal, place, contextlib.ExitStack() as stack:
+            survey = None
+            if isinstance(input, xr.Dataset | xr.DataArray):
+                sources = {request.source for request in job.requests.values()}
+                survey = stack.enter_context(staged(input, job.output, sources))
+                job = replace(job, input=survey.location)
+            Driver(job, place, own, survey).run(journal)
+        return open_survey(job.output).to_dataset()
+
+    if batch:
+        return batch.run(place, reporter, Journal(batch.folder, reporter), carry_out)
+    return carry_out("", reporter)

@@ -1,7 +1,7 @@
 """Whether a store holds this input: one known only by a sample, or read by an earlier release."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.survey import Fetch, Survey
 from pcdask._survey.units import canonical
 
+Reading = Callable[[Sequence[str], Region], Fetch]  # of the input, as the store would hold it
 _BLOCK_SAMPLES = 1 << 23  # that one task compares: 32 MB of each side
 _SAMPLES = "its samples differ, as they do where nulls or weighting factors are now heeded"
 
@@ -58,7 +59,7 @@ def _difference(name: str, stored: Fetch, read: Fetch) -> str:
 
 
 def _comparisons(
-    snapshot: StoreSnapshot, then: Survey, survey: Survey, window: Region
+    snapshot: StoreSnapshot, then: Survey, survey: Survey, read: Reading, window: Region
 ) -> Iterator[Task]:
     shape = shape_of(window)
     side = max(16, min(128, int((_BLOCK_SAMPLES / shape[-1]) ** 0.5)))
@@ -75,11 +76,16 @@ def _comparisons(
         else:
             continue
         for region, fetch in stored:
-            yield partial(_difference, name, fetch, survey.fetch([name], shifted(region, window)))
+            yield partial(_difference, name, fetch, read([name], shifted(region, window)))
 
 
 def read_differently(
-    snapshot: StoreSnapshot, survey: Survey, window: Region, frame: xr.Dataset, runner: Runner
+    snapshot: StoreSnapshot,
+    survey: Survey,
+    read: Reading,
+    window: Region,
+    frame: xr.Dataset,
+    runner: Runner,
 ) -> str:
     """How, or nothing. What was copied from the input is compared with it, on the workers."""
     if not set(snapshot.manifest.dims) <= set(snapshot.arrays):
@@ -96,7 +102,7 @@ def read_differently(
         return "its X and Y differ"
     if "cdp_x" in then.fields and then.xy_units != survey.xy_units:
         return f"its X and Y were in {then.xy_units or 'no units'}, and are in {survey.xy_units}"
-    tasks = list(_comparisons(snapshot, then, survey, window))
+    tasks = list(_comparisons(snapshot, then, survey, read, window))
     if tasks:
         runner.start()
     with contextlib.closing(runner.gather(Pass("compare", len(tasks)), tasks)) as results:
@@ -114,7 +120,9 @@ def _agrees(
     return bool(np.array_equal(shards.checksums_of(fetch()[name]), expected))
 
 
-def holds_the_same(snapshot: StoreSnapshot, survey: Survey, window: Region, runner: Runner) -> bool:
+def holds_the_same(
+    snapshot: StoreSnapshot, survey: Survey, read: Reading, window: Region, runner: Runner
+) -> bool:
     """Reads the input once on the workers, and compares checksums."""
     shape = shape_of(window)
     tasks = []
@@ -138,7 +146,7 @@ def holds_the_same(snapshot: StoreSnapshot, survey: Survey, window: Region, runn
                 )
                 expected = table.checksums[record.layout.cells(region)] if table else None
                 tasks.append((name, shards, region, expected, shifted(block, window)))
-    checks = (partial(_agrees, survey.fetch([task[0]], task[-1]), *task[:-1]) for task in tasks)
+    checks = (partial(_agrees, read([task[0]], task[-1]), *task[:-1]) for task in tasks)
     runner.start()
     with contextlib.closing(runner.gather(Pass("compare", len(tasks)), checks)) as results:
         return all(agrees for _, agrees in results)

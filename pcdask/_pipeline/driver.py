@@ -56,7 +56,9 @@ class Driver:
         self._plan_for(self._identifier.refresh())
 
     def _plan_for(self, target: Target) -> None:
-        self._planner = Planner(self._job, self._identifier.survey, target)
+        self._planner = Planner(
+            self._job, self._identifier.survey, target, self._identifier.zone(target)
+        )
 
     def known_variables(self) -> list[str]:
         """What the store will hold afterwards."""

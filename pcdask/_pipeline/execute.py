@@ -128,15 +128,20 @@ class StageRun:
         runner = self._runner
         regions = list(blocks(stage.shape, stage.block))
         written = self._read_back(drafts, regions)
+        is_resumed = any(written.values())
+        for region in regions if stage.cover else ():
+            for name, draft in drafts.items():
+                if not stage.has_shard(name, region):
+                    written[name].setdefault(draft.key(region), draft.absent(region))
         destinations = [
             Destination(self._publisher.fence, missing, region, runner.cluster.spans_hosts)
             for region in regions
             if (missing := {n: d for n, d in drafts.items() if d.key(region) not in written[n]})
         ]
-        finished = len(regions) - len(destinations)
-        if any(written.values()):
+        finished = stage.tasks - len(destinations)
+        if is_resumed:
             runner.reporter.say(
-                f"Resuming {stage.label}: {finished} of {len(regions)} blocks are done."
+                f"Resuming {stage.label}: {finished} of {stage.tasks} blocks are done."
             )
         tasks = work.tasks(destinations)
         stage.sweep.done = finished

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 import zipfile
 import zlib
+from functools import partial
 
 import xarray as xr
 
@@ -14,12 +15,13 @@ from pcdask._files.retry import with_retries
 from pcdask._formats.opening import READER_EDITION, open_survey
 from pcdask._formats.segy.positions.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
-from pcdask._pipeline.comparison import holds_the_same, read_differently
+from pcdask._pipeline.comparison import Reading, holds_the_same, read_differently
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import OutputStore, Target
 from pcdask._pipeline.runner import Runner
 from pcdask._store.scratch.checkpoints import Checkpoints
 from pcdask._survey.survey import Survey
+from pcdask._survey.zone import Cover, Zone, fetch_within
 
 _QUICK_SCAN_TASKS = 16  # a scan of no more is not worth resuming
 
@@ -44,6 +46,27 @@ class Identifier:
         self._reread: set[Location] = set()
         self._compared: set[Location] = set()
         self._scan_checkpoints: Checkpoints | None = None
+        self._zone: tuple[bool, Zone] | None = None  # with whether the axes were estimates
+
+    def zone(self, target: Target) -> Zone | None:
+        """The job's zone. For a new store, it is an estimate until SEG-Y has been scanned."""
+        request = self._job.zone
+        survey = self.survey
+        if request is None:
+            return None
+        if isinstance(survey, SegySurvey) and not survey.scanned:
+            if not target.snapshot:
+                with contextlib.suppress(PcdaskError):  # the estimate may be at fault
+                    self._zone = self._zone or (True, request.on(survey))
+                    return self._zone[1]
+            survey.scan()
+        if self._zone is None or self._zone[0]:
+            self._zone = False, request.on(survey)
+        return self._zone[1]
+
+    def _as_copied(self, target: Target) -> Reading:
+        zone = self.zone(target)
+        return partial(fetch_within, Cover(zone) if zone else None, self.survey)
 
     @property
     def frame(self) -> xr.Dataset:
@@ -91,7 +114,8 @@ class Identifier:
             self._say(f"{store} is from an earlier pcdask, so it is compared with the input.")
             self.scan()
             window = survey.window(self._job.selection)
-            cause = read_differently(snapshot, survey, window, self.frame, self._runner)
+            read = self._as_copied(target)
+            cause = read_differently(snapshot, survey, read, window, self.frame, self._runner)
             self._reread.add(store)
             if cause:
                 return cause
@@ -101,7 +125,9 @@ class Identifier:
             )
             self.scan()
             window = survey.window(self._job.selection)
-            is_same = holds_the_same(snapshot, survey, window, self._runner)
+            is_same = holds_the_same(
+                snapshot, survey, self._as_copied(target), window, self._runner
+            )
             self._compared.add(store)
             if not is_same:
                 return ""

@@ -13,6 +13,7 @@ from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
 from pcdask._interpretation.extraction import Extraction
+from pcdask._interpretation.zones import ZoneRequest
 from pcdask._parameters import RANGE, TEXT, FileValue, resolve
 from pcdask._survey.survey import Range
 
@@ -56,13 +57,15 @@ class Job:
     extraction: Extraction | None = None
     searches: tuple[FaultSearch, ...] = ()
     behind: Sequence[Location] = ()  # the files that a lazy array reads, if that is the input
+    zone: ZoneRequest | None = None
 
     @property
     def reads(self) -> list[Location]:
-        """The input, and any horizon, line or model."""
+        """The input, and any horizon, line, polygon or model."""
         given = (value for request in self.requests.values() for value in request.given.values())
         models = (Location(value.path) for value in given if isinstance(value, FileValue))
-        return [*files_of(self.input), *(self.extraction.files if self.extraction else ()), *models]
+        shapes = (file for each in (self.extraction, self.zone) if each for file in each.files)
+        return [*files_of(self.input), *shapes, *models]
 
     @classmethod
     def of(
@@ -76,6 +79,7 @@ class Job:
         overwrite: bool = False,
         extraction: Extraction | None = None,
         place: Callable[[str], Location] = Location.of,
+        zone: Mapping[str, Any] | None = None,
     ) -> "Job":
         """`place` finds the files that options name."""
         names = [
@@ -100,6 +104,7 @@ class Job:
             "amplitude" in names,
             overwrite,
             extraction,
+            zone=ZoneRequest.of(zone or {}, place),
         )
 
 

@@ -89,7 +89,8 @@ class Publisher:
         files = array_files(replace(field, attrs={**field.attrs, **added_attrs}), shard)
         record = Record(field.attrs["pcdask_fingerprint"], json.loads(files[METADATA]), stage.base)
         parent = stage.temporary or self.store.drafts
-        draft = Draft.start(self.fence, parent, name, record, stage.shape, stage.block)
+        skipped = stage.cut.tasks - stage.shards(name)
+        draft = Draft.start(self.fence, parent, name, record, stage.shape, stage.block, skipped)
         draft.write_metadata(self.fence)
         return draft
 

@@ -34,6 +34,7 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
         self, output: Location, reporter: Reporter, command: str = "", submitted: Run | None = None
     ) -> None:
         """With no `command`, the run is a call from Python."""
+        self.command = command
         self._activity = reporter.activity
         self._is_submitted = submitted is not None
         record = RunRecord(self._activity.run_id, redact(command) or "the same call, in Python")
@@ -195,4 +196,4 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
             self._cancel_spares()
         if self._heart:
             with contextlib.suppress(OSError):
-                self._run.forget()
+                self._run.forget(self._run.store.private)  # a folder of stores keeps nothing else

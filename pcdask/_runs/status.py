@@ -1,5 +1,7 @@
 """What `pcdask status` reports."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from pcdask._errors import PcdaskError
@@ -11,7 +13,7 @@ from pcdask._store.checks.unrecorded import unrecorded_findings
 from pcdask._store.claims import REPLACEMENT, Holder, alive_here, holders
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
-from pcdask._store.store import Store
+from pcdask._store.store import PRIVATE, Store
 from pcdask._survey.survey import PER_TRACE
 
 Entries = dict[str, dict[str, Any]]
@@ -19,7 +21,17 @@ Entries = dict[str, dict[str, Any]]
 _PRECEDENCE = (*LIVE[::-1], "failed", "damaged", "missing", "cancelled", "interrupted", "finished")
 
 
+def _stores_in(folder: Location, depth: int = 2) -> Iterator[Location]:
+    for name in folder.names():
+        child = folder / name
+        if (child / PRIVATE).exists():
+            yield child
+        elif depth > 1 and name != PRIVATE:
+            yield from _stores_in(child, depth - 1)
+
+
 def status_of(location: Location) -> dict[str, Any]:
+    """Of a store, or of a folder of stores, which then has `stores` with the status of each."""
     store = Store(location)
     runs = Run.all_in(store)
     known = sorted(zip(runs, fates(runs), strict=True), key=lambda pair: pair[1].state in LIVE)
@@ -27,7 +39,11 @@ def status_of(location: Location) -> dict[str, Any]:
     known = [(run, fate) for run, fate in known if run.file.exists()]
     snapshot = StoreSnapshot.of(store)
     replacement = StoreSnapshot.of(store.replacement)
-    if snapshot is None and replacement is None and not known:
+    stores = {}
+    for inner in _stores_in(location) if snapshot is None and replacement is None else ():
+        with contextlib.suppress(PcdaskError):  # a run that was refused has just left it
+            stores[inner.address.removeprefix(f"{location.address}/")] = status_of(inner)
+    if snapshot is None and replacement is None and not known and not stores:
         raise PcdaskError(
             f"{location} is not a pcdask store. Name the output of a run that was started or "
             "submitted."
@@ -46,7 +62,7 @@ def status_of(location: Location) -> dict[str, Any]:
     for name in finished:
         if "run" in variables[name]:
             variables[name]["replaces_finished"] = True
-    states = {entry["state"] for entry in (*variables.values(), *described)}
+    states = {entry["state"] for entry in (*variables.values(), *described, *stores.values())}
     if "outdated" in states:  # it is whole, and no run is to be waited for
         states.add("finished")
     state = next((each for each in _PRECEDENCE if each in states), "interrupted")
@@ -56,6 +72,7 @@ def status_of(location: Location) -> dict[str, Any]:
         "state": state,
         "variables": variables,
         "runs": described,
+        **({"stores": stores} if stores else {}),
     }
 
 

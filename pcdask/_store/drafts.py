@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import zarr
@@ -12,7 +12,7 @@ import zarr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
-from pcdask._regions import Region, whole
+from pcdask._regions import Region, shape_of, whole
 from pcdask._store.chunks import Chunks
 from pcdask._store.claims import Claim
 from pcdask._store.fence import Fence, Share
@@ -33,6 +33,7 @@ class Draft:
     record: Record
     shape: tuple[int, ...]  # of the survey, which `block` divides into tasks
     block: tuple[int, ...]
+    skipped: int = 0  # the blocks outside its zone
 
     @classmethod
     def start(
@@ -43,14 +44,20 @@ class Draft:
         record: Record,
         shape: Sequence[int],
         block: Sequence[int],
+        skipped: int = 0,
     ) -> Self:
         """In the folder `parent`, and with no array yet, so that it is not found."""
         discard(fence, parent / name)
         folder = parent / name / record.fingerprint
-        state = {"record": asdict(record), "shape": list(shape), "block": list(block)}
+        state: dict[str, Any] = {
+            "record": asdict(record),
+            "shape": list(shape),
+            "block": list(block),
+        }
+        state |= {"skipped": skipped} if skipped else {}
         tied = fence.tied_to(folder / "array" / METADATA)
         tied.write_json(folder / _STATE, state | {"digest": fingerprint(state)})
-        return cls(folder, name, record, tuple(shape), tuple(block))
+        return cls(folder, name, record, tuple(shape), tuple(block), skipped)
 
     @staticmethod
     def find(parent: Location, name: str) -> "Draft | None":
@@ -72,6 +79,7 @@ class Draft:
                     Record(**state["record"]),
                     tuple(state["shape"]),
                     tuple(state["block"]),
+                    state.get("skipped", 0),
                 )
         return None
 
@@ -81,9 +89,8 @@ class Draft:
 
     @property
     def total(self) -> int:
-        return math.prod(
-            -(-size // step) for size, step in zip(self.shape, self.block, strict=True)
-        )
+        counts = (-(-size // step) for size, step in zip(self.shape, self.block, strict=True))
+        return max(math.prod(counts) - self.skipped, 1)
 
     @cached_property
     def shards(self) -> Shards:
@@ -121,6 +128,10 @@ class Draft:
         axes = zip(block, layout.shard, layout.shape, strict=False)
         return tuple(slice(part.start, min(part.start + size, end)) for part, size, end in axes)
 
+    def absent(self, block: Region) -> Written:
+        """For a block with no data, which gets no file."""
+        return Written(0, self.shards.blank_checksums(shape_of(self._own(block))))
+
     def inspect(self, block: Region) -> Written | None:
         """Read back a block that an earlier run wrote. None if it must be written again."""
         return self.shards.inspect(self.key(block), self._own(block))
@@ -129,7 +140,7 @@ class Draft:
         table = ShardTable.of(self.shards.layout, written)
         found = self.shards.folder.files()
         for key, size in table.sizes.items():
-            if key not in found or found[key].size != size:
+            if size and (key not in found or found[key].size != size):
                 raise PcdaskError(
                     f"A worker wrote {self.shards.folder / key}, but it is missing or cut short "
                     "here. Check that all machines share this folder, and repeat the command."

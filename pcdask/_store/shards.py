@@ -44,7 +44,7 @@ class ShardError(Exception):
 class Written(NamedTuple):
     """What a task reports of a shard that it wrote."""
 
-    size: int  # of the shard's file
+    size: int  # of the shard's file; 0 if it has none, being outside a zone
     checksums: np.ndarray  # of its chunks' values
 
 
@@ -130,19 +130,19 @@ class Shards:
             return False
         return True
 
-    def _blank_checksums(self, shape: Sequence[int]) -> np.ndarray:
+    def blank_checksums(self, shape: Sequence[int]) -> np.ndarray:
         cells = shape_of(self.layout.cells(whole(shape)))
         return np.full(cells, _checksum_of_nothing(self.layout), np.uint32)
 
     def checksums_of(self, values: np.ndarray) -> np.ndarray:
-        checksums = self._blank_checksums(values.shape)
+        checksums = self.blank_checksums(values.shape)
         for place, chunk in self.layout.chunked(values):
             if not _is_empty(chunk):
                 checksums[place] = _checksum(chunk)
         return checksums
 
     def write(self, fence: Fence, key: str, values: np.ndarray, durable: bool) -> Written:
-        checksums = self._blank_checksums(values.shape)
+        checksums = self.blank_checksums(values.shape)
         index = np.full((*self._per_shard, 2), _ABSENT, "<u8")
 
         def parts() -> Iterator[bytes]:
@@ -241,7 +241,7 @@ class Shards:
 
     def inspect(self, key: str, region: Region) -> Written | None:
         """What `write` returned for a shard of a draft, or None if the shard is not sound."""
-        checksums = self._blank_checksums(shape_of(region))
+        checksums = self.blank_checksums(shape_of(region))
         try:
             chunks = self._chunks(key, list(np.ndindex(checksums.shape)), self._index(key, True))
             checksums.ravel()[:] = [checksum for _, checksum in chunks]

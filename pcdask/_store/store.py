@@ -29,7 +29,7 @@ from pcdask._survey.survey import PER_TRACE, Field
 
 PRIVATE = "_pcdask"
 MARGIN = "margin-"  # starts the name of each private folder with a selection's margin
-COORDINATES = ("cdp_x", "cdp_y", "spatial_ref", "distance")
+COORDINATES = ("cdp_x", "cdp_y", "spatial_ref", "distance", "proportion")
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
 

@@ -2,6 +2,8 @@
 
 import shlex
 import shutil
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,11 @@ import yaml
 
 from pcdask._cluster.config import cluster_from
 from pcdask._cluster.jobqueue import BatchQueue
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.system import in_this_folder
 from pcdask._files.yamlfile import read_yaml
+from pcdask._pipeline.batch import InputsFailed
 from pcdask._pipeline.driver import Driver
 from pcdask._report import Reporter
 from pcdask._runs.liveness import LIVE, fates
@@ -38,14 +41,19 @@ class Submission:
             )
         self._queue = queue
         self.logs = queue.logs
-        self._driver = Driver(self._flow.job, queue, reporter)
-        self.plan = self._flow.plan(self._driver)
+        self._missing: dict[str, str] = {}  # with many inputs, each store has its own record
+        if isinstance(self._flow, Workflow):
+            driver = Driver(self._flow.job, queue, reporter)
+            self.plan = self._flow.plan(driver)
+            self._missing = driver.missing
+        else:
+            self.plan = _plans_of_good_inputs(self._flow.plans(queue, reporter))
         self._frozen = [self.logs.folder / name for name in ("workflow.yaml", "cluster.yaml")]
         self._arguments = [str(self._frozen[0]), "--cluster", str(self._frozen[1])]
         if report:
             self._arguments += ["--report", self._flow.files.output(report).location.address]
         self._arguments += ["--overwrite"] * overwrite
-        self.output = self._flow.job.output
+        self.output = self._flow.output
 
     @property
     def scripts(self) -> dict[str, str]:
@@ -71,7 +79,7 @@ class Submission:
         record = RunRecord(
             self.logs.run_id,
             in_this_folder(["pcdask", "submit", *self._arguments]),
-            self._driver.missing,
+            self._missing,
             self._flow.product_files,
             facts={"queue": self._queue.kind, "log_directory": str(self.logs.directory)},
         )
@@ -93,6 +101,18 @@ class Submission:
         if run.file.exists():  # else it has finished already
             run.note_drivers(job_ids)
         return job_ids
+
+
+def _plans_of_good_inputs(plans: Iterable[str]) -> str:
+    """A bad input does not keep the others from being submitted."""
+    found: list[str] = []
+    try:
+        found.extend(plans)
+    except InputsFailed as error:
+        if not found:
+            raise
+        warnings.warn(str(error), PcdaskWarning, stacklevel=2)
+    return "\n".join(found)
 
 
 def _freeze(path: Path, document: dict[str, Any]) -> None:

@@ -2,6 +2,8 @@
 
 import math
 import os
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +18,7 @@ from pcdask._formats.opening import open_survey
 from pcdask._interpretation.extraction import Extraction
 from pcdask._interpretation.faults.reading import open_stored
 from pcdask._parameters import TEXT
+from pcdask._pipeline.batch import EACH_INPUT, Batch
 from pcdask._pipeline.driver import Driver, Outcome
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
@@ -25,7 +28,13 @@ from pcdask._workflow.fault_products import FaultProduct, Surfaces, search_in
 from pcdask._workflow.product import Product
 from pcdask._workflow.products import PRODUCTS
 
-_KEYS = ("input", "output", "folder", "read", "select", "horizon", "line", "attributes", *PRODUCTS)
+_ZONE_KEYS = ("top", "base", "top_shift", "base_shift", "polygon")
+_EXTRACTIONS = ("horizon", "between", "line")
+_KEYS = (
+    *("input", "output", "folder", "read", "select", *_ZONE_KEYS, "horizon_options"),
+    *(*_EXTRACTIONS, "attributes", *PRODUCTS),
+)
+_DRAWING = threading.Lock()  # products draw with Matplotlib, which is not safe in threads
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,7 @@ class Workflow:
     frozen: dict[str, Any]  # the file's content, in a form that means the same in any folder
 
     @classmethod
-    def read(cls, path: PathLike, overwrite: bool = False) -> "Workflow":
+    def read(cls, path: PathLike, overwrite: bool = False) -> "Workflow | Workflows":
         """Paths in the file are relative to its own folder, or to the one that it names."""
         file = Location.of(path)
         document = {
@@ -62,27 +71,57 @@ class Workflow:
             for key in ("input", "output"):
                 if key not in document:
                     raise PcdaskError(f"The key {key} is missing. Add it, with a path.")
-            names, parameters = _attributes(document.get("attributes", []))
-            job = Job.of(
-                place(TEXT.read("input", document["input"])),
-                place(TEXT.read("output", document["output"])),
-                attributes=names,
-                parameters=parameters,
-                selection=mapping("select", document.get("select", {})),
-                read=mapping("read", document.get("read", {})),
-                overwrite=overwrite,
-                extraction=_extraction(document, place),
-                place=place,
-            )
-            files = CommandFiles([file, *job.reads, job.output], overwrite)
-            products = [
-                kind.of(key, mapping(f"Each of {key}", entry), files, place)
-                for key, kind in PRODUCTS.items()
-                for entry in _listed(document.get(key, []))
-            ]
+            inputs = [place(TEXT.read("input", each)) for each in _listed(document["input"])]
+            output = place(TEXT.read("output", document["output"]))
+            files = CommandFiles([file], overwrite)
+            frozen = document | {"folder": folder}
+            batch = Batch.of(inputs, output, isinstance(document["input"], list))
+            if batch is None:
+                return cls._of(frozen, inputs[0], output, files, place)
+            flows = {
+                name: cls._of(_for_input(frozen, name), each, batch.stores[name], files, place)
+                for name, each in batch.inputs.items()
+            }
         except PcdaskError as error:
             raise PcdaskError(f"{file}: {error}") from None
-        return cls(with_searches(job, products), products, files, document | {"folder": folder})
+        # A pattern may match other files by the time a submitted job starts.
+        addresses = [each.address for each in batch.inputs.values()]
+        return Workflows(batch, flows, files, frozen | {"input": addresses})
+
+    @classmethod
+    def _of(
+        cls,
+        document: dict[str, Any],
+        input: Location,
+        output: Location,
+        files: CommandFiles,
+        place: Callable[[str], Location],
+    ) -> "Workflow":
+        names, parameters = _attributes(document.get("attributes", []))
+        zone = mapping("horizon_options", document.get("horizon_options", {}))
+        job = Job.of(
+            input,
+            output,
+            attributes=names,
+            parameters=parameters,
+            selection=mapping("select", document.get("select", {})),
+            read=mapping("read", document.get("read", {})),
+            overwrite=files.overwrite,
+            extraction=_extraction(document, place),
+            place=place,
+            zone=zone | {key: document.get(key) for key in _ZONE_KEYS},
+        )
+        files.also_reads([*job.reads, job.output])
+        products = [
+            kind.of(key, mapping(f"Each of {key}", entry), files, place)
+            for key, kind in PRODUCTS.items()
+            for entry in _listed(document.get(key, []))
+        ]
+        return cls(with_searches(job, products), products, files, document)
+
+    @property
+    def output(self) -> Location:
+        return self.job.output
 
     @property
     def product_files(self) -> list[str]:
@@ -113,6 +152,9 @@ class Workflow:
         )
         return new * math.prod(shape[:-1]) * (240 + 4 * shape[-1])
 
+    def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
+        yield self.plan(Driver(self.job, cluster, reporter))
+
     def plan(self, driver: Driver) -> str:
         self.check(driver)
         driver.check_reuse()
@@ -142,7 +184,8 @@ class Workflow:
             for product in self.products:
                 reporter.activity.check()
                 reporter.say(f"Writing {product.first_file}")
-                with_retries(partial(self._make, product, outcome, reporter), reporter.say)
+                with _DRAWING:
+                    with_retries(partial(self._make, product, outcome, reporter), reporter.say)
                 journal.made([str(file) for file in product.files.values()])
         return [f"{self.job.output}: {', '.join(outcome.variables)}", *self.product_files]
 
@@ -152,6 +195,48 @@ class Workflow:
             return
         search = product.search if isinstance(product, Surfaces) else self.job.searches[-1]
         product.write(open_stored(outcome.faults[search], None, **search._asdict()), reporter)
+
+
+@dataclass(frozen=True)
+class Workflows:
+    """One workflow for each of many inputs."""
+
+    batch: Batch
+    flows: dict[str, Workflow]
+    files: CommandFiles
+    frozen: dict[str, Any]
+
+    @property
+    def output(self) -> Location:
+        return self.batch.folder
+
+    @property
+    def product_files(self) -> list[str]:
+        return [str(store) for store in self.batch.stores.values()]
+
+    def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
+        return self.batch.plans(lambda name: next(self.flows[name].plans(cluster, reporter)))
+
+    def run(
+        self, cluster: Cluster, reporter: Reporter, journal: Journal | None = None
+    ) -> list[str]:
+        outer = journal or Journal(self.output, reporter)
+
+        def carry_out(name: str, own: Reporter) -> list[str]:
+            flow = self.flows[name]
+            return flow.run(cluster, own, Journal(flow.output, own, outer.command))
+
+        found = self.batch.run(cluster, reporter, outer, carry_out)
+        return [line for lines in found.values() for line in lines]
+
+
+def _for_input(value: Any, name: str) -> Any:
+    """A document with an input's name in the place of each {input}."""
+    if isinstance(value, dict):
+        return {key: _for_input(item, name) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_for_input(item, name) for item in value]
+    return value.replace(EACH_INPUT, name) if isinstance(value, str) else value
 
 
 def with_searches(job: Job, products: list[Product]) -> Job:
@@ -182,8 +267,10 @@ def _attributes(given: Any) -> tuple[list[str], dict[str, Any]]:
 
 
 def _extraction(document: dict[str, Any], place: Any) -> Extraction | None:
-    if "horizon" in document and "line" in document:
-        raise PcdaskError("Give either horizon or line, not both.")
+    if len(given := [key for key in _EXTRACTIONS if key in document]) > 1:
+        raise PcdaskError(f"Give either {given[0]} or {given[1]}, not both.")
+    if "between" in document:
+        return Extraction.between(mapping("between", document["between"]), place)
     if "horizon" in document:
         options = mapping("horizon", document["horizon"])
         return Extraction.on_horizon(

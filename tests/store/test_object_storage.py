@@ -119,7 +119,7 @@ def test_keys_that_look_like_patterns(service, scheme, request, survey, store, c
     found = pcdask.run(source, output, ["coherence"], overwrite=True, quiet=True)
     right = pcdask.open(store).coherence
     np.testing.assert_array_equal(found.coherence, right)
-    cli("verify", output)
+    command("verify", output)
     cli("export", output, "coherence", exported)
     np.testing.assert_array_equal(pcdask.open(exported).amplitude, right)
     assert files.cat_file(neighbour) == b"mine"

@@ -2,7 +2,6 @@
 
 import fnmatch
 import numbers
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -18,6 +17,7 @@ from pcdask._faults.mesh import painted
 from pcdask._files.location import Location
 from pcdask._formats.outlines import Outline
 from pcdask._interpretation.faults.polygons import grid_of, horizon_on
+from pcdask._interpretation.zones import level_of
 from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, several
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import Range
@@ -64,16 +64,6 @@ def _within(values: Any, limits: Range) -> Any:
     return (values >= low) | (values <= high) if low > high else (values >= low) & (values <= high)
 
 
-def _level(given: Any) -> Any:
-    """A number, or a horizon."""
-    if isinstance(given, str) and not os.path.exists(given):
-        try:
-            return float(given)
-        except ValueError:
-            return given
-    return given
-
-
 @dataclass(frozen=True)
 class Choice:
     """Checked conditions. A fault must meet them all."""
@@ -103,7 +93,7 @@ class Choice:
             if name not in _AXES:
                 raise unknown("axis", name, _AXES)
         limits = {name: _range(name, given) for name, given in window.items()}
-        return cls(ranges, lists, limits, polygon, _level(top), _level(base))
+        return cls(ranges, lists, limits, polygon, level_of("top", top), level_of("base", base))
 
     @property
     def files(self) -> list[Location]:

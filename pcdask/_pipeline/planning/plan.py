@@ -14,12 +14,13 @@ from pcdask._engine.steps import Step, walk
 from pcdask._errors import PcdaskError
 from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location
-from pcdask._regions import Region, shape_of
+from pcdask._regions import Region, blocks, relative, shape_of, shifted
 from pcdask._store.drafts import Draft
 from pcdask._store.store import Store
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Field
+from pcdask._survey.zone import POSITIONS, Cover, Zone
 
 _START_SECONDS = 4.0  # to import the libraries and start workers
 _TILED_COST = 1.5  # tiled slices take a first pass for their noise
@@ -62,6 +63,7 @@ class Stage:
     source: StageSource
     base: tuple[str, str] | None = None  # see `Record.base`
     temporary: Location | None = None  # where its variables stay, if they are never published
+    cover: Cover | None = None  # with a zone, only these parts of blocks get values
 
     @property
     def label(self) -> str:
@@ -75,6 +77,38 @@ class Stage:
     def block(self) -> tuple[int, ...]:
         return without_axis(self.cut.block, self.absent)
 
+    def box_in(self, block: Region) -> Region | None:
+        """What is computed of a block, or None if the zone does not need it."""
+        if self.cover is None:
+            return block
+        box = self.cover.box_in(shifted(block, self.window))
+        return box and relative(box, self.window)
+
+    def has_shard(self, name: str, block: Region) -> bool:
+        return name in POSITIONS or self.box_in(block) is not None
+
+    @cached_property
+    def _boxes(self) -> list[Region]:
+        return list(filter(None, map(self.box_in, blocks(self.shape, self.block))))
+
+    def shards(self, name: str) -> int:
+        return len(self._boxes) if self.cover and name not in POSITIONS else self.cut.tasks
+
+    @property
+    def tasks(self) -> int:
+        return max(map(self.shards, self.fields), default=self.cut.tasks)
+
+    @cached_property
+    def share(self) -> float:
+        """Of the window's samples, those that it computes."""
+        if self.cover is None:
+            return 1.0
+        return sum(math.prod(shape_of(box)) for box in self._boxes) / math.prod(self.shape)
+
+    @property
+    def task_seconds(self) -> float:
+        return self.cut.seconds * min(self.share * self.cut.tasks / max(self.tasks, 1), 1)
+
     @cached_property
     def done(self) -> int:
         """About how many blocks an earlier run finished."""
@@ -84,8 +118,8 @@ class Stage:
     @cached_property
     def sweep(self) -> Pass:
         variables = [] if self.temporary else [n for n in self.fields if n not in PER_TRACE]
-        total = self.cut.tasks if self.fields else 0
-        return Pass(self.label, total, self.done, variables, self.cut.seconds)
+        total = self.tasks if self.fields else 0
+        return Pass(self.label, total, self.done, variables, self.task_seconds)
 
     def must_follow(self, earlier: "Stage") -> bool:
         """Whether it reads what `earlier` writes. The store cannot be opened during an ingest."""
@@ -96,8 +130,9 @@ class Stage:
         """Files and folders. A shard's path has a folder for each of its places but the last."""
         places = [math.ceil(n / side) for n, side in zip(self.shape, self.block, strict=True)]
         return sum(
-            _FIXED_FILES + sum(math.prod(places[: axis + 1]) for axis in range(len(f.shape)))
-            for f in self.fields.values()
+            _FIXED_FILES
+            + sum(min(math.prod(places[: a + 1]), self.shards(name)) for a in range(len(f.shape)))
+            for name, f in self.fields.items()
         )
 
 
@@ -119,6 +154,19 @@ class AttributeStage(Stage):
     steps: tuple[Step, ...]
     domain: Region  # the window with its margin
     geometry: Geometry  # of the domain
+
+    @cached_property
+    def whole_axes(self) -> set[int]:
+        return {axis for step in walk(self.steps) for axis in step.footprint(self.geometry).whole}
+
+    def box_in(self, block: Region) -> Region | None:
+        """Slices and traces are computed whole. So are tiles, whose noise is known by the block."""
+        box = super().box_in(block)
+        if box is None or self.cut.tiled:
+            return box and block
+        axes = without_axis((0, 1, 2), self.absent)
+        parts = zip(axes, block, box, strict=True)
+        return tuple(full if axis in self.whole_axes else own for axis, full, own in parts)
 
     @property
     def label(self) -> str:
@@ -145,16 +193,20 @@ class Plan:
     capacity: Capacity
     stages: list[Stage] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    zone: Zone | None = None
 
     @property
     def disk_bytes(self) -> int:
         """What is still to be written, before compression."""
         return sum(
             int(
-                math.prod(f.shape) * np.dtype(f.dtype).itemsize * (1 - stage.done / stage.cut.tasks)
+                math.prod(f.shape)
+                * np.dtype(f.dtype).itemsize
+                * (1 if name in POSITIONS else stage.share)
+                * (1 - stage.done / max(stage.tasks, 1))
             )
             for stage in self.stages
-            for f in stage.fields.values()
+            for name, f in stage.fields.items()
         )
 
     @property
@@ -191,18 +243,20 @@ class Plan:
             f"Workers: {capacity.workers}, each with {capacity.threads} thread(s) and "
             f"{size(capacity.memory)}",
         ]
+        if self.zone:
+            lines.append(f"The zone holds {self.zone.share:.1%} of the survey's samples")
         seconds = _START_SECONDS
         for stage in self.stages:
             cut = stage.cut
-            left = stage.cut.tasks - stage.done
-            seconds += (
-                math.ceil(left / capacity.slots) * cut.seconds * (_TILED_COST if cut.tiled else 1)
-            )
+            left = stage.tasks - stage.done
+            each = stage.task_seconds * (_TILED_COST if cut.tiled else 1)
+            seconds += math.ceil(left / capacity.slots) * each
             writes = "a margin" if stage.temporary else ", ".join(stage.fields) or "no variable"
             lines.append(
                 f"{stage.label}: {left} tasks of "
                 f"{' x '.join(map(str, cut.block))}{' (tiled)' if cut.tiled else ''}, "
                 f"{size(cut.bytes)} of memory per task; writes {writes}"
+                + (f"; the zone saves {1 - stage.share:.0%} of it" if stage.cover else "")
             )
         if not self.stages:
             return "\n".join([*lines, "Nothing to do: every variable is finished."])

@@ -15,11 +15,12 @@ from pcdask._pipeline.planning.plan import AttributeStage, Plan
 from pcdask._pipeline.planning.recipes import Recipe
 from pcdask._pipeline.planning.resolver import RecipeResolver
 from pcdask._pipeline.planning.reuse import Reuse
-from pcdask._pipeline.planning.sizing import StageBuilder
-from pcdask._regions import Region, enclosing, shape_of
+from pcdask._pipeline.planning.sizing import Margin, StageBuilder
+from pcdask._regions import enclosing, shape_of
 from pcdask._store.lineage import Lineage
 from pcdask._store.store import MARGIN
 from pcdask._survey.survey import PER_TRACE, Survey
+from pcdask._survey.zone import Zone
 
 _LIGHT_HALO = 8  # a source with no more halo than this is recomputed in its consumer's task
 
@@ -27,10 +28,10 @@ _LIGHT_HALO = 8  # a source with no more halo than this is recomputed in its con
 class Planner:
     """Looks at the input and at what the store holds now; changes nothing."""
 
-    def __init__(self, job: Job, survey: Survey, target: Target) -> None:
+    def __init__(self, job: Job, survey: Survey, target: Target, zone: Zone | None = None) -> None:
         self.target = target
         self._output = job.output
-        self.reuse = Reuse(job, survey, target)
+        self.reuse = Reuse(job, survey, target, zone)
         self._window = survey.window(job.selection)
         self._copies = _copies(job, survey, target)
         resolver = RecipeResolver(self.reuse, survey.geometry, self._window)
@@ -44,7 +45,7 @@ class Planner:
             for name in self._copies
             if not self.reuse.is_finished(name, Lineage(self.reuse.input_fingerprint(name)))
         ]
-        if job.selection:
+        if job.selection or zone:
             self.reuse.find_temporary_drafts(target.store.private / self._margin)
         for recipe in self._wanted:
             self._require(recipe)
@@ -132,7 +133,7 @@ class Planner:
     @property
     def temporary_folders(self) -> set[str]:
         """Those under the store's private folder that the run will use."""
-        has_margin = any(recipe.lineage.margins for recipe in self._missing.values())
+        has_margin = any(each.lineage.margins or each.cover for each in self._missing.values())
         return {self._margin} if has_margin else set()
 
     @property
@@ -141,7 +142,7 @@ class Planner:
         return [*copies, *(recipe.name for recipe in self._wanted)]
 
     def plan(self, capacity: Capacity) -> Plan:
-        plan = Plan(self._window, capacity, notes=list(self._notes))
+        plan = Plan(self._window, capacity, notes=list(self._notes), zone=self.reuse.zone)
         margins = self._input_margins()
         computing = [
             stage for group in self._groups() for stage in self._stages(group, margins, capacity)
@@ -152,18 +153,22 @@ class Planner:
         plan.stages += [stage for stage in copies if read & stage.fields.keys()]
         plan.stages += computing
         plan.stages += self.faults.stages(self._builder)
+        if plan.zone and any(len(stage.whole_axes) == 2 for stage in computing):
+            plan.notes.append(
+                "Attributes of whole slices skip only the slices that the zone does not reach."
+            )
         widest = enclosing([self._window, *(stage.domain for stage in computing)])
         if widest != self._window:
             shape = " x ".join(map(str, shape_of(widest)))
             plan.notes.append(f"With its margin, the selection is {shape} samples.")
         return plan
 
-    def _input_margins(self) -> dict[str, Region]:
+    def _input_margins(self) -> dict[str, Margin]:
         """The part of each input variable that is copied for the margins.
 
         It serves all that was asked for, missing or not, so that a resumed run finds the same copy.
         """
-        domains = defaultdict(list)
+        readers = defaultdict(list)
         wanted = (each for recipe in self._wanted for each in recipe.chain())
         for recipe in (
             *wanted,
@@ -171,8 +176,8 @@ class Planner:
             *map(self._reader, self._missing.values()),
         ):
             if recipe.source and self._builder.needs_margin_copy(recipe):
-                domains[recipe.source.name].append(recipe.domain)
-        return {name: enclosing(regions) for name, regions in domains.items()}
+                readers[recipe.source.name].append(recipe)
+        return {name: Margin.read_by(recipes) for name, recipes in readers.items()}
 
     def _groups(self) -> list[list[Recipe]]:
         """Variables that share a pass, in an order that puts sources first."""
@@ -180,7 +185,8 @@ class Planner:
         for recipe in sorted(self._missing.values(), key=self._is_light):
             assert recipe.step
             draft = self.reuse.resumable(recipe.name, recipe.fingerprint)
-            regions = repr((recipe.window, self._reader(recipe).domain))
+            cover = recipe.cover and recipe.cover.key
+            regions = repr((recipe.window, self._reader(recipe).domain, cover))
             shared = (self._read_by(recipe).name, regions, draft and draft.block)
             key = (shared, self._footprint(recipe).whole or recipe.step.label)
             if self._is_light(recipe):
@@ -194,7 +200,7 @@ class Planner:
         return sorted(groups.values(), key=lambda members: depth(members[0]))
 
     def _stages(
-        self, group: list[Recipe], margins: dict[str, Region], capacity: Capacity
+        self, group: list[Recipe], margins: dict[str, Margin], capacity: Capacity
     ) -> Iterator[AttributeStage]:
         """One for the group, unless sharing the memory would tile a slice that fits on its own."""
 

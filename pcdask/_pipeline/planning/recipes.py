@@ -9,6 +9,7 @@ from pcdask._engine.steps import Step
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region
 from pcdask._store.lineage import Lineage
+from pcdask._survey.zone import Cover
 
 # Earlier releases recorded no revision, and all theirs were 1.
 _FIRST_REVISION = "1"
@@ -31,11 +32,15 @@ class Recipe:
     domain: Region = ()  # the window with its margin, which is where `source` is wanted
     stored_source: "Recipe | None" = None  # `source` as the store holds it, without that margin
     is_temporary: bool = False  # it is another's margin, and is never published
+    cover: Cover | None = None  # with a zone: where, within the window, its values are wanted
+    source_cover: Cover | None = None
 
     @property
     def fingerprint(self) -> str:
         own = self.lineage.fingerprint
-        return fingerprint(own, self.window) if self.is_temporary else own
+        if not self.is_temporary:
+            return own
+        return fingerprint(own, self.window, *([self.cover.key] if self.cover else []))
 
     @property
     def output(self) -> str:
@@ -62,10 +67,11 @@ def chained(attribute: Attribute, output: str, options: Mapping[str, Any], sourc
     return fingerprint(output, changed, source)
 
 
-def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool) -> Lineage:
+def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool, zone: str) -> Lineage:
     revision = step.attribute.full_revision
     return source.extended(
         chained(step.attribute, output, step.options, source.recipe),
         "" if revision == _FIRST_REVISION else revision,
         has_margin,
+        zone,
     )

@@ -3,16 +3,18 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from pcdask._attributes import registry
 from pcdask._engine.steps import Step
 from pcdask._errors import PcdaskError, unknown
 from pcdask._pipeline.job import Request
-from pcdask._pipeline.planning.margins import with_margin
+from pcdask._pipeline.planning.margins import source_cover, with_margin
 from pcdask._pipeline.planning.recipes import Recipe, lineage_of
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.zone import Cover
 
 Requests = Mapping[str, Request]
 Trail = tuple[str, ...]  # the variables that wait for this one
@@ -22,6 +24,13 @@ class _NoMargin(Exception):
     """A source cannot be computed again, so it ends where the selection does."""
 
 
+class _Extent(NamedTuple):
+    """Where a variable is wanted."""
+
+    window: Region
+    cover: Cover | None
+
+
 class RecipeResolver:
     """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
 
@@ -29,13 +38,13 @@ class RecipeResolver:
         """`geometry` is that of the whole input."""
         self._reuse = reuse
         self._geometry = geometry
-        self._selection = selection
+        self._selection = _Extent(selection, Cover(reuse.zone) if reuse.zone else None)
 
     def wanted(self, requests: Requests) -> list[Recipe]:
         names = (name for request in requests.values() for name in request.outputs)
         return [self._recipe(name, self._selection, requests, ()) for name in names]
 
-    def _recipe(self, name: str, window: Region, requests: Requests, trail: Trail) -> Recipe:
+    def _recipe(self, name: str, extent: _Extent, requests: Requests, trail: Trail) -> Recipe:
         if name in trail:
             raise PcdaskError(
                 f"{name} would be made from itself ({' from '.join((*trail, name))}). Change a "
@@ -43,53 +52,59 @@ class RecipeResolver:
             )
         request = _request_for(name, requests)
         if request is None and (stored := self._reuse.source(name)):
-            return self._from_stored(stored, window, requests, trail)
+            return self._from_stored(stored, extent, requests, trail)
         if request is None:
             if not (attribute := registry.giving(name)):
                 choices = dict.fromkeys([*self._reuse.known, *registry.BY_OUTPUT])
                 raise unknown("source", name, choices)
             request = Request(attribute.name, attribute)
-        recipe = self._computed(name, request, window, requests, trail)
+        recipe = self._computed(name, request, extent, requests, trail)
         return self._reuse.kept(recipe) or recipe
 
     def _computed(
-        self, name: str, request: Request, window: Region, requests: Requests, trail: Trail
+        self, name: str, request: Request, extent: _Extent, requests: Requests, trail: Trail
     ) -> Recipe:
         output = request.outputs.get(name, name)
         step = Step(request.label, request.attribute, request.options, {name: output})
         trail = (*trail, name)
         stored_source = self._recipe(request.source, self._selection, requests, trail)
-        is_temporary = window != self._selection
+        is_temporary = extent != self._selection
+        window, cover = extent
         domain = with_margin(window, step, self._geometry)
+        wider = _Extent(domain, cover and source_cover(cover, step, self._geometry, domain))
         source = stored_source
-        if domain != self._selection:
+        if wider != self._selection:
             try:
-                source = self._recipe(request.source, domain, requests, trail)
+                source = self._recipe(request.source, wider, requests, trail)
             except _NoMargin:
                 if is_temporary:
                     raise
-                domain = window
+                wider = _Extent(window, None)
+        zone = self._reuse.results_zone
+        has_margin = wider.window != window or bool(wider.cover and not zone)
         recipe = Recipe(
             name,
-            lineage_of(step, output, source.lineage, has_margin=domain != window),
+            lineage_of(step, output, source.lineage, has_margin, "" if is_temporary else zone),
             source.units if request.attribute.outputs[output].units == "{input}" else "",
             step=step,
             source=source,
             window=window,
-            domain=domain,
+            domain=wider.window,
             stored_source=stored_source,
             is_temporary=is_temporary,
+            cover=cover,
+            source_cover=wider.cover,
         )
         return _renamed(recipe) if is_temporary else recipe
 
     def _from_stored(
-        self, stored: Recipe, window: Region, requests: Requests, trail: Trail
+        self, stored: Recipe, extent: _Extent, requests: Requests, trail: Trail
     ) -> Recipe:
         """A stored source, or its recipe if it is wanted over a wider window or must be redone."""
-        if stored.is_input:
+        if stored.is_input or (self._reuse.results_zone and not stored.lineage.zone):
             return stored
-        again = self._as_recorded(stored, window, requests, trail)
-        if window != self._selection:
+        again = self._as_recorded(stored, extent, requests, trail)
+        if extent != self._selection:
             if again is None:
                 raise _NoMargin
             return again
@@ -101,7 +116,7 @@ class RecipeResolver:
         return again
 
     def _as_recorded(
-        self, stored: Recipe, window: Region, requests: Requests, trail: Trail
+        self, stored: Recipe, extent: _Extent, requests: Requests, trail: Trail
     ) -> Recipe | None:
         """The recipe that makes a stored variable again, if there is one."""
         attrs = self._reuse.recorded_attrs(stored.name)
@@ -117,7 +132,7 @@ class RecipeResolver:
             options = json.loads(attrs["source_parameters"])
             requests = {**requests, cheap.name: Request(cheap.name, cheap, given=options)}
         try:
-            again = self._computed(stored.name, request, window, requests, trail)
+            again = self._computed(stored.name, request, extent, requests, trail)
         except PcdaskError:  # its own source is gone, or an option of its attribute is
             return None
         return again if again.lineage.recipe == stored.lineage.recipe else None

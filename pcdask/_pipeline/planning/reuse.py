@@ -24,6 +24,7 @@ from pcdask._store.lineage import LINEAGE, Lineage
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
 from pcdask._survey.survey import Survey
+from pcdask._survey.zone import POSITIONS, ZONE, Zone
 
 _READ_BACK_BYTES = 2 << 30
 
@@ -31,9 +32,12 @@ _READ_BACK_BYTES = 2 << 30
 class Reuse:
     """Compares recipes with a store's records, and remembers what its decisions rest on."""
 
-    def __init__(self, job: Job, survey: Survey, target: Target) -> None:
+    def __init__(self, job: Job, survey: Survey, target: Target, zone: Zone | None) -> None:
         snapshot = target.snapshot
         self._job = job
+        self.zone = zone
+        # In the input's own store, it is each result that has a zone, and not the input.
+        self.results_zone = zone.digest if zone and target.is_input else ""
         self._survey = survey
         self._target = target
         self._snapshot = snapshot
@@ -56,6 +60,8 @@ class Reuse:
         self.of_input.add(name)
         own = self._survey.fingerprint(name)
         own = self._aliases.get(own, own)
+        if self.zone and name not in POSITIONS:
+            own = fingerprint(own, self.zone.digest)
         return own if self._window == whole(self._survey.shape) else fingerprint(own, self._window)
 
     @cached_property
@@ -135,7 +141,7 @@ class Reuse:
         """The stored variable, if it stands in for a recipe of another revision or margin."""
         name = recipe.name
         record = self._records.get(name)
-        if not record or record.lineage.recipe != recipe.lineage.recipe:
+        if not record or not record.lineage.asks_the_same(recipe.lineage):
             return None
         if record.fingerprint == recipe.fingerprint or self._is_begun(name, recipe.fingerprint):
             return None
@@ -177,7 +183,7 @@ class Reuse:
             self._refuse_other(name, "made", options)
         if (draft := self._drafts.get(name)) and draft.done():
             begun = draft.record.lineage
-            if begun.recipe != lineage.recipe:
+            if not begun.asks_the_same(lineage):
                 self._refuse_other(name, "begun", options)
             if sum(begun.margins) > sum(lineage.margins):
                 raise PcdaskError(
@@ -200,9 +206,13 @@ class Reuse:
         )
         raise PcdaskError(
             f"{name} in {self._job.output} was {verb} with other parameters or input"
+            f"{', or for another zone' if self.zone or self._has_zone(name) else ''}"
             f"{f' ({changes})' if changes else ''}. Pass --overwrite to replace it, or choose "
             "another name or output."
         )
+
+    def _has_zone(self, name: str) -> bool:
+        return ZONE in self.recorded_attrs(name)
 
     def find_temporary_drafts(self, folder: Location) -> None:
         found = (Draft.find(folder, name) for name in folder.names()) if self._snapshot else ()

@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import BRICK, BlockPlanner, chunks_for, ingest_cut
@@ -14,17 +15,31 @@ from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, Origin, StageSource
 from pcdask._pipeline.planning.recipes import Recipe
 from pcdask._pipeline.planning.reuse import Reuse
-from pcdask._regions import Region, shape_of, whole
+from pcdask._regions import Region, enclosing, shape_of, whole
 from pcdask._store.drafts import Draft
 from pcdask._store.lineage import LINEAGE, MADE_FROM
 from pcdask._store.store import COORDINATES
 from pcdask._survey.axes import absent_axis, with_axis, without_axis
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.survey import PER_TRACE, Field, Survey
+from pcdask._survey.survey import PER_TRACE, SOURCE_IS_FULL, Field, Survey
+from pcdask._survey.zone import POSITIONS, ZONE, Cover
 from pcdask._version import __version__
 
 # One chunk to a shard lets xarray write these again when it adds a variable.
-_POSITIONS = ("trace_mask", "cdp_x", "cdp_y")
+_ONE_CHUNK = ("trace_mask", *POSITIONS)
+
+
+class Margin(NamedTuple):
+    """The part of an input variable that is copied for the attributes that read it."""
+
+    window: Region
+    cover: Cover | None
+
+    @classmethod
+    def read_by(cls, recipes: Sequence[Recipe]) -> "Margin":
+        covers = [recipe.source_cover for recipe in recipes if recipe.source_cover]
+        window = enclosing([recipe.domain for recipe in recipes])
+        return cls(window, Cover.joined(covers) if covers else None)
 
 
 class StageBuilder:
@@ -74,39 +89,46 @@ class StageBuilder:
             by_block[draft.block if draft else None].append(name)
         if len(by_block) == 2 and None in by_block:  # killed within the first block
             by_block = {next(filter(None, by_block)): list(names)}
+        zone = self._reuse.zone
+        part = Margin(self.window, Cover(zone) if zone else None)
         return [
-            self._copy({name: name for name in group}, made, self.window, begun, capacity)
+            self._copy({name: name for name in group}, made, part, begun, capacity)
             for begun, group in by_block.items()
         ]
 
+    def _reads_beyond(self, reader: Recipe) -> bool:
+        return reader.domain != self.window or reader.source_cover is not None
+
     def needs_margin_copy(self, reader: Recipe) -> bool:
-        """Whether it reads beyond the selection, from an input in which its blocks are slow."""
+        """Whether it reads beyond what is stored, from an input in which its blocks are slow."""
         assert reader.step and reader.source
-        if not reader.source.is_input or reader.domain == self.window or self.survey.in_place:
+        if not (reader.source.is_input and self._reads_beyond(reader)) or self.survey.in_place:
             return False
         return reader.step.footprint(self.geometry(reader.domain)).whole != (2,)
 
-    def _margin_of(self, original: str, window: Region) -> tuple[str, str]:
+    def _margin_of(self, original: str, margin: Margin) -> tuple[str, str]:
         """The name and the fingerprint of an input variable's copy."""
-        made = fingerprint(self._reuse.input_fingerprint(original), window)
+        cover = [margin.cover.key] if margin.cover else []
+        made = fingerprint(self._reuse.input_fingerprint(original), margin.window, *cover)
         return f"margin-{made[:8]}", made
 
-    def margin_copy(self, original: str, window: Region, capacity: Capacity) -> CopyStage:
-        name, made = self._margin_of(original, window)
+    def margin_copy(self, original: str, margin: Margin, capacity: Capacity) -> CopyStage:
+        name, made = self._margin_of(original, margin)
         draft = self._reuse.resumable(name, made)
         begun = draft.block if draft else None
-        stage = self._copy({name: original}, {name: made}, window, begun, capacity)
+        stage = self._copy({name: original}, {name: made}, margin, begun, capacity)
         return replace(stage, temporary=self._temporary)
 
     def _copy(
         self,
         originals: dict[str, str],
         made: Mapping[str, str],
-        window: Region,
+        part: Margin,
         begun: Sequence[int] | None,
         capacity: Capacity,
     ) -> CopyStage:
         survey = self.survey
+        window, cover = part
         shape = self._as_cube(shape_of(window))
         cubes = sum(name not in PER_TRACE for name in originals)
         cut = ingest_cut(shape, cubes, capacity.task_bytes, begun and self._as_cube(begun))
@@ -118,10 +140,13 @@ class StageBuilder:
         for name, original in originals.items():
             given = survey.fields[original]
             own = {dim: sizes.get(dim, n) for dim, n in zip(given.dims, given.shape, strict=True)}
-            sides = tile if name in _POSITIONS else brick
+            sides = tile if name in _ONE_CHUNK else brick
             attrs = {"source": survey.location.name, "parameters": json.dumps(self._job.read)}
             attrs = {} if name in PER_TRACE else attrs
             attrs |= {k: v for k, v in given.attrs.items() if k not in (LINEAGE, MADE_FROM)}
+            if cover and name not in POSITIONS:
+                attrs.pop(SOURCE_IS_FULL, None)
+                attrs[ZONE] = cover.zone.digest
             fields[name] = replace(
                 given,
                 shape=tuple(own.values()),
@@ -137,19 +162,20 @@ class StageBuilder:
             absent=self._absent,
             source=StageSource(Origin.INPUT, read, whole(survey.shape)),
             originals=originals,
+            cover=cover,
         )
 
-    def _source_of(self, reader: Recipe, margins: Mapping[str, Region]) -> StageSource:
+    def _source_of(self, reader: Recipe, margins: Mapping[str, Margin]) -> StageSource:
         source = reader.source
         assert source
         variables = {source.name: source.fingerprint}
         if self.needs_margin_copy(reader):
-            window = margins[source.name]
-            name, made = self._margin_of(source.name, window)
-            return StageSource(Origin.TEMPORARY, {name: made}, window)
+            margin = margins[source.name]
+            name, made = self._margin_of(source.name, margin)
+            return StageSource(Origin.TEMPORARY, {name: made}, margin.window)
         if source.is_temporary:
             return StageSource(Origin.TEMPORARY, variables, source.window)
-        if source.is_input and (self.survey.in_place or reader.domain != self.window):
+        if source.is_input and (self.survey.in_place or self._reads_beyond(reader)):
             return StageSource(Origin.INPUT, variables, whole(self.survey.shape))
         return StageSource(Origin.STORE, variables, self.window)
 
@@ -157,7 +183,7 @@ class StageBuilder:
         self,
         recipes: Sequence[Recipe],
         readers: Sequence[Recipe],
-        margins: Mapping[str, Region],
+        margins: Mapping[str, Margin],
         capacity: Capacity,
     ) -> AttributeStage:
         """Each recipe's reader is itself, or the source that is computed in the same task."""
@@ -191,6 +217,7 @@ class StageBuilder:
             source=self._source_of(reader, margins),
             base=(base.name, base.fingerprint),
             temporary=self._temporary if first.is_temporary else None,
+            cover=first.cover,
             steps=steps,
             domain=reader.domain,
             geometry=geometry,
@@ -203,6 +230,8 @@ class StageBuilder:
         attrs = recipe.step.attrs(recipe.output, source.name, source.units, geometry)
         if source.step:
             attrs["source_parameters"] = json.dumps(dict(source.step.options))
+        if recipe.cover:
+            attrs[ZONE] = recipe.cover.zone.digest
         attrs[LINEAGE] = recipe.lineage.to_json()
         if not (source.is_input or self._reuse.keeps_another(source)):
             attrs[MADE_FROM] = source.fingerprint

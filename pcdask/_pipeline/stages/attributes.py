@@ -32,6 +32,7 @@ from pcdask._store.shards import Written
 from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.survey import Fetch
+from pcdask._survey.zone import Patch
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,18 @@ class BlockTask:
         return self.geometry.as_cube(np.asarray(values, np.float32))
 
     def compute(
-        self, kept: Region, destination: Destination, levels: ev.NoiseLevels | None
+        self,
+        kept: Region,
+        destination: Destination,
+        levels: ev.NoiseLevels | None,
+        patch: Patch | None,
     ) -> dict[str, Written]:
         """`kept` is the part of the core that is not margin."""
         if not any(step.attribute.per_slice for step in walk(self.steps)):
             scratch.release()  # an earlier stage's, which this one's plan does not count
         results = ev.evaluate(self.steps, self._read(), self.core, self.geometry, levels)
         return destination.write(
-            {name: self.geometry.from_cube(values[kept]) for name, values in results.items()}
+            {name: self.geometry.from_cube(values[kept]) for name, values in results.items()}, patch
         )
 
     def survey_noise(self) -> ev.Tallies:
@@ -91,7 +96,6 @@ class AttributeWork(StageWork):
         self._made = sorted(field.attrs["pcdask_fingerprint"] for field in stage.fields.values())
         self._steps = stage.steps
         footprints = [step.footprint(self._geometry) for step in walk(stage.steps)]
-        self._whole = {axis for footprint in footprints for axis in footprint.whole}
         self._alignment = np.max([footprint.alignment for footprint in footprints], axis=0).tolist()
         slice_axes = (f.slice_axis for f in footprints if f.slice_axis is not None)
         self._slice_axis = next(slice_axes, 2)
@@ -106,7 +110,7 @@ class AttributeWork(StageWork):
     def _core_of(self, block: Region) -> Region:
         """What is computed for a block: whole cells, and slices or traces with their margin."""
         core = list(block)
-        for axis in self._whole:
+        for axis in self._stage.whole_axes:
             inner = self._window[axis]
             start = 0 if block[axis].start == inner.start else block[axis].start
             stop = (
@@ -147,10 +151,18 @@ class AttributeWork(StageWork):
         levels = self._noise_levels({self._slab(block) for block in placed})
         task_for = self._block_tasks(self._steps)
 
+        stage = self._stage
+
         def task(block: Region, destination: Destination) -> Task:
-            core = self._core_of(block)
+            box = stage.box_in(destination.region)
+            assert box
+            in_input = (shifted(each, stage.window) for each in (destination.region, box))
+            patch = stage.cover.patch(*in_input) if stage.cover else None
+            wanted = self._placed(box)
+            core = self._core_of(wanted)
             own_levels = levels.get(self._slab(block))
-            return partial(task_for(core).compute, relative(block, core), destination, own_levels)
+            kept = relative(wanted, core)
+            return partial(task_for(core).compute, kept, destination, own_levels, patch)
 
         return map(task, placed, destinations)
 

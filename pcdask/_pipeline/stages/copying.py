@@ -9,6 +9,7 @@ from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
 from pcdask._regions import shifted
 from pcdask._store.shards import Written
 from pcdask._survey.survey import Fetch
+from pcdask._survey.zone import fetch_within
 
 
 def _copy(fetch: Fetch, originals: Mapping[str, str], to: Destination) -> dict[str, Written]:
@@ -27,4 +28,5 @@ class CopyWork(StageWork):
         for each in destinations:
             originals = {name: self._stage.originals[name] for name in each.drafts}
             region = shifted(each.region, self._stage.window)
-            yield partial(_copy, self._input.fetch([*originals.values()], region), originals, each)
+            fetch = fetch_within(self._stage.cover, self._input, [*originals.values()], region)
+            yield partial(_copy, fetch, originals, each)

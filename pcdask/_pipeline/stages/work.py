@@ -15,6 +15,7 @@ from pcdask._store.scratch.checkpoints import Checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.store import Store
 from pcdask._survey.survey import Survey
+from pcdask._survey.zone import Patch
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,13 @@ class Destination:
     region: Region  # within the stage's window
     durable: bool
 
-    def write(self, results: dict[str, np.ndarray]) -> dict[str, Written]:
+    def write(
+        self, results: dict[str, np.ndarray], patch: Patch | None = None
+    ) -> dict[str, Written]:
+        """With a `patch`, the results are those of its box."""
+        filled = patch.filled if patch else np.asarray
         return {
-            name: draft.write(self.fence, self.region, results.pop(name), self.durable)
+            name: draft.write(self.fence, self.region, filled(results.pop(name)), self.durable)
             for name, draft in self.drafts.items()
         }
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import segyio
-from segy import SegyFile
 from support import noise, position, write_cube, write_segy
 
 import pcdask
@@ -64,6 +63,8 @@ def test_both_peers_read_a_cropped_export(tmp_path, cli, monkeypatch, order, ibm
             word in file.text[0].decode()
             for word in ("ATTRIBUTE: pc", "scales=3", "189-192", "181-184")
         )
+    from segy import SegyFile  # Wine cannot load it, and runs the quick tests of this file
+
     other = SegyFile(str(target))
     assert other.spec.segy_standard.value == 1
     np.testing.assert_allclose(other.sample[:], right, rtol=1e-6 * ibm, atol=0)

@@ -1,0 +1,171 @@
+"""Many inputs on one cluster, each with a store of its own."""
+
+import contextlib
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
+
+from pcdask._activity import Pass
+from pcdask._cluster.base import Cluster
+from pcdask._errors import PcdaskError, concerning
+from pcdask._files.explain import explain
+from pcdask._files.location import Location, is_url
+from pcdask._files.outputs import refuse_to_fill
+from pcdask._pipeline.job import Job
+from pcdask._report import Reporter
+from pcdask._runs.journal import Journal
+
+T = TypeVar("T")
+EACH_INPUT = "{input}"  # in a path, an input's name without its ending
+_MOST_AT_ONCE = 16  # inputs in hand; a short line has too few tasks to fill a cluster alone
+_POLL_SECONDS = 0.1
+
+
+def is_pattern(location: Location) -> bool:
+    """Windows' shells and workflow files leave patterns to pcdask. A file's own name is none."""
+    return location.local and bool(re.search(r"[*?]", location.address)) and not location.exists()
+
+
+def expanded(given: Sequence[Location]) -> list[Location]:
+    found = []
+    for location in given:
+        pattern = location.address.replace("[", "[[]")
+        matches = sorted(glob.glob(pattern)) if is_pattern(location) else [location.address]
+        if not matches:
+            raise PcdaskError(f"No file matches {location}. Check the path.")
+        found += map(Location, matches)
+    return list(dict.fromkeys(found))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The inputs and their stores, by name. The record of their run lies in `folder`."""
+
+    inputs: dict[str, Location]
+    stores: dict[str, Location]
+    folder: Location
+
+    @classmethod
+    def of(cls, given: Sequence[Location], output: Location, is_list: bool = False) -> Self | None:
+        """None for one input and one store. `output` is a folder, or a path with {input} in it."""
+        address = output.address
+        is_several = is_list or len(given) > 1 or is_pattern(given[0])
+        if not is_several and EACH_INPUT not in address:
+            return None
+        if not given:
+            raise PcdaskError("The list of inputs is empty. Name at least one.")
+        if EACH_INPUT not in address:
+            if output.suffix == ".zarr" or output.is_file() or (output / "zarr.json").exists():
+                raise PcdaskError(
+                    f"Several inputs need a store each, and the output is {output}. End with a "
+                    f"folder for them, or with a path such as out/{EACH_INPUT}.zarr."
+                )
+            address += f"/{EACH_INPUT}.zarr"
+        inputs = _by_name(expanded(given))
+        stores = {name: Location(address.replace(EACH_INPUT, name)) for name in inputs}
+        for store in filter(Location.exists, () if is_url(address) else stores.values()):
+            refuse_to_fill(store, [each for each in inputs.values() if not each.is_same(store)])
+        return cls(inputs, stores, Location(address.partition(EACH_INPUT)[0].rpartition("/")[0]))
+
+    def jobs(self, job: Job) -> dict[str, Job]:
+        """The same for each input."""
+        return {n: replace(job, input=self.inputs[n], output=self.stores[n]) for n in self.inputs}
+
+    def plans(self, plan: Callable[[str], str]) -> Iterator[str]:
+        """Each input's plan, and then an error if some have none."""
+        failures = {}
+        for name, file in self.inputs.items():
+            try:
+                with concerning(file.name):
+                    text = plan(name)
+            except (PcdaskError, OSError) as error:
+                failures[name] = error
+            else:
+                yield f"{file.name}\n{text}\n"
+        self._refuse(failures)
+
+    def run(
+        self,
+        cluster: Cluster,
+        reporter: Reporter,
+        journal: Journal,
+        work: Callable[[str, Reporter], T],
+    ) -> dict[str, T]:
+        """`work` does one input. One that fails stops no other, and is named at the end."""
+        results: dict[str, T] = {}
+        failures: dict[str, BaseException] = {}
+
+        def one(name: str) -> T:
+            own = Reporter(quiet=True)
+            own.activity.cancelled = reporter.activity.cancelled
+            with concerning(self.inputs[name].name):
+                return work(name, own)
+
+        with journal, cluster, self._threads(reporter) as pool:
+            journal.expect([str(store) for store in self.stores.values()])
+            journal.begin({}, ())
+            journal.has_changed_store = True  # its record stays, and tells `status` what failed
+            running: dict[Future[T], str] = {pool.submit(one, name): name for name in self.inputs}
+            with reporter.progress(Pass("inputs", len(running))) as finish_one:
+                while running:
+                    reporter.activity.check()
+                    for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+                        name = running.pop(future)
+                        if error := future.exception():
+                            failures[name] = error
+                        else:
+                            results[name] = future.result()
+                            journal.made([str(self.stores[name])])
+                        finish_one()
+            self._refuse(failures)
+        return {name: results[name] for name in self.inputs}
+
+    @contextlib.contextmanager
+    def _threads(self, reporter: Reporter) -> Iterator[ThreadPoolExecutor]:
+        with ThreadPoolExecutor(_MOST_AT_ONCE, "input") as pool:
+            try:
+                yield pool
+            except KeyboardInterrupt:
+                reporter.activity.cancelled.set()
+                raise
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _refuse(self, failures: Mapping[str, BaseException]) -> None:
+        if not failures:
+            return
+        if os.environ.get("PCDASK_DEBUG"):
+            raise next(iter(failures.values()))
+        by_cause = defaultdict(list)
+        for name in filter(failures.__contains__, self.inputs):
+            by_cause[explain(failures[name])].append(self.inputs[name].name)
+        raise InputsFailed(
+            f"{len(failures)} of {len(self.inputs)} inputs failed. Repeating the command tries "
+            "only those again.\n"
+            + "\n".join(f"  {', '.join(names)}: {cause}" for cause, names in by_cause.items())
+        )
+
+
+class InputsFailed(PcdaskError):
+    """It names every one, so its message is never shortened."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def _by_name(inputs: Sequence[Location]) -> dict[str, Location]:
+    """Names that differ only in case would be one store on Windows."""
+    seen: dict[str, Location] = {}
+    for file in inputs:
+        if (other := seen.setdefault(_name_of(file).casefold(), file)) != file:
+            raise PcdaskError(f"{other} and {file} would share a store. Rename one of them.")
+    return {_name_of(file): file for file in inputs}
+
+
+def _name_of(file: Location) -> str:
+    return os.path.splitext(file.name)[0]

@@ -1,0 +1,222 @@
+"""A zone against the whole run, masked by arithmetic that shares no code with pcdask."""
+
+import json
+
+import numpy as np
+import pytest
+import segyio
+import xarray as xr
+from matplotlib.path import Path
+from support import digest, noise, position, write_cube, write_segy
+
+import pcdask
+from pcdask._engine.blocking import BlockPlanner
+from pcdask._formats.segy.tile import TileReader
+from pcdask._pipeline.planning import sizing
+from pcdask._store.drafts import Draft
+
+pytestmark = pytest.mark.filterwarnings("ignore:The top lies below")
+SQUARE = [(120, 320), (120, 350), (150, 350), (150, 320)]  # line numbers of the shared survey
+
+
+def cut_into(monkeypatch, block):
+    """Along the axes that an attribute allows."""
+
+    def best(self, budget, slots):
+        sides = zip(block, self._shape, strict=True)
+        return self.cut([n if a in self._whole else min(b, n) for a, (b, n) in enumerate(sides)])
+
+    ingest_cut = sizing.ingest_cut
+    monkeypatch.setattr(BlockPlanner, "best", best)
+    monkeypatch.setattr(sizing, "ingest_cut", lambda *a: ingest_cut(*a[:3], block))
+
+
+def in_square(data):
+    return (abs(data.inline - 135) <= 15) & (abs(data.crossline - 335) <= 15)
+
+
+def assert_masked(found, whole, inside, names):
+    for name in names:
+        np.testing.assert_allclose(found[name], whole[name].where(inside), atol=2e-5, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("seed", "names", "options"),
+    [
+        (0, ["coherence", "envelope"], {}),
+        (1, ["coherence", "fusion", "pc"], {}),
+        (2, ["fusion", "dip"], {"fusion.thresholds": "auto"}),
+        (3, ["coherence", "curvature_negative"], {"coherence.source": "envelope"}),
+        (4, ["monogenic_pc"], {"monogenic_pc.slices": "inline"}),
+        pytest.param(5, ["fault_probability"], {}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_zone_is_the_masked_whole_run(seed, names, options, survey, tmp_path, monkeypatch):
+    rng = np.random.default_rng(seed)
+    whole = pcdask.run(survey, tmp_path / "whole.zarr", names, parameters=options, quiet=True)
+    rows, cols = xr.broadcast(whole.inline - 135, whole.crossline - 345)
+    top, base = (
+        z + rng.uniform(-0.6, 0.6) * rows + rng.uniform(-0.6, 0.6) * cols for z in (1050, 1095)
+    )
+    top = top.where((abs(rows - 5) > 3) | (abs(cols) > 4))  # a gap
+    turns = np.sort(rng.uniform(0, 2 * np.pi, 7))
+    corners = rng.uniform(12, 40, (7, 1)) * np.column_stack([np.cos(turns), np.sin(turns)])
+    inside = Path(corners).contains_points(
+        np.column_stack([rows.values.ravel(), cols.values.ravel()])
+    )
+    inside = (
+        rows.copy(data=inside.reshape(rows.shape)) & (whole.time >= top - 6) & (whole.time <= base)
+    )
+    assert 0.01 < inside.mean() < 0.3
+    cut_into(monkeypatch, (32, 32, 32) if seed == 5 else rng.choice([16, 32], 3).tolist())
+    zone = {"top": top, "top_shift": -6, "base": base, "polygon": np.add(corners, (135, 345))}
+    found = pcdask.run(survey, tmp_path / "z.zarr", names, parameters=options, quiet=True, **zone)
+    assert_masked(found, whole, inside, ["amplitude", *names])
+    np.testing.assert_array_equal(found.cdp_x, whole.cdp_x)
+    assert not list((tmp_path / "z.zarr/_pcdask").glob("margin*"))
+
+
+def test_other_blocks_are_neither_read_nor_stored(survey, store, tmp_path, monkeypatch, cli):
+    cut_into(monkeypatch, (16, 16, 16))
+    decode, read = TileReader._decode, set()
+    monkeypatch.setattr(TileReader, "_decode", lambda s, t: read.update(t.tolist()) or decode(s, t))
+    np.savetxt(file := tmp_path / "licence.txt", SQUARE)
+    zone = ("-a", "coherence", "--polygon", file, "--top", 1070, "--base", 1110)
+    out = tmp_path / "z.zarr"
+    assert "the zone saves 9" in cli("run", survey, out, *zone, "--dry-run")
+    pcdask.run(survey, out, ["coherence"], polygon=file, top=1070, base=1110, quiet=True)
+    assert 31 * 31 <= len(read) <= 50 * 50
+    assert sum(path.is_file() for path in (out / "coherence/c").rglob("*")) == 3 * 3
+    whole = pcdask.open(store)
+    inside = in_square(whole) & (abs(whole.time - 1090) <= 20)
+    assert_masked(xr.open_zarr(out), whole, inside, ["coherence"])
+    assert "coherence: sound" in cli("verify", out)
+    assert json.loads(cli("status", out, "--json"))["finished"]
+    cli("export", out, "coherence", tmp_path / "z.sgy")
+    with segyio.open(tmp_path / "z.sgy") as exported:
+        assert list(exported.ilines) == list(range(120, 151))
+
+
+def test_a_zone_is_known_by_its_content(survey, tmp_path, cli):
+    out, file = tmp_path / "z.zarr", tmp_path / "a.txt"
+    np.savetxt(file, SQUARE)
+    cli("ingest", survey, out, "--polygon", file)
+    before = digest(out)
+    np.savetxt(tmp_path / "b.txt", SQUARE[::-1], "%d", ",")
+    cli("ingest", survey, out, "--polygon", tmp_path / "b.txt")
+    assert "Nothing to compute" in cli.stderr
+    np.savetxt(file, np.add(SQUARE, 1))
+    assert "another zone" in cli.refuses("ingest", survey, out, "--polygon", file)
+    assert "another zone" in cli.refuses("ingest", survey, out)
+    assert digest(out) == before
+    cli("ingest", survey, out, "--overwrite")
+    np.testing.assert_array_equal(pcdask.open(out).amplitude, pcdask.open(survey).amplitude)
+
+
+def test_zones_in_a_store_of_the_whole_survey(survey, store, tmp_path):
+    out = tmp_path / "s.zarr"
+    pcdask.run(survey, out, ["amplitude"], quiet=True)
+    for name in ("coherence", "fusion"):  # the second may not read the first, which has an edge
+        found = pcdask.run(out, out, [name], polygon=SQUARE, quiet=True)
+    whole = pcdask.open(store)
+    assert_masked(found, whole, in_square(whole), ["coherence", "fusion"])
+    np.testing.assert_array_equal(found.amplitude, whole.amplitude)
+    before = digest(out)
+    pcdask.run(out, out, ["fusion"], polygon=SQUARE, quiet=True)
+    assert digest(out) == before
+    with pytest.raises(pcdask.PcdaskError, match="another zone"):
+        pcdask.run(out, out, ["edges=pc"], parameters={"edges.source": "coherence"}, quiet=True)
+
+
+def test_a_zone_resumes(survey, store, tmp_path, monkeypatch, capsys):
+    cut_into(monkeypatch, (16, 16, 16))
+    write, count = Draft.write, iter(range(4))
+
+    def failing(draft, *arguments):
+        if draft.name == "coherence" and next(count, None) is None:
+            raise OSError(28, "Injected")
+        return write(draft, *arguments)
+
+    arguments = (survey, tmp_path / "z.zarr", ["coherence"])
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
+        patch.setattr(Draft, "write", failing)
+        pcdask.run(*arguments, polygon=SQUARE)
+    found = pcdask.run(*arguments, polygon=SQUARE)
+    assert "Resuming coherence: 4 of 27" in capsys.readouterr().err
+    whole = pcdask.open(store)
+    assert_masked(found, whole, in_square(whole), ["coherence"])
+
+
+def test_holes_parts_and_another_crs(survey, tmp_path):
+    import pyogrio.raw
+    import pyproj
+    import shapely
+
+    to_degrees = pyproj.Transformer.from_crs(32631, 4326, always_xy=True).transform
+
+    def ring(first, last):
+        rows, cols = np.array([[first, first, last, last], [first, last, last, first]]) + 0.5
+        return np.column_stack(to_degrees(*position(rows, cols)))
+
+    area = shapely.MultiPolygon([(ring(10, 40), [ring(20, 30)]), (ring(50, 60), [])])
+    shapes = np.array([area.wkb], object)
+    file = tmp_path / "licence.gpkg"
+    pyogrio.raw.write(file, shapes, [], [], geometry_type="MultiPolygon", crs="EPSG:4326")
+    options = {"polygon": file, "quiet": True}
+    found = pcdask.run(
+        survey, tmp_path / "z.zarr", "amplitude", read={"crs": "EPSG:32631"}, **options
+    )
+    assert found.trace_mask.sum() == 30 * 30 - 10 * 10 + 10 * 10
+    assert not found.trace_mask[25, 25] and found.trace_mask[55, 55]
+    with pytest.warns(match="--crs|`crs`"), pytest.raises(pcdask.PcdaskError, match="outside"):
+        pcdask.run(survey, tmp_path / "y.zarr", "amplitude", **options)
+
+
+def test_a_polygon_on_a_2d_line(tmp_path):
+    headers = [{21: n + 1, 71: ("h", 1), 181: 500_000 + 25 * n, 185: 6_000_000} for n in range(40)]
+    write_segy(tmp_path / "line.sgy", noise((40, 20)), headers)
+    corners = [
+        (x, 6_000_000 + y) for x, y in ((500_240, -9), (500_240, 9), (500_510, 9), (500_510, -9))
+    ]
+    found = pcdask.run(
+        tmp_path / "line.sgy", tmp_path / "z.zarr", "envelope", polygon=corners, top=8
+    )
+    assert np.argwhere(found.envelope.notnull().values)[[0, -1]].tolist() == [[10, 2], [20, 19]]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (("--top", 1100, "--base", 1050), "Swap them"),
+        (("--top", 5000), "runs from 1000 to 1156"),
+        (("--top", "missing.txt"), "neither a number nor a file"),
+        (("--top-shift", 5), "goes with --top"),
+        (("--polygon", "missing.txt"), "missing.txt"),
+    ],
+)
+def test_a_bad_zone_is_refused(flags, cause, survey, tmp_path, cli):
+    assert cause in cli.refuses("ingest", survey, tmp_path / "z.zarr", *flags)
+    assert not (tmp_path / "z.zarr").exists()
+
+
+def test_between_two_horizons(tmp_path, cli):
+    """Each sample's value is its time, so the answers are those of a straight line."""
+    write_cube(tmp_path / "in.sgy", np.broadcast_to(4.0 * np.arange(1, 51), (6, 7, 50)), delay=4)
+    rows, cols = (axis.ravel() for axis in 1 + np.indices((6, 7)))
+    np.savetxt(tmp_path / "top.txt", np.column_stack([rows, cols, 20 * rows + 1]))
+    top = 20 * np.arange(1, 6)[:, None] + np.ones(7)
+    layer = ("--top", tmp_path / "top.txt", "--base", 110)
+    cli("extract", tmp_path / "in.sgy", tmp_path / "map.zarr", *layer)
+    assert "below the base on 7 traces" in cli.stderr
+    mean = pcdask.open(tmp_path / "map.zarr").amplitude
+    np.testing.assert_allclose(mean[:5], (top + 3 + 108) / 2)
+    assert mean[5].isnull().all()
+    cli("extract", tmp_path / "in.sgy", tmp_path / "slices.zarr", *layer, "--slices", 5)
+    slices = pcdask.open(tmp_path / "slices.zarr").amplitude
+    right = np.linspace(top, 110, 5, axis=-1)
+    np.testing.assert_allclose(slices[:5], right, atol=1e-4)
+    assert slices.proportion.values.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    data = pcdask.open(tmp_path / "in.sgy").amplitude
+    with pytest.warns(match="below the base"):
+        lazy = pcdask.between_horizons(data, tmp_path / "top.txt", 110, slices=5)
+    np.testing.assert_array_equal(lazy, slices)
