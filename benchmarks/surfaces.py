@@ -2,9 +2,11 @@
 
 import math
 import os
+import re
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -22,26 +24,42 @@ from benchmarks.common import (
 from benchmarks.scale import on_own_cluster
 
 _SURVEYS = {"F3": F3_SHAPE, "8 GB": (2000, 2000, 500)}
+_KILL_SECONDS = 90  # into the large search, which then resumes
 _DEEP_AND_LONG = ("--keep", "length=1500:", "--keep", "z=1000:1400", "--sticks", "lines")
 
 
-def _timed(*command: object) -> tuple[float, float, list[str]]:
-    """On two workers of 1.5 GB: the time, the driver's peak memory and how the workers fared."""
-    found = []
-
-    def run(scheduler: str) -> None:
-        started, arguments = time.perf_counter(), map(str, (*PCDASK, *command))
-        child = subprocess.Popen(
-            [*arguments, "-q", "--scheduler", scheduler], stdout=subprocess.DEVNULL
-        )
+def _watched(command: list[str], most_seconds: float = math.inf) -> tuple[int, str]:
+    """Its peak memory, and what it said. It is killed if it takes longer."""
+    deadline = time.monotonic() + most_seconds
+    with tempfile.TemporaryFile("w+") as log:
+        child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
         # The peak that the system reports for a child would include its parent's.
         peak = 0
         while child.poll() is None:
             lines = Path(f"/proc/{child.pid}/status").read_text().splitlines()
             peak = max([peak, *(1024 * int(n.split()[1]) for n in lines if n.startswith("VmHWM"))])
+            if time.monotonic() > deadline:
+                child.kill()
             time.sleep(0.05)
-        assert child.returncode == os.EX_OK
-        found.extend([time.perf_counter() - started, peak])
+        log.seek(0)
+        said = log.read()
+    assert child.returncode == os.EX_OK or time.monotonic() > deadline, said
+    return peak, said
+
+
+def _timed(*command: object, kill_after: float = 0) -> tuple[float, float, list[str]]:
+    """On two workers of 1.5 GB: the time, the driver's peak memory and how the workers fared."""
+    found = []
+
+    def run(scheduler: str) -> None:
+        started = time.perf_counter()
+        arguments = list(map(str, (*PCDASK, *command, "--scheduler", scheduler)))
+        first = _watched(arguments, kill_after)[0] if kill_after else 0
+        peak, said = _watched(arguments)
+        found.extend([time.perf_counter() - started, max(first, peak)])
+        if kill_after:
+            kept = re.findall(r"crests: .* (\d+)/(\d+) tasks", said)[0]
+            print(f"\nKilled after {kill_after} s, it resumed at tile {kept[0]} of {kept[1]}.")
 
     health = on_own_cluster(run)
     return found[0], found[1], health
@@ -52,7 +70,8 @@ def measure(bench: Bench) -> None:
     rows = []
 
     def row(name: str, store: Path, shape: tuple[int, ...], *command: object) -> None:
-        taken, driver, health = _timed(*command)
+        is_killed = command[0] == "surfaces" and shape != F3_SHAPE
+        taken, driver, health = _timed(*command, kill_after=_KILL_SECONDS * is_killed)
         count = f"{len(pcdask.read_faults(store)):,}" if command[0] == "surfaces" else ""
         rate = f"{1e9 * taken / math.prod(shape):.0f} ns"
         rows.append([name, count, f"{taken:.0f} s", rate, f"{driver / 1e9:.2f} GB", *health])

@@ -11,6 +11,7 @@ import numpy as np
 
 from pcdask._faults.finding.patches import Patches
 from pcdask._kernels.surfaces.crests import CELL
+from pcdask._kernels.surfaces.planes import aside_and_facing
 
 REACH = 2.1 * CELL  # between centres: the next cell but one, which bridges a gap of a cell
 _TURN = np.radians(22)  # between normals, at which the attraction has fallen to 1 / e
@@ -85,12 +86,8 @@ def _pairs(patches: Patches, kind: np.ndarray, reach: float, both_ways: bool) ->
         wanted = kind[first] != kind[second] if both_ways else kind[first] < kind[second]
         first = first[wanted]
         second = second[wanted]
-        facing = np.einsum("ij,ij->i", patches.normal[first], patches.normal[second])
-        common = patches.normal[first] + np.copysign(1, facing)[:, None] * patches.normal[second]
-        # On an evenly curved fault, the chord between two points is square to their mean normal.
-        aside = np.einsum("ij,ij->i", centres[second] - centres[first], common)
-        aside = np.abs(aside) / np.sqrt(2 + 2 * np.abs(facing))
-        yield _Pairs(first, second, near["v"][wanted], aside, np.abs(facing))
+        aside, facing = aside_and_facing(centres, patches.normal, first, second)
+        yield _Pairs(first, second, near["v"][wanted], aside, facing)
 
 
 def bonds_of(patches: Patches, kind: np.ndarray | None = None) -> Bonds:

@@ -172,14 +172,15 @@ def _reader(bricks: Mapping[tuple[int, ...], Pending]) -> Callable[[Region], np.
     brick = lru_cache(_BRICKS_KEPT)(lambda place: loaded(bricks[place]))
 
     def read(region: Region) -> np.ndarray:
-        values = np.full(shape_of(region), np.nan, np.float32)
+        values = np.empty(shape_of(region), np.float32)
         first = np.array([part.start // BRICK for part in region])
         last = np.array([(part.stop - 1) // BRICK for part in region])
         for offset in np.ndindex(*(last - first + 1).clip(0)):
-            if (place := tuple((first + offset).tolist())) in bricks:
-                own = tuple(slice(BRICK * n, BRICK * (n + 1)) for n in place)
-                shared = overlap(own, region)
-                values[relative(shared, region)] = brick(place)[relative(shared, own)]
+            place = tuple((first + offset).tolist())
+            own = tuple(slice(BRICK * n, BRICK * (n + 1)) for n in place)
+            shared = overlap(own, region)
+            part = brick(place)[relative(shared, own)] if place in bricks else np.nan
+            values[relative(shared, region)] = part
         return values
 
     return read

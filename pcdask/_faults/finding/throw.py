@@ -12,6 +12,7 @@ from scipy import ndimage
 from pcdask._faults.finding.meshing import FaultGrid, interpolated
 from pcdask._faults.finding.patches import NODE
 from pcdask._kernels.surfaces import throw as kernel
+from pcdask._kernels.surfaces.planes import at_depths
 from pcdask._regions import Region
 
 LARGEST = 48  # samples of throw that are looked for, each way
@@ -36,6 +37,7 @@ _LEAST_SEEN = 0.6  # of the window; a lag that is seen on less of it is marked d
 _LEAST_LEAD = 0.12  # over the best lag of another cycle
 _SAME_CYCLE = 3  # samples from the best lag
 _SMALLEST_AREA = 8  # grid points of one smooth, sure region; fewer are taken for chance
+_NEIGHBOURS = ndimage.generate_binary_structure(2, 1)
 
 Read = Callable[[Region], np.ndarray]
 
@@ -56,13 +58,15 @@ def _matched(grid: FaultGrid, read: Read, offsets: range) -> np.ndarray:
     scores = np.zeros((*used.shape, 2 * LARGEST + 1), np.float32)
     is_seen = np.zeros(scores.shape, bool)
     normals = _normals(grid)
+    steps = np.diff(grid.across, axis=1)
+    lean = float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))  # for each row
     columns = np.flatnonzero(on_fault.any(axis=1))
     for start in range(0, len(columns), _COLUMNS_AT_ONCE):
         some = columns[start : start + _COLUMNS_AT_ONCE]
         rows = np.flatnonzero(used[some].any(axis=0))
         depths = np.arange(middles[rows[0]] - _PAD, middles[rows[-1]] + _PAD + 1)
         sides = _walls(
-            _traces(grid, some, depths), normals[some], depths, offsets, grid.shape, read
+            _traces(grid, some, depths, lean), normals[some], depths, offsets, grid.shape, read
         )
         scores[some] = kernel.likeness(sides, middles - depths[0], used[some], LARGEST)
         is_seen[some] = used[some, :, None] & _has_data(sides, middles - depths[0])
@@ -71,7 +75,7 @@ def _matched(grid: FaultGrid, read: Read, offsets: range) -> np.ndarray:
     if not is_seen[used].all():
         scores *= is_seen
         weights = np.maximum(_summed(is_seen.astype(np.float32)), _LEAST_SEEN * weights)
-    return _sure_lags(_summed(scores) / np.maximum(weights, 1e-6), on_fault)
+    return _sure_lags(_summed(scores)[on_fault] / np.maximum(weights[on_fault], 1e-6), on_fault)
 
 
 def _has_data(sides: np.ndarray, middles: np.ndarray) -> np.ndarray:
@@ -96,22 +100,12 @@ def _normals(grid: FaultGrid) -> np.ndarray:
     return (across - slope[:, None] * along) / np.hypot(1, slope)[:, None]
 
 
-def _traces(grid: FaultGrid, columns: np.ndarray, depths: np.ndarray) -> np.ndarray:
+def _traces(grid: FaultGrid, columns: np.ndarray, depths: np.ndarray, lean: float) -> np.ndarray:
     """Where some columns lie at each depth. Beyond its ends, each keeps the fault's mean lean."""
-    steps = np.diff(grid.across, axis=1)
-    lean = np.nansum(steps) / max(np.isfinite(steps).sum(), 1) / NODE
-    rows = grid.origin[1] + NODE * np.arange(grid.across.shape[1])
-    found = np.empty((len(columns), len(depths), 2))
-    filled = interpolated(grid.across[columns])[0]
-    for places, column, across in zip(found, columns, filled, strict=True):
-        known = np.isfinite(across)
-        drift = lean * (depths - depths.clip(*rows[known][[0, -1]]))
-        drift[np.abs(drift) > _DRIFT] = np.nan
-        places[:] = (np.interp(depths, rows[known], across[known]) + drift)[:, None] * grid.axes[
-            2, :2
-        ]
-        places += (grid.origin[0] + NODE * column) * grid.axes[0, :2]
-    return found
+    rows = (depths - grid.origin[1]) / NODE
+    across = at_depths(interpolated(grid.across[columns])[0], rows, lean, _DRIFT)
+    along = grid.origin[0] + NODE * columns[:, None]
+    return np.stack([across * grid.axes[2, n] + along * grid.axes[0, n] for n in (0, 1)], axis=-1)
 
 
 def _walls(
@@ -122,8 +116,9 @@ def _walls(
     shape: tuple[int, ...],
     read: Read,
 ) -> np.ndarray:
-    low = [*np.nanmin(places, axis=(0, 1)) - offsets.stop, depths[0]]
-    high = [*np.nanmax(places, axis=(0, 1)) + offsets.stop + 1, depths[-1] + 1]
+    lines = (places[..., 0], places[..., 1])
+    low = [*(np.fmin.reduce(each, None) - offsets.stop for each in lines), depths[0]]
+    high = [*(np.fmax.reduce(each, None) + offsets.stop + 1 for each in lines), depths[-1] + 1]
     ends = zip(low, high, shape, strict=True)
     region = tuple(slice(max(int(a), 0), min(int(b), size)) for a, b, size in ends)
     corner = [part.start for part in region]
@@ -133,16 +128,13 @@ def _walls(
 
 
 def _sure_lags(scores: np.ndarray, on_fault: np.ndarray) -> np.ndarray:
+    """`scores` has a row for each point that is `on_fault`."""
     lags = np.arange(-LARGEST, LARGEST + 1)
-    scores = scores[on_fault] - (_SMALL_FIRST * np.abs(lags)).astype(np.float32)
+    scores = scores - (_SMALL_FIRST * np.abs(lags)).astype(np.float32)
     best = scores.argmax(axis=1)
     around = (best[:, None] + (-1, 0, 1)).clip(0, 2 * LARGEST)
     before, peak, after = np.take_along_axis(scores, around, 1).T
-    is_peak = np.ones(scores.shape, bool)
-    is_peak[:, 1:] &= scores[:, 1:] >= scores[:, :-1]
-    is_peak[:, :-1] &= scores[:, :-1] >= scores[:, 1:]
-    is_rival = is_peak & (np.abs(lags - lags[best, None]) > _SAME_CYCLE)
-    rival = np.where(is_rival, scores, -1).max(axis=1)
+    rival = kernel.rivals(scores, best, _SAME_CYCLE)
     is_sure = (peak > _LEAST_SCORE) & (peak - rival > _LEAST_LEAD) & (np.abs(lags[best]) < LARGEST)
     shift = 0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-9)
     throw = np.full(on_fault.shape, np.nan)
@@ -154,8 +146,9 @@ def _without_specks(throw: np.ndarray) -> np.ndarray:
     """Blank where the throw jumps by a cycle, and then in the small regions that are left."""
     is_smooth = np.isfinite(throw)
     for axis, limit in ((0, _ALONG[1] + _SAME_CYCLE), (1, _DOWN[1] + _SAME_CYCLE)):
-        jumps = np.abs(np.diff(throw, axis=axis, prepend=np.nan, append=np.nan)) > limit
-        is_smooth &= ~(np.delete(jumps, 0, axis) | np.delete(jumps, -1, axis))
-    regions = ndimage.label(is_smooth)[0]
+        is_steady = ~(np.abs(np.diff(throw.swapaxes(0, axis), axis=0)) > limit)
+        is_smooth.swapaxes(0, axis)[:-1] &= is_steady
+        is_smooth.swapaxes(0, axis)[1:] &= is_steady
+    regions = ndimage.label(is_smooth, _NEIGHBOURS)[0]
     is_large = np.bincount(regions.ravel())[regions] >= _SMALLEST_AREA
     return np.where(is_smooth & is_large, throw, np.nan)

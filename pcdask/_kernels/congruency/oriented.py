@@ -7,6 +7,7 @@ import numpy as np
 
 from pcdask._kernels.congruency.filters import Wedge, angular_bank, radial_bank
 from pcdask._kernels.congruency.noise import EPSILON, SliceNoise, Tuning, nothing_to_find
+from pcdask._kernels.congruency.sparse import Responses
 from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
@@ -41,19 +42,39 @@ def oriented_congruency(
         energy, gain, finest = _respond(spectrum, wedge, tuning, sums)
         threshold = noise.threshold(first_channel + index, finest, spectrum, tuning)
         _add_moments(energy, gain, threshold, wedge.angle, sums)
-    results, result = {}, scratch("planes", spectrum.strip_shape)
-    for name in outputs:
-        if name == "phase":
-            mean_phase(sums[_EVEN], sums[_ODD_COS], sums[_ODD_SIN], result)
-        elif name != "strike":
-            _principal_moment(sums, f32(1 if name == "edge" else -1), f32(1 / orientations), result)
-        elif spectrum.grid.kovesi:
-            # Kovesi reads the direction from the odd responses, which vanish on a line's crest.
-            direction(sums[_ODD_COS], sums[_ODD_SIN], f32(180 / math.pi), result)
-        else:
-            direction(sums[_POWER_COS], sums[_POWER_SIN], f32(90 / math.pi), result)
-        results[name] = spectrum.masked(spectrum.image(result))
-    return results
+    found = (_output(name, sums, orientations, spectrum.grid.kovesi) for name in outputs)
+    return {n: spectrum.masked(spectrum.image(f)) for n, f in zip(outputs, found, strict=True)}
+
+
+def sparse_congruency(responses: Responses, tuning: Tuning) -> dict[str, np.ndarray]:
+    """The "edge" and the "phase" at the places of `responses`."""
+    orientations, _, groups, _, _ = responses.values.shape
+    sums = np.zeros((_POWER_COS, 1, groups, LANES), f32)
+    planes = np.empty((3, 1, groups, LANES), f32)
+    spread = f32(tuning.spread_cutoff), f32(tuning.spread_gain)
+    for index, work in enumerate(responses.values):
+        angle = index * math.pi / orientations
+        _measure_strip(work, 0, responses.values, 0, spread, angle, planes, sums)
+        _add_moments(planes[0], planes[1], responses.threshold, angle, sums)
+    return {
+        name: _output(name, sums, orientations, False).ravel()[: len(responses.rows)].copy()
+        for name in ("edge", "phase")
+    }
+
+
+def _output(name: str, sums: np.ndarray, orientations: int, as_kovesi: bool) -> np.ndarray:
+    """As strips, in a work array."""
+    result = scratch("planes", sums.shape[1:])
+    if name == "phase":
+        mean_phase(sums[_EVEN], sums[_ODD_COS], sums[_ODD_SIN], result)
+    elif name != "strike":
+        _principal_moment(sums, f32(1 if name == "edge" else -1), f32(1 / orientations), result)
+    elif as_kovesi:
+        # Kovesi reads the direction from the odd responses, which vanish on a line's crest.
+        direction(sums[_ODD_COS], sums[_ODD_SIN], f32(180 / math.pi), result)
+    else:
+        direction(sums[_POWER_COS], sums[_POWER_SIN], f32(90 / math.pi), result)
+    return result
 
 
 def _respond(spectrum: Spectrum, wedge: Wedge, tuning: Tuning, sums: np.ndarray) -> np.ndarray:
@@ -116,42 +137,60 @@ def _measure(
     planes: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Energy = sum over scales of A (cos d - |sin d|), d being the phase less the mean phase."""
-    (scales, length), rows = work.shape[:2], planes.shape[2]
-    energy, gain, finest = planes[0], planes[1], planes[2]
-    cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
-    lines = strips.lines_for_each(first_pass, rows)
+    lines = strips.lines_for_each(first_pass, planes.shape[2])
     for strip in range(len(first_pass)):
         strips.second_direction(first_pass[strip], wedge_rows, factors, work)
-        for y in range(rows):
-            strips.fetch_ahead(first_pass, strip + 1, y, lines)
-            i = strip * rows + y
-            even, odd = split(load_complex(work, y))
-            amplitude = strongest = sqrt(even * even + odd * odd)
-            store(finest, i, amplitude)
-            for scale in range(1, scales):
-                e, o = split(load_complex(work, scale * length + y))
-                a = sqrt(e * e + o * o)
-                even, odd, amplitude, strongest = (
-                    even + e,
-                    odd + o,
-                    amplitude + a,
-                    larger(strongest, a),
-                )
-            agreement = power = even * even + odd * odd
-            for scale in range(scales):
-                e, o = split(load_complex(work, scale * length + y))
-                agreement -= magnitude(e * odd - o * even)
-            store(energy, i, agreement / (sqrt(power) + EPSILON))
-            penalty = spread_penalty(amplitude, strongest, scales, spread)
-            store(gain, i, ONE / (penalty * amplitude + EPSILON))
-            if len(sums) > _EVEN:
-                _add(sums, _EVEN, i, even)
-                _add(sums, _ODD_COS, i, cos * odd)
-                _add(sums, _ODD_SIN, i, sin * odd)
-            if len(sums) > _POWER_COS:
-                _add(sums, _POWER_COS, i, (cos * cos - sin * sin) * amplitude * amplitude)
-                _add(sums, _POWER_SIN, i, TWO * cos * sin * amplitude * amplitude)
+        _measure_strip(work, strip, first_pass, lines, spread, angle, planes, sums)
+
+
+@jit
+def _measure_strip(
+    work: np.ndarray,
+    strip: int,
+    coming: np.ndarray,
+    lines: int,
+    spread: tuple[f32, f32],
+    angle: float,
+    planes: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Energy = sum over scales of A (cos d - |sin d|), d being the phase less the mean phase.
+
+    With each row, so many `lines` of the next strip of `coming` are fetched.
+    """
+    scales, length = work.shape[:2]
+    rows = planes.shape[2]
+    energy, gain, finest = planes[0], planes[1], planes[2]
+    cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
+    for y in range(rows):
+        strips.fetch_ahead(coming, strip + 1, y, lines)
+        i = strip * rows + y
+        even, odd = split(load_complex(work, y))
+        amplitude = strongest = sqrt(even * even + odd * odd)
+        store(finest, i, amplitude)
+        for scale in range(1, scales):
+            e, o = split(load_complex(work, scale * length + y))
+            a = sqrt(e * e + o * o)
+            even, odd, amplitude, strongest = (
+                even + e,
+                odd + o,
+                amplitude + a,
+                larger(strongest, a),
+            )
+        agreement = power = even * even + odd * odd
+        for scale in range(scales):
+            e, o = split(load_complex(work, scale * length + y))
+            agreement -= magnitude(e * odd - o * even)
+        store(energy, i, agreement / (sqrt(power) + EPSILON))
+        penalty = spread_penalty(amplitude, strongest, scales, spread)
+        store(gain, i, ONE / (penalty * amplitude + EPSILON))
+        if len(sums) > _EVEN:
+            _add(sums, _EVEN, i, even)
+            _add(sums, _ODD_COS, i, cos * odd)
+            _add(sums, _ODD_SIN, i, sin * odd)
+        if len(sums) > _POWER_COS:
+            _add(sums, _POWER_COS, i, (cos * cos - sin * sin) * amplitude * amplitude)
+            _add(sums, _POWER_SIN, i, TWO * cos * sin * amplitude * amplitude)
 
 
 @jit

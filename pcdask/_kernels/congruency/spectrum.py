@@ -78,6 +78,24 @@ class Spectrum:
             padded[:, :cols] -= _smooth_component(padded[:, :cols])
         return forward(padded, self.grid.shape)
 
+    def dips(self, most: int, faint: float) -> np.ndarray | None:
+        """The padded slice less its highest value, if no more than `most` samples lie below that.
+
+        A fill of no-data must dip by less than `faint`, and is then taken as level.
+        """
+        image = self._image
+        if self._boundary == "periodic" or np.count_nonzero(image < self.high - faint) > most:
+            return None
+        live = image if self.dead is None else np.where(self.dead, -np.inf, image)
+        dips = image - live.max()  # the fill's rounding may lie above it
+        if self.dead is not None:
+            if dips.min(where=self.dead, initial=0) < -faint:
+                return None
+            dips[self.dead] = 0
+        padded = scratch("padded", self.grid.shape)
+        _pad(dips, np.float32(0), np.float32(1 / self.unit), self.grid.shape[1], padded)
+        return padded
+
     @cached_property
     def unused(self) -> np.ndarray:
         """Where strips hold a dead sample or none."""

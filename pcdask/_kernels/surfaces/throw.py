@@ -9,11 +9,15 @@ import math
 import numpy as np
 
 from pcdask._kernels.jit import inline, jit
+from pcdask._kernels.simd.scalar import ONE, TWO, larger
+from pcdask._kernels.simd.vectors import loader, store
 
 _SLOPE_REACH = 12  # samples each way, over which the layers' slope is averaged
 _STEEPEST = 1.5  # samples a trace; steeper layers are aliased
 _GAIN_REACH = 24  # long, so that strong and weak layers still differ
 MATCH_REACH = 6  # each way: a window of about a period and a half
+_LANES = 8
+_load_from = loader(_LANES, step=1)
 
 
 @inline
@@ -127,26 +131,37 @@ def likeness(sides: np.ndarray, middles: np.ndarray, used: np.ndarray, lags: int
     """(column, row, lag), from -1 to 1. Each row's window is centred on its sample in `middles`.
 
     Half of a lag is taken from each side, so it does not matter which way the normal points.
+    `lags` is even.
     """
     found = np.zeros((len(sides), len(middles), 2 * lags + 1), np.float32)
     count = sides.shape[2]
-    energy = np.zeros((2, count + 1))
+    sums = np.zeros(count + 1)
+    # As the lag grows one side's window moves up, so that side is turned over.
+    traces = np.empty((2, count), np.float32)
+    energy = np.empty((2, count), np.float32)
+    both = np.empty(lags + 1, np.float32)
     for column in range(len(sides)):
-        behind = sides[column, 0]
-        ahead = sides[column, 1]
-        for k in range(count):
-            energy[0, k + 1] = energy[0, k] + behind[k] ** 2
-            energy[1, k + 1] = energy[1, k] + ahead[k] ** 2
+        for side in range(2):
+            for k in range(count):
+                traces[side, k] = sides[column, side, k if side else count - 1 - k]
+                sums[k + 1] = sums[k] + traces[side, k] ** 2
+            for k in range(count):
+                energy[side, k] = _window(sums, k, MATCH_REACH)
         for row in range(len(middles)):
-            for lag in range(-lags, lags + 1 if used[column, row] else -lags):
-                upper = middles[row] - (lag // 2 if lag >= 0 else -((1 - lag) // 2))
-                lower = upper + lag
-                both = np.float32(0)
+            for odd in range(2 * used[column, row]):
+                upper = count - 1 - middles[row] - lags // 2
+                lower = middles[row] - lags // 2 + odd
+                both[:] = 0
                 for n in range(-MATCH_REACH, MATCH_REACH + 1):
-                    both += behind[upper + n] * ahead[lower + n]
-                total = _window(energy[0], upper, MATCH_REACH)
-                total += _window(energy[1], lower, MATCH_REACH)
-                found[column, row, lag + lags] = 2 * both / (total + 1)
+                    behind = traces[0, upper - n :]
+                    ahead = traces[1, lower + n :]
+                    for half in range(len(both)):
+                        both[half] += behind[half] * ahead[half]
+                behind = energy[0, upper:]
+                ahead = energy[1, lower:]
+                for half in range(lags + 1 - odd):
+                    total = behind[half] + ahead[half] + ONE
+                    found[column, row, 2 * half + odd] = TWO * both[half] / total
     return found
 
 
@@ -159,21 +174,39 @@ def accumulate(scores: np.ndarray, memory: float, strain: int, penalty: float) -
     """
     lines, steps, lags = scores.shape
     found = -scores
-    before = np.empty(lags + 2 * strain, np.float32)
-    best = np.empty(lags, np.float32)
+    # Whole vectors are loaded, so both have room past their ends.
+    before = np.empty(lags + 2 * strain + _LANES, np.float32)
+    best = np.empty(lags + _LANES, np.float32)
+    inner = before[strain:]
     for line in range(lines):
         for way in range(2):
             before[:] = -np.inf
-            before[strain : strain + lags] = 0
+            inner[:lags] = 0
             for count in range(steps):
                 step = steps - 1 - count if way else count
-                best[:] = -np.inf
-                for change in range(2 * strain + 1):
-                    cost = np.float32(penalty * abs(change - strain))
-                    for lag in range(lags):
-                        best[lag] = max(best[lag], before[lag + change] - cost)
+                for lag in range(0, lags, _LANES):
+                    most = _load_from(before, lag + strain)
+                    for change in range(1, strain + 1):
+                        above = _load_from(before, lag + strain - change)
+                        below = _load_from(before, lag + strain + change)
+                        most = larger(most, larger(above, below) - np.float32(penalty * change))
+                    store(best, lag // _LANES, most)
                 for lag in range(lags):
-                    total = scores[line, step, lag] + np.float32(memory) * best[lag]
-                    before[lag + strain] = total
-                    found[line, step, lag] += total
+                    inner[lag] = scores[line, step, lag] + np.float32(memory) * best[lag]
+                for lag in range(lags):
+                    found[line, step, lag] += inner[lag]
+    return found
+
+
+@jit
+def rivals(scores: np.ndarray, best: np.ndarray, apart: int) -> np.ndarray:
+    """Each row's highest peak that lies more than `apart` from its `best`, or else -1."""
+    found = np.full(len(scores), -1, np.float32)
+    last = scores.shape[1] - 1
+    for row in range(len(scores)):
+        for lag in range(last + 1):
+            score = scores[row, lag]
+            if score > found[row] and abs(lag - best[row]) > apart:
+                beside = max(scores[row, max(lag - 1, 0)], scores[row, min(lag + 1, last)])
+                found[row] = score if score >= beside else found[row]
     return found
