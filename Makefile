@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile pcdask again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-windows test-arm lint docs train bench bench-scale bench-quality
+.PHONY: demo test test-quick test-windows test-arm lint docs gallery train bench bench-scale bench-quality
 
 demo: .venv/.base
 	$(BIN)/pcdask demo
@@ -27,18 +27,21 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: .venv/.docs
+docs: .venv/.docs .venv/.torch
 	$(BIN)/python -m sphinx -W -q -c docs/site . build/site
 	@echo build/site/docs/site/index.html
+
+gallery: docs
+	$(BIN)/python docs/site/gallery.py build/jupyter_execute/notebooks
 
 train: .venv/.base .venv/.torch
 	$(BIN)/python -m training cubes sections
 
-bench: .venv/.bench .venv/peers/.installed
+bench: .venv/.bench .venv/.torch .venv/peers/.installed
 	$(BIN)/python -m benchmarks kernels ingest horizon pipeline release viewer --peers .venv/peers/bin/python
 
 bench-scale: .venv/.bench
-	$(BIN)/python -m benchmarks scale surfaces framework
+	$(BIN)/python -m benchmarks scale surfaces framework zones simulation
 
 bench-quality: .venv/.bench .venv/.torch
 	$(BIN)/python -m benchmarks quality adapting

@@ -12,14 +12,12 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-_OWN = (
-    *("kernels", "ingest", "horizon", "pipeline", "release"),
-    *("viewer", "scale", "surfaces", "quality"),
+_OWN = ("kernels", "ingest", "horizon", "pipeline", "release", "viewer", "quality")
+MODULES = (
+    {name: name for name in _OWN}
+    | {name: f"large.{name}" for name in ("scale", "surfaces", "zones", "simulation")}
+    | {name: f"faults.{name}" for name in ("framework", "adapting")}
 )
-MODULES = {name: name for name in _OWN} | {
-    "framework": "faults.framework",
-    "adapting": "faults.adapting",
-}
 
 
 def processor() -> str:

@@ -15,6 +15,7 @@ with warnings.catch_warnings():
     import phasecongruency
     import phasepack
     import pyfftw
+    import torch
     from bruges.attribute.discontinuity import gersztenkorn, marfurt, moving_window
 
 _SIZES = {(401, 701): 7, (651, 951): 5, (2048, 2048): 1}  # slice: rounds
@@ -24,6 +25,7 @@ def _congruency() -> None:
     pyfftw.interfaces.cache.enable()  # phasepack's best: FFTW, with its plans kept
     pyfftw.interfaces.cache.set_keepalive_time(600)
     pyfftw.config.PLANNER_EFFORT = "FFTW_MEASURE"
+    torch.set_num_threads(1)
     rows = []
     for shape, rounds in _SIZES.items():
         image = cube()[..., 210][np.ix_(*map(mirrored, shape, cube().shape))]
@@ -41,8 +43,9 @@ def _congruency() -> None:
             ),
         }
         for name, (ours, first, second) in contests.items():
-            found = race({"first": first, "second": second, "ours": partial(ours, data)}, rounds)
-            peer = min(found["first"], found["second"])
+            peers = {"phasepack": first, "numpy": second, "torch": partial(second, backend="torch")}
+            found = race(peers | {"ours": partial(ours, data)}, rounds)
+            peer = min(map(found.__getitem__, peers))
             rows.append(
                 [
                     f"`{name}`, {shape[0]} x {shape[1]}",
@@ -50,7 +53,8 @@ def _congruency() -> None:
                     f"{peer / found['ours']:.1f}x",
                 ]
             )
-    table(["All four outputs", "phasepack", "phasecongruency", "pcdask", "Ratio"], rows)
+    names = ["phasepack", "phasecongruency", "The same, on PyTorch"]
+    table(["All four outputs", *names, "pcdask", "Ratio"], rows)
 
 
 def _coherence() -> None:

@@ -20,7 +20,7 @@ from benchmarks.common import (
     seconds,
     table,
 )
-from benchmarks.scale import TEN_TIMES_F3
+from benchmarks.large.scale import TEN_TIMES_F3
 
 _DETECTORS = ("fault", "fault_likelihood", "fault_probability")
 _BARE_SLICES = 96  # of ten times F3, since plain processes hold theirs in memory

@@ -1,4 +1,4 @@
-"""This checkout against the first release, on the four main attributes and on slice reads."""
+"""This checkout against the releases, from SEG-Y to the main attributes and to fault sticks."""
 
 import statistics
 import sys
@@ -7,56 +7,51 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from benchmarks.common import F3_SHAPE, MAIN, Bench, cached, process, remove, seconds, table
 
-RELEASE = "88b9973"
 _ROOT = Path(__file__).resolve().parents[1]
-# It runs under both versions, so it uses nothing but what was released.
-_READ_SLICES = """
-import statistics, sys, time, pcdask
-amplitude = pcdask.open(sys.argv[1]).amplitude
-for dim, size in amplitude.sizes.items():
-    times = []
-    for index in range(5, size, size // 15):
-        started = time.perf_counter()
-        amplitude.isel({dim: index}).compute()
-        times.append(time.perf_counter() - started)
-    print(statistics.median(times))
-"""
+_SMALL = ("--inline", "150:200", "--crossline", "200:260", "--time", "1200:1400")  # to compile
+
+
+def _checkout(bench: Bench, commit: str) -> Path:
+    process("git", "-C", _ROOT, "archive", "-o", bench.folder / "release.tar", commit, "pcdask")
+    with tarfile.open(bench.folder / "release.tar") as archive:
+        archive.extractall(bench.folder / commit, filter="data")
+    return bench.folder / commit
+
+
+def _turn(source: Path, attributes: str, code: Path, store: Path, *flags: str) -> float:
+    command = partial(process, sys.executable, "-P", "-m", "pcdask", env={"PYTHONPATH": str(code)})
+    remove(store)
+    cached(source)
+    taken = seconds(partial(command, "run", source, store, "-a", attributes, *flags))
+    if attributes == "fault_probability":
+        remove(sticks := store.with_suffix(".txt"))
+        taken += seconds(partial(command, "surfaces", store, "-o", sticks))
+    return taken
 
 
 def measure(bench: Bench) -> None:
-    process("git", "-C", _ROOT, "archive", "-o", bench.folder / "release.tar", RELEASE, "pcdask")
-    with tarfile.open(bench.folder / "release.tar") as archive:
-        archive.extractall(bench.folder / "release", filter="data")
-    source, store = bench.segy(F3_SHAPE, ragged=True), bench.folder / "f3.zarr"
-
-    def turn(code: Path, *flags: str) -> list[float]:
-        env = {"PYTHONPATH": str(code), "NUMBA_CACHE_DIR": str(bench.folder / "compiled")}
-        python = partial(process, sys.executable, "-P", env=env)
-        remove(store)
-        cached(source)
-        job = seconds(lambda: python("-m", "pcdask", "run", source, store, "-a", MAIN, *flags))
-        if flags:
-            return [job]
-        cached(store)
-        files = 1 + len(list((store / "amplitude").rglob("*")))
-        return [job, *(1000 * float(t) for t in python("-c", _READ_SLICES, store).split()), files]
-
-    versions = (bench.folder / "release", _ROOT)
-    first = [turn(code, "--time", "400:404") for code in versions]
-    rounds = [[turn(code) for code in versions] for _ in range(bench.rounds)]
-    old, new = (
-        [statistics.median(c) for c in zip(*v, strict=True)] for v in zip(*rounds, strict=True)
-    )
-    reads = [f"One {dim}, ms" for dim in ("inline", "crossline", "time slice")]
-    labels = ["SEG-Y to the main attributes, s", *reads, "The amplitude's files and folders"]
-    rows = [
-        *zip(labels, old, new, strict=True),
-        ("A first run, of two slices, s", *np.ravel(first)),
-    ]
-    table(
-        ["F3", RELEASE, "Now", "Ratio"],
-        [[n, f"{a:.3g}", f"{b:.3g}", f"{a / b:.2f}x"] for n, a, b in rows],
-    )
+    source = bench.segy(F3_SHAPE, ragged=True)
+    stores = [bench.folder / name for name in ("then.zarr", "now.zarr")]
+    rows = []
+    for name, commit, attributes in (
+        ("To fault sticks", "9a69c99", "fault_probability"),
+        ("To the main attributes", "88b9973", MAIN),
+    ):
+        versions = zip((_checkout(bench, commit), _ROOT), stores, strict=True)
+        turns = [partial(_turn, source, attributes, code, store) for code, store in versions]
+        for turn in turns:
+            turn(*_SMALL)
+        rounds = [[turn() for turn in turns] for _ in range(bench.rounds)]
+        old, new = map(statistics.median, zip(*rounds, strict=True))
+        rows.append(
+            [f"{name}, against {commit}", f"{old:.1f} s", f"{new:.1f} s", f"{old / new:.2f}x"]
+        )
+    table(["F3, from SEG-Y", "Then", "Now", "Ratio"], rows)
+    then, now = (xr.open_zarr(store) for store in stores)
+    names = MAIN.split(",")
+    differences = [f"{np.nanmax(np.abs(then[n].values - now[n].values)):.1e}" for n in names]
+    table(["Against 88b9973", *names], [["The largest difference", *differences]])

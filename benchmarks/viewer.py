@@ -9,7 +9,7 @@ from typing import Any
 
 import pcdask
 from benchmarks.common import F3_SHAPE, PCDASK, Bench, cached, process, remove, seconds, table
-from benchmarks.scale import TEN_TIMES_F3
+from benchmarks.large.scale import TEN_TIMES_F3
 from tests.view.browser import chromium_page, model, slide, wait_for_plane
 
 _DRAWN = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"

@@ -17,7 +17,8 @@ include_patterns = [
     "notebooks/*.ipynb",
 ]
 default_role = "code"
-autodoc_typehints = "none"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
 myst_heading_anchors = 3
 nb_execution_mode = "force"
 nb_execution_timeout = 600

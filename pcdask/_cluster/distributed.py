@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import os
+import pickle
 import time
 import uuid
 import warnings
@@ -12,6 +13,7 @@ from concurrent.futures import CancelledError
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
+import cloudpickle
 import dask
 from dask.system import CPU_COUNT
 from distributed import (
@@ -38,6 +40,8 @@ from pcdask._report import Reporter
 T = TypeVar("T", Client, SpecCluster)
 LOOPBACK = "127.0.0.1"
 _CHECK_SECONDS = 1.0  # between checks on the workers, and updates of the dashboard
+_POLL_SECONDS = 0.025  # between looks for finished tasks
+_BATCH = 64  # tasks that are sent together
 _WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
 _FILE_KEYS = ("scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key")
 DASK_CONFIG = {
@@ -59,6 +63,10 @@ def _attempt(task: Task) -> tuple[Any, Exception | None]:
         return task(), None
     except (PcdaskError, OSError) as error:
         return None, error
+
+
+def _attempt_packed(task: bytes) -> tuple[Any, Exception | None]:
+    return _attempt(lambda: pickle.loads(task)())
 
 
 def _tell_share(topic: str, index: int, share: float) -> None:
@@ -190,6 +198,16 @@ class DaskCluster(Cluster):
             with contextlib.suppress(Exception):  # the scheduler may be gone
                 self.client.unsubscribe_topic(topic)
 
+    def _submit(self, prefix: str, batch: list[tuple[int, Task]]) -> list[Any]:
+        """As bytes, which the scheduler passes on without unpacking them."""
+        with _sending():
+            packed = [cloudpickle.dumps(task) for _, task in batch]
+        keys = [f"{prefix}-{index}" for index, _ in batch]
+        priority = -next(self._order)
+        return list(
+            self.client.map(_attempt_packed, packed, key=keys, priority=priority, retries=2)
+        )
+
     def run(self, label: str, tasks: Iterable[Task], check: Task) -> TaskResults:
         client = self.client
         waiting = enumerate(tasks)
@@ -200,29 +218,25 @@ class DaskCluster(Cluster):
         finished = as_completed(loop=client.loop)
         try:
             while True:
-                for index, task in itertools.islice(waiting, limit - len(running)):
-                    key = f"{label}-{token}-{index}"
-                    priority = -next(self._order)
-                    with _sending():
-                        future = client.submit(
-                            _attempt, task, key=key, priority=priority, retries=2
-                        )
-                    running[future] = index
-                    finished.add(future)
+                # One message for many tasks, or the scheduler limits a large cluster.
+                has_room = len(running) + _BATCH <= limit
+                if batch := list(itertools.islice(waiting, _BATCH * has_room)):
+                    futures = self._submit(f"{label}-{token}", batch)
+                    running |= zip(futures, (index for index, _ in batch), strict=True)
+                    finished.update(futures)
                 if not running:
                     return
+                check()
                 self._check_workers()
-                while not finished.has_ready():
-                    check()
-                    self._check_workers()
-                    time.sleep(0.025)
+                if not (ready := finished.next_batch(block=False)):
+                    time.sleep(0 if batch else _POLL_SECONDS)
+                    continue
                 self._reporter.activity.wait_for("")
-                future = next(finished)
-                result, error = _result(future)
-                if error:
-                    raise error
-                yield running.pop(future), result
-                future.release()
+                for future, (result, error) in zip(ready, _results(client, ready), strict=True):
+                    if error:
+                        raise error
+                    yield running.pop(future), result
+                    future.release()
         finally:
             if running and client.status == "running":
                 with contextlib.suppress(Exception):
@@ -241,7 +255,7 @@ def _connected() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _sending() -> Iterator[None]:
-    """Dask wraps the message of a task that cannot be pickled in errors of its own."""
+    """The message of a task that cannot be pickled may be wrapped in other errors."""
     try:
         yield
     except Exception as error:
@@ -251,10 +265,10 @@ def _sending() -> Iterator[None]:
         raise (cause or error) from None
 
 
-def _result(future: Any) -> tuple[Any, Exception | None]:
+def _results(client: Client, futures: list[Any]) -> list[tuple[Any, Exception | None]]:
     try:
         with _connected():
-            return future.result()
+            return list(client.gather(futures))
     except KilledWorker:
         raise PcdaskError(
             "Workers keep dying on one task, most likely for lack of memory. Raise their memory "

@@ -30,8 +30,25 @@ PARAMETERS = (
 _CLASSES = ("weak", "moderate", "strong")
 
 
+def _on_the_same_cells(phase: xr.DataArray, data: xr.DataArray) -> np.ndarray:
+    own = take_array(phase).data
+    if own.sizes != data.sizes or not all(np.array_equal(own[d], data[d]) for d in data.dims):
+        raise PcdaskError("The phase has other axes than the map. Give that of the same map.")
+    return np.asarray(own.transpose(*data.dims).values)
+
+
+def _type_of(phases: np.ndarray) -> str:
+    """The phase is 0 on a step, and a quarter turn either way on a ridge or in a trough."""
+    return "line" if np.median(np.abs(phases)) > np.pi / 4 else "edge"
+
+
 def lineaments(
-    data: xr.DataArray, *, threshold: float = 0.2, min_length: float = 10.0, classes: str = "thirds"
+    data: xr.DataArray,
+    *,
+    threshold: float = 0.2,
+    min_length: float = 10.0,
+    classes: str = "thirds",
+    phase: xr.DataArray | None = None,
 ) -> dict[str, Any]:
     """Thin a map of phase congruency and trace it into lines.
 
@@ -46,6 +63,8 @@ def lineaments(
     classes
         ``"thirds"`` calls a third of the lines strong, whatever the map holds. ``"absolute"``
         goes by congruency, as Hassan and Yalamanchili do: weak below 1/3, and strong from 2/3.
+    phase
+        The map's ``monogenic_phase``, which tells an edge from a line.
 
     Returns
     -------
@@ -53,7 +72,8 @@ def lineaments(
         A GeoJSON FeatureCollection in the map's own coordinates, ordered from weak to strong.
         Each line has ``length`` (in map units; metres on a geographic grid), ``azimuth`` (0 to
         180 degrees from north), ``strength`` (the mean value on it), ``rank`` (1 is the weakest)
-        and ``class`` (weak, moderate or strong).
+        and ``class`` (weak, moderate or strong). Its ``type`` is "edge" for a step, such as a
+        contact, "line" for a ridge or a trough, such as a dyke, and None with no `phase`.
 
     References
     ----------
@@ -85,16 +105,19 @@ def lineaments(
         )
     steps = ground_steps(matrix, units)
     values = np.asarray(data.values, np.float32)
+    angles = None if phase is None else _on_the_same_cells(phase, data)
     features: list[dict[str, Any]] = []
     for path in ridges.trace(values, options["threshold"] / 3, options["threshold"]):
         corners = approximate_polygon(path, 0.75)
         if np.hypot(*np.diff(corners, axis=0).T).sum() < options["min_length"]:
             continue
         east, north = np.linalg.svd((path - path.mean(axis=0)) @ steps, full_matrices=False)[2][0]
+        cells = tuple(path.astype(int).T)
         properties = {
             "length": float(f"{np.hypot(*(np.diff(corners, axis=0) @ steps).T).sum():.6g}"),
             "azimuth": round(float(np.degrees(np.arctan2(east, north)) % 180), 1) % 180,
-            "strength": round(float(values[tuple(path.astype(int).T)].mean()), 4),
+            "strength": round(float(values[cells].mean()), 4),
+            "type": None if angles is None else _type_of(angles[cells]),
         }
         geometry = {
             "type": "LineString",

@@ -147,7 +147,7 @@ class Identifier:
             batches = self._runner.checkpointed(
                 "scan",
                 self._scan_checkpoints,
-                {index: [task] for index, task in enumerate(tasks)},
+                dict(enumerate(tasks)),
                 lambda task: task,
                 finish=Batch.to_arrays,
             )

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from pcdask._activity import Pass
-from pcdask._cluster.base import Cluster, Task, TaskResults
+from pcdask._cluster.base import Cluster, ShareListener, Task, TaskResults
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import quick_digest
 from pcdask._files.location import Location
@@ -23,6 +23,7 @@ from pcdask._store.scratch.shelf import Arrays
 
 T = TypeVar("T")
 _PATIENCE_SECONDS = 5  # a network file system may take a moment to show a new file
+_FEW_TASKS = 100  # with more, their count shows the progress, and each need not report its own
 _confirmed: set[str] = set()  # the views that this process is known to share
 
 
@@ -50,6 +51,10 @@ def _in_view(view: _View, task: Task, listener: Listener) -> Any:
     with_retries(view.confirm)  # for workers that join later
     with listening(listener):
         return with_retries(task)
+
+
+def _say_nothing(index: int, share: float) -> None:
+    pass
 
 
 class _Halted(Exception):
@@ -111,7 +116,9 @@ class Runner:
 
         with contextlib.ExitStack() as stack:
             finish_one = stack.enter_context(self.reporter.progress(sweep))
-            tell = stack.enter_context(self.cluster.relay(hear))
+            tell: ShareListener = _say_nothing
+            if sweep.total <= _FEW_TASKS:
+                tell = stack.enter_context(self.cluster.relay(hear))
             guarded = (
                 partial(_in_view, self._view, task, partial(tell, index))
                 for index, task in enumerate(tasks)
@@ -134,29 +141,20 @@ class Runner:
         self,
         label: str,
         checkpoints: Checkpoints | None,
-        parts: Mapping[int, Sequence[T]],
+        items: Mapping[int, T],
         task_for: Callable[[T], Task],
-        merge: Callable[[Any, Any], Any] | None = None,
         finish: Callable[[Any], Arrays] = dict,
     ) -> dict[int, Arrays]:
-        """A pass that a later run resumes. Returns each part's arrays, in the order of `parts`.
+        """A pass that a later run resumes. Returns the arrays of each item, in their order.
 
-        A part has a task for each of its items. Their results are merged, turned into arrays by
-        `finish`, and saved.
+        `finish` turns a task's result into those arrays, which are saved.
         """
-        saved = {part: checkpoints.get(part) if checkpoints else None for part in parts}
-        found = {part: arrays for part, arrays in saved.items() if arrays is not None}
-        waiting = {part: len(items) for part, items in parts.items() if part not in found}
-        left = [(part, item) for part in waiting for item in parts[part]]
-        total = sum(map(len, parts.values()))
-        merged: dict[int, Any] = {}
-        tasks = (task_for(item) for _, item in left)
-        for index, result in self.gather(Pass(label, total, total - len(left)), tasks):
-            part = left[index][0]
-            merged[part] = merge(merged[part], result) if merge and part in merged else result
-            waiting[part] -= 1
-            if not waiting[part]:
-                found[part] = finish(merged.pop(part))
-                if checkpoints:
-                    checkpoints.put(part, found[part])
-        return {part: found[part] for part in parts}
+        saved = {number: checkpoints.get(number) if checkpoints else None for number in items}
+        found = {number: arrays for number, arrays in saved.items() if arrays is not None}
+        left = [number for number in items if number not in found]
+        tasks = (task_for(items[number]) for number in left)
+        for index, result in self.gather(Pass(label, len(items), len(found)), tasks):
+            found[left[index]] = arrays = finish(result)
+            if checkpoints:
+                checkpoints.put(left[index], arrays)
+        return {number: found[number] for number in items}

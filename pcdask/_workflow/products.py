@@ -4,6 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import xarray as xr
+
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats import export
@@ -108,13 +110,31 @@ class Lineaments(Product):
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
         survey.warn_if_outdated(self.variables)
-        data = _plane(survey, self.options).read_placed(self.options["variable"])
+        plane = _plane(survey, self.options)
+        data = plane.read_placed(self.options["variable"])
         options = {p.name: self.options[p.name] for p in tracing.PARAMETERS}
-        found = tracing.lineaments(data, **options)
+        found = tracing.lineaments(
+            data, **options, phase=_phase_under(plane, self.options["variable"])
+        )
         with self.files["path"].replacing() as partial:
             partial.write_bytes(json.dumps(found).encode())
         if "rose" in self.files:
             pictures.save(charts.rose_diagram(found), self.files["rose"])
+
+
+def _phase_under(plane: Plane, name: str) -> xr.DataArray | None:
+    """The monogenic phase of what `monogenic_pc` was made from, with the same filters."""
+    survey = plane.survey
+    attrs = survey.fields[name].attrs
+    if attrs.get("pcdask_attribute") != "monogenic_pc":
+        return None
+    if attrs.get("source") not in survey.variables:
+        has_phase = "monogenic_phase" in survey.variables
+        return plane.read_placed("monogenic_phase") if has_phase else None
+    from pcdask._attributes.congruency import monogenic_phase_congruency  # it loads Numba
+
+    options = json.loads(attrs["parameters"]) | {"slices": "auto", "outputs": ["monogenic_phase"]}
+    return monogenic_phase_congruency(plane.read_placed(attrs["source"]), **options).monogenic_phase
 
 
 class ResidualPhase(Product):

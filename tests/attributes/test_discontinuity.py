@@ -235,3 +235,23 @@ def test_the_model_of_wang_et_al():
     assert tiny["fault"] > max(tiny["fusion"], tiny["pc"]) + 0.1
     assert min(secondary.values()) > 0.9
     assert secondary["fault"] == max(secondary.values())
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "kovesi"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_band_of_few_samples_gives_what_the_transforms_do(seed, boundary, monkeypatch):
+    from pcdask._kernels.congruency import fusion
+
+    rng = np.random.default_rng(seed)
+    image = np.full((300, 421), 0.95, np.float32)
+    image[rng.integers(80, 300, 8), rng.integers(0, 421, 8)] = rng.uniform(0.33, 0.4, 8)
+    image[299, 0] = 0.37  # it is mirrored into the pad, or wraps round
+    image[:20, :30] = np.nan
+    options = {"boundary": boundary, "thresholds": (0.4, 0.41)}
+    image = xr.DataArray(np.minimum(image, 0.4))  # so that only the lowest band has anything
+    with monkeypatch.context() as patch:
+        patch.setattr(fusion, "sparse_responses", lambda *_: None)
+        right = pcdask.fusion(image, **options)
+    monkeypatch.setattr(fusion.Spectrum, "strips", None)
+    np.testing.assert_allclose(pcdask.fusion(image, **options), right, atol=1e-3)
+    assert right.max() > 0.5

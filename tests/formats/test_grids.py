@@ -281,3 +281,14 @@ def test_absolute_classes_find_nothing_strong_in_smoothed_noise():
     ridges[[40, 100, 160], 20:200] = [[0.3], [0.5], [0.9]]
     assert classes(ridges, classes="absolute") == ["weak", "moderate", "strong"]
     assert classes(ridges * 0.7, classes="absolute") == ["weak", "moderate", "moderate"]
+
+
+def test_a_contact_is_an_edge_and_a_dyke_is_a_line(tmp_path, cli):
+    field = pcdask.synthetic.magnetic_grid().amplitude
+    pcdask.run(field, tmp_path / "m.zarr", ["monogenic_pc"], quiet=True)
+    cli("lineaments", tmp_path / "m.zarr", "--min-length", 100, "-o", tmp_path / "l.geojson")
+    found = pcdask.monogenic_pc(-field)
+    turned = pcdask.lineaments(found.monogenic_pc, min_length=100, phase=found.monogenic_phase.T)
+    for lines in (json.loads((tmp_path / "l.geojson").read_text()), turned):
+        rows = (line["properties"] for line in lines["features"])
+        assert {(round(r["azimuth"]), r["type"]) for r in rows} == {(20, "edge"), (160, "line")}

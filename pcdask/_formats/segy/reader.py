@@ -244,13 +244,13 @@ class SegySurvey(Survey):
         assert self._index, "scan first"
         rows = region[0]
         cols = region[1] if self._addressing.is_cube else slice(0, 1)
-        table = self._index.table[rows, cols]
+        lines = (self._axes[0][rows], self._axes[1][cols])
+        shape = tuple(map(len, lines))
         extra = np.empty((0, 2), np.int64)
         if {"amplitude", "trace_mask"} & set(names):
             local = self._index.extra - (rows.start, cols.start, 0)
-            local = local[((local[:, :2] >= 0) & (local[:, :2] < table.shape)).all(axis=1)]
-            extra = np.column_stack([local[:, 0] * table.shape[1] + local[:, 1], local[:, 2]])
-        lines = (self._axes[0][rows], self._axes[1][cols])
+            local = local[((local[:, :2] >= 0) & (local[:, :2] < shape)).all(axis=1)]
+            extra = np.column_stack([local[:, 0] * shape[1] + local[:, 1], local[:, 2]])
         return TileReader(
             self.layout,
             self._addressing,
@@ -258,7 +258,7 @@ class SegySurvey(Survey):
             self._axis,
             self._placement,
             lines,
-            table,
+            self._index.reader(rows, cols),
             extra,
             region[-1],
             tuple(names),

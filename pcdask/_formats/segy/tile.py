@@ -1,6 +1,8 @@
 """Read one lateral tile of a SEG-Y file onto the grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +25,15 @@ class TileReader:
     axis: Axis
     placement: np.ndarray | None  # line numbers to XY
     lines: tuple[range, range]
-    table: np.ndarray
+    read_table: Callable[[], np.ndarray]  # the trace in each cell
     extra: np.ndarray  # (cell, trace) of the duplicates to average in
     samples: slice
     names: tuple[str, ...]
     trust_headers: bool
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        return self.read_table()
 
     def __call__(self) -> dict[str, np.ndarray]:
         table = self.table.ravel()

@@ -75,9 +75,13 @@ class Tally:
     high: float
 
     def __add__(self, other: "Tally") -> "Tally":
-        bins, place = np.unique(np.concatenate([self.bins, other.bins]), return_inverse=True)
-        counts = np.bincount(place, np.concatenate([self.counts, other.counts]), len(bins))
-        return Tally(bins, counts, min(self.low, other.low), max(self.high, other.high))
+        both = np.concatenate([self.bins, other.bins])
+        first = int(both.min())
+        counts = np.bincount(both - first, np.concatenate([self.counts, other.counts]))
+        bins = np.flatnonzero(counts)
+        return Tally(
+            first + bins, counts[bins], min(self.low, other.low), max(self.high, other.high)
+        )
 
     def level(self, method: str) -> tuple[float, float]:
         """The Rayleigh sigma and the floor, in data units."""

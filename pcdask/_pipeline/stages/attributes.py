@@ -2,7 +2,6 @@
 
 import json
 import socket
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +16,7 @@ from pcdask._kernels.simd import scratch
 from pcdask._parameters import FileValue
 from pcdask._pipeline.planning.plan import AttributeStage
 from pcdask._pipeline.stages.compiling import compile_once
+from pcdask._pipeline.stages.noise import pooled_levels
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
 from pcdask._regions import (
     Region,
@@ -204,7 +204,7 @@ class AttributeWork(StageWork):
         parts = self._context.runner.checkpointed(
             "calibrate",
             self._context.checkpoints("calibrate", self._made, self._stage.block, step.label),
-            {index: [shifted(region, seen)] for index, region in enumerate(regions)},
+            {index: shifted(region, seen) for index, region in enumerate(regions)},
             lambda core: partial(task_for(core).summarise, step),
         )
         return np.sum([part["summary"] for part in parts.values()], axis=0)
@@ -218,32 +218,11 @@ class AttributeWork(StageWork):
         steps = self._steps
         if not self._stage.cut.tiled or not any(map(ev.estimates_noise, walk(steps))):
             return {}
-        tiles = defaultdict(list)
+        tiles: dict[int, list[Region]] = {slab: [] for slab in sorted(slabs)}
         for block in map(self._placed, blocks(self._stage.shape, self._stage.block)):
-            tiles[self._slab(block)].append(self._core_of(block))
+            tiles.get(self._slab(block), []).append(self._core_of(block))
         task_for = self._block_tasks(steps)
-        found = self._context.runner.checkpointed(
-            "noise",
-            self._context.checkpoints("noise", self._made, self._stage.block),
-            {slab: tiles[slab] for slab in sorted(slabs)},
-            lambda core: task_for(core).survey_noise,
-            merge=ev.merge_tallies,
-            finish=lambda tallies: _as_arrays(ev.noise_levels(steps, tallies)),
+        about = (self._made, self._stage.block)
+        return pooled_levels(
+            self._context, about, steps, tiles, lambda core: task_for(core).survey_noise
         )
-        return {slab: _levels_from(arrays) for slab, arrays in found.items()}
-
-
-def _as_arrays(levels: ev.NoiseLevels) -> dict[str, np.ndarray]:
-    return {
-        json.dumps([*key, channel]): np.array(level)
-        for key, channels in levels.items()
-        for channel, level in channels.items()
-    }
-
-
-def _levels_from(arrays: dict[str, np.ndarray]) -> ev.NoiseLevels:
-    levels: ev.NoiseLevels = {}
-    for name, level in arrays.items():
-        label, index, channel = json.loads(name)
-        levels.setdefault((label, index), {})[channel] = tuple(level.tolist())
-    return levels

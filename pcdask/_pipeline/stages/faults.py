@@ -66,7 +66,7 @@ class FaultWork(StageWork):
         found = self._context.runner.checkpointed(
             label,
             self._context.checkpoints(label, self._about),
-            {index: [item] for index, item in enumerate(items)},
+            dict(enumerate(items)),
             lambda item: partial(_without_scratch, task_for(item)),
         )
         return list(found.values())

@@ -1,8 +1,10 @@
 """Which trace lies in each cell of the grid, from a scan of every header."""
 
 import io
-from collections.abc import Iterable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,11 +74,36 @@ class Batch:
     def dead(self) -> np.ndarray:
         return np.repeat(self.steps[:, 2] > 0, self.steps[:, 3])
 
-    def cells(self, axes: tuple[range, range]) -> Placed:
-        """Of the live traces."""
-        live = ~self.dead
-        (starts, steps) = np.array([(a.start, a.step) for a in axes]).T
-        return _numbers(self.traces)[live], (self.lines[live] - starts) // steps
+    def _outline(self, is_thinned: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Positions in the batch, with their line numbers and whether they are dead.
+
+        Of each row of `steps` that `is_thinned`, only the first two traces and the last are given.
+        """
+        changes = self.steps[:, :2]
+        counts = self.steps[:, 3]
+        kept = np.where(is_thinned, np.minimum(counts, 3), counts)
+        row = np.repeat(np.arange(len(counts)), kept)
+        within = np.arange(len(row)) - (np.cumsum(kept) - kept)[row]
+        within[np.cumsum(kept) - 1] = counts - 1
+        reached = np.cumsum(changes * counts[:, None], axis=0, dtype=np.int32)
+        lines = reached[row] - changes[row] * (counts[row] - 1 - within)[:, None].astype(np.int32)
+        return (np.cumsum(counts) - counts)[row] + within, lines, self.steps[row, 2] > 0
+
+    def cells(self, axes: tuple[range, range], along: int | None = None) -> Placed:
+        """Runs from one cell to the next `along` an axis are given by their ends."""
+        starts, steps = np.array([(a.start, a.step) for a in axes]).T
+        is_even = (np.abs(self.steps[:, :2]) == steps * (np.arange(2) == along)).all(axis=1)
+        positions, lines, dead = self._outline(is_even & (along is not None))
+        skips = np.diff(positions, prepend=-1) - 1
+        is_range = isinstance(self.traces, range)
+        traces = self.traces[0] + positions if is_range else np.asarray(self.traces)[positions]
+        return Placed(traces[~dead], (lines[~dead] - starts) // steps, skips[~dead])
+
+    @property
+    def corners(self) -> np.ndarray:
+        """Enough of `placed` to give the range and the step of each axis."""
+        lines = self._outline(np.ones(len(self.steps), bool))[1]
+        return lines[lines[:, 0] != _NOWHERE]
 
     @property
     def placed(self) -> np.ndarray:
@@ -128,11 +155,11 @@ def line_axes(
     """Ascending line numbers at their true step, checked before anything that large is made."""
     if not addressing.is_cube:
         return range(1, layout.traces + 1), range(1)
+    found = [np.zeros(0, np.int64)] * 2
+    for batch in batches:
+        found = list(map(np.union1d, found, batch.corners.T))
     axes = []
-    for column in (0, 1):
-        values = np.zeros(0, np.int64)
-        for batch in batches:
-            values = np.union1d(values, batch.placed[:, column])
+    for values in found:
         values = values if values.size else np.zeros(1, np.int64)
         axes.append(
             range(values[0], values[-1] + 1, max(1, int(np.gcd.reduce(values - values[0]))))
@@ -157,6 +184,12 @@ class TraceIndex:
     extra: np.ndarray
     axes: tuple[range, range]
     delays: np.ndarray
+
+    def reader(self, rows: slice, cols: slice) -> Callable[[], np.ndarray]:
+        """Of a part of the table. It is small, since a scheduler holds one for each task."""
+        if isinstance(self.table, Runs):
+            return partial(operator.getitem, self.table.on_lines((rows, cols)), (rows, cols))
+        return partial(np.asarray, self.table[rows, cols])
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
@@ -190,11 +223,14 @@ def build_index(
     rows, cols = axes = line_axes(layout, addressing, ordered)
     delays = np.unique(np.concatenate([batch.delays for batch in ordered]))
     extra = [np.empty((0, 3), np.int64)]
-    if runs := Runs.of((len(rows), len(cols)), (batch.cells(axes) for batch in ordered)):
+    earliest = next(filter(len, (batch.cells(axes).cells for batch in ordered)), np.zeros((1, 2)))
+    along = int(np.count_nonzero(np.diff(earliest, axis=0), axis=0).argmax())
+    placed = (batch.cells(axes, along) for batch in ordered)
+    if runs := Runs.of((len(rows), len(cols)), along, placed):
         return TraceIndex(runs, extra[0], axes, delays)
     table = np.full(len(rows) * len(cols), MISSING, np.int32 if layout.traces < 2**31 else np.int64)
     for batch in ordered:
-        traces, places = batch.cells(axes)
+        traces, places, _ = batch.cells(axes)
         cells = places[:, 0] * len(cols) + places[:, 1]
         first = np.zeros(len(cells), bool)
         first[np.unique(cells, return_index=True)[1]] = True

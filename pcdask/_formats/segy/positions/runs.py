@@ -1,26 +1,39 @@
 """The trace index of a sorted file, as runs of traces along its lines: a few bytes a line."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 MISSING = -1  # in a cell with no trace
-Placed = tuple[np.ndarray, np.ndarray]  # traces' numbers, and their (row, column)
 _LEAST_MEAN_RUN = 8  # traces; with fewer, a plain table is smaller
 
 
-def _runs_of(traces: np.ndarray, line: np.ndarray, place: np.ndarray, width: int) -> np.ndarray:
+class Placed(NamedTuple):
+    """Some live traces in the file's order. The middle of an even run may be left out."""
+
+    traces: np.ndarray
+    cells: np.ndarray  # their rows and columns
+    skips: np.ndarray  # for each, the traces of its run that are left out just before it
+
+
+def _runs_of(placed: Placed, axis: int, width: int) -> np.ndarray:
     """Rows of lowest cell, count, that cell's trace, and the step from trace to trace."""
+    traces = placed.traces
+    line = placed.cells[:, 1 - axis]
+    place = placed.cells[:, axis]
+    apart = placed.skips[1:] + 1
     steps = np.diff(place)
-    way = -1 if steps.size and np.median(steps) < 0 else 1
-    goes_on = (steps == way) & (np.diff(line) == 0) & (np.diff(traces) == 1)
-    starts = np.flatnonzero(np.r_[True, ~goes_on])
-    counts = np.diff(starts, append=len(traces))
-    lowest = starts if way > 0 else starts + counts - 1
-    cells = line[lowest] * width + place[lowest]
-    return np.column_stack([cells, counts, traces[lowest], np.full(len(cells), way)])
+    is_linked = (np.abs(steps) == apart) & (np.diff(traces) == apart) & (np.diff(line) == 0)
+    ways = np.sign(steps) * is_linked
+    is_linked[1:] &= ways[1:] * ways[:-1] >= 0
+    starts = np.flatnonzero(np.r_[True, ~is_linked])
+    ends = np.r_[starts[1:], len(traces)] - 1
+    way = np.where(place[ends] < place[starts], -1, 1)
+    lowest = np.where(way > 0, starts, ends)
+    counts = traces[ends] - traces[starts] + 1
+    return np.column_stack([line[lowest] * width + place[lowest], counts, traces[lowest], way])
 
 
 @dataclass(frozen=True)
@@ -32,20 +45,17 @@ class Runs:
     runs: np.ndarray  # (4, run), as `_runs_of` names them, in the order of their cells
 
     @classmethod
-    def of(cls, shape: tuple[int, int], batches: Iterable[Placed]) -> Self | None:
+    def of(cls, shape: tuple[int, int], axis: int, batches: Iterable[Placed]) -> Self | None:
         """None if the traces are in no useful order, or two share a cell."""
-        axis = -1
         found = []
         total = 0
         count = 0
-        for traces, cells in batches:
-            if not len(traces):
+        for placed in batches:
+            if not len(placed.traces):
                 continue
-            if axis < 0:
-                axis = int(np.count_nonzero(np.diff(cells, axis=0), axis=0).argmax())
-            found.append(_runs_of(traces, cells[:, 1 - axis], cells[:, axis], shape[axis]))
-            total = total + len(traces)
-            count = count + len(found[-1])
+            found.append(_runs_of(placed, axis, shape[axis]))
+            total += int(found[-1][:, 1].sum())
+            count += len(found[-1])
             if count * _LEAST_MEAN_RUN > total:
                 return None
         if not found:
@@ -63,6 +73,14 @@ class Runs:
         return np.where(
             (run >= 0) & (along < counts[run]), traces[run] + along * ways[run], MISSING
         )
+
+    def on_lines(self, key: tuple[slice, slice]) -> Self:
+        """With only the runs that `key` may need, and one more so that there is always one."""
+        start, stop, _ = key[1 - self.axis].indices(self.shape[1 - self.axis])
+        first, last = np.searchsorted(
+            self.runs[0], np.multiply([start, stop], self.shape[self.axis])
+        )
+        return replace(self, runs=self.runs[:, max(first - 1, 0) : max(last, 1)].copy())
 
     def counts(self) -> list[np.ndarray]:
         """The traces on each line of one axis, and of the other."""

@@ -75,4 +75,4 @@ def measure(bench: Bench) -> None:
         remove(store)
     heads = ["Ingest and `pc`, two workers of 1.5 GB", "Time", "Per sample", "Peak memory"]
     table([*heads, "Spilled", "Restarts"], rows)
-    print(process(sys.executable, "-m", "benchmarks.terabyte", bench.folder), end="")
+    print(process(sys.executable, "-m", "benchmarks.large.terabyte", bench.folder), end="")

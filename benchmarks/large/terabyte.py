@@ -1,4 +1,4 @@
-"""python -m benchmarks.terabyte FOLDER: planning a 1 TB survey, which needs none of its samples."""
+"""python -m benchmarks.large.terabyte FOLDER: planning 1 TB, which needs no samples."""
 
 import math
 import pickle
@@ -13,7 +13,7 @@ import pcdask
 from benchmarks.common import DIMS, MAIN, PCDASK, peak_memory, process, seconds, table
 from pcdask._cluster.base import Capacity, Cluster
 from pcdask._formats.opening import open_survey
-from pcdask._formats.segy.positions.index import Batch, _as_steps
+from pcdask._formats.segy.positions.index import Batch
 from pcdask._formats.segy.reader import _SCAN_TRACES, SegySurvey
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
@@ -32,7 +32,7 @@ SHAPE = (12_500, 10_000, 2000)
 _WORKERS = Capacity(workers=256, threads=1, memory=4 * 10**9)
 
 
-def _sparse_segy(path: Path) -> None:
+def sparse_segy(path: Path) -> None:
     """A file of the full length that is all holes, but for the headers that are sampled."""
     traces, size = SHAPE[0] * SHAPE[1], 240 + 4 * SHAPE[2]
     starts = np.linspace(4096, traces - 64, 64).astype(np.int64)
@@ -75,14 +75,22 @@ def _plan(source: Path, output: Path, with_tasks: bool) -> int:
     return sum(stage.cut.tasks for stage in plan.stages)
 
 
+def scanned(span: range) -> Batch:
+    """What a scan of these headers would find. The holes have none, so that is made here."""
+    width = SHAPE[1]
+    row, col = divmod(span.start, width)
+    steps = [(row + 1, col + 1, 0, 1)]
+    for start in range(row * width, span.stop, width):
+        steps += [(1, 1 - width, 0, 1)] * (start > span.start)
+        steps.append((0, 1, 0, min(start + width, span.stop) - max(start, span.start) - 1))
+    return Batch(span, np.array([step for step in steps if step[3]], np.int32), np.zeros(1))
+
+
 def _index(source: Path) -> int:
-    """Of what a scan of every header would find. The holes have none, so that is made here."""
-    survey, traces, batches = open_survey(source), SHAPE[0] * SHAPE[1], []
+    survey = open_survey(source)
     assert isinstance(survey, SegySurvey)
-    for start in range(0, traces, _SCAN_TRACES):
-        span = range(start, min(start + _SCAN_TRACES, traces))
-        lines = 1 + np.column_stack(np.divmod(np.arange(span.start, span.stop), SHAPE[1]))
-        batches.append(Batch(span, _as_steps(lines, np.zeros(len(span), bool)), np.zeros(1)))
+    traces = range(SHAPE[0] * SHAPE[1])
+    batches = [scanned(traces[start : start + _SCAN_TRACES]) for start in traces[::_SCAN_TRACES]]
     survey.complete(batches)
     print(f"\nIts trace index has {len(survey.saved_index()) / 1e6:.2f} MB.")
     return len(batches)
@@ -90,7 +98,7 @@ def _index(source: Path) -> int:
 
 def main(folder: Path) -> None:
     segy, store, rows = folder / "huge.sgy", folder / "huge.zarr", []
-    _sparse_segy(segy)
+    sparse_segy(segy)
     _empty_store(store)
 
     def lazy_graph() -> int:

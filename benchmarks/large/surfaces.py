@@ -21,7 +21,7 @@ from benchmarks.common import (
     seconds,
     table,
 )
-from benchmarks.scale import on_own_cluster
+from benchmarks.large.scale import on_own_cluster
 
 _SURVEYS = {"F3": F3_SHAPE, "8 GB": (2000, 2000, 500)}
 _KILL_SECONDS = 90  # into the large search, which then resumes

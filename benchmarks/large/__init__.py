@@ -1,0 +1,1 @@
+"""Surveys far larger than F3."""
