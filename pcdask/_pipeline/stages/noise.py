@@ -4,11 +4,13 @@ A tile's histograms take megabytes, so workers leave them in the store, and pool
 """
 
 import json
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 
 import numpy as np
 
+from pcdask._activity import Pass
 from pcdask._engine import evaluate as ev
 from pcdask._engine.steps import Step
 from pcdask._kernels.congruency.noise import Tally
@@ -36,19 +38,18 @@ def pooled_levels(
         for slab, own in tiles.items()
     }
     lacking = (own for slab, own in numbered.items() if pooled.get(slab) is None)
-    context.runner.checkpointed(
-        "noise",
-        surveyed,
-        {number: (number, tile) for own in lacking for number, tile in own.items()},
-        lambda item: partial(_survey, survey_of(item[1]), shelf, f"tile-{item[0]}"),
-    )
+    left = [(n, tile) for own in lacking for n, tile in own.items() if not surveyed.has(n)]
+    tasks = (partial(_survey, survey_of(tile), shelf, str(number)) for number, tile in left)
+    total = sum(map(len, tiles.values()))
+    for _ in context.runner.gather(Pass("noise", total, total - len(left)), tasks):
+        pass
     found = context.runner.checkpointed(
         "levels",
         pooled,
         numbered,
-        lambda own: partial(_pool, steps, [shelf.get(f"tile-{number}", {}) for number in own]),
+        lambda own: partial(_pool, steps, [shelf.get(str(number), {}) for number in own]),
     )
-    surveyed.discard()
+    threading.Thread(target=surveyed.discard).start()  # the workers need not wait for that
     return {slab: _levels_from(arrays) for slab, arrays in found.items()}
 
 

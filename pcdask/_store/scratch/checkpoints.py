@@ -23,8 +23,12 @@ class Checkpoints:
         self.folder = self._all / fingerprint(__version__, *about)
         self._names = set(self.folder.names())
 
+    def has(self, number: int) -> bool:
+        """Whether it was there when this was made. It may still prove damaged."""
+        return f"{number}.npz" in self._names
+
     def get(self, number: int) -> Arrays | None:
-        if f"{number}.npz" not in self._names:
+        if not self.has(number):
             return None
         try:
             return read_arrays(self.folder / f"{number}.npz")

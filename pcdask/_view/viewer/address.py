@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlencode
 
-from bokeh import models as bk
 from bokeh.document import Document
+
+from pcdask._view.viewer.widgets import channel
 
 
 class Address:
@@ -15,9 +16,7 @@ class Address:
         context: Any = document.session_context
         arguments = context.request.arguments if context else {}
         self.given = {key: values[0].decode(errors="replace") for key, values in arguments.items()}
-        self.holder = bk.Div(visible=False, render_as_text=True)
-        change = bk.CustomJS(code="history.replaceState(null, '', '?' + cb_obj.text)")
-        self.holder.js_on_change("text", change)
+        self.holder = channel("history.replaceState(null, '', '?' + cb_obj.tags[0])")
 
     def numbers(self, key: str) -> list[float]:
         """Someone may have typed anything there."""
@@ -27,4 +26,4 @@ class Address:
             return []
 
     def show(self, values: Mapping[str, object]) -> None:
-        self.holder.text = urlencode({k: v for k, v in values.items() if v != ""}, safe=",")
+        self.holder.tags = [urlencode({k: v for k, v in values.items() if v != ""}, safe=",")]

@@ -30,7 +30,7 @@ from pcdask._view.viewer.layers import Layers
 from pcdask._view.viewer.navigation import Navigation
 from pcdask._view.viewer.pane import Pane
 from pcdask._view.viewer.session import Session
-from pcdask._view.viewer.widgets import SIDE, Action, on, text
+from pcdask._view.viewer.widgets import SIDE, Action, on, say, text
 from pcdask._view.viewer.window import Window
 
 _REFRESH_MILLISECONDS = 2000  # between looks for newly finished variables
@@ -124,7 +124,7 @@ class Page:
         )
         self._sides.update(**tall)
         on(self._sides, "active", self._act)
-        return column(self._sides, self._status, self._address.holder, **tall)
+        return column(self._sides, self._status, tags=[self._address.holder], **tall)
 
     def _start(self) -> None:
         self._layers.list_variables()
@@ -210,7 +210,7 @@ class Page:
                 action()
             self._draw()
         except (PcdaskError, OSError) as error:
-            self._status.text = str(error)
+            say(self._status, str(error))
         finally:
             self._busy = False
 
@@ -246,9 +246,10 @@ class Page:
             )
         if any(drawn):
             unfinished = (f" {n} is unfinished: {done}%." for n, done in session.progress.items())
-            self._status.text = (
+            say(
+                self._status,
                 f"{self._plane(self._active).title or 'Drawn'} in "
-                f"{time.perf_counter() - started:.2f} s.{''.join(unfinished)}"
+                f"{time.perf_counter() - started:.2f} s.{''.join(unfinished)}",
             )
 
     def _draw_scene(self, navigation: Navigation) -> None:

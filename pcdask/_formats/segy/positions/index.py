@@ -155,15 +155,15 @@ def line_axes(
     """Ascending line numbers at their true step, checked before anything that large is made."""
     if not addressing.is_cube:
         return range(1, layout.traces + 1), range(1)
-    found = [np.zeros(0, np.int64)] * 2
-    for batch in batches:
-        found = list(map(np.union1d, found, batch.corners.T))
+    # A batch's ends, and its lowest plus its step, give the same axes as all its lines do.
+    outlines = []
+    for corners in filter(len, (batch.corners.astype(np.int64) for batch in batches)):
+        low = corners.min(axis=0)
+        outlines += [low, corners.max(axis=0), low + np.gcd.reduce(corners - low)]
     axes = []
-    for values in found:
-        values = values if values.size else np.zeros(1, np.int64)
-        axes.append(
-            range(values[0], values[-1] + 1, max(1, int(np.gcd.reduce(values - values[0]))))
-        )
+    for values in np.array(outlines or [(0, 0)]).T:
+        step = max(1, int(np.gcd.reduce(values - values.min())))
+        axes.append(range(values.min(), values.max() + 1, step))
     if len(axes[0]) * len(axes[1]) > max(
         _MAX_CELLS_PER_TRACE * layout.traces, _ALWAYS_ALLOWED_CELLS
     ):

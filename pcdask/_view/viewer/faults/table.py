@@ -12,7 +12,7 @@ from bokeh.plotting import figure
 
 from pcdask._faults.fault import Fault
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
-from pcdask._view.viewer.widgets import SIDE, Act, Action, on, sized, text, without_tex
+from pcdask._view.viewer.widgets import SIDE, Act, Action, on, say, sized, text, without_tex
 
 # Each column that is shown and filtered, with its heading.
 _COLUMNS = {"length": "Length", "z": "Depth", "strike": "Strike", "dip": "Dip", "throw": "Throw"}
@@ -113,7 +113,7 @@ class FaultTable:
             self.shown = rows.id.values
             self._rows.selected.indices = []
             self._rows.data = {name: rows[name].to_numpy() for name in rows}
-            self._count.text = f"{len(rows)} of {len(self._table)} faults"
+            say(self._count, f"{len(rows)} of {len(self._table)} faults")
         places = np.flatnonzero(np.isin(self.shown, self.chosen)).tolist()
         if sorted(self._rows.selected.indices) != places:
             self._rows.selected.indices = places
