@@ -16,6 +16,7 @@ include_patterns = [
     "docs/site/*.rst",
     "notebooks/*.ipynb",
 ]
+exclude_patterns = [".*"]  # Wine's folder in .venv has a link to the whole disk
 default_role = "code"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"

@@ -137,6 +137,7 @@ def test_no_output_is_left_out_of_these_tests():
     assert found == {way.partition(",")[0] for way in WAYS} | tested_below
 
 
+@pytest.mark.posix
 def test_a_tuned_model_replaces_nothing(here, cli):
     os.symlink("picks.txt", "link.npz")
     (here / "theirs.npz").write_text(STICKS)
@@ -147,6 +148,7 @@ def test_a_tuned_model_replaces_nothing(here, cli):
     assert digest(here) == before
 
 
+@pytest.mark.posix
 @each_way
 def test_nothing_that_is_read_is_replaced(way, here, cli):
     words = arguments(way, out := f"out{WAYS[way][0]}")
