@@ -10,7 +10,7 @@ demo: .venv/.base
 	$(BIN)/pcdask demo
 
 test: .venv/.dev .venv/.torch .venv/minio .venv/azurite
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 test-quick: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'

@@ -16,6 +16,18 @@ os.environ.pop("PCDASK_DEBUG", None)
 if sys.platform == "win32":  # these need batch queues, signals, or the tools that build the manual
     collect_ignore = ["cluster", "project", "pipeline/test_interruptions.py", "training"]
 
+# The longest files start first, so that no process is left alone with one at the end.
+LONGEST = (
+    *("test_slurm", "test_notebooks", "test_interruptions", "test_damage", "test_docs"),
+    *("test_adapt", "test_any_order", "test_packaging", "test_reviewing", "test_failures"),
+    *("test_grid_engine", "test_browser", "test_lineage", "test_identity", "test_object_storage"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {name: rank for rank, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+
 
 @pytest.fixture(scope="session", autouse=True)
 def ledger(tmp_path_factory):

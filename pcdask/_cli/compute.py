@@ -17,12 +17,8 @@ from pcdask._cli.parser import (
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles
-from pcdask._formats.horizons.picks import FILE_PARAMETERS
+from pcdask._formats.horizons.options import FILE_PARAMETERS, LEVEL_PARAMETERS
 from pcdask._formats.options import READ_PARAMETERS
-from pcdask._interpretation.extraction import Extraction
-from pcdask._interpretation.sampling import SLICES, WINDOW_PARAMETERS
-from pcdask._interpretation.zones import LEVEL_PARAMETERS
-from pcdask._report import Reporter
 
 MAIN_ATTRIBUTES = "pc,monogenic_pc,coherence,fusion"
 _AXES = ("inline", "crossline", "time", "depth", "trace", "x", "y")
@@ -78,6 +74,8 @@ def run_flags(parser: Parser) -> None:
 
 
 def extract_flags(parser: Parser) -> None:
+    from pcdask._interpretation.sampling import SLICES
+
     parser.add_argument(
         "-v", "--variables", metavar="NAMES", help="the variables to extract (default: all)"
     )
@@ -96,6 +94,7 @@ def _carry_out(
     from pcdask._pipeline.batch import Batch
     from pcdask._pipeline.driver import Driver
     from pcdask._pipeline.job import Job
+    from pcdask._report import Reporter
     from pcdask._runs.journal import Journal
 
     parameters = {}
@@ -166,6 +165,9 @@ def ingest(arguments: Namespace) -> None:
 
 def extract(arguments: Namespace) -> None:
     """Here a top and a base are what is extracted, and only a polygon makes a zone."""
+    from pcdask._interpretation.extraction import Extraction
+    from pcdask._interpretation.sampling import SLICES, WINDOW_PARAMETERS
+
     options = given(arguments, [SLICES, *LEVEL_PARAMETERS])
     if arguments.top is None and arguments.base is None and not options:
         extraction = extraction_of(arguments, arguments.variables)

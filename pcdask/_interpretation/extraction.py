@@ -14,7 +14,7 @@ from pcdask._errors import PcdaskError, unknown
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.horizons.cube_grid import Grid
-from pcdask._formats.horizons.picks import FILE_PARAMETERS
+from pcdask._formats.horizons.options import FILE_PARAMETERS
 from pcdask._formats.horizons.polyline import read_polyline
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._interpretation.horizons import horizon_in, picks_on

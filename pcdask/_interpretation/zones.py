@@ -14,10 +14,10 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import Location
 from pcdask._formats.horizons.cube_grid import Grid
-from pcdask._formats.horizons.picks import FILE_PARAMETERS
+from pcdask._formats.horizons.options import FILE_PARAMETERS, LEVEL_PARAMETERS
 from pcdask._formats.outlines import Outline
 from pcdask._interpretation.horizons import horizon_in, picks_on
-from pcdask._parameters import NUMBER, TEXT, Parameter, resolve
+from pcdask._parameters import NUMBER, resolve
 from pcdask._survey.axes import vertical_of
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import Survey
@@ -25,11 +25,6 @@ from pcdask._survey.zone import Zone
 
 Level = float | Location | xr.DataArray | None
 Place = Callable[[str], Location]
-LEVEL_PARAMETERS = (
-    Parameter("top_shift", 0.0, NUMBER, "shift the top down by this much, in ms or depth units"),
-    Parameter("base_shift", 0.0, NUMBER, "shift the base down by this much"),
-    Parameter("base_name", None, TEXT, "the base's name in its file, if --name is only the top's"),
-)
 INTERVAL_KEYS = ("top", "base", *(p.name for p in LEVEL_PARAMETERS))
 _SLACK = 1e-4  # of a sample, so that one which lies on a horizon is inside
 

@@ -15,7 +15,7 @@ from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats import export
 from pcdask._formats.faults import polygon_files, writing
-from pcdask._formats.horizons.picks import FILE_PARAMETERS
+from pcdask._formats.horizons.options import FILE_PARAMETERS
 from pcdask._interpretation.faults.choosing import CONDITIONS, Choice
 from pcdask._interpretation.faults.polygons import RADIUS
 from pcdask._interpretation.faults.surfaces import FaultSurfaces

@@ -64,3 +64,13 @@ def test_a_command_that_computes_nothing_loads_no_kernel(survey, own_store, cli,
     )
     for arguments in (["info", survey], choose):
         call(sys.executable, "-c", check, *arguments)
+
+
+@pytest.mark.parametrize("command", ["run", "workflow"])
+def test_parsing_leaves_dask_to_be_set_up(command):
+    """Dask reads how to start its workers as it is imported, and that is settled after parsing."""
+    program = f"""import sys
+from pcdask._cli.main import parse
+parse([{command!r}, "a", *["b"] * {command == "run"}])
+print({{"dask", "xarray"}} & set(sys.modules))"""
+    assert call(sys.executable, "-c", program).stdout == "set()\n"

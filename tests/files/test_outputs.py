@@ -232,6 +232,7 @@ def test_a_store_takes_the_place_of_no_file(command, here, cli):
     assert digest(here) == before
 
 
+@pytest.mark.posix
 def test_the_functions_keep_the_rule(here):
     lazy = pcdask.open("in.sgy").amplitude
     by_xarray = xr.open_dataset("in.sgy", engine="pcdask", chunks={}).amplitude

@@ -157,6 +157,7 @@ def test_a_replacement_cut_short_is_finished_by_the_next_run(place, segy, monkey
     assert place.names() == ["s.zarr"]
 
 
+@pytest.mark.posix
 def test_links_neither_hide_an_input_nor_get_replaced(segy, tmp_path, cli):
     real, link = tmp_path / "real.zarr", tmp_path / "link.zarr"
     cli("ingest", segy(0)[0], real)

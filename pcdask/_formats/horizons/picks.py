@@ -11,26 +11,13 @@ from pcdask._files.location import Location
 from pcdask._formats.gridded import GriddedSurface
 from pcdask._formats.horizons import resampling
 from pcdask._formats.horizons.cells import is_null
-from pcdask._formats.horizons.columns import ROLES, Columns
+from pcdask._formats.horizons.columns import Columns
 from pcdask._formats.horizons.cube_grid import Grid
 from pcdask._formats.horizons.table import Table, read_table
-from pcdask._parameters import FACTOR, NUMBER, TEXT, Parameter, choice, several
 from pcdask._survey.lattice import indices_on
 from pcdask._survey.placement import apply_affine
 
 _ALL = "all"
-FILE_PARAMETERS = (
-    Parameter(
-        "columns",
-        None,
-        several(choice(*ROLES, "skip"), "names from inline, crossline, x, y, z and skip"),
-        "what the file's columns of numbers hold, such as x,y,z",
-    ),
-    Parameter("decimal", None, choice("point", "comma"), "the decimal mark: point or comma"),
-    Parameter("null", None, NUMBER, "a z that means no pick, besides the usual ones"),
-    Parameter("z_scale", None, FACTOR, "multiply z by this: 1000 for seconds, -1 for elevations"),
-    Parameter("name", None, TEXT, "the horizon to take from a file that has several"),
-)
 
 
 def read_horizon(location: Location, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:

@@ -18,7 +18,7 @@ from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.faults import polygon_files
 from pcdask._formats.horizons.cube_grid import Grid
-from pcdask._formats.horizons.picks import FILE_PARAMETERS
+from pcdask._formats.horizons.options import FILE_PARAMETERS
 from pcdask._interpretation.horizons import picks_on
 from pcdask._parameters import POSITIVE, Parameter, resolve
 from pcdask._survey.units import METRES

@@ -1,5 +1,6 @@
-"""Make Wine 8 answer as Windows does, in the two places where it does not."""
+"""Make Wine 8 answer as Windows does, in the places where it does not."""
 
+import _winapi
 import errno
 import os
 
@@ -20,3 +21,4 @@ def listdir(path="."):
 
 os.path.exists = exists
 os.listdir = listdir
+del _winapi.CopyFile2  # Wine lacks it, and shutil then copies in the usual way
