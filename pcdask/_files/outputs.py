@@ -101,7 +101,7 @@ def _is_part_of(target: Location, source: Location) -> bool:
     """A store's folder may hold other files beside its own."""
     if target.is_same(source):
         return True
-    if not (source.local or target.lies_in(source)):  # listing object storage is slow
+    if source.is_file() if source.local else not target.lies_in(source):  # listing is slow
         return False
     members = (source / name for name in source.names())
     arrays = (m for m in members if any((m / name).is_file() for name in _STORE_FILES))

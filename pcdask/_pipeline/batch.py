@@ -5,7 +5,7 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
@@ -100,13 +100,13 @@ class Batch:
         results: dict[str, T] = {}
         failures: dict[str, BaseException] = {}
 
-        def one(name: str) -> T:
-            own = Reporter(quiet=True)
-            own.activity.cancelled = reporter.activity.cancelled
-            with concerning(self.inputs[name].name):
-                return work(name, own)
+        reporters = {name: Reporter(quiet=True) for name in self.inputs}
 
-        with journal, cluster, self._threads(reporter) as pool:
+        def one(name: str) -> T:
+            with concerning(self.inputs[name].name):
+                return work(name, reporters[name])
+
+        with journal, cluster, _threads(reporters.values()) as pool:
             journal.expect([str(store) for store in self.stores.values()])
             journal.begin({}, ())
             journal.has_changed_store = True  # its record stays, and tells `status` what failed
@@ -125,17 +125,6 @@ class Batch:
             self._refuse(failures)
         return {name: results[name] for name in self.inputs}
 
-    @contextlib.contextmanager
-    def _threads(self, reporter: Reporter) -> Iterator[ThreadPoolExecutor]:
-        with ThreadPoolExecutor(_MOST_AT_ONCE, "input") as pool:
-            try:
-                yield pool
-            except KeyboardInterrupt:
-                reporter.activity.cancelled.set()
-                raise
-            finally:
-                pool.shutdown(cancel_futures=True)
-
     def _refuse(self, failures: Mapping[str, BaseException]) -> None:
         if not failures:
             return
@@ -149,6 +138,18 @@ class Batch:
             "only those again.\n"
             + "\n".join(f"  {', '.join(names)}: {cause}" for cause, names in by_cause.items())
         )
+
+
+@contextlib.contextmanager
+def _threads(reporters: Iterable[Reporter]) -> Iterator[ThreadPoolExecutor]:
+    """On the way out, whatever is still at work is stopped."""
+    with ThreadPoolExecutor(_MOST_AT_ONCE, "input") as pool:
+        try:
+            yield pool
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            for each in reporters:
+                each.activity.cancelled.set()
 
 
 class InputsFailed(PcdaskError):

@@ -49,13 +49,13 @@ class Identifier:
         self._zone: tuple[bool, Zone] | None = None  # with whether the axes were estimates
 
     def zone(self, target: Target) -> Zone | None:
-        """The job's zone. For a new store, it is an estimate until SEG-Y has been scanned."""
+        """The job's zone. For a cube's new store, it is an estimate until SEG-Y has been scanned."""
         request = self._job.zone
         survey = self.survey
         if request is None:
             return None
         if isinstance(survey, SegySurvey) and not survey.scanned:
-            if not target.snapshot:
+            if not target.snapshot and 1 not in survey.geometry.shape:
                 with contextlib.suppress(PcdaskError):  # the estimate may be at fault
                     self._zone = self._zone or (True, request.on(survey))
                     return self._zone[1]

@@ -1,6 +1,8 @@
 """A survey of 2D lines, in one command."""
 
 import json
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from scipy.signal import hilbert
 from support import digest, noise, write_segy
 
 import pcdask
+from pcdask._pipeline import batch
+from pcdask._pipeline.driver import Driver
 
 
 @pytest.fixture
@@ -74,3 +78,22 @@ def test_no_input_is_taken_for_the_output(lines, tmp_path, cli):
     assert "share a store" in cli.refuses("ingest", files[0], "other/L 0.segy", "out")
     assert "No file matches" in cli.refuses("ingest", "none/*.sgy", "out")
     assert digest(tmp_path) == before
+
+
+def test_ctrl_c_stops_every_input(lines, monkeypatch):
+    def endless(driver, journal):
+        began.set()
+        while True:
+            driver._reporter.activity.check()
+            time.sleep(0.01)
+
+    def interrupted(*_):
+        began.wait()
+        raise KeyboardInterrupt
+
+    began = threading.Event()
+    monkeypatch.setattr(Driver, "run", endless)
+    monkeypatch.setattr(batch, "wait", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        pcdask.run("lines/*.sgy", "out", ["envelope"], quiet=True)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("input")]

@@ -173,8 +173,11 @@ def test_holes_parts_and_another_crs(survey, tmp_path):
 
 
 def test_a_polygon_on_a_2d_line(tmp_path):
-    headers = [{21: n + 1, 71: ("h", 1), 181: 500_000 + 25 * n, 185: 6_000_000} for n in range(40)]
-    write_segy(tmp_path / "line.sgy", noise((40, 20)), headers)
+    """It is so long that its headers are not all read as it is opened."""
+    headers = [
+        {21: n + 1, 71: ("h", 1), 181: 500_000 + 25 * n, 185: 6_000_000} for n in range(9000)
+    ]
+    write_segy(tmp_path / "line.sgy", noise((9000, 20)), headers)
     corners = [
         (x, 6_000_000 + y) for x, y in ((500_240, -9), (500_240, 9), (500_510, 9), (500_510, -9))
     ]
