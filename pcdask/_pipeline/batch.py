@@ -32,7 +32,7 @@ def is_pattern(location: Location) -> bool:
 
 
 def expanded(given: Sequence[Location]) -> list[Location]:
-    found = []
+    found: list[Location] = []
     for location in given:
         pattern = location.address.replace("[", "[[]")
         matches = sorted(glob.glob(pattern)) if is_pattern(location) else [location.address]

@@ -49,7 +49,7 @@ class Identifier:
         self._zone: tuple[bool, Zone] | None = None  # with whether the axes were estimates
 
     def zone(self, target: Target) -> Zone | None:
-        """The job's zone. For a cube's new store, it is an estimate until SEG-Y has been scanned."""
+        """For a cube's new store, it is an estimate until SEG-Y has been scanned."""
         request = self._job.zone
         survey = self.survey
         if request is None:

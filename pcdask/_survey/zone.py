@@ -133,7 +133,9 @@ class Cover:
         """One that holds all these sources."""
         reach = np.max([cover.reach or 0 for cover in covers], axis=0)
         boxes = {repr(box): box for cover in covers for box in cover.boxes}
-        return cls(covers[0].zone, tuple(reach.tolist()), tuple(map(boxes.get, sorted(boxes))))
+        return cls(
+            covers[0].zone, tuple(reach.tolist()), tuple(boxes[key] for key in sorted(boxes))
+        )
 
     def box_in(self, block: Region) -> Region | None:
         """The part of a block that is wanted, or None if the block is not."""

@@ -58,7 +58,7 @@ def test_a_bad_shard_is_refused_named_and_made_again(
     pcdask.run(source, store.address, "coherence", **RUN)
     assert verdict(capsys, store) == (0, "amplitude: sound\ncoherence: sound\n")
     DAMAGE[kind](store / "amplitude")
-    piece = f"{store}/amplitude/c/1/0/0"
+    piece = str(store / "amplitude/c/1/0/0")
     assert piece in cli.refuses("export", store, "amplitude", tmp_path / "out.sgy")
     assert not list(tmp_path.glob("out.sgy*"))
     with pytest.raises(pcdask.PcdaskError, match=re.escape(piece)):
@@ -72,7 +72,7 @@ def test_a_bad_shard_is_refused_named_and_made_again(
         )
     for flags in ([], ["--repair"]):
         status, said = verdict(capsys, store, *flags)
-        assert (status, said.count("/c/")) == (1, 1)
+        assert (status, said.count(f"{os.sep}c{os.sep}")) == (1, 1)
         assert piece in said
     assert "unfinished" in cli.refuses("export", store, "amplitude", tmp_path / "out.sgy")
     written, write = [], Shards.write
@@ -85,7 +85,9 @@ def test_a_bad_shard_is_refused_named_and_made_again(
 
 def test_a_repeated_run_does_not_call_a_damaged_cube_finished(own_store, survey, cli):
     flip(Location.of(own_store / "fusion/c/0/0/0"))
-    assert "fusion/c/0/0/0 is damaged" in cli.refuses("run", survey, own_store)
+    assert f"{os.path.normpath('fusion/c/0/0/0')} is damaged" in cli.refuses(
+        "run", survey, own_store
+    )
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from contourpy import contour_generator
 
+from pcdask._files.location import Location
 from pcdask._interpretation.extraction import Extraction, grid_of
 from pcdask._interpretation.horizons import picks_on
 from pcdask._survey.survey import Survey
@@ -30,7 +31,7 @@ def read_horizons(survey: Survey, given: Any) -> list[Horizon]:
     found = []
     for count, each in enumerate([given] if is_one else given):
         source = Extraction.on_horizon(each, {})
-        assert not isinstance(source.path, tuple)
+        assert isinstance(source.path, Location | xr.DataArray)
         z = picks_on(source.path, grid_of(survey), source.options).astype(np.float32)
         found.append(Horizon(str(source.path.name), z, _COLOURS[count % len(_COLOURS)]))
     return found

@@ -1,7 +1,6 @@
 """Which trace lies in each cell of the grid, from a scan of every header."""
 
 import io
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -188,7 +187,7 @@ class TraceIndex:
     def reader(self, rows: slice, cols: slice) -> Callable[[], np.ndarray]:
         """Of a part of the table. It is small, since a scheduler holds one for each task."""
         if isinstance(self.table, Runs):
-            return partial(operator.getitem, self.table.on_lines((rows, cols)), (rows, cols))
+            return partial(Runs.__getitem__, self.table.on_lines((rows, cols)), (rows, cols))
         return partial(np.asarray, self.table[rows, cols])
 
     def to_bytes(self) -> bytes:
