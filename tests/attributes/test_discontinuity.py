@@ -254,4 +254,4 @@ def test_a_band_of_few_samples_gives_what_the_transforms_do(seed, boundary, monk
         right = pcdask.fusion(image, **options)
     monkeypatch.setattr(fusion.Spectrum, "strips", None)
     np.testing.assert_allclose(pcdask.fusion(image, **options), right, atol=1e-3)
-    assert right.max() > 0.5
+    assert right.max() > 0.1

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 import pytest
 import segyio
+import xarray as xr
 from support import PCDASK, blocks_done, command, noise, status, wait_for
 
 import pcdask
@@ -47,7 +48,7 @@ def test_uploads_pass_through_a_closed_file(survey, store, cli):
 
 @on_windows  # tests/pipeline kills runs in more ways elsewhere
 def test_a_killed_run_resumes(tmp_path):
-    np.save(tmp_path / "in.npy", samples := noise((300, 300, 400)))
+    np.save(tmp_path / "in.npy", samples := noise((200, 200, 400)))
     store = tmp_path / "out.zarr"
     arguments = ["run", tmp_path / "in.npy", store, "-a", "pc", "--workers", "1"]
     with psutil.Popen([*PCDASK, *map(str, arguments)], stderr=subprocess.DEVNULL) as run:
@@ -56,7 +57,7 @@ def test_a_killed_run_resumes(tmp_path):
             process.kill()
     assert status(store)["state"] == "interrupted"
     assert "Resuming pc" in command(*arguments).stderr
-    right = pcdask.phase_congruency(samples[..., -1]).pc
+    right = pcdask.phase_congruency(xr.DataArray(samples[..., -1])).pc
     np.testing.assert_allclose(pcdask.open(store).pc[..., -1], right, atol=1e-5)
 
 
