@@ -30,15 +30,6 @@ const n = Math.max(1, after < 0 ? knots.length - 1 : after)
 const share = (x - knots[n - 1]) / (knots[n] - knots[n - 1])
 return (at[n - 1] + share * (at[n] - at[n - 1]) + y * rises[0]).toFixed(ground.tags[0])
 """
-# The colours are interpolated, so the values under the cursor come from an image of their own.
-_VALUE = """
-const [image, x, y, dw, dh] = [format, "x", "y", "dw", "dh"].map(n => images.get_array(n)[0])
-const [rows, cols] = image.shape
-const cell = (share, count) => Math.min(Math.max(Math.floor(share * count), 0), count - 1)
-const row = cell((special_vars.y - y) / dh, rows)
-const value = image[row * cols + cell((special_vars.x - x) / dw, cols)]
-return String(Number(Math.abs(value) < 1 ? value.toPrecision(4) : value.toFixed(4)))
-"""
 _DESCRIPTION = """
 return faults.get_array("text")[faults.get_array("id").indexOf(value)] ?? `number ${value}`
 """
@@ -115,7 +106,9 @@ class Pane:
         keys = (*LAYERS, *(f"{key}_codes" for key in LAYERS), "x", "y", "dw", "dh")
         self._images = bk.ColumnDataSource({key: [] for key in keys}, name=f"{name}_images")
         frame = ("x", "y", "dw", "dh")
-        base, top = (
+        # The colours are interpolated, so the values under the cursor are an image of their own.
+        base = plot.image("base", *frame, source=self._images, global_alpha=0)
+        _, top = (
             plot.image(f"{key}_codes", *frame, source=self._images, color_mapper=each)
             for key, each in zip(LAYERS, mappers, strict=False)
         )
@@ -137,9 +130,8 @@ class Pane:
         ]
         self._ground = bk.ColumnDataSource({})
         reading = bk.CustomJSHover(args={"ground": self._ground}, code=_GROUND)
-        values = bk.CustomJSHover(args={"images": self._images}, code=_VALUE)
         self._hover = bk.HoverTool(
-            renderers=[base], formatters={"$sx": reading, "$sy": values}, attachment="below"
+            renderers=[base], formatters={"$sx": reading}, attachment="below"
         )
         plot.add_tools(self._hover)
         plot.center += self._marks
@@ -254,7 +246,7 @@ class Pane:
         self._hover.tooltips = [
             *((str(a.name), f"${key}{{0}}") for a, key in zip(plane.axes, "xy", strict=True)),
             *place,
-            *zip(names, ("$sy{base}", "$sy{overlay}"), strict=False),
+            *zip(names, ("@base{0.[0000]}", "@overlay{0.[0000]}"), strict=False),
         ]
 
     def _place(self, plane: Plane) -> bool:
