@@ -131,7 +131,8 @@ class Location:
             files, path = self.remote()
             return _remote_state(files.info(path))
         status = os.stat(self.address)
-        return FileState(status.st_size, str(status.st_mtime_ns), status.st_ctime_ns)
+        changed = system.change_time(self.address, status)
+        return FileState(status.st_size, str(status.st_mtime_ns), changed)
 
     def names(self) -> list[str]:
         """What a folder holds; nothing if it does not exist."""

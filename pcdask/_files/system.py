@@ -1,4 +1,4 @@
-"""Where Windows differs: files that others hold open, locks, and the quoting of commands."""
+"""Where Windows differs: open files, change times, locks, and the quoting of commands."""
 
 import errno
 import os
@@ -64,6 +64,22 @@ def open_to_read(path: str, buffering: int = -1) -> Any:
             raise
 
     return _when_free(_OPENING_SECONDS, attempt, path)
+
+
+def change_time(path: str, status: os.stat_result) -> int:
+    """When the file last changed, by the clock that no copy or `touch` can set back."""
+    if sys.platform == "win32":  # there `st_ctime` is the time of creation
+        import ctypes
+        import msvcrt
+
+        basic_info = (ctypes.c_int64 * 5)()  # FILE_BASIC_INFO, whose fourth field is ChangeTime
+        ask = ctypes.windll.kernel32.GetFileInformationByHandleEx
+        if os.path.isfile(path):
+            with open_to_read(path, buffering=0) as file:
+                handle = ctypes.c_void_p(msvcrt.get_osfhandle(file.fileno()))
+                if ask(handle, 0, basic_info, ctypes.sizeof(basic_info)):
+                    return basic_info[3]
+    return status.st_ctime_ns
 
 
 def try_lock(file: BinaryIO) -> bool:

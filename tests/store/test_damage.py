@@ -72,7 +72,7 @@ def test_a_bad_shard_is_refused_named_and_made_again(
         )
     for flags in ([], ["--repair"]):
         status, said = verdict(capsys, store, *flags)
-        assert (status, said.count(f"{os.sep}c{os.sep}")) == (1, 1)
+        assert (status, said.count(f"{os.sep}c{os.sep}")) == (1, 1), said
         assert piece in said
     assert "unfinished" in cli.refuses("export", store, "amplitude", tmp_path / "out.sgy")
     written, write = [], Shards.write

@@ -124,12 +124,13 @@ def test_an_edit_in_place_is_refused_by_name(place, segy):
     pcdask.run(source, store, "coherence", **RUN)
     pcdask.run(store, out, "envelope", **RUN)
     zarr.open_array(f"{store}/amplitude")[5, 2, 3] *= -1
+    refusal = r"amplitude[/\\]c[/\\]0[/\\]0[/\\]0 holds other values"
     for arguments in (
         (store, store, "coherence"),
         (store, out, "envelope"),
         (source, store, "coherence"),
     ):
-        with pytest.raises(pcdask.PcdaskError, match="amplitude/c/0/0/0 holds other values"):
+        with pytest.raises(pcdask.PcdaskError, match=refusal):
             pcdask.run(*arguments, **RUN)
 
 
