@@ -9,7 +9,8 @@ chunk that is absent, edited or from another array, and survives a rewrite of th
 import hashlib
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -169,19 +170,20 @@ class Shards:
 
     def _chunks(
         self, key: str, places: Sequence[tuple[int, ...]], index: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, int]]:
+    ) -> Generator[tuple[np.ndarray, int], None, None]:
         """Each chunk, in one reused array, and the checksum of its values."""
         chunk = np.empty(self.layout.chunks, self.layout.dtype)
         entries = [index[p].tolist() for p in places]
         spans = [(offset, offset + size) for offset, size in entries if offset != _ABSENT]
-        parts = (self.folder / key).read_parts(spans)
-        for offset, size in entries:
-            if offset == _ABSENT:
-                chunk.fill(self.layout.fill)
-                yield chunk, _checksum_of_nothing(self.layout)
-            else:
-                unpack(_unsealed(next(parts), size), chunk)
-                yield chunk, _checksum(chunk)
+        # An error's traceback would keep the file open, and Windows could not then repair it.
+        with closing((self.folder / key).read_parts(spans)) as parts:
+            for offset, size in entries:
+                if offset == _ABSENT:
+                    chunk.fill(self.layout.fill)
+                    yield chunk, _checksum_of_nothing(self.layout)
+                else:
+                    unpack(_unsealed(next(parts), size), chunk)
+                    yield chunk, _checksum(chunk)
 
     def _confirmed(
         self, key: str, places: Sequence[tuple[int, ...]], expected: Sequence[int]
@@ -194,12 +196,11 @@ class Shards:
             except (FileNotFoundError, NotADirectoryError):  # right only if it has no data
                 index = np.full((*self._per_shard, 2), _ABSENT, "<u8")
                 problem = GONE
-            for (chunk, found), right in zip(
-                self._chunks(key, places, index), expected, strict=True
-            ):
-                if found != right:
-                    raise ShardError(problem)
-                yield chunk
+            with closing(self._chunks(key, places, index)) as chunks:
+                for (chunk, found), right in zip(chunks, expected, strict=True):
+                    if found != right:
+                        raise ShardError(problem)
+                    yield chunk
         except FileNotFoundError:
             raise ShardError(GONE) from None
 
