@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -110,7 +110,12 @@ class Location:
 
         if self.local:
             return LocalStore(self.address, read_only=read_only)
-        self.remote()
+        files, path = self.remote()
+        if "abfs" in files.protocol:  # opened as asynchronous, adlfs prints a traceback at exit
+            from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
+            wrapped = AsyncFileSystemWrapper(files, asynchronous=True)
+            return FsspecStore(wrapped, read_only=read_only, path=path)
         options = {"use_listings_cache": False}
         return FsspecStore.from_url(self.address, storage_options=options, read_only=read_only)
 
@@ -180,7 +185,7 @@ class Location:
                     states[(inner / name).as_posix()] = Location(f"{folder}/{name}").state()
         return states
 
-    def read_parts(self, spans: Sequence[objects.Span]) -> Iterator[bytes]:
+    def read_parts(self, spans: Sequence[objects.Span]) -> Generator[bytes, None, None]:
         """Ranges of a file. A negative start counts from its end."""
         if self.local:
             with system.open_to_read(self.address, buffering=0) as file:

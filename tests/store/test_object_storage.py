@@ -3,12 +3,13 @@
 import json
 import os
 import subprocess
+import sys
 
 import numpy as np
 import pytest
 import xarray as xr
 from object_stores import azurite
-from support import KEY, PCDASK, SECRET, command
+from support import KEY, PCDASK, SECRET, call, command
 
 import pcdask
 from pcdask._files.location import Location, redact
@@ -120,6 +121,7 @@ def test_keys_that_look_like_patterns(service, scheme, request, survey, store, c
     right = pcdask.open(store).coherence
     np.testing.assert_array_equal(found.coherence, right)
     command("verify", output)
+    call(sys.executable, "-c", f"import pcdask; pcdask.open({output!r})")  # it ends in silence
     cli("export", output, "coherence", exported)
     np.testing.assert_array_equal(pcdask.open(exported).amplitude, right)
     assert files.cat_file(neighbour) == b"mine"
