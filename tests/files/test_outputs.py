@@ -325,6 +325,7 @@ def test_a_file_that_appears_during_the_work_is_kept(here, cli, monkeypatch):
     assert (here / "out.geojson").read_text() == "mine"
 
 
+@pytest.mark.posix
 def test_the_rule_on_object_storage(here, cli, s3):
     url = "s3://bucket/rule/out.sgy"
     for name in ("amplitude", "envelope"):
