@@ -50,7 +50,7 @@ def requests(monkeypatch):
                 return real(*paths, **options)
 
             real = getattr(self.files, name)
-            return request if name in ("put_file", "copy", "rm") else real
+            return request if name in ("put_file", "cp_file", "rm_file") else real
 
     monkeypatch.setattr(Location, "remote", lambda at: (Watched(remote(at)[0]), remote(at)[1]))
     return hooks
@@ -89,7 +89,7 @@ def overtaken(store, requests):
         ("put_file", "draft.json"),
         ("put_file", "array/zarr.json"),
         ("put_file", "array/c/"),
-        ("copy", "array/c/"),
+        ("cp_file", "array/c/"),
     ],
 )
 def test_a_late_write_leaves_no_trace(store, overtaken, kind, part):
@@ -118,7 +118,7 @@ def test_a_record_that_is_saved_late_is_forgotten(store, overtaken, monkeypatch)
 @pytest.mark.parametrize("part", ["zarr.json", "c/"])
 def test_what_a_late_removal_takes_is_refused_and_made_again(store, overtaken, cli, part):
     job = running(store, "coherence", overwrite=True, parameters={"coherence.window": "3,3,5"})
-    overtaken(job, "rm", f"s.zarr/coherence/{part}", job)
+    overtaken(job, "rm_file", f"s.zarr/coherence/{part}", job)
     with pytest.raises(pcdask.PcdaskError, match=f"coherence/{part}"):
         pcdask.open(store.address).coherence.compute()
     assert "1 missing or damaged piece" in cli.refuses("verify", store.address, "--repair")
