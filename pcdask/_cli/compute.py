@@ -118,10 +118,9 @@ def _carry_out(
         zone={"polygon": arguments.polygon} | interval,
     )
     batch = Batch.of(inputs, output)
-    jobs = batch.jobs(job) if batch else {"": job}
+    jobs = batch.jobs(job)
     paths = (path for each in jobs.values() for path in (*each.reads, each.output))
     cluster, reporter = cluster_of(arguments, CommandFiles(paths, job.overwrite), threads_will_do)
-    command = command_line(arguments)
 
     def plan(name: str) -> str:
         driver = Driver(jobs[name], cluster, reporter)
@@ -129,20 +128,18 @@ def _carry_out(
         plan = driver.plan()
         return "\n".join([*plan.notes * bool(job.zone), plan.describe()])
 
-    def carry_out(name: str, own: Reporter) -> str:
-        with Journal(jobs[name].output, own, command) as journal, cluster:
+    def carry_out(name: str, own: Reporter, journal: Journal) -> str:
+        with cluster:
             outcome = Driver(jobs[name], cluster, own).run(journal)
         return f"{jobs[name].output}: {', '.join(outcome.variables)}"
 
     if arguments.dry_run:
         with cluster:
-            for text in batch.plans(plan) if batch else [plan("")]:
+            for text in batch.plans(plan):
                 print(text)
-    elif batch:
-        journal = Journal(batch.folder, reporter, command)
-        print("\n".join(batch.run(cluster, reporter, journal, carry_out).values()))
     else:
-        print(carry_out("", reporter))
+        journal = Journal(batch.folder, reporter, command_line(arguments))
+        print("\n".join(batch.run(cluster, reporter, journal, carry_out).values()))
 
 
 def _interval(arguments: Namespace) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def demo(arguments: Namespace) -> None:
     from pcdask._workflow.fault_products import Surfaces
     from pcdask._workflow.page_products import Report
     from pcdask._workflow.product import Product
-    from pcdask._workflow.workflow import Workflow, with_searches
+    from pcdask._workflow.workflow import InputWork, with_searches
 
     folder = Location.of(arguments.folder)
     reporter = Reporter()
@@ -46,8 +46,10 @@ def demo(arguments: Namespace) -> None:
     picture = files.output(folder / "demo.png")
     reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
     job = Job.of(survey, store, _ATTRIBUTES, overwrite=arguments.overwrite)
-    flow = Workflow(with_searches(job, products), products, files, {})
-    flow.run(choose_cluster(reporter), reporter, Journal(store, reporter, command_line(arguments)))
+    work = InputWork(with_searches(job, products), products)
+    cluster = choose_cluster(reporter)
+    with Journal(store, reporter, command_line(arguments)) as journal:
+        work.run(cluster, reporter, journal)
     _draw(store, picture)
     print(f"{survey}\n{store}\n{sticks}\n{report}\n{picture}")
 

@@ -23,6 +23,15 @@ _AZURE_BRACKET = re.compile(r"(az|abfss?)://[^/]*/[^/]*[\[\]][^/]*/")
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 
 
+def case_twins(names: Sequence[str]) -> tuple[int, int] | None:
+    """The indices of the first two names that are equal if case is ignored."""
+    seen: dict[str, int] = {}
+    for index, name in enumerate(names):
+        if (first := seen.setdefault(name.casefold(), index)) != index:
+            return first, index
+    return None
+
+
 def is_url(text: str) -> bool:
     return bool(_URL.match(text))
 
@@ -283,13 +292,13 @@ class Location:
 
     def refuse_case_twins(self, names: Sequence[str]) -> None:
         """On the usual disks of Windows and macOS, such names in this folder would be one file."""
-        seen: dict[str, str] = {}
-        for name in names if self.local and sys.platform in ("win32", "darwin") else ():
-            if (twin := seen.setdefault(name.casefold(), name)) != name:
-                raise PcdaskError(
-                    f"{twin} and {name} differ only in case, which this system does not tell "
-                    "apart. Choose another name."
-                )
+        names = list(dict.fromkeys(names))
+        if self.local and sys.platform in ("win32", "darwin") and (twins := case_twins(names)):
+            first, second = (names[index] for index in twins)
+            raise PcdaskError(
+                f"{first} and {second} differ only in case, which this system does not tell "
+                "apart. Choose another name."
+            )
 
     def _nearest_existing(self) -> Path:
         path = Path(self.address)

@@ -15,7 +15,7 @@ from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import Input, open_survey, survey_of
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.staging import staged
-from pcdask._pipeline.batch import Batch
+from pcdask._pipeline.batch import Batch, Single
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
@@ -110,7 +110,8 @@ def run(
     is_array = not (is_list or _is_path(input))
     given: Any = [f"{os.fspath(output)}.input"] if is_array else input if is_list else [input]
     paths = [Location.of(path) for path in given]
-    batch = None if is_array else Batch.of(paths, Location.of(output), is_list)
+    store = Location.of(output)
+    batch = Single.at(paths[0], store) if is_array else Batch.of(paths, store, is_list)
     zone = {"top": top, "base": base, "top_shift": top_shift, "base_shift": base_shift}
     zone |= {"polygon": polygon, **(horizon_options or {})}
     names = names_of(attributes)
@@ -119,7 +120,7 @@ def run(
         job = replace(job, behind=files_behind(input))
         ReadOptions.of(read).allow_only("an array")
         survey_of(cast(Input, input))  # refuses what is no survey
-    jobs = batch.jobs(job) if batch else {"": job}
+    jobs = batch.jobs(job)
     reporter = Reporter(quiet)
     reads = (path for each in jobs.values() for path in (*each.reads, *each.behind, each.output))
     files = CommandFiles(reads, overwrite)
@@ -134,9 +135,9 @@ def run(
         threads_will_do=True,
     )
 
-    def carry_out(name: str, own: Reporter) -> xr.Dataset:
+    def carry_out(name: str, own: Reporter, journal: Journal) -> xr.Dataset:
         job = jobs[name]
-        with Journal(job.output, own) as journal, place, contextlib.ExitStack() as stack:
+        with place, contextlib.ExitStack() as stack:
             survey = None
             if isinstance(input, xr.Dataset | xr.DataArray):
                 sources = {request.source for request in job.requests.values()}
@@ -145,6 +146,5 @@ def run(
             Driver(job, place, own, survey).run(journal)
         return open_survey(job.output).to_dataset()
 
-    if batch:
-        return batch.run(place, reporter, Journal(batch.folder, reporter), carry_out)
-    return carry_out("", reporter)
+    found = batch.run(place, reporter, Journal(batch.folder, reporter), carry_out)
+    return found[""] if isinstance(batch, Single) else found

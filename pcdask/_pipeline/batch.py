@@ -1,4 +1,4 @@
-"""Many inputs on one cluster, each with a store of its own."""
+"""A command's inputs on one cluster, each with a store of its own."""
 
 import contextlib
 import glob
@@ -8,19 +8,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from typing import TypeVar
 
 from pcdask._activity import Pass
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, concerning
 from pcdask._files.explain import explain
-from pcdask._files.location import Location, is_url
+from pcdask._files.location import Location, case_twins, is_url
 from pcdask._files.outputs import refuse_to_fill
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 
 T = TypeVar("T")
+Work = Callable[[str, Reporter, Journal], T]  # does the input of that name
 EACH_INPUT = "{input}"  # in a path, an input's name without its ending
 _MOST_AT_ONCE = 16  # inputs in hand; a short line has too few tasks to fill a cluster alone
 _POLL_SECONDS = 0.1
@@ -50,13 +51,13 @@ class Batch:
     stores: dict[str, Location]
     folder: Location
 
-    @classmethod
-    def of(cls, given: Sequence[Location], output: Location, is_list: bool = False) -> Self | None:
-        """None for one input and one store. `output` is a folder, or a path with {input} in it."""
+    @staticmethod
+    def of(given: Sequence[Location], output: Location, is_list: bool = False) -> "Batch":
+        """For several inputs, `output` is a folder, or a path with {input} in it."""
         address = output.address
         is_several = is_list or len(given) > 1 or is_pattern(given[0])
         if not is_several and EACH_INPUT not in address:
-            return None
+            return Single.at(given[0], output)
         if not given:
             raise PcdaskError("The list of inputs is empty. Name at least one.")
         if EACH_INPUT not in address:
@@ -68,9 +69,11 @@ class Batch:
             address += f"/{EACH_INPUT}.zarr"
         inputs = _by_name(expanded(given))
         stores = {name: Location(address.replace(EACH_INPUT, name)) for name in inputs}
+        examples = _one_of_each_folder(inputs.values())
         for store in filter(Location.exists, () if is_url(address) else stores.values()):
-            refuse_to_fill(store, [each for each in inputs.values() if not each.is_same(store)])
-        return cls(inputs, stores, Location(address.partition(EACH_INPUT)[0].rpartition("/")[0]))
+            refuse_to_fill(store, [each for each in examples if not each.is_same(store)])
+        folder = address.partition(EACH_INPUT)[0].rpartition("/")[0]
+        return Batch(inputs, stores, Location(folder))
 
     def jobs(self, job: Job) -> dict[str, Job]:
         """The same for each input."""
@@ -90,21 +93,18 @@ class Batch:
         self._refuse(failures)
 
     def run(
-        self,
-        cluster: Cluster,
-        reporter: Reporter,
-        journal: Journal,
-        work: Callable[[str, Reporter], T],
+        self, cluster: Cluster, reporter: Reporter, journal: Journal, work: Work[T]
     ) -> dict[str, T]:
-        """`work` does one input. One that fails stops no other, and is named at the end."""
+        """`journal` is that of `folder`. An input that fails stops no other, and is named last."""
         results: dict[str, T] = {}
         failures: dict[str, BaseException] = {}
 
         reporters = {name: Reporter(quiet=True) for name in self.inputs}
 
         def one(name: str) -> T:
-            with concerning(self.inputs[name].name):
-                return work(name, reporters[name])
+            own = Journal(self.stores[name], reporters[name], journal.command)
+            with concerning(self.inputs[name].name), own:
+                return work(name, reporters[name], own)
 
         with journal, cluster, _threads(reporters.values()) as pool:
             journal.expect([str(store) for store in self.stores.values()])
@@ -140,6 +140,23 @@ class Batch:
         )
 
 
+class Single(Batch):
+    """One input, which has no name. Its progress, its errors and its record are the command's."""
+
+    @classmethod
+    def at(cls, input: Location, store: Location) -> "Single":
+        return cls({"": input}, {"": store}, store)
+
+    def plans(self, plan: Callable[[str], str]) -> Iterator[str]:
+        yield plan("")
+
+    def run(
+        self, cluster: Cluster, reporter: Reporter, journal: Journal, work: Work[T]
+    ) -> dict[str, T]:
+        with journal:
+            return {"": work("", reporter, journal)}
+
+
 @contextlib.contextmanager
 def _threads(reporters: Iterable[Reporter]) -> Iterator[ThreadPoolExecutor]:
     """On the way out, whatever is still at work is stopped."""
@@ -161,12 +178,17 @@ class InputsFailed(PcdaskError):
 
 def _by_name(inputs: Sequence[Location]) -> dict[str, Location]:
     """Names that differ only in case would be one store on Windows."""
-    seen: dict[str, Location] = {}
+    names = [os.path.splitext(file.name)[0] for file in inputs]
+    if twins := case_twins(names):
+        first, second = (inputs[index] for index in twins)
+        raise PcdaskError(f"{first} and {second} would share a store. Rename one of them.")
+    return dict(zip(names, inputs, strict=True))
+
+
+def _one_of_each_folder(inputs: Iterable[Location]) -> list[Location]:
+    """The plain files of a folder lie inside the same stores, so one can stand for them all."""
+    examples = {}
     for file in inputs:
-        if (other := seen.setdefault(_name_of(file).casefold(), file)) != file:
-            raise PcdaskError(f"{other} and {file} would share a store. Rename one of them.")
-    return {_name_of(file): file for file in inputs}
-
-
-def _name_of(file: Location) -> str:
-    return os.path.splitext(file.name)[0]
+        is_plain = file.local and file.is_file() and not os.path.islink(file.address)
+        examples[os.path.dirname(file.address) if is_plain else file] = file
+    return list(examples.values())

@@ -42,9 +42,9 @@ class Submission:
         self._queue = queue
         self.logs = queue.logs
         self._missing: dict[str, str] = {}  # with many inputs, each store has its own record
-        if isinstance(self._flow, Workflow):
-            driver = Driver(self._flow.job, queue, reporter)
-            self.plan = self._flow.plan(driver)
+        if part := self._flow.only_part:
+            driver = Driver(part.job, queue, reporter)
+            self.plan = part.plan(driver)
             self._missing = driver.missing
         else:
             self.plan = _plans_of_good_inputs(self._flow.plans(queue, reporter))

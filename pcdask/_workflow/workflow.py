@@ -18,7 +18,7 @@ from pcdask._formats.opening import open_survey
 from pcdask._interpretation.extraction import Extraction
 from pcdask._interpretation.faults.reading import open_stored
 from pcdask._parameters import TEXT
-from pcdask._pipeline.batch import EACH_INPUT, Batch
+from pcdask._pipeline.batch import EACH_INPUT, Batch, Single
 from pcdask._pipeline.driver import Driver, Outcome
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
@@ -38,65 +38,21 @@ _DRAWING = threading.Lock()  # products draw with Matplotlib, which is not safe 
 
 
 @dataclass(frozen=True)
-class Workflow:
-    """A job, and the products that are made from its store."""
+class InputWork:
+    """One input's job, and the products that are made from its store."""
 
     job: Job
     products: list[Product]
-    files: CommandFiles
-    frozen: dict[str, Any]  # the file's content, in a form that means the same in any folder
 
     @classmethod
-    def read(cls, path: PathLike, overwrite: bool = False) -> "Workflow | Workflows":
-        """Paths in the file are relative to its own folder, or to the one that it names."""
-        file = Location.of(path)
-        document = {
-            key: value
-            for key, value in mapping(file.name, read_yaml(file), _KEYS).items()
-            if value is not None
-        }
-
-        folder = os.path.dirname(file.address)
-
-        def place(text: str) -> Location:
-            if is_url(text):
-                return Location.of(text)
-            # A file saved on Windows may be run on a Linux cluster.
-            return Location.of(os.path.join(folder, os.path.expanduser(text.replace("\\", "/"))))
-
-        try:
-            if "folder" in document:
-                text = TEXT.read("folder", document["folder"])
-                folder = text if os.path.isabs(text) else place(text).address
-            for key in ("input", "output"):
-                if key not in document:
-                    raise PcdaskError(f"The key {key} is missing. Add it, with a path.")
-            inputs = [place(TEXT.read("input", each)) for each in _listed(document["input"])]
-            output = place(TEXT.read("output", document["output"]))
-            files = CommandFiles([file], overwrite)
-            frozen = document | {"folder": folder}
-            batch = Batch.of(inputs, output, isinstance(document["input"], list))
-            if batch is None:
-                return cls._of(frozen, inputs[0], output, files, place)
-            flows = {
-                name: cls._of(_for_input(frozen, name), each, batch.stores[name], files, place)
-                for name, each in batch.inputs.items()
-            }
-        except PcdaskError as error:
-            raise PcdaskError(f"{file}: {error}") from None
-        # A pattern may match other files by the time a submitted job starts.
-        addresses = [each.address for each in batch.inputs.values()]
-        return Workflows(batch, flows, files, frozen | {"input": addresses})
-
-    @classmethod
-    def _of(
+    def of(
         cls,
         document: dict[str, Any],
         input: Location,
         output: Location,
         files: CommandFiles,
         place: Callable[[str], Location],
-    ) -> "Workflow":
+    ) -> "InputWork":
         names, parameters = _attributes(document.get("attributes", []))
         zone = mapping("horizon_options", document.get("horizon_options", {}))
         job = Job.of(
@@ -117,11 +73,7 @@ class Workflow:
             for key, kind in PRODUCTS.items()
             for entry in _listed(document.get(key, []))
         ]
-        return cls(with_searches(job, products), products, files, document)
-
-    @property
-    def output(self) -> Location:
-        return self.job.output
+        return cls(with_searches(job, products), products)
 
     @property
     def product_files(self) -> list[str]:
@@ -152,9 +104,6 @@ class Workflow:
         )
         return new * math.prod(shape[:-1]) * (240 + 4 * shape[-1])
 
-    def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
-        yield self.plan(Driver(self.job, cluster, reporter))
-
     def plan(self, driver: Driver) -> str:
         self.check(driver)
         driver.check_reuse()
@@ -170,23 +119,20 @@ class Workflow:
             lines + ([f"Disk needed for exports: up to {size(exports)}"] if exports else [])
         )
 
-    def run(
-        self, cluster: Cluster, reporter: Reporter, journal: Journal | None = None
-    ) -> list[str]:
+    def run(self, cluster: Cluster, reporter: Reporter, journal: Journal) -> list[str]:
         """Returns a line for each result."""
-        with journal or Journal(self.job.output, reporter) as journal:
-            journal.expect(self.product_files)
-            with cluster:  # workers are given back before the products, which need none
-                driver = Driver(self.job, cluster, reporter)
-                self.check(driver)
-                outcome = driver.run(journal, self._export_bytes(driver))
-            journal.has_changed_store = True
-            for product in self.products:
-                reporter.activity.check()
-                reporter.say(f"Writing {product.first_file}")
-                with _DRAWING:
-                    with_retries(partial(self._make, product, outcome, reporter), reporter.say)
-                journal.made([str(file) for file in product.files.values()])
+        journal.expect(self.product_files)
+        with cluster:  # workers are given back before the products, which need none
+            driver = Driver(self.job, cluster, reporter)
+            self.check(driver)
+            outcome = driver.run(journal, self._export_bytes(driver))
+        journal.has_changed_store = True
+        for product in self.products:
+            reporter.activity.check()
+            reporter.say(f"Writing {product.first_file}")
+            with _DRAWING:
+                with_retries(partial(self._make, product, outcome, reporter), reporter.say)
+            journal.made([str(file) for file in product.files.values()])
         return [f"{self.job.output}: {', '.join(outcome.variables)}", *self.product_files]
 
     def _make(self, product: Product, outcome: Outcome, reporter: Reporter) -> None:
@@ -198,35 +144,87 @@ class Workflow:
 
 
 @dataclass(frozen=True)
-class Workflows:
-    """One workflow for each of many inputs."""
+class Workflow:
+    """The work of each input, by its name in the batch."""
 
     batch: Batch
-    flows: dict[str, Workflow]
+    parts: dict[str, InputWork]
     files: CommandFiles
-    frozen: dict[str, Any]
+    frozen: dict[str, Any]  # the file's content, in a form that means the same in any folder
+
+    @classmethod
+    def read(cls, path: PathLike, overwrite: bool = False) -> "Workflow":
+        """Paths in the file are relative to its own folder, or to the one that it names."""
+        file = Location.of(path)
+        document = {
+            key: value
+            for key, value in mapping(file.name, read_yaml(file), _KEYS).items()
+            if value is not None
+        }
+
+        folder = os.path.dirname(file.address)
+
+        def place(text: str) -> Location:
+            if is_url(text):
+                return Location.of(text)
+            # A file saved on Windows may be run on a Linux cluster.
+            return Location.of(os.path.join(folder, os.path.expanduser(text.replace("\\", "/"))))
+
+        try:
+            if "folder" in document:
+                text = TEXT.read("folder", document["folder"])
+                folder = text if os.path.isabs(text) else place(text).address
+            for key in ("input", "output"):
+                if key not in document:
+                    raise PcdaskError(f"The key {key} is missing. Add it, with a path.")
+            inputs = [place(TEXT.read("input", each)) for each in _listed(document["input"])]
+            output = place(TEXT.read("output", document["output"]))
+            files = CommandFiles([file], overwrite)
+            frozen = document | {"folder": folder}
+            batch = Batch.of(inputs, output, isinstance(document["input"], list))
+            parts = {
+                name: InputWork.of(_for_input(frozen, name), each, batch.stores[name], files, place)
+                for name, each in batch.inputs.items()
+            }
+        except PcdaskError as error:
+            raise PcdaskError(f"{file}: {error}") from None
+        if not isinstance(batch, Single):
+            # A pattern may match other files by the time a submitted job starts.
+            frozen["input"] = [each.address for each in batch.inputs.values()]
+        return cls(batch, parts, files, frozen)
 
     @property
     def output(self) -> Location:
         return self.batch.folder
 
     @property
+    def only_part(self) -> InputWork | None:
+        """None if the workflow is one of several inputs."""
+        return self.parts[""] if isinstance(self.batch, Single) else None
+
+    @property
     def product_files(self) -> list[str]:
+        if part := self.only_part:
+            return part.product_files
         return [str(store) for store in self.batch.stores.values()]
 
     def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
-        return self.batch.plans(lambda name: next(self.flows[name].plans(cluster, reporter)))
+        def plan(name: str) -> str:
+            part = self.parts[name]
+            return part.plan(Driver(part.job, cluster, reporter))
+
+        return self.batch.plans(plan)
 
     def run(
         self, cluster: Cluster, reporter: Reporter, journal: Journal | None = None
     ) -> list[str]:
-        outer = journal or Journal(self.output, reporter)
+        """Returns a line for each result."""
 
-        def carry_out(name: str, own: Reporter) -> list[str]:
-            flow = self.flows[name]
-            return flow.run(cluster, own, Journal(flow.output, own, outer.command))
+        def carry_out(name: str, own: Reporter, own_journal: Journal) -> list[str]:
+            return self.parts[name].run(cluster, own, own_journal)
 
-        found = self.batch.run(cluster, reporter, outer, carry_out)
+        journal = journal or Journal(self.output, reporter)
+        found = self.batch.run(cluster, reporter, journal, carry_out)
         return [line for lines in found.values() for line in lines]
 
 
@@ -236,7 +234,7 @@ def _for_input(value: Any, name: str) -> Any:
         return {key: _for_input(item, name) for key, item in value.items()}
     if isinstance(value, list):
         return [_for_input(item, name) for item in value]
-    return value.replace(EACH_INPUT, name) if isinstance(value, str) else value
+    return value.replace(EACH_INPUT, name) if name and isinstance(value, str) else value
 
 
 def with_searches(job: Job, products: list[Product]) -> Job:

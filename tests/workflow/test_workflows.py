@@ -33,9 +33,11 @@ def test_shipped_workflows_run(checkout, cli, name):
     plan = cli("workflow", path, "--dry-run", "--cluster", ROOT / "cluster_configs/local.yaml")
     assert all(words in plan for words in ("tasks of", "of memory per task", "Disk needed"))
     flow = Workflow.read(path)
-    assert not flow.job.output.exists()
+    assert not flow.output.exists()
     flow.run(Threads(), Reporter(quiet=True))
-    files = [file.location for product in flow.products for file in product.files.values()]
+    files = [
+        file.location for product in flow.only_part.products for file in product.files.values()
+    ]
     assert all(file.state()[0] > 200 for file in files)
     cubes = {file: file.state() for file in files if file.suffix == ".sgy"}
     assert cli("workflow", path).count("\n") == 1 + len(files)
@@ -62,7 +64,7 @@ def test_a_file_saved_on_windows(survey, tmp_path, encoding):
 def test_a_legacy_code_page_matters_only_outside_comments(tmp_path, cli, word, encoding):
     path = tmp_path / "w.yaml"
     path.write_text(f"# {word}\ninput: a.sgy # {word}\noutput: b.zarr\nattributes: pc", encoding)
-    assert Workflow.read(path).job.input.name == "a.sgy"
+    assert Workflow.read(path).only_part.job.input.name == "a.sgy"
     path.write_text(f"input: a.sgy\noutput: {word}.zarr\nattributes: pc", encoding)
     assert "line 2, is not valid YAML: it is not UTF-8" in cli.refuses("workflow", path)
 
