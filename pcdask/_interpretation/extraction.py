@@ -34,6 +34,7 @@ from pcdask._interpretation.zones import INTERVAL_KEYS, Interval, Place
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.arrays import take_array
+from pcdask._survey.axes import step_of
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Fetch, Field, Survey
 from pcdask._survey.zone import POSITIONS
@@ -242,7 +243,7 @@ def _assemble(
 
 def _slice_coords(proportions: np.ndarray, vertical: xr.DataArray) -> dict[Any, Any]:
     """The slices stand a sample apart, so that whatever takes a cube takes them."""
-    interval = abs(float(vertical[1] - vertical[0])) if vertical.size > 1 else 1.0
+    interval = abs(step_of(vertical.values))
     axis = interval * np.arange(len(proportions))
     name = vertical.name
     return {name: (name, axis, vertical.attrs), "proportion": (name, proportions)}

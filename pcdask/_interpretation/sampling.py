@@ -12,6 +12,7 @@ from pcdask._errors import PcdaskError
 from pcdask._formats.horizons.cube_grid import Grid
 from pcdask._parameters import NUMBER, Kind, Parameter, choice, integer, number, several
 from pcdask._regions import Region, blocks, shape_of, shifted
+from pcdask._survey.axes import step_of
 from pcdask._survey.placement import apply_affine
 
 _TILE = 128  # traces along the side of the piece of a map that one read serves
@@ -61,7 +62,7 @@ class Surface:
 
     def __init__(self, z: np.ndarray, grid: Grid, options: Mapping[str, Any]) -> None:
         axis = grid.vertical
-        interval = float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
+        interval = step_of(axis)
         self.shape = grid.shape
         self._samples = len(axis)
         self._position = (z + options["offset"] - axis[0]) / interval
@@ -133,7 +134,7 @@ class Layer:
         self, top: np.ndarray, base: np.ndarray, grid: Grid, options: Mapping[str, Any]
     ) -> None:
         axis = grid.vertical
-        interval = float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
+        interval = step_of(axis)
         slices = options["slices"]
         self.proportions = np.linspace(0, 1, slices) if slices else None
         self.shape = (*grid.shape, slices) if slices else grid.shape

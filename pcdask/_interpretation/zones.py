@@ -18,7 +18,7 @@ from pcdask._formats.horizons.options import FILE_PARAMETERS, LEVEL_PARAMETERS
 from pcdask._formats.outlines import Outline
 from pcdask._interpretation.horizons import horizon_in, picks_on
 from pcdask._parameters import NUMBER, resolve
-from pcdask._survey.axes import vertical_of
+from pcdask._survey.axes import step_of, vertical_of
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import Survey
 from pcdask._survey.zone import Zone
@@ -101,7 +101,7 @@ def samples_between(
     top: np.ndarray, base: np.ndarray, axis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first sample on each trace, and the one after its last. Both are 0 in a gap."""
-    step = float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
+    step = step_of(axis)
     upper, lower = ((z - axis[0]) / step for z in (top, base)[:: 1 if step > 0 else -1])
     is_known = ~np.isnan(upper) & ~np.isnan(lower)
     ends = (np.ceil(upper - _SLACK), np.floor(lower + _SLACK) + 1)

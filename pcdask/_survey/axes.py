@@ -23,9 +23,13 @@ def vertical_units(axis: xr.DataArray) -> str:
         return stated
     name = str(axis.name).lower()
     if name in ("t", "times") or name.startswith(("time", "twt", "two")):
-        step = abs(float(axis.values[1] - axis.values[0])) if axis.size > 1 else 1
-        return "s" if step < _FINEST_MS else "ms"
+        return "s" if abs(step_of(axis.values)) < _FINEST_MS else "ms"
     return "m" if name.startswith(("depth", "tvd")) else "samples"
+
+
+def step_of(axis: np.ndarray) -> float:
+    """From the first value to the second, or 1 if there is only one."""
+    return float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
 
 
 def is_evenly_spaced(axis: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ from pcdask._errors import PcdaskError, unknown
 from pcdask._parameters import NUMBER, Parameter
 from pcdask._regions import Region, whole
 from pcdask._report import Reporter
-from pcdask._survey.axes import vertical_of
+from pcdask._survey.axes import step_of, vertical_of
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import Survey
 
@@ -95,7 +95,7 @@ class Plane:
         """The outer edges of the first and last cells: across the picture, then up it."""
         edges: list[float] = []
         for axis in (each.values for each in self.axes):
-            half = float(axis[1] - axis[0]) / 2 if axis.size > 1 else 0.5
+            half = step_of(axis) / 2
             edges += [float(axis[0]) - half, float(axis[-1]) + half]
         return tuple(edges)
 
@@ -134,7 +134,7 @@ class Plane:
         the upright axis' last value at the top."""
         bins = self.survey.geometry.bins
         (across, up) = self.axes
-        steps = [float(axis[1] - axis[0]) if axis.size > 1 else 1.0 for axis in (up, across)]
+        steps = [step_of(axis.values) for axis in (up, across)]
         rightwards = (bins.azimuths[1] - bins.azimuths[0]) % 360 < 180
         return abs(bins.spacing[0] / steps[0] * steps[1] / bins.spacing[1]), rightwards == (
             steps[1] > 0

@@ -5,6 +5,7 @@ import numpy as np
 from pcdask._errors import import_extra
 from pcdask._files.outputs import MARK, OutputFile
 from pcdask._regions import blocks
+from pcdask._survey.axes import step_of
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import Survey
 
@@ -18,7 +19,7 @@ def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
     matrix = survey.geometry.placement
     if matrix is None:  # no coordinates: place it by its line numbers
         rows, cols = (survey.frame[dim].values for dim in survey.dims)
-        steps = [axis[1] - axis[0] if len(axis) > 1 else 1 for axis in (rows, cols)]
+        steps = [step_of(axis) for axis in (rows, cols)]
         matrix = np.array([[cols[0], rows[0]], [0, steps[0]], [steps[1], 0]], float)
     size = np.abs(matrix[1:]).max()
     # Least squares leaves dust that would read as a rotation.

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from pcdask._survey.axes import step_of
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.lattice import indices_on
 from pcdask._survey.units import domain_of
@@ -42,7 +43,7 @@ class Grid:
 
     def from_lines(self, points: np.ndarray) -> np.ndarray:
         axes = (self.inlines, self.crosslines)
-        steps = [axis[1] - axis[0] if len(axis) > 1 else 1 for axis in axes]
+        steps = [step_of(axis) for axis in axes]
         return (points - [axis[0] for axis in axes]) / steps
 
     def from_xy(self, points: np.ndarray) -> np.ndarray:

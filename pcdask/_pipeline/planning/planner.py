@@ -12,10 +12,10 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.faults import FaultPlanner
 from pcdask._pipeline.planning.plan import AttributeStage, Plan
-from pcdask._pipeline.planning.recipes import Recipe
+from pcdask._pipeline.planning.recipes import Extent, Recipe
 from pcdask._pipeline.planning.resolver import RecipeResolver
 from pcdask._pipeline.planning.reuse import Reuse
-from pcdask._pipeline.planning.sizing import Margin, StageBuilder
+from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import enclosing, shape_of
 from pcdask._store.lineage import Lineage
 from pcdask._store.store import MARGIN
@@ -163,7 +163,7 @@ class Planner:
             plan.notes.append(f"With its margin, the selection is {shape} samples.")
         return plan
 
-    def _input_margins(self) -> dict[str, Margin]:
+    def _input_margins(self) -> dict[str, Extent]:
         """The part of each input variable that is copied for the margins.
 
         It serves all that was asked for, missing or not, so that a resumed run finds the same copy.
@@ -177,7 +177,7 @@ class Planner:
         ):
             if recipe.source and self._builder.needs_margin_copy(recipe):
                 readers[recipe.source.name].append(recipe)
-        return {name: Margin.read_by(recipes) for name, recipes in readers.items()}
+        return {name: Extent.read_by(recipes) for name, recipes in readers.items()}
 
     def _groups(self) -> list[list[Recipe]]:
         """Variables that share a pass, in an order that puts sources first."""
@@ -200,7 +200,7 @@ class Planner:
         return sorted(groups.values(), key=lambda members: depth(members[0]))
 
     def _stages(
-        self, group: list[Recipe], margins: dict[str, Margin], capacity: Capacity
+        self, group: list[Recipe], margins: dict[str, Extent], capacity: Capacity
     ) -> Iterator[AttributeStage]:
         """One for the group, unless sharing the memory would tile a slice that fits on its own."""
 

@@ -1,13 +1,13 @@
 """How one variable is made, and the fingerprint of everything that goes into it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pcdask._engine.definition import Attribute
 from pcdask._engine.steps import Step
 from pcdask._files.identity import fingerprint
-from pcdask._regions import Region
+from pcdask._regions import Region, enclosing
 from pcdask._store.lineage import Lineage
 from pcdask._survey.zone import Cover
 
@@ -75,3 +75,17 @@ def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool, zone:
         has_margin,
         zone,
     )
+
+
+class Extent(NamedTuple):
+    """Where a variable is wanted: a box, and the zone within it."""
+
+    window: Region
+    cover: Cover | None
+
+    @classmethod
+    def read_by(cls, recipes: Sequence[Recipe]) -> "Extent":
+        """The part of their source that these recipes need."""
+        covers = [recipe.source_cover for recipe in recipes if recipe.source_cover]
+        window = enclosing([recipe.domain for recipe in recipes])
+        return cls(window, Cover.joined(covers) if covers else None)

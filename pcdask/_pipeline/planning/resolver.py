@@ -3,14 +3,13 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 from pcdask._attributes import registry
 from pcdask._engine.steps import Step
 from pcdask._errors import PcdaskError, unknown
 from pcdask._pipeline.job import Request
 from pcdask._pipeline.planning.margins import source_cover, with_margin
-from pcdask._pipeline.planning.recipes import Recipe, lineage_of
+from pcdask._pipeline.planning.recipes import Extent, Recipe, lineage_of
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
@@ -24,13 +23,6 @@ class _NoMargin(Exception):
     """A source cannot be computed again, so it ends where the selection does."""
 
 
-class _Extent(NamedTuple):
-    """Where a variable is wanted."""
-
-    window: Region
-    cover: Cover | None
-
-
 class RecipeResolver:
     """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
 
@@ -38,13 +30,13 @@ class RecipeResolver:
         """`geometry` is that of the whole input."""
         self._reuse = reuse
         self._geometry = geometry
-        self._selection = _Extent(selection, Cover(reuse.zone) if reuse.zone else None)
+        self._selection = Extent(selection, Cover(reuse.zone) if reuse.zone else None)
 
     def wanted(self, requests: Requests) -> list[Recipe]:
         names = (name for request in requests.values() for name in request.outputs)
         return [self._recipe(name, self._selection, requests, ()) for name in names]
 
-    def _recipe(self, name: str, extent: _Extent, requests: Requests, trail: Trail) -> Recipe:
+    def _recipe(self, name: str, extent: Extent, requests: Requests, trail: Trail) -> Recipe:
         if name in trail:
             raise PcdaskError(
                 f"{name} would be made from itself ({' from '.join((*trail, name))}). Change a "
@@ -62,7 +54,7 @@ class RecipeResolver:
         return self._reuse.kept(recipe) or recipe
 
     def _computed(
-        self, name: str, request: Request, extent: _Extent, requests: Requests, trail: Trail
+        self, name: str, request: Request, extent: Extent, requests: Requests, trail: Trail
     ) -> Recipe:
         output = request.outputs.get(name, name)
         step = Step(request.label, request.attribute, request.options, {name: output})
@@ -71,7 +63,7 @@ class RecipeResolver:
         is_temporary = extent != self._selection
         window, cover = extent
         domain = with_margin(window, step, self._geometry)
-        wider = _Extent(domain, cover and source_cover(cover, step, self._geometry, domain))
+        wider = Extent(domain, cover and source_cover(cover, step, self._geometry, domain))
         source = stored_source
         if wider != self._selection:
             try:
@@ -79,7 +71,7 @@ class RecipeResolver:
             except _NoMargin:
                 if is_temporary:
                     raise
-                wider = _Extent(window, None)
+                wider = Extent(window, None)
         zone = self._reuse.results_zone
         has_margin = wider.window != window or bool(wider.cover and not zone)
         recipe = Recipe(
@@ -98,7 +90,7 @@ class RecipeResolver:
         return _renamed(recipe) if is_temporary else recipe
 
     def _from_stored(
-        self, stored: Recipe, extent: _Extent, requests: Requests, trail: Trail
+        self, stored: Recipe, extent: Extent, requests: Requests, trail: Trail
     ) -> Recipe:
         """A stored source, or its recipe if it is wanted over a wider window or must be redone."""
         if stored.is_input or (self._reuse.results_zone and not stored.lineage.zone):
@@ -116,7 +108,7 @@ class RecipeResolver:
         return again
 
     def _as_recorded(
-        self, stored: Recipe, extent: _Extent, requests: Requests, trail: Trail
+        self, stored: Recipe, extent: Extent, requests: Requests, trail: Trail
     ) -> Recipe | None:
         """The recipe that makes a stored variable again, if there is one."""
         attrs = self._reuse.recorded_attrs(stored.name)

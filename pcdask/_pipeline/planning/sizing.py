@@ -4,7 +4,6 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import BRICK, BlockPlanner, chunks_for, ingest_cut
@@ -13,9 +12,9 @@ from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, Origin, StageSource
-from pcdask._pipeline.planning.recipes import Recipe
+from pcdask._pipeline.planning.recipes import Extent, Recipe
 from pcdask._pipeline.planning.reuse import Reuse
-from pcdask._regions import Region, enclosing, shape_of, whole
+from pcdask._regions import Region, shape_of, whole
 from pcdask._store.drafts import Draft
 from pcdask._store.lineage import LINEAGE, MADE_FROM
 from pcdask._store.store import COORDINATES
@@ -27,19 +26,6 @@ from pcdask._version import __version__
 
 # One chunk to a shard lets xarray write these again when it adds a variable.
 _ONE_CHUNK = ("trace_mask", *POSITIONS)
-
-
-class Margin(NamedTuple):
-    """The part of an input variable that is copied for the attributes that read it."""
-
-    window: Region
-    cover: Cover | None
-
-    @classmethod
-    def read_by(cls, recipes: Sequence[Recipe]) -> "Margin":
-        covers = [recipe.source_cover for recipe in recipes if recipe.source_cover]
-        window = enclosing([recipe.domain for recipe in recipes])
-        return cls(window, Cover.joined(covers) if covers else None)
 
 
 class StageBuilder:
@@ -90,7 +76,7 @@ class StageBuilder:
         if len(by_block) == 2 and None in by_block:  # killed within the first block
             by_block = {next(filter(None, by_block)): list(names)}
         zone = self._reuse.zone
-        part = Margin(self.window, Cover(zone) if zone else None)
+        part = Extent(self.window, Cover(zone) if zone else None)
         return [
             self._copy({name: name for name in group}, made, part, begun, capacity)
             for begun, group in by_block.items()
@@ -106,13 +92,13 @@ class StageBuilder:
             return False
         return reader.step.footprint(self.geometry(reader.domain)).whole != (2,)
 
-    def _margin_of(self, original: str, margin: Margin) -> tuple[str, str]:
+    def _margin_of(self, original: str, margin: Extent) -> tuple[str, str]:
         """The name and the fingerprint of an input variable's copy."""
         cover = [margin.cover.key] if margin.cover else []
         made = fingerprint(self._reuse.input_fingerprint(original), margin.window, *cover)
         return f"margin-{made[:8]}", made
 
-    def margin_copy(self, original: str, margin: Margin, capacity: Capacity) -> CopyStage:
+    def margin_copy(self, original: str, margin: Extent, capacity: Capacity) -> CopyStage:
         name, made = self._margin_of(original, margin)
         draft = self._reuse.resumable(name, made)
         begun = draft.block if draft else None
@@ -123,7 +109,7 @@ class StageBuilder:
         self,
         originals: dict[str, str],
         made: Mapping[str, str],
-        part: Margin,
+        part: Extent,
         begun: Sequence[int] | None,
         capacity: Capacity,
     ) -> CopyStage:
@@ -165,7 +151,7 @@ class StageBuilder:
             cover=cover,
         )
 
-    def _source_of(self, reader: Recipe, margins: Mapping[str, Margin]) -> StageSource:
+    def _source_of(self, reader: Recipe, margins: Mapping[str, Extent]) -> StageSource:
         source = reader.source
         assert source
         variables = {source.name: source.fingerprint}
@@ -183,7 +169,7 @@ class StageBuilder:
         self,
         recipes: Sequence[Recipe],
         readers: Sequence[Recipe],
-        margins: Mapping[str, Margin],
+        margins: Mapping[str, Extent],
         capacity: Capacity,
     ) -> AttributeStage:
         """Each recipe's reader is itself, or the source that is computed in the same task."""

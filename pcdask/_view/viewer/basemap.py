@@ -10,6 +10,7 @@ from bokeh.layouts import row
 
 from pcdask._interpretation.extraction import Extraction, grid_of
 from pcdask._interpretation.sampling import Polyline
+from pcdask._survey.axes import step_of
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import Survey
 from pcdask._view.viewer.horizons import contours
@@ -37,7 +38,7 @@ class BaseMap:
                 plot.aspect_scale = float(np.cos(np.radians(grid.placement[0, 1])))
         else:
             lines = (grid.inlines, grid.crosslines)
-            steps = [float(axis[1] - axis[0]) if axis.size > 1 else 1.0 for axis in lines]
+            steps = [step_of(axis) for axis in lines]
             self._matrix = np.array([[lines[1][0], lines[0][0]], [0, steps[0]], [steps[1], 0]])
             labels = list(survey.dims[1::-1])
         plot.xaxis.axis_label, plot.yaxis.axis_label = map(without_tex, labels)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from pcdask._regions import Region, shape_of
+from pcdask._survey.axes import step_of
 from pcdask._view.fault_lines import FaultLines
 from pcdask._view.planes import Plane
 
@@ -18,7 +19,7 @@ _BLOCK_PIXELS = 2  # a cell that is no wider does not show as a block
 
 
 def _visible(axis: np.ndarray, limits: Limits, pixels: int) -> range:
-    spacing = abs(float(axis[1] - axis[0])) if axis.size > 1 else 1.0
+    spacing = abs(step_of(axis))
     low, high = sorted(limits)
     inside = np.flatnonzero((axis > low - spacing / 2) & (axis < high + spacing / 2))
     first, last = (int(inside[0]), int(inside[-1])) if inside.size else (0, axis.size - 1)
