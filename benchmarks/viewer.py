@@ -20,6 +20,7 @@ def _change(page: Any, source: str, act: Callable[[], None]) -> None:
     page.evaluate(f"window.before = {model(source)}.data; null")
     act()
     page.wait_for_function(f"window.before !== {model(source)}.data")
+    page.wait_for_function(f"!{model(source.partition('_')[0] + '_plot')}.hold_render")
     page.evaluate(_DRAWN)
 
 

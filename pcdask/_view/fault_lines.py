@@ -3,8 +3,11 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import shapely
+from numpy.typing import ArrayLike
 
 _SMOOTHING = 3  # times that each point moves towards its neighbours
+_TOLERANCE = 0.3  # cells, by which fewer pieces may stray; a browser strokes each by itself
 
 
 class FaultLines(NamedTuple):
@@ -36,11 +39,15 @@ class FaultLines(NamedTuple):
         others = np.concatenate([cells[mask] + step for step, mask in joined.items()])
         second = np.searchsorted(cells, others)
         rows, cols = np.divmod(cells, width)
-        points = np.column_stack([across[cols - 1], up[rows - 1]]).astype(float)
+        points = np.column_stack([cols - 1.0, rows - 1.0])
         points = _smoothed(points, np.r_[first, second], np.r_[second, first])
-        return cls(ids[cells[first]], np.stack([points[first], points[second]], axis=1))
+        steps = np.stack([points[first], points[second]], axis=1)
+        owners, ends = _simplified(ids[cells[first]], steps)
+        for n, axis in enumerate((across, up)):
+            ends[..., n] = np.interp(ends[..., n], np.arange(len(axis)), axis)
+        return cls(owners, ends)
 
-    def only(self, ids: np.ndarray) -> Self:
+    def only(self, ids: ArrayLike) -> Self:
         is_kept = np.isin(self.ids, ids)
         return type(self)(self.ids[is_kept], self.ends[is_kept])
 
@@ -63,3 +70,17 @@ def _smoothed(points: np.ndarray, own: np.ndarray, neighbours: np.ndarray) -> np
         means = np.column_stack(sums) / np.maximum(counts, 1)
         points = np.where(counts > 1, (points + means) / 2, points)
     return points
+
+
+def _simplified(ids: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same lines in fewer pieces, each with its id."""
+    if not len(ids):
+        return ids, ends
+    order = np.argsort(ids, kind="stable")
+    names, fault = np.unique(ids[order], return_inverse=True)
+    faults = shapely.multilinestrings(shapely.linestrings(ends[order]), indices=fault)
+    lines, fault = shapely.get_parts(shapely.line_merge(faults), return_index=True)
+    lines = shapely.simplify(lines, _TOLERANCE, preserve_topology=False)
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    starts = np.flatnonzero(line[:-1] == line[1:])
+    return names[fault[line[starts]]], np.stack([points[starts], points[starts + 1]], axis=1)

@@ -221,11 +221,14 @@ def _draw_faults(
         "capstyle": "round",
     }
     axes.add_collection(LineCollection(list(lines.ends), **look), autolim=False)
-    found, counts = np.unique(lines.ids, return_counts=True)
     taken = np.empty((0, 2))
-    size = np.abs(np.diff(np.reshape(plane.extent, (2, 2)))).ravel() * _LABEL_SIZE
-    for id in found[np.argsort(-counts, kind="stable")][: _LABELS * named].tolist():
-        points = lines.ends[lines.ids == id, 0]
+    extent = np.abs(np.diff(np.reshape(plane.extent, (2, 2)))).ravel()
+    size = extent * _LABEL_SIZE
+    found, fault = np.unique(lines.ids, return_inverse=True)
+    lengths = np.bincount(fault, np.hypot(*((lines.ends[:, 1] - lines.ends[:, 0]) / extent).T))
+    for id in found[np.argsort(-lengths, kind="stable")][: _LABELS * named].tolist():
+        starts, stops = lines.only([id]).ends.swapaxes(0, 1)
+        points = np.concatenate(np.linspace(starts, stops, 5))
         points = points[np.argsort(np.hypot(*((points - points.mean(axis=0)) / size).T))]
         is_free = (np.abs(points[:, None] - taken) > size).any(axis=2).all(axis=1)
         if is_free.any():

@@ -36,6 +36,8 @@ LOOKS = (
 )
 PARAMETERS = (*POSITIONS, *LOOKS)
 _LABELS = 10  # the largest faults are named
+_NAME_HEIGHT = 0.016  # of the survey's width
+_NAME_ROOM = 1.5 * _NAME_HEIGHT  # from one name to the next above it, allowing for perspective
 _TEXTURE_PIXELS = 1024  # along each side, at most
 _HORIZON_CELLS = 200
 _HEIGHT = 0.3  # of the survey's width, which the exaggeration makes it
@@ -103,14 +105,42 @@ def _surface(vertices: np.ndarray, triangles: Any, name: str, **look: Any) -> An
     return k3d.mesh(vertices, triangles, side="double", roughness=1, name=name, **look)
 
 
-def _label(text: str, place: np.ndarray, height: float = 0.016) -> Any:
+def _width(text: str, height: float) -> float:
+    return height * max(0.65 * len(text), 1)
+
+
+def _label(text: str, place: np.ndarray, height: float = _NAME_HEIGHT) -> Any:
     """It is painted on a picture, so it stays text and needs no font of k3d's."""
     import k3d
 
     look = {"color": 0, "font_face": "sans-serif", "font_weight": 700, "name": "label"}
-    width = height * max(0.65 * len(text), 1)  # which is what k3d takes for the size
     above = np.add(place, (0, 0, height)).tolist()
-    return k3d.texture_text(text, above, size=width, group="Labels", **look)
+    return k3d.texture_text(text, above, size=_width(text, height), group="Labels", **look)
+
+
+def apart(names: Sequence[str], places: np.ndarray) -> np.ndarray:
+    """The places, each raised until its name covers no earlier one in the first view."""
+    right = np.cross((0, 0, 1), _EYE)
+    up = np.cross(_EYE, right)
+    screen = np.column_stack([axis / np.linalg.norm(axis) for axis in (right, up)])
+    sizes = np.array([(_width(name, _NAME_HEIGHT), _NAME_ROOM) for name in names])
+    raised = places.copy()
+    for count in range(1, len(raised)):
+        needed = (sizes[:count] + sizes[count]) / 2
+        while (np.abs((raised[:count] - raised[count]) @ screen) < needed).all(axis=1).any():
+            raised[count, 2] += _NAME_HEIGHT / 2
+    return raised
+
+
+def _names(names: Sequence[str], tops: np.ndarray) -> list[Any]:
+    """Labels, each with a line down to the top of its fault."""
+    import k3d
+
+    places = apart(names, tops)
+    ends = np.arange(2 * len(tops), dtype=np.float32).reshape(2, -1).T
+    look = {"color": 0, "shader": "simple", "indices_type": "segment", "group": "Labels"}
+    leaders = k3d.lines(np.r_[tops, places], ends, name="lines", **look)
+    return [*map(_label, names, places), leaders]
 
 
 def _faults(faults: Sequence[Fault], space: _Space, by_throw: bool) -> tuple[list[Any], str]:
@@ -133,9 +163,8 @@ def _faults(faults: Sequence[Fault], space: _Space, by_throw: bool) -> tuple[lis
         legend = f"<br>Throw: 0 {bar} {largest:.0f} {units}. Grey is not known."
     look = {"colors": _packed(colours), "flat_shading": False}
     objects = [_surface(space(joined.vertices), joined.triangles, "Faults", **look)]
-    for fault, mesh in zip(faults[:_LABELS], meshes, strict=False):
-        objects.append(_label(fault.name, space(mesh.vertices[mesh.vertices[:, 2].argmin()])))
-    return objects, legend
+    tops = np.array([mesh.vertices[mesh.vertices[:, 2].argmin()] for mesh in meshes[:_LABELS]])
+    return objects + _names([fault.name for fault in faults[:_LABELS]], space(tops)), legend
 
 
 def _horizon(samples: np.ndarray, space: _Space, name: str) -> Any:

@@ -181,7 +181,8 @@ def test_pictures_colour_each_fault():
     for data, where in ((cube, {"inline": 150}), (cube, {"time": 1100}), (cube.sel(time=1100), {})):
         (lines,) = pcdask.plot(data, surfaces=found, **where).axes[0].collections
         assert len(np.unique(lines.get_colors(), axis=0)) == 2
-        assert len(lines.get_segments()) > 80  # one for each step along a fault
+        heights = np.abs(np.diff(lines.get_segments(), axis=1)[..., 1])
+        assert heights.sum() > 80
     bars = pcdask.rose_diagram(found).axes[0].patches
     assert sum(bar.get_height() for bar in bars) == pytest.approx(2 * found.table.length.sum())
 

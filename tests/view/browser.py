@@ -50,15 +50,18 @@ def enter(page, name, value):
 
 
 def wait_for_plane(page, pane, title):
+    """Its values are the last part to arrive."""
+    titles = (
+        f"[{model(f'{pane}_plot')}.title.text, {model(f'{pane}_values')}.get_column('title')?.[0]]"
+    )
     page.wait_for_function(
-        f"title => window.Bokeh?.documents[0] && {model(f'{pane}_plot')}.title.text == title",
-        arg=title,
+        f"title => window.Bokeh?.documents[0] && {titles}.every(each => each == title)", arg=title
     )
 
 
 def shown(page, pane, layer):
     """An image as the page holds it, and the coordinates of its pixels' centres."""
-    source = model(f"{pane}_images")
+    source = model(f"{pane}_images" if layer.endswith("_codes") else f"{pane}_values")
     shape, values, x, y, width, height = page.evaluate(
         f"""() => {{
             const names = ['{layer}', 'x', 'y', 'dw', 'dh']

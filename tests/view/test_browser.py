@@ -61,6 +61,16 @@ def test_linked_planes_keys_and_steady_colours(page, store):
                 float(tip.get_by_text(f"{n}:").locator("xpath=../*[2]").inner_text()) for n in "XY"
             ]
             np.testing.assert_allclose(xy, position(*cell), atol=12)  # a pixel is under half a bin
+            told = {
+                name: float(
+                    tip.get_by_text(f"{name}:", exact=True).locator("xpath=../*[2]").inner_text()
+                )
+                for name in ("amplitude", *(dim for dim in data.amplitude.dims if dim != pane))
+            }
+            value = told.pop("amplitude")
+            title = page.evaluate(f"{model(f'{pane}_plot')}.title.text")
+            right = data.amplitude.sel(told | {pane: float(title.split()[1])}, method="nearest")
+            assert value == pytest.approx(float(right), rel=1e-3)
 
         enter(page, "inline_number", 120)
         wait_for_plane(page, "inline", "inline 120")
@@ -114,7 +124,7 @@ def test_horizons_and_a_line_on_the_map(page, model_store):
             page.mouse.click(*pixel(page, "map", *position(*cell)))
             page.wait_for_function(f"{model('map_line')}.get_array('x').length == {count}")
         section = pcdask.along_line(data.amplitude, [(115, 310), (160, 340), (130, 380)])
-        eventually(page, lambda: page.evaluate(f"{model('line_images')}.get_length()"))
+        eventually(page, lambda: page.evaluate(f"{model('line_values')}.get_length()"))
         eventually(page, lambda: shown(page, "line", "base")[0].shape == section.T.shape)
         np.testing.assert_allclose(shown(page, "line", "base")[0], section.T, atol=1e-6)
 

@@ -18,6 +18,7 @@ from view.browser import enter, eventually, model, pixel, shown, slide, wait_for
 import pcdask
 from pcdask._cli.main import main
 from pcdask._view.fault_lines import FaultLines
+from pcdask._view.scene import apart
 
 pytestmark = pytest.mark.slow
 MARKUP = "<img/src=x/onerror=top.pwned=1>"
@@ -143,9 +144,11 @@ def test_lines_follow_their_cells_and_stay_apart():
     image[rows, np.rint(3 + 0.4 * rows).astype(int)] = 5
     image[rows, np.rint(4 + 0.4 * rows).astype(int)] = 9
     lines = FaultLines.of(image, 100.0 + np.arange(30), 4.0 * rows)
-    assert np.bincount(lines.ids)[[5, 9]].tolist() == [39, 39]
-    x, y = lines.only([5]).ends[2:-2, 0].T
-    assert np.abs(x - 103 - 0.1 * y).max() < 0.45
+    for id, first in ((5, 103), (9, 104)):
+        x, y = lines.only([id]).ends.T
+        assert np.abs(y[1] - y[0]).sum() == pytest.approx(4 * 39)
+        assert np.abs(x - first - 0.1 * y).max() < 0.45
+    assert len(lines.ids) < 20
     assert lines.nearest(np.array([112.4, 80]), np.array([0.1, 1]), 6) == 9
     assert lines.nearest(np.array([125, 8]), np.array([0.1, 1]), 6) == 0
 
@@ -154,6 +157,13 @@ def test_plot_names_the_faults(linked):
     figure = pcdask.plot(linked, "amplitude", inline=124, labels=True)
     places = {each.get_text(): each.get_position()[0] for each in figure.axes[0].texts}
     assert tuple(sorted(places, key=places.get)) == NAMES
+
+
+def test_names_in_3d_are_raised_only_if_they_would_overlap():
+    places = np.array([(0, 0, 0), (0.01, 0, 0), (0.4, 0, 0)], np.float32)
+    moved = apart(["Fault_001", "Fault_002", "Fault_003"], places) - places
+    assert np.argwhere(moved).tolist() == [[1, 2]]
+    assert 0.016 < moved[1, 2] < 0.05
 
 
 def objects_in(html):

@@ -35,6 +35,7 @@ from pcdask._view.viewer.window import Window
 
 _REFRESH_MILLISECONDS = 2000  # between looks for newly finished variables
 _ZOOM_MILLISECONDS = 150  # of rest after a zoom, before the plane is read again
+_PAINT_MILLISECONDS = 120  # that the browser gets for a picture, before anything else is sent
 _FLAT = "plane"  # the one pane of 2D data
 _MAP_PIXELS = 260
 _MOST_IN_ADDRESS = 20  # chosen faults
@@ -79,6 +80,7 @@ class Page:
         self._address = Address(document)
         self._layers = Layers(session, self._act)
         self._status = text("status")
+        self._unsaid = ""
         self._preview_controls = PreviewControls(
             session, self._act, lambda: self._plane(self._active)
         )
@@ -210,7 +212,28 @@ class Page:
                 action()
             self._draw()
         except (PcdaskError, OSError) as error:
-            say(self._status, str(error))
+            self._unsaid = str(error)
+        finally:
+            for pane in self._panes.values():
+                pane.release()
+            self._busy = False
+        self._document.add_timeout_callback(self._annotate, _PAINT_MILLISECONDS)
+
+    def _annotate(self) -> None:
+        """What goes with the pictures is sent after them, so that it does not hold them up."""
+        self._busy = True
+        try:
+            navigation = self._navigation
+            place = navigation.place if navigation else {}
+            chosen = ",".join(map(str, self._table.chosen[:_MOST_IN_ADDRESS]))
+            self._address.show({**place, "faults": chosen, "table": "1" * self._sides.active})
+            if navigation:
+                self._mark_planes(navigation)
+            for pane in self._panes.values():
+                pane.show_readout()
+            if self._unsaid:
+                say(self._status, self._unsaid)
+            self._unsaid = ""
         finally:
             self._busy = False
 
@@ -222,18 +245,14 @@ class Page:
             raise PcdaskError("Nothing is written yet.")
         self._list_faults()
         self._table.refresh()
-        place = navigation.place if navigation else {}
-        chosen = ",".join(map(str, self._table.chosen[:_MOST_IN_ADDRESS]))
-        self._address.show({**place, "faults": chosen, "table": "1" * self._sides.active})
         if navigation and self._views.active == 1:
-            navigation.show_numbers()
             self._draw_scene(navigation)
             return
         self._layers.choose_colours(self._plane(self._active), not self._preview_controls.output)
         # The active plane is first, since a preview's colours come from it.
         names = sorted(set(self._panes) - {"line"}, key=lambda name: name != self._active)
         if navigation:
-            self._follow(navigation)
+            self._arrange(navigation)
         drawn = [
             self._show(name, self._plane(name), session.read)
             for name in names
@@ -246,10 +265,9 @@ class Page:
             )
         if any(drawn):
             unfinished = (f" {n} is unfinished: {done}%." for n, done in session.progress.items())
-            say(
-                self._status,
+            self._unsaid = (
                 f"{self._plane(self._active).title or 'Drawn'} in "
-                f"{time.perf_counter() - started:.2f} s.{''.join(unfinished)}",
+                f"{time.perf_counter() - started:.2f} s.{''.join(unfinished)}"
             )
 
     def _draw_scene(self, navigation: Navigation) -> None:
@@ -261,20 +279,25 @@ class Page:
         page_for = partial(scene_of, session.survey, faults, [each.z for each in self._horizons])
         self._scene.draw(place, (shown, session.edition), page_for)
 
-    def _follow(self, navigation: Navigation) -> None:
+    def _arrange(self, navigation: Navigation) -> None:
         assert self._map
         dims = self._session.survey.dims
-        navigation.show_numbers()
         is_alone = navigation.is_enlarged
         self._upper.visible = not is_alone or navigation.active in dims[:2]
         self._lower.visible = not is_alone or navigation.active == dims[2]
         self._map.plot.visible = not is_alone
         self._panes["line"].plot.visible = not is_alone and len(set(self._map.points)) > 1
+        for dim in dims:
+            self._panes[dim].plot.visible = dim == navigation.active or not is_alone
+
+    def _mark_planes(self, navigation: Navigation) -> None:
+        assert self._map
+        dims = self._session.survey.dims
+        navigation.show_numbers()
         self._map.show_planes(*map(navigation.index, dims[:2]))
         for dim in dims:
-            pane = self._panes[dim]
-            pane.plot.visible = dim == navigation.active or not navigation.is_enlarged
-            pane.mark(*(navigation.position(str(axis.name)) for axis in self._plane(dim).axes))
+            axes = self._plane(dim).axes
+            self._panes[dim].mark(*(navigation.position(str(axis.name)) for axis in axes))
 
     def _show(self, name: str, plane: Plane, read: Any, traces: np.ndarray | None = None) -> bool:
         """Say whether anything had to be drawn."""

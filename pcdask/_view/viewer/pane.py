@@ -1,7 +1,8 @@
-"""One picture of a plane: its layers, its axes, and the values under the cursor."""
+"""One picture of a plane: its layers, its faults and its axes."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,26 +11,18 @@ from bokeh.core.property.descriptors import UnsetValueError
 from bokeh.events import Tap
 from bokeh.plotting import figure
 
-from pcdask._survey.placement import apply_affine, is_angular
 from pcdask._view.fault_lines import FaultLines
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.viewer.colouring import fault_codes
 from pcdask._view.viewer.horizons import Lines
+from pcdask._view.viewer.readout import Readout
 from pcdask._view.viewer.widgets import Action, without_tex
 from pcdask._view.viewer.window import Window
 
 LAYERS = ("base", "overlay")
+_CODES = ("base_codes", "overlay_codes")  # of their colours
 BLUE = "#2979ff"
 _FIRST_PIXELS = 300  # until the browser has said
-# X or Y is linear between the `knots` along the picture, and `rises` up it.
-_GROUND = """
-const [knots, at, rises] = ["knots", format, `${format}_rises`].map(n => ground.get_array(n))
-const {x, y} = special_vars
-const after = knots.findIndex(knot => knot >= x)
-const n = Math.max(1, after < 0 ? knots.length - 1 : after)
-const share = (x - knots[n - 1]) / (knots[n] - knots[n - 1])
-return (at[n - 1] + share * (at[n] - at[n - 1]) + y * rises[0]).toFixed(ground.tags[0])
-"""
 _DESCRIPTION = """
 return faults.get_array("text")[faults.get_array("id").indexOf(value)] ?? `number ${value}`
 """
@@ -103,14 +96,13 @@ class Pane:
         """`mappers` are those of the layers, and then that of the faults."""
         self.plot = plot = blank_plot(name, background_fill_color="#dce6f0")
         self.shown: Any = None  # what decided the present picture
-        keys = (*LAYERS, *(f"{key}_codes" for key in LAYERS), "x", "y", "dw", "dh")
-        self._images = bk.ColumnDataSource({key: [] for key in keys}, name=f"{name}_images")
         frame = ("x", "y", "dw", "dh")
-        # The colours are interpolated, so the values under the cursor are an image of their own.
-        base = plot.image("base", *frame, source=self._images, global_alpha=0)
-        _, top = (
-            plot.image(f"{key}_codes", *frame, source=self._images, color_mapper=each)
-            for key, each in zip(LAYERS, mappers, strict=False)
+        self._images = bk.ColumnDataSource(
+            {key: [] for key in (*_CODES, *frame)}, name=f"{name}_images"
+        )
+        base, top = (
+            plot.image(key, *frame, source=self._images, color_mapper=each)
+            for key, each in zip(_CODES, mappers, strict=False)
         )
         top.glyph.global_alpha = opacity.value
         opacity.js_link("value", top.glyph, "global_alpha")
@@ -128,12 +120,8 @@ class Pane:
             bk.Span(dimension=way, line_color=BLUE, line_alpha=0.8, level="overlay", visible=False)
             for way in ("height", "width")
         ]
-        self._ground = bk.ColumnDataSource({})
-        reading = bk.CustomJSHover(args={"ground": self._ground}, code=_GROUND)
-        self._hover = bk.HoverTool(
-            renderers=[base], formatters={"$sx": reading}, attachment="below"
-        )
-        plot.add_tools(self._hover)
+        self._readout = Readout(name, plot, base)
+        self._unsent: Action | None = None
         plot.center += self._marks
         for model, names in (
             (plot.x_range, ("start", "end")),
@@ -228,52 +216,27 @@ class Pane:
         faults: FaultLines | None,
         sticks: np.ndarray,
     ) -> None:
+        """Nothing is painted until `release`, so that a plane and its faults come at once."""
         plane = window.plane
-        blank = np.zeros((1, 1), np.uint8)
-        unused = {
-            "overlay": blank * np.float32("nan"),
-            "overlay_codes": blank,
-        }
-        data = {**unused, **images, **window.frame()}
-        self._images.data = {key: [value] for key, value in data.items()}
+        frame = window.frame()
+        codes = {key: images.get(key, np.zeros((1, 1), np.uint8)) for key in _CODES}
+        self.plot.hold_render = True
+        self._images.data = {key: [value] for key, value in (codes | frame).items()}
         self._lines = faults
         if len(sticks) or len(self._sticks.data["x"]):
             self._sticks.data = {"x": sticks[:, 0], "y": sticks[:, 1]}
         if lines["xs"]:
             self._horizons.data = lines
         self.plot.title.text = without_tex(plane.title or " over ".join(names[::-1]))
-        place = [("X", "$sx{X}"), ("Y", "$sx{Y}")] if self._place(plane) else []
-        self._hover.tooltips = [
-            *((str(a.name), f"${key}{{0}}") for a, key in zip(plane.axes, "xy", strict=True)),
-            *place,
-            *zip(names, ("@base{0.[0000]}", "@overlay{0.[0000]}"), strict=False),
-        ]
+        values = {key: images.get(key, np.full((1, 1), np.nan, np.float32)) for key in LAYERS}
+        titled = values | frame | {"title": self.plot.title.text}
+        self._unsent = partial(self._readout.show, plane, titled, names)
 
-    def _place(self, plane: Plane) -> bool:
-        """Tell the page where the picture's points lie on the map, if that is known."""
-        survey = plane.survey
-        (across, up) = (axis.values.astype(float) for axis in plane.axes)
-        placement = survey.geometry.placement
-        rise = np.zeros(2)
-        if placement is not None:
-            picked = np.array([0, across.size - 1])
-            fixed = np.full(2, plane.index if plane.is_section else 0)
-            is_crossline = plane.dim == survey.dims[1]
-            xy = apply_affine(placement, *((picked, fixed) if is_crossline else (fixed, picked)))
-            if not plane.is_section and up.size > 1:
-                rise = placement[1] / (up[1] - up[0])
-                xy -= rise * up[0]
-        elif plane.is_section and plane.dim is None and "cdp_x" in survey.fields:
-            picked = np.unique(np.linspace(0, across.size - 1, 2000).astype(int))
-            found = survey.fetch(["cdp_x", "cdp_y"], plane.region)()
-            xy = np.column_stack([found["cdp_x"], found["cdp_y"]])[picked]
-        else:
-            return False
-        order = np.argsort(across[picked])
-        self._ground.tags = [6 if is_angular(survey.xy_units) else 0]
-        self._ground.data = {
-            "knots": across[picked][order],
-            **{name: xy[order, n] for n, name in enumerate("XY")},
-            **{f"{name}_rises": np.full(len(order), rise[n]) for n, name in enumerate("XY")},
-        }
-        return across.size > 1
+    def release(self) -> None:
+        self.plot.hold_render = False
+
+    def show_readout(self) -> None:
+        """That of the picture which was shown last."""
+        if self._unsent:
+            self._unsent()
+        self._unsent = None
