@@ -102,8 +102,7 @@ def own_store(store, tmp_path):
 @pytest.fixture(scope="session")
 def s3(survey, tmp_path_factory):
     """A MinIO server, whose bucket holds the survey."""
-    import s3fs
-
+    s3fs = pytest.importorskip("s3fs")  # make test-windows has none
     with minio(tmp_path_factory.mktemp("minio")) as address, pytest.MonkeyPatch.context() as patch:
         settings = {
             "AWS_ENDPOINT_URL": address,

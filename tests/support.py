@@ -106,7 +106,8 @@ def digest(folder):
     """Every file's name and hash."""
     files = (path for path in Path(folder).rglob("*") if path.is_file())
     return {
-        str(path.relative_to(folder)): hashlib.sha1(path.read_bytes()).hexdigest() for path in files
+        path.relative_to(folder).as_posix(): hashlib.sha1(path.read_bytes()).hexdigest()
+        for path in files
     }
 
 

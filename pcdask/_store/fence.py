@@ -4,7 +4,7 @@ On a disk, each path is spelt by way of the claim's own folder. Revoking renames
 the system itself refuses a stalled process, wherever it was stopped. Object storage has no such
 step: there the claim is looked up just before each request, and S3 is told to refuse a small file
 if its object has changed since. Windows takes the way through the folder out of a path, so there
-only writing is refused by the system, and moving and removing rely on the lookup.
+a move relies on the lookup alone.
 """
 
 import contextlib
@@ -79,9 +79,9 @@ class Fence:
         return os.path.join(self.folder.address, uuid.uuid4().hex)
 
     def _make_room_for(self, target: Location) -> None:
-        """`os.makedirs` would make the claim's folder again."""
+        """The claim's folder must never be made again, as `os.makedirs` would."""
         parent = Location(os.path.dirname(target.address))
-        if not parent.exists():
+        if parent != self.folder and not parent.exists():
             self._make_room_for(parent)
             with contextlib.suppress(FileExistsError):
                 os.mkdir(self._path(parent))

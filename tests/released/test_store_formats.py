@@ -74,7 +74,7 @@ def test_an_ingest_that_format_1_began_is_resumed(tmp_path, cli, monkeypatch):
 
     source_of_the_unfinished_store(source)
     (store / "amplitude/c/1/0/0").unlink()
-    assert "amplitude/c/1/0/0 is missing" in cli.refuses(
+    assert f"{os.path.normpath('amplitude/c/1/0/0')} is missing" in cli.refuses(
         "export", store, "amplitude", tmp_path / "a.sgy"
     )
     cli.refuses("verify", store, "--repair")

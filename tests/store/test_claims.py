@@ -98,7 +98,9 @@ def test_of_runs_that_arrive_together_one_at_a_time_gets_in(store):
     assert set(most) == {1}
 
 
-@pytest.mark.parametrize("change", ["write", "remove", "move"])
+@pytest.mark.parametrize(
+    "change", ["write", "remove", pytest.param("move", marks=pytest.mark.posix)]
+)
 def test_a_run_stopped_just_after_its_check_can_change_nothing(tmp_path, monkeypatch, change):
     store = Store(Location.of(tmp_path))
     for name in ("pc", "draft"):
@@ -119,3 +121,10 @@ def test_a_run_stopped_just_after_its_check_can_change_nothing(tmp_path, monkeyp
                 "move": lambda: fence.move(store.location / "draft", store.location / "new"),
             }[change]()
     assert set(digest(tmp_path)) == {"pc/zarr.json", "draft/zarr.json"}
+
+
+def test_a_late_heartbeat_does_not_make_a_revoked_claims_folder_again(tmp_path):
+    with Claim(Store(Location.of(tmp_path)), writing("pc")) as fence:
+        claims._revoke(fence.folder)
+        fence._make_room_for(fence.folder / "beat")
+        assert not fence.folder.exists()
