@@ -14,7 +14,7 @@ from pcdask._files.location import Location
 from pcdask._files.text import read_text
 from pcdask._formats.horizons.columns import named_roles
 from pcdask._formats.horizons.cube_grid import Grid
-from pcdask._formats.horizons.table import read_table
+from pcdask._formats.horizons.table import Table, read_table
 from pcdask._survey.origins import files_behind
 
 _END = 999  # in every column, it is how Petrel and RMS end a polygon
@@ -128,16 +128,54 @@ def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
         return _transformed(*_from_geojson(text, file), crs, file), "xy"
     if re.search(r"(?m)^@.*,\s*DATA\s*,", text):
         return [_from_zmap(text, file)], "xy"
-    table = read_table(file, least=2)
+    table = read_table(file, least=2, strict=True)  # without a corner it would be another shape
     roles = named_roles(table)
     pairs = {"xy": ("x", "y"), "lines": ("inline", "crossline")}
     kind = next((kind for kind, pair in pairs.items() if set(pair) <= set(roles)), "")
     if not kind and table.values.shape[1] > 3:
         raise PcdaskError(f"{file} has several columns and no header. Head two of them x and y.")
-    points = table.values[:, [roles.index(role) for role in pairs[kind]] if kind else [0, 1]]
-    is_end = (points == _END).all(axis=1)
-    rings = (part[~(part == _END).all(axis=1)] for part in np.split(points, np.flatnonzero(is_end)))
-    return [[ring for ring in rings if len(ring)]], kind
+    columns = [roles.index(role) for role in pairs[kind]] if kind else [0, 1]
+    rings = [table.rows(rows) for rows in _ring_rows(table.values[:, columns], table.labels)]
+    for ring in rings:
+        _refuse_unmarked_parts(ring, columns, file)
+    return [[ring.values[:, columns] for ring in rings]], kind
+
+
+def _ring_rows(points: np.ndarray, names: np.ndarray) -> list[np.ndarray]:
+    """A ring ends at its first corner, at a row of 999, or where the name changes."""
+    corners = list(map(tuple, points.tolist()))
+    last_row = {corner: row for row, corner in enumerate(corners)}
+    rings: list[list[int]] = [[]]
+    closed = set()
+    for row, corner in enumerate(corners):
+        ring = rings[-1]
+        if corner == (_END, _END):
+            rings.append([])
+            closed.clear()
+        elif not ring and corner in closed and last_row[corner] == row:
+            continue  # the way back from a hole, or a ring that is closed twice
+        elif ring and names[row] != names[ring[0]]:
+            rings.append([row])
+        else:
+            ring.append(row)
+            if len(ring) > 3 and corner == corners[ring[0]]:
+                rings.append([])
+                closed.add(corner)
+    return [np.array(ring) for ring in rings if ring]
+
+
+def _refuse_unmarked_parts(ring: Table, columns: list[int], file: Location) -> None:
+    """Blank lines, or a further column, may part polygons or may mean nothing."""
+    corners = ring.values[:, columns]
+    if (corners[0] == corners[-1]).all():
+        return
+    others = np.nan_to_num(np.delete(ring.values, columns, axis=1))
+    starts = 1 + np.flatnonzero((np.diff(ring.lines) > 1) | np.diff(others, axis=0).any(axis=1))
+    if len(starts) and np.diff([0, *starts, len(corners)]).min() >= 3:
+        raise PcdaskError(
+            f"{file}: cannot tell whether another polygon begins on line {ring.lines[starts[0]]}. "
+            "End each polygon by repeating its first corner."
+        )
 
 
 def _from_zmap(text: str, file: Location) -> list[np.ndarray]:

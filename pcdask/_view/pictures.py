@@ -228,9 +228,12 @@ def _draw_faults(
     lengths = np.bincount(fault, np.hypot(*((lines.ends[:, 1] - lines.ends[:, 0]) / extent).T))
     for id in found[np.argsort(-lengths, kind="stable")][: _LABELS * named].tolist():
         starts, stops = lines.only([id]).ends.swapaxes(0, 1)
-        points = np.concatenate(np.linspace(starts, stops, 5))
+        points = np.concatenate(
+            [starts + share * (stops - starts) for share in (0, 0.25, 0.5, 0.75)]
+        )
         points = points[np.argsort(np.hypot(*((points - points.mean(axis=0)) / size).T))]
-        is_free = (np.abs(points[:, None] - taken) > size).any(axis=2).all(axis=1)
+        is_clear = np.asarray(np.abs(points[:, None] - taken) > size).any(axis=2)
+        is_free = np.all(is_clear, axis=1)
         if is_free.any():
             taken = np.r_[taken, points[is_free][:1]]
             box = {

@@ -172,6 +172,45 @@ def test_holes_parts_and_another_crs(survey, tmp_path):
         pcdask.run(survey, tmp_path / "y.zarr", "amplitude", **options)
 
 
+def squares(end, name=lambda first: ""):
+    """Three, of 5 x 5 traces. `end` gives what follows the last corner of each."""
+    rows = []
+    for inline, crossline in ((120, 320), (150, 320), (150, 360)):
+        corners = [f"{inline + i} {crossline + j}" for i, j in ((0, 0), (0, 4), (4, 4), (4, 0))]
+        rows += [*(f"{name(inline + crossline)} {each}" for each in corners), *end(corners[0])]
+    return "\n".join(rows)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        squares(lambda first: [first]),
+        squares(lambda first: [first, first, ""]),
+        squares(lambda _: ["999 999"]),
+        squares(lambda _: [], name="Block{}".format),
+    ],
+    ids=["closed", "closed twice", "999", "named"],
+)
+def test_the_parts_of_a_polygon_in_text(text, survey, tmp_path):
+    (file := tmp_path / "p.txt").write_text(text)
+    found = pcdask.run(survey, tmp_path / "z.zarr", "amplitude", polygon=file, quiet=True)
+    assert found.trace_mask.sum() == 3 * 25
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (squares(lambda _: [""]), "begins on line 6"),
+        ("x,y\nn/a,320\n120,350\n150,350\n150,320", "line 2"),
+        ("x,y\n#DIV/0!,6073600.25\n120,350\n150,350\n150,320", "line 2"),
+    ],
+    ids=["blank lines", "no value", "an error"],
+)
+def test_a_polygon_in_doubt_is_refused(text, cause, survey, tmp_path, cli):
+    (file := tmp_path / "p.txt").write_text(text)
+    assert cause in cli.refuses("ingest", survey, tmp_path / "z.zarr", "--polygon", file)
+
+
 def test_a_polygon_on_a_2d_line(tmp_path):
     """It is so long that its headers are not all read as it is opened."""
     headers = [

@@ -65,12 +65,14 @@ class _Layout:
         return None
 
 
-def read_table(location: Location, decimal: str | None = None, least: int = 3) -> Table:
-    """A row has at `least` so many numbers."""
+def read_table(
+    location: Location, decimal: str | None = None, least: int = 3, strict: bool = False
+) -> Table:
+    """A row has at `least` so many numbers. If `strict`, no header may look like a damaged row."""
     text = read_text(location, fallback="cp1252").replace("\u2212", "-").replace("\u202f", " ")
     text, declared = dialects.as_plain_table(text)
     layout = _sniff(location, _sample(text), least)
-    above = _above_first_row(location, text, layout)
+    above = _above_first_row(location, text, layout, strict)
     start = sum(len(line) + 1 for line in above)
     headings = _headings(above, declared, layout)
     mark = {"point": ".", "comma": ",", None: None}[decimal]
@@ -164,7 +166,7 @@ def _is_mostly_digits(line: str) -> bool:
     return digits > max(2 * sum(map(str.isalpha, line)), 3) and len(re.split(r"\d+", line)) > 2
 
 
-def _above_first_row(location: Location, text: str, layout: _Layout) -> list[str]:
+def _above_first_row(location: Location, text: str, layout: _Layout, strict: bool) -> list[str]:
     """The header's lines. One that may be a damaged row is not passed over in silence."""
     above: list[str] = []
     doubtful = []
@@ -175,6 +177,8 @@ def _above_first_row(location: Location, text: str, layout: _Layout) -> list[str
             if layout.numbers(cells):
                 break
             if len(cells) == layout.width and is_number(cells[0]) and width_of(cells):
+                raise _bad_row(location, n, line, layout)
+            if strict and len(cells) == layout.cells and any(map(is_number, cells)):
                 raise _bad_row(location, n, line, layout)
             is_like_row = sum(map(is_number, cells)) >= max(2, len(layout.columns) - 1)
             if (is_like_row and len(cells) <= layout.cells + 1) or _is_mostly_digits(line):
