@@ -3,9 +3,11 @@
 import _winapi
 import errno
 import os
+from asyncio import IocpProactor
 
 _exists = os.path.exists
 _listdir = os.listdir
+_select = IocpProactor.select
 
 
 def exists(path):
@@ -19,6 +21,12 @@ def listdir(path="."):
     return _listdir(path)
 
 
+def select(proactor, timeout=None):
+    """Wine sometimes loses the byte by which another thread wakes an event loop."""
+    return _select(proactor, 0.2 if timeout is None else min(timeout, 0.2))
+
+
+IocpProactor.select = select
 os.path.exists = exists
 os.listdir = listdir
 del _winapi.CopyFile2  # Wine lacks it, and shutil then copies in the usual way
