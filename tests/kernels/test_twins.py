@@ -15,7 +15,7 @@ from pcdask._kernels.congruency.oriented import oriented_congruency
 from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._kernels.discontinuity import steering, structure
 from pcdask._kernels.faults import planes
-from pcdask._kernels.simd.median import select
+from pcdask._kernels.simd.median import GROUP, median
 from pcdask._kernels.simd.vectors import REGISTER_LANES
 
 
@@ -46,15 +46,17 @@ def test_phase_congruency_with_eight_lanes():
 @pytest.mark.parametrize("kind", ["noise", "ties", "periodic", "mostly dead"])
 @pytest.mark.parametrize("size", [1, 900, 16_385, 400_000])
 def test_the_median(kind, size):
-    values = np.abs(noise(size))
+    values = np.abs(noise(size + -size % GROUP))
+    is_live = np.arange(values.size) < size
     if kind == "ties":
         values = values.round()
     elif kind == "periodic":  # the sample sees only large values, so its bracket misses
-        values[:: size // 2048 | 1] += 9
+        values[:: values.size // 4096 | 1] += 9
     elif kind == "mostly dead":
-        values[size // 50 + 1 :] = np.inf
-    rank = int(np.isfinite(values).sum()) // 2
-    assert select(values.copy(), rank) == np.sort(values)[rank]
+        is_live[size // 50 + 1 :] = False
+        values[~is_live] = np.nan
+    right = np.sort(values[is_live])[is_live.sum() // 2]
+    assert median(values, np.packbits(is_live, bitorder="little")) == right
 
 
 def test_the_stack_over_fault_planes():

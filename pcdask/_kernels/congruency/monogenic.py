@@ -7,17 +7,29 @@ import numpy as np
 
 from pcdask._kernels.congruency.filters import radial_bank
 from pcdask._kernels.congruency.noise import EPSILON, SliceNoise, Tuning, nothing_to_find
-from pcdask._kernels.congruency.oriented import mean_phase, spread_penalty
+from pcdask._kernels.congruency.oriented import (
+    AMPLITUDE,
+    ENERGY,
+    FINEST,
+    PLANES,
+    STRONGEST,
+    Spread,
+    mean_phase,
+    spread_of,
+    spread_penalty,
+)
 from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex, times
 from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arccos, arctan2, f32, larger
 from pcdask._kernels.simd.scratch import scratch
+from pcdask._kernels.simd.strips import WIDE, load_wide
 from pcdask._kernels.simd.vectors import Vector, loader, split, sqrt, store
 from pcdask._kernels.smoothing import gaussian
 
-_load_from = loader(LANES, step=1)
+_EVEN, _ACROSS, _DOWN = range(PLANES, PLANES + 3)  # further planes, for the other outputs
+_load_from = loader(WIDE, step=1)
 
 
 def monogenic_congruency(
@@ -33,15 +45,17 @@ def monogenic_congruency(
     """
     if nothing_to_find(spectrum, noise):
         return {name: spectrum.zeros() for name in outputs}
-    planes = scratch("planes", (3 if set(outputs) == {"congruency"} else 6, *spectrum.strip_shape))
-    _respond(spectrum, tuning, f32(-1 if deviation_gain is None else deviation_gain), planes)
+    depth = PLANES if set(outputs) == {"congruency"} else _DOWN + 1
+    planes = scratch("planes", (depth, *spectrum.strip_shape))
+    _respond(spectrum, tuning, deviation_gain is None, planes)
     results = {}
     if "congruency" in outputs:
-        energy, gain, finest = planes[:3]
-        _above(energy, gain, noise.threshold(0, finest, spectrum, tuning))
-        results["congruency"] = spectrum.image(energy)
-    if len(planes) > 3:
-        spare, even, across, down = planes[2:]
+        threshold = noise.threshold(0, planes[FINEST], spectrum, tuning)
+        deviation = f32(-1 if deviation_gain is None else deviation_gain)
+        _congruency(planes, threshold, spread_of(tuning), deviation)
+        results["congruency"] = spectrum.image(planes[ENERGY])
+    if depth > PLANES:
+        spare, even, across, down = planes[FINEST:]
         if "amplitude" in outputs:
             _amplitude(even, across, down, f32(spectrum.unit), spare)
             results["amplitude"] = spectrum.image(spare)
@@ -49,74 +63,76 @@ def monogenic_congruency(
             mean_phase(even, across, down, spare)
             results["phase"] = spectrum.image(spare)
         if "strike" in outputs:
-            results["strike"] = _strike(spectrum, across, down, spare)
+            results["strike"] = _strike(spectrum, across, down)
     return {name: spectrum.masked(result) for name, result in results.items()}
 
 
-def _respond(spectrum: Spectrum, tuning: Tuning, deviation: f32, planes: np.ndarray) -> None:
-    (rows, cols), scales, transform = spectrum.grid.shape, tuning.scales.count, spectrum.strips
-    bands, (down, across) = scales + (scales + 1) // 2, spectrum.grid.axes()
+def _respond(spectrum: Spectrum, tuning: Tuning, less_sines: bool, planes: np.ndarray) -> None:
+    rows, cols = spectrum.grid.shape
+    scales = tuning.scales.count
+    transform = spectrum.strips
+    bands = scales + (scales + 1) // 2
+    down, across = spectrum.grid.axes()
+    down = strips.to_strips(down.T)
     first_pass = strips.halfway(planes.shape[1], bands, len(transform))
-    radial, work = radial_bank(spectrum.grid, tuning.scales), strips.signals(2, cols)
-    _filter(
-        transform, strips.to_strips(down.T), across[0], radial, factorise(cols), work, first_pass
-    )
-    spread, work = (
-        (f32(tuning.spread_cutoff), f32(tuning.spread_gain)),
-        strips.signals(bands, rows),
-    )
-    _measure(first_pass, factorise(rows), work, scales, spread, deviation, planes)
+    radial = radial_bank(spectrum.grid, tuning.scales)
+    work = strips.signals(2, cols)
+    _filter(transform, down, across[0], radial, factorise(cols), work, first_pass)
+    work = strips.signals(bands, rows)
+    _measure(first_pass, factorise(rows), work, scales, less_sines, planes)
 
 
-def _strike(
-    spectrum: Spectrum, across: np.ndarray, down: np.ndarray, spare: np.ndarray
-) -> np.ndarray:
+def _strike(spectrum: Spectrum, across: np.ndarray, down: np.ndarray) -> np.ndarray:
     # The Riesz vector vanishes on a line's crest; its flanks know the direction.
     weights = np.ones(1, f32) if spectrum.grid.kovesi else gaussian(1)
-    live = strips.to_strips(np.ones((1, spectrum.shape[1]), f32))
-    _double_and_smooth_down(across, down, live, weights)
-    _smooth_across_and_halve(across, down, weights, spare)
-    return spectrum.image(spare)
+    rows, cols = spectrum.shape
+    reach = len(weights) // 2
+    width = -(-cols // WIDE) * WIDE
+    # Both as images with zeros around them, in the space that the transforms have left.
+    doubled = scratch("halfway", (2, rows + 2 * reach, width + WIDE))
+    _double(across, down, reach, doubled)
+    doubled[:, :reach] = doubled[:, reach + rows :] = 0
+    doubled[..., :LANES] = doubled[..., LANES + cols :] = 0
+    degrees = np.empty((rows, width), f32)
+    _smooth_and_halve(doubled, weights, degrees)
+    return degrees[:, :cols]
 
 
 @jit
-def _double_and_smooth_down(
-    across: np.ndarray, down: np.ndarray, live: np.ndarray, weights: np.ndarray
-) -> None:
-    """In place. With their angles doubled, opposite vectors are alike, and can be averaged."""
-    count, rows = across.shape[:2]
-    cos, sin = (
-        np.zeros((rows + len(weights), LANES), f32),
-        np.zeros((rows + len(weights), LANES), f32),
-    )
-    for strip in range(count):
-        for y in range(rows):
-            a, b = load(across, strip * rows + y), load(down, strip * rows + y)
-            store(cos, y + len(weights) // 2, (a * a - b * b) * load(live, strip))
-            store(sin, y + len(weights) // 2, -TWO * a * b * load(live, strip))
-        for y in range(rows):
-            store(across, strip * rows + y, _weighted(cos, y * LANES, LANES, weights))
-            store(down, strip * rows + y, _weighted(sin, y * LANES, LANES, weights))
+def _double(across: np.ndarray, down: np.ndarray, top: int, doubled: np.ndarray) -> None:
+    """With their angles doubled, opposite vectors are alike, and can be averaged.
+
+    They are written from row `top`, and one strip in from the left.
+    """
+    count, length = across.shape[:2]
+    rows = doubled.shape[1] - 2 * top
+    width = doubled.shape[2] // LANES
+    cos, sin = doubled[0], doubled[1]
+    for first in range(0, rows, 8):
+        for strip in range(count):
+            for y in range(first, min(first + 8, rows)):
+                a, b = load(across, strip * length + y), load(down, strip * length + y)
+                store(cos, (top + y) * width + 1 + strip, a * a - b * b)
+                store(sin, (top + y) * width + 1 + strip, -TWO * a * b)
 
 
 @jit
-def _smooth_across_and_halve(
-    cos: np.ndarray, sin: np.ndarray, weights: np.ndarray, degrees: np.ndarray
-) -> None:
-    count, rows = cos.shape[:2]
-    # A strip between its neighbours:
-    wide_cos, wide_sin = np.empty((rows, 3 * LANES), f32), np.empty((rows, 3 * LANES), f32)
-    for strip in range(count):
-        for side in range(3):
-            other = min(max(strip + side - 1, 0), count - 1)
-            inside = f32(other == strip + side - 1)
-            for y in range(rows):
-                store(wide_cos, 3 * y + side, inside * load(cos, other * rows + y))
-                store(wide_sin, 3 * y + side, inside * load(sin, other * rows + y))
-        for y in range(rows):
-            start = (3 * y + 1) * LANES - len(weights) // 2
-            a, b = _weighted(wide_cos, start, 1, weights), _weighted(wide_sin, start, 1, weights)
-            store(degrees, strip * rows + y, f32(90 / math.pi) * arctan2(b, a))
+def _smooth_and_halve(doubled: np.ndarray, weights: np.ndarray, degrees: np.ndarray) -> None:
+    _, height, width = doubled.shape
+    line = np.empty((2, width), f32)
+    left = LANES - len(weights) // 2
+    for y in range(len(degrees)):
+        for part in range(2):
+            start = (part * height + y) * width
+            for x in range(0, width, WIDE):
+                store(
+                    line, (part * width + x) // WIDE, _weighted(doubled, start + x, width, weights)
+                )
+        for x in range(0, degrees.shape[1], WIDE):
+            cos = _weighted(line, left + x, 1, weights)
+            sin = _weighted(line, width + left + x, 1, weights)
+            at = (y * degrees.shape[1] + x) // WIDE
+            store(degrees, at, f32(90 / math.pi) * arctan2(sin, cos))
 
 
 @inline
@@ -128,9 +144,20 @@ def _weighted(values: np.ndarray, start: int, step: int, weights: np.ndarray) ->
 
 
 @jit
-def _above(energy: np.ndarray, gain: np.ndarray, threshold: f32) -> None:
-    for i in range(energy.size // LANES):
-        store(energy, i, larger((load(energy, i) - threshold) * load(gain, i), ZERO))
+def _congruency(planes: np.ndarray, threshold: f32, spread: Spread, deviation_gain: f32) -> None:
+    """In the energy's place. A negative `deviation_gain` means that it has its deviation."""
+    energies, amplitudes, strongest = planes[ENERGY], planes[AMPLITUDE], planes[STRONGEST]
+    for i in range(energies.size // WIDE):
+        energy = load_wide(energies, i)
+        amplitude = load_wide(amplitudes, i)
+        penalty = spread_penalty(amplitude, load_wide(strongest, i), spread)
+        excess = larger(energy - threshold, ZERO)
+        if deviation_gain >= 0:
+            deviation = arccos(energy / (amplitude + EPSILON))
+            agreement = larger(ONE - deviation_gain * deviation, ZERO)
+            store(energies, i, agreement * excess / (penalty * energy + EPSILON))
+        else:
+            store(energies, i, excess / (penalty * amplitude + EPSILON))
 
 
 @jit
@@ -193,13 +220,12 @@ def _measure(
     factors: Factorisation,
     work: np.ndarray,
     scales: int,
-    spread: tuple[f32, f32],
-    deviation_gain: f32,
+    less_sines: bool,
     planes: np.ndarray,
 ) -> None:
-    """Fill `planes` so that PC = gain max(energy - T, 0); the finest amplitude gives T."""
-    rows, size = planes.shape[2], planes.shape[1] * planes.shape[2]
-    energies, gains, finest = planes[0], planes[1], planes[2]
+    """With `less_sines`, each scale's A |sin d| is taken from the energy."""
+    rows = planes.shape[2]
+    size = planes.shape[1] * rows
     lines = strips.lines_for_each(first_pass, rows)
     for strip in range(len(first_pass)):
         strips.second_direction(first_pass[strip], None, factors, work)
@@ -208,28 +234,23 @@ def _measure(
             i = strip * rows + y
             even, across, down = _signal(work, scales, 0, y)
             amplitude = strongest = _length(even, across, down)
-            store(finest, i, amplitude)
+            store(planes, FINEST * size + i, amplitude)
             for scale in range(1, scales):
                 e, h1, h2 = _signal(work, scales, scale, y)
                 a = _length(e, h1, h2)
                 even, across, down = even + e, across + h1, down + h2
                 amplitude, strongest = amplitude + a, larger(strongest, a)
             energy = _length(even, across, down)
-            penalty = spread_penalty(amplitude, strongest, scales, spread)
-            if deviation_gain >= 0:
-                deviation = arccos(energy / (amplitude + EPSILON))
-                gain = larger(ONE - deviation_gain * deviation, ZERO) / (penalty * energy + EPSILON)
-            else:
-                norm, gain = ONE / (energy + EPSILON), ONE / (penalty * amplitude + EPSILON)
+            if less_sines:
+                norm = ONE / (energy + EPSILON)
                 u, v, w = even * norm, across * norm, down * norm
-                for scale in range(
-                    scales
-                ):  # A |sin d| is the cross product with the mean direction
+                for scale in range(scales):  # it is the cross product with the mean direction
                     e, h1, h2 = _signal(work, scales, scale, y)
                     energy -= _length(h1 * w - h2 * v, h2 * u - e * w, e * v - h1 * u)
-            store(energies, i, energy)
-            store(gains, i, gain)
-            if len(planes) > 3:
-                store(planes, 3 * size + i, even)
-                store(planes, 4 * size + i, across)
-                store(planes, 5 * size + i, down)
+            store(planes, ENERGY * size + i, energy)
+            store(planes, AMPLITUDE * size + i, amplitude)
+            store(planes, STRONGEST * size + i, strongest)
+            if len(planes) > PLANES:
+                store(planes, _EVEN * size + i, even)
+                store(planes, _ACROSS * size + i, across)
+                store(planes, _DOWN * size + i, down)

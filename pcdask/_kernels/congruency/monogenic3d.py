@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from pcdask._kernels.congruency.filters import Scales, log_gabor
 from pcdask._kernels.congruency.noise import Tuning
-from pcdask._kernels.congruency.oriented import spread_penalty
+from pcdask._kernels.congruency.oriented import Spread, spread_of, spread_penalty
 from pcdask._kernels.gain import scaled
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ONE, ZERO, arccos, f32, larger
@@ -109,13 +109,11 @@ def monogenic_congruency_3d(
             threshold += f32(_ROUNDING) * ratio(smooth(np.abs(cube) * live, around), weight)
     # A floor for silent zones, where the rounding of the brick's loud parts is all there is.
     np.maximum(threshold, f32(1e-6) * np.abs(cube).max(), out=threshold)
-    spread = f32(tuning.spread_cutoff), f32(tuning.spread_gain)
     result = np.empty(cube.shape, f32)
     _congruency(
         sums.reshape(6, -1),
         threshold.ravel(),
-        tuning.scales.count,
-        spread,
+        spread_of(tuning),
         f32(deviation_gain),
         result.ravel(),
     )
@@ -141,8 +139,7 @@ def _accumulate(
 def _congruency(
     sums: np.ndarray,
     threshold: np.ndarray,
-    scales: int,
-    spread: tuple[f32, f32],
+    spread: Spread,
     deviation_gain: f32,
     result: np.ndarray,
 ) -> None:
@@ -150,7 +147,7 @@ def _congruency(
     for i in range(result.size):
         energy = np.sqrt(sums[0, i] ** 2 + sums[1, i] ** 2 + sums[2, i] ** 2 + sums[3, i] ** 2)
         agreement = larger(ONE - deviation_gain * arccos(energy / sums[4, i]), ZERO)
-        penalty = spread_penalty(sums[4, i], sums[5, i], scales, spread)
+        penalty = spread_penalty(sums[4, i], sums[5, i], spread)
         result[i] = (
             agreement * (energy - threshold[i]) / (energy * penalty)
             if energy > threshold[i]

@@ -5,6 +5,7 @@ import numpy as np
 from pcdask._kernels.jit import jit
 
 _PATCH = 5  # exact zeros count as a mute from this many samples square
+_STRETCH = 32  # samples that are filled or passed over together
 _SWEEPS = 6  # of smoothing over the filled samples
 
 
@@ -94,21 +95,40 @@ def _halve(image: np.ndarray, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 @jit
+def _spans(dead: np.ndarray) -> np.ndarray:
+    """The row, start and stop of each stretch that has dead samples, row by row."""
+    rows, cols = dead.shape
+    spans = np.empty((rows * (cols // _STRETCH + 1), 3), np.int64)
+    count = 0
+    for y in range(rows):
+        is_open = False
+        for start in range(0, cols, _STRETCH):
+            part = dead[y, start : start + _STRETCH]
+            is_dead = False
+            for x in range(part.size):
+                is_dead |= part[x]
+            if is_dead:
+                if not is_open:
+                    spans[count, 0] = y
+                    spans[count, 1] = start
+                    count += 1
+                spans[count - 1, 2] = start + part.size
+            is_open = is_dead
+    return spans[:count]
+
+
+@jit
 def _relax(image: np.ndarray, dead: np.ndarray, coarse: np.ndarray) -> None:
     """Start the dead samples from the coarser level, then average each with its neighbours."""
     rows, cols = image.shape
-    first, last = np.full(rows, cols), np.zeros(rows, np.int64)
-    for y in range(rows):
-        for x in range(cols):
+    spans = _spans(dead)
+    for y, start, stop in spans:
+        for x in range(start, stop):
             if dead[y, x]:
                 image[y, x] = coarse[y // 2, x // 2]
-                first[y], last[y] = min(first[y], x), x + 1
     line = np.empty(cols + 2, np.float32)
     for _ in range(_SWEEPS):
-        for y in range(rows):
-            start, stop = first[y], last[y]
-            if start >= stop:
-                continue
+        for y, start, stop in spans:
             row, hole = image[y, start:stop], dead[y, start:stop]
             above, below = image[max(y - 1, 0), start:stop], image[min(y + 1, rows - 1), start:stop]
             for x in range(row.size):

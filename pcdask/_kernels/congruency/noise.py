@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdask._kernels.congruency.filters import Scales
 from pcdask._kernels.congruency.spectrum import Spectrum
-from pcdask._kernels.simd.median import select
+from pcdask._kernels.simd.median import median
 
 EPSILON = np.float32(1e-9)  # guards divisions; slices are scaled to +-1, so it has no units
 FLOOR = 1e-5  # of half the slice's range: float32 rounding stays below it
@@ -37,14 +37,14 @@ class SliceNoise:
     """Estimates the noise from the slice in hand."""
 
     pooled = False
+    is_own = True  # it is that of the samples in hand, and of no others
 
     def threshold(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, tuning: Tuning
     ) -> np.float32:
-        """The energy to subtract. `finest`, the smallest scale's amplitude in strips, is spoilt."""
+        """The energy to subtract. `finest` is the smallest scale's amplitude in strips."""
         if not isinstance(tuning.noise, str):
             return np.float32(tuning.noise / spectrum.unit)
-        np.copyto(finest, np.inf, where=spectrum.unused)
         sigma, floor = self._measure(channel, finest, spectrum, tuning.noise)
         return np.float32(
             max(tuning.threshold(sigma), floor, tuning.least_threshold / spectrum.unit)
@@ -53,10 +53,9 @@ class SliceNoise:
     def _measure(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str
     ) -> tuple[float, float]:
-        values, count = finest.ravel(), spectrum.live_count
         if method == "mode":
-            return _mode(values[np.isfinite(values)], None), FLOOR
-        return select(values, int(count) // 2) / _MEDIAN_PER_SIGMA, FLOOR
+            return _mode(spectrum.image(finest)[spectrum.live], None), FLOOR
+        return median(finest, spectrum.live_bits) / _MEDIAN_PER_SIGMA, FLOOR
 
 
 def _mode(values: np.ndarray, weights: np.ndarray | None) -> float:
@@ -99,6 +98,7 @@ class NoiseSurvey(SliceNoise):
     """First pass over a tile: tallies the amplitudes in its `core`, for each channel."""
 
     pooled = True
+    is_own = False
 
     def __init__(self, core: tuple[slice, slice]) -> None:
         self._core = core
@@ -108,7 +108,7 @@ class NoiseSurvey(SliceNoise):
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, method: str
     ) -> tuple[float, float]:
         values = spectrum.image(finest)[self._core]
-        values = values[np.isfinite(values)] * np.float32(spectrum.unit)
+        values = values[spectrum.live[self._core]] * np.float32(spectrum.unit)
         if values.size:
             counts = np.bincount(values.view(np.uint32) >> _DROPPED_BITS)
             bins = np.flatnonzero(counts)
@@ -118,6 +118,8 @@ class NoiseSurvey(SliceNoise):
 
 class KnownNoise(SliceNoise):
     """Second pass over a tile: uses the levels found for the whole slice."""
+
+    is_own = False
 
     def __init__(self, levels: dict[int, tuple[float, float]]) -> None:
         self._levels = levels

@@ -14,11 +14,16 @@ from pcdask._kernels.simd import strips
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex
 from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arctan2, exp, f32, larger
 from pcdask._kernels.simd.scratch import scratch
+from pcdask._kernels.simd.strips import WIDE, load_wide
 from pcdask._kernels.simd.vectors import Vector, join, magnitude, split, sqrt, store
 
 # The planes summed over orientations. With a = the filter's angle, they hold:
 # PC^2 (1, cos 2a, sin 2a); even, odd (cos a, sin a); squared response (cos 2a, sin 2a).
 _MOMENT, _MOMENT_COS, _MOMENT_SIN, _EVEN, _ODD_COS, _ODD_SIN, _POWER_COS, _POWER_SIN = range(8)
+# The planes of one orientation. The last three are amplitudes: the scales' sum, most and first.
+ENERGY, AMPLITUDE, STRONGEST, FINEST = range(4)
+PLANES = 4
+Spread = tuple[int, f32, f32]  # the number of scales, the cut-off and the gain
 
 
 def oriented_congruency(
@@ -27,7 +32,6 @@ def oriented_congruency(
     orientations: int,
     outputs: Collection[str],
     noise: SliceNoise,
-    first_channel: int = 0,
 ) -> dict[str, np.ndarray]:
     """The `outputs` asked for, of "edge", "corner", "phase" and "strike".
 
@@ -35,36 +39,50 @@ def oriented_congruency(
     """
     if nothing_to_find(spectrum, noise):
         return {name: spectrum.zeros() for name in outputs}
+    sums = oriented_sums(spectrum, tuning, orientations, outputs, noise)
+    result = scratch("planes", spectrum.strip_shape)
+    found = {}
+    for name in outputs:
+        write_output(name, sums, orientations, spectrum.grid.kovesi, result)
+        found[name] = spectrum.masked(spectrum.image(result))
+    return found
+
+
+def oriented_sums(
+    spectrum: Spectrum,
+    tuning: Tuning,
+    orientations: int,
+    outputs: Collection[str],
+    noise: SliceNoise,
+    first_channel: int = 0,
+) -> np.ndarray:
+    """What `write_output` needs for these `outputs`, as strips in a work array."""
     depth = 8 if "strike" in outputs else 6 if "phase" in outputs else 3
     sums = scratch("sums", (depth, *spectrum.strip_shape))
     sums.fill(0)
     for index, wedge in enumerate(angular_bank(spectrum.grid, orientations)):
-        energy, gain, finest = _respond(spectrum, wedge, tuning, sums)
-        threshold = noise.threshold(first_channel + index, finest, spectrum, tuning)
-        _add_moments(energy, gain, threshold, wedge.angle, sums)
-    found = (_output(name, sums, orientations, spectrum.grid.kovesi) for name in outputs)
-    return {n: spectrum.masked(spectrum.image(f)) for n, f in zip(outputs, found, strict=True)}
+        planes = _respond(spectrum, wedge, tuning, sums)
+        threshold = noise.threshold(first_channel + index, planes[FINEST], spectrum, tuning)
+        _add_moments(planes, threshold, spread_of(tuning), wedge.angle, sums)
+    return sums
 
 
-def sparse_congruency(responses: Responses, tuning: Tuning) -> dict[str, np.ndarray]:
-    """The "edge" and the "phase" at the places of `responses`."""
+def sparse_sums(responses: Responses, tuning: Tuning) -> np.ndarray:
+    """The same for "edge" and "phase", as one strip of the places of `responses`."""
     orientations, _, groups, _, _ = responses.values.shape
     sums = np.zeros((_POWER_COS, 1, groups, LANES), f32)
-    planes = np.empty((3, 1, groups, LANES), f32)
-    spread = f32(tuning.spread_cutoff), f32(tuning.spread_gain)
+    planes = np.empty((PLANES, 1, groups, LANES), f32)
+    live = strips.mask_as_strips(np.ones((groups, LANES), bool))
     for index, work in enumerate(responses.values):
         angle = index * math.pi / orientations
-        _measure_strip(work, 0, responses.values, 0, spread, angle, planes, sums)
-        _add_moments(planes[0], planes[1], responses.threshold, angle, sums)
-    return {
-        name: _output(name, sums, orientations, False).ravel()[: len(responses.rows)].copy()
-        for name in ("edge", "phase")
-    }
+        _measure_strip(work, 0, responses.values, 0, live, angle, planes, sums)
+        _add_moments(planes, responses.threshold, spread_of(tuning), angle, sums)
+    return sums
 
 
-def _output(name: str, sums: np.ndarray, orientations: int, as_kovesi: bool) -> np.ndarray:
-    """As strips, in a work array."""
-    result = scratch("planes", sums.shape[1:])
+def write_output(
+    name: str, sums: np.ndarray, orientations: int, as_kovesi: bool, result: np.ndarray
+) -> None:
     if name == "phase":
         mean_phase(sums[_EVEN], sums[_ODD_COS], sums[_ODD_SIN], result)
     elif name != "strike":
@@ -74,28 +92,32 @@ def _output(name: str, sums: np.ndarray, orientations: int, as_kovesi: bool) -> 
         direction(sums[_ODD_COS], sums[_ODD_SIN], f32(180 / math.pi), result)
     else:
         direction(sums[_POWER_COS], sums[_POWER_SIN], f32(90 / math.pi), result)
-    return result
 
 
 def _respond(spectrum: Spectrum, wedge: Wedge, tuning: Tuning, sums: np.ndarray) -> np.ndarray:
-    """One orientation's energy, its weight over the summed amplitude, and its finest amplitude."""
-    (rows, cols), scales, transform = spectrum.grid.shape, tuning.scales.count, spectrum.strips
+    """One orientation's planes."""
+    rows, cols = spectrum.grid.shape
+    scales = tuning.scales.count
+    transform = spectrum.strips
     radial = radial_bank(spectrum.grid, tuning.scales)
     first_pass = strips.halfway(sums.shape[1], scales, len(wedge.strips))
     work = strips.signals(2, cols)
     _filter(transform, wedge.strips, wedge.gain, radial, factorise(cols), work, first_pass)
-    planes, work = scratch("planes", (3, *spectrum.strip_shape)), strips.signals(scales, rows)
-    spread = f32(tuning.spread_cutoff), f32(tuning.spread_gain)
-    _measure(first_pass, wedge.rows, factorise(rows), work, spread, wedge.angle, planes, sums)
+    planes = scratch("planes", (PLANES, *spectrum.strip_shape))
+    work = strips.signals(scales, rows)
+    live = spectrum.live_bits
+    _measure(first_pass, wedge.rows, factorise(rows), work, live, wedge.angle, planes, sums)
     return planes
 
 
+def spread_of(tuning: Tuning) -> Spread:
+    return tuning.scales.count, f32(tuning.spread_cutoff), f32(tuning.spread_gain)
+
+
 @inline
-def spread_penalty(
-    amplitude: Vector, strongest: Vector, scales: int, spread: tuple[f32, f32]
-) -> Vector:
+def spread_penalty(amplitude: Vector, strongest: Vector, spread: Spread) -> Vector:
     """1 / W: congruency counts only where the response is spread over many scales."""
-    cutoff, gain = spread
+    scales, cutoff, gain = spread
     width = (amplitude / (strongest + EPSILON) - ONE) * f32(1 / (scales - 1))
     return ONE + exp(gain * (cutoff - width))
 
@@ -132,7 +154,7 @@ def _measure(
     wedge_rows: np.ndarray,
     factors: Factorisation,
     work: np.ndarray,
-    spread: tuple[f32, f32],
+    live: np.ndarray,
     angle: float,
     planes: np.ndarray,
     sums: np.ndarray,
@@ -140,7 +162,7 @@ def _measure(
     lines = strips.lines_for_each(first_pass, planes.shape[2])
     for strip in range(len(first_pass)):
         strips.second_direction(first_pass[strip], wedge_rows, factors, work)
-        _measure_strip(work, strip, first_pass, lines, spread, angle, planes, sums)
+        _measure_strip(work, strip, first_pass, lines, live, angle, planes, sums)
 
 
 @jit
@@ -149,7 +171,7 @@ def _measure_strip(
     strip: int,
     coming: np.ndarray,
     lines: int,
-    spread: tuple[f32, f32],
+    live: np.ndarray,
     angle: float,
     planes: np.ndarray,
     sums: np.ndarray,
@@ -160,30 +182,32 @@ def _measure_strip(
     """
     scales, length = work.shape[:2]
     rows = planes.shape[2]
-    energy, gain, finest = planes[0], planes[1], planes[2]
+    size = planes.shape[1] * rows
     cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
     for y in range(rows):
         strips.fetch_ahead(coming, strip + 1, y, lines)
         i = strip * rows + y
         even, odd = split(load_complex(work, y))
+        if not live[strip, y]:
+            for plane in range(PLANES):
+                store(planes, plane * size + i, even * ZERO)
+            continue
         amplitude = strongest = sqrt(even * even + odd * odd)
-        store(finest, i, amplitude)
+        store(planes, FINEST * size + i, amplitude)
         for scale in range(1, scales):
             e, o = split(load_complex(work, scale * length + y))
             a = sqrt(e * e + o * o)
-            even, odd, amplitude, strongest = (
-                even + e,
-                odd + o,
-                amplitude + a,
-                larger(strongest, a),
-            )
+            even += e
+            odd += o
+            amplitude += a
+            strongest = larger(strongest, a)
         agreement = power = even * even + odd * odd
         for scale in range(scales):
             e, o = split(load_complex(work, scale * length + y))
             agreement -= magnitude(e * odd - o * even)
-        store(energy, i, agreement / (sqrt(power) + EPSILON))
-        penalty = spread_penalty(amplitude, strongest, scales, spread)
-        store(gain, i, ONE / (penalty * amplitude + EPSILON))
+        store(planes, ENERGY * size + i, agreement / (sqrt(power) + EPSILON))
+        store(planes, AMPLITUDE * size + i, amplitude)
+        store(planes, STRONGEST * size + i, strongest)
         if len(sums) > _EVEN:
             _add(sums, _EVEN, i, even)
             _add(sums, _ODD_COS, i, cos * odd)
@@ -195,35 +219,40 @@ def _measure_strip(
 
 @jit
 def _add_moments(
-    energy: np.ndarray, gain: np.ndarray, threshold: f32, angle: float, sums: np.ndarray
+    planes: np.ndarray, threshold: f32, spread: Spread, angle: float, sums: np.ndarray
 ) -> None:
     """PC = W max(energy - T, 0) / amplitude, added to the second moments over orientation."""
     cos, sin = f32(math.cos(2 * angle)), f32(math.sin(2 * angle))
-    for i in range(energy.size // LANES):
-        congruency = load(gain, i) * larger(load(energy, i) - threshold, ZERO)
+    energies, amplitudes, strongest = planes[ENERGY], planes[AMPLITUDE], planes[STRONGEST]
+    total, along, across = sums[_MOMENT], sums[_MOMENT_COS], sums[_MOMENT_SIN]
+    for i in range(total.size // WIDE):
+        amplitude = load_wide(amplitudes, i)
+        penalty = spread_penalty(amplitude, load_wide(strongest, i), spread)
+        excess = larger(load_wide(energies, i) - threshold, ZERO)
+        congruency = excess / (penalty * amplitude + EPSILON)
         square = congruency * congruency
-        _add(sums, _MOMENT, i, square)
-        _add(sums, _MOMENT_COS, i, square * cos)
-        _add(sums, _MOMENT_SIN, i, square * sin)
+        store(total, i, load_wide(total, i) + square)
+        store(along, i, load_wide(along, i) + square * cos)
+        store(across, i, load_wide(across, i) + square * sin)
 
 
 @jit
 def _principal_moment(sums: np.ndarray, sign: f32, scale: f32, result: np.ndarray) -> None:
     total, along, across = sums[_MOMENT], sums[_MOMENT_COS], sums[_MOMENT_SIN]
-    for i in range(result.size // LANES):
-        a, b = load(along, i), load(across, i)
-        store(result, i, larger((load(total, i) + sign * sqrt(a * a + b * b)) * scale, ZERO))
+    for i in range(result.size // WIDE):
+        a, b = load_wide(along, i), load_wide(across, i)
+        store(result, i, larger((load_wide(total, i) + sign * sqrt(a * a + b * b)) * scale, ZERO))
 
 
 @jit
 def mean_phase(even: np.ndarray, first: np.ndarray, second: np.ndarray, result: np.ndarray) -> None:
     """The angle between the even response and the length of the odd one's two components."""
-    for i in range(result.size // LANES):
-        a, b = load(first, i), load(second, i)
-        store(result, i, arctan2(load(even, i), sqrt(a * a + b * b)))
+    for i in range(result.size // WIDE):
+        a, b = load_wide(first, i), load_wide(second, i)
+        store(result, i, arctan2(load_wide(even, i), sqrt(a * a + b * b)))
 
 
 @jit
 def direction(cos: np.ndarray, sin: np.ndarray, scale: f32, result: np.ndarray) -> None:
-    for i in range(result.size // LANES):
-        store(result, i, scale * arctan2(load(sin, i), load(cos, i)))
+    for i in range(result.size // WIDE):
+        store(result, i, scale * arctan2(load_wide(sin, i), load_wide(cos, i)))

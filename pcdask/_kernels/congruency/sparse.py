@@ -17,6 +17,7 @@ from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.fourier import LANES
 from pcdask._kernels.simd.scalar import f32
+from pcdask._kernels.simd.strips import WIDE
 
 _MOST_SAMPLES = 64  # the sums grow with its square, and soon cost more than the transforms
 _MOST_SUMS = 1 / 2  # of samples times places, for each sample of the slice; likewise
@@ -67,20 +68,25 @@ def sparse_responses(spectrum: Spectrum, tuning: Tuning, orientations: int) -> R
         return None
     bank, largest = _bank(grid, scales, orientations)
     threshold = f32(max(FLOOR, tuning.least_threshold / spectrum.unit))
-    samples = np.column_stack(np.nonzero(dips))
+    samples = np.column_stack(_where(dips != 0))
     depths = dips[tuple(samples.T)]
     bound = np.zeros(spectrum.shape, f32)
     _add_bounds(largest, samples, np.abs(depths), grid.shape, bound)
     # The estimate of the noise is under twice the threshold for the median of this bound.
     if np.count_nonzero(bound > threshold / tuning.threshold(2)) > spectrum.live_count // 2:
         return None
-    rows, cols = np.nonzero(bound > threshold)
+    rows, cols = _where(bound > threshold)
     if len(rows) * len(samples) > _MOST_SUMS * bound.size:
         return None
-    sums = np.zeros((max(-(-len(rows) // LANES), 1) * LANES, bank.shape[2]), f32)
+    sums = np.zeros((max(-(-len(rows) // WIDE), 1) * WIDE, bank.shape[2]), f32)
     _add_responses(bank, samples, depths, grid.shape, rows, cols, sums)
     values = sums.reshape(-1, LANES, orientations, scales.count, 2).transpose(2, 3, 0, 4, 1)
     return Responses(rows, cols, np.ascontiguousarray(values), threshold)
+
+
+def _where(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.nonzero`, which is ten times slower in two dimensions than in one."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])
 
 
 @inline

@@ -12,7 +12,13 @@ from pcdask._kernels.congruency.filters import FrequencyGrid
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.fourier import LANES
 from pcdask._kernels.simd.scratch import scratch
-from pcdask._kernels.simd.strips import forward, from_strips, strip_count, to_strips
+from pcdask._kernels.simd.strips import (
+    forward,
+    from_strips,
+    mask_as_strips,
+    shape_as_strips,
+    strip_count,
+)
 
 _GRID = 8  # a padded side is a multiple of this on any processor, so that results agree
 
@@ -63,7 +69,7 @@ class Spectrum:
     @property
     def strip_shape(self) -> tuple[int, int, int]:
         """That of a result, as strips."""
-        return strip_count(self.shape[1]), self.shape[0], LANES
+        return shape_as_strips(self.shape)
 
     @cached_property
     def strips(self) -> np.ndarray:
@@ -97,13 +103,15 @@ class Spectrum:
         return padded
 
     @cached_property
-    def unused(self) -> np.ndarray:
-        """Where strips hold a dead sample or none."""
-        live = np.ones(self.shape, bool) if self.dead is None else ~self.dead
-        return ~to_strips(live)
+    def live(self) -> np.ndarray:
+        return np.ones(self.shape, bool) if self.dead is None else ~self.dead
+
+    @cached_property
+    def live_bits(self) -> np.ndarray:
+        return mask_as_strips(self.live)
 
     def image(self, strips: np.ndarray) -> np.ndarray:
-        return from_strips(strips, self.shape[1])
+        return from_strips(strips, self.shape)
 
     def masked(self, result: np.ndarray) -> np.ndarray:
         """`result` with 0 in mutes and NaN where the slice had no value."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcdask._kernels.discontinuity.eigenvalue import LANES, largest_share, workspace
 from pcdask._kernels.gain import with_safe_gain
-from pcdask._kernels.jit import jit
+from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.scalar import ONE, ZERO, f32, smaller
 from pcdask._kernels.simd.scratch import aligned_zeros
 from pcdask._kernels.simd.vectors import loader, store
@@ -78,15 +78,27 @@ def _eigenstructure(
             if y < 0:
                 continue
             for start in range(0, cols, LANES):
+                centre = cube[first + z, y, start : start + LANES]
+                target = result[z, y, start : start + LANES]
+                if not _has_a_number(centre):
+                    target[:] = np.nan
+                    continue
                 for i in range(wy * wx):
                     for j in range(i + 1):
                         store(
                             matrix, i * wy * wx + j, _load_from(covariances, sources[i, j] + start)
                         )
                 largest_share(matrix, work, share)
-                centre, target = cube[first + z, y, start:], result[z, y, start:]
-                for lane in range(min(LANES, cols - start)):
+                for lane in range(len(target)):
                     target[lane] = share[lane] if np.isfinite(centre[lane]) else f32(np.nan)
+
+
+@inline
+def _has_a_number(values: np.ndarray) -> bool:
+    x = 0
+    while x < len(values) and not np.isfinite(values[x]):
+        x += 1
+    return x < len(values)
 
 
 @jit

@@ -1,49 +1,65 @@
-"""The exact median of many non-negative numbers, in one pass over them."""
+"""The exact median of many numbers, in one pass over them."""
 
 import numpy as np
 
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scratch import scratch
+from pcdask._kernels.simd.vectors import bit_count, lanes_below, loader, lowest_bit
 
-_SAMPLE = 2048  # values from which the median is first bracketed
-_MARGIN = 96  # ranks in the sample: over four standard deviations of its median's rank
+GROUP = 32  # values that are compared at once, and bits in a word of their mask
+_SAMPLE = 4096  # values from which the median is first bracketed
+_MARGIN = 2  # times the root of a sample's size: four standard deviations of its median's rank
+_load_group = loader(GROUP)
 
 
-def select(values: np.ndarray, rank: int) -> float:
-    """What `np.partition` would put at `rank`. `values` is flat float32, and may be reordered.
+def median(values: np.ndarray, mask: np.ndarray) -> float:
+    """The middle one of the float32 `values` whose bit is set in `mask`, or the upper of two.
 
     A sample brackets the answer, so that only the few values in the bracket need sorting.
     """
-    bits = values.view(np.uint32)  # non-negative floats sort as their bits do
-    if bits.size > 8 * _SAMPLE:
-        stride = bits.size // _SAMPLE | 1  # odd, so that it visits every lane
-        sample, near = np.sort(bits[::stride]), rank // stride
-        low, high = sample[np.clip([near - _MARGIN, near + _MARGIN], 0, sample.size - 1)]
-        within = scratch("bracket", (bits.size + 1,), np.uint32)
-        below, count = _gather(bits, low, high, within)
-        if below <= rank < below + count:
-            return _narrow(within[:count].view(np.float32), rank - below, bits.size)
-    bits.partition(rank)
-    return float(values[rank])
+    values = values.ravel()
+    words = mask.ravel().view(np.uint32)
+    sample = _sample(values, words, values.size // _SAMPLE | 1)  # odd, to visit every lane
+    sample.sort()
+    middle = sample.size // 2
+    margin = int(_MARGIN * sample.size**0.5) + 1
+    brackets = [(-np.inf, np.inf)]
+    if margin < middle:
+        brackets.insert(0, (sample[middle - margin], np.nextafter(sample[middle + margin], np.inf)))
+    within = scratch("bracket", values.shape)
+    for low, high in brackets:
+        total, below, count = _gather(values, words, np.float32(low), np.float32(high), within)
+        if 0 <= (rank := total // 2 - below) < count:
+            within[:count].partition(rank)
+            return float(within[rank])
+    raise ValueError("there are no numbers to take the median of")
 
 
-def _narrow(values: np.ndarray, rank: int, before: int) -> float:
-    if values.size < before // 2:
-        return select(values, rank)
-    values.view(np.uint32).partition(rank)  # most are equal, and another bracket would not shrink
-    return float(values[rank])
+@jit
+def _sample(values: np.ndarray, words: np.ndarray, stride: int) -> np.ndarray:
+    sample = np.empty(values.size // stride + 1, np.float32)
+    count = 0
+    for i in range(0, values.size, stride):
+        sample[count] = values[i]
+        count += words[i // GROUP] >> i % GROUP & 1
+    return sample[:count]
 
 
 @jit
 def _gather(
-    bits: np.ndarray, low: np.uint32, high: np.uint32, within: np.ndarray
-) -> tuple[int, int]:
-    """Copy those from `low` to `high`. Returns the number below, and the number copied."""
-    below, count, span = np.uint32(0), np.uint64(0), np.uint32(high - low)
-    for i in range(bits.size):
-        below = np.uint32(below + np.uint32(bits[i] < low))
-    for i in range(bits.size):  # with no branch to mispredict
-        value = bits[i]
-        within[count] = value
-        count += np.uint64(np.uint32(value - low) <= span)
-    return int(below), int(count)
+    values: np.ndarray, words: np.ndarray, low: np.float32, high: np.float32, within: np.ndarray
+) -> tuple[int, int, int]:
+    """Copy those from `low` up to `high`. Returns how many there are in all, below and copied."""
+    total = below = count = 0
+    for group in range(words.size):
+        live = np.int64(words[group])
+        vector = _load_group(values, group)
+        lower = live & lanes_below(vector, low)
+        wanted = live & lanes_below(vector, high) & ~lower
+        total += bit_count(live)
+        below += bit_count(lower)
+        while wanted:
+            within[np.uint64(count)] = values[np.uint64(group * GROUP + lowest_bit(wanted))]
+            count += 1
+            wanted &= wanted - 1
+    return total, below, count

@@ -12,8 +12,12 @@ from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, invert, load, load_complex
 from pcdask._kernels.simd.scalar import ZERO, f32
 from pcdask._kernels.simd.scratch import allocate, scratch
-from pcdask._kernels.simd.vectors import join, prefetch, split, store, transposer
+from pcdask._kernels.simd.vectors import join, loader, prefetch, split, store, transposer
 
+# A long formula runs on several rows at once, so that its steps need not wait for each other.
+ROWS_AT_ONCE = 4
+WIDE = ROWS_AT_ONCE * LANES
+load_wide = loader(WIDE)
 _transpose = transposer(LANES, step=2)
 
 
@@ -27,10 +31,23 @@ def to_strips(image: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(padded.reshape(len(image), -1, LANES).swapaxes(0, 1))
 
 
-def from_strips(strips: np.ndarray, columns: int) -> np.ndarray:
+def shape_as_strips(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """With spare rows, so that each strip is a whole number of wide vectors."""
+    return strip_count(shape[1]), shape[0] + -shape[0] % ROWS_AT_ONCE, LANES
+
+
+def mask_as_strips(mask: np.ndarray) -> np.ndarray:
+    """An integer for each row of each strip, with a bit for each lane."""
+    count, rows, _ = shape_as_strips(mask.shape)
+    packed = np.zeros((rows, count * LANES // 8), np.uint8)
+    packed[: len(mask), : -(-mask.shape[1] // 8)] = np.packbits(mask, 1, "little")
+    return np.ascontiguousarray(packed.view(f"u{LANES // 8}").T)
+
+
+def from_strips(strips: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     image = np.empty((strips.shape[1], len(strips) * LANES), f32)
     _lay_side_by_side(strips, image)
-    return image[:, :columns]
+    return image[: shape[0], : shape[1]]
 
 
 @jit

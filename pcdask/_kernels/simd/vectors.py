@@ -195,6 +195,30 @@ def split(_: Any, vector: Any) -> Any:
     return types.UniTuple(_VectorType(half), 2)(vector), emit
 
 
+@emitter
+def lanes_below(_: Any, vector: Any, limit: Any) -> Any:
+    """A bit for each lane, the first lane's being the lowest."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        is_below = builder.fcmp_ordered("<", values[0], spread(builder, values[1], vector.lanes))
+        return builder.zext(builder.bitcast(is_below, ir.IntType(vector.lanes)), ir.IntType(64))
+
+    return types.int64(vector, types.float32), emit
+
+
+@emitter
+def bit_count(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
+@emitter
+def lowest_bit(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit
+
+
 def transposer(lanes: int, step: int) -> Any:
     """`transpose(source, i, target, j)` of the square that every `step`-th vector from i makes.
 
