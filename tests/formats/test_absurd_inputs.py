@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -20,7 +21,7 @@ ZMAP = "@a, GRID, 3\n10, -99.0, , 2, 1\n{}\n0, 0, 0\n@\n1 2 3 4\n"
     ("text", "cause"),
     [
         (ESRI.format(3) + "1 2 3\n4 5\n", "5 values, and its header says 9"),
-        (ESRI.format(60_000) + "1 2\n", "2 values, and its header says 3600000000"),
+        (ESRI.format(60_000) + "1 2\n", "header says 3600000000|60000 x 60000"),  # by GDAL's age
         (ESRI.format(2) + "1 2\n3 x\n", "'x' is not part of a number"),
         (ZMAP.format("inf, 2, 0, 1, 0, 1"), "inf by 2 cells"),
         (ZMAP.format("2, 2, 0, nan, 0, 1"), "origin and steps must be numbers"),
@@ -29,7 +30,7 @@ ZMAP = "@a, GRID, 3\n10, -99.0, , 2, 1\n{}\n0, 0, 0\n@\n1 2 3 4\n"
 )
 def test_absurd_grids(tmp_path, cli, text, cause):
     (tmp_path / "g.asc").write_text(text)
-    assert cause in cli.refuses("info", tmp_path / "g.asc")
+    assert re.search(cause, cli.refuses("info", tmp_path / "g.asc"))
 
 
 def test_a_cut_geotiff_is_not_blamed_on_the_storage(tmp_path):
