@@ -137,7 +137,7 @@ def _names(names: Sequence[str], tops: np.ndarray) -> list[Any]:
     import k3d
 
     places = apart(names, tops)
-    ends = np.arange(2 * len(tops), dtype=np.float32).reshape(2, -1).T
+    ends = np.arange(2 * len(tops), dtype=np.uint32).reshape(2, -1).T
     look = {"color": 0, "shader": "simple", "indices_type": "segment", "group": "Labels"}
     leaders = k3d.lines(np.r_[tops, places], ends, name="lines", **look)
     return [*map(_label, names, places), leaders]

@@ -20,7 +20,8 @@ if [ ! "$home/installed" -nt pyproject.toml ]; then
     rm -f "$home/python/DLLs/_wmi.pyd" # it crashes Wine 8
     .venv/bin/uv pip install --quiet --target "$home/python/Lib/site-packages" --no-sources \
         --python-platform x86_64-pc-windows-msvc --python-version 3.13 \
-        --requirements pyproject.toml --extra grids --extra zgy --extra cluster --group windows
+        --editable . --requirements pyproject.toml \
+        --extra grids --extra zgy --extra cluster --group windows
     touch "$home/installed"
 fi
 

@@ -40,7 +40,7 @@ def landmark(domain="TIME", **options):
 
 
 def read(text, folder, **options):
-    (path := folder / "Main fault 2.txt").write_text(text)
+    (path := folder / "Main fault 2.txt").write_bytes(text.encode())
     return pcdask.read_faults(path, **options)
 
 
