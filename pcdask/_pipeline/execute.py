@@ -18,7 +18,7 @@ from pcdask._store.drafts import Draft
 from pcdask._store.scratch.shelf import LostArrays
 from pcdask._survey.survey import Survey
 
-_POLL_SECONDS = 0.02  # between checks for Ctrl-C and cancelling, while stages run
+_POLL_SECONDS = 0.05  # between checks for Ctrl-C and cancelling, while stages run
 
 
 def _work_of(stage: Stage, context: StageContext) -> StageWork:
