@@ -146,7 +146,7 @@ def _ring_rows(points: np.ndarray, names: np.ndarray) -> list[np.ndarray]:
     corners = list(map(tuple, points.tolist()))
     last_row = {corner: row for row, corner in enumerate(corners)}
     rings: list[list[int]] = [[]]
-    closed = set()
+    closed: set[tuple[float, ...]] = set()
     for row, corner in enumerate(corners):
         ring = rings[-1]
         if corner == (_END, _END):

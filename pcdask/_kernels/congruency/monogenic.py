@@ -6,8 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pcdask._kernels.congruency.filters import radial_bank
-from pcdask._kernels.congruency.noise import EPSILON, SliceNoise, Tuning, nothing_to_find
-from pcdask._kernels.congruency.oriented import (
+from pcdask._kernels.congruency.formulas import (
     AMPLITUDE,
     ENERGY,
     FINEST,
@@ -18,6 +17,7 @@ from pcdask._kernels.congruency.oriented import (
     spread_of,
     spread_penalty,
 )
+from pcdask._kernels.congruency.noise import EPSILON, SliceNoise, Tuning, nothing_to_find
 from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
@@ -125,9 +125,8 @@ def _smooth_and_halve(doubled: np.ndarray, weights: np.ndarray, degrees: np.ndar
         for part in range(2):
             start = (part * height + y) * width
             for x in range(0, width, WIDE):
-                store(
-                    line, (part * width + x) // WIDE, _weighted(doubled, start + x, width, weights)
-                )
+                smoothed = _weighted(doubled, start + x, width, weights)
+                store(line, (part * width + x) // WIDE, smoothed)
         for x in range(0, degrees.shape[1], WIDE):
             cos = _weighted(line, left + x, 1, weights)
             sin = _weighted(line, width + left + x, 1, weights)
@@ -145,7 +144,7 @@ def _weighted(values: np.ndarray, start: int, step: int, weights: np.ndarray) ->
 
 @jit
 def _congruency(planes: np.ndarray, threshold: f32, spread: Spread, deviation_gain: f32) -> None:
-    """In the energy's place. A negative `deviation_gain` means that it has its deviation."""
+    """It replaces the energy. If `deviation_gain` is negative, the sines were taken from that."""
     energies, amplitudes, strongest = planes[ENERGY], planes[AMPLITUDE], planes[STRONGEST]
     for i in range(energies.size // WIDE):
         energy = load_wide(energies, i)

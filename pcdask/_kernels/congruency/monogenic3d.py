@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from pcdask._kernels.congruency.filters import Scales, log_gabor
+from pcdask._kernels.congruency.formulas import Spread, spread_of, spread_penalty
 from pcdask._kernels.congruency.noise import Tuning
-from pcdask._kernels.congruency.oriented import Spread, spread_of, spread_penalty
 from pcdask._kernels.gain import scaled
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ONE, ZERO, arccos, f32, larger

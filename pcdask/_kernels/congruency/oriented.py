@@ -6,13 +6,24 @@ from collections.abc import Collection
 import numpy as np
 
 from pcdask._kernels.congruency.filters import Wedge, angular_bank, radial_bank
+from pcdask._kernels.congruency.formulas import (
+    AMPLITUDE,
+    ENERGY,
+    FINEST,
+    PLANES,
+    STRONGEST,
+    Spread,
+    mean_phase,
+    spread_of,
+    spread_penalty,
+)
 from pcdask._kernels.congruency.noise import EPSILON, SliceNoise, Tuning, nothing_to_find
 from pcdask._kernels.congruency.sparse import Responses
 from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex
-from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arctan2, exp, f32, larger
+from pcdask._kernels.simd.scalar import TWO, ZERO, arctan2, f32, larger
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.strips import WIDE, load_wide
 from pcdask._kernels.simd.vectors import Vector, join, magnitude, split, sqrt, store
@@ -20,10 +31,6 @@ from pcdask._kernels.simd.vectors import Vector, join, magnitude, split, sqrt, s
 # The planes summed over orientations. With a = the filter's angle, they hold:
 # PC^2 (1, cos 2a, sin 2a); even, odd (cos a, sin a); squared response (cos 2a, sin 2a).
 _MOMENT, _MOMENT_COS, _MOMENT_SIN, _EVEN, _ODD_COS, _ODD_SIN, _POWER_COS, _POWER_SIN = range(8)
-# The planes of one orientation. The last three are amplitudes: the scales' sum, most and first.
-ENERGY, AMPLITUDE, STRONGEST, FINEST = range(4)
-PLANES = 4
-Spread = tuple[int, f32, f32]  # the number of scales, the cut-off and the gain
 
 
 def oriented_congruency(
@@ -108,18 +115,6 @@ def _respond(spectrum: Spectrum, wedge: Wedge, tuning: Tuning, sums: np.ndarray)
     live = spectrum.live_bits
     _measure(first_pass, wedge.rows, factorise(rows), work, live, wedge.angle, planes, sums)
     return planes
-
-
-def spread_of(tuning: Tuning) -> Spread:
-    return tuning.scales.count, f32(tuning.spread_cutoff), f32(tuning.spread_gain)
-
-
-@inline
-def spread_penalty(amplitude: Vector, strongest: Vector, spread: Spread) -> Vector:
-    """1 / W: congruency counts only where the response is spread over many scales."""
-    scales, cutoff, gain = spread
-    width = (amplitude / (strongest + EPSILON) - ONE) * f32(1 / (scales - 1))
-    return ONE + exp(gain * (cutoff - width))
 
 
 @inline
@@ -242,14 +237,6 @@ def _principal_moment(sums: np.ndarray, sign: f32, scale: f32, result: np.ndarra
     for i in range(result.size // WIDE):
         a, b = load_wide(along, i), load_wide(across, i)
         store(result, i, larger((load_wide(total, i) + sign * sqrt(a * a + b * b)) * scale, ZERO))
-
-
-@jit
-def mean_phase(even: np.ndarray, first: np.ndarray, second: np.ndarray, result: np.ndarray) -> None:
-    """The angle between the even response and the length of the odd one's two components."""
-    for i in range(result.size // WIDE):
-        a, b = load_wide(first, i), load_wide(second, i)
-        store(result, i, arctan2(load_wide(even, i), sqrt(a * a + b * b)))
 
 
 @jit

@@ -32,7 +32,7 @@ def median(values: np.ndarray, mask: np.ndarray) -> float:
         if 0 <= (rank := total // 2 - below) < count:
             within[:count].partition(rank)
             return float(within[rank])
-    raise ValueError("there are no numbers to take the median of")
+    return float("nan")  # so are most of the values
 
 
 @jit
