@@ -19,7 +19,6 @@ from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane
 from pcdask._view.scene import scene_of
 from pcdask._view.viewer.address import Address
-from pcdask._view.viewer.basemap import BaseMap
 from pcdask._view.viewer.controls import PreviewControls
 from pcdask._view.viewer.faults.editing import FaultEditor
 from pcdask._view.viewer.faults.scene import SceneTab
@@ -28,7 +27,8 @@ from pcdask._view.viewer.faults.table import FaultTable
 from pcdask._view.viewer.horizons import Horizon, crossings
 from pcdask._view.viewer.layers import Layers
 from pcdask._view.viewer.navigation import Navigation
-from pcdask._view.viewer.pane import Pane
+from pcdask._view.viewer.panes.basemap import BaseMap
+from pcdask._view.viewer.panes.pane import Pane
 from pcdask._view.viewer.session import Session
 from pcdask._view.viewer.widgets import SIDE, Action, on, say, text
 from pcdask._view.viewer.window import Window

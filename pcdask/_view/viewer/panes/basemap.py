@@ -14,7 +14,7 @@ from pcdask._survey.axes import step_of
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import Survey
 from pcdask._view.viewer.horizons import contours
-from pcdask._view.viewer.pane import BLUE, blank_plot, north_arrow
+from pcdask._view.viewer.panes.pane import BLUE, blank_plot, north_arrow
 from pcdask._view.viewer.widgets import SIDE, Act, sized, without_tex
 
 _OUTLINE_CELLS = 200  # along each side, at most; the map is about that many pixels wide

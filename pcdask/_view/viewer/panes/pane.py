@@ -15,7 +15,7 @@ from pcdask._view.fault_lines import FaultLines
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.viewer.colouring import fault_codes
 from pcdask._view.viewer.horizons import Lines
-from pcdask._view.viewer.readout import Readout
+from pcdask._view.viewer.panes.readout import Readout
 from pcdask._view.viewer.widgets import Action, without_tex
 from pcdask._view.viewer.window import Window
 

@@ -1,0 +1,1 @@
+"""The viewer's figures: the planes, their tooltips and the base map."""
