@@ -73,6 +73,8 @@ def test_residual_phase_of_a_turned_synthetic(angle, lazy):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("source", ["survey", "store"])
 def test_a_time_crop_changes_nothing_in_a_mixed_run(request, source, survey, tmp_path):
     select = {"time": (1040, 1100), "crossline": (310, 380)}

@@ -19,6 +19,8 @@ def cube(values):
     return xr.DataArray(values, dims=DIMS)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize(("method", "oracle"), [("eigen", gersztenkorn), ("semblance", marfurt)])
 @pytest.mark.parametrize("source", ["model", "f3"])
 def test_coherence_matches_bruges_on_faults(request, source, method, oracle):
@@ -162,6 +164,8 @@ def test_curvature_of_a_saddle():
     assert found.curvature_negative.median() == pytest.approx(-0.01, rel=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("azimuth", [12, 57, 128])
 def test_fault_is_thin_and_knows_its_strike(azimuth):
     x, y = position(*np.indices((120, 60)), (12.5, 25), 33)

@@ -44,6 +44,8 @@ def test_a_plane_is_found_at_any_lean(detect, shape, lean):
     assert_finds(found, distance)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @DETECTORS
 @SHAPES
 def test_gain_polarity_and_offset_do_not_matter(detect, shape):

@@ -57,6 +57,8 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("halo", KINDS, ids=str)
 def test_blocks_give_what_the_whole_array_does(halo, tmp_path, monkeypatch):
     def in_small_blocks(planner, *_):
@@ -92,6 +94,8 @@ def test_options_sources_and_no_data(survey, tmp_path):
         scaled(found.coherence, gain=0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_it_resumes_and_knows_when_it_has_been_edited(survey, tmp_path, monkeypatch):
     monkeypatch.setattr(BlockPlanner, "best", lambda planner, *_: planner.cut((8, 90, 40)))
     store, calls = tmp_path / "s.zarr", []

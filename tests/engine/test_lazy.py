@@ -99,6 +99,8 @@ def test_a_brick_with_its_halo_has_no_seam(name, options):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.tuples(st.integers(1, 20), st.integers(1, 25), st.integers(1, 19)), st.permutations(DIMS))
 def test_chunks_and_axis_order_do_not_matter(chunks, order):

@@ -137,6 +137,7 @@ def test_no_output_is_left_out_of_these_tests():
     assert found == {way.partition(",")[0] for way in WAYS} | tested_below
 
 
+@pytest.mark.slow
 @pytest.mark.posix
 def test_a_tuned_model_replaces_nothing(here, cli):
     os.symlink("picks.txt", "link.npz")
@@ -232,6 +233,7 @@ def test_a_store_takes_the_place_of_no_file(command, here, cli):
     assert digest(here) == before
 
 
+@pytest.mark.slow
 @pytest.mark.posix
 def test_the_functions_keep_the_rule(here):
     lazy = pcdask.open("in.sgy").amplitude

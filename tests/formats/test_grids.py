@@ -41,6 +41,8 @@ def assert_lies_over(exported, original):
         np.testing.assert_array_equal(ours.read_masks(1), theirs.read_masks(1))
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize(
     ("name", "cell", "dead"),
     [("brtpgrd.gxf", 50, 0.43), ("mag_aligned.tif", 1000, 0.50), ("mag.asc", 125, 0.36)],
@@ -213,6 +215,8 @@ def test_crossing_lines_stay_whole_and_are_ranked():
     assert pcdask.lineaments(xr.DataArray(0 * strength))["features"] == []
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_dykes_of_a_real_grid_come_out_and_its_edge_does_not(shared, tmp_path, cli):
     found = pcdask.run(
         shared / "magnetic/mag.asc", tmp_path / "out.zarr", ["monogenic_pc"], quiet=True
@@ -268,6 +272,8 @@ def test_lineaments_of_a_seismic_slice(store, tmp_path, cli):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_absolute_classes_find_nothing_strong_in_smoothed_noise():
     field = xr.DataArray(ndimage.gaussian_filter(noise((200, 260)), 2), dims=("y", "x"))
     congruency = pcdask.monogenic_pc(field).monogenic_pc

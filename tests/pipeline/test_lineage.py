@@ -75,6 +75,8 @@ def revise(monkeypatch):
     return to_revision_2
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_an_older_revision_is_kept_until_it_is_overwritten(survey, own_store, revise):
     old = pcdask.open(own_store).compute()
     revise()
@@ -92,6 +94,8 @@ def test_an_older_revision_is_kept_until_it_is_overwritten(survey, own_store, re
         run(survey, own_store, ["coherence", "fusion"])
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_the_revision_of_a_source_that_was_never_stored_counts(survey, tmp_path, revise):
     old = run(survey, tmp_path / "s.zarr", ["fusion"]).compute()
     assert "coherence" not in old
@@ -102,6 +106,8 @@ def test_the_revision_of_a_source_that_was_never_stored_counts(survey, tmp_path,
     np.testing.assert_array_equal(found.fusion, pcdask.fusion(pcdask.coherence(old.amplitude) / 2))
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("stop", ["kill", "repair"])
 def test_blocks_of_two_revisions_never_mix(survey, tmp_path, small_blocks, revise, cli, stop):
     store = tmp_path / "s.zarr"
@@ -231,6 +237,8 @@ def test_a_margin_is_resumed_and_an_abandoned_one_goes(survey, tmp_path, small_b
     assert not margins_in(store)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_every_reader_says_when_a_source_has_been_replaced(survey, own_store, tmp_path, cli):
     surfaces = ("surfaces", own_store, "--variable", "fusion", "-o", tmp_path / "f.csv")
     cli(*surfaces)

@@ -68,6 +68,8 @@ def test_the_command_runs_on_loopback_and_matches_threads(survey, store, tmp_pat
     xr.testing.assert_equal(pcdask.open(output), pcdask.open(store))
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_plain_xarray_opens_the_store(store, survey):
     script = (
         "import sys, xarray; print(xarray.open_zarr(sys.argv[1]).fusion.max().values, 'pcdask' "
@@ -162,6 +164,8 @@ def test_fusion_on_steered_coherence(survey, tmp_path):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_coherence_that_the_user_brings(model, tmp_path):
     eight_bit = np.rint(255 * pcdask.coherence(model.amplitude).values)
     source, options = (

@@ -40,6 +40,8 @@ def assert_masked(found, whole, inside, names):
         np.testing.assert_allclose(found[name], whole[name].where(inside), atol=2e-5, err_msg=name)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize(
     ("seed", "names", "options"),
     [
@@ -113,6 +115,8 @@ def test_a_zone_is_known_by_its_content(survey, tmp_path, cli):
     np.testing.assert_array_equal(pcdask.open(out).amplitude, pcdask.open(survey).amplitude)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_zones_in_a_store_of_the_whole_survey(survey, store, tmp_path):
     out = tmp_path / "s.zarr"
     pcdask.run(survey, out, ["amplitude"], quiet=True)

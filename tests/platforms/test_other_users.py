@@ -41,6 +41,8 @@ def ask():
     call("userdel", name)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_the_viewer(ask, store, monkeypatch):
     with pcdask.view(store) as viewer:
         assert ask(viewer.url) == b"HTTP/1.1 403"

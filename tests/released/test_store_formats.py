@@ -94,6 +94,8 @@ def test_a_format_1_store_whose_root_attributes_were_emptied(tmp_path, cli):
     assert "fusion" in pcdask.run(store, store, ["fusion"], quiet=True)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
@@ -128,6 +130,8 @@ def released(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_a_store_with_faults_opens_and_exports(released, cli):
     store = released / "faults.zarr"
     found = pcdask.open(store)

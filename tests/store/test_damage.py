@@ -43,6 +43,8 @@ def verdict(capsys, *arguments):
     return status, "".join(capsys.readouterr())
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize(
     ("place", "kind"),
     [

@@ -64,6 +64,8 @@ def test_inputs_of_one_size_and_time_have_their_own_dask_keys(segy, tmp_path):
         opened[0].compute()
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @BY_SIZE
 def test_a_copy_resumes_and_an_edit_does_not(place, segy, hashed, monkeypatch):
     (source, values), store = segy(), (place / "s.zarr").address
@@ -157,6 +159,8 @@ def test_a_source_whose_own_source_was_replaced(segy, tmp_path):
         pcdask.run(store, store, "pc", parameters={"pc.source": "fusion"}, **RUN)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_a_user_adds_variables_with_xarray(place, segy, cli, tmp_path):
     (source, values), store = segy(), (place / "s.zarr").address
     pcdask.run(source, store, "coherence", **RUN)

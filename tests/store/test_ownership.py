@@ -98,6 +98,8 @@ def test_of_two_runs_that_overwrite_the_later_one_stands(place, segy, stalled):
     assert place.names() == ["s.zarr"]
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("output", ["s.zarr", "o.zarr"])
 def test_a_source_cannot_be_replaced_while_it_is_read(place, segy, monkeypatch, output):
     (source, _), store, refusals, write = segy(), (place / "s.zarr").address, [], Shards.write
@@ -131,6 +133,8 @@ def test_two_replacements_are_not_built_at_once(place, segy):
         pcdask.run(segy(1)[0], store.address, "amplitude", overwrite=True, **RUN)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("moves", [0, 4])
 def test_a_replacement_cut_short_is_finished_by_the_next_run(place, segy, monkeypatch, cli, moves):
     store, (source, values), swap, move = (

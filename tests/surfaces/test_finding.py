@@ -19,6 +19,8 @@ from pcdask._faults.finding import tasks, tiles
 from pcdask._store.claims import Claim
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_three_noisy_planes_of_which_one_crosses_the_others(seed):
     planes = [(56, 35, 10, 0.25), (56, 85, -8, -0.3), (58, 60, 75 - 20 * seed, 0.15)]
@@ -37,6 +39,8 @@ def test_three_noisy_planes_of_which_one_crosses_the_others(seed):
         assert row.throw == pytest.approx(4 * abs(throws[true]), abs=4)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_a_curved_and_a_listric_fault():
     curved = lambda i, j, k: np.hypot(i - 56, j + 60) - 95 - 0.1 * (k - 44)
     listric = lambda i, j, k: j - 62 - 0.005 * k**2
@@ -71,6 +75,8 @@ def test_branches_part_gaps_close_and_fragments_go():
     assert len(pcdask.fault_surfaces(cube, min_size=80)) == 3
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_any_variable_in_which_high_means_fault():
     truths = plane(56, 30, 20, 0.2), plane(56, 90, -30, 0)
     cube = (250 * ridges(*truths) + 1000 + 12 * noise(SHAPE)).rename("mine")
@@ -88,6 +94,8 @@ def test_low_coherence_means_fault():
         assert matched(pcdask.fault_surfaces(coherence, **options), truths)[:2].tolist() == [0, 1]
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_the_same_surfaces_from_a_lazy_cube(faulted):
     data = pcdask.open(faulted)
     whole = pcdask.fault_surfaces(
@@ -102,6 +110,8 @@ def test_the_same_surfaces_from_a_lazy_cube(faulted):
     np.testing.assert_array_equal(pieces[0].points, whole[0].points)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_the_command_its_files_and_the_stores_fault_id(own, tmp_path, cli):
     files = [tmp_path / name for name in ("f.txt", "f.ts", "f.csv")]
     outputs = [word for file in files for word in ("-o", file)]
@@ -218,6 +228,8 @@ def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatc
     assert (tmp_path / "read_only.csv").read_text() == (tmp_path / "f.csv").read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
     monkeypatch.setattr(tiles, "TILE", (64, 64, 64))
     right = shutil.copytree(own, tmp_path / "right.zarr")
@@ -348,6 +360,8 @@ def test_a_throw_that_cannot_be_known_is_blank():
         assert np.isnan(fault.throw) and pd.isna(fault.sense)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("dim", ["inline", "a 2D line"])
 def test_named_sticks_on_a_section(dim, tmp_path, cli):
     truths = plane(56, 35, 0, 0.25), plane(56, 85, 0, -0.3)

@@ -51,6 +51,8 @@ def names(faults):
     return [fault.name for fault in faults]
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_the_store_has_what_the_function_finds_and_opens_lazily(store, monkeypatch):
     data = pcdask.open(store)
     right = pcdask.fault_surfaces(data.fault_probability, amplitude=data.amplitude, min_size=300)
@@ -162,6 +164,8 @@ def test_choosing_in_a_workflow(store, tmp_path, cli, no_linking):
     assert [file.name for file in (tmp_path / "ts").iterdir()] == [f"{SHORT}.ts"]
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_edits_are_kept_shown_everywhere_and_undone(store, cli, no_linking):
     before, found = digest(store), pcdask.read_faults(store)
     ids, table = found.fault_id.values, found.table
@@ -242,6 +246,8 @@ def test_damaged_faults_are_named_and_found_again_with_their_edits(store, cli, f
     cli("verify", store)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_faults_on_object_storage(linked, s3, cli, tmp_path):
     s3.put(str(linked), "bucket/framework.zarr", recursive=True)
     url = "s3://bucket/framework.zarr"

@@ -74,6 +74,8 @@ def store(tmp_path_factory):
 CRS = rasterio.CRS.from_epsg(23031)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("has_gap", [True, False])
 def test_a_polygon_is_the_gap_between_the_cutoffs(store, has_gap):
     polygons = pcdask.read_faults(store).polygons(horizon(has_gap))
@@ -114,6 +116,8 @@ def from_geojson(path):
     return [(p["name"], p["throw"], shape) for p, shape in features], code
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("read", [from_geopackage, from_shapefile, from_geojson])
 def test_gis_files(store, tmp_path, cli, read):
     path = tmp_path / f"f.{ {from_geopackage: 'gpkg', from_shapefile: 'shp'}.get(read, 'geojson') }"
@@ -143,6 +147,8 @@ def test_lines_for_petrel(store, tmp_path, kind):
         np.testing.assert_allclose(line.values[:, :3], ring, 0, 0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_maps_of_density_and_distance(store, tmp_path, cli):
     files = {key: tmp_path / f"{key}.tif" for key in ("density", "distance")}
     flags = [word for key, file in files.items() for word in (f"--{key}", file)]

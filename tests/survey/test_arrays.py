@@ -156,6 +156,8 @@ def test_lazy_results_record_their_thresholds_and_take_0d_arrays():
     xr.testing.assert_equal(turned, pcdask.phase_rotation(cube(), angle=30))
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 def test_plot_on_given_axes_with_a_horizon_array(model):
     segysak = model.amplitude.rename(inline="iline", crossline="xline", time="samples")
     axes = Figure().add_subplot()

@@ -20,6 +20,8 @@ def path(tmp_path):
     return tmp_path / "in.sgy"
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(
     shape=st.tuples(st.integers(5, 9), st.integers(5, 9), st.integers(2, 9)),
@@ -66,6 +68,8 @@ def test_any_geometry_reads_back(tmp_path_factory, shape, first, step, sorting, 
     )
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.parametrize("sorting", ["crossline", "shuffled"])
 def test_a_file_too_large_to_sample_whole(path, tmp_path, sorting):
     cube = noise((140, 150, 5))
@@ -338,6 +342,8 @@ def test_npy(tmp_path, cli):
     assert "does not apply" in cli.refuses("info", tmp_path / "cube.npy", "--endian", "big")
 
 
+@pytest.mark.slow
+@pytest.mark.windows
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize(
     ("names", "version"),
