@@ -231,11 +231,13 @@ class Page:
                 self._mark_planes(navigation)
             for pane in self._panes.values():
                 pane.show_readout()
-            if self._unsaid:
-                say(self._status, self._unsaid)
-            self._unsaid = ""
+        except (PcdaskError, OSError) as error:  # a line's tooltip reads its positions
+            self._unsaid = str(error)
         finally:
             self._busy = False
+        if self._unsaid:
+            say(self._status, self._unsaid)
+        self._unsaid = ""
 
     def _draw(self) -> None:
         started = time.perf_counter()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from bokeh import models as bk
 
+from pcdask._survey.axes import step_of
 from pcdask._survey.placement import apply_affine, is_angular
 from pcdask._view.planes import Plane
 
@@ -66,7 +67,7 @@ class Readout:
             is_crossline = plane.dim == survey.dims[1]
             xy = apply_affine(placement, *((picked, fixed) if is_crossline else (fixed, picked)))
             if not plane.is_section and up.size > 1:
-                rise = placement[1] / (up[1] - up[0])
+                rise = placement[1] / step_of(up)
                 xy -= rise * up[0]
         elif plane.is_section and plane.dim is None and "cdp_x" in survey.fields:
             picked = np.unique(np.linspace(0, across.size - 1, 2000).astype(int))
