@@ -40,7 +40,8 @@ from pcdask._report import Reporter
 T = TypeVar("T", Client, SpecCluster)
 LOOPBACK = "127.0.0.1"
 _CHECK_SECONDS = 1.0  # between checks on the workers, and updates of the dashboard
-_POLL_SECONDS = (0.01, 0.1)  # between looks for finished tasks: at first, and at most
+_FIRST_PAUSE_SECONDS = 0.01  # between looks for finished tasks; it grows while none finishes
+_LONGEST_PAUSE_SECONDS = 0.1
 _BATCH = 64  # tasks that are sent together
 _WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
 _FILE_KEYS = ("scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key")
@@ -216,7 +217,7 @@ class DaskCluster(Cluster):
         limit = max(512, 8 * self._reporter.activity.slots)
         running: dict[Any, int] = {}
         finished = as_completed(loop=client.loop)
-        pause, longest_pause = _POLL_SECONDS
+        pause = _FIRST_PAUSE_SECONDS
         try:
             while True:
                 # One message for many tasks, or the scheduler limits a large cluster.
@@ -231,9 +232,9 @@ class DaskCluster(Cluster):
                 self._check_workers()
                 if not (ready := finished.next_batch(block=False)):
                     time.sleep(0 if batch else pause)
-                    pause = min(1.2 * pause, longest_pause)
+                    pause = min(1.2 * pause, _LONGEST_PAUSE_SECONDS)
                     continue
-                pause = _POLL_SECONDS[0]
+                pause = _FIRST_PAUSE_SECONDS
                 self._reporter.activity.wait_for("")
                 for future, (result, error) in zip(ready, _results(client, ready), strict=True):
                     if error:
