@@ -192,7 +192,8 @@ def test_pictures_colour_each_fault():
         (lines,) = pcdask.plot(data, surfaces=found, **where).axes[0].collections
         assert len(np.unique(lines.get_colors(), axis=0)) == 2
         heights = np.abs(np.diff(lines.get_segments(), axis=1)[..., 1])
-        assert heights.sum() > 80
+        step = 4 if "inline" in where else 1  # of the picture's upright axis
+        assert heights.sum() / step > 80  # the steps along the faults
     bars = pcdask.rose_diagram(found).axes[0].patches
     assert sum(bar.get_height() for bar in bars) == pytest.approx(2 * found.table.length.sum())
 
