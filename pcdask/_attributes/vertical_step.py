@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from pcdask._engine.definition import Block, Calibration, Footprint, Options
 from pcdask._kernels.faults import resampling
-from pcdask._kernels.faults.nodata import is_live
+from pcdask._kernels.mutes import is_live
 from pcdask._parameters import Parameter, choice, integer
 from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry

@@ -40,6 +40,11 @@ def smooth(values: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
     return values
 
 
+def local_mean(values: np.ndarray, weights: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
+    """The weighted Gaussian mean around each sample, or 0 where no weight is within reach."""
+    return ratio(smooth(values * weights, sigmas), smooth(weights.astype(f32), sigmas))
+
+
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """The quotient, or 0 where there is nothing to divide by."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)

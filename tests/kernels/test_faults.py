@@ -6,7 +6,8 @@ from kernels.twins import correlate
 from scipy import ndimage
 from support import layers, noise
 
-from pcdask._kernels.faults import balance, likelihood, nodata, probability, resampling
+from pcdask._kernels import mutes
+from pcdask._kernels.faults import balance, likelihood, probability, resampling
 from pcdask._kernels.faults.inference import predict
 from pcdask._kernels.faults.network import WEIGHTS, shipped
 from pcdask._regions import aligned, blocks, grown, relative, shape_of, whole
@@ -68,7 +69,7 @@ def test_dead_rock_costs_nothing_and_changes_nothing(monkeypatch):
     values = layers(np.indices(shape)[2]) + 2 * noise(shape)
     values[:, :, :21] = 0
     values[:, 27:] = np.nan
-    right = probability._all_faults(model, values, whole(shape)) * nodata.is_live(values)
+    right = probability._all_faults(model, values, whole(shape)) * mutes.is_live(values)
     cores = []
 
     def spy(network, cube, core, guide=None):
@@ -101,7 +102,7 @@ def test_which_runs_are_mutes(start, stop, value, step, is_mute):
     traces[1, start:stop] = value
     right = np.ones(traces.shape, bool)
     right[1, start:stop] = not is_mute
-    np.testing.assert_array_equal(nodata.is_live(traces, step), right)
+    np.testing.assert_array_equal(mutes.is_live(traces, step), right)
 
 
 def test_wider_bins_are_means_of_the_live_samples():

@@ -67,11 +67,20 @@ def test_the_stack_over_fault_planes():
     assert np.mean(np.isclose(strike, np.degrees(strikes)[stacks.argmax(axis=0)])) > 0.999
 
 
+@pytest.mark.parametrize("shape", [(30, 9, 70), (30, 1, 20)])
+def test_dips(shape):
+    cube = noise(shape)
+    cube[12, 0, 7] = np.nan
+    right = twins.dips(cube.astype(float), 2, 3)
+    np.testing.assert_allclose(structure.dips(cube, 2, 3), right, atol=1e-5)
+    np.testing.assert_allclose(structure.dips(cube, 2, 3, slice(9, 13)), right[:, 9:13], atol=1e-5)
+
+
 def test_steered_coherence():
-    z, y, x = np.indices((30, 9, 40))
-    cube = layers(z - 0.7 * y + 0.3 * x) + noise(z.shape)
+    z, y, x = np.indices((30, 9, 90))
+    cube = layers(z - 0.7 * y + 12 * np.sin(x / 8)) + noise(z.shape)
     slopes = structure.dips(cube, steering.LATERAL_SIGMA, steering.VERTICAL_SIGMA)
     found = [steering.steered_coherence(cube, (3, 3, 5), each) for each in ("eigen", "semblance")]
-    for cell in np.random.default_rng(0).integers((8, 1, 1), (22, 8, 39), (20, 3)):
+    for cell in np.random.default_rng(0).integers((8, 1, 1), (22, 8, 89), (60, 3)):
         right = twins.steered_coherence(cube.astype(float), slopes, *cell)
         np.testing.assert_allclose([each[*cell] for each in found], right, atol=2e-4)

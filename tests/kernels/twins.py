@@ -89,6 +89,24 @@ def stacked_planes(evidence, strikes, length, height):
         yield (np.abs(signed) + unsigned).max(axis=0)
 
 
+def dips(cube, lateral, vertical):
+    """From Scharr's derivatives, where they need no missing sample."""
+    axes = [axis for axis in range(3) if cube.shape[axis] > 1]
+    gradients = np.zeros((3, *cube.shape))
+    for along in axes:
+        found = cube
+        for axis in axes:
+            weights = np.array([-8, 1e-30, 8] if axis == along else [3, 10, 3]) / 16
+            found = ndimage.correlate1d(found, weights, axis, mode="constant", cval=np.nan)
+        gradients[along] = found
+    gradients[:, np.isnan(gradients).any(axis=0)] = 0
+    sigmas = (0, vertical, lateral, lateral)
+    tensor = ndimage.gaussian_filter(
+        gradients * gradients[0], sigmas, mode="constant", truncate=2.5
+    )
+    return (-tensor[1:] / tensor[0]).clip(-3, 3)
+
+
 def steered_coherence(cube, slopes, z, y, x):
     """Both measures at one sample of (sample, inline, crossline), over 3 x 3 x 5."""
     traces = []
@@ -99,6 +117,6 @@ def steered_coherence(cube, slopes, z, y, x):
         d = np.abs(at[:, None] - taps)  # Keys' cubic kernel, which is Catmull and Rom's spline
         weights = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - d / 2) * d - 4) * d + 2)
         traces.append((weights * cube[taps, y + j - 1, x + i - 1]).sum(axis=1))
-    covariance = np.array(traces) @ np.array(traces).T
+    covariance = (np.array(traces) * [0.25, 0.75, 1, 0.75, 0.25]) @ np.array(traces).T
     total = covariance.trace()
     return np.linalg.eigvalsh(covariance)[-1] / total, covariance.sum() / (9 * total)

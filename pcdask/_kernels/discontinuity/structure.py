@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pcdask._kernels.gain import scaled
-from pcdask._kernels.simd.scalar import f32
-from pcdask._kernels.smoothing import correlate, ratio, reach, slope, smooth
+from pcdask._kernels.gain import with_safe_gain
+from pcdask._kernels.jit import inline, jit
+from pcdask._kernels.simd.scalar import HALF, ZERO, f32, larger, smaller
+from pcdask._kernels.smoothing import gaussian, reach, slope, smooth
 
 MAX_DIP = 3.0  # samples per trace; steeper layers are aliased at seismic frequencies
-# Scharr's pair keeps the ratio of two derivatives right to 2% up to 0.6 of Nyquist.
-_DERIVATIVE, _SMOOTHER = np.array([-0.5, 0, 0.5], f32), np.array([3, 10, 3], f32) / 16
+_SLAB_SAMPLES = 1 << 15  # whose gradients and their products stay in the cache
 
 
 def dip_reach(sigma: float) -> int:
@@ -17,31 +17,112 @@ def dip_reach(sigma: float) -> int:
 
 def gradients(cube: np.ndarray) -> list[np.ndarray]:
     """The derivative along each axis, and 0 wherever it would touch no-data or a border."""
-    cube = scaled(cube)
-    axes = [axis for axis in range(3) if cube.shape[axis] >= 3]
-    found = []
-    for along in range(3):
-        gradient = cube if along in axes else np.zeros_like(cube)
-        for axis in axes:
-            gradient = correlate(gradient, _DERIVATIVE if axis == along else _SMOOTHER, axis)
-            np.moveaxis(gradient, axis, 0)[[0, -1]] = 0
-        gradient[~np.isfinite(gradient)] = 0
-        found.append(gradient)
-    return found
+    cube, gain = with_safe_gain(np.ascontiguousarray(cube, f32))
+    found = np.zeros((3, *cube.shape), f32)
+    _differentiate(cube, gain, 0, found)
+    return list(found)
 
 
-def dips(cube: np.ndarray, lateral: float, vertical: float) -> tuple[np.ndarray, np.ndarray]:
-    """Samples per inline and per crossline: the slopes that best flatten the layers.
+def dips(
+    cube: np.ndarray, lateral: float, vertical: float, keep: slice = slice(None)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Samples per inline and per crossline: the slopes that best flatten the layers at `keep`.
 
     They are -J_zy / J_zz and -J_zx / J_zz of the tensor J, the smoothed products of gradients.
     """
-    down, *across = gradients(cube)
-    sigmas = (vertical, lateral, lateral)
-    power = smooth(down * down, sigmas)
-    first, second = (
-        ratio(-smooth(down * g, sigmas), power).clip(-MAX_DIP, MAX_DIP) for g in across
-    )
-    return first, second
+    cube, gain = with_safe_gain(np.ascontiguousarray(cube, f32))
+    first, stop, _ = keep.indices(len(cube))
+    top = max(first - reach(vertical), 0)
+    bottom = min(stop + reach(vertical), len(cube))
+    tensor = np.empty((3, bottom - top, *cube.shape[1:]), f32)
+    thickness = max(1, _SLAB_SAMPLES // cube[0].size)
+    for z in range(top, bottom, thickness):
+        slab = tensor[:, z - top : z - top + thickness]
+        products = np.zeros(slab.shape, f32)
+        _differentiate(cube, gain, z, products)
+        products[1:] *= products[0]
+        products[0] *= products[0]
+        slab[:] = smooth(products, (0, 0, lateral, lateral))
+    slopes = np.empty((2, stop - first, *cube.shape[1:]), f32)
+    _smooth_down_and_divide(tensor, gaussian(vertical), first - top, slopes)
+    return slopes[0], slopes[1]
+
+
+@inline
+def _scharr(before: f32, at: f32, after: f32) -> f32:
+    """With a central difference, this keeps the ratio of derivatives to 2% up to 0.6 of Nyquist."""
+    return f32(3 / 16) * (before + after) + f32(10 / 16) * at
+
+
+@jit
+def _differentiate(cube: np.ndarray, gain: f32, top: int, found: np.ndarray) -> None:
+    """Write the three derivatives from sample `top` on. Borders are left as they are."""
+    depth, rows, cols = cube.shape
+    # An axis with no room for a difference is its own neighbour.
+    dz, dy, dx = int(depth >= 3), int(rows >= 3), int(cols >= 3)
+    down, across, level = np.empty(cols, f32), np.empty(cols, f32), np.empty(cols, f32)
+    for z in range(max(top, dz), min(top + found.shape[1], depth - dz)):
+        above, here, below = cube[z - dz], cube[z], cube[z + dz]
+        for y in range(dy, rows - dy):
+            a0, a1, a2 = above[y - dy], above[y], above[y + dy]
+            b0, b1, b2 = here[y - dy], here[y], here[y + dy]
+            c0, c1, c2 = below[y - dy], below[y], below[y + dy]
+            for x in range(cols):
+                before = _scharr(a0[x] * gain, b0[x] * gain, c0[x] * gain)
+                at = _scharr(a1[x] * gain, b1[x] * gain, c1[x] * gain)
+                after = _scharr(a2[x] * gain, b2[x] * gain, c2[x] * gain)
+                across[x] = HALF * (after - before)
+                level[x] = _scharr(before, at, after)
+            for x in range(cols):
+                down[x] = HALF * gain * _scharr(c0[x] - a0[x], c1[x] - a1[x], c2[x] - a2[x])
+            _finish_row(down, across, level, dx, found, z - top, y)
+
+
+@inline
+def _finish_row(
+    down: np.ndarray,
+    across: np.ndarray,
+    level: np.ndarray,
+    dx: int,
+    found: np.ndarray,
+    z: int,
+    y: int,
+) -> None:
+    """The last axis's part of each derivative."""
+    count = len(level) - 2 * dx
+    d1, d2 = down[dx:], down[2 * dx :]
+    a1, a2 = across[dx:], across[2 * dx :]
+    l1, l2 = level[dx:], level[2 * dx :]
+    first, second, third = found[0, z, y, dx:], found[1, z, y, dx:], found[2, z, y, dx:]
+    for x in range(count):
+        is_known = np.isfinite(level[x] + l1[x] + l2[x])
+        first[x] = _scharr(down[x], d1[x], d2[x]) if is_known else ZERO
+        second[x] = _scharr(across[x], a1[x], a2[x]) if is_known else ZERO
+        third[x] = HALF * (l2[x] - level[x]) if is_known else ZERO
+
+
+@jit
+def _smooth_down_and_divide(
+    tensor: np.ndarray, weights: np.ndarray, first: int, slopes: np.ndarray
+) -> None:
+    _, count, rows, cols = slopes.shape
+    sums = np.empty((3, cols), f32)
+    for y in range(rows):
+        for z in range(count):
+            sums.fill(0)
+            top = first + z - len(weights) // 2
+            for part in range(3):
+                total = sums[part]
+                for k in range(max(top, 0), min(top + len(weights), tensor.shape[1])):
+                    weight, row = weights[k - top], tensor[part, k, y]
+                    for x in range(cols):
+                        total[x] += weight * row[x]
+            power = sums[0]
+            for part in range(2):
+                product, target = sums[1 + part], slopes[part, z, y]
+                for x in range(cols):
+                    dip = -product[x] / power[x] if power[x] > ZERO else ZERO
+                    target[x] = smaller(larger(dip, f32(-MAX_DIP)), f32(MAX_DIP))
 
 
 def curvatures(

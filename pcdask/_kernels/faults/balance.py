@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdask._kernels.faults import nodata
+from pcdask._kernels import mutes
 from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ZERO, f32
@@ -16,7 +16,7 @@ _LATERAL_SIGMA = 2.4  # wider than a fault, so that a dim fault stays dim
 _FLOOR = 0.03
 _FLOOR_REACH = 22
 LATERAL_REACH = reach(_LATERAL_SIGMA)
-VERTICAL_REACH = nodata.REACH + reach(_OFFSET_SIGMA) + max(reach(_VERTICAL_SIGMA), _FLOOR_REACH)
+VERTICAL_REACH = mutes.REACH + reach(_OFFSET_SIGMA) + max(reach(_VERTICAL_SIGMA), _FLOOR_REACH)
 _ROUNDING = f32(1e-4)  # of the offset: what varies less than this is not signal
 _CLIP = f32(4)
 _SLAB = 32  # inlines at a time, to bound the work arrays
@@ -38,7 +38,7 @@ def balance(cube: np.ndarray, by_trace: bool = False) -> np.ndarray:
 
 def _balanced(cube: np.ndarray, lateral_sigma: float) -> np.ndarray:
     values = np.array(cube, f32, order="C")
-    live = nodata.is_live(values)
+    live = mutes.is_live(values)
     np.copyto(values, 0, where=~live)
     values, gain = with_safe_gain(values)
     values *= gain

@@ -11,9 +11,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pcdask._kernels import mutes
 from pcdask._kernels.discontinuity.steering import cubic
 from pcdask._kernels.discontinuity.structure import MAX_DIP, dip_reach, gradients
-from pcdask._kernels.faults import balance, nodata, seabed
+from pcdask._kernels.faults import balance, seabed
 from pcdask._kernels.faults.stencils import Stencil, flattened, stencil_of, tapered
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ZERO, f32, larger
@@ -66,7 +67,7 @@ def halo(length: float, height: float) -> tuple[int, int]:
 def mismatch_and_energy(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance and mean square of 3 x 3 traces along the layers. Semblance is 1 - ratio."""
     values = balance.balance(cube, by_trace=True)
-    values[~nodata.is_live(cube)] = np.nan
+    values[~mutes.is_live(cube)] = np.nan
     *across, down = gradients(values)
     power = smooth(down * down, _SLOPE_SIGMAS)
     slopes = [
@@ -82,7 +83,7 @@ def fault_likelihood(
 ) -> Planes:
     """Of `core`. The trial planes are `length` traces by `height` samples."""
     sums = [smooth(part, (0, 0, _STEP_SIGMA)) for part in mismatch_and_energy(cube)]
-    live = nodata.is_live(cube)
+    live = mutes.is_live(cube)
     layering = seabed.layering(sums[0], sums[1], live)
     seabed.hush(sums[0], sums[1], live)
     around = (_BACKGROUND_SIGMA, _BACKGROUND_SIGMA, height / 4)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pcdask._kernels.faults import balance, likelihood, nodata, resampling
+from pcdask._kernels import mutes
+from pcdask._kernels.faults import balance, likelihood, resampling
 from pcdask._kernels.faults.inference import cells_of, predict
 from pcdask._kernels.faults.network import Model, Network, Span, shipped
 from pcdask._kernels.simd.scalar import f32
@@ -137,7 +138,7 @@ def _box_around(mask: np.ndarray) -> Region:
 
 def of_block(model: Model, cube: np.ndarray, core: Region, large_only: bool = False) -> np.ndarray:
     """The probability on `core`, with 0 on no-data. Only a box around the live data is computed."""
-    live = np.stack([nodata.is_live(line)[:, core[2]] for line in cube[core[:2]]])
+    live = np.stack([mutes.is_live(line)[:, core[2]] for line in cube[core[:2]]])
     if not live.any():
         return np.zeros(live.shape, f32)
     box = _box_around(live)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdask._kernels.faults import nodata
+from pcdask._kernels import mutes
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scalar import ZERO, f32
 from pcdask._kernels.smoothing import ratio, reach, smooth
@@ -19,7 +19,7 @@ def coarsened(cube: np.ndarray, step: int) -> np.ndarray:
     result = np.empty_like(cube[..., ::step], order="C")
     down = (0, _SIGMA * step)
     for line, target in zip(cube, result, strict=True):
-        live = nodata.is_live(line, step)
+        live = mutes.is_live(line, step)
         sums, weights = (
             smooth(np.where(live, part, 0), down)[:, ::step] for part in (line, f32(1))
         )
@@ -49,7 +49,7 @@ def on_wider_bins(cube: np.ndarray) -> np.ndarray:
     result = np.empty((-(-rows // 2), -(-cols // 2), samples), f32)
     for row, target in enumerate(result):
         pair = np.ascontiguousarray(cube[2 * row : 2 * row + 2], f32)
-        _mean_of_live(pair, nodata.is_live(pair), target)
+        _mean_of_live(pair, mutes.is_live(pair), target)
     return result
 
 
@@ -67,7 +67,7 @@ def doubled(values: np.ndarray, axis: int) -> np.ndarray:
 def autocorrelation(cube: np.ndarray) -> np.ndarray:
     """The sum over the live traces of their own, each scaled to start at 1."""
     traces = cube.reshape(-1, cube.shape[-1]).astype(float)
-    live = nodata.is_live(traces)
+    live = mutes.is_live(traces)
     traces = np.where(live, traces, 0)
     traces -= live * traces.sum(1, keepdims=True) / np.maximum(live.sum(1, keepdims=True), 1)
     size = traces.shape[1] + _LAGS
