@@ -7,14 +7,7 @@ from ._attributes.complex_trace import (
     phase_rotation,
     quadrature,
 )
-from ._attributes.congruency import (
-    monogenic_pc,
-    monogenic_pc_3d,
-    monogenic_phase_congruency,
-    monogenic_phase_congruency_3d,
-    pc,
-    phase_congruency,
-)
+from ._attributes.congruency import pc, phase_congruency
 from ._attributes.discontinuity import coherence, fusion
 from ._attributes.edges import canny, coherence_gradient, horizontal_gradient
 from ._attributes.fault import fault, fault_strike
@@ -24,6 +17,12 @@ from ._attributes.fault_likelihood import (
     fault_likelihood_strike,
 )
 from ._attributes.fault_probability import fault_probability
+from ._attributes.monogenic import (
+    monogenic_pc,
+    monogenic_pc_3d,
+    monogenic_phase_congruency,
+    monogenic_phase_congruency_3d,
+)
 from ._attributes.structure import curvature, dip
 from ._attributes.users import attribute
 from ._errors import PcdaskError, PcdaskWarning

@@ -165,6 +165,19 @@ class Parameter:
     help: str
 
 
+def automatic(parameters: Iterable[Parameter], *names: str) -> tuple[Parameter, ...]:
+    """The parameters, with "auto" as the default of those that are named."""
+    return tuple(
+        replace(p, default="auto", kind=choice("auto") | p.kind) if p.name in names else p
+        for p in parameters
+    )
+
+
+def settled(options: Mapping[str, Any], **values: Any) -> dict[str, Any]:
+    """The options, with these values in the place of "auto"."""
+    return {**options, **{name: values[name] for name in values if options[name] == "auto"}}
+
+
 def resolve(
     owner: str, parameters: Iterable[Parameter], given: Mapping[str, Any]
 ) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,12 @@ from training.recipes import RECIPES
 
 # Five whole trainings would take a day. A short one favours an input, which gives a head start.
 _SHORT = replace(RECIPES["cubes"].first, examples=250, validation_examples=30, steps=700)
+_unsteered = partial(pcdask.coherence, steering=False)
 _ATTRIBUTES: dict[str, Indicator] = {
-    "`pc` of coherence": lambda a: pcdask.phase_congruency(pcdask.coherence(a), outputs=["pc"]).pc,
-    "`fusion`": RIVALS["`fusion`"],
-    "Steered semblance": RIVALS["1 - steered semblance, 3 x 3 x 21"],
+    "`pc` of unsteered coherence": lambda a: pcdask.pc(_unsteered(a), outputs=["pc"]).pc,
+    "`fusion` of that, with Kovesi's filters and noise": lambda a: pcdask.fusion(
+        _unsteered(a), scales=4, min_wavelength=3, noise="median"
+    ),
     "Fault likelihood": RIVALS["`fault_likelihood`"],
 }
 

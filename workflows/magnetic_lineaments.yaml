@@ -8,7 +8,7 @@ exports:
   - {variable: monogenic_pc, path: ../pcdask-demo/magnetic_pc.tif}
 
 lineaments:
-  - {path: ../pcdask-demo/lineaments.geojson, rose: ../pcdask-demo/rose.png, threshold: 0.2}
+  - {path: ../pcdask-demo/lineaments.geojson, rose: ../pcdask-demo/rose.png, threshold: 0.25}
 
 pictures:
   - path: ../pcdask-demo/magnetic.png

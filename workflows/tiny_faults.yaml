@@ -3,7 +3,7 @@ input: ../pcdask-demo/survey.sgy
 output: ../pcdask-demo/tiny_faults.zarr
 
 attributes:
-  coherence: {steering: true}
+  coherence: {window: [3, 3, 21]}
   fusion: {thresholds: auto}
   # A name of your own stores a second version of an attribute.
   fusion_printed: {attribute: fusion, segments: nested, combine: min, moment: printed}

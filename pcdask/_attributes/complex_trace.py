@@ -7,6 +7,7 @@ import xarray as xr
 
 from pcdask._engine.definition import Attribute, Block, Footprint, Output, Results
 from pcdask._engine.lazy import apply
+from pcdask._engine.mutes import around_mutes
 from pcdask._kernels import analytic
 from pcdask._parameters import NUMBER, Parameter
 
@@ -16,15 +17,22 @@ def _attribute(
     output: Output,
     formula: Callable[[np.ndarray, np.ndarray, Block], np.ndarray],
     *parameters: Parameter,
+    in_mutes: float = 0.0,
 ) -> Attribute:
-    def per_block(block: Block) -> Results:
+    def compute(block: Block) -> Results:
         result = formula(*analytic.analytic(block.values), block)
         result[~np.isfinite(block.values)] = np.nan
         return {name: result[block.core]}
 
-    footprint = Footprint(nanoseconds=25, whole=(2,), block_bytes=24)
+    footprint = Footprint(nanoseconds=28, whole=(2,), block_bytes=29)
     return Attribute(
-        name, {name: output}, parameters, lambda *_: footprint, per_block, vertical=True
+        name,
+        {name: output},
+        parameters,
+        lambda *_: footprint,
+        lambda block: around_mutes(compute, block, in_mutes),
+        vertical=True,
+        revision=2,
     )
 
 
@@ -53,6 +61,7 @@ ERROR = _attribute(
     "phase_error",
     Output("phase error at envelope peaks", "radians"),
     lambda s, h, _: analytic.phase_error(s, h),
+    in_mutes=np.nan,
 )
 
 

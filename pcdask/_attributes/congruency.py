@@ -1,8 +1,10 @@
-"""Oriented, monogenic and 3D monogenic phase congruency."""
+"""Oriented phase congruency, and what the attributes that share its filters have in common."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from pcdask._attributes.slices import SLICES
@@ -13,17 +15,18 @@ from pcdask._engine.definition import (
     Options,
     Output,
     PooledNoise,
+    Pooling,
     Results,
     Slice,
 )
 from pcdask._engine.lazy import apply, options_in
 from pcdask._errors import PcdaskError
-from pcdask._kernels.congruency import monogenic3d
 from pcdask._kernels.congruency.filters import Scales
-from pcdask._kernels.congruency.monogenic import monogenic_congruency
 from pcdask._kernels.congruency.noise import Tuning
 from pcdask._kernels.congruency.oriented import oriented_congruency
 from pcdask._kernels.congruency.spectrum import Frame, Spectrum
+from pcdask._kernels.mutes import muted
+from pcdask._kernels.smoothing import correlate, ratio
 from pcdask._parameters import NUMBER, Parameter, choice, integer, number
 from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.geometry import Geometry
@@ -34,7 +37,7 @@ _TILE_HALO_WAVELENGTHS = 4.5  # of the longest filter, whose response has died a
 _ALIGNMENT = 64  # samples; a multiple of the coarse cells from which no-data is filled
 
 
-def _filter_parameters(scales: int, noise_factor: float) -> tuple[Parameter, ...]:
+def filter_parameters(scales: int, noise_factor: float) -> tuple[Parameter, ...]:
     return (
         Parameter("scales", scales, integer(2, 16), "number of radial filters"),
         Parameter(
@@ -65,7 +68,7 @@ def _filter_parameters(scales: int, noise_factor: float) -> tuple[Parameter, ...
     )
 
 
-_SLICE_PARAMETERS = (
+SLICE_PARAMETERS = (
     Parameter(
         "noise",
         "median",
@@ -81,21 +84,26 @@ _SLICE_PARAMETERS = (
     SLICES,
 )
 ORIENTED_PARAMETERS = (
-    *_filter_parameters(4, 2.0),
+    *filter_parameters(4, 2.0),
     Parameter("orientations", 6, integer(2, 64), "number of angular filters"),
-    *_SLICE_PARAMETERS,
+    *SLICE_PARAMETERS,
 )
-_ZEROS = Parameter(
+ZEROS = Parameter(
     "zeros",
     "auto",
     choice("auto", "data"),
     "auto takes zero-filled areas of recorded data as mutes",
 )
+_WINDOW = Parameter(
+    "window",
+    1,
+    integer(1, 201).where("an odd number of samples, up to 201", lambda samples: samples % 2 == 1),
+    "samples down the trace over which the result is averaged",
+)
 SLICE_NOISE = PooledNoise(
-    lambda options: options["noise"] if isinstance(options["noise"], str) else "",
+    lambda options: options["noise"] if options["noise"] in ("median", "mode") else "",
     lambda options: {**options, "scales": 2},  # only the finest scale is looked at
 )
-_DEVIATION_GAIN = Parameter("deviation_gain", 1.5, number(0, 10), "higher makes features thinner")
 
 
 def tuning_of(options: Options) -> Tuning:
@@ -134,10 +142,12 @@ def slice_footprint(
     nanoseconds: float,
     slice_bytes: float,
     wide: float = _WIDE_PAD,
+    further: float = 0,
 ) -> Footprint:
+    """A sample sees `further` bins beyond its filters."""
     axis = geometry.slice_axis(options["slices"])
     (pad, tileable) = _pad(options, geometry, wide)
-    reach = _TILE_HALO_WAVELENGTHS * tuning_of(options).scales.wavelengths[-1]
+    reach = _TILE_HALO_WAVELENGTHS * tuning_of(options).scales.wavelengths[-1] + further
     aspect = geometry.bins.aspect if axis == 2 else (1, 1)
     # Tiles that start on a multiple of this fill no-data from the same coarse cells.
     halo = [_ALIGNMENT * math.ceil(min(reach / step, 1e9) / _ALIGNMENT) for step in aspect]
@@ -160,7 +170,7 @@ def oriented_footprint(
     return slice_footprint(options, geometry, 4.0 * filters * passes, slice_bytes, wide)
 
 
-def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
+def spectrum_of(piece: Slice, unpadded: str) -> Spectrum:
     frame = frame_of(piece, unpadded)
     find_mutes = frame.boundary == "reflect" and piece.options["zeros"] == "auto"
     if (frame, find_mutes) not in piece.shared:
@@ -168,59 +178,63 @@ def _spectrum(piece: Slice, unpadded: str) -> Spectrum:
     return piece.shared[frame, find_mutes]
 
 
-def _named(piece: Slice, names: dict[str, str], found: Results) -> Results:
+def named(piece: Slice, names: dict[str, str], found: Results) -> Results:
     if "strike" in found:
         found["strike"] = piece.bins.to_azimuth(found["strike"])
     return {output: found[names[output]] for output in piece.outputs}
 
 
+def _pc_footprint(options: Options, geometry: Geometry) -> Footprint:
+    footprint = oriented_footprint(options, geometry)
+    if options["window"] == 1:
+        return footprint
+    if geometry.is_map:
+        raise PcdaskError(
+            "pc's window runs down the trace, and this is a map. Compute it on the cube, then "
+            "select the slice or extract the horizon."
+        )
+    rows, cols, samples = footprint.halo
+    # Where the slices are upright, tiles must still start on a multiple of the alignment.
+    step = 1 if footprint.slice_axis == 2 else _ALIGNMENT
+    samples += step * math.ceil(options["window"] // 2 / step)
+    return replace(footprint, halo=(rows, cols, samples), block_bytes=48)
+
+
 def _oriented(piece: Slice) -> Results:
     names = {"pc": "edge", "pc_corner": "corner", "pc_orientation": "strike", "pc_phase": "phase"}
+    if piece.options["window"] > 1:
+        piece = replace(piece, outputs={*piece.outputs, "pc"})  # it weighs the angles
     wanted = {names[output] for output in piece.outputs}
     tuning = tuning_of(piece.options)
     orientations = piece.options["orientations"]
-    return _named(
+    return named(
         piece,
         names,
-        oriented_congruency(_spectrum(piece, "wrap"), tuning, orientations, wanted, piece.noise),
+        oriented_congruency(spectrum_of(piece, "wrap"), tuning, orientations, wanted, piece.noise),
     )
 
 
-def _monogenic(piece: Slice) -> Results:
-    names = {
-        "monogenic_pc": "congruency",
-        "monogenic_amplitude": "amplitude",
-        "monogenic_orientation": "strike",
-        "monogenic_phase": "phase",
-    }
-    wanted = {names[output] for output in piece.outputs}
-    gain = piece.options["deviation_gain"] if piece.options["deviation"] == "arccos" else None
-    found = monogenic_congruency(
-        _spectrum(piece, "periodic"), tuning_of(piece.options), gain, wanted, piece.noise
-    )
-    return _named(piece, names, found)
+def _pool(found: Results, block: Block) -> Results:
+    """The mean over the window's live samples. Each angle counts by its congruency."""
+    edge = found["pc"]
+    is_live = np.isfinite(edge) & ((edge > 0) | ~muted(block.values))
+    box = np.ones(block.options["window"], np.float32)
 
+    def total(values: np.ndarray) -> np.ndarray:
+        return correlate(np.where(is_live, values, np.float32(0)), box, 2)
 
-def _footprint_3d(options: Options, geometry: Geometry) -> Footprint:
-    scales = tuning_of(options).scales
-    if min(geometry.shape) == 1:
-        raise PcdaskError("monogenic_pc_3d needs a cube. Use monogenic_pc on a map or a section.")
-    if scales.wavelengths[-1] > 100:
-        raise PcdaskError(
-            "monogenic_pc_3d takes wavelengths up to 100 bins. Lower scales, min_wavelength or "
-            "multiplier."
-        )
-    return Footprint(
-        nanoseconds=280 * scales.count, halo=(monogenic3d.halo(scales),) * 3, block_bytes=120
-    )
-
-
-def _monogenic_3d(block: Block) -> Results:
-    spacing = (*block.geometry.bins.aspect, 1.0)
-    result = monogenic3d.monogenic_congruency_3d(
-        block.values, tuning_of(block.options), block.options["deviation_gain"], spacing
-    )
-    return {"monogenic_pc_3d": result[block.core]}
+    pooled = {}
+    for name in block.outputs:
+        if name == "pc_orientation":
+            doubled = np.radians(2 * found[name])
+            angle = np.arctan2(total(edge * np.sin(doubled)), total(edge * np.cos(doubled)))
+            mean = (np.degrees(angle) / 2 + 180) % 180
+        elif name == "pc_phase":
+            mean = ratio(total(edge * found[name]), total(edge))
+        else:
+            mean = ratio(total(found[name]), total(np.ones_like(edge)))
+        pooled[name] = np.where(is_live, mean, found[name])[block.core]
+    return pooled
 
 
 PC = Attribute(
@@ -231,43 +245,12 @@ PC = Attribute(
         "pc_orientation": Output("strike of the feature", "degrees", 64),
         "pc_phase": Output("mean local phase", "radians", 36),
     },
-    (*ORIENTED_PARAMETERS, _ZEROS),
-    oriented_footprint,
+    (*ORIENTED_PARAMETERS, ZEROS, _WINDOW),
+    _pc_footprint,
     per_slice=_oriented,
+    pooling=Pooling(lambda options: options["window"] > 1, _pool),
     noise=SLICE_NOISE,
-)
-MONOGENIC_PC = Attribute(
-    "monogenic_pc",
-    {
-        "monogenic_pc": Output("monogenic phase congruency"),
-        "monogenic_amplitude": Output("monogenic amplitude", "{input}", 24),
-        "monogenic_orientation": Output("strike of the feature", "degrees", 40),
-        "monogenic_phase": Output("monogenic phase", "radians", 24),
-    },
-    (
-        *_filter_parameters(4, 3.0),
-        Parameter(
-            "deviation",
-            "arccos",
-            choice("arccos", "cosine"),
-            "the phase deviation; cosine is the older cos - |sin|",
-        ),
-        _DEVIATION_GAIN,
-        *_SLICE_PARAMETERS,
-        _ZEROS,
-    ),
-    lambda options, geometry: slice_footprint(
-        options, geometry, 9.0 * options["scales"], 56 + 16 * options["scales"]
-    ),
-    per_slice=_monogenic,
-    noise=SLICE_NOISE,
-)
-MONOGENIC_PC_3D = Attribute(
-    "monogenic_pc_3d",
-    {"monogenic_pc_3d": Output("3D monogenic phase congruency")},
-    (*_filter_parameters(3, 1.0), _DEVIATION_GAIN),
-    _footprint_3d,
-    per_block=_monogenic_3d,
+    revision=2,
 )
 
 
@@ -286,6 +269,7 @@ def phase_congruency(
     boundary: str = "reflect",
     slices: str = "auto",
     zeros: str = "auto",
+    window: int = 1,
     outputs: Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Oriented phase congruency of each slice (Kovesi 2003).
@@ -313,6 +297,9 @@ def phase_congruency(
         ``"time"`` (the default for a cube), ``"inline"`` or ``"crossline"``.
     zeros
         ``"auto"`` treats zero-filled areas of recorded data as mutes; ``"data"`` never does.
+    window
+        An odd number of samples over which the results are averaged down the trace. With 13, a
+        collapse stands out that one slice would bury in noise.
     outputs
         Compute only these.
 
@@ -338,107 +325,5 @@ def phase_congruency(
     return apply(PC, data, options_in(PC, locals()), outputs)
 
 
-def monogenic_phase_congruency(
-    data: xr.DataArray,
-    *,
-    scales: int = 4,
-    min_wavelength: float = 3.0,
-    multiplier: float = 2.1,
-    bandwidth: float = 0.55,
-    noise: str | float = "median",
-    noise_factor: float = 3.0,
-    spread_cutoff: float = 0.5,
-    spread_gain: float = 10.0,
-    deviation: str = "arccos",
-    deviation_gain: float = 1.5,
-    boundary: str = "reflect",
-    slices: str = "auto",
-    zeros: str = "auto",
-    outputs: Sequence[str] | None = None,
-) -> xr.Dataset:
-    """Monogenic phase congruency of each slice, from the Riesz transform.
-
-    PC = W max(1 - deviation_gain acos(E / sum A), 0) max(E - T, 0) / E, where E is the length of
-    the monogenic signal summed over scales. A, T and W are as in `phase_congruency`.
-
-    Parameters
-    ----------
-    data
-        A map, a section or a cube of any variable.
-    deviation
-        ``"arccos"``; or ``"cosine"`` for the ``cos - |sin|`` that Hassan and Yalamanchili print.
-    deviation_gain
-        Higher makes features thinner.
-    scales, min_wavelength, multiplier, bandwidth, spread_cutoff, spread_gain
-        The filters and W, as for `phase_congruency`.
-    noise, noise_factor, boundary, slices, zeros, outputs
-        As for `phase_congruency`.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``monogenic_pc`` (0 to 1), ``monogenic_amplitude`` (E, in the data's units),
-        ``monogenic_phase`` (radians) and ``monogenic_orientation`` (strike, degrees).
-
-    References
-    ----------
-    Felsberg and Sommer (2001), The monogenic signal, IEEE Transactions on Signal Processing 49.
-
-    Examples
-    --------
-    >>> import pcdask
-    >>> field = pcdask.synthetic.magnetic_grid().amplitude
-    >>> found = pcdask.monogenic_phase_congruency(field)
-    >>> strikes = found.monogenic_orientation.where(found.monogenic_pc > 0.3)
-    >>> round(float(strikes[:, :130].median()), -1)  # of the contact
-    20.0
-    """
-    return apply(MONOGENIC_PC, data, options_in(MONOGENIC_PC, locals()), outputs)
-
-
-def monogenic_phase_congruency_3d(
-    data: xr.DataArray,
-    *,
-    scales: int = 3,
-    min_wavelength: float = 3.0,
-    multiplier: float = 2.1,
-    bandwidth: float = 0.55,
-    noise_factor: float = 1.0,
-    spread_cutoff: float = 0.5,
-    spread_gain: float = 10.0,
-    deviation_gain: float = 1.5,
-) -> xr.DataArray:
-    """`monogenic_phase_congruency` of a cube in all three directions at once.
-
-    One vertical sample counts as one bin, and noise is estimated around each sample.
-
-    Parameters
-    ----------
-    data
-        A cube. Every reflector is a feature of amplitude, so give it `envelope` or `coherence` to
-        outline salt or karst.
-    scales, min_wavelength, multiplier, bandwidth, spread_cutoff, spread_gain
-        The filters and their weight, as for `phase_congruency`.
-    noise_factor, deviation_gain
-        As for `monogenic_phase_congruency`.
-
-    Returns
-    -------
-    xarray.DataArray
-        From 0 to 1.
-
-    Examples
-    --------
-    >>> import numpy as np, pcdask, xarray as xr
-    >>> y, x, z = np.indices((40, 40, 60))
-    >>> ball = xr.DataArray(np.clip(12.5 - np.hypot(np.hypot(y - 20, x - 20), z - 30), 0, 1))
-    >>> int(pcdask.monogenic_phase_congruency_3d(ball)[20, 20, 30:].argmax("dim_2"))  # its radius
-    12
-    """
-    return apply(MONOGENIC_PC_3D, data, options_in(MONOGENIC_PC_3D, locals())).monogenic_pc_3d
-
-
-# The names that `run` and the store use.
+# The name that `run` and the store use.
 pc = phase_congruency
-monogenic_pc = monogenic_phase_congruency
-monogenic_pc_3d = monogenic_phase_congruency_3d

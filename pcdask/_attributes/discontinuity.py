@@ -1,8 +1,9 @@
 """Coherence, and the segment-and-fuse indicator that starts from it."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,23 @@ from pcdask._engine.definition import (
     Slice,
 )
 from pcdask._engine.lazy import apply, options_in
+from pcdask._engine.mutes import around_mutes, with_room_for_mutes
 from pcdask._errors import PcdaskError
 from pcdask._kernels.congruency import fusion as segments
+from pcdask._kernels.congruency import nodata
 from pcdask._kernels.discontinuity import coherence as plain
 from pcdask._kernels.discontinuity import steering as steered
-from pcdask._parameters import FLAG, NUMBER, Parameter, choice, integer, several
+from pcdask._parameters import (
+    FLAG,
+    NUMBER,
+    Parameter,
+    automatic,
+    choice,
+    integer,
+    number,
+    settled,
+    several,
+)
 from pcdask._survey.geometry import Geometry
 
 _WANGS_THRESHOLDS = (0.4, 0.9)
@@ -49,6 +62,19 @@ _THRESHOLDS = several(NUMBER).where(
 _RANGE = several(NUMBER).where(
     "two different numbers, such as 0,100", lambda ends: len(set(ends)) == len(ends) == 2
 )
+_LOCAL_NOISE = Parameter(
+    "noise",
+    "auto",
+    choice("auto", "local", "median", "mode") | number(0),
+    "local goes by the coherence around each sample, and median and mode by the whole slice",
+)
+
+
+def _coherence_options(options: Options) -> Options:
+    """A short window sees channels best, but only one that follows the layers can be long."""
+    if options["steering"]:
+        return settled(options, method="semblance", window=(3, 3, 27))
+    return settled(options, method="eigen", window=(3, 3, 9))
 
 
 def _window(options: Options, geometry: Geometry) -> tuple[int, int, int]:
@@ -58,18 +84,27 @@ def _window(options: Options, geometry: Geometry) -> tuple[int, int, int]:
 
 
 def _coherence_footprint(options: Options, geometry: Geometry) -> Footprint:
+    options = _coherence_options(options)
     window = _window(options, geometry)
-    nanoseconds = (
-        10.0 if options["method"] == "semblance" else 15 + 45 * (window[0] * window[1] / 9) ** 2.5
-    )
+    traces = window[0] * window[1]
+    nanoseconds = 10.0 if options["method"] == "semblance" else 15 + 45 * (traces / 9) ** 2.5
     if not options["steering"]:
         return Footprint(nanoseconds, tuple(size // 2 for size in window), block_bytes=6)
+    if options["method"] == "eigen":
+        nanoseconds += traces**2 * window[2] / 40
     lateral, vertical = steered.steering_reach(window)
-    return Footprint(nanoseconds + 300, (lateral, lateral, vertical), block_bytes=44)
+    halo = (lateral, lateral, vertical)
+    return with_room_for_mutes(Footprint(nanoseconds + 15 + traces, halo, block_bytes=26))
 
 
 def _coherence(block: Block) -> Results:
-    kernel = steered.steered_coherence if block.options["steering"] else plain.coherence
+    block = replace(block, options=_coherence_options(block.options))
+    if block.options["steering"]:
+        return around_mutes(partial(_measure, steered.steered_coherence), block, quiet=1)
+    return _measure(plain.coherence, block)
+
+
+def _measure(kernel: Callable[..., np.ndarray], block: Block) -> Results:
     cube = block.slices_first
     window = _window(block.options, block.geometry)
     if cube.shape[2] == 1:  # the loops vectorise along crosslines
@@ -106,40 +141,64 @@ def _histogram(values: np.ndarray, options: Options) -> np.ndarray:
     return segments.histogram(as_fraction(values, options))
 
 
+def _fusion_options(options: Options) -> Options:
+    """A fault is two or three traces wide, so filters far finer or coarser than that add noise."""
+    if options["boundary"] == "kovesi":
+        return settled(options, scales=4, min_wavelength=3.0, noise="median")
+    return settled(options, scales=3, min_wavelength=4.0, noise="local")
+
+
 def _fusion_footprint(options: Options, geometry: Geometry) -> Footprint:
     passes = 3 if options["thresholds"] == "auto" else len(options["thresholds"]) + 1
-    return oriented_footprint(options, geometry, passes, _WIDE_PAD)
+    return oriented_footprint(_fusion_options(options), geometry, passes, _WIDE_PAD)
 
 
 def _fusion(piece: Slice) -> Results:
-    options = piece.options
-    indicator = segments.fuse(
-        as_fraction(piece.values, options),
-        options["thresholds"],
+    options = _fusion_options(piece.options)
+    frame = frame_of(replace(piece, options=options), "wrap", _WIDE_PAD)
+    fuse = partial(
+        segments.fuse,
+        thresholds=options["thresholds"],
         nested=options["segments"] == "nested",
         take_minimum=options["combine"] == "min",
         moment_scale=options["orientations"] / 2 if options["moment"] == "printed" else 1,
         tuning=replace(tuning_of(options), least_threshold=_LEAST_THRESHOLD),
         orientations=options["orientations"],
-        frame=frame_of(piece, "wrap", _WIDE_PAD),
+        frame=frame,
         noise=piece.noise,
     )
-    return {"fusion": indicator}
+    coherence = as_fraction(piece.values, options)
+    mute = nodata.muted(coherence) if frame.boundary == "reflect" else None
+    if mute is None:
+        return {"fusion": fuse(coherence)}
+    indicator = fuse(np.where(mute, np.float32(np.nan), coherence))
+    return {"fusion": np.where(mute, np.float32(0), indicator)}
 
 
 COHERENCE = Attribute(
     "coherence",
     {"coherence": Output("coherence")},
     (
-        Parameter("method", "eigen", choice("eigen", "semblance"), "eigenstructure or semblance"),
-        Parameter("window", (3, 3, 9), _WINDOW, "inlines, crosslines and samples in the window"),
         Parameter(
-            "steering", False, FLAG, "follow the local dip, so that steep layers stay coherent"
+            "method",
+            "auto",
+            choice("auto", "eigen", "semblance"),
+            "eigenstructure or semblance; auto is semblance with steering, and eigen without",
+        ),
+        Parameter(
+            "window",
+            "auto",
+            choice("auto") | _WINDOW,
+            "inlines, crosslines and samples; auto is 3,3,27 with steering, and 3,3,9 without",
+        ),
+        Parameter(
+            "steering", True, FLAG, "follow the local dip, so that steep layers stay coherent"
         ),
     ),
     _coherence_footprint,
     per_block=_coherence,
     vertical=True,
+    revision=2,
 )
 FUSION = Attribute(
     "fusion",
@@ -170,12 +229,16 @@ FUSION = Attribute(
             _RANGE,
             "the input's values for no and for full coherence",
         ),
-        *ORIENTED_PARAMETERS,
+        *(
+            _LOCAL_NOISE if each.name == "noise" else each
+            for each in automatic(ORIENTED_PARAMETERS, "scales", "min_wavelength")
+        ),
     ),
     _fusion_footprint,
     per_slice=_fusion,
-    noise=SLICE_NOISE,
+    noise=replace(SLICE_NOISE, method=lambda options: SLICE_NOISE.method(_fusion_options(options))),
     source="coherence",
+    revision=2,
     calibration=Calibration(
         lambda options, _: options["thresholds"] == "auto", _histogram, _thresholds
     ),
@@ -185,9 +248,9 @@ FUSION = Attribute(
 def coherence(
     data: xr.DataArray,
     *,
-    method: str = "eigen",
-    window: Sequence[int] = (3, 3, 9),
-    steering: bool = False,
+    method: str = "auto",
+    window: Sequence[int] | str = "auto",
+    steering: bool = True,
 ) -> xr.DataArray:
     """How alike neighbouring traces are: 1 on continuous layers, lower on faults.
 
@@ -198,10 +261,13 @@ def coherence(
     method
         ``"eigen"``: the largest eigenvalue over the trace of the traces' covariance matrix
         (Gersztenkorn and Marfurt 1999). ``"semblance"``: the stack's energy over the traces'.
+        ``"auto"`` is semblance with steering, and eigen without.
     window
-        Odd numbers of inlines, crosslines and samples. A window with no energy gives 1.
+        Odd numbers of inlines, crosslines and samples. ``"auto"`` is (3, 3, 27) with steering, and
+        (3, 3, 9) without. A window with no energy gives 1.
     steering
-        Follow the structure-tensor dip, so that steep layers stay coherent.
+        Follow the layers' dip, so that steep layers stay coherent. The window is then tapered
+        from its middle, and mutes are left out. Without steering, the formulas are as published.
 
     Returns
     -------
@@ -231,12 +297,12 @@ def fusion(
     segments: str = "bands",
     combine: str = "max",
     coherence_range: Sequence[float] = (0.0, 1.0),
-    scales: int = 4,
+    scales: int | str = "auto",
     orientations: int = 6,
-    min_wavelength: float = 3.0,
+    min_wavelength: float | str = "auto",
     multiplier: float = 2.1,
     bandwidth: float = 0.55,
-    noise: str | float = "median",
+    noise: str | float = "auto",
     noise_factor: float = 2.0,
     spread_cutoff: float = 0.5,
     spread_gain: float = 10.0,
@@ -249,7 +315,7 @@ def fusion(
     Each coherence slice is split at `thresholds`, F = exp(-phase) (exp(M) - 1) is computed from
     each segment's phase congruency, and the results are combined. The defaults depart from the
     paper, which prints the minimum of the segments and an M that is not scaled. F also enhances
-    fault shadows and noise, and its strength does not rank faults by size.
+    fault shadows, and its strength does not rank faults by size.
 
     Parameters
     ----------
@@ -266,9 +332,15 @@ def fusion(
         ``"kovesi"`` divides M by half the number of orientations, so that it runs from 0 to 1.
         ``"printed"`` does not, as in the paper's equations A3 to A7.
     scales, orientations, min_wavelength, multiplier, bandwidth, spread_cutoff, spread_gain
-        The filters and their weight, as for `phase_congruency`.
-    noise, noise_factor, boundary, slices
-        As for `phase_congruency`.
+        The filters and their weight, as for `phase_congruency`. ``"auto"`` is three scales from a
+        wavelength of 4.
+    noise
+        ``"local"``, which ``"auto"`` takes, goes by the coherence around each sample, so that
+        values mean the same on every slice. The others are as for `phase_congruency`.
+    boundary
+        ``"kovesi"`` also makes ``"auto"`` take Kovesi's filters and his median.
+    noise_factor, slices
+        As for `phase_congruency`. Local noise has no use for the factor.
 
     Returns
     -------

@@ -6,20 +6,29 @@ import xarray as xr
 from pcdask._attributes.slices import SLICES
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results, Slice
 from pcdask._engine.lazy import apply, options_in
+from pcdask._engine.mutes import around_mutes, with_room_for_mutes
+from pcdask._kernels.congruency import nodata
+from pcdask._kernels.mutes import muted
 from pcdask._kernels.smoothing import slope
 from pcdask._parameters import Parameter, number, several
 from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
 
 
-def _gradient(block: Block, spacing: tuple[float, float]) -> Results:
-    cube = block.slices_first
-    magnitude = np.hypot(slope(cube, 1) / spacing[0], slope(cube, 2) / spacing[1])
-    return dict.fromkeys(block.outputs, block.finish(magnitude))
+def _gradient(block: Block, spacing: tuple[float, float], silence: float) -> Results:
+    """Only a run of the source's value for `silence` is a mute, since any variable may be level."""
+
+    def compute(block: Block) -> Results:
+        cube = block.slices_first
+        magnitude = np.hypot(slope(cube, 1) / spacing[0], slope(cube, 2) / spacing[1])
+        return dict.fromkeys(block.outputs, block.finish(magnitude))
+
+    return around_mutes(compute, block, mute=muted(block.values) & (block.values == silence))
 
 
 def _gradient_footprint(options: Options, geometry: Geometry) -> Footprint:
-    return Footprint(nanoseconds=25, halo=(1, 1, 0), block_bytes=28)
+    footprint = Footprint(nanoseconds=25, halo=(1, 1, 0), block_bytes=28)
+    return footprint if geometry.is_map else with_room_for_mutes(footprint)
 
 
 def _canny_footprint(options: Options, geometry: Geometry) -> Footprint:
@@ -35,6 +44,8 @@ def _canny(piece: Slice) -> Results:
 
     live = np.isfinite(piece.values)
     edges = np.where(live, np.float32(0), np.float32(np.nan))
+    if (mute := nodata.muted(piece.values)) is not None:
+        live &= ~mute
     if live.any() and (span := np.ptp(piece.values[live])) > 0:
         image = np.where(live, piece.values / span, 0)
         sigma = piece.options["smoothing"]
@@ -52,15 +63,17 @@ HORIZONTAL_GRADIENT = Attribute(
     {"horizontal_gradient": Output("total horizontal gradient", "{input}/{length}")},
     (),
     _gradient_footprint,
-    per_block=lambda block: _gradient(block, block.geometry.bins.spacing),
+    per_block=lambda block: _gradient(block, block.geometry.bins.spacing, silence=0),
+    revision=2,
 )
 COHERENCE_GRADIENT = Attribute(
     "coherence_gradient",
     {"coherence_gradient": Output("gradient of coherence", "1/bin")},
     (),
     _gradient_footprint,
-    per_block=lambda block: _gradient(block, block.geometry.bins.aspect),
+    per_block=lambda block: _gradient(block, block.geometry.bins.aspect, silence=1),
     source="coherence",
+    revision=2,
 )
 CANNY = Attribute(
     "canny",
@@ -80,6 +93,7 @@ CANNY = Attribute(
     _canny_footprint,
     per_slice=_canny,
     source="coherence",
+    revision=2,
 )
 
 

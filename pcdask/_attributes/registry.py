@@ -21,13 +21,14 @@ def _built_in() -> tuple[Attribute, ...]:
         fault,
         fault_likelihood,
         fault_probability,
+        monogenic,
         structure,
     )
 
     return (
         congruency.PC,
-        congruency.MONOGENIC_PC,
-        congruency.MONOGENIC_PC_3D,
+        monogenic.MONOGENIC_PC,
+        monogenic.MONOGENIC_PC_3D,
         discontinuity.COHERENCE,
         discontinuity.FUSION,
         fault_probability.FAULT_PROBABILITY,

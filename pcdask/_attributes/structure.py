@@ -1,10 +1,13 @@
 """Dip and curvature of the layers."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
 from pcdask._engine.lazy import apply, options_in
+from pcdask._engine.mutes import around_mutes, with_room_for_mutes
 from pcdask._kernels.discontinuity.structure import curvatures, dip_reach, dips
 from pcdask._parameters import Parameter, number
 from pcdask._survey.geometry import Geometry
@@ -22,9 +25,8 @@ _PARAMETERS = (
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
     lateral = dip_reach(options["lateral_smoothing"]) + 1
-    return Footprint(
-        70, (lateral, lateral, dip_reach(options["vertical_smoothing"])), block_bytes=40
-    )
+    halo = (lateral, lateral, dip_reach(options["vertical_smoothing"]))
+    return with_room_for_mutes(Footprint(35, halo, block_bytes=40))
 
 
 def _slopes(block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -60,8 +62,9 @@ DIP = Attribute(
     },
     _PARAMETERS,
     _footprint,
-    per_block=_dip,
+    per_block=partial(around_mutes, _dip),
     vertical=True,
+    revision=2,
 )
 CURVATURE = Attribute(
     "curvature",
@@ -71,8 +74,9 @@ CURVATURE = Attribute(
     },
     _PARAMETERS,
     _footprint,
-    per_block=_curvature,
+    per_block=partial(around_mutes, _curvature),
     vertical=True,
+    revision=2,
 )
 
 

@@ -110,6 +110,14 @@ class PooledNoise:
 
 
 @dataclass(frozen=True)
+class Pooling:
+    """A last step for an attribute of slices, which has the results of a block and its halo."""
+
+    needed: Callable[[Options], bool]
+    pool: Callable[[Results, Block], Results]
+
+
+@dataclass(frozen=True)
 class Output:
     """One of the variables that an attribute gives."""
 
@@ -132,6 +140,7 @@ class Attribute:
     vertical: bool = False  # whether it needs a time or depth axis
     calibration: Calibration | None = None
     noise: PooledNoise | None = None
+    pooling: Pooling | None = None
     # Refuses or warns of options that do not suit the survey, whose geometry may take a read.
     check: Callable[[Options, Callable[[], Geometry]], None] | None = None
     revision: int | str = 1  # raised whenever the same input and options give other values

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdask._engine.definition import Block, Results, Slice
+from pcdask._engine.definition import Block, Pooling, Results, Slice
 from pcdask._engine.steps import Step, total_halo, walk
 from pcdask._kernels.congruency.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
 from pcdask._kernels.simd.reorder import slices_first
@@ -130,29 +130,56 @@ def _slice_by_slice(
     geometry: Geometry,
     noise_for: _NoiseFor,
 ) -> Results:
-    within = without_axis(core, axis)
-    shape = (values.shape[axis], *shape_of(within))
-    results = {name: np.empty(shape, np.float32) for step in steps for name in step.outputs}
+    pooled = {step.label: pooling for step in steps if (pooling := _pooling(step))}
+    # Pooling runs down the trace, and needs the results in the halo too.
+    done = (*core[:2], slice(0, values.shape[2])) if pooled else core
+    stacks = _stacks(steps, values, done, core, axis, geometry, noise_for)
+    inner = relative(core, done)
+    results: Results = {}
+    for step, found in zip(steps, stacks, strict=True):
+        outputs = set(step.outputs.values())
+        if step.label in pooled:
+            block = Block(values[done], inner, step.options, outputs, geometry)
+            found = pooled[step.label].pool(found, block)
+        else:
+            found = {output: found[output][inner] for output in outputs}
+        results |= {name: found[output] for name, output in step.outputs.items()}
+    return results
+
+
+def _pooling(step: Step) -> Pooling | None:
+    pooling = step.attribute.pooling
+    return pooling if pooling and pooling.needed(step.options) else None
+
+
+def _stacks(
+    steps: Sequence[Step],
+    values: np.ndarray,
+    region: Region,
+    core: Region,
+    axis: int,
+    geometry: Geometry,
+    noise_for: _NoiseFor,
+) -> list[Results]:
+    """Each step's outputs on `region`. Only the `core` counts towards a slice's noise."""
+    within = without_axis(region, axis)
+    count = values.shape[axis]
+    stacks: list[Results] = [{} for _ in steps]
     bins = geometry.bins if axis == 2 else Bins()
     for index, image in enumerate(slices_first(values) if axis == 2 else values.swapaxes(0, axis)):
-        report_share(index / shape[0])
+        report_share(index / count)
         image = np.ascontiguousarray(image)
         shared: dict[Any, Any] = {}
-        for step in steps:
+        for step, stack in zip(steps, stacks, strict=True):
             assert step.attribute.per_slice
-            piece = Slice(
-                image,
-                step.options,
-                set(step.outputs.values()),
-                geometry,
-                bins,
-                noise_for(step, index, within),
-                shared,
-            )
-            found = step.attribute.per_slice(piece)
-            for name, output in step.outputs.items():
-                if len(results[name]) == 1:  # fresh memory is dear
-                    results[name] = found[output][within][None]
-                else:
-                    results[name][index] = found[output][within]
-    return {name: np.moveaxis(stack, 0, axis) for name, stack in results.items()}
+            noise = noise_for(step, index, without_axis(core, axis))
+            outputs = set(step.outputs.values())
+            piece = Slice(image, step.options, outputs, geometry, bins, noise, shared)
+            for output, found in step.attribute.per_slice(piece).items():
+                if count == 1:  # fresh memory is dear
+                    stack[output] = found[within][None]
+                    continue
+                if not index:
+                    stack[output] = np.empty((count, *shape_of(within)), np.float32)
+                stack[output][index] = found[within]
+    return [{key: np.moveaxis(each, 0, axis) for key, each in stack.items()} for stack in stacks]

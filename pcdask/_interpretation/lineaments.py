@@ -15,16 +15,16 @@ from pcdask._survey.placement import apply_affine, ground_steps
 PARAMETERS = (
     Parameter(
         "threshold",
-        0.2,
+        0.25,
         POSITIVE,
         "a line must reach this strength, and goes on down to a third of it",
     ),
-    Parameter("min_length", 10.0, number(2), "the shortest line kept, in cells"),
+    Parameter("min_length", 15.0, number(2), "the shortest line kept, in cells"),
     Parameter(
         "classes",
-        "thirds",
-        choice("thirds", "absolute"),
-        "class the lines by thirds of their number, or by absolute congruency",
+        "absolute",
+        choice("absolute", "thirds"),
+        "class the lines by their congruency, or by thirds of their number",
     ),
 )
 _CLASSES = ("weak", "moderate", "strong")
@@ -45,9 +45,9 @@ def _type_of(phases: np.ndarray) -> str:
 def lineaments(
     data: xr.DataArray,
     *,
-    threshold: float = 0.2,
-    min_length: float = 10.0,
-    classes: str = "thirds",
+    threshold: float = 0.25,
+    min_length: float = 15.0,
+    classes: str = "absolute",
     phase: xr.DataArray | None = None,
 ) -> dict[str, Any]:
     """Thin a map of phase congruency and trace it into lines.
@@ -61,8 +61,8 @@ def lineaments(
     min_length
         The shortest line kept, in cells.
     classes
-        ``"thirds"`` calls a third of the lines strong, whatever the map holds. ``"absolute"``
-        goes by congruency, as Hassan and Yalamanchili do: weak below 1/3, and strong from 2/3.
+        ``"absolute"`` goes by congruency, as Hassan and Yalamanchili do: weak below 1/3, and strong
+        from 2/3. ``"thirds"`` calls a third of the lines strong, whatever the map holds.
     phase
         The map's ``monogenic_phase``, which tells an edge from a line.
 
@@ -109,7 +109,9 @@ def lineaments(
     features: list[dict[str, Any]] = []
     for path in ridges.trace(values, options["threshold"] / 3, options["threshold"]):
         corners = approximate_polygon(path, 0.75)
-        if np.hypot(*np.diff(corners, axis=0).T).sum() < options["min_length"]:
+        strides = np.hypot(*np.diff(path, axis=0).T)
+        gaps = strides[strides > 2].sum()
+        if np.hypot(*np.diff(corners, axis=0).T).sum() - gaps < options["min_length"]:
             continue
         east, north = np.linalg.svd((path - path.mean(axis=0)) @ steps, full_matrices=False)[2][0]
         cells = tuple(path.astype(int).T)

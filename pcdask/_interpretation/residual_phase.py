@@ -1,18 +1,44 @@
 """How far a survey is turned from zero phase."""
 
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._kernels import analytic
 from pcdask._parameters import RANGE, number
 from pcdask._survey.arrays import take_array
 
 _EDGES = np.linspace(-90, 90, 91)
+# Thin beds alone give about 0.3, and then the estimate changes by any angle from window to window.
+_LEAST_CONCENTRATION = 0.4
+_RAYLEIGH = 2.3  # peaks x concentration^2, which random phases reach one time in ten
+
+
+def _is_agreed(peaks: Any, concentration: Any) -> Any:
+    return (concentration >= _LEAST_CONCENTRATION) & (peaks * concentration**2 >= _RAYLEIGH)
+
+
+def why_no_estimate(estimate: xr.Dataset) -> str:
+    """Of a computed result of `residual_phase`. It is empty if there is an estimate."""
+    peaks = int(estimate.histogram.sum())
+    concentration = float(estimate.concentration)
+    if not peaks:
+        return "There are no envelope peaks to measure. Choose a wider window, with live traces."
+    if _is_agreed(peaks, concentration):
+        return ""
+    if concentration >= _LEAST_CONCENTRATION:
+        return f"There are too few envelope peaks ({peaks}) to rule out chance. Use more traces."
+    return (
+        f"The phases of the {peaks} peaks do not agree: their concentration is "
+        f"{concentration:.2f}, and an estimate needs {_LEAST_CONCENTRATION}. Choose a window "
+        "around one strong reflection, such as the seabed."
+    )
 
 
 def _tally(traces: np.ndarray, window: slice, strength: float) -> np.ndarray:
@@ -37,7 +63,7 @@ def residual_phase(
     data
         Amplitude with whole traces. Dask in gives Dask out.
     window
-        The first and last time or depth at which to use peaks.
+        The first and last time or depth at which to use peaks. Mutes have none.
     strength
         Use peaks of at least this fraction of their trace's strongest in the window.
 
@@ -46,7 +72,8 @@ def residual_phase(
     xarray.Dataset
         ``residual_phase``, -90 to 90 degrees, which ``phase_rotation(data, angle=-it)`` undoes;
         ``concentration``, from 0 (the peaks disagree) to 1; and ``histogram``, the count of
-        peaks over ``angle``. Polarity cannot be told from the data.
+        peaks over ``angle``. Polarity cannot be told from the data. The estimate is NaN if the
+        concentration is under 0.4, or if the peaks are so few that chance could give it.
 
     Examples
     --------
@@ -83,16 +110,19 @@ def residual_phase(
     cos = total[-2]
     sin = total[-1]
     peaks = da.where(counts.sum() > 0, counts.sum(), np.nan)
+    concentration = da.hypot(cos, sin) / peaks
+    angle = da.where(_is_agreed(peaks, concentration), da.degrees(da.arctan2(sin, cos)) / 2, np.nan)
     result = xr.Dataset(
         {
-            "residual_phase": (
-                (),
-                da.degrees(da.arctan2(sin, cos)) / 2 + 0 * peaks,
-                {"units": "degrees"},
-            ),
-            "concentration": ((), da.hypot(cos, sin) / peaks),
+            "residual_phase": ((), angle, {"units": "degrees"}),
+            "concentration": ((), concentration),
             "histogram": ("angle", counts.astype(np.int64)),
         },
         {"angle": ("angle", (_EDGES[1:] + _EDGES[:-1]) / 2, {"units": "degrees"})},
     )
-    return result if isinstance(ordered.data, da.Array) else result.compute()
+    if isinstance(ordered.data, da.Array):
+        return result
+    result = result.compute()
+    if reason := why_no_estimate(result):
+        warnings.warn(f"The residual phase has no estimate. {reason}", PcdaskWarning, stacklevel=2)
+    return result

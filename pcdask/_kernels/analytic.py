@@ -1,9 +1,12 @@
 """The analytic trace and what follows from it (Purves 2014). Time is the last axis."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
+
+from pcdask._kernels.mutes import muted
 
 f32 = np.float32
+_CUT_SAMPLES = 2
 
 
 def analytic(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,11 +59,14 @@ def peak_rotations(traces: np.ndarray, window: slice, strength: float) -> np.nda
     Each peak is placed between samples: at 30 Hz, the phase turns 43 degrees in 4 ms.
     """
     traces = traces.reshape(-1, traces.shape[-1])
+    traces = np.where(muted(traces), f32(np.nan), traces)
     real, quadrature = analytic(traces)
     envelope = np.hypot(real, quadrature)
     inside = np.zeros(traces.shape, bool)
     inside[:, window] = True
-    peaks = _peaks(envelope) & inside & np.isfinite(traces)
+    # The cut at a mute's end makes a peak of its own.
+    is_clear = ndimage.minimum_filter1d(np.isfinite(traces), 2 * _CUT_SAMPLES + 1)
+    peaks = _peaks(envelope) & inside & is_clear
     peaks &= envelope >= strength * (envelope * peaks).max(axis=1, keepdims=True)
     trace, at = np.nonzero(peaks)
     before, top, after = (envelope[trace, at + k] for k in (-1, 0, 1))

@@ -24,6 +24,7 @@ class Geometry:
     vertical_units: str = "samples"
     placement: np.ndarray | None = None  # (x, y) = (1, inline index, crossline index) @ placement
     length_units: str = ""  # of x and y; empty if there are none
+    is_grid: bool = False  # a map on y and x, such as a magnetic grid, and not of a seismic survey
 
     @classmethod
     def of(cls, dims: Sequence[str], shape: Sequence[int], last_axis: xr.DataArray | None) -> Self:
@@ -35,7 +36,7 @@ class Geometry:
             or last_axis.size < 2
             or last_axis.dtype.kind not in "iuf"
         ):
-            return cls(cube, absent)
+            return cls(cube, absent, is_grid=tuple(dims) == ("y", "x"))
         units = vertical_units(last_axis)
         step = float(last_axis.values[1] - last_axis.values[0])
         if units in ("us", "ns"):

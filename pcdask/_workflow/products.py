@@ -131,7 +131,7 @@ def _phase_under(plane: Plane, name: str) -> xr.DataArray | None:
     if attrs.get("source") not in survey.variables:
         has_phase = "monogenic_phase" in survey.variables
         return plane.read_placed("monogenic_phase") if has_phase else None
-    from pcdask._attributes.congruency import monogenic_phase_congruency  # it loads Numba
+    from pcdask._attributes.monogenic import monogenic_phase_congruency  # it loads Numba
 
     options = json.loads(attrs["parameters"]) | {"slices": "auto", "outputs": ["monogenic_phase"]}
     return monogenic_phase_congruency(plane.read_placed(attrs["source"]), **options).monogenic_phase

@@ -127,6 +127,38 @@ def test_phase_command(cli, tmp_path):
     assert "no samples" in cli.refuses("phase", path, "--window", "900:950")
 
 
+def test_the_residual_phase_leaves_out_mutes(shared):
+    line = pcdask.open(shared / "penobscot/penobscot_xl1155.sgy").amplitude.compute()
+    is_live = (line.sel(time=slice(150, 300)) != 0).any("time").values.ravel()
+    assert 0.5 < is_live.mean() < 1
+    whole, live = (pcdask.residual_phase(x, window=(150, 300)) for x in (line, line[is_live]))
+    assert whole.residual_phase == live.residual_phase == pytest.approx(-14, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("traces", "reason"),
+    [
+        (np.pad(noise((20, 50)), ((0, 0), (150, 0))), "no envelope peaks"),
+        (noise((200, 200)), "do not agree"),
+        (np.sinc((np.arange(200)[None] - 50) / 3), "too few"),
+    ],
+)
+def test_peaks_that_do_not_agree_give_no_estimate(traces, reason):
+    with pytest.warns(pcdask.PcdaskWarning, match=reason):
+        estimate = pcdask.residual_phase(section(traces), window=(0, 400))
+    assert np.isnan(estimate.residual_phase)
+    lazy = pcdask.residual_phase(section(traces).chunk(), window=(0, 400))
+    assert np.isnan(lazy.residual_phase.compute())
+
+
+def test_the_phase_command_says_why_it_has_no_estimate(cli, tmp_path):
+    path = write_cube(tmp_path / "in.sgy", noise((12, 14, 100)))
+    assert "do not agree" in cli("phase", path, "-o", tmp_path / "phase.png")
+    found = json.loads(cli("phase", path, "--json"))
+    assert found["residual_phase"] is None
+    assert "do not agree" in found["reason"]
+
+
 def test_no_data_stays_no_data():
     values = noise((3, 4, 30))
     values[1, 1], values[2, 2, :5] = np.nan, np.nan

@@ -5,7 +5,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
-from support import angle_between, noise, placed, position
+from support import DIMS, angle_between, noise, placed, position
 
 import pcdask
 
@@ -247,3 +247,44 @@ def test_3d_finds_a_ball_alike_in_every_direction():
     assert all(profile.argmax() in (12, 13) for profile in poles)
     assert min(map(max, poles)) > max(0.3, 0.9 * max(map(max, poles)))
     assert np.nanmean(found[np.abs(radius - 15) > 3]) < 0.01
+
+
+@pytest.mark.parametrize("slices", ["time", "inline"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_window_is_the_mean_of_the_live_samples_down_the_trace(slices, lazy):
+    values = noise((20, 24, 40)) + 4 * (np.arange(24) > 11)[:, None]
+    values[3, 4, 20] = np.nan
+    values[:8, :8, :17] = 0
+    data = xr.DataArray(values, dims=DIMS)
+    single = pcdask.pc(data, slices=slices)[["pc", "pc_corner"]]
+    right = single.where(data != 0).rolling(time=7, center=True, min_periods=1).mean()
+    right = right.where(data != 0, 0).where(data.notnull())
+    found = pcdask.pc(data.chunk(time=9) if lazy else data, slices=slices, window=7)
+    for name in single:
+        np.testing.assert_allclose(found[name], right[name], atol=1e-6)
+
+
+def test_a_window_pools_strikes_across_north_and_keeps_the_phase():
+    y, x, z = np.indices((41, 41, 5))
+    lean = np.tan(np.radians(8)) * (-1) ** z
+    line = np.exp(-((x - 20 - lean * (y - 20)) ** 2)) + 0.01 * noise(z.shape)
+    found = pcdask.pc(xr.DataArray(line, dims=DIMS), window=5).isel(inline=20, crossline=20)
+    assert angle_between(found.pc_orientation, 0).max() < 4
+    np.testing.assert_allclose(found.pc_phase, np.pi / 2, atol=0.05)
+
+
+def test_a_window_is_refused_on_a_map_and_if_it_is_even():
+    with pytest.raises(pcdask.PcdaskError, match="this is a map"):
+        oriented(noise((20, 20)), window=5)
+    with pytest.raises(pcdask.PcdaskError, match="odd number"):
+        oriented(noise((20, 20, 20)), window=4)
+
+
+@pytest.mark.slow
+def test_a_window_is_stored_as_it_is_computed(store, tmp_path):
+    options = {"parameters": {"pooled.window": 13}, "select": {"time": (1040, 1080)}}
+    found = pcdask.run(store, tmp_path / "out.zarr", ["pc", "pooled=pc"], quiet=True, **options)
+    amplitude = pcdask.open(store).amplitude.compute()
+    for name, window in (("pc", 1), ("pooled", 13)):
+        right = pcdask.pc(amplitude, window=window).pc.sel(time=found.time)
+        np.testing.assert_array_equal(found[name], right)

@@ -33,7 +33,7 @@ def test_coherence_matches_bruges_on_faults(request, source, method, oracle):
     right = moving_window(values.astype(float), oracle, (3, 3, 9))[INSIDE]
     assert right.min() < 0.6
     np.testing.assert_allclose(
-        pcdask.coherence(cube(values), method=method)[INSIDE], right, atol=1e-4
+        pcdask.coherence(cube(values), method=method, steering=False)[INSIDE], right, atol=1e-4
     )
 
 
@@ -58,7 +58,9 @@ def test_coherence_leaves_out_what_is_missing(window, seed, unit):
         semblance[*cell] = (traces.sum(0) ** 2).sum() / len(traces) / (traces**2).sum()
     for method, right in (("eigen", eigen), ("semblance", semblance)):
         np.testing.assert_allclose(
-            pcdask.coherence(cube(values * unit), method=method, window=window), right, atol=2e-4
+            pcdask.coherence(cube(values * unit), method=method, window=window, steering=False),
+            right,
+            atol=2e-4,
         )
 
 
@@ -67,12 +69,15 @@ def test_equal_eigenvalues_do_not_stall(rank):
     traces = np.linalg.qr(noise((9, 9)))[0][:rank] * np.ones((9 // rank + 1, 1, 1))
     values = np.zeros((9, 9))
     values[: 9 // rank * rank] = traces.reshape(-1, 9)[: 9 // rank * rank]
-    assert pcdask.coherence(cube(values.reshape(3, 3, 9)))[1, 1, 4] == pytest.approx(
-        1 / rank, abs=3e-4
-    )
+    assert pcdask.coherence(cube(values.reshape(3, 3, 9)), steering=False)[
+        1, 1, 4
+    ] == pytest.approx(1 / rank, abs=3e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "semblance"}, {"steering": True}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "semblance", "steering": False}, {"steering": False}, {"method": "eigen"}],
+)
 def test_no_energy_is_fully_coherent(options):
     assert (pcdask.coherence(cube(np.zeros((4, 5, 12))), **options) == 1).all()
 
@@ -138,9 +143,10 @@ def test_steep_layers_are_not_faults(azimuth):
     y, x, z = np.ogrid[:72, :72, :72]
     depth = z - 1.5 * (y * np.cos(np.radians(azimuth)) + x * np.sin(np.radians(azimuth)))
     plain, faulted = cube(layers(depth)), cube(layers(depth + (x + 0.3 * y > 45)))
-    assert pcdask.coherence(plain).mean() < 0.8
+    assert pcdask.coherence(plain, steering=False).mean() < 0.8
     for method in ("eigen", "semblance"):
-        assert pcdask.coherence(plain, steering=True, method=method).min() > 0.95
+        assert pcdask.coherence(plain, method=method).min() > 0.95
+    assert pcdask.fusion(pcdask.coherence(plain)).max() < 0.1
     assert pcdask.fault(plain).max() < 0.1 * pcdask.fault(faulted).max("crossline").median()
 
 
@@ -236,26 +242,59 @@ def test_the_model_of_wang_et_al():
     )
     assert tiny["fusion"] > max(tiny["gradient"], tiny["canny"]) + 0.15
     assert tiny["fusion"] == pytest.approx(tiny["pc"], abs=0.06)
-    assert tiny["fault"] > max(tiny["fusion"], tiny["pc"]) + 0.1
+    assert tiny["fault"] > tiny["fusion"] > 0.7
     assert min(secondary.values()) > 0.9
     assert secondary["fault"] == max(secondary.values())
 
 
-@pytest.mark.parametrize("boundary", ["reflect", "kovesi"])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_band_of_few_samples_gives_what_the_transforms_do(seed, boundary, monkeypatch):
-    from pcdask._kernels.congruency import fusion
+def flat_layers(level, throw=0.0):
+    """With smooth noise, and a fault between crosslines 31 and 32."""
+    _, x, z = np.indices((48, 64, 56))
+    signal = layers(z + throw * (x >= 32))
+    scatter = ndimage.gaussian_filter(noise(z.shape), (0.7, 0.7, 1))
+    return cube(signal / signal.std() + level * scatter / scatter.std())
 
-    rng = np.random.default_rng(seed)
-    image = np.full((300, 421), 0.95, np.float32)
-    image[rng.integers(80, 300, 8), rng.integers(0, 421, 8)] = rng.uniform(0.33, 0.4, 8)
-    image[299, 0] = 0.37  # it is mirrored into the pad, or wraps round
-    image[:20, :30] = np.nan
-    options = {"boundary": boundary, "thresholds": (0.4, 0.41)}
-    image = xr.DataArray(np.minimum(image, 0.4))  # so that only the lowest band has anything
-    with monkeypatch.context() as patch:
-        patch.setattr(fusion, "sparse_responses", lambda *_: None)
-        right = pcdask.fusion(image, **options)
-    monkeypatch.setattr(fusion.Spectrum, "strips", None)
-    np.testing.assert_allclose(pcdask.fusion(image, **options), right, atol=1e-3)
-    assert right.max() > 0.1
+
+def fused(amplitude):
+    return pcdask.fusion(pcdask.coherence(amplitude)[..., 14:42:3]).values
+
+
+@pytest.mark.parametrize("level", [0.03, 0.3, 1, 10])
+def test_fusion_draws_nothing_in_noise_of_any_level(level):
+    assert np.mean(fused(flat_layers(level)) > 0.5) < 2e-4
+
+
+@pytest.mark.parametrize("level", [0, 0.3])
+def test_fusion_draws_a_fault_and_keeps_a_tiny_one_faint(level):
+    large, tiny = (fused(flat_layers(level, throw)) for throw in (3, 0.6))
+    assert np.mean(large[:, 31:33].max(axis=1) > 0.5) > 0.95
+    assert large[:, :28].max() < 0.5
+    assert np.quantile(tiny[:, :28], 0.95) < np.median(tiny[:, 31:33].max(axis=1)) < 1
+
+
+def test_a_fault_reads_the_same_whatever_else_is_on_its_slice():
+    x = np.indices((60, 240))[1]
+    alone = 0.96 + 0.004 * noise(x.shape) - 0.2 * np.exp(-((x - 30) ** 2) / 2)
+    crowded = np.where(x > 110, 0.6 + 0.1 * noise(x.shape, 1), alone).clip(0, 1)
+
+    def crest(**options):
+        found = (pcdask.fusion(xr.DataArray(each), **options) for each in (alone, crowded))
+        return [float(each[:, 30].mean()) for each in found]
+
+    first, second = crest()
+    assert first == pytest.approx(second, rel=0.02)
+    first, second = crest(noise="median")
+    assert first != pytest.approx(second, rel=0.02)
+
+
+@pytest.mark.slow
+def test_fusion_ranks_the_rock_of_f3_rightly(f3):
+    coherence = pcdask.coherence(cube(f3[100:260, 100:400, :112]))
+    quiet, faulted = (pcdask.fusion(coherence[..., z : z + 12 : 3]) > 0.5 for z in (14, 84))
+    assert faulted.mean() > max(0.02, 30 * quiet.mean())
+
+
+def test_a_pockmark_of_f3_stands_out(f3):
+    found = pcdask.fusion(pcdask.coherence(cube(f3[281:361, 358:438, 15:90]))[..., 37]).values
+    distance = np.hypot(*(np.indices(found.shape) - 40))
+    assert found[distance < 8].max() > max(0.5, 3 * np.quantile(found[distance > 12], 0.99))

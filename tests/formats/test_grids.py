@@ -281,12 +281,12 @@ def test_absolute_classes_find_nothing_strong_in_smoothed_noise():
     def classes(data, **options):
         return [f["properties"]["class"] for f in pcdask.lineaments(data, **options)["features"]]
 
-    assert classes(congruency).count("strong") > 10
-    assert "strong" not in classes(congruency, classes="absolute")
+    assert "strong" in classes(congruency, threshold=0.15, classes="thirds")
+    assert set(classes(congruency, threshold=0.15)) == {"weak"}
     ridges = xr.zeros_like(field)
     ridges[[40, 100, 160], 20:200] = [[0.3], [0.5], [0.9]]
-    assert classes(ridges, classes="absolute") == ["weak", "moderate", "strong"]
-    assert classes(ridges * 0.7, classes="absolute") == ["weak", "moderate", "moderate"]
+    assert classes(ridges) == ["weak", "moderate", "strong"]
+    assert classes(ridges * 0.7, threshold=0.2) == ["weak", "moderate", "moderate"]
 
 
 def test_a_contact_is_an_edge_and_a_dyke_is_a_line(tmp_path, cli):

@@ -15,7 +15,7 @@ from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._cli.parser import parse
 from pcdask._formats.options import READ_PARAMETERS, flag
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 PAGES += sorted(ROOT.glob("docs/methods/*.md"))
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 

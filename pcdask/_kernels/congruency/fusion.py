@@ -5,17 +5,22 @@ import itertools
 import numpy as np
 
 from pcdask._kernels.congruency.noise import SliceNoise, Tuning, nothing_to_find
-from pcdask._kernels.congruency.oriented import oriented_sums, sparse_sums, write_output
-from pcdask._kernels.congruency.sparse import sparse_responses
+from pcdask._kernels.congruency.oriented import oriented_sums, write_output
 from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._kernels.jit import jit
-from pcdask._kernels.simd.fourier import LANES
-from pcdask._kernels.simd.scalar import HALF, ONE, exp, f32
+from pcdask._kernels.simd.scalar import HALF, ONE, exp, f32, larger
 from pcdask._kernels.simd.scratch import scratch
-from pcdask._kernels.simd.strips import WIDE, load_wide, shape_as_strips
-from pcdask._kernels.simd.vectors import store
+from pcdask._kernels.simd.strips import WIDE, load_wide, shape_as_strips, to_strips
+from pcdask._kernels.simd.vectors import sqrt, store
+from pcdask._kernels.smoothing import local_mean
 
 HISTOGRAM_BINS = 200  # so automatic thresholds come in steps of 0.005
+_BACKGROUND_BINS = 8.0  # a Gaussian sigma: wide beside a fault, and narrow beside a noisy zone
+_LEAST_LOSS = f32(0.003)  # keeps a perfect sample from being the whole of a harmonic mean
+# The loss of semblance over N traces and K independent samples scatters by sqrt(2 / ((N - 1) K))
+# of itself. The default window has 9 traces and about 7 such samples.
+_SCATTER = f32(0.2)
+_LEAST_BREAK = f32(0.045)  # the loss across a throw of a fourteenth of a period
 
 
 def fuse(
@@ -30,24 +35,49 @@ def fuse(
     noise: SliceNoise,
 ) -> np.ndarray:
     """Combine F = exp(-phase) (exp(M) - 1) over the segments of a slice of 0-to-1 coherence."""
+    background = _background(coherence, frame.spacing) if tuning.noise == "local" else None
     fused = np.empty(shape_as_strips(coherence.shape), f32)
     combine = np.minimum if take_minimum else np.maximum
     for index, (low, high) in enumerate(itertools.pairwise((0.0, *thresholds, 1.0))):
         spectrum = Spectrum(np.clip(coherence, low, 1.0 if nested else high), frame)
         if nothing_to_find(spectrum, noise):
             indicator = np.zeros_like(fused)
-        # The noise of a tile is that of its slice, which only the transforms can add to or use.
-        elif noise.is_own and (near := sparse_responses(spectrum, tuning, orientations)):
-            found = _indicator(sparse_sums(near, tuning), orientations, moment_scale)
-            strips, lanes = np.divmod(near.cols, LANES)
-            indicator = np.zeros_like(fused)
-            indicator[strips, near.rows, lanes] = found.ravel()[: len(near.rows)]
         else:
+            floors = None if background is None else _floors(background, spectrum.unit)
             channel = index * orientations
-            sums = oriented_sums(spectrum, tuning, orientations, ["phase"], noise, channel)
+            sums = oriented_sums(spectrum, tuning, orientations, ["phase"], noise, channel, floors)
             indicator = _indicator(sums, orientations, moment_scale)
         combine(fused if index else indicator, indicator, out=fused)
     return spectrum.masked(spectrum.image(fused))
+
+
+def _background(coherence: np.ndarray, spacing: tuple[float, float]) -> np.ndarray:
+    """One over the coherence that the rock around each sample has lost, as strips.
+
+    That makes the loss a harmonic mean, which faults hardly raise, however many there are.
+    """
+    inverse = 1 / (np.fmax(1 - coherence, 0) + _LEAST_LOSS)
+    sigmas = [_BACKGROUND_BINS / step for step in spacing]
+    mean = local_mean(inverse, np.isfinite(coherence), sigmas)
+    spare_rows = shape_as_strips(coherence.shape)[1] - len(coherence)
+    return to_strips(np.pad(mean, ((0, spare_rows), (0, 0))))
+
+
+def _floors(background: np.ndarray, unit: float) -> np.ndarray:
+    floors = scratch("floors", (2, *background.shape))
+    _fill_floors(background, f32(1 / unit), floors[0], floors[1])
+    return floors
+
+
+@jit
+def _fill_floors(
+    background: np.ndarray, gain: f32, threshold: np.ndarray, halving: np.ndarray
+) -> None:
+    """A faint break is only dimmed, since a higher threshold would erase Wang's tiny faults."""
+    for i in range(background.size // WIDE):
+        scatter = _SCATTER / larger(load_wide(background, i), ONE)
+        store(threshold, i, gain * HALF * scatter)
+        store(halving, i, gain * sqrt(_LEAST_BREAK * _LEAST_BREAK + f32(4) * scatter * scatter))
 
 
 def _indicator(sums: np.ndarray, orientations: int, moment_scale: float) -> np.ndarray:

@@ -10,12 +10,14 @@ _SWEEPS = 6  # of smoothing over the filled samples
 
 
 def muted(image: np.ndarray) -> np.ndarray | None:
-    """Where a slice of recorded data is zero-filled, or None.
+    """Where a slice of recorded data is filled with zeros, or one of coherence with ones, or None.
 
     A drawing (a disc on a zero background) is told apart by its flat or thin shapes:
     there, zero is a value like any other.
     """
     zero = image == 0
+    if np.fmax.reduce(image, None) == 1 and np.fmin.reduce(image, None) >= 0:
+        zero |= image == 1
     if np.count_nonzero(zero) < _PATCH**2:
         return None
     patches = _erode(zero)

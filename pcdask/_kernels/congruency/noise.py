@@ -37,7 +37,6 @@ class SliceNoise:
     """Estimates the noise from the slice in hand."""
 
     pooled = False
-    is_own = True  # it is that of the samples in hand, and of no others
 
     def threshold(
         self, channel: int, finest: np.ndarray, spectrum: Spectrum, tuning: Tuning
@@ -98,7 +97,6 @@ class NoiseSurvey(SliceNoise):
     """First pass over a tile: tallies the amplitudes in its `core`, for each channel."""
 
     pooled = True
-    is_own = False
 
     def __init__(self, core: tuple[slice, slice]) -> None:
         self._core = core
@@ -118,8 +116,6 @@ class NoiseSurvey(SliceNoise):
 
 class KnownNoise(SliceNoise):
     """Second pass over a tile: uses the levels found for the whole slice."""
-
-    is_own = False
 
     def __init__(self, levels: dict[int, tuple[float, float]]) -> None:
         self._levels = levels

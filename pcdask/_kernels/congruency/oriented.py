@@ -18,11 +18,10 @@ from pcdask._kernels.congruency.formulas import (
     spread_penalty,
 )
 from pcdask._kernels.congruency.noise import EPSILON, SliceNoise, Tuning, nothing_to_find
-from pcdask._kernels.congruency.sparse import Responses
 from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
-from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex
+from pcdask._kernels.simd.fourier import Factorisation, factorise, load, load_complex
 from pcdask._kernels.simd.scalar import TWO, ZERO, arctan2, f32, larger
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.strips import WIDE, load_wide
@@ -62,28 +61,30 @@ def oriented_sums(
     outputs: Collection[str],
     noise: SliceNoise,
     first_channel: int = 0,
+    floors: np.ndarray | None = None,
 ) -> np.ndarray:
-    """What `write_output` needs for these `outputs`, as strips in a work array."""
+    """What `write_output` needs for these `outputs`, as strips in a work array.
+
+    `floors` take the place of `noise`. Their two planes give each sample its threshold, and the
+    amplitude at which its congruency is halved. They are strips, in the spectrum's units.
+    """
     depth = 8 if "strike" in outputs else 6 if "phase" in outputs else 3
     sums = scratch("sums", (depth, *spectrum.strip_shape))
     sums.fill(0)
+    rows, _ = spectrum.grid.shape
+    count, *strip = spectrum.strip_shape
+    spread = spread_of(tuning)
+    live = spectrum.live_bits
+    # With no noise to estimate, each strip is finished while it is in the cache.
+    planes = scratch("planes", (PLANES, count if floors is None else 1, *strip))
     for index, wedge in enumerate(angular_bank(spectrum.grid, orientations)):
-        planes = _respond(spectrum, wedge, tuning, sums)
-        threshold = noise.threshold(first_channel + index, planes[FINEST], spectrum, tuning)
-        _add_moments(planes, threshold, spread_of(tuning), wedge.angle, sums)
-    return sums
-
-
-def sparse_sums(responses: Responses, tuning: Tuning) -> np.ndarray:
-    """The same for "edge" and "phase", as one strip of the places of `responses`."""
-    orientations, _, groups, _, _ = responses.values.shape
-    sums = np.zeros((_POWER_COS, 1, groups, LANES), f32)
-    planes = np.empty((PLANES, 1, groups, LANES), f32)
-    live = strips.mask_as_strips(np.ones((groups, LANES), bool))
-    for index, work in enumerate(responses.values):
-        angle = index * math.pi / orientations
-        _measure_strip(work, 0, responses.values, 0, live, angle, planes, sums)
-        _add_moments(planes, responses.threshold, spread_of(tuning), angle, sums)
+        first_pass = _filtered(spectrum, wedge, tuning)
+        work = strips.signals(tuning.scales.count, rows)
+        transform = (first_pass, wedge.rows, factorise(rows), work)
+        _measure(*transform, live, wedge.angle, floors, spread, planes, sums)
+        if floors is None:
+            threshold = noise.threshold(first_channel + index, planes[FINEST], spectrum, tuning)
+            _add_moments(planes, 0, threshold, None, spread, wedge.angle, sums)
     return sums
 
 
@@ -101,20 +102,15 @@ def write_output(
         direction(sums[_POWER_COS], sums[_POWER_SIN], f32(90 / math.pi), result)
 
 
-def _respond(spectrum: Spectrum, wedge: Wedge, tuning: Tuning, sums: np.ndarray) -> np.ndarray:
-    """One orientation's planes."""
-    rows, cols = spectrum.grid.shape
-    scales = tuning.scales.count
+def _filtered(spectrum: Spectrum, wedge: Wedge, tuning: Tuning) -> np.ndarray:
+    """One orientation's responses, transformed back in the first direction."""
+    _, cols = spectrum.grid.shape
     transform = spectrum.strips
     radial = radial_bank(spectrum.grid, tuning.scales)
-    first_pass = strips.halfway(sums.shape[1], scales, len(wedge.strips))
+    first_pass = strips.halfway(spectrum.strip_shape[0], tuning.scales.count, len(wedge.strips))
     work = strips.signals(2, cols)
     _filter(transform, wedge.strips, wedge.gain, radial, factorise(cols), work, first_pass)
-    planes = scratch("planes", (PLANES, *spectrum.strip_shape))
-    work = strips.signals(scales, rows)
-    live = spectrum.live_bits
-    _measure(first_pass, wedge.rows, factorise(rows), work, live, wedge.angle, planes, sums)
-    return planes
+    return first_pass
 
 
 @inline
@@ -151,6 +147,8 @@ def _measure(
     work: np.ndarray,
     live: np.ndarray,
     angle: float,
+    floors: np.ndarray | None,
+    spread: Spread,
     planes: np.ndarray,
     sums: np.ndarray,
 ) -> None:
@@ -158,6 +156,8 @@ def _measure(
     for strip in range(len(first_pass)):
         strips.second_direction(first_pass[strip], wedge_rows, factors, work)
         _measure_strip(work, strip, first_pass, lines, live, angle, planes, sums)
+        if floors is not None:
+            _add_moments(planes, strip, ZERO, floors, spread, angle, sums)
 
 
 @jit
@@ -173,11 +173,13 @@ def _measure_strip(
 ) -> None:
     """Energy = sum over scales of A (cos d - |sin d|), d being the phase less the mean phase.
 
-    With each row, so many `lines` of the next strip of `coming` are fetched.
+    The `planes` hold every strip, or only this one. With each row, so many `lines` of the next
+    strip of `coming` are fetched.
     """
     scales, length = work.shape[:2]
     rows = planes.shape[2]
     size = planes.shape[1] * rows
+    top = strip % planes.shape[1] * rows
     cos, sin = f32(math.cos(angle)), f32(math.sin(angle))
     for y in range(rows):
         strips.fetch_ahead(coming, strip + 1, y, lines)
@@ -185,10 +187,10 @@ def _measure_strip(
         even, odd = split(load_complex(work, y))
         if not live[strip, y]:
             for plane in range(PLANES):
-                store(planes, plane * size + i, even * ZERO)
+                store(planes, plane * size + top + y, even * ZERO)
             continue
         amplitude = strongest = sqrt(even * even + odd * odd)
-        store(planes, FINEST * size + i, amplitude)
+        store(planes, FINEST * size + top + y, amplitude)
         for scale in range(1, scales):
             e, o = split(load_complex(work, scale * length + y))
             a = sqrt(e * e + o * o)
@@ -200,9 +202,9 @@ def _measure_strip(
         for scale in range(scales):
             e, o = split(load_complex(work, scale * length + y))
             agreement -= magnitude(e * odd - o * even)
-        store(planes, ENERGY * size + i, agreement / (sqrt(power) + EPSILON))
-        store(planes, AMPLITUDE * size + i, amplitude)
-        store(planes, STRONGEST * size + i, strongest)
+        store(planes, ENERGY * size + top + y, agreement / (sqrt(power) + EPSILON))
+        store(planes, AMPLITUDE * size + top + y, amplitude)
+        store(planes, STRONGEST * size + top + y, strongest)
         if len(sums) > _EVEN:
             _add(sums, _EVEN, i, even)
             _add(sums, _ODD_COS, i, cos * odd)
@@ -214,17 +216,31 @@ def _measure_strip(
 
 @jit
 def _add_moments(
-    planes: np.ndarray, threshold: f32, spread: Spread, angle: float, sums: np.ndarray
+    planes: np.ndarray,
+    first: int,
+    threshold: f32,
+    floors: np.ndarray | None,
+    spread: Spread,
+    angle: float,
+    sums: np.ndarray,
 ) -> None:
-    """PC = W max(energy - T, 0) / amplitude, added to the second moments over orientation."""
+    """PC = W max(energy - T, 0) / amplitude, added to the second moments over orientation.
+
+    The `planes` start at the strip `first`.
+    """
     cos, sin = f32(math.cos(2 * angle)), f32(math.sin(2 * angle))
     energies, amplitudes, strongest = planes[ENERGY], planes[AMPLITUDE], planes[STRONGEST]
-    total, along, across = sums[_MOMENT], sums[_MOMENT_COS], sums[_MOMENT_SIN]
-    for i in range(total.size // WIDE):
+    total = sums[_MOMENT, first:]
+    along = sums[_MOMENT_COS, first:]
+    across = sums[_MOMENT_SIN, first:]
+    for i in range(energies.size // WIDE):
         amplitude = load_wide(amplitudes, i)
         penalty = spread_penalty(amplitude, load_wide(strongest, i), spread)
-        excess = larger(load_wide(energies, i) - threshold, ZERO)
-        congruency = excess / (penalty * amplitude + EPSILON)
+        excess = load_wide(energies, i) - threshold
+        if floors is not None:
+            excess -= load_wide(floors[0, first:], i)
+            amplitude += load_wide(floors[1, first:], i)
+        congruency = larger(excess, ZERO) / (penalty * amplitude + EPSILON)
         square = congruency * congruency
         store(total, i, load_wide(total, i) + square)
         store(along, i, load_wide(along, i) + square * cos)

@@ -49,7 +49,7 @@ class Frame:
 class Spectrum:
     """The transform of one slice, scaled so that its live values span -1 to 1.
 
-    With `find_mutes`, zero-filled areas are no-data.
+    With `find_mutes`, mutes are no-data.
     """
 
     def __init__(self, image: np.ndarray, frame: Frame, find_mutes: bool = False) -> None:
@@ -75,32 +75,14 @@ class Spectrum:
     def strips(self) -> np.ndarray:
         """The transform, divided by its size."""
         rows, cols = self.grid.shape
-        padded = scratch("padded", (rows, strip_count(cols) * LANES))
-        padded[:, cols:] = 0
+        work = scratch("padded", (rows, strip_count(cols) * LANES))
+        work[:, cols:] = 0
         gain = 0.0 if self.flat else 1 / (self.unit * rows * cols)
         centre = np.float32((self.low + self.high) / 2)
-        _pad(self._image, centre, np.float32(gain), cols, padded)
+        _pad(self._image, centre, np.float32(gain), cols, work)
         if self._boundary == "periodic":
-            padded[:, :cols] -= _smooth_component(padded[:, :cols])
-        return forward(padded, self.grid.shape)
-
-    def dips(self, most: int, faint: float) -> np.ndarray | None:
-        """The padded slice less its highest value, if no more than `most` samples lie below that.
-
-        A fill of no-data must dip by less than `faint`, and is then taken as level.
-        """
-        image = self._image
-        if self._boundary == "periodic" or np.count_nonzero(image < self.high - faint) > most:
-            return None
-        live = image if self.dead is None else np.where(self.dead, -np.inf, image)
-        dips = image - live.max()  # the fill's rounding may lie above it
-        if self.dead is not None:
-            if dips.min(where=self.dead, initial=0) < -faint:
-                return None
-            dips[self.dead] = 0
-        padded = scratch("padded", self.grid.shape)
-        _pad(dips, np.float32(0), np.float32(1 / self.unit), self.grid.shape[1], padded)
-        return padded
+            work[:, :cols] -= _smooth_component(work[:, :cols])
+        return forward(work, self.grid.shape)
 
     @cached_property
     def live(self) -> np.ndarray:
@@ -122,6 +104,13 @@ class Spectrum:
 
     def zeros(self) -> np.ndarray:
         return self.masked(np.zeros(self.shape, np.float32))
+
+
+def padded(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The image in the corner of a larger one that wraps round with no seam."""
+    result = np.empty(shape, np.float32)
+    _pad(image, np.float32(0), np.float32(1), shape[1], result)
+    return result
 
 
 def _smooth_component(image: np.ndarray) -> np.ndarray:
