@@ -44,7 +44,7 @@ bench-scale: .venv/.bench
 	$(BIN)/python -m benchmarks scale surfaces framework zones simulation
 
 bench-quality: .venv/.bench .venv/.torch
-	$(BIN)/python -m benchmarks quality adapting
+	$(BIN)/python -m benchmarks edges quality adapting
 
 # uv installs several times faster than pip. It lives inside .venv.
 $(BIN)/uv:

@@ -63,7 +63,7 @@ def _coherence() -> None:
     rows = []
     for method, peer in (("eigen", gersztenkorn), ("semblance", marfurt)):
         entrants = {
-            "ours": partial(pcdask.coherence, ours, method=method),
+            "ours": partial(pcdask.coherence, ours, method=method, steering=False),
             "peer": partial(moving_window, theirs, peer, (3, 3, 9)),
         }
         found = race(entrants, rounds=5)

@@ -21,20 +21,13 @@ _SEEDS = (2026, 2027, 2028)
 Indicator = Callable[[xr.DataArray], xr.DataArray]
 
 
-def _steered(amplitude: xr.DataArray) -> xr.DataArray:
-    return pcdask.coherence(amplitude, steering=True)
-
-
 # Each is signed so that high means fault.
 RIVALS: dict[str, Indicator] = {
     "1 - `coherence`": lambda a: 1 - pcdask.coherence(a),
+    "1 - `coherence`, unsteered": lambda a: 1 - pcdask.coherence(a, steering=False),
     "`fusion`": lambda a: pcdask.fusion(pcdask.coherence(a)),
     "`fusion`, with the printed moment": lambda a: pcdask.fusion(
         pcdask.coherence(a), moment="printed"
-    ),
-    "`fusion` of steered coherence": lambda a: pcdask.fusion(_steered(a)),
-    "1 - steered semblance, 3 x 3 x 21": lambda a: (
-        1 - pcdask.coherence(a, method="semblance", window=(3, 3, 21), steering=True)
     ),
     "`fault`": pcdask.fault,
     "`fault_likelihood`": pcdask.fault_likelihood,

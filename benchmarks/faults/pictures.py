@@ -14,6 +14,7 @@ from pcdask._view.style import fault_colors
 
 _CREDIT = "F3: dGB Earth Sciences and TNO, CC BY-SA. Axes are indices."
 _PENOBSCOT_CREDIT = "Penobscot: Nova Scotia Department of Energy, CNSOPB and dGB, CC BY-SA."
+_BLANCA_CREDIT = "Blanca, Colorado, reduced to the pole: US Geological Survey, public domain."
 Box = tuple[int | slice, ...]
 
 
@@ -44,7 +45,7 @@ def _figure(
             if name.startswith("+"):
                 panel.imshow(image, "autumn_r", vmin=0, vmax=1, alpha=0.85 * image, extent=extent)
             elif name != "amplitude":
-                top = 1 if name.startswith("fault") else np.quantile(image, 0.995)
+                top = 1 if name.startswith(("fault", "fusion")) else np.quantile(image, 0.995)
                 panel.imshow(image, "gray_r", vmin=0, vmax=top, extent=extent)
             where = ("inline", "crossline", "sample")[axis]
             panel.set_title(f"{name.lstrip('+')}, {where} {box[axis]}", size="medium")
@@ -113,6 +114,29 @@ def draw_penobscot(path: Path) -> None:
     figure.savefig(path, pil_kwargs={"quality": 80})
 
 
+def draw_lineaments(path: Path, field: xr.DataArray) -> None:
+    """A magnetic grid's gradient and congruency, and the lines that are traced from the latter."""
+    found = pcdask.monogenic_pc(field)
+    gradient = np.log10(pcdask.horizontal_gradient(field) + 1e-3)
+    figure = Figure((13.6, 5.6), dpi=110, layout="constrained")
+    panels = figure.subplots(1, 3)
+    images = {
+        "horizontal_gradient, on a log scale": (gradient, "gray"),
+        "monogenic_pc": (found.monogenic_pc, "gray_r"),
+        "edges in red and lines in blue; weak ones are thin": (gradient, "gray"),
+    }
+    for panel, (title, (image, colors)) in zip(panels, images.items(), strict=True):
+        image.plot.imshow(ax=panel, cmap=colors, center=False, robust=True, add_colorbar=False)
+        panel.set(title=title, aspect="equal", xlabel="", ylabel="", xticks=[], yticks=[])
+    for line in pcdask.lineaments(found.monogenic_pc, phase=found.monogenic_phase)["features"]:
+        about = line["properties"]
+        color = "red" if about["type"] == "edge" else "deepskyblue"
+        width = 0.7 if about["class"] == "weak" else 1.6
+        panels[2].plot(*np.transpose(line["geometry"]["coordinates"]), color=color, lw=width)
+    figure.supxlabel(_BLANCA_CREDIT, size="small")
+    figure.savefig(path, pil_kwargs={"quality": 80})
+
+
 def draw(folder: Path) -> None:
     amplitude = xr.DataArray(cube(), dims=DIMS)
     cubes = {"amplitude": cube(), "fusion": pcdask.fusion(pcdask.coherence(amplitude)).values}
@@ -124,6 +148,9 @@ def draw(folder: Path) -> None:
     draw_penobscot(folder / "penobscot.jpg")
     headline = [(np.s_[0:220, 40:380, 210], ("amplitude", "fusion", "fault_probability"))]
     _figure(folder / "f3.jpg", cubes, headline)
+    cubes["pc, window 13"] = pcdask.pc(amplitude[..., :60], window=13, outputs=["pc"]).pc.values
+    pockmarks = [(np.s_[270:380, 330:470, 52], ("amplitude", "pc, window 13", "fusion"))]
+    _figure(folder / "pockmarks.jpg", cubes, pockmarks)
     natural = [
         (np.s_[60, 90:300, 130:252], laid_over),
         (np.s_[0:401, 0:701, 210], detectors),
