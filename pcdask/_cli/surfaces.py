@@ -57,7 +57,7 @@ def _make(arguments: Namespace, products: list[Any], search: Any, files: Command
 
 def surfaces_flags(parser: Parser) -> None:
     from pcdask._faults.fault import SPACING, STICKS
-    from pcdask._workflow.fault_products import SEARCHING
+    from pcdask._faults.options import SEARCHING
 
     parser.add_argument("store", help="a store, which keeps the faults; or any other input")
     parser.add_argument(
@@ -77,12 +77,11 @@ def surfaces_flags(parser: Parser) -> None:
 
 def surfaces(arguments: Namespace) -> None:
     from pcdask._faults.fault import SPACING, STICKS
-    from pcdask._workflow.fault_products import SEARCHING, Surfaces, search_in
+    from pcdask._faults.options import SEARCHING
+    from pcdask._workflow.fault_products import Surfaces
 
     store = Location.of(arguments.store)
     options = given(arguments, (*SEARCHING, SPACING, STICKS)) | _choosing(arguments)
-    if _choosing(arguments) or arguments.sticks:  # these are about the faults that the store keeps
-        options = search_in(store)._asdict() | options
     files = CommandFiles([store], arguments.overwrite)
     paths = list(dict.fromkeys(arguments.output))
     roses = [arguments.rose, *[None] * len(paths)]
@@ -112,7 +111,7 @@ def polygons_flags(parser: Parser) -> None:
 
 
 def polygons(arguments: Namespace) -> None:
-    from pcdask._workflow.fault_products import CHOOSING, Polygons, search_in
+    from pcdask._workflow.fault_products import CHOOSING, Polygons
 
     store = Location.of(arguments.store)
     options = given(arguments, [p for p in Polygons.parameters if p not in CHOOSING])
@@ -121,7 +120,7 @@ def polygons(arguments: Namespace) -> None:
     product = Polygons.of(
         "polygons", options | _choosing(arguments) | {"path": arguments.output}, files
     )
-    _make(arguments, [product], search_in(store), files)
+    _make(arguments, [product], {}, files)
 
 
 def edit_flags(parser: Parser) -> None:

@@ -1,7 +1,8 @@
 """An interpreter's changes to a set of faults. They are a list, which is replayed and undone."""
 
-from collections.abc import Mapping, Sequence
-from functools import cache
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,36 +24,63 @@ class Edit(NamedTuple):
     at: float = 0  # the index along `axis` beyond which a split's second part lies
 
 
-def applied(edit: Edit, faults: Mapping[int, Fault]) -> dict[int, Fault]:
-    """The faults by their ids, after an edit."""
-    old = [faults[each] for each in edit.ids if each in faults]
-    first = old[0]
-    new = []
-    if edit.action == "rename":
-        new = [Fault(edit.name, first.id, first.size, first._load, first._world, first._mean)]
-    elif edit.action == "merge":
-        new = [_merged(old)]
-    elif edit.action == "split":
-        new = _split(first, edit)
-    gone = set(edit.ids)
-    kept = {key: fault for key, fault in faults.items() if key not in gone}
-    return dict(sorted((kept | {fault.id: fault for fault in new}).items()))
+def applied(edits: Iterable[Edit], faults: Mapping[int, Fault]) -> dict[int, Fault]:
+    """The faults by their ids, after some edits."""
+    edited = dict(faults)
+    for edit in edits:
+        old = [edited.pop(each) for each in edit.ids if each in edited]
+        new = []
+        if edit.action == "rename":
+            new = [old[0]._renamed(edit.name)]
+        elif edit.action == "merge":
+            new = [_merged(old)]
+        elif edit.action == "split":
+            new = _split(old[0], edit)
+        edited |= {fault.id: fault for fault in new}
+        if edit.name:
+            _keep_names_apart(new[-1], edited)
+    return dict(sorted(edited.items()))
+
+
+def free_name(stem: str, faults: Iterable[Fault]) -> str:
+    """The stem, with the first number that no fault's name has in either case."""
+    taken = {fault.name.lower() for fault in faults}
+    names = (f"{stem}_{count}" for count in itertools.count(2))
+    return next(name for name in names if name.lower() not in taken)
+
+
+def _keep_names_apart(named: Fault, faults: dict[int, Fault]) -> None:
+    """A new prefix may give a fault the name that an edit gave another. The edit's name wins."""
+    for other in list(faults.values()):
+        if other is not named and other.name.lower() == named.name.lower():
+            faults[other.id] = other._renamed(free_name(other.name, faults.values()))
+
+
+class _JoinedMesh:
+    """Loads a merged fault. It lists every part, as a chain of merges overflows the stack."""
+
+    def __init__(self, parts: Sequence[Fault]) -> None:
+        self._is_line = parts[0]._world.line_axis is not None
+        self._loads: list[Callable[[], FaultMesh]] = []
+        for load in (part._load for part in parts):
+            self._loads += load._loads if isinstance(load, _JoinedMesh) else [load]
+
+    @cached_property
+    def _mesh(self) -> FaultMesh:
+        joined = FaultMesh.joined([load() for load in self._loads])
+        if not joined.sticks or self._is_line:
+            return joined
+        return FaultMesh.of_sticks([joined.vertices[stick] for stick in joined.sticks])
+
+    def __call__(self) -> FaultMesh:
+        return self._mesh
 
 
 def _merged(parts: Sequence[Fault]) -> Fault:
     """No surface is invented between the parts."""
-
-    @cache
-    def load() -> FaultMesh:
-        meshes = [part._load() for part in parts]
-        joined = FaultMesh.joined(meshes)
-        if not joined.sticks or parts[0]._world.line_axis is not None:
-            return joined
-        return FaultMesh.of_sticks([joined.vertices[stick] for stick in joined.sticks])
-
     size = sum(part.size for part in parts)
     mean = sum(part._mean * part.size for part in parts) / max(size, 1)
-    return Fault(parts[0].name, parts[0].id, size, load, parts[0]._world, mean)
+    return Fault(parts[0].name, parts[0].id, size, _JoinedMesh(parts), parts[0]._world, mean)
 
 
 def _split(fault: Fault, edit: Edit) -> list[Fault]:

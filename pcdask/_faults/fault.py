@@ -1,6 +1,6 @@
 """One fault surface."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -42,7 +42,7 @@ class Fault:
         load: Callable[[], FaultMesh],
         world: IndexToWorld,
         mean: float = np.nan,
-        measures: Sequence[float] | None = None,
+        measures: Mapping[str, float] | None = None,
     ) -> None:
         """`load` is called whenever the mesh is needed, so a survey's need not fit in memory."""
         self.name = name
@@ -51,7 +51,7 @@ class Fault:
         self._load = load
         self._world = world
         self._mean = mean
-        self._measures = measures
+        self._measures = measures or {}
 
     def __repr__(self) -> str:
         return f"<{self.name}, of {self.size} samples>"
@@ -63,6 +63,9 @@ class Fault:
             )
         return self._row[name]
 
+    def _renamed(self, name: str) -> "Fault":
+        return Fault(name, self.id, self._size, self._load, self._world, self._mean, self._measures)
+
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *MEASURES]
 
@@ -72,9 +75,12 @@ class Fault:
 
     @cached_property
     def _row(self) -> dict[str, Any]:
-        if self._measures is None:
-            self._measures = measure(self._load(), self._mean, self._world)
-        row: dict[str, Any] = dict(zip(MEASURES, self._measures, strict=True))
+        """Measures that it did not come with are taken from its mesh."""
+        known = dict(self._measures)
+        if not known.keys() >= set(MEASURES):
+            values = measure(self._load(), self._mean, self._world)
+            known = dict(zip(MEASURES, values, strict=True)) | known
+        row: dict[str, Any] = {name: known[name] for name in MEASURES}
         return {"name": self.name, "id": self.id, **row, "sense": SENSES.get(row["sense"], np.nan)}
 
     @property

@@ -2,14 +2,14 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcdask._errors import PcdaskError, PcdaskWarning
-from pcdask._parameters import NUMBER, TEXT, Parameter, choice, integer, number
+from pcdask._parameters import NUMBER, TEXT, Kind, Parameter, choice, integer, number
 from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.survey import FAULT_ID
@@ -34,12 +34,17 @@ POLARITY = Parameter(
     choice("auto", "high", "low"),
     "whether high or low values mean fault; auto is low for coherence, and otherwise high",
 )
+_LEVEL = NUMBER | Kind("auto", choice("auto").convert)
 PARAMETERS = (
-    Parameter("threshold", None, NUMBER, "the faintest value on a fault; by default from the data"),
+    Parameter("threshold", None, _LEVEL, "the faintest value on a fault; auto is from the data"),
     Parameter("min_size", 400, integer(10, 10**9), "the smallest fault kept, in traces x samples"),
     POLARITY,
     VELOCITY,
     Parameter("prefix", "Fault_", NAME, "each fault's name is this and its number"),
+)
+SEARCHING = (
+    Parameter("variable", "fault_probability", TEXT, "the variable that shows the faults"),
+    *PARAMETERS,
 )
 _LOW_MEANS_FAULT = ("coherence",)
 _THRESHOLD = 0.3  # of the way from the background to a clear fault
@@ -68,6 +73,16 @@ class FaultSearch(NamedTuple):
     polarity: str
     velocity: float | None
     prefix: str
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], earlier: "FaultSearch | None" = None) -> "FaultSearch":
+        """Options that are not `given` are those of an `earlier` search, or else the defaults."""
+        defaults = {parameter.name: parameter.default for parameter in SEARCHING}
+        kept = earlier._asdict() if earlier else {}
+        if earlier and given.get("variable", earlier.variable) != earlier.variable:
+            del kept["threshold"], kept["polarity"]  # they suit one variable only
+        search = cls(**(defaults | kept | dict(given)))
+        return search._replace(threshold=None) if given.get("threshold") == "auto" else search
 
     @property
     def linking(self) -> dict[str, Any]:

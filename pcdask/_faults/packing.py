@@ -12,7 +12,7 @@ class Catalogue(NamedTuple):
     """A row for each fault that a search found. Its `id` is its row's number, from 1."""
 
     size: np.ndarray
-    measures: np.ndarray  # the columns are `MEASURES`
+    measures: dict[str, np.ndarray]  # by name, so that a later release may have others
     place: np.ndarray  # the part that has its mesh, and its place in that part
 
 

@@ -11,6 +11,7 @@ from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.planner import Planner
 from pcdask._report import Reporter
 from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
+from pcdask._store.fence import Fence
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
 from pcdask._survey.survey import FAULT_ID
@@ -66,20 +67,20 @@ def claimed(
     claim = Claim(identifier.output.final, scope, reporter.say)
     opened = identifier.opened
     with contextlib.ExitStack() as held:
-        _take(claim, held)
+        take(claim, held)
         is_store = isinstance(opened, StoreSurvey) and opened.snapshot.manifest.format
         if isinstance(opened, StoreSurvey) and is_store and not planner.target.is_input:
             reading = Scope(reads=frozenset(planner.reuse.of_input))
             with contextlib.suppress(
                 ReadOnlyStore, MayNotDelete
             ):  # what is read of it is checked anyway
-                _take(Claim(opened.snapshot.store, reading, reporter.say), held)
+                take(Claim(opened.snapshot.store, reading, reporter.say), held)
         yield claim
 
 
-def _take(claim: Claim, held: contextlib.ExitStack) -> None:
+def take(claim: Claim, held: contextlib.ExitStack) -> Fence:
     try:
-        held.enter_context(claim)
+        return held.enter_context(claim)
     except OSError as error:
         if isinstance(error, MayNotDelete | FileInUse):
             raise

@@ -1,13 +1,16 @@
 """Carry a job through the pipeline: identify, plan, claim, execute and publish."""
 
+import contextlib
 import itertools
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location
+from pcdask._files.objects import MayNotDelete
 from pcdask._files.outputs import refuse_to_fill
 from pcdask._files.retry import with_retries
 from pcdask._pipeline import claiming
@@ -35,7 +38,7 @@ class Outcome:
     """The names of a job's finished variables, and the faults of each of its searches."""
 
     variables: list[str]
-    faults: dict[FaultSearch, StoredFaults]
+    faults: list[tuple[FaultSearch, StoredFaults]]
 
 
 class Driver:
@@ -65,6 +68,11 @@ class Driver:
         snapshot = self._planner.target.snapshot
         stored = snapshot.variables if snapshot else {}
         return list(dict.fromkeys([*stored, *self._results]))
+
+    @property
+    def searches(self) -> list[FaultSearch]:
+        """The job's searches for faults, with the options that the store remembers."""
+        return self._planner.faults.asked
 
     @property
     def _results(self) -> list[str]:
@@ -107,12 +115,12 @@ class Driver:
             self._run(journal, other_bytes)
 
         store = self._identifier.output.final
-        before = with_retries(lambda: StoredFaults.current(StoreSnapshot.of(store)))
+        before = with_retries(lambda: StoredFaults.latest(StoreSnapshot.of(store)))
         with_retries(attempt, self._reporter.say)
         if (
             before
             and before.has_edits
-            and before != StoredFaults.current(self._planner.target.snapshot)
+            and before != StoredFaults.latest(self._planner.target.snapshot)
         ):
             warnings.warn(
                 f"The edited faults of {store.location} are set aside. pcdask.read_faults opens "
@@ -121,7 +129,22 @@ class Driver:
                 stacklevel=3,
             )
         made = self._planner.faults.made_from
-        return Outcome(self._planner.results, {s: StoredFaults.of(store, made[s]) for s in made})
+        faults = [(search, StoredFaults.of(store, made[search])) for search in self.searches]
+        if faults:
+            with_retries(partial(self._remember, *faults[-1]), self._reporter.say)
+        return Outcome(self._planner.results, faults)
+
+    def _remember(self, search: FaultSearch, stored: StoredFaults) -> None:
+        """Another velocity or prefix needs no new search, but holds for later commands too."""
+        if stored.remembered() == search:
+            return
+        with contextlib.ExitStack() as held:
+            try:
+                fence = claiming.take(stored.claim(), held)
+            except (claiming.ReadOnlyStore, MayNotDelete):
+                self._reporter.say(f"{self._job.output} is read-only, so it keeps its own options.")
+            else:
+                stored.remember(fence, search)
 
     def _run(self, journal: Journal, other_bytes: int) -> None:
         identifier = self._identifier
@@ -133,6 +156,8 @@ class Driver:
         if self._planner.replaces_copies:  # a lazy input may be reading those
             refuse_to_fill(self._job.output, self._job.behind)
         self.check_reuse()
+        if note := self._planner.faults.note:
+            self._reporter.say(note)
         if self._planner.has_work:
             self.plan(other_bytes)  # refuses a lack of memory or disk before any work
         elif self._planner.results or not self._job.searches:

@@ -8,7 +8,6 @@ from pcdask._attributes import registry
 from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT, NAME, RESERVED
 from pcdask._engine.definition import Attribute
 from pcdask._errors import PcdaskError, unknown
-from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
@@ -55,7 +54,7 @@ class Job:
     copy_amplitude: bool = False
     overwrite: bool = False
     extraction: Extraction | None = None
-    searches: tuple[FaultSearch, ...] = ()
+    searches: Sequence[Mapping[str, Any]] = ()  # for faults: the options that each one states
     behind: Sequence[Location] = ()  # the files that a lazy array reads, if that is the input
     zone: ZoneRequest | None = None
 

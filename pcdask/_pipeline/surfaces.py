@@ -3,6 +3,7 @@
 from pcdask._cluster.base import Cluster
 from pcdask._faults.framework import Framework
 from pcdask._faults.options import FaultSearch, refuse_unless_searchable
+from pcdask._files.location import Location
 from pcdask._files.retry import with_retries
 from pcdask._formats.opening import open_whole
 from pcdask._interpretation.faults.reading import open_stored
@@ -18,25 +19,34 @@ from pcdask._pipeline.runner import Runner
 from pcdask._regions import whole
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
+from pcdask._store.faults import last_search
 from pcdask._store.reading import StoreSurvey
+from pcdask._store.snapshot import StoreSnapshot
+from pcdask._store.store import Store
 from pcdask._survey.survey import Survey
 
 
 def find_faults(job: Job, cluster: Cluster, reporter: Reporter, journal: Journal) -> FaultSurfaces:
     """`job` has one search, and its output is its input."""
-    (search,) = job.searches
+    (given,) = job.searches
+    snapshot = with_retries(lambda: _snapshot_of(job.input), reporter.say)
+    search = FaultSearch.of(given, with_retries(lambda: last_search(snapshot), reporter.say))
     survey = with_retries(lambda: open_whole(job.input, needed=(search.variable,)), reporter.say)
     refuse_unless_searchable(survey.geometry)
     if isinstance(survey, StoreSurvey) and survey.snapshot.manifest.format:
         try:
-            outcome = Driver(job, cluster, reporter, survey).run(journal)
-            return open_stored(outcome.faults[search], survey.snapshot.store, **search._asdict())
+            ((search, stored),) = Driver(job, cluster, reporter, survey).run(journal).faults
+            return open_stored(stored, survey.snapshot.store, **search._asdict())
         except ReadOnlyStore:
             reporter.say(f"{job.input} is read-only, so it does not keep these faults.")
     runner = Runner(cluster, reporter)
     framework = with_retries(lambda: _without_writing(survey, search, runner), reporter.say)
     array = survey.to_dataset()[search.variable]
     return FaultSurfaces(framework, lambda: SurveyArray(array), None, [job.input])
+
+
+def _snapshot_of(place: Location) -> StoreSnapshot | None:
+    return None if place.is_file() else StoreSnapshot.of(Store(place))
 
 
 def _without_writing(survey: Survey, search: FaultSearch, runner: Runner) -> Framework:

@@ -1,16 +1,15 @@
 """What is made from a store's faults: sticks, surfaces, tables, polygons and maps."""
 
-import contextlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._faults import options as searching
 from pcdask._faults.fault import SPACING, STICKS
-from pcdask._faults.options import FaultSearch
+from pcdask._faults.options import SEARCHING
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats import export
@@ -19,19 +18,11 @@ from pcdask._formats.horizons.options import FILE_PARAMETERS
 from pcdask._interpretation.faults.choosing import CONDITIONS, Choice
 from pcdask._interpretation.faults.polygons import RADIUS
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
-from pcdask._parameters import NUMBER, TEXT, Parameter, resolve
+from pcdask._parameters import NUMBER, TEXT, Parameter
 from pcdask._report import Reporter
-from pcdask._store.faults import StoredFaults
-from pcdask._store.scratch.shelf import LostArrays
-from pcdask._store.snapshot import StoreSnapshot
-from pcdask._store.store import Store
 from pcdask._survey.survey import Survey
 from pcdask._workflow.product import Product
 
-SEARCHING = (
-    Parameter("variable", "fault_probability", TEXT, "the variable that shows the faults"),
-    *searching.PARAMETERS,
-)
 KEEP = Parameter(
     "keep",
     None,
@@ -46,15 +37,6 @@ PLACES = (
 )
 CHOOSING = (KEEP, WINDOW, *PLACES)
 _EVERY_FAULT = Choice.of({}, {}, None, None, None)
-
-
-def search_in(store: Location) -> FaultSearch:
-    """The options of the faults that a store keeps, or else the defaults."""
-    snapshot = None if store.is_file() else StoreSnapshot.of(Store(store))
-    with contextlib.suppress(LostArrays):
-        if stored := StoredFaults.current(snapshot):
-            return stored.search
-    return FaultSearch(**resolve("surfaces", SEARCHING, {}))
 
 
 @dataclass(frozen=True)
@@ -82,6 +64,10 @@ class ChoosingProduct(Product):
 class FaultProduct(ChoosingProduct):
     """The pipeline finds the faults, so it has `write` instead of `make`."""
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ()
+
     def check(self, survey: Survey) -> None:
         searching.refuse_unless_searchable(survey.geometry)
 
@@ -100,20 +86,30 @@ class FaultProduct(ChoosingProduct):
         raise NotImplementedError
 
 
+@dataclass(frozen=True)
 class Surfaces(FaultProduct):
     """Fault surfaces as sticks, triangles or a table, and their rose diagram."""
+
+    search: Mapping[str, Any] = field(default_factory=dict)  # the options that were given for it
 
     parameters = (*SEARCHING, SPACING, STICKS, *CHOOSING)
     file_keys = ("path", "rose")
 
+    @classmethod
+    def of(
+        cls,
+        label: str,
+        given: Mapping[str, Any],
+        files: CommandFiles,
+        place: Callable[[str], Location] = Location.of,
+    ) -> Self:
+        product = super().of(label, given, files, place)
+        stated = (each.name for each in SEARCHING if given.get(each.name) is not None)
+        return replace(product, search={name: product.options[name] for name in stated})
+
     @staticmethod
     def check_format(path: Location, options: Mapping[str, Any]) -> None:
         writing.check_format(path)
-
-    @property
-    def search(self) -> FaultSearch:
-        """Products with the same one hold the same faults."""
-        return FaultSearch(*(self.options[name] for name in FaultSearch._fields))
 
     def write(self, faults: FaultSurfaces, reporter: Reporter) -> None:
         chosen = self._chosen(faults, reporter)
@@ -162,10 +158,6 @@ class Polygons(FaultProduct):
     @staticmethod
     def check_format(path: Location, options: Mapping[str, Any]) -> None:
         polygon_files.check_format(path)
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return ()
 
     def write(self, faults: FaultSurfaces, reporter: Reporter) -> None:
         file_options = {p.name: self.options[p.name] for p in FILE_PARAMETERS}

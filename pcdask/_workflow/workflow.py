@@ -24,7 +24,7 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._workflow.fault_products import FaultProduct, Surfaces, search_in
+from pcdask._workflow.fault_products import FaultProduct, Surfaces
 from pcdask._workflow.product import Product
 from pcdask._workflow.products import PRODUCTS
 
@@ -89,7 +89,7 @@ class InputWork:
                     file = product.first_file.location.name
                     raise unknown(f"variable for {file} (add it to attributes?):", name, known)
             product.check(axes)
-        for search in self.job.searches:
+        for search in driver.searches:
             if search.variable not in known:
                 raise unknown(
                     "variable for faults (add it to attributes?):", search.variable, known
@@ -139,8 +139,9 @@ class InputWork:
         if not isinstance(product, FaultProduct):
             product.make(open_survey(self.job.output), reporter)
             return
-        search = product.search if isinstance(product, Surfaces) else self.job.searches[-1]
-        product.write(open_stored(outcome.faults[search], None, **search._asdict()), reporter)
+        place = self.job.searches.index(product.search) if isinstance(product, Surfaces) else -1
+        search, stored = outcome.faults[place]
+        product.write(open_stored(stored, None, **search._asdict()), reporter)
 
 
 @dataclass(frozen=True)
@@ -241,8 +242,8 @@ def with_searches(job: Job, products: list[Product]) -> Job:
     """The job, with the searches for faults that the products need. Polygons take the last."""
     searches = [product.search for product in products if isinstance(product, Surfaces)]
     if not searches and any(isinstance(product, FaultProduct) for product in products):
-        searches = [search_in(job.output)]
-    return replace(job, searches=tuple(dict.fromkeys(searches)))
+        searches = [{}]
+    return replace(job, searches=searches)
 
 
 def _listed(given: Any) -> list[Any]:

@@ -194,3 +194,57 @@ def test_a_selection_of_9a69c99_has_no_record_of_its_margin(released, capsys):
     found = pcdask.run(source, store, ["coherence"], **options)
     np.testing.assert_array_equal(found.coherence, right)
     assert not list(store.glob("_pcdask/margin-*"))
+
+
+@pytest.fixture
+def edited(tmp_path, monkeypatch):
+    """What 93a2e94 made: a tuned model, a store with edited faults, and what it read of them."""
+    shutil.unpack_archive(ROOT / "tests/released/format2_edits.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "s.zarr"
+
+
+def assert_same_table(faults, file):
+    earlier = pd.read_csv(file)
+    pd.testing.assert_frame_equal(faults.table[list(earlier)], earlier, rtol=1e-3)
+
+
+def test_a_store_of_93a2e94_opens_with_every_kind_of_edit(edited, cli):
+    before = digest(edited)
+    faults = pcdask.read_faults(edited)
+    actions = [said.split()[0] for said in faults.history]
+    assert actions == ["rename", "split", "merge", "drop", "split", "keep"]
+    assert_same_table(faults, "expected/table.csv")
+    found = pcdask.open(edited)
+    with np.load("expected/arrays.npz") as expected:
+        np.testing.assert_array_equal(found.fault_id, expected["fault_id"])
+        for fault in faults:
+            np.testing.assert_allclose(fault.points, expected[fault.name], 0, 1e-3)
+    assert_same_table(
+        pcdask.read_faults(edited / "_pcdask/faults/0d2ba1feaf2a396b"), "expected/aside.csv"
+    )
+    for name in ("amplitude", "coherence", "fusion", "fault_probability", "tuned"):
+        cli("export", edited, name, f"{name}.sgy")
+        for values in (found[name], pcdask.open(f"{name}.sgy").amplitude):
+            np.testing.assert_array_equal(values, xr.open_zarr(edited)[name])
+    cli("verify", edited)
+    cli("surfaces", edited, "-o", "f.csv")
+    assert pd.read_csv("f.csv").name.tolist() == faults.table.name.tolist()
+    assert digest(edited) == before
+    for _ in actions:
+        faults.undo()
+    assert pcdask.read_faults(edited).table.name.tolist() == [f"F00{n}" for n in range(1, 7)]
+
+
+def test_a_model_of_93a2e94_loads_and_gives_what_it_gave(edited):
+    found = pcdask.open(edited).compute()
+    assert abs(found.tuned - found.fault_probability).max() > 0.5
+    again = pcdask.fault_probability(found.amplitude, model="model.npz")
+    np.testing.assert_allclose(again, found.tuned, atol=0.02)
+
+
+def test_the_faults_of_93a2e94_keep_their_edits_through_a_repair(edited, cli):
+    (edited / "_pcdask/faults/d2777e701f44fad0/part-0.npz").unlink()
+    cli.refuses("verify", edited, "--repair")
+    cli("surfaces", edited, "-o", "f.csv")
+    assert_same_table(pcdask.read_faults(edited), "expected/table.csv")

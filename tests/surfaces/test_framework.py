@@ -218,16 +218,19 @@ def test_a_store_with_edited_faults_can_be_sent_to_workers(store):
 
 def test_edits_are_never_lost_when_the_faults_are_found_again(store, survey, cli):
     pcdask.read_faults(store).rename(LONG, "Main")
-    assert "--min-size 300" in cli.refuses("surfaces", store, "-o", "f.csv")
-    cli("surfaces", store, "-o", "f.csv", "--overwrite")
+    assert "--min-size 300" in cli.refuses("surfaces", store, "-o", "f.csv", "--min-size", 400)
+    cli("surfaces", store, "-o", "f.csv", "--min-size", 400, "--overwrite")
     folder = cli.stderr.partition("opens them at ")[2].partition(",")[0]
     assert names(pcdask.read_faults(store))[0] == LONG
-    assert names(pcdask.read_faults(folder))[0] == "Main"
+    pcdask.read_faults(folder).rename(SHORT, "Second")
+    assert names(pcdask.read_faults(folder))[:2] == ["Main", "Second"]
     cli("surfaces", store, "-o", "f.csv", "--min-size", 300)
-    assert pd.read_csv("f.csv").name[0] == "Main"
+    assert pd.read_csv("f.csv").name.tolist()[:2] == ["Main", "Second"]
     cli("ingest", survey, store, "--overwrite")  # another survey altogether
     assert "set aside" in cli.stderr
     assert pcdask.read_faults(folder)["Main"].points.shape[1] == 3
+    pcdask.read_faults(shutil.copytree(folder, "copied")).drop("Second")
+    assert names(pcdask.read_faults("copied")) == ["Main", DEEP]
 
 
 @pytest.mark.parametrize("file", ["catalogue.npz", "part-0.npz"])
@@ -241,9 +244,139 @@ def test_damaged_faults_are_named_and_found_again_with_their_edits(store, cli, f
     with pytest.raises(pcdask.PcdaskError, match=f"{file} is missing or damaged"):
         pcdask.read_faults(store).save("f.txt")
     cli.refuses("verify", store, "--repair")
-    cli("surfaces", store, "-o", "f.txt", "--min-size", 300)
+    assert "been edited" in cli.refuses("surfaces", store, "-o", "f.txt", "--threshold", 0.6)
+    cli("surfaces", store, "-o", "f.txt")
     assert digest(store / "_pcdask/faults") == before
     cli("verify", store)
+
+
+@pytest.mark.parametrize("lost", ["fault_id", "fault_id/c", "_pcdask/tables"])
+def test_edits_outlast_the_loss_of_fault_id(store, cli, lost):
+    pcdask.read_faults(store).rename(LONG, "Main")
+    if lost == "_pcdask/tables":
+        manifest = json.loads((store / "_pcdask/manifest.json").read_text())
+        (store / lost / manifest["records"]["fault_id"]["table"]).unlink()
+    else:
+        shutil.rmtree(store / lost)
+    cli.refuses("verify", store, "--repair")
+    cli("surfaces", store, "-o", "f.csv")
+    assert pd.read_csv("f.csv").name.tolist() == ["Main", SHORT, DEEP]
+
+
+def test_measures_are_stored_by_name(store):
+    """As a release would leave them that has one column more and one less, in another order."""
+    right = pcdask.read_faults(store).table
+    (file,) = store.glob("_pcdask/faults/*/catalogue.npz")
+    with np.load(file) as opened:
+        arrays = dict(opened)
+    about = json.loads(str(arrays["about"]))
+    columns = dict(zip(about["measures"], arrays["measures"].T, strict=True))
+    columns["novel"] = 7 * columns.pop("length")
+    about["measures"] = sorted(columns)
+    measures = np.column_stack([columns[name] for name in about["measures"]])
+    np.savez(file, **arrays | {"about": json.dumps(about), "measures": measures})
+    pd.testing.assert_frame_equal(pcdask.read_faults(store).table, right, rtol=1e-3)
+
+
+def test_undo_leaves_the_edits_of_another_editor(store):
+    mine, theirs = pcdask.read_faults(store), pcdask.read_faults(store)
+    mine.rename(LONG, "Mine")
+    theirs.merge(SHORT, DEEP)
+    mine.undo()
+    with pytest.raises(pcdask.PcdaskError, match="no edit to undo"):
+        mine.undo()
+    assert pcdask.read_faults(store).history == [f"merge {SHORT} {DEEP}"]
+    mine.split(LONG, inline=150)
+    theirs.rename(f"{LONG}_2", "Theirs")
+    with pytest.raises(pcdask.PcdaskError, match=r"built on it with 'rename .* Theirs'"):
+        mine.undo()
+    for _ in range(2):
+        pcdask.read_faults(store).undo()
+    with pytest.raises(pcdask.PcdaskError, match=r"undone 'split.* already"):
+        mine.undo()
+    assert names(pcdask.read_faults(store)) == [LONG, SHORT]
+
+
+def test_an_edit_acts_on_the_fault_that_its_editor_saw(store):
+    mine, theirs = pcdask.read_faults(store), pcdask.read_faults(store)
+    seen = mine[DEEP]
+    theirs.rename(LONG, "Main")
+    theirs.rename(SHORT, LONG)
+    theirs.drop(DEEP)
+    mine.drop(LONG)
+    theirs.rename(LONG, DEEP)
+    with pytest.raises(pcdask.PcdaskError, match="dropped or merged since"):
+        mine.drop(seen)
+    assert [fault.id for fault in pcdask.read_faults(store)] == [2]
+
+
+def test_a_slice_has_the_edits_that_are_made_after_it(store):
+    part = pcdask.read_faults(store)[:2]
+    part.rename(LONG, "Main")
+    part.drop(SHORT)
+    part.save("f.csv")
+    assert pd.read_csv("f.csv").name.tolist() == names(part) == ["Main"]
+
+
+def test_a_new_prefix_gives_no_two_faults_one_name(store, cli):
+    cli("edit", store, "rename", LONG, "f002")
+    cli("surfaces", store, "--prefix", "F", "-o", "f.csv")
+    assert pd.read_csv("f.csv").name.tolist() == ["f002", "F002_2", "F003"]
+    cli("edit", store, "undo")
+    assert names(pcdask.read_faults(store)) == ["F001", "F002", "F003"]
+
+
+def test_a_long_chain_of_merges(tmp_path):
+    corners = [(i, z) for i in (1, 2) for z in (1000, 1100)]
+    rows = (
+        f"INLINE- {i} {n} {25 * i} {25 * n} {z} F{n} {i}\n" for n in range(600) for i, z in corners
+    )
+    (tmp_path / "p.txt").write_text("".join(rows))
+    faults = pcdask.read_faults(tmp_path / "p.txt")
+    for n in range(1, 600):
+        faults.merge("F0", f"F{n}")
+    assert (len(faults.table), len(faults[0].points)) == (1, 2400)
+    faults.undo()
+    assert names(faults) == ["F0", "F599"]
+
+
+@pytest.mark.slow
+@pytest.mark.windows
+def test_the_store_remembers_how_its_faults_were_found_and_measured(store, tmp_path, cli):
+    usual = pcdask.read_faults(store).table
+    cli("surfaces", store, "--threshold", 0.8, "-o", "a.csv")
+    cli("surfaces", store, "--velocity", 4000, "-o", "a.csv")
+    right = pd.read_csv("a.csv")
+    assert min(right.dip) > max(usual.dip) + 5
+    assert min(right.mean_probability) > 0.8 and right.area[0] != usual.area[0]
+    before = digest(store)
+    cli("surfaces", store, "-o", "b.csv")
+    assert "remembers --threshold 0.8 --min-size 300 --velocity 4000" in cli.stderr
+    flow = {"input": "s.zarr", "output": "s.zarr", "surfaces": {"path": "c.csv"}}
+    (tmp_path / "w.yaml").write_text(json.dumps(flow))
+    cli("workflow", "w.yaml")
+    pcdask.read_faults(store).save("d.csv")
+    for name in ("b.csv", "c.csv", "d.csv"):
+        pd.testing.assert_frame_equal(pd.read_csv(name), right)
+    assert digest(store) == before
+    cli("surfaces", store, "--variable", "amplitude", "--min-size", 10**8, "-o", "e.csv")
+    assert json.loads(pcdask.open(store).fault_id.parameters)["threshold"] is None
+    for level in (0.8, "auto"):
+        cli("surfaces", store, "--variable=fault_probability", "--threshold", level, "-o", "e.csv")
+    assert json.loads(pcdask.open(store).fault_id.parameters)["threshold"] is None
+    assert "--velocity 4000" in cli.stderr
+
+
+@pytest.mark.slow
+def test_a_workflow_of_two_searches_means_the_same_when_it_is_repeated(store, tmp_path, cli):
+    entries = [{"path": "a.csv"}, {"path": "b.csv", "min_size": 5000, "velocity": 4000}]
+    flow = {"input": "s.zarr", "output": "s.zarr", "surfaces": entries}
+    (tmp_path / "w.yaml").write_text(json.dumps(flow))
+    for _ in range(2):
+        cli("workflow", "w.yaml")
+        every, large = pd.read_csv("a.csv"), pd.read_csv("b.csv")
+        assert (len(every), len(large)) == (3, 2)
+        assert every.dip[0] == large.dip[0]
 
 
 @pytest.mark.slow

@@ -197,9 +197,8 @@ class Search:
                 self._moved[tile].append((patch, ids[start + fault]))
         places = np.array([(n, k) for n, count in enumerate(counts) for k in range(count)], int)
         measures = np.concatenate([np.empty(0), *(part["measures"].ravel() for part in parts)])
-        return Catalogue(
-            sizes[order], measures.reshape(-1, len(MEASURES))[order], places.reshape(-1, 2)[order]
-        )
+        columns = dict(zip(MEASURES, measures.reshape(-1, len(MEASURES))[order].T, strict=True))
+        return Catalogue(sizes[order], columns, places.reshape(-1, 2)[order])
 
     def numbering(self, region: Region) -> "partial[np.ndarray]":
         """The task that gives a region's `fault_id`. Of a repeated line, the first is used."""

@@ -107,7 +107,7 @@ def fault_surfaces(
     chosen = resolve("fault_surfaces", options.PARAMETERS, given)
     array = SurveyArray(data, chosen["velocity"])
     options.refuse_unless_searchable(array.world.geometry)
-    wanted = options.FaultSearch(str(data.name or "the array"), **chosen)
+    wanted = options.FaultSearch.of(chosen | {"variable": str(data.name or "the array")})
     cube = array.cube
     kind = data.attrs.get("pcdask_attribute", data.name)
     samples = dask.compute(*(cube[box] for box in options.probes(kind, cube.shape)))

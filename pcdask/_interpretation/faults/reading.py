@@ -112,7 +112,7 @@ def kept_faults(survey: Survey) -> FaultSurfaces | None:
 
 
 def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> FaultSurfaces:
-    """With no `store`, they are not those of its `fault_id`, and edits are not saved."""
+    """With no `store`, they are not those of its `fault_id`. Edits are saved in their folder."""
     framework = stored.open(store, **changed)
     if store is None:
         return FaultSurfaces(framework, _no_survey, None, [stored.folder])

@@ -218,11 +218,18 @@ class FaultSurfaces(Sequence[Fault]):
     def rename(self, fault: str | Fault, name: str) -> Fault:
         """Give a fault another name, of letters, digits, - and _."""
         self._framework.rename(fault, name)
-        return self._framework.named(name)
+        return self._framework.faults[self._framework.edits[-1].ids[0]]
 
     def undo(self) -> None:
-        """Take back the last edit."""
+        """Take back the last edit, but none that another has made since these were opened."""
         self._framework.undo()
+
+    @property
+    def _edits(self) -> list[Edit]:
+        return self._framework.edits
+
+    def _take_back(self, edit: Edit) -> None:
+        self._framework.take_back(edit)
 
     def save(
         self, path: PathLike, *, spacing: float = 8, sticks: str = "strike", overwrite: bool = False
@@ -258,7 +265,14 @@ class _Slice(list[Fault], FaultSurfaces):
         return make()  # a list may be changed at any time
 
     def _current(self) -> list[Fault]:
-        return list(self)
+        """The list's faults with the edits made. It may also hold faults of other sets."""
+        edited = self._framework.faults
+        held = list.__iter__(self)
+        found = (edited.get(each.id) if each._world is self._world else each for each in held)
+        return [fault for fault in found if fault is not None]
+
+    __iter__ = FaultSurfaces.__iter__
+    __len__ = FaultSurfaces.__len__
 
     def __getitem__(self, index: Any) -> Any:
         return FaultSurfaces.__getitem__(self, index)

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from pcdask._engine.blocking import Cut, chunks_for
 from pcdask._errors import PcdaskError
@@ -18,7 +19,7 @@ from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import shape_of
 from pcdask._store.checks.integrity import variable_findings
-from pcdask._store.faults import StoredFaults
+from pcdask._store.faults import StoredFaults, last_search
 from pcdask._survey.axes import absent_axis, with_axis, without_axis
 from pcdask._survey.survey import FAULT_ID, Field
 
@@ -45,6 +46,20 @@ def fault_stage(search: FaultSearch, source: StageSource, dims: Sequence[str]) -
     )
 
 
+def _completed(
+    stated: Sequence[Mapping[str, Any]], remembered: FaultSearch | None
+) -> list[FaultSearch]:
+    """The store gives only what no search states, so that a job means the same when repeated."""
+    every = {name: value for given in stated for name, value in given.items()}
+    if "variable" in every and len(stated) > 1:
+        every |= {"threshold": None, "polarity": None}
+    usual = FaultSearch.of({})._asdict()
+    shared = {name: usual[name] for name in every}
+    if "velocity" in every:  # it belongs to the survey
+        shared["velocity"] = every["velocity"]
+    return [FaultSearch.of(shared | dict(given), remembered) for given in stated]
+
+
 class FaultPlanner:
     """Each search that the store lacks is a stage. The store's `fault_id` is that of the last."""
 
@@ -54,7 +69,9 @@ class FaultPlanner:
         self._snapshot = target.snapshot
         self._reuse = reuse
         self._coming = coming
-        self._reads = {search: self._read_by(search) for search in job.searches}
+        self.remembered = last_search(target.snapshot)
+        self.asked = _completed(job.searches, self.remembered)
+        self._reads = {search: self._read_by(search) for search in self.asked}
         # The fingerprint of each search, which names its folder.
         self.made_from = {
             search: fingerprint(FAULT_ID, options.REVISION, search.linking, reads)
@@ -66,7 +83,7 @@ class FaultPlanner:
             for search, made in self.made_from.items()
             if made in self.missing.values() or not StoredFaults.of(target.store, made).is_whole
         }
-        self.searches = sorted(lacking.values(), key=job.searches.index)
+        self.searches = sorted(lacking.values(), key=self.asked.index)
 
     def _fingerprint(self, name: str) -> str:
         """Empty if the store will not have such a variable."""
@@ -83,32 +100,44 @@ class FaultPlanner:
         return {name: made for name, made in found.items() if made or name == search.variable}
 
     def _missing_id(self) -> dict[str, str]:
-        search = self._job.searches[-1]
+        search = self.asked[-1]
         made = self.made_from[search]
-        snapshot = self._snapshot
-        if not snapshot or FAULT_ID not in {*snapshot.arrays, *snapshot.records}:
+        if (snapshot := self._snapshot) is None:
             return {FAULT_ID: made}
         record = snapshot.records.get(FAULT_ID)
         store = snapshot.store.location
-        if (
-            search.variable == FAULT_ID
-            or not record
-            or record.attrs.get("pcdask_attribute") != FAULT_ID
-        ):
+        is_ours = record and record.attrs.get("pcdask_attribute") == FAULT_ID
+        if (record or FAULT_ID in snapshot.arrays) and (search.variable == FAULT_ID or not is_ours):
             raise PcdaskError(f"{FAULT_ID} in {store} would be replaced. Rename it first.")
-        if record.fingerprint == made:
+        if record and record.fingerprint == made:
             return {FAULT_ID: made} if variable_findings(snapshot, FAULT_ID) else {}
-        if (
-            StoredFaults.of(snapshot.store, record.fingerprint).has_edits
-            and not self._job.overwrite
-        ):
-            flags = f"--variable {record.attrs['source']} {_as_flags(record.attrs['parameters'])}"
+        latest = StoredFaults.latest(snapshot)
+        if latest and latest.folder.name != made and latest.has_edits and not self._job.overwrite:
             raise PcdaskError(
-                f"The faults in {store} have been edited, and this would find them again, with "
-                f"other options or in a changed cube. They were found with {flags}. Give those, or "
-                "pass --overwrite to set the edited faults aside."
+                f"The faults in {store} have been edited, and this would find them again"
+                f"{self._difference(search)}, or pass --overwrite to set the edited faults aside."
             )
         return {FAULT_ID: made}
+
+    def _difference(self, search: FaultSearch) -> str:
+        """How it differs from the store's own search, and how to keep those faults."""
+        earlier = self.remembered
+        assert earlier
+        if (earlier.variable, earlier.linking) == (search.variable, search.linking):
+            stored = StoredFaults.latest(self._snapshot)
+            assert stored
+            return f" in a changed cube. Open them as they are with read_faults at {stored.folder}"
+        flags = _as_flags({"variable": earlier.variable, **earlier.linking})
+        return f" with other options. They were found with {flags}. Give no others"
+
+    @property
+    def note(self) -> str:
+        """The options that the last search has from the store alone."""
+        stated = {name for given in self._job.searches for name in given}
+        usual = FaultSearch.of({})._asdict()
+        last = self.asked[-1]._asdict() if self.asked else {}
+        kept = {k: v for k, v in last.items() if k not in stated and v != usual[k]}
+        return f"The store remembers {_as_flags(kept)}." if kept else ""
 
     def stages(self, builder: StageBuilder) -> list[FaultStage]:
         stages = []
@@ -137,8 +166,6 @@ class FaultPlanner:
         )
 
 
-def _as_flags(parameters: str) -> str:
-    given = {
-        key: value for key, value in json.loads(parameters).items() if value not in (None, "auto")
-    }
+def _as_flags(chosen: Mapping[str, Any]) -> str:
+    given = {key: value for key, value in chosen.items() if value not in (None, "auto")}
     return " ".join(f"--{key.replace('_', '-')} {value}" for key, value in given.items())

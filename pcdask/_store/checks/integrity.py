@@ -130,10 +130,10 @@ def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -
         store.save(fence, manifest)
         store.write_root(fence, manifest, indexed=False)
         for name in dict.fromkeys(finding.name for finding in findings if finding.name):
-            if name in snapshot.records:
-                _unpublish(
-                    fence, snapshot, name, [f.key for f in findings if f.name == name and f.key]
-                )
+            # The draft of a `fault_id` that is gone still leads to its faults and their edits.
+            if name in snapshot.records or (name == FAULT_ID and name in manifest.records):
+                bad = [f.key for f in findings if f.name == name and f.key and f.problem != GONE]
+                _unpublish(fence, snapshot, name, bad)
             fence.remove(store.location / name)
             manifest.records.pop(name, None)
             store.save(fence, manifest)
@@ -142,7 +142,7 @@ def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -
 
 def _unpublish(fence: Fence, snapshot: StoreSnapshot, name: str, bad: list[str]) -> None:
     """Format 1 did not keep its blocks' shape, so such a variable is computed again whole."""
-    record = replace(snapshot.records[name], table="")
+    record = replace(snapshot.manifest.records[name], table="")
     folder = snapshot.store.location / name
     own = dict(zip(record.metadata["dimension_names"], record.layout.shard, strict=True))
     sizes = {
