@@ -27,6 +27,7 @@ class Framework:
         self.edits: list[Edit] = []
         self._found = {fault.id: fault for fault in found}
         self.faults = self._found  # by id, with the edits made
+        self.refuse_outdated: Callable[[], None] = lambda: None  # before they are handed over
         self.undoable: list[Edit] = []  # not those that others have made since it was opened
 
     @classmethod

@@ -18,13 +18,24 @@ from pcdask._formats.staging import staged
 from pcdask._pipeline.batch import Batch, Single
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
+from pcdask._pipeline.planning.reuse import refuse_zoned
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 from pcdask._survey.origins import files_behind
+from pcdask._survey.survey import Survey
 
 
 def _is_path(given: object) -> bool:
     return isinstance(given, str | os.PathLike)
+
+
+def _refuse_unfit(array: Survey, job: Job) -> None:
+    """Its copy will not say where its variables came from, so they are judged now."""
+    array.refuse_outdated(array.variables)
+    sources = {request.source for request in job.requests.values()}
+    if len(array.variables) > 1:  # a lone variable is the whole survey
+        for name in sorted(sources & set(array.variables)):
+            refuse_zoned(name, array.fields[name].attrs, array.location)
 
 
 def run(
@@ -119,7 +130,7 @@ def run(
     if is_array:
         job = replace(job, behind=files_behind(input))
         ReadOptions.of(read).allow_only("an array")
-        survey_of(cast(Input, input))  # refuses what is no survey
+        _refuse_unfit(survey_of(cast(Input, input)), job)
     jobs = batch.jobs(job)
     reporter = Reporter(quiet)
     reads = (path for each in jobs.values() for path in (*each.reads, *each.behind, each.output))

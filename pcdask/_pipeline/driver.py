@@ -89,13 +89,13 @@ class Driver:
         return DatasetSurvey(survey.location, self._identifier.frame, survey.dims, None)
 
     def check_reuse(self) -> None:
-        """Refuse damage in what is reused, and warn of what is not up to date."""
+        """Refuse what would be reused, if it is damaged or out of date."""
         reuse = self._planner.reuse
         reuse.refuse_damage([*self._planner.results, *PER_TRACE])
         for message in reuse.warnings.values():
             warnings.warn(message, PcdaskWarning, stacklevel=2)
-        self._identifier.survey.warn_if_outdated(sorted(reuse.of_input))
-        reuse.warn_if_outdated(reuse.of_store - set(reuse.warnings))
+        self._identifier.survey.refuse_outdated(sorted(reuse.of_input))
+        reuse.refuse_outdated(reuse.of_store - set(self._planner.missing))
 
     def plan(self, other_bytes: int = 0) -> Plan:
         """The checked plan. For large SEG-Y that is not yet scanned, its sizes are estimates."""

@@ -53,6 +53,7 @@ def _without_writing(survey: Survey, search: FaultSearch, runner: Runner) -> Fra
     """The same stage, with no store to claim or to publish in."""
     names = [name for name in (search.variable, "amplitude") if name in survey.variables]
     survey.refuse_damage(names)
+    survey.refuse_outdated(names)
     runner.require({f"the input, {survey.location},": survey.probe_files(names)})
     source = StageSource(Origin.INPUT, dict.fromkeys(names, ""), whole(survey.shape))
     stage = fault_stage(search, source, survey.dims)

@@ -133,7 +133,7 @@ class StoreSurvey(ZarrSurvey):
             seen.add(name)
             if replaced := self._replaced_source(record):
                 return f"it was made from another {replaced} than the store now holds"
-            name = record.attrs["source"] if record.base else ""
+            name = _made_from(record)
         return ""
 
     def _replaced_source(self, record: Record) -> str:
@@ -203,6 +203,14 @@ class StoreSurvey(ZarrSurvey):
         others = [name for name in names if name not in direct]
         self._refuse_if_incomplete(others)
         return partial(_read, direct, super().fetch(others, region) if others else dict)
+
+
+def _made_from(record: Record) -> str:
+    """The stored variable that it rests on. A source that its own tasks computed is passed over."""
+    if not record.base:
+        return ""
+    is_of_source = MADE_FROM in record.attrs or LINEAGE not in record.attrs
+    return str(record.attrs["source"] if is_of_source else record.base[0])
 
 
 def _edited(

@@ -11,6 +11,7 @@ from pcdask._errors import PcdaskError, cause_of
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._regions import Region
+from pcdask._survey.origins import fields_behind
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch, Field, Survey
 
 
@@ -57,6 +58,11 @@ class DatasetSurvey(Survey):
     @cached_property
     def _needs_masking(self) -> bool:
         return "trace_mask" in self.fields and "pcdask_format" not in self.frame.attrs
+
+    def why_outdated(self, name: str) -> str:
+        """A lazy variable is out of date if one that it reads is."""
+        read = fields_behind(self._variables[name]) if name in self._variables else ()
+        return next(filter(None, (field.why_outdated for field in read)), "")
 
     def lazy(self, name: str, region: Region) -> Any:
         """A variable's Dask array there, if it has one."""

@@ -21,11 +21,11 @@ def files_behind(*inputs: Any) -> list[Location]:
             for each in (data, *own.values()):
                 if isinstance(source := each.encoding.get("source"), str):
                     found.append(Location.of(source))
-            found += [file for each in own.values() for file in _read_by_tasks(each)]
+            found += [field.location for each in own.values() for field in fields_behind(each)]
     return list(dict.fromkeys(found))
 
 
-def _read_by_tasks(variable: xr.Variable) -> Iterator[Location]:
+def fields_behind(variable: xr.Variable) -> Iterator[FieldArray]:
     """Dask keeps each array that it reads from in a layer of its own."""
     graph = variable.__dask_graph__()
     for name, layer in getattr(graph, "layers", {}).items():
@@ -33,4 +33,4 @@ def _read_by_tasks(variable: xr.Variable) -> Iterator[Location]:
             while not isinstance(array, FieldArray) and hasattr(array, "array"):
                 array = array.array  # xarray's wrappers
             if isinstance(array, FieldArray):
-                yield array.location
+                yield array

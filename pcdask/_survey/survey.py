@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -97,15 +97,22 @@ class Survey:
         """Empty, unless the variable that this one was made from has been replaced since."""
         return ""
 
-    def warn_if_outdated(self, names: Iterable[str]) -> None:
+    def _outdated(self, names: Iterable[str]) -> Iterator[str]:
         for name in names:
             if reason := self.why_outdated(name):
-                warnings.warn(
-                    f"{name} in {self.location} is out of date: {reason}. Make it again, with "
-                    + ("`pcdask surfaces`." if name == FAULT_ID else "--overwrite."),
-                    PcdaskWarning,
-                    stacklevel=2,
-                )
+                fix = "`pcdask surfaces`" if name == FAULT_ID else "--overwrite"
+                state = f"{name} in {self.location} is out of date: {reason}."
+                yield f"{state} Make it again, with {fix}."
+
+    def warn_if_outdated(self, names: Iterable[str]) -> None:
+        """For what is only looked at."""
+        for message in self._outdated(names):
+            warnings.warn(message, PcdaskWarning, stacklevel=2)
+
+    def refuse_outdated(self, names: Iterable[str]) -> None:
+        """For what is handed over, or computed from."""
+        for message in self._outdated(names):
+            raise PcdaskError(message)
 
     def refuse_damage(self, names: Collection[str]) -> None:
         """Raise if these fields are known not to be as they were written."""
@@ -229,6 +236,10 @@ class FieldArray:
         self.ndim = len(self.shape)
         files = () if survey.in_place else survey.probe_files([name])
         self._opened = {file: file.state()[:2] for file in files}
+
+    @property
+    def why_outdated(self) -> str:
+        return self._survey.why_outdated(self._name)
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         """Dask hands on what a user indexed with, so this takes all that NumPy does."""

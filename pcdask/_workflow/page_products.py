@@ -39,6 +39,7 @@ class Plot3D(ChoosingProduct):
                 Plane.at(survey, {position.name: self.options[position.name]})
 
     def _faults(self, survey: Survey, reporter: Reporter) -> FaultSurfaces | None:
+        survey.refuse_outdated([FAULT_ID])
         faults = kept_faults(survey)
         if faults is None:
             reporter.say(f"{survey.location} keeps no faults. Find them with `pcdask surfaces`.")

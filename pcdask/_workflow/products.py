@@ -56,7 +56,7 @@ class Export(Product):
             raise PcdaskError(f"{target}: ZGY holds cubes only. Export a section as .sgy.")
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.warn_if_outdated(self.variables)
+        survey.refuse_outdated(self.variables)
         style = _cube_options(self.options)
         arguments = (survey, self.options["variable"], self.files["path"], style)
         if not export.is_current(*arguments):
@@ -109,7 +109,7 @@ class Lineaments(Product):
         _plane(survey, self.options)
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.warn_if_outdated(self.variables)
+        survey.refuse_outdated(self.variables)
         plane = _plane(survey, self.options)
         data = plane.read_placed(self.options["variable"])
         options = {p.name: self.options[p.name] for p in tracing.PARAMETERS}
@@ -154,7 +154,7 @@ class ResidualPhase(Product):
         survey.window({survey.dims[-1]: self.options["window"] or (None, None)})
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.warn_if_outdated(self.variables)
+        survey.refuse_outdated(self.variables)
         data = survey.to_dataset()[self.options["variable"]]
         estimate = residual_phase(
             data, window=self.options["window"], strength=self.options["strength"]

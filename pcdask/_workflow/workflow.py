@@ -136,11 +136,13 @@ class InputWork:
         return [f"{self.job.output}: {', '.join(outcome.variables)}", *self.product_files]
 
     def _make(self, product: Product, outcome: Outcome, reporter: Reporter) -> None:
+        survey = open_survey(self.job.output)
         if not isinstance(product, FaultProduct):
-            product.make(open_survey(self.job.output), reporter)
+            product.make(survey, reporter)
             return
         place = self.job.searches.index(product.search) if isinstance(product, Surfaces) else -1
         search, stored = outcome.faults[place]
+        survey.refuse_outdated([search.variable])  # this run may have replaced its source
         product.write(open_stored(stored, None, **search._asdict()), reporter)
 
 

@@ -4,13 +4,14 @@ import contextlib
 import json
 import os
 import shutil
+import subprocess
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import command, digest, noise, write_cube
+from support import PCDASK, command, digest, noise, write_cube
 
 import pcdask
 from pcdask._attributes import registry
@@ -21,6 +22,7 @@ from pcdask._store.drafts import Draft
 TIME = {"time": (1040, 1080)}
 BOX = {"inline": (117, 150), "crossline": (333, 361), "time": (1044, 1100)}
 AUTO = {"fusion.thresholds": "auto"}
+LIGHT = {"steering": False, "window": (3, 3, 9), "method": "eigen"}  # cheap, so it is not stored
 
 
 def run(source, output, names, **options):
@@ -63,33 +65,39 @@ def killed_in(name, after=1):
 
 @pytest.fixture
 def revise(monkeypatch):
-    """Gives coherence a new revision, whose values are half the old ones."""
+    """Gives an attribute its next revision, with half the old values and perhaps other defaults."""
 
-    def to_revision_2():
-        old = registry.ATTRIBUTES["coherence"]
+    def to_next_revision(name="coherence", **defaults):
+        old = registry.ATTRIBUTES[name]
         halved = lambda block: {k: v / 2 for k, v in old.per_block(block).items()}
-        new = replace(old, revision=2, per_block=halved)
-        monkeypatch.setitem(registry.ATTRIBUTES, "coherence", new)
-        monkeypatch.setitem(registry.BY_OUTPUT, "coherence", new)
+        options = [replace(p, default=defaults.get(p.name, p.default)) for p in old.parameters]
+        new = replace(old, revision=old.revision + 1, per_block=halved, parameters=tuple(options))
+        monkeypatch.setitem(registry.ATTRIBUTES, name, new)
+        monkeypatch.setitem(registry.BY_OUTPUT, name, new)
 
-    return to_revision_2
+    return to_next_revision
 
 
 @pytest.mark.slow
 @pytest.mark.windows
-def test_an_older_revision_is_kept_until_it_is_overwritten(survey, own_store, revise):
+def test_an_older_revision_is_refused_until_it_is_overwritten(survey, own_store, revise, cli):
     old = pcdask.open(own_store).compute()
     revise()
     before = digest(own_store)
     for source in (survey, own_store):
         for name in ("coherence", "fusion"):
-            with pytest.warns(pcdask.PcdaskWarning, match="coherence in .* older revision.*kept"):
+            with pytest.raises(pcdask.PcdaskError, match=r"older revision.*overwrite=True"):
                 run(source, own_store, [name])
+    cli("export", own_store, "fusion", own_store.with_suffix(".sgy"))
+    assert "Warning" not in cli.stderr
     assert digest(own_store) == before
+    beside = run(survey, own_store, ["new=coherence"])
+    np.testing.assert_array_equal([beside.coherence, beside.new], [old.coherence, old.coherence / 2])
     found = run(survey, own_store, ["fusion"], overwrite=True)
     np.testing.assert_array_equal(found.coherence, old.coherence / 2)
     np.testing.assert_array_equal(found.fusion, pcdask.fusion(old.coherence / 2))
-    assert (found.coherence.pcdask_revision, found.fusion.pcdask_revision) == ("2", "1")
+    assert int(found.coherence.pcdask_revision) == int(old.coherence.pcdask_revision) + 1
+    assert found.fusion.pcdask_revision == old.fusion.pcdask_revision
     with warnings.catch_warnings(action="error"):
         run(survey, own_store, ["coherence", "fusion"])
 
@@ -97,13 +105,61 @@ def test_an_older_revision_is_kept_until_it_is_overwritten(survey, own_store, re
 @pytest.mark.slow
 @pytest.mark.windows
 def test_the_revision_of_a_source_that_was_never_stored_counts(survey, tmp_path, revise):
-    old = run(survey, tmp_path / "s.zarr", ["fusion"]).compute()
+    store, light = tmp_path / "s.zarr", {"parameters": {"coherence": LIGHT}}
+    old = run(survey, store, ["fusion"], **light).compute()
     assert "coherence" not in old
     revise()
-    with pytest.warns(pcdask.PcdaskWarning, match="fusion in .* older revision"):
-        run(survey, tmp_path / "s.zarr", ["fusion"])
-    found = run(survey, tmp_path / "s.zarr", ["fusion"], overwrite=True)
-    np.testing.assert_array_equal(found.fusion, pcdask.fusion(pcdask.coherence(old.amplitude) / 2))
+    with pytest.raises(pcdask.PcdaskError, match=r"fusion in .* older revision"):
+        run(survey, store, ["fusion"], **light)
+    with pytest.raises(pcdask.PcdaskError, match=r"fusion in .* older revision"):
+        run(store, store, ["canny"], parameters={"canny.source": "fusion"})
+    found = run(survey, store, ["fusion"], overwrite=True, **light)
+    right = pcdask.fusion(pcdask.coherence(old.amplitude, **LIGHT) / 2)
+    np.testing.assert_array_equal(found.fusion, right)
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    return write_cube(tmp_path / "tiny.sgy", noise((12, 14, 24)))
+
+
+@pytest.mark.parametrize("output", ["old.zarr", "new.zarr"])
+def test_a_revised_source_keeps_what_was_chosen_and_takes_new_defaults(
+    tiny, tmp_path, revise, output
+):
+    chosen = {"window": (3, 3, 5)}
+    old = run(tiny, tmp_path / "old.zarr", ["coherence"], parameters={"coherence": chosen})
+    steering = not json.loads(old.coherence.parameters)["steering"]
+    revise(steering=steering)
+    options = {"parameters": {"envelope.source": "coherence"}, "overwrite": True}
+    found = run(tmp_path / "old.zarr", tmp_path / output, ["envelope"], **options)
+    right = pcdask.coherence(old.amplitude, steering=steering, **chosen) / 2
+    np.testing.assert_allclose(found.envelope, pcdask.envelope(right), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.* is out of date")
+def test_what_rests_on_a_replaced_source_is_not_handed_over(tiny, tmp_path):
+    store = tmp_path / "s.zarr"
+    first = {"parameters": {"coherence": LIGHT}}
+    right = run(tiny, store, ["coherence", "fusion"], **first).fusion.values
+    run(tiny, store, ["coherence"], parameters={"coherence.window": "3,3,5"}, overwrite=True)
+    opened = pcdask.open(store)
+    of_fusion = {"parameters": {"envelope.source": "fusion"}}
+    for use in (
+        lambda: pcdask.export(store, "fusion", tmp_path / "a.sgy"),
+        lambda: pcdask.export(opened, "fusion", tmp_path / "a.sgy"),
+        lambda: pcdask.export(1 - opened.fusion[2:], tmp_path / "a.sgy"),
+        lambda: run(store, tmp_path / "a.zarr", ["envelope"], **of_fusion),
+        lambda: run(opened, tmp_path / "a.zarr", ["envelope"], **of_fusion),
+        lambda: run(tiny, store, ["fusion"], **first),
+    ):
+        with pytest.raises(pcdask.PcdaskError, match=r"out of date.*overwrite=True"):
+            use()
+    assert not list(tmp_path.glob("a.*"))
+    pcdask.export(opened.coherence, tmp_path / "a.sgy")
+    run(tiny, store, ["fusion"], overwrite=True, **first)  # now it is set apart on purpose
+    pcdask.export(store, "fusion", tmp_path / "a.sgy")
+    np.testing.assert_array_equal(pcdask.open(tmp_path / "a.sgy").amplitude, right)
 
 
 @pytest.mark.slow
@@ -136,7 +192,8 @@ def test_other_weights_are_another_revision(tmp_path):
     old = run(source, store, ["fault_probability"]).fault_probability.values
     arguments = ("run", source, store, "-a", "fault_probability", "--workers", 1)
     upgraded = {"cwd": tmp_path / "new", "env": os.environ | {"PYTHONPATH": str(tmp_path / "new")}}
-    assert "older revision" in command(*arguments, **upgraded).stderr
+    refused = subprocess.run([*PCDASK, *map(str, arguments)], capture_output=True, **upgraded)
+    assert refused.returncode == 1 and b"older revision" in refused.stderr
     np.testing.assert_array_equal(pcdask.open(store).fault_probability, old)
     assert "Nothing to compute" not in command(*arguments, "--overwrite", **upgraded).stderr
     assert not np.array_equal(pcdask.open(store).fault_probability, old)
@@ -145,7 +202,7 @@ def test_other_weights_are_another_revision(tmp_path):
 @pytest.mark.slow
 def test_a_worker_with_another_revision_is_refused(survey, tmp_path, revise):
     revise()
-    with pytest.raises(pcdask.PcdaskError, match=r"revision 1 of coherence.*driver has 2"):
+    with pytest.raises(pcdask.PcdaskError, match=r"revision \d+ of coherence.*driver has \d+"):
         run(survey, tmp_path / "s.zarr", ["coherence"], workers=1)
 
 
@@ -239,9 +296,10 @@ def test_a_margin_is_resumed_and_an_abandoned_one_goes(survey, tmp_path, small_b
 
 @pytest.mark.slow
 @pytest.mark.windows
-def test_every_reader_says_when_a_source_has_been_replaced(survey, own_store, tmp_path, cli):
+def test_every_reader_refuses_once_a_source_has_been_replaced(survey, own_store, tmp_path, cli):
     surfaces = ("surfaces", own_store, "--variable", "fusion", "-o", tmp_path / "f.csv")
     cli(*surfaces)
+    faults = pcdask.read_faults(own_store)
     readers = [
         ("export", own_store, "NAME", tmp_path / "a.sgy"),
         ("plot", own_store, "NAME", "-o", tmp_path / "a.png"),
@@ -258,8 +316,11 @@ def test_every_reader_says_when_a_source_has_been_replaced(survey, own_store, tm
         for name in ("pc", "fusion", "fault_id"):
             for reader in readers[: 4 if name == "fusion" else 3 if name in names else 1]:
                 shutil.rmtree(tmp_path / "m.zarr", ignore_errors=True)
-                cli(*(name if word == "NAME" else word for word in reader))
-                assert (f"{name} in {own_store} is out of date" in cli.stderr) == (name in names)
+                words = [name if word == "NAME" else word for word in reader]
+                if name in names:
+                    assert f"{name} in {own_store} is out of date" in cli.refuses(*words)
+                else:
+                    cli(*words)
         return names
 
     assert outdated() == set()
@@ -268,11 +329,17 @@ def test_every_reader_says_when_a_source_has_been_replaced(survey, own_store, tm
         run(survey, own_store, ["coherence"], **changed)
     assert outdated() == {"fusion", "fault_id"}
     assert "another coherence" in cli("status", own_store)
+    assert "fusion in" in cli.refuses(*surfaces)
     with pytest.warns(pcdask.PcdaskWarning, match="fault_id .* another fusion"):
         run(survey, own_store, ["fusion"], **changed)
     assert outdated() == {"fault_id"}
-    cli("plot", own_store, "amplitude", "--surfaces", "-o", tmp_path / "a.png")
-    assert "pcdask surfaces" in cli.stderr
+    for words in (
+        ("plot", own_store, "amplitude", "--surfaces", "-o", tmp_path / "a.png"),
+        ("report", own_store, "-o", tmp_path / "a.html"),
+    ):
+        assert "pcdask surfaces" in cli.refuses(*words)
+    with pytest.raises(pcdask.PcdaskError, match=r"fault_id .* out of date"):
+        faults.save(tmp_path / "f.txt")
     with pytest.warns(pcdask.PcdaskWarning, match="fault_id"):
         pcdask.open(own_store)
     cli(*surfaces)

@@ -266,3 +266,28 @@ def test_between_two_horizons(tmp_path, cli):
     with pytest.warns(match="below the base"):
         lazy = pcdask.between_horizons(data, tmp_path / "top.txt", 110, slices=5)
     np.testing.assert_array_equal(lazy, slices)
+
+
+def test_a_zoned_variable_feeds_no_run_that_needs_more_of_it(tmp_path):
+    store, quiet = tmp_path / "s.zarr", {"quiet": True}
+    amplitude = pcdask.run(placed(noise((12, 14, 40))), store, ["amplitude"], **quiet).amplitude
+    chosen = {"coherence.window": (3, 3, 5)}
+    zoned = pcdask.run(store, store, ["coherence"], parameters=chosen, top=10, base=25, **quiet)
+    right = pcdask.envelope(pcdask.coherence(amplitude, window=(3, 3, 5))).values
+    options = {"parameters": {"envelope.source": "coherence"}, **quiet}
+    whole = pcdask.run(store, tmp_path / "whole.zarr", ["envelope"], **options)
+    np.testing.assert_allclose(whole.envelope, right, atol=1e-6)
+    part = pcdask.run(store, tmp_path / "part.zarr", ["envelope"], top=10, base=25, **options)
+    np.testing.assert_allclose(part.envelope[..., 10:26], right[..., 10:26], atol=1e-6)
+    with warnings.catch_warnings(action="ignore"):
+        zoned.compute().to_zarr(tmp_path / "copy.zarr")
+    for source, output in ((store, "s.zarr"), (zoned, "a.zarr"), (tmp_path / "copy.zarr", "b.zarr")):
+        with pytest.raises(pcdask.PcdaskError, match=r"coherence in .* zone"):
+            pcdask.run(source, tmp_path / output, ["envelope"], **options)
+
+
+def test_a_refusal_names_the_zone_and_no_array_of_headers(tmp_path, cli):
+    source, store = write_cube(tmp_path / "in.sgy", noise((4, 5, 20))), tmp_path / "s.zarr"
+    cli("ingest", source, store, "--top", 20)
+    message = cli.refuses("ingest", source, store, "--top", 40)
+    assert f"amplitude in {store} was made for another zone" in message

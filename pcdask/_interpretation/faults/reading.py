@@ -124,4 +124,10 @@ def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> Fa
             raise PcdaskError(f"The faults of {store.location} have changed. Open them again.")
         return SurveyArray(StoreSurvey(snapshot, with_edits=False).to_dataset()[FAULT_ID])
 
+    def refuse_outdated() -> None:
+        snapshot = StoreSnapshot.of(store)
+        if snapshot and StoredFaults.current(snapshot) == stored:
+            StoreSurvey(snapshot).refuse_outdated([FAULT_ID])
+
+    framework.refuse_outdated = refuse_outdated
     return FaultSurfaces(framework, array, lambda: array().cube, [store.location])

@@ -243,11 +243,13 @@ class FaultSurfaces(Sequence[Fault]):
         """
         writing.check_format(location := Location.of(path))
         style = (SPACING.kind.read("spacing", spacing), STICKS.kind.read("sticks", sticks))
+        self._framework.refuse_outdated()
         files = CommandFiles(self._reads, overwrite)
         writing.write(writing.outputs(location, self, files), self._world, *style)
 
     def polygons(self, horizon: Any, **file_options: Any) -> FaultPolygons:
         """Each fault's gap on a horizon, which is a file or a map as for `along_horizon`."""
+        self._framework.refuse_outdated()
         reads = [*self._reads, *files_behind(horizon)]
         return FaultPolygons(self._faults, self._world, horizon, file_options, reads)
 

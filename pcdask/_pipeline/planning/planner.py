@@ -40,11 +40,11 @@ class Planner:
         self._builder = StageBuilder(job, survey, target, self.reuse, self._margin)
         self._notes: list[str] = []
         self._missing: dict[str, Recipe] = {}
-        self._missing_copies = [
-            name
-            for name in self._copies
-            if not self.reuse.is_finished(name, Lineage(self.reuse.input_fingerprint(name)))
-        ]
+        is_copied = {  # the cubes first, so that a refusal names what the user knows
+            name: self.reuse.is_finished(name, Lineage(self.reuse.input_fingerprint(name)))
+            for name in sorted(self._copies, key=lambda name: name in PER_TRACE)
+        }
+        self._missing_copies = [name for name in self._copies if not is_copied[name]]
         if job.selection or zone:
             self.reuse.find_temporary_drafts(target.store.private / self._margin)
         for recipe in self._wanted:

@@ -12,7 +12,7 @@ from pcdask._store.lineage import Lineage
 from pcdask._survey.zone import Cover
 
 # Earlier releases recorded no revision, and all theirs were 1.
-_FIRST_REVISION = "1"
+FIRST_REVISION = "1"
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool, zone:
     revision = step.attribute.full_revision
     return source.extended(
         chained(step.attribute, output, step.options, source.recipe),
-        "" if revision == _FIRST_REVISION else revision,
+        "" if revision == FIRST_REVISION else revision,
         has_margin,
         zone,
     )

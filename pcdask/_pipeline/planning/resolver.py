@@ -8,10 +8,12 @@ from pcdask._attributes import registry
 from pcdask._engine.steps import Step
 from pcdask._errors import PcdaskError, unknown
 from pcdask._pipeline.job import Request
+from pcdask._pipeline.planning import recorded
 from pcdask._pipeline.planning.margins import source_cover, with_margin
 from pcdask._pipeline.planning.recipes import Extent, Recipe, lineage_of
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._regions import Region
+from pcdask._store.manifest import Record
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.zone import Cover
 
@@ -45,6 +47,8 @@ class RecipeResolver:
         request = _request_for(name, requests)
         if request is None and (stored := self._reuse.source(name)):
             return self._from_stored(stored, extent, requests, trail)
+        if request is None and (request := recorded.request_of(name, self._reuse.input_records)):
+            requests = self._with_cheap_source(self._reuse.input_records[name], requests)
         if request is None:
             if not (attribute := registry.giving(name)):
                 choices = dict.fromkeys([*self._reuse.known, *registry.BY_OUTPUT])
@@ -93,41 +97,53 @@ class RecipeResolver:
         self, stored: Recipe, extent: Extent, requests: Requests, trail: Trail
     ) -> Recipe:
         """A stored source, or its recipe if it is wanted over a wider window or must be redone."""
-        if stored.is_input or (self._reuse.results_zone and not stored.lineage.zone):
+        reuse = self._reuse
+        if stored.is_input:
+            return stored
+        if reuse.results_zone and not stored.lineage.zone:  # the store has it beyond the zone
+            reuse.refuse_unfit(stored)
             return stored
         again = self._as_recorded(stored, extent, requests, trail)
         if extent != self._selection:
             if again is None:
                 raise _NoMargin
             return again
-        if again is None or again.fingerprint == stored.fingerprint:
+        if again is None:
+            reuse.refuse_unfit(stored)
             return stored
-        if kept := self._reuse.kept(again):
+        if again.fingerprint == stored.fingerprint:
+            return stored
+        if kept := reuse.kept(again):
             return kept
-        self._reuse.outdated.add(stored.name)
+        reuse.may_replace(stored.name)
         return again
 
     def _as_recorded(
         self, stored: Recipe, extent: Extent, requests: Requests, trail: Trail
     ) -> Recipe | None:
         """The recipe that makes a stored variable again, if there is one."""
-        attrs = self._reuse.recorded_attrs(stored.name)
-        output = attrs.get("pcdask_attribute", "")
-        if "source" not in attrs or not (attribute := registry.giving(output)):
+        records = self._reuse.records
+        if not (request := recorded.request_of(stored.name, records)):
             return None
-        source = attrs["source"]
-        given = json.loads(attrs["parameters"]) | {"source": source}
-        request = Request(stored.name, attribute, {stored.name: output}, given)
-        # A cheap source may have been computed in the same task, and never stored.
-        is_unstored = source not in self._reuse.known and "source_parameters" in attrs
-        if is_unstored and (cheap := registry.giving(source)):
-            options = json.loads(attrs["source_parameters"])
-            requests = {**requests, cheap.name: Request(cheap.name, cheap, given=options)}
+        requests = self._with_cheap_source(records[stored.name], requests)
         try:
             again = self._computed(stored.name, request, extent, requests, trail)
         except PcdaskError:  # its own source is gone, or an option of its attribute is
             return None
-        return again if again.lineage.recipe == stored.lineage.recipe else None
+        is_same = again.lineage.recipe == stored.lineage.recipe
+        return again if is_same or recorded.has_other_revision(stored.name, records) else None
+
+    def _with_cheap_source(self, record: Record, requests: Requests) -> Requests:
+        """A cheap source may have been computed in the same task, and never stored."""
+        attrs = record.attrs
+        source = attrs["source"]
+        is_unstored = source not in {*self._reuse.known, *self._reuse.input_records}
+        if not (
+            is_unstored and "source_parameters" in attrs and (cheap := registry.giving(source))
+        ):
+            return requests
+        options = json.loads(attrs["source_parameters"])
+        return {**requests, cheap.name: Request(cheap.name, cheap, given=options)}
 
 
 def _request_for(name: str, requests: Requests) -> Request | None:

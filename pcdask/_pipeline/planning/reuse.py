@@ -12,10 +12,10 @@ from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.opening import refuse_unfinished
-from pcdask._parameters import resolve
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
-from pcdask._pipeline.planning.recipes import Recipe, chained
+from pcdask._pipeline.planning import recorded
+from pcdask._pipeline.planning.recipes import Recipe
 from pcdask._regions import whole
 from pcdask._store.checks.integrity import frame_findings, refuse, variable_findings
 from pcdask._store.checks.unrecorded import refuse_if_incomplete
@@ -23,10 +23,20 @@ from pcdask._store.drafts import Draft
 from pcdask._store.lineage import LINEAGE, Lineage
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
-from pcdask._survey.survey import Survey
+from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.zone import POSITIONS, ZONE, Zone
 
 _READ_BACK_BYTES = 2 << 30
+_OTHER_REVISION = "was made by an older revision of its attribute, or of one that it comes from"
+
+
+def refuse_zoned(name: str, attrs: Mapping[str, Any], place: object) -> None:
+    """A source that covers less than its survey would pass its edges on, as if they were data."""
+    if (lineage := Lineage.in_attrs(attrs)) and lineage.zone:
+        raise PcdaskError(
+            f"{name} in {place} has values only in its zone, and this run needs more of it. "
+            "Compute it with no zone, or leave it out of the input."
+        )
 
 
 class Reuse:
@@ -45,9 +55,11 @@ class Reuse:
         self._same = target.is_input
         self._window = survey.window(job.selection)
         self._finished = snapshot.variables if snapshot else {}
-        self._records = snapshot.records if snapshot else {}
+        self.records = snapshot.records if snapshot else {}
         self._drafts = dict(snapshot.drafts) if snapshot else {}
-        self._given = [] if self._same else survey.variables
+        self.input_records = survey.snapshot.records if isinstance(survey, StoreSurvey) else {}
+        offered = [] if self._same else survey.variables
+        self._given = [name for name in offered if not self._is_made_again(name)]
         self.known = [*self._given, *self._finished]
         self.outdated: set[str] = set()  # sources that --overwrite replaces
         self._to_write: set[str] = set()
@@ -55,6 +67,17 @@ class Reuse:
         # The variables that were relied on, in the input and in the store.
         self.of_input: set[str] = set()
         self.of_store: set[str] = set()
+
+    def _is_made_again(self, name: str) -> bool:
+        """What an input store has only on a zone, or from another revision, is computed again."""
+        record = self.input_records.get(name)
+        if not (record and recorded.is_computed(record)):
+            return False
+        base = record.base[0] if record.base else record.attrs["source"]
+        if base == name or base not in self._survey.variables:
+            return False
+        is_unfit = record.lineage.zone or recorded.has_other_revision(name, self.input_records)
+        return bool(is_unfit and recorded.request_of(name, self.input_records))
 
     def input_fingerprint(self, name: str) -> str:
         self.of_input.add(name)
@@ -71,25 +94,28 @@ class Reuse:
 
     def fingerprint(self, name: str) -> str | None:
         """Of a finished array of the store. A user's own is known by its content."""
-        if name in self._records:
-            return self._records[name].fingerprint
+        if name in self.records:
+            return self.records[name].fingerprint
         if not self._snapshot or name not in self._snapshot.arrays:
             return None
         return (self._survey if self._same else self.store_survey).fingerprint(name)
 
     def recorded_attrs(self, name: str) -> dict[str, Any]:
-        return self._records[name].attrs if name in self._records else {}
+        return self.records[name].attrs if name in self.records else {}
 
     def _stored(self, name: str) -> Recipe:
         self.of_store.add(name)
-        record = self._records.get(name)
+        record = self.records.get(name)
         lineage = record.lineage if record else Lineage(self.fingerprint(name) or "")
         return Recipe(name, lineage, self._finished[name].get("units", ""))
 
     def source(self, name: str) -> Recipe | None:
         """A variable to compute from, if the input or the store has it."""
         if name in self._given:
-            units = self._survey.fields[name].attrs.get("units", "")
+            attrs = self._survey.fields[name].attrs
+            if not self._job.extraction:  # a horizon may well lie inside the zone
+                refuse_zoned(name, attrs, self._survey.location)
+            units = attrs.get("units", "")
             return Recipe(name, Lineage(self.input_fingerprint(name)), units, is_input=True)
         if name not in self._finished:
             if name not in BY_OUTPUT:
@@ -109,7 +135,7 @@ class Reuse:
     def _is_outdated(self, name: str) -> bool:
         """Whether any link in a stored variable's chain of sources is no longer what it was."""
         self.of_store.add(name)
-        if (record := self._records.get(name)) is None:
+        if (record := self.records.get(name)) is None:
             return False
         attrs = record.attrs
         if record.base is None:
@@ -129,24 +155,22 @@ class Reuse:
 
     def _is_outdated_in_format_1(self, name: str, attrs: Mapping[str, Any]) -> bool:
         """It has no record of its base, so its fingerprint is worked out again where it can be."""
-        output = attrs["pcdask_attribute"]
         source = attrs["source"]
         if source not in self._given:
             return source in self._finished and source != name and self._is_outdated(source)
-        options = resolve(output, BY_OUTPUT[output].parameters, json.loads(attrs["parameters"]))
-        made = chained(BY_OUTPUT[output], output, options, self.input_fingerprint(source))
-        return made != self.fingerprint(name)
+        return recorded.chosen_options(self.records[name], self.input_fingerprint(source)) is None
 
     def kept(self, recipe: Recipe) -> Recipe | None:
-        """The stored variable, if it stands in for a recipe of another revision or margin."""
+        """The stored variable, if it stands in for a recipe with another margin."""
         name = recipe.name
-        record = self._records.get(name)
+        record = self.records.get(name)
         if not record or not record.lineage.asks_the_same(recipe.lineage):
             return None
         if record.fingerprint == recipe.fingerprint or self._is_begun(name, recipe.fingerprint):
             return None
-        is_other_revision = record.lineage.revisions != recipe.lineage.revisions
-        if self._same and not is_other_revision:  # it has a margin, which the store cannot give
+        if record.lineage.revisions != recipe.lineage.revisions:
+            return None
+        if self._same:  # it has a margin, which the store cannot give
             return self._stored(name)
         if self._job.overwrite:
             return None
@@ -156,14 +180,9 @@ class Reuse:
                 f"{name} in {self._job.output} was made without the margin around its selection. "
                 "Pass --overwrite to compute it again, or choose another name or output."
             )
-        cause = (
-            "was made by an older revision of its attribute, or of one that it comes from"
-            if is_other_revision
-            else "may have been made with another margin around its selection"
-        )
         self.warnings[name] = (
-            f"{name} in {self._job.output} {cause}. It is kept; pass --overwrite to compute it "
-            "again."
+            f"{name} in {self._job.output} may have been made with another margin around its "
+            "selection. It is kept; pass --overwrite to compute it again."
         )
         return self._stored(name)
 
@@ -173,7 +192,7 @@ class Reuse:
     def is_finished(self, name: str, lineage: Lineage, options: Any = None) -> bool:
         """Whether the store has this very variable. Another of that name needs --overwrite."""
         found = self.fingerprint(name)
-        if found == lineage.fingerprint:
+        if found == lineage.fingerprint and not (self._job.overwrite and self._is_stale(name)):
             self.of_store.add(name)
             return True
         self._to_write.add(name)
@@ -193,12 +212,39 @@ class Reuse:
                 )
         return False  # blocks of another revision are thrown away
 
+    def _is_stale(self, name: str) -> bool:
+        """Whether the store holds another source than the one that it was made from."""
+        return any(self.store_survey.why_outdated(each) for each in self._computed([name]))
+
+    def may_replace(self, name: str) -> None:
+        """With --overwrite, a source that is computed again takes the place of the stored one."""
+        if self._job.overwrite:
+            self.outdated.add(name)
+
+    def refuse_unfit(self, stored: Recipe) -> None:
+        """Of a source that this run cannot compute again."""
+        name = stored.name
+        if stored.lineage.zone != self.results_zone:
+            refuse_zoned(name, self.recorded_attrs(name), self._job.output)
+        if recorded.has_other_revision(name, self.records):
+            raise PcdaskError(
+                f"{name} in {self._job.output} {_OTHER_REVISION}. First compute it again, with "
+                "--overwrite, or choose another output."
+            )
+
     def keeps_another(self, recipe: Recipe) -> bool:
         """Whether the store has another variable of this name, which the run leaves alone."""
         is_other = self.fingerprint(recipe.name) not in (None, recipe.fingerprint)
         return is_other and recipe.name not in self._to_write
 
     def _refuse_other(self, name: str, verb: str, options: Any) -> NoReturn:
+        fix = "Pass --overwrite to replace it, or choose another name or output."
+        if verb == "made" and recorded.has_other_revision(name, self.records):
+            raise PcdaskError(f"{name} in {self._job.output} {_OTHER_REVISION}. {fix}")
+        record = self.records.get(name) if verb == "made" else self._drafts[name].record
+        if record and record.attrs.get(ZONE) != (self.zone.digest if self.zone else None):
+            what = "The survey" if name in PER_TRACE else name
+            raise PcdaskError(f"{what} in {self._job.output} was {verb} for another zone. {fix}")
         old = json.loads(self._finished.get(name, {}).get("parameters", "{}"))
         new = json.loads(json.dumps(options or {}))
         changes = ", ".join(
@@ -206,13 +252,8 @@ class Reuse:
         )
         raise PcdaskError(
             f"{name} in {self._job.output} was {verb} with other parameters or input"
-            f"{', or for another zone' if self.zone or self._has_zone(name) else ''}"
-            f"{f' ({changes})' if changes else ''}. Pass --overwrite to replace it, or choose "
-            "another name or output."
+            f"{f' ({changes})' if changes else ''}. {fix}"
         )
-
-    def _has_zone(self, name: str) -> bool:
-        return ZONE in self.recorded_attrs(name)
 
     def find_temporary_drafts(self, folder: Location) -> None:
         found = (Draft.find(folder, name) for name in folder.names()) if self._snapshot else ()
@@ -235,18 +276,28 @@ class Reuse:
         was_cropping = any(name.startswith(MARGIN) for name in self._target.store.private.names())
         return bool(draft.record.base) and (was_cropping or self._snapshot.manifest.repairs > 0)
 
+    def _computed(self, names: Collection[str]) -> list[str]:
+        """Those that are computed variables of the store. One that is being mended has none."""
+        computed = sorted(n for n in names if n in self.records and self.records[n].base)
+        with contextlib.suppress(PcdaskError):
+            if computed and self.store_survey:
+                return computed
+        return []
+
     def warn_if_outdated(self, names: Collection[str]) -> None:
-        """Of those that are computed variables of the store."""
-        if computed := sorted(n for n in names if n in self._records and self._records[n].base):
-            with contextlib.suppress(PcdaskError):  # a store that is being mended does not open
-                self.store_survey.warn_if_outdated(computed)
+        if computed := self._computed(names):
+            self.store_survey.warn_if_outdated(computed)
+
+    def refuse_outdated(self, names: Collection[str]) -> None:
+        if computed := self._computed(names):
+            self.store_survey.refuse_outdated(computed)
 
     def refuse_damage(self, results: Collection[str]) -> None:
         """Small `results` are read whole. Of the rest, only files that look changed are."""
         self._survey.refuse_damage(self.of_input & set(self._survey.fields))
         if snapshot := self._snapshot:
-            names = sorted(self.of_store & set(self._records))
-            size = sum(4 * math.prod(self._records[name].layout.shape) for name in names)
+            names = sorted(self.of_store & set(self.records))
+            size = sum(4 * math.prod(self.records[name].layout.shape) for name in names)
             small = snapshot.store.location.local and size <= _READ_BACK_BYTES
             refuse(
                 (f for f in frame_findings(snapshot) if f.name not in snapshot.removed),
