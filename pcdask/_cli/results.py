@@ -82,6 +82,7 @@ def plot_flags(parser: Parser) -> None:
     parser.add_argument("variables", nargs="*", help="one panel for each (default: all)")
     parser.add_argument("-o", "--output", required=True, metavar="PNG")
     add_parameters(parser, PARAMETERS[1:])
+    add_overwrite(parser)
     add_extraction(parser)
 
 

@@ -65,18 +65,18 @@ def choose_cluster(
             "Give only one of --cluster, --scheduler, or --workers and --memory-limit."
         )
     files = files or CommandFiles()
-    files.also_reads([scheduler] if scheduler and os.path.isfile(scheduler) else [])
+    files.reads_settings([scheduler] if scheduler and os.path.isfile(scheduler) else [])
     client = None if local or cluster or scheduler else _current_client()
     if threads_will_do and not (local or cluster or scheduler or report or client):
         return Threads()
 
     from pcdask._cluster import distributed
 
-    files.also_reads([cluster] if cluster else [])
+    files.reads_settings([cluster] if cluster else [])
     saved = files.output(report) if report else None
     if cluster:
         place = read_cluster_file(cluster, reporter, saved)
-        files.also_reads(place.files)
+        files.reads_settings(place.files)
         return place
     if scheduler:
         key = (

@@ -4,7 +4,7 @@ import errno
 
 from pcdask._errors import PcdaskError, cause_of, is_from_object_storage
 from pcdask._files.location import redact
-from pcdask._files.objects import MayNotDelete
+from pcdask._files.objects import Refused
 from pcdask._files.retry import StillFailing
 from pcdask._files.system import FileInUse
 
@@ -16,12 +16,14 @@ def explain(error: BaseException) -> str:
 
 
 def _explain(error: BaseException) -> str:
-    if isinstance(error, PcdaskError | StillFailing | FileInUse | MayNotDelete):
+    if isinstance(error, PcdaskError | StillFailing | FileInUse | Refused):
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Select a smaller part, or use a machine with more."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full ({error.strerror}). Make room; finished work is kept. {RESUME}"
+    if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+        return f"There are too many open files. Raise the limit with `ulimit -n 4096`. {RESUME}"
     cause = cause_of(error)
     if isinstance(error, ImportError) and (library := (error.name or "").partition(".")[0]):
         return (

@@ -48,21 +48,23 @@ def digest_of_folder(folder: Location) -> str:
     return fingerprint({name: _digest(folder / name, size) for name, size in sizes.items()})
 
 
+def _stamp_of(states: dict[str, FileState]) -> str:
+    return fingerprint({name: (s.size, s.written, s.changed) for name, s in states.items()})
+
+
 class Source:
     """A file, or a folder of chunks, as it was when first seen."""
 
     def __init__(self, location: Location) -> None:
         self.location = location
         self._is_file = location.is_file()
-        self.stamp = self._stamp_now()
+        self._seen = self._states()
+        self.stamp = _stamp_of(self._seen)
 
     def _states(self) -> dict[str, FileState]:
         if self._is_file:
             return {"": self.location.state()} if self.location.exists() else {}
         return dict(sorted(self.location.files().items()))
-
-    def _stamp_now(self) -> str:
-        return fingerprint(self._states())
 
     @cached_property
     def content(self) -> Content:
@@ -82,7 +84,17 @@ class Source:
         )
 
     def has_changed(self) -> bool:
-        """The content is read again too: a write through a memory map may leave the times alone."""
-        if self._stamp_now() != self.stamp:
+        """Whether its bytes may be other than they were. A change of its rights is no change."""
+        now = self._states()
+        if now.keys() != self._seen.keys():
             return True
-        return "content" in vars(self) and self._content_now() != self.content
+        pairs = [(old, now[name]) for name, old in self._seen.items()]
+        if any((old.size, old.written) != (new.size, new.written) for old, new in pairs):
+            return True
+        content = vars(self).get("content")
+        # It is read again, since a write through a memory map may leave the times alone.
+        if content and self._content_now() != content:
+            return True
+        if content and not content.sampled and content.digest != self.stamp:
+            return False  # every byte was compared
+        return any(old.changed != new.changed and old.rights == new.rights for old, new in pairs)

@@ -1,10 +1,12 @@
 """A local path or an fsspec URL, with the few operations that must be safe on both."""
 
 import contextlib
+import errno
 import json
 import os
 import re
 import shutil
+import stat
 import sys
 import tempfile
 import uuid
@@ -13,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pcdask._errors import PcdaskError, import_extra
+from pcdask._errors import PcdaskError, cause_of, import_extra
 from pcdask._files import objects, system
 
 PathLike = str | os.PathLike[str]
@@ -21,6 +23,8 @@ PathLike = str | os.PathLike[str]
 _EXTRAS = {"s3": ("s3fs", "s3"), "az:": ("adlfs", "azure"), "abfs": ("adlfs", "azure")}
 _AZURE_BRACKET = re.compile(r"(az|abfss?)://[^/]*/[^/]*[\[\]][^/]*/")
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
+# What the system says of a path at which nothing is, or can be.
+_NOTHING_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.EINVAL)
 
 
 def case_twins(names: Sequence[str]) -> tuple[int, int] | None:
@@ -42,12 +46,28 @@ def redact(text: str) -> str:
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 
+def _absolute(path: str) -> str:
+    """After a link, `..` leads up from where the link points. Windows goes by the text alone."""
+    if system.IS_WINDOWS or os.pardir not in Path(path).parts:
+        return os.path.abspath(path)
+    reached = Path()
+    for step in Path(path).absolute().parts:
+        if step != os.pardir:
+            reached /= step
+        elif os.path.islink(reached):
+            reached = Path(os.path.realpath(reached)).parent
+        else:
+            reached = reached.parent
+    return str(reached)
+
+
 class FileState(NamedTuple):
     """What the file system says of a file, without reading it."""
 
     size: int
     written: str  # the modification time, or an object's ETag
     changed: int = 0  # the inode's change time, which no copy or `touch` can set back
+    rights: tuple[int, ...] = ()  # its mode, owners and count of links, which move that time too
 
 
 def _remote_state(info: dict[str, Any]) -> FileState:
@@ -71,7 +91,7 @@ class Location:
             return path
         text = os.fspath(path).removeprefix("file://")
         if not is_url(text):
-            return cls(os.path.abspath(os.path.expanduser(text)))
+            return cls(_absolute(os.path.expanduser(text)))
         if re.match(r"s3a?://[^\s]*:[^\s]*@", text):
             raise PcdaskError(
                 f"{redact(text)}: keys cannot be given in the URL. "
@@ -115,10 +135,12 @@ class Location:
             raise PcdaskError(f"Cannot open {self}: {redact(str(error))}") from None
 
     def zarr_store(self, read_only: bool = False) -> Any:
-        from zarr.storage import FsspecStore, LocalStore
+        from zarr.storage import FsspecStore
+
+        from pcdask._files.linked_store import LinkCheckingStore
 
         if self.local:
-            return LocalStore(self.address, read_only=read_only)
+            return LinkCheckingStore(self.address, read_only=read_only)
         files, path = self.remote()
         if "abfs" in files.protocol:  # opened as asynchronous, adlfs prints a traceback at exit
             from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
@@ -128,17 +150,31 @@ class Location:
         options = {"use_listings_cache": False}
         return FsspecStore.from_url(self.address, storage_options=options, read_only=read_only)
 
+    def _kind(self) -> str | None:
+        """None only if nothing is there. Storage that fails or refuses raises its error."""
+        if not self.local:
+            try:
+                found = objects.info(*self.remote())
+            except PermissionError as error:
+                raise objects.Refused(
+                    f"The storage would not say whether {self} exists ({cause_of(error)}). Check "
+                    "the credentials, which need the right to read and to list it."
+                ) from error
+            return str(found["type"]) if found else None
+        try:
+            return "file" if stat.S_ISREG(os.stat(self.address).st_mode) else "other"
+        except ValueError:  # a null byte
+            return None
+        except OSError as error:
+            if error.errno in _NOTHING_THERE:
+                return None
+            raise
+
     def exists(self) -> bool:
-        if self.local:
-            return os.path.exists(self.address)
-        files, path = self.remote()
-        return bool(files.exists(path))
+        return self._kind() is not None
 
     def is_file(self) -> bool:
-        if self.local:
-            return os.path.isfile(self.address)
-        files, path = self.remote()
-        return bool(files.isfile(path))
+        return self._kind() == "file"
 
     def state(self) -> FileState:
         if not self.local:
@@ -146,7 +182,8 @@ class Location:
             return _remote_state(files.info(path))
         status = os.stat(self.address)
         changed = system.change_time(self.address, status)
-        return FileState(status.st_size, str(status.st_mtime_ns), changed)
+        rights = (status.st_mode, status.st_uid, status.st_gid, status.st_nlink)
+        return FileState(status.st_size, str(status.st_mtime_ns), changed, rights)
 
     def names(self) -> list[str]:
         """What a folder holds; nothing if it does not exist."""
@@ -181,18 +218,30 @@ class Location:
         return any(folder.is_same(Location(str(step))) for step in steps)
 
     def files(self) -> dict[str, FileState]:
-        """Every file below this folder, by its relative path."""
+        """Every file below this folder, by its relative path. Links are followed.
+
+        A dangling link is listed as an empty file, and reading it is refused.
+        """
         if not self.local:
             files, path = self.remote()
             found = files.find(path, detail=True).items()
             return {name.removeprefix(f"{path}/"): _remote_state(info) for name, info in found}
-        states = {}
-        for folder, _, names in os.walk(self.address):
-            inner = Path(folder).relative_to(self.address)
-            for name in names:
-                with contextlib.suppress(FileNotFoundError):  # another run may be at work
-                    states[(inner / name).as_posix()] = Location(f"{folder}/{name}").state()
-        return states
+        return dict(self._walk(above=()))
+
+    def _walk(self, above: tuple["Location", ...]) -> Iterator[tuple[str, FileState]]:
+        if (real := self.real()) in above:  # a link leads in a circle
+            return
+        for name in self.names():
+            member = self / name
+            if os.path.isdir(member.address):
+                inner = member._walk((*above, real))
+                yield from ((f"{name}/{path}", state) for path, state in inner)
+                continue
+            try:
+                yield name, member.state()
+            except FileNotFoundError:  # or else another run has just removed it
+                if os.path.islink(member.address):
+                    yield name, FileState(0, "")
 
     def read_parts(self, spans: Sequence[objects.Span]) -> Generator[bytes, None, None]:
         """Ranges of a file. A negative start counts from its end."""
@@ -219,24 +268,25 @@ class Location:
     def read_json(self) -> Any:
         """The document, or None if there is none."""
         try:
-            return json.loads(self.read())
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            data = self.read()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+        try:
+            return json.loads(data)
+        except ValueError:
             return None
 
     @contextlib.contextmanager
     def partial(self) -> Iterator[Path]:
-        """A local file to write, for `replace_with`. It is removed if it is still there after."""
-        if not self.local:
-            with tempfile.TemporaryDirectory(prefix="pcdask-") as folder:  # no one else may read it
-                yield Path(folder, "upload.partial")
-            return
-        real = self.real().address
-        os.makedirs(os.path.dirname(real), exist_ok=True)
-        partial = Path(f"{real}.{uuid.uuid4().hex[:8]}.partial")
-        try:
-            yield partial
-        finally:
-            system.unlink(partial)
+        """A local file to write, for `replace_with`, in a folder that no one else may enter."""
+        beside = None
+        if self.local:
+            beside = os.path.dirname(self.real().address)
+            os.makedirs(beside, exist_ok=True)
+        with tempfile.TemporaryDirectory(
+            ".partial", "pcdask-", beside, ignore_cleanup_errors=True
+        ) as folder:
+            yield Path(folder, "file")
 
     def replace_with(self, finished: Path) -> None:
         """Move a local file here, atomically. A link stays a link."""
@@ -250,9 +300,14 @@ class Location:
     def write(self, data: bytes) -> None:
         """Write one of pcdask's own files, atomically. A user's goes through `outputs`."""
         if self.local:
-            with self.partial() as partial:
+            real = self.real().address
+            os.makedirs(os.path.dirname(real), exist_ok=True)
+            partial = Path(f"{real}.{uuid.uuid4().hex[:8]}.partial")
+            try:
                 partial.write_bytes(data)
                 self.replace_with(partial)
+            finally:
+                system.unlink(partial)
         else:
             files, path = self.remote()
             files.pipe_file(path, data)

@@ -1,10 +1,9 @@
 """Requests to object storage, in the forms that every service takes.
 
 fsspec's own `rm` and `copy` read `*` and `[` in a key as a pattern, and s3fs's `rm` does not say
-when the service refuses.
+when the service refuses. Its `isfile` and `exists` take a refusal for "no".
 """
 
-import errno
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,15 +11,30 @@ from typing import Any
 
 REQUESTS_AT_ONCE = 16  # each waits for the network
 _COPY_SECONDS = 600  # Azure may go on copying after it has answered
-_FORBIDDEN, _OUT_OF_RANGE = 403, 416  # of HTTP
+_FORBIDDEN, _ABSENT, _OUT_OF_RANGE = 403, (404, 410), 416  # of HTTP
 Span = tuple[int, int | None]
 
 
 def _status(error: BaseException | None) -> int | None:
-    """Of the answer behind an error of Azure's."""
-    while error and not hasattr(error, "status_code"):
+    """The HTTP status of the answer behind an error, if there was an answer."""
+    while error:
+        if isinstance(response := getattr(error, "response", None), dict):  # S3's
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")  # type: ignore[no-any-return]
+        if status := getattr(error, "status_code", None) or getattr(error, "status", None):
+            return int(status)
         error = error.__cause__
-    return getattr(error, "status_code", None)
+    return None
+
+
+def info(files: Any, path: str) -> dict[str, Any] | None:
+    """What the service says of an object or a folder. None only if it says that there is none."""
+    try:
+        return dict(files.info(path))
+    except FileNotFoundError as error:
+        # Over HTTP, fsspec gives every failure this name.
+        if "http" in files.protocol and error.__cause__ and _status(error) not in _ABSENT:
+            raise error.__cause__ from None
+        return None
 
 
 def is_s3(files: Any) -> bool:
@@ -37,7 +51,7 @@ def read_spans(files: Any, path: str, spans: Sequence[Span]) -> Iterator[bytes]:
         for part in files.cat_ranges([path] * len(starts), starts, stops, on_error="return"):
             if not isinstance(part, Exception):
                 yield part
-            elif getattr(part, "errno", 0) == errno.EINVAL or _status(part) == _OUT_OF_RANGE:
+            elif _status(part) == _OUT_OF_RANGE:
                 yield b""
             else:
                 raise part
@@ -66,7 +80,11 @@ def remove(files: Any, keys: Iterable[str]) -> None:
     _for_each(remove_one, keys)
 
 
-class MayNotDelete(PermissionError):
+class Refused(PermissionError):
+    """The service refused a request. The message says which, and the fix."""
+
+
+class MayNotDelete(Refused):
     """The service refused to delete an object."""
 
 

@@ -1,7 +1,8 @@
 """The one rule for every file that pcdask writes for a user.
 
-Nothing that a command reads is replaced. Any other data file is replaced without --overwrite only
-if it is empty, or holds just what pcdask wrote there. Pictures are redrawn.
+Nothing that a command reads is replaced. Any other file is replaced without --overwrite only if it
+is empty, or holds just what pcdask wrote there. No file is more open than its sources, or than the
+file that it replaces.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from pathlib import Path
 
 from pcdask._errors import PcdaskError
 from pcdask._files import ledger
+from pcdask._files.access import Access, hand_down
 from pcdask._files.location import Location, PathLike
 
 PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -21,15 +23,13 @@ _STORE_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", "_pc
 _HEAD_BYTES = 4096  # enough for a GeoTIFF's tags
 _COMPARED_BYTES = 1 << 22  # at a time
 _SEGY = f"C 1 {MARK} ".encode("cp037")
-# Releases numbered 0.1.0 kept no ledger. These files of theirs are known by how they begin.
-_EARLIER_SEGY = _SEGY + "0.1.0 FROM ".encode("cp037")
-_EARLIER_REPORT = b"<title>Dask Performance Report</title>"
 # How pcdask's other files begin. People edit these, and interpreters' own sticks look the same.
 _LIKE_OURS = re.compile(
     rb"\AINLINE- [-\d ]{7} [-\d ]{7} [-\d. ]{14} [-\d. ]{14} [-\d. ]{11} [\w-]+001 1\n"
     rb"|\AGOCAD TSurf 1\nHEADER \{\nname: [\w-]+001\n"
     rb"|\Aname,id,inline,crossline,x,y,z,"
     rb'|\A\{"type": "FeatureCollection", "'
+    rb"|\A\x89PNG(?s:.{,60})Matplotlib"
     rb"|" + MARK.encode()
 )
 
@@ -52,14 +52,10 @@ def refuse_to_write(
     target.refuse_unwritable()
     if overwrite or not target.is_file() or not (size := target.state().size):
         return
-    if target.suffix in PICTURES and target.real().suffix in PICTURES:
-        return
     if ledger.is_as_written(target):
         return
     head = target.read(0, min(_HEAD_BYTES, size))
     written = ledger.size_as_written(target)
-    if head.startswith(_EARLIER_SEGY) or (written is None and _EARLIER_REPORT in head):
-        return
     # A short SEG-Y file is a copy that failed. Text is short because someone removed its end.
     is_segy = _SEGY.startswith(head[: len(_SEGY)])
     if written is None:
@@ -124,9 +120,16 @@ class CommandFiles:
     def __init__(self, reads: Iterable[PathLike | Location] = (), overwrite: bool = False) -> None:
         self.reads = [Location.of(path) for path in reads]
         self.overwrite = overwrite
+        self.sources = list(self.reads)  # those that hold data, and not settings
         self._outputs: dict[Location, OutputFile] = {}  # by their real paths
 
     def also_reads(self, paths: Iterable[PathLike | Location]) -> None:
+        added = [Location.of(path) for path in paths]
+        self.sources += added
+        self.reads_settings(added)
+
+    def reads_settings(self, paths: Iterable[PathLike | Location]) -> None:
+        """Such as a workflow. They are never replaced, but their privacy is not handed on."""
         added = [Location.of(path) for path in paths]
         self.reads += added
         for output in self._outputs.values():
@@ -158,13 +161,19 @@ class OutputFile:
     def is_as_written(self) -> bool:
         return self.location.is_file() and ledger.is_as_written(self.location)
 
+    @property
+    def access(self) -> Access:
+        """The most that this file may allow, and any copy of its content on the way to it."""
+        return Access.of([*self._command.sources, self.location], self.location)
+
     def put_in_place(self, finished: Path) -> None:
         """The rule is applied again, since the file may have changed during the work."""
         command = self._command
         refuse_to_write(self.location, command.reads, command.overwrite, Location.of(finished))
+        hand_down(self.location, finished)
+        self.access.limit(finished)
         self.location.replace_with(finished)
-        if self.location.real().suffix not in PICTURES:
-            ledger.record(self.location)
+        ledger.record(self.location)
 
     @contextlib.contextmanager
     def replacing(self) -> Iterator[Path]:

@@ -12,6 +12,7 @@ from typing import BinaryIO
 from pcdask._activity import Cancelled
 from pcdask._errors import PcdaskError
 from pcdask._files import system
+from pcdask._files.access import Access
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._files.outputs import OutputFile
@@ -67,10 +68,10 @@ def _partial_path(target: Location) -> str:
     return f"{real}.pcdask.partial"
 
 
-def _open_alone(path: str, target: Location) -> BinaryIO:
+def _open_alone(path: str, target: Location, mode: int) -> BinaryIO:
     """The lock dies with its process. Where there are no locks, two writers are not noticed."""
     flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
-    file = open(os.open(path, flags, 0o666 if target.local else 0o600), "r+b")  # noqa: SIM115
+    file = open(os.open(path, flags, mode), "r+b")  # noqa: SIM115
     try:
         is_taken = not system.try_lock(file)
         is_taken |= not os.path.samestat(os.fstat(file.fileno()), os.stat(path))
@@ -99,7 +100,9 @@ def in_pieces(output: OutputFile, size: int, edition: str, can_resume: bool) -> 
     """`edition` names the content. The file takes `output`'s place only when it is whole."""
     target = output.location
     path = _partial_path(target)
-    with _open_alone(path, target) as file:
+    access = output.access if target.local else Access(0o700)
+    with _open_alone(path, target, 0o666 & access.mode) as file:
+        access.limit(path)
         pieces = Pieces(file, size, edition)
         try:
             yield pieces

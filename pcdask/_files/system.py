@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO, TypeVar
 
+from pcdask._errors import PcdaskError
+
 T = TypeVar("T")
 IS_WINDOWS = sys.platform == "win32"
 PATIENCE_SECONDS = 30.0  # a virus scanner holds a large file for some seconds
@@ -54,10 +56,22 @@ def unlink(path: str | os.PathLike[str]) -> None:
         return
 
 
+def refuse_dangling(path: str | os.PathLike[str]) -> None:
+    """What such a link stands for is not absent: it is out of reach."""
+    if os.path.islink(path) and not os.path.exists(path):
+        raise PcdaskError(
+            f"{path} is a link to {os.readlink(path)}, which is not there. Mount that disk or "
+            "fetch that file, and repeat the command."
+        )
+
+
 def open_to_read(path: str, buffering: int = -1) -> Any:
     def attempt() -> Any:
         try:
             return open(path, "rb", buffering=buffering)
+        except FileNotFoundError:
+            refuse_dangling(path)
+            raise
         except PermissionError:
             if os.path.isdir(path):  # as other systems say it
                 raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path) from None

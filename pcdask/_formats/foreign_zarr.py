@@ -119,6 +119,8 @@ def _open(location: Location) -> xr.Dataset:
                 decode_timedelta=False,
                 drop_variables=["headers", "segy_file_header"],
             )
+        except PcdaskError:
+            raise
         except (KeyError, TypeError, ValueError) as error:
             raise PcdaskError(
                 f"{location} is not a Zarr group that xarray can open ({error}). Write it with "

@@ -2,20 +2,29 @@
 
 import contextlib
 import json
+import os
+import re
+import uuid
 import warnings
 from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
+import dask.config
 import numpy as np
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from pcdask._errors import PcdaskError
+from pcdask._files import system
+from pcdask._files.access import Access
 from pcdask._files.identity import digest_of_folder
 from pcdask._files.location import Location
 from pcdask._survey.arrays import as_survey_dataset
 from pcdask._survey.dataset import ZarrSurvey
+from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import PER_TRACE
 
-_MARK = "pcdask_staged"
+_COPY = re.compile(r"pcdask-[0-9a-f]{8}")
 _CHUNKS = (128, 128, 16)  # 1 MB, and thin, since time slices are read most
 
 
@@ -24,9 +33,10 @@ class StagedSurvey(ZarrSurvey):
 
     in_place = False
 
-    def __init__(self, location: Location, dims: tuple[str, ...]) -> None:
+    def __init__(self, location: Location, copy: Location, dims: tuple[str, ...]) -> None:
+        self._copy = copy
         dataset = xr.open_zarr(
-            location.zarr_store(read_only=True),
+            copy.zarr_store(read_only=True),
             chunks=None,
             consolidated=False,
             decode_times=False,
@@ -35,6 +45,9 @@ class StagedSurvey(ZarrSurvey):
         dataset.attrs = {"pcdask_format": 0}  # its values are masked as their owner wants them
         super().__init__(location, dataset, dims, None)
         self._digests = {name: digest_of_folder(self.folder(name) / "c") for name in self.fields}
+
+    def folder(self, name: str) -> Location:
+        return self._copy / name
 
     def _content(self, name: str) -> str:
         return self._digests[name]
@@ -48,6 +61,55 @@ def _plain(attrs: dict[object, object]) -> dict[str, object]:
             if key == "pcdask_attribute" or not str(key).startswith(("pcdask_", "coordinates")):
                 kept[str(key)] = json.loads(json.dumps(value, default=np.generic.item))
     return kept
+
+
+def _is_in_use(folder: Location) -> bool:
+    """Its run holds a lock, which dies with the process. Where there are no locks, it is not."""
+    if not folder.local:
+        return False
+    try:
+        with open((folder / "lock").address, "r+b") as lock:
+            return not system.try_lock(lock)
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def _own_folder(place: Location, access: Access) -> Iterator[Location]:
+    """Each call has a new one in `place`, so that no late task of another call writes in it."""
+    if place.is_file() or not all(map(_COPY.fullmatch, place.names())):
+        raise PcdaskError(f"{place} is in the way of this run's input. Move it.")
+    for name in place.names():
+        if not _is_in_use(place / name):
+            (place / name).remove()
+    folder = place / f"pcdask-{uuid.uuid4().hex[:8]}"
+    try:
+        with contextlib.ExitStack() as stack:
+            if folder.local:
+                access.make_folder(folder)
+                lock = stack.enter_context(open((folder / "lock").address, "wb"))
+                with contextlib.suppress(OSError):
+                    system.try_lock(lock)
+            yield folder
+    finally:
+        folder.remove()
+        if place.local:
+            with contextlib.suppress(OSError):  # another run's copy may be in it
+                os.rmdir(place.address)
+
+
+def _write(dataset: xr.Dataset, copy: Location) -> None:
+    """After an error or Ctrl-C, it waits for the threads that are still writing."""
+    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    with warnings.catch_warnings(), ThreadPoolExecutor(threads) as pool:
+        warnings.filterwarnings("ignore", module="zarr")
+        dataset.to_zarr(
+            copy.zarr_store(),
+            mode="w",
+            consolidated=False,
+            zarr_format=3,
+            chunkmanager_store_kwargs={"pool": pool},
+        )
 
 
 @contextlib.contextmanager
@@ -71,18 +133,10 @@ def staged(
         variable.attrs = _plain(variable.attrs)
         if variable.dims == dims and name not in PER_TRACE:
             dataset[name] = variable.astype(np.float32)
-    dataset.attrs = {_MARK: 1}
-    place = Location(f"{output.real().address}.input")
-    if place.exists() and _MARK not in str((place / "zarr.json").read_json()):
-        raise PcdaskError(f"{place} is in the way of this run's input. Move it.")
+    dataset.attrs = {}
     sides = _CHUNKS if len(dims) == 3 else (1024, 1024)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="zarr")
-            chunked = dataset.chunk(
-                dict.fromkeys(dataset.dims, -1) | dict(zip(dims, sides, strict=True))
-            )
-            chunked.to_zarr(place.zarr_store(), mode="w", consolidated=False, zarr_format=3)
-        yield StagedSurvey(place, dims)
-    finally:
-        place.remove()
+    chunked = dataset.chunk(dict.fromkeys(dataset.dims, -1) | dict(zip(dims, sides, strict=True)))
+    place = Location(f"{output.real().address}.input")
+    with _own_folder(place, Access.of([output, *files_behind(data)], place)) as folder:
+        _write(chunked, copy := folder / "copy")
+        yield StagedSurvey(place, copy, dims)

@@ -14,7 +14,7 @@ from scipy import ndimage
 from pcdask._errors import PcdaskError
 from pcdask._faults import options as searching
 from pcdask._faults.index_to_world import IndexToWorld
-from pcdask._files.location import PathLike
+from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import Input, survey_of
 from pcdask._interpretation.faults.reading import kept_faults
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
@@ -23,6 +23,7 @@ from pcdask._parameters import NUMBER, TEXT, Parameter, resolve
 from pcdask._picks.matching import Matches, Scores, crests, distance_to
 from pcdask._picks.planes import COVERAGE, TOLERANCE, PickedPlane, assumption, planes_of
 from pcdask._picks.sources import faults_of, sticks_on
+from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 
 Z_SCALE = Parameter("z_scale", None, NUMBER, "what the picks' z is multiplied by")
@@ -75,7 +76,9 @@ class Comparison:
         picked_names: Sequence[str],
         surface_names: Mapping[int, str],
         amplitude: Any,
+        reads: Sequence[Location],
     ) -> None:
+        self._reads = reads
         self._planes = planes
         self._world = world
         self._options = options
@@ -237,6 +240,7 @@ def compare_survey(
         [fault.name for fault in faults],
         {fault.id: fault.name for fault in surfaces or ()},
         array.alike(dataset.amplitude) if "amplitude" in survey.variables else None,
+        [*files_behind(dataset), *faults._reads],
     )
 
 

@@ -309,6 +309,7 @@ def plot(
     vmin: float | None = None,
     vmax: float | None = None,
     labels: bool = False,
+    overwrite: bool = False,
 ) -> Figure:
     """Draw variables side by side, reading only the plane that is shown.
 
@@ -337,6 +338,8 @@ def plot(
         Write the names of the longest of those faults on them.
     ax, cmap, vmin, vmax
         Draw one variable on these Matplotlib axes; and the colour map with its limits.
+    overwrite
+        Replace an `output` that is not as pcdask wrote it.
 
     Returns
     -------
@@ -351,9 +354,9 @@ def plot(
     'inline 120'
     """
     if isinstance(data, FaultPolygons):
-        return _saved(partial(draw_polygons, data, ax), output, data._reads)
+        return _saved(partial(draw_polygons, data, ax), output, data._reads, overwrite)
     if isinstance(data, Comparison):
-        return _saved(partial(draw_comparison, data), output, ())
+        return _saved(partial(draw_comparison, data), output, data._reads, overwrite)
     arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
     if isinstance(data, xr.DataArray):
@@ -369,16 +372,20 @@ def plot(
         survey = extraction.of(survey)
         reads += extraction.files
     faults = surfaces if isinstance(surfaces, FaultSurfaces) else None
-    return _saved(partial(draw, survey, options, ax, faults), output, reads)
+    reads += faults._reads if faults is not None else ()
+    return _saved(partial(draw, survey, options, ax, faults), output, reads, overwrite)
 
 
 def _saved(
-    drawing: Callable[[], Figure], output: PathLike | None, reads: Sequence[Location]
+    drawing: Callable[[], Figure],
+    output: PathLike | None,
+    reads: Sequence[Location],
+    overwrite: bool,
 ) -> Figure:
     if output is None:
         return drawing()
     check_picture_path(Location.of(output))
-    target = CommandFiles(reads).output(output)
+    target = CommandFiles(reads, overwrite).output(output)
     figure = drawing()
     save(figure, target)
     return figure

@@ -32,7 +32,7 @@ class Submission:
     ) -> None:
         self._flow = Workflow.read(workflow, overwrite)
         self._cluster = read_yaml(file := Location.of(cluster))
-        self._flow.files.also_reads([file])
+        self._flow.files.reads_settings([file])
         queue = cluster_from(self._cluster, file, reporter)
         if not isinstance(queue, BatchQueue):
             raise PcdaskError(

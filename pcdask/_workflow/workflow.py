@@ -179,7 +179,8 @@ class Workflow:
                     raise PcdaskError(f"The key {key} is missing. Add it, with a path.")
             inputs = [place(TEXT.read("input", each)) for each in _listed(document["input"])]
             output = place(TEXT.read("output", document["output"]))
-            files = CommandFiles([file], overwrite)
+            files = CommandFiles(overwrite=overwrite)
+            files.reads_settings([file])
             frozen = document | {"folder": folder}
             batch = Batch.of(inputs, output, isinstance(document["input"], list))
             parts = {

@@ -16,7 +16,6 @@ import pcdask
 from pcdask._cli import parser
 from pcdask._cli.main import main
 from pcdask._files import identity
-from pcdask._files.outputs import PICTURES
 from pcdask._workflow.products import PRODUCTS
 
 STICKS = "INLINE- 100 300 500000.0 6000000.0 1000.0 F001 1\n"
@@ -161,7 +160,7 @@ def test_nothing_that_is_read_is_replaced(way, here, cli):
     files += [f"{store}/{part}" for store in read if os.path.isdir(store) for part in parts]
     assert files
     before = digest(here)
-    flag = [] if words[0] in ("plot", "phase") else ["--overwrite"]
+    flag = [] if words[0] == "phase" else ["--overwrite"]
     for file in files:
         os.symlink(file, out)  # so that it has the ending that the product wants
         assert "is ever replaced" in cli.refuses(*words, *flag)
@@ -175,10 +174,6 @@ def test_nothing_that_is_read_is_replaced(way, here, cli):
 def test_a_strangers_file_and_an_edited_one(way, here, cli, client):
     out = here / f"out{WAYS[way][0]}"
     out.write_text(STICKS)
-    if out.suffix in PICTURES:
-        cli(*arguments(way, out.name))
-        assert out.read_bytes().startswith(b"\x89PNG")
-        return
     assert "pcdask did not write it" in cli.refuses(*arguments(way, out.name))
     assert out.read_text() == STICKS
     out.write_text("")
@@ -191,6 +186,8 @@ def test_a_strangers_file_and_an_edited_one(way, here, cli, client):
         out.write_bytes(edited)
         assert "has changed since" in cli.refuses(*arguments(way, out.name))
         assert out.read_bytes() == edited
+    if way == "phase --output":
+        return
     cli(*arguments(way, out.name), "--overwrite")
     assert out.read_bytes() == own or out.suffix in (
         ".html",
