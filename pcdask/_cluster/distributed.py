@@ -32,7 +32,7 @@ from pcdask._cluster import dashboard, guard
 from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults
 from pcdask._cluster.memory import machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
-from pcdask._errors import PcdaskError, PcdaskWarning, cause_of
+from pcdask._errors import PcdaskError, cause_of
 from pcdask._files.location import redact
 from pcdask._files.outputs import OutputFile
 from pcdask._report import Reporter
@@ -86,18 +86,16 @@ def _close(part: Client | SpecCluster) -> None:
             part.status = Status.closed
 
 
-def _new_keys() -> Security | None:
-    """For TLS. Only the processes of one local cluster will hold them."""
+def new_keys() -> Security:
+    """For TLS. Only the processes of one cluster will hold them."""
     try:
         return Security.temporary()
-    except ImportError:
-        warnings.warn(
-            "The package cryptography cannot be loaded, so others who are logged in to this "
-            "machine could run code through this run's workers. Run: pip install cryptography",
-            PcdaskWarning,
-            stacklevel=2,
-        )
-        return None
+    except Exception as error:
+        raise PcdaskError(
+            f"The package cryptography does not work ({cause_of(error.__context__ or error)}). "
+            "Without it, others could run code through this run's workers, so none is started. "
+            "Run: pip install --force-reinstall cryptography"
+        ) from error
 
 
 class DaskCluster(Cluster):
@@ -325,7 +323,7 @@ class Local(DaskCluster):
             cluster = LocalCluster(
                 host=LOOPBACK,
                 silence_logs=logging.CRITICAL,
-                security=_new_keys(),
+                security=new_keys(),
                 scheduler_kwargs={"preload": guard.preloads("scheduler")},
                 preload=guard.preloads("worker"),
                 **options,

@@ -19,7 +19,7 @@ from distributed.core import Status
 from pcdask._cluster import guard
 from pcdask._cluster.adaptive import WholeJobs
 from pcdask._cluster.base import MEMORY, Capacity
-from pcdask._cluster.distributed import LOOPBACK, DaskCluster
+from pcdask._cluster.distributed import LOOPBACK, DaskCluster, new_keys
 from pcdask._cluster.logs import Logs
 from pcdask._cluster.queues import QUEUES, Refusal, queue_class
 from pcdask._cluster.scripts import Scripts
@@ -63,6 +63,8 @@ class BatchQueue(DaskCluster):
                 f"Grid Engine has no parallel environment for one host, so each worker job "
                 f"becomes {split} jobs of one core."
             )
+        if self._cluster_options["security"] is True:
+            new_keys()  # refuses before anything is queued
         self.worker_script()  # refuses what no script can be made of
 
     @property
@@ -105,7 +107,7 @@ class BatchQueue(DaskCluster):
             except Refusal as refusal:
                 raise self._refused(role, refusal) from None
         for _ in range(self._attempts):
-            flags = queue.after_failure.format(job_ids[-1]) if job_ids else ""
+            flags = queue.flags_to_follow(job_ids[-1]) if job_ids else ""
             try:
                 job_ids.append(queue.submit(script, folder, flags))
             except Refusal as refusal:
@@ -143,9 +145,10 @@ class BatchQueue(DaskCluster):
 
             async def close(self) -> None:
                 if self.job_id in queued:
-                    await asyncio.to_thread(queue.cancel, self.job_id)
-                    queued.discard(self.job_id)
-                    activity.tell(workers=sorted(queued))
+                    left = await asyncio.to_thread(queue.cancel, self.job_id, activity.run_id)
+                    if left.state != "unknown":  # else it stays on record, for `cancel`
+                        queued.discard(self.job_id)
+                        activity.tell(workers=sorted(queued))
                 self.status = Status.closed
 
         return RecordedJob

@@ -6,6 +6,8 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+from pcdask._cluster.queues import number_of
+
 
 @dataclass(frozen=True)
 class Logs:
@@ -25,10 +27,10 @@ class Logs:
         return str(self.folder)
 
     def of(self, role: str, job_id: str) -> Path:
-        return self.directory / f"{role}-{job_id}.log"
+        return self.directory / f"{role}-{number_of(job_id)}.log"
 
     def last_words(self, role: str, job_id: str) -> str:
-        number = job_id.partition(".")[0]
+        number = number_of(job_id).partition(".")[0]
         early = [path for path in self.folder.glob("*") if number in re.findall(r"\d+", path.name)]
         for path in (self.of(role, job_id), *early):
             with contextlib.suppress(OSError):

@@ -63,9 +63,14 @@ def one_line(text: str) -> str:
     return " ".join(text.split()).rstrip(".")
 
 
+def number_of(job_id: str) -> str:
+    """As the job itself knows it. A job that went to another cluster has the id `7@name`."""
+    return job_id.partition("@")[0]
+
+
 @dataclass(frozen=True)
 class Queue:
-    """The fields from `job_id` on are patterns of what its commands print."""
+    """The fields from `job_id` to `moved` are patterns of what its commands print."""
 
     name: str
     submit_command: str
@@ -74,16 +79,30 @@ class Queue:
     trial: str  # flags with which a job is judged and not queued
     directives: tuple[str, ...]  # for the shell, and for one log in the folder of submission
     ask: tuple[str, ...]  # followed by a job's id
-    job_id: str
+    job_id: str  # a second group names the cluster that took the job
     ended: str
     stuck: str  # it will never start; the first group says why
     running: str
     why: str  # it is pending, for the reason in the first group
     moved: str = ""  # it is at another server, which the first group names
+    cluster: str = ""  # the flag that sends a command to cluster {}
+    stay: str = ""  # flags that keep a job in the folder of submission, whatever its script says
+
+    def _address(self, job_id: str) -> tuple[list[str], str]:
+        """The flags that reach a job's cluster, and its id there."""
+        number, _, cluster = job_id.partition("@")
+        if self.cluster and cluster:
+            return [self.cluster.format(cluster)], number
+        return [], job_id
+
+    def flags_to_follow(self, job_id: str) -> str:
+        """Those of a job that starts only if this one fails."""
+        flags, number = self._address(job_id)
+        return " ".join([*flags, self.after_failure.format(number)])
 
     def submit(self, script: str, folder: str, flags: str = "", as_file: bool = False) -> str:
         """The job starts in `folder`, by whose name it is known to be ours."""
-        command = [self.submit_command, *flags.split()]
+        command = [self.submit_command, *self.stay.split(), *flags.split()]
         # Grid Engine takes the folder from this variable, if it is set.
         options: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PWD": folder}}
         if as_file:
@@ -96,7 +115,7 @@ class Queue:
         match = re.search(self.job_id, said)
         if not (taken and match):
             raise Refusal(one_line(said))
-        return match[1]
+        return "@".join(filter(None, match.groups()))
 
     def try_out(self, script: str) -> None:
         """Raise if the queue can tell, without queueing it, that it would refuse this job."""
@@ -109,7 +128,8 @@ class Queue:
         """Numbers are used again, so a job of another run counts as ended."""
         if not re.fullmatch(r"\d[\w.@\-]*", job_id):
             return JobState("ended")
-        answered, said = call(*self.ask, job_id)
+        flags, number = self._address(job_id)
+        answered, said = call(*self.ask, number, *flags)
         said = re.sub(r"\n(\t| {21})", "", said)  # PBS and LSF fold long lines
         if re.search(self.ended, said) or (answered and run_id not in said):
             return JobState("ended")
@@ -124,10 +144,19 @@ class Queue:
         match = re.search(self.why, said)
         return JobState("pending", f"{self.ask[0]} says: {one_line(match[1])}" if match else "")
 
-    def cancel(self, job_id: str) -> str:
-        """What went wrong, if anything."""
-        done, said = call(self.cancel_command, job_id)
-        return "" if done else one_line(said)
+    def cancel(self, job_id: str, run_id: str) -> JobState:
+        """Cancel a job only if the queue shows it to be this run's.
+
+        Its state is then "cancelled", "ended" if there was no such job, or "unknown" with the
+        cause if it may still be there.
+        """
+        if (found := self.look(job_id, run_id)).state in ("ended", "unknown"):
+            return found
+        flags, number = self._address(job_id)
+        done, said = call(self.cancel_command, *flags, number)
+        if done or self.look(job_id, run_id).state == "ended":
+            return JobState("cancelled")
+        return JobState("unknown", one_line(said))
 
 
 QUEUES = {
@@ -139,7 +168,7 @@ QUEUES = {
         trial="--test-only",
         directives=(),
         ask=("squeue", "-h", "-t", "all", "-o", "%T|%r|%Z", "-j"),
-        job_id=r"job (\d+)",
+        job_id=r"job (\d+)(?: on cluster ([\w.\-]+))?",
         ended=r"(?m)^(COMPLETED|CANCELLED|TIMEOUT|DEADLINE|OUT_OF_MEMORY|PREEMPTED|\w*FAIL)"
         r"|Invalid job id",
         stuck=r"(?m)^PENDING\|(Partition(?:Time|Node)Limit|PartitionConfig|BadConstraints"
@@ -147,6 +176,8 @@ QUEUES = {
         r"|launch.failed.requeued.held|JobHoldMaxRequeue)\|",
         running=r"(?m)^(RUNNING|COMPLETING|CONFIGURING|SUSPENDED)",
         why=r"(?m)^\w+\|([^|]+)\|",
+        cluster="--clusters={}",
+        stay="--chdir=.",
     ),
     "pbs": Queue(
         name="PBS",

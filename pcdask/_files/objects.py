@@ -19,7 +19,7 @@ def _status(error: BaseException | None) -> int | None:
     """The HTTP status of the answer behind an error, if there was an answer."""
     while error:
         if isinstance(response := getattr(error, "response", None), dict):  # S3's
-            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")  # type: ignore[no-any-return]
+            return int(response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0))
         if status := getattr(error, "status_code", None) or getattr(error, "status", None):
             return int(status)
         error = error.__cause__

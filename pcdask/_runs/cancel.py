@@ -25,6 +25,9 @@ def cancel(location: Location) -> list[str]:
     if not runs and store.manifest() is None:
         raise PcdaskError(f"{location} is not a pcdask store. Name the output of a run.")
     for run, fate in zip(runs, fates(runs), strict=True):
+        if run.is_copy:
+            lines.append(f"{location} is a copy. The run of {run.record.store} is left alone.")
+            continue
         is_live = fate.state in LIVE
         if is_live:
             run.ask_to_cancel()

@@ -185,7 +185,7 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
     def _cancel_spares(self) -> None:
         with contextlib.suppress(OSError):
             drivers = self._run.drivers
-            job = self._activity.facts.get("job")
+            job = self._run.job
             self._run.cancel_jobs(drivers[drivers.index(job) + 1 :][::-1] if job in drivers else [])
 
     def _finish(self) -> None:

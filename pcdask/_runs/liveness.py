@@ -61,7 +61,7 @@ def _in_the_queue(run: Run) -> Fate | None:
     """None if the queue cannot be asked from here."""
     record = run.record
     drivers = run.drivers
-    latest = record.facts.get("job")
+    latest = run.job
     for job in drivers[drivers.index(latest) if latest in drivers else 0 :]:
         found = run.look(job)
         if found.state == "unknown":
@@ -80,7 +80,11 @@ def _in_the_queue(run: Run) -> Fate | None:
 def sure_fate(run: Run) -> Fate | None:
     """None if only its heartbeat can tell."""
     record = run.record
-    job = run.record.facts.get("job", "")
+    job = run.job
+    if run.is_copy and record.state not in OVER:
+        return Fate("interrupted", f"This store was copied from {record.store} during the run.")
+    if run.is_copy:
+        return _as_recorded(run, job)
     if record.is_final or (record.state in OVER and (run.is_cancelled or not run.drivers)):
         return _as_recorded(run, job)
     if run.drivers and (found := _in_the_queue(run)):
@@ -97,7 +101,6 @@ def fates(runs: list[Run]) -> list[Fate]:
     sure = [sure_fate(run) for run in runs]
     alive = beating(run.file for run, fate in zip(runs, sure, strict=True) if fate is None)
     return [
-        fate
-        or (_at_work if run.file in alive else _as_recorded)(run, run.record.facts.get("job", ""))
+        fate or (_at_work if run.file in alive else _as_recorded)(run, run.job)
         for run, fate in zip(runs, sure, strict=True)
     ]

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from pcdask._cluster.logs import Logs
-from pcdask._cluster.queues import QUEUES, JobState
-from pcdask._files.location import Location
+from pcdask._cluster.queues import QUEUES, JobState, number_of
+from pcdask._errors import PcdaskError
+from pcdask._files.location import Location, redact
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 
@@ -32,6 +33,7 @@ class RunRecord:
     waiting: str = ""
     passes: list[dict[str, Any]] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)  # see `Activity.facts`
+    store: str = ""  # where the run writes, by which a copy of the store is told from it
 
 
 class Run:
@@ -59,6 +61,7 @@ class Run:
         return [run for run in found if run]
 
     def save(self) -> None:
+        self.record.store = self.record.store or redact(self.store.location.real().address)
         self.file.write_json(asdict(self.record))
 
     def forget(self, *above: Location) -> None:
@@ -78,6 +81,21 @@ class Run:
         return [name for name, wanted in self.record.variables.items() if made.get(name) != wanted]
 
     @property
+    def is_copy(self) -> bool:
+        """Whether this record came with a copy of the store. Its run is then another store's."""
+        here = self.store.location
+        home = Location(self.record.store)
+        if not self.record.store or redact(here.address) == home.address:
+            return False
+        try:
+            if home.is_same(here):
+                return False
+            # If nothing is there, the store was moved, or this host has another path to it.
+            return not (home.local and here.local) or home.exists()
+        except (OSError, PcdaskError):
+            return True
+
+    @property
     def is_cancelled(self) -> bool:
         return "cancel" in self.folder.names()  # a listing gets past NFS's memory of absent files
 
@@ -88,6 +106,12 @@ class Run:
     def drivers(self) -> list[str]:
         """The jobs that `submit` queued, in their order."""
         return list(map(str, self._drivers.read_json() or []))
+
+    @property
+    def job(self) -> str:
+        """That of the latest driver to start, if one has."""
+        own = self.record.facts.get("job", "")
+        return next((each for each in self.drivers if number_of(each) == own), own)
 
     def note_drivers(self, job_ids: list[str]) -> None:
         self._drivers.write_json(job_ids)
@@ -104,20 +128,22 @@ class Run:
         """Those of them that are still this run's. Gives the cancelled ones, and any problems."""
         cancelled = []
         problems = []
-        for job_id in job_ids:
-            if (found := self.look(job_id)).state == "unknown":
-                problems.append(f"job {job_id}: {found.quote}")
-            elif found.state != "ended":
-                problem = QUEUES[self.record.facts["queue"]].cancel(job_id)
-                if problem and self.look(job_id).state != "ended":
-                    problems.append(f"job {job_id}: {problem}")
-                else:
-                    cancelled.append(job_id)
+        for job_id in () if self.is_copy else job_ids:
+            left = QUEUES[self.record.facts["queue"]].cancel(job_id, self.record.id)
+            if left.state == "unknown":
+                problems.append(f"job {job_id}: {left.quote}")
+            elif left.state == "cancelled":
+                cancelled.append(job_id)
         return cancelled, problems
 
     def clear_leftovers(self) -> tuple[list[str], list[str]]:
         """The worker jobs and keys of a driver that was killed."""
-        found = self.cancel_jobs(self.record.facts.get("workers", []))
+        if self.is_copy:
+            return [], []
+        # A worker's job that names no cluster is on its driver's.
+        cluster = self.job.removeprefix(number_of(self.job))
+        workers = self.record.facts.get("workers", [])
+        found = self.cancel_jobs([job if "@" in job else job + cluster for job in workers])
         if logs := self.logs:
             logs.remove_keys(self.record.facts.get("keys"))
         return found

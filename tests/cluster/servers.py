@@ -101,6 +101,39 @@ def slurm(folder):
         wait_for(lambda: not ask("squeue", "-h"), 60, 0.5)
 
 
+# As SLURM's own commands take --clusters, which they do only with an accounting database.
+_REDIRECT = """#!/bin/bash
+script=$([ {name} = sbatch ] && cat)
+words=()
+for word; do [ "$word" = --clusters=b ] || words+=("$word"); done
+set -o pipefail
+if [[ "$* $script" = *--clusters=b* ]]; then
+    export SLURM_CONF={settings}
+    grep -v '^#SBATCH --clusters' <<< "$script" | {real} "${{words[@]}}" |
+        sed 's/^Submitted.*/& on cluster b/'
+    exit ${{PIPESTATUS[1]}}
+fi
+exec {real} "$@" <<< "$script"
+"""
+
+
+@contextlib.contextmanager
+def second_slurm(folder):
+    """Another real one beside the default, which `--clusters=b` reaches."""
+    default = os.environ["SLURM_CONF"]
+    with slurm(folder), pytest.MonkeyPatch.context() as patch:
+        (folder / "commands").mkdir()
+        for name in ("sbatch", "squeue", "scancel"):
+            text = _REDIRECT.format(
+                name=name, real=shutil.which(name), settings=folder / "slurm.conf"
+            )
+            (folder / "commands" / name).write_text(text)
+            (folder / "commands" / name).chmod(0o755)
+        patch.setenv("PATH", f"{folder}/commands:{os.environ['PATH']}")
+        patch.setenv("SLURM_CONF", default)
+        yield
+
+
 def _edited(text, **values):
     for key, value in values.items():
         text, count = re.subn(rf"(?m)^{key}\s.*$", f"{key} {value}", text)

@@ -227,6 +227,30 @@ def test_answers_in_the_form_of_the_manuals(commands, kind, answer, state, quote
     assert found.state == state and quote in found.quote
 
 
+@pytest.mark.parametrize("kind", QUEUES)
+@pytest.mark.parametrize("answer", ["echo /home/me/other", "echo timed out; exit 1"])
+def test_a_job_that_is_not_shown_to_be_the_runs_is_not_cancelled(commands, tmp_path, kind, answer):
+    queue = QUEUES[kind]
+    commands(queue.cancel_command, f"touch {tmp_path}/cancelled")
+    commands(queue.ask[0], answer)
+    assert queue.cancel("7", "abcd").state != "cancelled"
+    assert not (tmp_path / "cancelled").exists()
+    commands(queue.ask[0], "echo /logs/run-abcd")
+    assert queue.cancel("7", "abcd").state == "cancelled"
+    assert (tmp_path / "cancelled").exists()
+
+
+def test_no_scheduler_starts_without_tls(workflow, cli, survey, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cryptography", None)
+    slurm = ROOT / "cluster_configs/slurm.yaml"
+    for words in (
+        ("run", survey, "out.zarr", "-a", "envelope", "--workers", "1"),
+        ("workflow", workflow, "--cluster", slurm),
+        ("submit", workflow, "--cluster", slurm),
+    ):
+        assert "cryptography does not work" in cli.refuses(*words)
+
+
 def test_a_moved_job_is_followed_to_its_server(commands):
     here, there = PBS.format("M", "queue = q@far"), PBS.format("R", "")
     commands("qstat", f'if [ "$2" = 7@far ]; then echo "{there}"; else echo "{here}"; fi')

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import stat
 import subprocess
 from pathlib import Path
@@ -12,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from cluster.servers import ask, slurm, write_cluster
-from support import HOSTILE, PCDASK, blocks_done, command, noise, status, wait_for
+from cluster.servers import ask, second_slurm, slurm, write_cluster
+from support import HOSTILE, PCDASK, blocks_done, call, command, noise, status, wait_for
 
 import pcdask
 from pcdask._cluster import adaptive
@@ -138,6 +139,45 @@ def test_waiting_for_workers_cancelling_and_resuming(workflow, cli):
         cli(*shlex.split(run["resume"].partition("&& pcdask")[2]))
         until_the_queue_is_empty()
     assert status("out.zarr") == status("out.zarr") | {"finished": True, "runs": []}
+
+
+def test_jobs_on_another_cluster_are_cancelled_there(workflow, cli, tmp_path_factory):
+    """The user's own jobs on the default cluster have the same numbers."""
+    on_b = {"job-extra-directives": ["--clusters=b"]}
+    hold = ("sbatch", "--parsable", "-p", "late", "--wrap", "true")
+    bystanders = [ask(*hold).strip() for _ in range(8)]
+    with second_slurm(tmp_path_factory.mktemp("b")):
+        for _ in range(int(bystanders[0]) - 1):
+            call("sbatch", "--clusters=b", *hold[1:], input="")
+        call("scancel", "--clusters=b", "--me")
+        write_cluster(Path("c.yaml"), "slurm", 1, **on_b)
+        cli("workflow", workflow, "--cluster", "c.yaml")
+        assert sorted(jobs()) == sorted(bystanders)
+        wait_for(lambda: not jobs("--clusters=b"), 30, 0.5)
+
+        shutil.rmtree("out.zarr")
+        write_cluster(Path("c.yaml"), "slurm", 1, {"queue": "main"}, queue="late", **on_b)
+        cli("submit", workflow, "--cluster", "c.yaml")
+        wait_for(lambda: "PartitionDown" in cli("status", "out.zarr"), 90, 1)
+        assert len(own := jobs("--clusters=b")) == 4 and set(own) <= set(bystanders)
+        assert Path(status("out.zarr")["runs"][0]["log"]).exists()
+        cli("cancel", "out.zarr")
+        wait_for(lambda: not jobs("--clusters=b"), 30, 0.5)
+    assert sorted(jobs()) == sorted(bystanders)
+    call("scancel", *bystanders)
+
+
+def test_a_copy_of_a_store_has_no_say_over_the_jobs(workflow, cli, survey, tmp_path):
+    elsewhere = {"job-extra-directives": [f"--chdir={tmp_path}"]}
+    write_cluster(Path("c.yaml"), "slurm", 1, {"queue": "late"}, **elsewhere)
+    cli("submit", workflow, "--cluster", "c.yaml")
+    shutil.copytree("out.zarr", "copy.zarr")
+    assert "left alone" in cli("cancel", "copy.zarr")
+    pcdask.run(survey, "copy.zarr", ["pc"], quiet=True)
+    assert len(jobs()) == 3 and status("copy.zarr")["finished"]
+    os.rename("out.zarr", "moved.zarr")
+    cli("cancel", "moved.zarr")
+    assert not jobs()
 
 
 def test_a_driver_killed_with_no_spare_is_cleared_up_after(workflow, cli):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import threading
@@ -123,6 +124,10 @@ def test_cancelling_a_command_stops_its_workers_even_if_it_is_suspended(tmp_path
         wait_for(lambda: blocks_done(tmp_path / "out.zarr", "fusion"))
         family = psutil.Process(driver.pid).children(recursive=True)
         os.killpg(driver.pid, signal.SIGSTOP)
+        copy = shutil.copytree(tmp_path / "out.zarr", tmp_path / "copy.zarr")
+        assert "left alone" in cli("cancel", copy)
+        assert "copied from" in cli("status", copy)
+        assert psutil.Process(driver.pid).status() == psutil.STATUS_STOPPED
         cli("cancel", tmp_path / "out.zarr")
         assert "was cancelled" in driver.communicate(timeout=30)[1]
     assert driver.returncode == 1
