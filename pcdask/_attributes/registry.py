@@ -1,11 +1,14 @@
 """Every attribute. Flags, workflow validation, help and the plan all follow from this list."""
 
 import re
+import uuid
 from collections import UserDict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
 
+from pcdask._engine.code_digest import CodeDigest
 from pcdask._engine.definition import Attribute
 from pcdask._errors import PcdaskError, cause_of
 from pcdask._survey.survey import FAULT_ID, PER_TRACE
@@ -66,6 +69,7 @@ ALIASES = {
     "monogenic_phase_congruency": "monogenic_pc",
     "monogenic_phase_congruency_3d": "monogenic_pc_3d",
 }
+NEED_ASCENDING_LINES = ("fault_probability", "fault")  # a mirrored cube gives other values
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")  # of a variable
 # A store's other arrays and its dimensions.
 RESERVED = {
@@ -93,6 +97,20 @@ def register(attribute: Attribute) -> None:
         )
     ATTRIBUTES[name] = attribute
     BY_OUTPUT[name] = attribute
+
+
+def renew() -> None:
+    """Have each user's attribute look again at what it reads, as it must before a run."""
+    for attribute in list(ATTRIBUTES.values()):
+        if not attribute.is_built_in:
+            register(afresh(attribute))
+
+
+def afresh(attribute: Attribute) -> Attribute:
+    """A user's attribute as a new definition, whose code has not been digested yet."""
+    digest = attribute.weights
+    renewed = digest.afresh() if isinstance(digest, CodeDigest) else None
+    return replace(attribute, weights=renewed, token=uuid.uuid4().hex)
 
 
 def giving(output: str) -> Attribute | None:

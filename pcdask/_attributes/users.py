@@ -1,9 +1,10 @@
 """A user's own function as an attribute, which then goes the same way as pcdask's own."""
 
+import contextlib
 import functools
 import inspect
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -11,11 +12,14 @@ import numpy as np
 import xarray as xr
 
 from pcdask._attributes import registry
+from pcdask._engine.code_digest import CodeDigest
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results, Slice
 from pcdask._engine.lazy import apply
-from pcdask._engine.portable import PortableFunction, digest_of_code
+from pcdask._engine.portable import PortableFunction
+from pcdask._engine.seams import has_seams
 from pcdask._errors import PcdaskError, cause_of
 from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, integer, several
+from pcdask._survey.arrays import unmasked
 from pcdask._survey.geometry import Geometry
 
 Function = Callable[..., Any]
@@ -45,7 +49,16 @@ class _Kernel:
         return Footprint(_NANOSECONDS, halo, whole, block_bytes=_WORK_BYTES)
 
     def per_block(self, block: Block) -> Results:
-        return {self.name: self._call(block.values, block.options)[block.core]}
+        call = functools.partial(self._call, options=block.options)
+        result = call(block.values)
+        if has_seams(call, block.values, result, self.halo, block.geometry.shape):
+            raise PcdaskError(
+                f"A value of the attribute {self.name} depends on samples beyond its halo of "
+                f"{self.halo}, so its blocks would show as seams. Give its reach, as in "
+                "@pcdask.attribute(halo=(2, 2, 4)), or (0, 0, None) for whole traces. Work out any "
+                "statistic of the whole cube beforehand, and replace NaN if a filter spreads it."
+            )
+        return {self.name: result[block.core]}
 
     def per_slice(self, piece: Slice) -> Results:
         return {self.name: self._call(piece.values[..., None], piece.options)[..., 0]}
@@ -53,7 +66,7 @@ class _Kernel:
     def _call(self, values: np.ndarray, options: Options) -> np.ndarray:
         function = self.function.load()
         try:  # on a copy, since other attributes share the block
-            returned = np.asarray(function(values.copy(), **options))
+            returned = np.asanyarray(function(values.copy(), **options))
         except (MemoryError, PcdaskError):
             raise
         except Exception as error:
@@ -67,7 +80,9 @@ class _Kernel:
                 f"returned {returned.dtype} of shape {returned.shape}. Return real numbers of the "
                 "same shape."
             )
-        return np.where(np.isfinite(values), returned, np.nan).astype(np.float32, copy=False)
+        with np.errstate(over="ignore"):
+            result = unmasked(returned)
+        return np.where(np.isfinite(values) & np.isfinite(result), result, np.float32(np.nan))
 
 
 class UserAttribute:
@@ -81,12 +96,27 @@ class UserAttribute:
         return f"<pcdask attribute {self._definition.name}>"
 
     def __call__(self, data: xr.DataArray, **options: Any) -> xr.DataArray:
-        return apply(self._definition, data, options)[self._definition.name]
+        definition = registry.afresh(self._definition)
+        with running([definition]):
+            return apply(definition, data, options)[definition.name]
 
     def _register(self) -> str:
         """Make its name mean this function, whatever was defined under it since."""
         registry.register(self._definition)
         return self._definition.name
+
+
+@contextlib.contextmanager
+def running(attributes: Iterable[Attribute]) -> Iterator[None]:
+    """What the users' functions themselves change meanwhile is no revision of them."""
+    digests = [each.weights for each in attributes if isinstance(each.weights, CodeDigest)]
+    for digest in digests:
+        digest()
+    try:
+        yield
+    finally:
+        for digest in digests:
+            digest.excuse_own_changes()
 
 
 def names_of(attributes: Sequence[str | UserAttribute] | str | UserAttribute) -> list[str]:
@@ -176,10 +206,11 @@ def attribute(
         arguments need defaults, and become the attribute's options.
     halo
         How many inlines, crosslines and samples to each side a value depends on. Give
-        ``(0, 0, None)`` for whole traces, or ``(None, None, 0)`` for whole time slices.
+        ``(0, 0, None)`` for whole traces, or ``(None, None, 0)`` for whole time slices. A
+        function that reaches further is refused.
     revision
-        Change it whenever the function comes to give other values, so that a store can tell. By
-        default it is a digest of the function's code.
+        By default a store tells that the function has changed by a digest of its code, and of the
+        code and data of your own that it reads. If you give one, change it whenever the values do.
     name
         Of the attribute and its variable; by default the function's own.
     source
@@ -196,7 +227,7 @@ def attribute(
     --------
     >>> import pcdask
     >>> from scipy import ndimage
-    >>> @pcdask.attribute(halo=(0, 0, 4), revision=1)
+    >>> @pcdask.attribute(halo=(0, 0, 4))
     ... def peak(values):
     ...     return ndimage.maximum_filter1d(abs(values), 9, axis=2)
     >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
@@ -209,9 +240,7 @@ def attribute(
     def define(function: Function) -> UserAttribute:
         own_name = name or getattr(function, "__name__", "")
         kernel = _Kernel(own_name, PortableFunction(function, own_name), reach)
-        stated = (
-            digest_of_code(function) if revision is None else _REVISION.read("revision", revision)
-        )
+        stated = "code" if revision is None else _REVISION.read("revision", revision)
         is_sliced = reach[0] is None
         definition = Attribute(
             own_name,
@@ -223,6 +252,7 @@ def attribute(
             source=TEXT.read("source", source),
             vertical=reach[2] != 0 and reach[:2] == (0, 0),
             revision=f"{stated}, halo {reach}",
+            weights=CodeDigest(function, own_name) if revision is None else None,
             token=uuid.uuid4().hex,
         )
         marked = UserAttribute(function, definition)

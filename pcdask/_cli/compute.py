@@ -1,6 +1,7 @@
 """run, ingest and extract."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 from pcdask._cli.parser import (
@@ -94,6 +95,7 @@ def _carry_out(
     from pcdask._pipeline.batch import Batch
     from pcdask._pipeline.driver import Driver
     from pcdask._pipeline.job import Job
+    from pcdask._pipeline.planning.plan import Plan
     from pcdask._report import Reporter
     from pcdask._runs.journal import Journal
 
@@ -122,11 +124,12 @@ def _carry_out(
     paths = (path for each in jobs.values() for path in (*each.reads, each.output))
     cluster, reporter = cluster_of(arguments, CommandFiles(paths, job.overwrite), threads_will_do)
 
-    def plan(name: str) -> str:
-        driver = Driver(jobs[name], cluster, reporter)
-        driver.check_reuse()
-        plan = driver.plan()
-        return "\n".join([*plan.notes * bool(job.zone), plan.describe()])
+    def describe(plan: Plan) -> str:
+        notes = plan.notes if job.zone else []
+        return "\n".join([*notes, plan.describe()])
+
+    def plan(name: str) -> Iterator[str]:
+        return Driver(jobs[name], cluster, reporter).preview(describe)
 
     def carry_out(name: str, own: Reporter, journal: Journal) -> str:
         with cluster:

@@ -23,6 +23,7 @@ from pcdask._errors import unknown
 from pcdask._parameters import resolve
 from pcdask._regions import Region, blocks, grown, relative
 from pcdask._survey.arrays import refuse_unless_numbers, take_array
+from pcdask._survey.chunked import CroppableVariable, evenly_chunked
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import Roles, roles_of
 
@@ -71,7 +72,8 @@ def apply(
         values = [part.results[name] for part in parts]
         stack = np.stack(values).reshape(*counts, *values[0].shape) if counts else values[0]
         attrs = step.attrs(name, *source, parts[0].geometry) | recorded
-        variables[name] = xr.Variable(dims, stack, attrs).transpose(*data.dims)
+        kind = CroppableVariable if isinstance(stack, da.Array) else xr.Variable
+        variables[name] = kind(dims, stack, attrs).transpose(*data.dims)
     return xr.Dataset(variables, data.coords)
 
 
@@ -88,7 +90,7 @@ def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
         line = replace(roles, lateral=("one trace",), names=("trace",))
         found = _of_one_survey(step, data.expand_dims(line.lateral), line)
         return found._replace(results={name: values[0] for name, values in found.results.items()})
-    taken = take_array(data, roles=roles)
+    taken = take_array(data, roles=roles, ascending=True)
     geometry = taken.unplaced
     calibration = step.attribute.calibration
     step.check(geometry, lambda: taken.geometry)
@@ -100,10 +102,10 @@ def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
         step = step.calibrated(geometry, *dask.compute(*_summaries(step, cube)))
         is_needed = False
     if is_lazy:
-        stack = taken.as_given(_graph(step, cube.astype(np.float32), geometry, taken.placement))
-        stack = stack.rechunk(tuple(_regular(sizes) for sizes in stack.chunks), method="tasks")
+        stack = _graph(step, cube.astype(np.float32), geometry, taken.placement)
         results = {
-            name: geometry.from_cube(stack[index]) for index, name in enumerate(step.outputs)
+            name: evenly_chunked(taken.as_given(geometry.from_cube(stack[index])))
+            for index, name in enumerate(step.outputs)
         }
     else:
         cubes = _at_once(step, cube, taken.geometry)
@@ -111,12 +113,6 @@ def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
             name: taken.as_given(geometry.from_cube(values)) for name, values in cubes.items()
         }
     return _Applied(results, geometry, step.options if calibration and not is_needed else None)
-
-
-def _regular(sizes: tuple[int, ...]) -> tuple[int, ...]:
-    """Zarr takes equal chunks, of which only the last may be smaller."""
-    step = sizes[0] if len(sizes) < 3 else sizes[1]
-    return _chunks(sum(sizes), step, 0)
 
 
 def _summaries(step: Step, cube: Any) -> list[Any]:

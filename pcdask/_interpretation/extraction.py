@@ -34,7 +34,6 @@ from pcdask._interpretation.zones import INTERVAL_KEYS, Interval, Place
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.arrays import take_array
-from pcdask._survey.axes import step_of
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Fetch, Field, Survey
 from pcdask._survey.zone import POSITIONS
@@ -137,6 +136,7 @@ class ExtractedSurvey(Survey):
                 self.fields |= dict.fromkeys(self._held, described)
             else:
                 self.frame = self.frame.assign_coords(_slice_coords(layer.proportions, vertical))
+                self.reading += (self.frame[self.dims[2]].attrs,)
         elif not isinstance(extraction.path, tuple):
             z = picks_on(extraction.path, grid, options)
             self._shape = Surface(z, grid, options)
@@ -242,11 +242,13 @@ def _assemble(
 
 
 def _slice_coords(proportions: np.ndarray, vertical: xr.DataArray) -> dict[Any, Any]:
-    """The slices stand a sample apart, so that whatever takes a cube takes them."""
-    interval = abs(step_of(vertical.values))
-    axis = interval * np.arange(len(proportions))
+    """The axis keeps its name, so that whatever takes a cube takes it. It numbers the slices."""
     name = vertical.name
-    return {name: (name, axis, vertical.attrs), "proportion": (name, proportions)}
+    attrs = {"units": "samples", "long_name": "proportional slice"}
+    return {
+        name: (name, np.arange(len(proportions), dtype=float), attrs),
+        "proportion": (name, proportions),
+    }
 
 
 def _line_coords(line: Polyline, units: str) -> dict[str, Any]:

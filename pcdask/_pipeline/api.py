@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import xarray as xr
 
-from pcdask._attributes.users import UserAttribute, names_of
+from pcdask._attributes.users import UserAttribute, names_of, running
 from pcdask._cluster.config import choose_cluster
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
@@ -157,5 +157,6 @@ def run(
             Driver(job, place, own, survey).run(journal)
         return open_survey(job.output).to_dataset()
 
-    found = batch.run(place, reporter, Journal(batch.folder, reporter), carry_out)
+    with running(request.attribute for request in job.requests.values()):
+        found = batch.run(place, reporter, Journal(batch.folder, reporter), carry_out)
     return found[""] if isinstance(batch, Single) else found

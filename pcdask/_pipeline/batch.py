@@ -79,17 +79,18 @@ class Batch:
         """The same for each input."""
         return {n: replace(job, input=self.inputs[n], output=self.stores[n]) for n in self.inputs}
 
-    def plans(self, plan: Callable[[str], str]) -> Iterator[str]:
-        """Each input's plan, and then an error if some have none."""
+    def plans(self, plan: Callable[[str], Iterator[str]]) -> Iterator[str]:
+        """Each input's plan, and then an error if some have none or do not fit."""
         failures = {}
         for name, file in self.inputs.items():
+            texts = []
             try:
                 with concerning(file.name):
-                    text = plan(name)
+                    for text in plan(name):
+                        texts.append(f"{file.name}\n{text}\n")
             except (PcdaskError, OSError) as error:
                 failures[name] = error
-            else:
-                yield f"{file.name}\n{text}\n"
+            yield from texts
         self._refuse(failures)
 
     def run(
@@ -133,11 +134,13 @@ class Batch:
         by_cause = defaultdict(list)
         for name in filter(failures.__contains__, self.inputs):
             by_cause[explain(failures[name])].append(self.inputs[name].name)
-        raise InputsFailed(
+        error = InputsFailed(
             f"{len(failures)} of {len(self.inputs)} inputs failed. Repeating the command tries "
             "only those again.\n"
             + "\n".join(f"  {', '.join(names)}: {cause}" for cause, names in by_cause.items())
         )
+        error.is_every_one = len(failures) == len(self.inputs)
+        raise error
 
 
 class Single(Batch):
@@ -147,8 +150,8 @@ class Single(Batch):
     def at(cls, input: Location, store: Location) -> "Single":
         return cls({"": input}, {"": store}, store)
 
-    def plans(self, plan: Callable[[str], str]) -> Iterator[str]:
-        yield plan("")
+    def plans(self, plan: Callable[[str], Iterator[str]]) -> Iterator[str]:
+        return plan("")
 
     def run(
         self, cluster: Cluster, reporter: Reporter, journal: Journal, work: Work[T]
@@ -171,6 +174,8 @@ def _threads(reporters: Iterable[Reporter]) -> Iterator[ThreadPoolExecutor]:
 
 class InputsFailed(PcdaskError):
     """It names every one, so its message is never shortened."""
+
+    is_every_one = False
 
     def __str__(self) -> str:
         return str(self.args[0])

@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._faults.options import FaultSearch
+from pcdask._files.access import Access
 from pcdask._files.location import Location
 from pcdask._files.objects import MayNotDelete
 from pcdask._files.outputs import refuse_to_fill
@@ -29,6 +31,7 @@ from pcdask._store.claims import Claim, Scope
 from pcdask._store.faults import StoredFaults
 from pcdask._store.fence import CLAIM
 from pcdask._store.snapshot import StoreSnapshot
+from pcdask._store.store import Store
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Survey
 
@@ -97,12 +100,25 @@ class Driver:
         self._identifier.survey.refuse_outdated(sorted(reuse.of_input))
         reuse.refuse_outdated(reuse.of_store - set(self._planner.missing))
 
-    def plan(self, other_bytes: int = 0) -> Plan:
-        """The checked plan. For large SEG-Y that is not yet scanned, its sizes are estimates."""
+    def _plan(self) -> Plan:
         self._job.output.refuse_case_twins(self.known_variables())
-        plan = self._planner.plan(self._runner.cluster.capacity())
+        return self._planner.plan(self._runner.cluster.capacity())
+
+    def plan(self, other_bytes: int = 0) -> Plan:
+        """The checked plan."""
+        plan = self._plan()
         plan.check(self._planner.target.store, other_bytes)
         return plan
+
+    def preview(self, describe: Callable[[Plan], str], other_bytes: int = 0) -> Iterator[str]:
+        """The plan in words, and only then any lack of memory or disk, which it helps to mend.
+
+        For large SEG-Y that is not yet scanned, its sizes are estimates.
+        """
+        self.check_reuse()
+        plan = self._plan()
+        yield describe(plan)
+        plan.check(self._planner.target.store, other_bytes)
 
     def run(self, journal: Journal, other_bytes: int = 0) -> Outcome:
         """`other_bytes` must fit on the disk too."""
@@ -148,10 +164,13 @@ class Driver:
 
     def _run(self, journal: Journal, other_bytes: int) -> None:
         identifier = self._identifier
+        final = identifier.output.final
         self._runner.require(self._input_files())
         if self._planner.has_work:
             self._job.output.refuse_undeletable()  # before the journal leaves its record
         journal.begin(self.missing, self._results)
+        if self._planner.target.snapshot is None and self._planner.target.store is final:
+            self._close_to_others(final)
         self._plan_for(identifier.verify_input(self._planner.target))
         if self._planner.replaces_copies:  # a lazy input may be reading those
             refuse_to_fill(self._job.output, self._job.behind)
@@ -174,12 +193,17 @@ class Driver:
                     self._carry_out(claim, needed)
                     self._refresh()
                     self._refuse_lost()
-                    if self._planner.target.store is identifier.output.final:
+                    if self._planner.target.store is final:
                         break  # a leftover that will not go must not hold the run
         identifier.forget_scan()
         if journal.has_changed_store:  # what was made from a variable that it has replaced
             reuse = self._planner.reuse
             reuse.warn_if_outdated(reuse.known)
+
+    def _close_to_others(self, store: Store, *more: Location) -> None:
+        """To those who may not read what it is made from. Its owner may open it again later."""
+        sources = [*self._job.reads, *self._job.behind, *more]
+        Access.of(sources, store.location).make_folder(store.location)
 
     def _input_files(self) -> dict[str, list[Location]]:
         survey = self._identifier.survey
@@ -191,9 +215,13 @@ class Driver:
     def _carry_out(self, claim: Claim, scope: Scope) -> None:
         identifier = self._identifier
         planner = self._planner
+        final = identifier.output.final
         if scope.whole:
-            replacement.swap(claim.fence, identifier.output.final)
+            self._close_to_others(final)
+            replacement.swap(claim.fence, final)
             return
+        if planner.target.store is not final:
+            self._close_to_others(planner.target.store, final.location)
         plan = self.plan() if planner.has_work else None
         publisher = Publisher(claim, planner.target.store, identifier.survey.dims, self._runner)
         publisher.prepare_store(identifier)

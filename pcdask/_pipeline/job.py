@@ -81,6 +81,7 @@ class Job:
         zone: Mapping[str, Any] | None = None,
     ) -> "Job":
         """`place` finds the files that options name."""
+        registry.renew()
         names = [
             part.strip()
             for item in ([attributes] if isinstance(attributes, str) else attributes)

@@ -27,6 +27,7 @@ from pcdask._store.store import Store
 
 HEARTBEAT_SECONDS = 3.0  # how often a run shows other hosts that it is alive
 PATIENCE_SECONDS = 75.0  # longer than NFS caches a file's attributes
+_BEATS_MISSED = 3  # by a claim of this host that may be a copy, before it counts as one
 _BEAT = "beat"
 _ROOT = ".root"
 _REVOKED = ".revoked"
@@ -109,6 +110,12 @@ class Holder:
     def is_known_dead(self) -> bool:
         return alive_here(self.process) is False
 
+    @property
+    def is_displaced(self) -> bool:
+        """Whether it was made under another path, as in a store that was copied or moved."""
+        made_at = self.process.get("folder")
+        return bool(made_at) and self.folder.local and made_at != self.folder.real().address
+
 
 def holders(store: Store) -> list[Holder]:
     found = []
@@ -161,12 +168,17 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         The watch ends early if a claim, or the file `lock`, goes away.
         """
         elsewhere = []
+        patience = _BEATS_MISSED * HEARTBEAT_SECONDS
         for rival in rivals:
-            if alive := alive_here(rival.process):
+            alive = alive_here(rival.process)
+            if alive and not rival.is_displaced:
                 return rival
-            elsewhere += [(rival, rival.pulse.read_json())] if alive is None else []
+            if alive is None:
+                patience = PATIENCE_SECONDS
+            if alive is not False:  # a container may see this very folder under another path
+                elsewhere.append((rival, rival.pulse.read_json()))
         started = time.monotonic()
-        while elsewhere and (waited := time.monotonic() - started) < PATIENCE_SECONDS:
+        while elsewhere and (waited := time.monotonic() - started) < patience:
             if (lock and not lock.exists()) or not all(
                 rival.folder.exists() for rival, _ in elsewhere
             ):
@@ -175,9 +187,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
                 if rival.pulse.read_json() not in (pulse, None):
                     return rival
             if waited > 2 * HEARTBEAT_SECONDS:
-                self._say(
-                    f"Waiting {PATIENCE_SECONDS:.0f} s to be sure that {elsewhere[0][0]} is dead."
-                )
+                self._say(f"Waiting {patience:.0f} s to be sure that {elsewhere[0][0]} is dead.")
             time.sleep(0.1 if self._all.local else 0.5)
         for rival in rivals:
             _revoke(rival.folder)
@@ -186,7 +196,10 @@ class Claim(contextlib.AbstractContextManager[Fence]):
     def __enter__(self) -> Fence:
         scope = self._scope
         arrivals = 0
-        claim = {"writes": sorted(scope.writes), "reads": sorted(scope.reads), "whole": scope.whole}
+        claim: dict[str, Any] = {"writes": sorted(scope.writes), "reads": sorted(scope.reads)}
+        claim["whole"] = scope.whole
+        if self._all.local:
+            claim["folder"] = self.fence.folder.real().address
         self._all.refuse_undeletable()  # or the claim could never be given up
         while True:
             rival = self._wait_or_revoke(self._rivals())
@@ -201,6 +214,9 @@ class Claim(contextlib.AbstractContextManager[Fence]):
                     break
                 _revoke(self.fence.folder)
             time.sleep(random.uniform(0.02, 0.2))
+        # An open folder can be reached wherever it is moved to.
+        can_open = self._all.local and os.unlink in os.supports_dir_fd
+        self._opened = os.open(self.fence.folder.address, os.O_RDONLY) if can_open else None
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
         return self.fence
@@ -209,7 +225,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         for count in itertools.count():
             # A full disk and a lost claim are reported by whoever writes data.
             with contextlib.suppress(Exception):
-                self.fence.write_json(self.fence.folder / _BEAT, count)
+                self.fence.write_json(self.fence.folder / _BEAT, count, durable=False)
             if self._stop.wait(HEARTBEAT_SECONDS):
                 return
 
@@ -219,7 +235,7 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         mine = self._all / (self._token + _ROOT)
         try:
             while True:
-                self.fence.write(mine, [])
+                self.fence.write(mine, [], durable=False)
                 locks = {
                     self._all / n.removesuffix(_ROOT)
                     for n in self._all.names()
@@ -249,6 +265,10 @@ class Claim(contextlib.AbstractContextManager[Fence]):
             self._release()
 
     def _release(self) -> None:
+        if self._opened is not None:
+            with contextlib.suppress(OSError):
+                os.unlink(CLAIM, dir_fd=self._opened)
+            os.close(self._opened)
         _revoke(self.fence.folder)
         for name in self._all.names():  # what killed runs left
             owner = self._all / name.removesuffix(_ROOT)

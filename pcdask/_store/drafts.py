@@ -15,7 +15,7 @@ from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of, whole
 from pcdask._store.chunks import Chunks
 from pcdask._store.claims import Claim
-from pcdask._store.fence import Fence, Share
+from pcdask._store.fence import Fence, Share, flush
 from pcdask._store.layout import METADATA
 from pcdask._store.manifest import Record, ShardTable, digest_of
 from pcdask._store.shards import ShardError, Shards, Written
@@ -154,6 +154,7 @@ class Draft:
         table = self._checked_table(written)
         record = replace(self.record, table=digest_of(table) if table else "")
         self.write_metadata(claim.fence)
+        flush(self.folder / "array")  # only now, so that no task had to wait for the disk
         with claim.root_lock() as fence:
             manifest = store.manifest()
             assert manifest
@@ -182,7 +183,9 @@ class Format1Draft(Draft):
         fence = self._tied(fence)
         chunks = Chunks(self.folder / "array", self.record.layout)
         chunks.write(fence, [part.start for part in block], values, durable)
-        return Written(fence.write(self.folder / "done" / self.key(block), []), np.empty(0))
+        return Written(
+            fence.write(self.folder / "done" / self.key(block), [], durable), np.empty(0)
+        )
 
     def inspect(self, block: Region) -> Written | None:
         layout = self.record.layout

@@ -89,7 +89,7 @@ class StoredFaults:
             "part_sizes": np.array([self._part(n).state().size for n in _parts(catalogue.place)]),
             "about": np.array(json.dumps(about)),
         }
-        fence.write(self._catalogue, [to_bytes(arrays)], durable=True)
+        fence.write(self._catalogue, [to_bytes(arrays)])
         self.remember(fence, search)
 
     def damaged_files(self, thorough: bool = False) -> Iterator[Location]:
@@ -148,7 +148,7 @@ class StoredFaults:
         if not edits:
             fence.remove(self._edits)
             return
-        fence.write(self._edits, [_sealed({"edits": edits, "made_on": made_on})], durable=True)
+        fence.write(self._edits, [_sealed({"edits": edits, "made_on": made_on})])
 
     def remembered(self) -> FaultSearch | None:
         """The options of the last command that asked for these faults, unless those are lost."""
@@ -160,7 +160,7 @@ class StoredFaults:
         return None
 
     def remember(self, fence: Fence, search: FaultSearch) -> None:
-        fence.write(self._options, [_sealed(search._asdict())], durable=True)
+        fence.write(self._options, [_sealed(search._asdict())])
 
     def claim(self) -> Claim:
         """The right to change their edits or options. The folder may be a copy outside a store."""

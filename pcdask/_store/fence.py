@@ -8,11 +8,13 @@ a move relies on the lookup alone.
 """
 
 import contextlib
+import errno
 import json
 import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -42,6 +44,36 @@ def _if_unchanged(target: Location) -> dict[str, str]:
         return {"IfNoneMatch": "*"}
 
 
+def _flush_folder(path: str) -> None:
+    """Its list of names. Windows and some shared file systems cannot, and need not."""
+    with contextlib.suppress(PermissionError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def _flush_file(path: str) -> None:
+    # Windows flushes only what is open for writing, and elsewhere the file may be a colleague's.
+    with open(path, "r+b" if system.IS_WINDOWS else "rb") as file:
+        os.fsync(file.fileno())
+
+
+def flush(folder: Location) -> None:
+    """Wait until all that a folder holds is on the disk."""
+    if not folder.local:
+        return
+    walked = list(os.walk(folder.address))
+    files = [os.path.join(parent, name) for parent, _, names in walked for name in names]
+    with ThreadPoolExecutor(objects.REQUESTS_AT_ONCE) as pool:
+        list(pool.map(_flush_file, files))
+        list(pool.map(_flush_folder, [parent for parent, _, _ in walked]))
+
+
 @dataclass(frozen=True)
 class Fence:
     """Writes, moves and removes a store's files, but only while its claim stands."""
@@ -58,7 +90,7 @@ class Fence:
         if not (self.folder / CLAIM).read_json():
             raise TakenOver(
                 f"Another run took over {self.store} while this one stood still, or the store was "
-                "removed. Let that run finish, or repeat the command."
+                "moved or removed. Let that run finish, or repeat the command."
             )
 
     @contextlib.contextmanager
@@ -86,8 +118,8 @@ class Fence:
             with contextlib.suppress(FileExistsError):
                 os.mkdir(self._path(parent))
 
-    def write(self, target: Location, parts: Iterable[bytes], durable: bool = False) -> int:
-        """Write a file atomically, and return its size. `durable` waits for the disk."""
+    def write(self, target: Location, parts: Iterable[bytes], durable: bool = True) -> int:
+        """Write a file atomically, and return its size. If `durable`, it outlasts a power cut."""
         if not target.local:
             with target.partial() as spool:
                 with open(spool, "wb") as file:
@@ -105,14 +137,16 @@ class Fence:
                     os.fsync(file.fileno())
             self._make_room_for(target)
             system.rename(scratch, self._path(target))
+            if durable:
+                _flush_folder(os.path.dirname(target.address))
             return size
 
     def _upload(self, file: str, target: Location, size: int) -> None:
         files, path = target.remote()
         if objects.is_s3(files) and size <= _SMALL_BYTES:
+            condition = _if_unchanged(target)
             # If the claim outlasts a refusal, the service lacks conditions or a task ran twice.
             with contextlib.suppress(OSError):
-                condition = _if_unchanged(target)
                 self.confirm()
                 files.put_file(file, path, **condition)
                 return
@@ -129,8 +163,8 @@ class Fence:
                 target.remove()
             raise
 
-    def write_json(self, target: Location, document: Any) -> None:
-        self.write(target, [json.dumps(document, indent=2).encode()])
+    def write_json(self, target: Location, document: Any, durable: bool = True) -> None:
+        self.write(target, [json.dumps(document, indent=2).encode()], durable)
 
     def remove(self, target: Location) -> None:
         """A file, or a folder with all it holds. A link goes, and what it points to stays."""
@@ -152,6 +186,7 @@ class Fence:
             with self._held():
                 self._make_room_for(target)
                 system.rename(self._path(source), target.address, source.address)
+                _flush_folder(os.path.dirname(target.address))
             return
         names = [name for name in source.files() if name != METADATA]
         starts = range(0, len(names), _COPIES_IN_A_TASK)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pcdask._errors import PcdaskError
 from pcdask._faults.edits import Edit, renumbered
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region
@@ -47,6 +48,8 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
                     name for name in store.location.names() if name not in snapshot.arrays
                 ],
             )
+        except PcdaskError:
+            raise
         except (ValueError, KeyError, TypeError, RuntimeError, FileNotFoundError) as error:
             raise damage(store.location, f"cannot be opened ({error})", store.location) from error
     # What a user added may lie in another order, or be too large to count among the small things.

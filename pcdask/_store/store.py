@@ -145,9 +145,9 @@ class Store:
     def frame_problem(self, name: str, digest: str) -> str | None:
         if (metadata := self.metadata(name)) is None:
             return GONE
+        folder = self.location / name
+        files = {key: cpu.Buffer.from_bytes((folder / key).read()) for key in folder.files()}
         try:  # from memory, since each Zarr store on object storage sets up a client of its own
-            folder = self.location / name
-            files = {key: cpu.Buffer.from_bytes((folder / key).read()) for key in folder.files()}
             values = zarr.open_array(MemoryStore(dict(files), read_only=True), mode="r")[...]
         except (ValueError, TypeError, KeyError, RuntimeError):
             return BROKEN

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, unknown
-from pcdask._survey.axes import is_evenly_spaced, vertical_units
+from pcdask._survey.axes import descends, is_evenly_spaced, vertical_units
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 from pcdask._survey.roles import Roles, roles_of
@@ -35,7 +35,7 @@ class TakenArray:
 
     data: xr.DataArray  # with its vertical axis last, and running down
     roles: Roles
-    is_flipped: bool  # whether that axis ran up
+    flipped: tuple[str, ...]  # the dimensions that ran the other way
     unplaced: Geometry  # all that is known without computing anything
     placement: Any  # delayed if the coordinates are lazy
 
@@ -46,8 +46,11 @@ class TakenArray:
         return self.unplaced.placed(placement, self.unplaced.length_units)
 
     def as_given(self, values: Any) -> Any:
-        """Values shaped as `data`, with the vertical axis running as it was given."""
-        return values[..., ::-1] if self.is_flipped else values
+        """Values shaped as `data`, with each axis running as it was given."""
+        if not self.flipped:
+            return values
+        steps = (-1 if dim in self.flipped else 1 for dim in self.data.dims)
+        return values[tuple(slice(None, None, step) for step in steps)]
 
 
 def refuse_unless_numbers(data: xr.DataArray) -> None:
@@ -69,8 +72,15 @@ def _not_a_survey(data: xr.DataArray) -> PcdaskError:
     )
 
 
+def unmasked(values: np.ndarray) -> np.ndarray:
+    """As float32, with NaN where they are masked."""
+    return np.ma.filled(values.astype(np.float32, copy=False), np.nan)
+
+
 def decoded(data: xr.DataArray) -> xr.DataArray:
     """With NaN for no-data. rioxarray leaves the fill value and the scale in the attributes."""
+    if data.chunks and np.ma.isMaskedArray(data.data._meta):
+        data = data.copy(deep=False, data=data.data.map_blocks(unmasked, meta=np.empty(0, "f4")))
     found = {key: data.attrs[key] for key in _ENCODING if data.attrs.get(key) is not None}
     values: Any = data.data if found else None
     for null in (each for key in _ENCODING[:3] for each in np.ravel(found.get(key, []))):
@@ -109,6 +119,14 @@ def _running_down(data: T, roles: Roles) -> tuple[T, bool]:
     return data.isel({dim: slice(None, None, -1)}) if is_flipped else data, is_flipped
 
 
+def _ascending(data: T, roles: Roles) -> tuple[T, list[str]]:
+    """A network tells left from right. A map's grid stays as it is, as it does in a store."""
+    if roles.names == ("y", "x") and not roles.vertical:
+        return data, []
+    flipped = [dim for dim in roles.lateral if dim in data.coords and descends(data[dim].values)]
+    return data.isel(dict.fromkeys(flipped, slice(None, None, -1))), flipped
+
+
 def _refuse_extra(roles: Roles) -> None:
     if roles.extra:
         dim = roles.extra[0]
@@ -117,8 +135,13 @@ def _refuse_extra(roles: Roles) -> None:
         )
 
 
-def take_array(data: xr.DataArray, section: bool = False, roles: Roles | None = None) -> TakenArray:
-    """With `section`, 2D data whose dimensions do not say are a section rather than a map."""
+def take_array(
+    data: xr.DataArray, section: bool = False, roles: Roles | None = None, ascending: bool = False
+) -> TakenArray:
+    """With `section`, 2D data whose dimensions do not say are a section rather than a map.
+
+    With `ascending`, its lines are put in the order that a store has them in.
+    """
     refuse_unless_numbers(data)
     roles = roles or roles_of(data, section)
     data = data.squeeze([dim for dim in roles.extra if data.sizes.get(dim) == 1])
@@ -127,11 +150,14 @@ def take_array(data: xr.DataArray, section: bool = False, roles: Roles | None = 
     if data.ndim not in (2, 3) or not roles.lateral:
         raise _not_a_survey(data)
     data, is_flipped = _running_down(decoded(data).transpose(*roles.own), roles)
+    data, flipped = _ascending(data, roles) if ascending else (data, [])
+    if is_flipped:
+        flipped.append(str(roles.vertical))
     axis = data[roles.vertical] if roles.vertical in data.coords else None
     dims = (*roles.names, *["time"] * bool(roles.vertical))
     placement, units = _placement(data, roles)
     geometry = Geometry.of(dims, data.shape, axis).placed(None, units)
-    return TakenArray(data, roles, is_flipped, geometry, placement)
+    return TakenArray(data, roles, tuple(flipped), geometry, placement)
 
 
 def _position_names(data: xr.DataArray | xr.Dataset, roles: Roles) -> tuple[str, str] | None:
@@ -182,6 +208,7 @@ def as_survey_dataset(
     first = data[needed[0]] if needed else max(numeric, key=lambda v: (v.ndim, v.dtype.kind == "f"))
     roles = take_array(first).roles
     data = _running_down(data.squeeze(list(roles.extra)), roles)[0]
+    data = _ascending(data, roles)[0]
     pair = _position_names(data, roles)
     names = dict(zip(roles.lateral, roles.names, strict=True))
     if pair:

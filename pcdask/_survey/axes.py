@@ -32,6 +32,10 @@ def step_of(axis: np.ndarray) -> float:
     return float(axis[1] - axis[0]) if len(axis) > 1 else 1.0
 
 
+def descends(axis: np.ndarray) -> bool:
+    return axis.dtype.kind in "iuf" and axis.size > 1 and bool(axis[1] < axis[0])
+
+
 def is_evenly_spaced(axis: np.ndarray) -> bool:
     """The filters would close up a gap in an axis unnoticed."""
     if axis.size < 2 or axis.dtype.kind not in "iuf":

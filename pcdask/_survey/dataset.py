@@ -146,6 +146,15 @@ def removed(array: Location) -> PcdaskError:
     )
 
 
+def _finite(values: np.ndarray, dtype: str) -> np.ndarray:
+    """Infinity is no-data, and so is a number that is too large for the type."""
+    with np.errstate(over="ignore"):
+        values = np.asarray(values, dtype)
+    if values.dtype.kind != "f" or not (is_infinite := np.isinf(values)).any():
+        return values
+    return np.where(is_infinite, values.dtype.type(np.nan), values)
+
+
 def _load(
     location: Location,
     pieces: dict[str, xr.Variable],
@@ -153,7 +162,7 @@ def _load(
     mask: xr.Variable | None,
 ) -> dict[str, np.ndarray]:
     try:
-        loaded = {name: np.asarray(piece.values, dtypes[name]) for name, piece in pieces.items()}
+        loaded = {name: _finite(piece.values, dtypes[name]) for name, piece in pieces.items()}
     except (OSError, RuntimeError) as error:
         # These libraries report a damaged file as if the storage had failed.
         if not (type(error).__module__.startswith("rasterio") or "NetCDF" in str(error)):

@@ -15,6 +15,7 @@ from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.axes import absent_axis
+from pcdask._survey.chunked import CroppableVariable
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 from pcdask._survey.units import canonical
@@ -193,7 +194,7 @@ class Survey:
                 name=f"read-{fingerprint(self.location.address, name, self.token(name))}",
                 meta=np.empty((0,) * len(described.shape), described.dtype),
             )
-            dataset[name] = (described.dims, array, described.attrs)
+            dataset[name] = CroppableVariable(described.dims, array, described.attrs)
         return dataset.set_coords([name for name in ("cdp_x", "cdp_y") if name in dataset])
 
     def lazy_chunks(self, described: Field) -> tuple[int, ...]:

@@ -44,7 +44,7 @@ class Submission:
         self._missing: dict[str, str] = {}  # with many inputs, each store has its own record
         if part := self._flow.only_part:
             driver = Driver(part.job, queue, reporter)
-            self.plan = part.plan(driver)
+            self.plan = "\n".join(part.plan(driver))
             self._missing = driver.missing
         else:
             self.plan = _plans_of_good_inputs(self._flow.plans(queue, reporter))
@@ -109,7 +109,7 @@ def _plans_of_good_inputs(plans: Iterable[str]) -> str:
     try:
         found.extend(plans)
     except InputsFailed as error:
-        if not found:
+        if error.is_every_one:
             raise
         warnings.warn(str(error), PcdaskWarning, stacklevel=2)
     return "\n".join(found)

@@ -104,10 +104,12 @@ class InputWork:
         )
         return new * math.prod(shape[:-1]) * (240 + 4 * shape[-1])
 
-    def plan(self, driver: Driver) -> str:
+    def plan(self, driver: Driver) -> Iterator[str]:
         self.check(driver)
-        driver.check_reuse()
-        plan: Plan = driver.plan(exports := self._export_bytes(driver))
+        exports = self._export_bytes(driver)
+        return driver.preview(partial(self._describe, exports), exports)
+
+    def _describe(self, exports: int, plan: Plan) -> str:
         lines = [
             f"Input: {self.job.input}",
             f"Output: {self.job.output}",
@@ -213,7 +215,7 @@ class Workflow:
         return [str(store) for store in self.batch.stores.values()]
 
     def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
-        def plan(name: str) -> str:
+        def plan(name: str) -> Iterator[str]:
             part = self.parts[name]
             return part.plan(Driver(part.job, cluster, reporter))
 

@@ -104,7 +104,7 @@ def test_it_resumes_and_knows_when_it_has_been_edited(survey, tmp_path, monkeypa
         @pcdask.attribute(revision=revision)
         def mine(values):
             calls.append(values.shape)
-            if len(calls) == 6:
+            if len(calls) == 11:  # each block is called twice: whole, and in part for its seams
                 raise KeyboardInterrupt
             return factor * values
 
@@ -114,13 +114,119 @@ def test_it_resumes_and_knows_when_it_has_been_edited(survey, tmp_path, monkeypa
     define(2)
     found = run(survey, store, ["mine"])
     np.testing.assert_array_equal(found.mine, 2 * found.amplitude)
-    assert len(calls) < 6 + 9
+    assert len(calls) < 11 + 2 * 7
     for factor, revision in ((3, None), (4, 1), (5, 2)):
         define(factor, revision)
-        with pytest.warns(pcdask.PcdaskWarning, match="older revision"):
+        with pytest.raises(pcdask.PcdaskError, match=r"older revision.*overwrite"):
             run(survey, store, ["mine"])
         found = run(survey, store, ["mine"], overwrite=True)
         np.testing.assert_array_equal(found.mine, factor * found.amplitude)
+
+
+READERS = {
+    "helper below it": "def mine(v): return helper(v)\nmarked = pcdask.attribute(mine)\n"
+    "def helper(v): return v * GAIN",
+    "dictionary": "S = {'a': [{'gain': GAIN}]}\ndef mine(v): return v * S['a'][0]['gain']",
+    "set": "S = {GAIN, 'a'}\ndef mine(v): return v * sum(S - {'a'})",
+    "method": "class A:\n def f(self, v): return v * GAIN\nclass B(A): pass\n"
+    "def mine(v): return B().f(v)",
+    "property": "class A:\n g = property(lambda self: GAIN)\na = A()\ndef mine(v): return v * a.g",
+    "instance": "import dataclasses\nA = dataclasses.make_dataclass('A', ['g'])\na = A(GAIN)\n"
+    "def mine(v): return v * a.g",
+    "table": "import pandas\nT = pandas.DataFrame({'g': [GAIN]})\ndef mine(v): return v * T.g[0]",
+    "partial": "import functools, numpy\nf = functools.partial(numpy.multiply, GAIN)\n"
+    "def mine(v): return f(v)",
+    "cached": "import functools\n@functools.cache\ndef g(*, k=GAIN): return k\n"
+    "def mine(v): return v * g()",
+    "decorator": "import functools\ndef d(f): return functools.wraps(f)(lambda v: GAIN * f(v))\n"
+    "@d\ndef mine(v): return v",
+    "module": "import my_gain\ndef mine(v): return my_gain.scaled(v)",
+    "late import": "def mine(v):\n from my_gain import scaled\n return scaled(v)",
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_a_change_to_what_it_reads_is_another_revision(reader, tmp_path, monkeypatch):
+    cube = xr.DataArray(noise((4, 4, 4)), dims=DIMS)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def revision(gain):
+        (tmp_path / "my_gain.py").write_text(f"K = [{gain}]\ndef scaled(v): return v * K[0]\n")
+        source = READERS[reader].replace("GAIN", str(gain))
+        exec(source, names := {"__name__": "__main__", "pcdask": pcdask})
+        found = names.get("marked", pcdask.attribute(names["mine"]))(cube)
+        sys.modules.pop("my_gain", None)
+        np.testing.assert_array_equal(found, gain * cube)
+        return found.pcdask_revision
+
+    assert revision(2) == revision(2) != revision(3)
+
+
+def test_a_run_looks_again_at_what_it_reads_but_not_at_its_own_cache(tmp_path):
+    cube, store = xr.DataArray(noise((4, 4, 4)), dims=DIMS), tmp_path / "s.zarr"
+    settings, cache = {"gain": 2}, {}
+
+    @pcdask.attribute
+    def mine(values):
+        return settings["gain"] * values * cache.setdefault(values.shape, 1)
+
+    for _ in range(2):
+        run(cube, store, [mine])
+    earlier = mine(cube.chunk())
+    settings["gain"] = 3
+    assert mine(cube.chunk()).data.name != earlier.data.name
+    with pytest.raises(pcdask.PcdaskError, match="older revision"):
+        run(cube, store, ["mine"])
+    np.testing.assert_array_equal(run(cube, store, ["mine"], overwrite=True).mine, 3 * cube)
+
+
+@pytest.mark.parametrize(
+    ("function", "halo"),
+    [
+        (lambda v: ndimage.uniform_filter(v, 3), 0),
+        (lambda v: ndimage.uniform_filter(v, 9), 2),
+        (lambda v: np.gradient(v, axis=1), (0, 0, None)),
+        (lambda v: v / abs(v).max(), 0),
+        (lambda v: v * np.arange(v.shape[2]), 0),
+        (lambda v: signal.savgol_filter(v, 19, 2, axis=0), 0),
+        (lambda v: ndimage.binary_dilation(v > 2.5), 0),
+    ],
+)
+def test_a_function_that_reaches_beyond_its_halo_is_refused(function, halo, tmp_path):
+    cube = xr.DataArray(noise((24, 24, 30)), dims=DIMS)
+    mine = pcdask.attribute(halo=halo, name="mine")(function)
+    for use in (lambda: mine(cube.chunk()).compute(), lambda: run(cube, tmp_path / "s.zarr", mine)):
+        with pytest.raises(pcdask.PcdaskError, match="beyond its halo"):
+            use()
+
+
+def test_seams_are_found_between_blocks_of_one_slice(tmp_path, monkeypatch):
+    monkeypatch.setattr(BlockPlanner, "best", lambda planner, *_: planner.cut((6, 6, 1)))
+    mine = pcdask.attribute(name="mine")(lambda values: values.cumsum(axis=2))
+    with pytest.raises(pcdask.PcdaskError, match="beyond its halo"):
+        run(xr.DataArray(noise((6, 6, 4)), dims=DIMS), tmp_path / "s.zarr", mine)
+
+
+@pytest.mark.parametrize(
+    ("function", "halo"),
+    [
+        (lambda v: ndimage.gaussian_filter(v, 2), 7),  # its tail reaches 8
+        (lambda v: signal.fftconvolve(v, np.ones((3, 3, 3)), "same") > 0, 1),
+        (lambda v: v + np.random.default_rng().random(v.shape), 0),
+    ],
+)
+def test_rounding_tails_and_chance_are_no_seams(function, halo):
+    cube = xr.DataArray(noise((24, 24, 30)), dims=DIMS)
+    found = pcdask.attribute(halo=halo, name="mine")(function)(cube)
+    np.testing.assert_allclose(found, function(cube.values), atol=1)
+
+
+def test_a_masked_result_has_no_data_under_its_mask():
+    cube = xr.DataArray(noise((4, 4, 4)), dims=DIMS)
+    signs = lambda values: np.ma.masked_less(np.sign(values).astype(int), 0)
+    found = pcdask.attribute(name="mine")(signs)(cube)
+    np.testing.assert_array_equal(found, np.where(cube < 0, np.nan, 1))
 
 
 def test_a_function_defined_anew_is_another_lazy_array():

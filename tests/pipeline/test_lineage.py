@@ -92,7 +92,9 @@ def test_an_older_revision_is_refused_until_it_is_overwritten(survey, own_store,
     assert "Warning" not in cli.stderr
     assert digest(own_store) == before
     beside = run(survey, own_store, ["new=coherence"])
-    np.testing.assert_array_equal([beside.coherence, beside.new], [old.coherence, old.coherence / 2])
+    np.testing.assert_array_equal(
+        [beside.coherence, beside.new], [old.coherence, old.coherence / 2]
+    )
     found = run(survey, own_store, ["fusion"], overwrite=True)
     np.testing.assert_array_equal(found.coherence, old.coherence / 2)
     np.testing.assert_array_equal(found.fusion, pcdask.fusion(old.coherence / 2))

@@ -13,7 +13,9 @@ from distributed import Client, LocalCluster, get_task_stream
 from support import PCDASK, digest, noise, write_cube
 
 import pcdask
+from pcdask._cli.main import main
 from pcdask._cluster.base import Threads
+from pcdask._files.location import Location
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
@@ -304,3 +306,19 @@ def test_a_kill_between_two_variables_of_a_block_keeps_them_in_one_pass(own_stor
         pcdask.run(own_store, own_store, ["pc_corner", "horizontal_gradient"], quiet=True)
     job = Job.of(own_store, own_store, ["pc_corner", "horizontal_gradient"])
     assert len(Driver(job, Threads(), Reporter(quiet=True)).plan().stages) == 1
+
+
+@pytest.mark.parametrize("road", ["run", "several", "workflow"])
+def test_a_dry_run_shows_the_plan_that_does_not_fit(survey, tmp_path, monkeypatch, capsys, road):
+    monkeypatch.setattr(Location, "free_bytes", lambda _: 1000)
+    flow = {"input": str(survey), "output": "s.zarr", "attributes": ["envelope"]}
+    (tmp_path / "w.yaml").write_text(json.dumps(flow))
+    words = {
+        "run": ["run", survey, tmp_path / "s.zarr", "-a", "envelope"],
+        "several": ["run", survey, tmp_path / "{input}.zarr", "-a", "envelope"],
+        "workflow": ["workflow", tmp_path / "w.yaml"],
+    }
+    assert main([*map(str, words[road]), "--dry-run"]) == 1
+    out, error = capsys.readouterr()
+    assert "memory per task" in out
+    assert "Too little disk" in error

@@ -1,13 +1,14 @@
 """A zone against the whole run, masked by arithmetic that shares no code with pcdask."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
 import segyio
 import xarray as xr
 from matplotlib.path import Path
-from support import digest, noise, position, write_cube, write_segy
+from support import digest, noise, placed, position, write_cube, write_segy
 
 import pcdask
 from pcdask._engine.blocking import BlockPlanner
@@ -262,6 +263,7 @@ def test_between_two_horizons(tmp_path, cli):
     right = np.linspace(top, 110, 5, axis=-1)
     np.testing.assert_allclose(slices[:5], right, atol=1e-4)
     assert slices.proportion.values.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    assert (slices.time.values.tolist(), slices.time.units) == ([0, 1, 2, 3, 4], "samples")
     data = pcdask.open(tmp_path / "in.sgy").amplitude
     with pytest.warns(match="below the base"):
         lazy = pcdask.between_horizons(data, tmp_path / "top.txt", 110, slices=5)
@@ -281,7 +283,11 @@ def test_a_zoned_variable_feeds_no_run_that_needs_more_of_it(tmp_path):
     np.testing.assert_allclose(part.envelope[..., 10:26], right[..., 10:26], atol=1e-6)
     with warnings.catch_warnings(action="ignore"):
         zoned.compute().to_zarr(tmp_path / "copy.zarr")
-    for source, output in ((store, "s.zarr"), (zoned, "a.zarr"), (tmp_path / "copy.zarr", "b.zarr")):
+    for source, output in (
+        (store, "s.zarr"),
+        (zoned, "a.zarr"),
+        (tmp_path / "copy.zarr", "b.zarr"),
+    ):
         with pytest.raises(pcdask.PcdaskError, match=r"coherence in .* zone"):
             pcdask.run(source, tmp_path / output, ["envelope"], **options)
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
-from support import digest
+from support import digest, wait_for
 
 import pcdask
 from pcdask._files.location import Location
@@ -128,3 +128,27 @@ def test_a_late_heartbeat_does_not_make_a_revoked_claims_folder_again(tmp_path):
         claims._revoke(fence.folder)
         fence._make_room_for(fence.folder / "beat")
         assert not fence.folder.exists()
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("is_moved_back", [False, True])
+def test_a_claim_ends_with_its_run_wherever_the_store_has_been_moved(tmp_path, is_moved_back):
+    first, second = tmp_path / "a.zarr", tmp_path / "b.zarr"
+    claim = Claim(Store(Location.of(first)), writing("pc"))
+    with pytest.raises(pcdask.PcdaskError, match="moved or removed"), claim as fence:
+        first.rename(second)
+        fence.write(Location.of(first / "pc"), [b"late"])
+    store = Store(Location.of(second.rename(first) if is_moved_back else second))
+    assert holders(store) == []
+
+
+def test_the_copy_of_a_live_claim_does_not_hold_the_copy_of_its_store(tmp_path, monkeypatch):
+    monkeypatch.setattr(claims, "HEARTBEAT_SECONDS", 0.1)
+    original, copy = (Store(Location.of(tmp_path / name)) for name in ("a.zarr", "b.zarr"))
+    with Claim(original, writing("pc")) as fence:
+        for name in ("claim.json", "beat"):
+            wait_for((fence.folder / name).exists)
+            (copy.private / "claims" / fence.folder.name / name).write((fence.folder / name).read())
+        with Claim(copy, writing("pc")):
+            assert len(holders(copy)) == 1
+        fence.confirm()

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import segyio
@@ -187,3 +188,53 @@ def test_a_selection_has_the_whole_runs_values(name, survey, tmp_path):
     right = whole[name].sel({dim: slice(*ends) for dim, ends in limits.items()})
     xr.testing.assert_allclose(part[name], right, atol=1e-3)
     assert not list((tmp_path / "part.zarr").glob("_pcdask/margin*"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", ["inline", "crossline"])
+@pytest.mark.parametrize("name", ["fault_probability", "fault"])
+def test_the_order_of_the_lines_changes_no_value(dim, name, tmp_path):
+    amplitude = pcdask.synthetic.faulted_survey((20, 26, 32)).amplitude
+    function = getattr(pcdask, name)
+    right = function(amplitude)
+    backwards = {dim: slice(None, None, -1)}
+    turned = amplitude.isel(backwards)
+    for data in (turned, turned.chunk(9)):
+        xr.testing.assert_allclose(function(data), right.isel(backwards), atol=1e-4)
+    stored = pcdask.run(turned, tmp_path / "s.zarr", [name], quiet=True)
+    np.testing.assert_allclose(stored[name], right, atol=1e-4)
+    with warnings.catch_warnings(action="ignore"):
+        stored[["amplitude"]].isel(backwards).compute().to_zarr(tmp_path / "copy.zarr")
+    with pytest.raises(pcdask.PcdaskError, match=f"{dim} numbers .* descend"):
+        pcdask.run(tmp_path / "copy.zarr", tmp_path / "t.zarr", [name], quiet=True)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:zarr")
+def test_a_crop_of_what_is_lazy_goes_to_zarr(tmp_path):
+    cube = xr.DataArray(noise((4, 5, 150)), dims=DIMS, name="amplitude")
+    pcdask.export(cube, tmp_path / "in.sgy")
+    opened = pcdask.open(tmp_path / "in.sgy")
+    doubled = pcdask.attribute(name="doubled")(lambda values: 2 * values)(opened.amplitude)
+    for count, lazy in enumerate((opened, doubled.to_dataset(), doubled.transpose().copy())):
+        for crop in (slice(5, 141), slice(140, 3, -3)):
+            part = lazy.isel(time=crop)
+            part.to_zarr(tmp_path / f"{count}.zarr", mode="w")
+            name = "doubled" if count else "amplitude"
+            right = lazy.compute().isel(time=crop)
+            found = xr.open_zarr(tmp_path / f"{count}.zarr")[name]
+            np.testing.assert_array_equal(found, right if count == 2 else right[name])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:zarr")
+def test_infinity_and_masked_values_are_no_data(tmp_path):
+    values = noise((4, 5, 6)).astype(float)
+    values[1, 2, 3:] = np.inf, -np.inf, 1e300
+    right = np.where(abs(values) < 1e30, values, np.nan).astype("f4")
+    cube = xr.DataArray(values, dims=DIMS, name="amplitude")
+    cube.to_zarr(tmp_path / "theirs.zarr")
+    masked = cube.copy(data=da.ma.masked_equal(da.from_array(np.nan_to_num(right, nan=7)), 7))
+    np.testing.assert_array_equal(pcdask.open(tmp_path / "theirs.zarr").amplitude, right)
+    for count, data in enumerate((cube.where(values != 1e300), masked)):
+        stored = pcdask.run(data, tmp_path / f"{count}.zarr", ["amplitude"], quiet=True)
+        np.testing.assert_array_equal(stored.amplitude, right)
+    assert np.isinf(cube[1, 2, 3])

@@ -20,11 +20,8 @@ class SurveyArray:
 
     def __init__(self, data: xr.DataArray, velocity: float | None = None) -> None:
         self._given = data
-        self._taken = take_array(data, section=True)
-        own = self._taken.data
-        lateral = [dim for dim in self._taken.roles.lateral if dim in own.coords]
-        self._reversed = {dim: np.s_[::-1] for dim in lateral if own[dim][0] > own[dim][-1]}
-        self._data = own.isel(self._reversed)
+        self._taken = take_array(data, section=True, ascending=True)
+        self._data = self._taken.data
         self.world = IndexToWorld.of(survey_of(self._data.rename("data")), velocity)
         self.cube: Any = self.world.geometry.as_cube(self._data.data)
 
@@ -50,7 +47,6 @@ class SurveyArray:
         """A Dask array, with the array's own axes. It is lazy if the array was."""
         geometry = self.world.geometry
         values = xr.Variable(self._data.dims, geometry.from_cube(cube), ID_ATTRS)
-        values = values.isel(self._reversed)
         values = values.copy(data=self._taken.as_given(values.data).rechunk(TILE[: values.ndim]))
         if not dask.is_dask_collection(self._given.data):
             values = values.compute()

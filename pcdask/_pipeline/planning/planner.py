@@ -4,9 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from pcdask._attributes.registry import NEED_ASCENDING_LINES
 from pcdask._cluster.base import Capacity
 from pcdask._engine.definition import Footprint
 from pcdask._engine.steps import walk
+from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
@@ -19,6 +21,7 @@ from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import enclosing, shape_of
 from pcdask._store.lineage import Lineage
 from pcdask._store.store import MARGIN
+from pcdask._survey.axes import descends
 from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.zone import Zone
 
@@ -107,8 +110,21 @@ class Planner:
                 )
             if not self._may_skip_storing(stored_source, recipe):
                 self._require(stored_source)
+        self._refuse_descending_lines(recipe.step.attribute.name)
         self._require(self._read_by(recipe))
         self._missing[recipe.name] = recipe
+
+    def _refuse_descending_lines(self, attribute: str) -> None:
+        """Readers turn them round, but a store is read as it lies."""
+        survey = self._builder.survey
+        if attribute not in NEED_ASCENDING_LINES or survey.geometry.is_map:
+            return
+        for dim in survey.dims[:-1]:
+            if descends(survey.frame[dim].values):
+                raise PcdaskError(
+                    f"The {dim} numbers of {survey.location} descend, and {attribute} needs them "
+                    "to ascend. Give `pcdask.run` the Dataset from `pcdask.open`, with a new store."
+                )
 
     def _missing_cubes(self) -> dict[str, str]:
         copies = {name: self.reuse.input_fingerprint(name) for name in self._missing_copies}

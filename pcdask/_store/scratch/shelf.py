@@ -28,16 +28,16 @@ def to_bytes(arrays: Arrays, is_packed: bool = True) -> bytes:
 
 def read_arrays(file: Location) -> Arrays:
     """Each array is checked against its CRC."""
+    lost = LostArrays(f"{file} is missing or damaged. Repeat the command that made it.")
     try:
-        with np.load(io.BytesIO(file.read())) as arrays:
+        data = file.read()  # any other error is the storage's, and says nothing of the file
+    except FileNotFoundError:
+        raise lost from None
+    try:
+        with np.load(io.BytesIO(data)) as arrays:
             return dict(arrays)
-    except (
-        *(FileNotFoundError, ValueError, EOFError, NotImplementedError, RuntimeError),
-        *(zipfile.BadZipFile, zlib.error),
-    ):
-        raise LostArrays(
-            f"{file} is missing or damaged. Repeat the command that made it."
-        ) from None
+    except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        raise lost from None
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class FolderShelf:
     def put(self, name: str, arrays: Arrays) -> Arrays:
         file = self.folder / f"{name}.npz"
         if self.fence:
-            self.fence.write(file, [to_bytes(arrays)], durable=True)
+            self.fence.write(file, [to_bytes(arrays)])
         else:
             file.write(to_bytes(arrays, is_packed=False))
         return {}
