@@ -115,7 +115,7 @@ class RecipeResolver:
             return stored
         if kept := reuse.kept(again):
             return kept
-        reuse.may_replace(stored.name)
+        reuse.outdated.add(stored.name)
         return again
 
     def _as_recorded(

@@ -216,11 +216,6 @@ class Reuse:
         """Whether the store holds another source than the one that it was made from."""
         return any(self.store_survey.why_outdated(each) for each in self._computed([name]))
 
-    def may_replace(self, name: str) -> None:
-        """With --overwrite, a source that is computed again takes the place of the stored one."""
-        if self._job.overwrite:
-            self.outdated.add(name)
-
     def refuse_unfit(self, stored: Recipe) -> None:
         """Of a source that this run cannot compute again."""
         name = stored.name
