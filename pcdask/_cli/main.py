@@ -33,8 +33,18 @@ def _starts_local_workers(arguments: Namespace) -> bool:
     )
 
 
+def _open_closed_streams() -> None:
+    """Or the next file to be opened would get a stream's number, and all that is printed to it."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            stream = open(os.devnull, mode, encoding="utf-8")  # noqa: SIM115
+            os.set_inheritable(stream.fileno(), True)
+            setattr(sys, name, stream)
+
+
 @naming_flags()
 def main(argv: Sequence[str] | None = None) -> int:
+    _open_closed_streams()
     stops = (stop for stop in _STOPS if signal.getsignal(stop) != signal.SIG_IGN)  # as by nohup
     previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
     gc.set_threshold(50_000)  # collecting while the libraries load costs a quarter of the start

@@ -15,6 +15,17 @@ def explain(error: BaseException) -> str:
     return redact(_explain(error))
 
 
+def _lacks_handles(error: BaseException | None) -> bool:
+    """Dask and asyncio wrap this error in others."""
+    seen = set()  # a chain of errors may lead in a circle
+    while error and id(error) not in seen:
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+            return True
+        seen.add(id(error))
+        error = error.__cause__ or error.__context__
+    return False
+
+
 def _explain(error: BaseException) -> str:
     if isinstance(error, PcdaskError | StillFailing | FileInUse | Refused):
         return str(error)
@@ -22,7 +33,7 @@ def _explain(error: BaseException) -> str:
         return "Out of memory. Select a smaller part, or use a machine with more."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full ({error.strerror}). Make room; finished work is kept. {RESUME}"
-    if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+    if _lacks_handles(error):
         return f"There are too many open files. Raise the limit with `ulimit -n 4096`. {RESUME}"
     cause = cause_of(error)
     if isinstance(error, ImportError) and (library := (error.name or "").partition(".")[0]):

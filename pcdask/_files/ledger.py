@@ -11,6 +11,8 @@ from typing import NamedTuple
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 
+_BLANK = "blank-"
+
 
 class _Entry(NamedTuple):
     """One line of the list."""
@@ -47,19 +49,26 @@ def _content_of(file: Location) -> str:
     return fingerprint(real.name, digest, is_sampled and real.state().written)
 
 
-def record(file: Location) -> None:
-    """A list that cannot be written is no reason to fail: the file is then merely safer."""
+def record(file: Location, is_blank: bool = False) -> None:
+    """A list that cannot be written is no reason to fail: the file is then merely safer.
+
+    A file that `is_blank` holds no result, and gets a second line that says so.
+    """
     with contextlib.suppress(OSError):
-        entry = _Entry(_path_of(file), file.state().size, _content_of(file))
+        path, size, content = _path_of(file), file.state().size, _content_of(file)
+        lines = f"{path} {size} {content}\n"
+        if is_blank:
+            lines += f"{path} {size} {_BLANK}{content}\n"
         os.makedirs(os.path.dirname(_file()), exist_ok=True)
         with open(_file(), "a", encoding="ascii") as ledger:
-            ledger.write(f"{entry.path} {entry.size} {entry.content}\n")
+            ledger.write(lines)
 
 
-def is_as_written(file: Location) -> bool:
+def is_as_written(file: Location, as_blank: bool = False) -> bool:
     size = file.state().size
     contents = {entry.content for entry in _entries() if entry.size == size}
-    return bool(contents) and _content_of(file) in contents
+    mark = _BLANK if as_blank else ""
+    return bool(contents) and mark + _content_of(file) in contents
 
 
 def size_as_written(file: Location) -> int | None:

@@ -14,6 +14,8 @@ class LinkCheckingStore(LocalStore):
         found = await super().get(key, *arguments, **options)
         if found is None:
             steps = key.split("/")
-            for depth in range(len(steps), 0, -1):
+            # Zarr also looks for an array inside each file of the root, such as notes.txt.
+            first = 2 if len(steps) > 1 and "." in steps[0] else 1
+            for depth in range(first, len(steps) + 1):
                 refuse_dangling(self.root.joinpath(*steps[:depth]))
         return found

@@ -8,12 +8,12 @@ file that it replaces.
 import contextlib
 import os
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pcdask._errors import PcdaskError
-from pcdask._files import ledger
+from pcdask._files import ledger, system
 from pcdask._files.access import Access, hand_down
 from pcdask._files.location import Location, PathLike
 
@@ -22,6 +22,11 @@ MARK = "WRITTEN BY pcdask"  # at the start of each export
 _STORE_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", "_pcdask")
 _HEAD_BYTES = 4096  # enough for a GeoTIFF's tags
 _COMPARED_BYTES = 1 << 22  # at a time
+# GIS programs keep indexes and overviews beside a file, and would use them for its replacement.
+_CACHES = {
+    ".shp": ("{stem}.qix", "{stem}.sbn", "{stem}.sbx", "{stem}.ind", "{stem}.idm"),
+    **dict.fromkeys((".tif", ".tiff"), ("{path}.ovr", "{path}.msk", "{path}.aux.xml")),
+}
 _SEGY = f"C 1 {MARK} ".encode("cp037")
 # How pcdask's other files begin. People edit these, and interpreters' own sticks look the same.
 _LIKE_OURS = re.compile(
@@ -100,8 +105,14 @@ def _is_part_of(target: Location, source: Location) -> bool:
     if source.is_file() if source.local else not target.lies_in(source):  # listing is slow
         return False
     members = (source / name for name in source.names())
-    arrays = (m for m in members if any((m / name).is_file() for name in _STORE_FILES))
+    arrays = filter(_is_array, members)
     return any(target.lies_in(part) for part in (*arrays, *(source / n for n in _STORE_FILES)))
+
+
+def _is_array(folder: Location) -> bool:
+    if folder.local and not os.access(folder.address, os.X_OK):  # nothing in it can be written
+        return False
+    return any((folder / name).is_file() for name in _STORE_FILES)
 
 
 def _is_held_by(old: Location, new: Location, whole: bool) -> bool:
@@ -153,6 +164,7 @@ class OutputFile:
 
     location: Location
     _command: CommandFiles
+    _lack: str = ""  # why it will hold no result, if it will not
 
     def __str__(self) -> str:
         return str(self.location)
@@ -166,14 +178,56 @@ class OutputFile:
         """The most that this file may allow, and any copy of its content on the way to it."""
         return Access.of([*self._command.sources, self.location], self.location)
 
-    def put_in_place(self, finished: Path) -> None:
-        """The rule is applied again, since the file may have changed during the work."""
+    @property
+    def sources(self) -> Sequence[Location]:
+        return self._command.sources
+
+    def lacking(self, cause: str) -> "OutputFile":
+        """The same file, for work that gave nothing. It replaces a result only with --overwrite."""
+        return replace(self, _lack=cause)
+
+    def cut_short(self, cause: object) -> PcdaskError:
+        """The error for a library that could not write it all, and that does not say why."""
+        return PcdaskError(
+            f"{self} could not be written whole ({cause}), most likely since the disk is full. "
+            "Make room, and repeat the command."
+        )
+
+    def check(self, finished: Path | None) -> None:
+        """Apply the rule again, since the file may have changed during the work.
+
+        With no `finished` file, the question is whether this one may be removed.
+        """
         command = self._command
-        refuse_to_write(self.location, command.reads, command.overwrite, Location.of(finished))
+        old = self.location
+        new = Location.of(finished) if finished else None
+        refuse_to_write(old, command.reads, command.overwrite, new)
+        if not (self._lack and new) or command.overwrite:
+            return
+        is_result = old.is_file() and old.state().size and not _is_held_by(old, new, whole=True)
+        if is_result and not ledger.is_as_written(old, as_blank=True):
+            raise PcdaskError(
+                f"{self._lack}, so the earlier {old} is left as it is. To write the file anyway, "
+                "choose another name, or pass --overwrite."
+            )
+
+    def put_in_place(self, finished: Path) -> None:
+        if self.location.local:
+            system.flush(finished)  # a network's disk may say only now that it is full
+        self.check(finished)
         hand_down(self.location, finished)
         self.access.limit(finished)
+        self._remove_caches()
         self.location.replace_with(finished)
-        ledger.record(self.location)
+        ledger.record(self.location, is_blank=bool(self._lack))
+
+    def _remove_caches(self) -> None:
+        for file in {self.location, self.location.real()}:
+            stem = os.path.splitext(file.address)[0]
+            for pattern in _CACHES.get(file.suffix, ()):
+                cache = Location(pattern.format(stem=stem, path=file.address))
+                if cache.is_file() and not any(map(cache.is_same, self._command.reads)):
+                    cache.remove()
 
     @contextlib.contextmanager
     def replacing(self) -> Iterator[Path]:
@@ -185,7 +239,7 @@ class OutputFile:
     def remove(self) -> None:
         """Under the same rule as replacing it."""
         if self.location.is_file():
-            refuse_to_write(self.location, self._command.reads, self._command.overwrite)
+            self.check(None)
             self.location.real().remove()
 
     def write_lines(self, lines: Iterable[str]) -> None:

@@ -56,6 +56,16 @@ def unlink(path: str | os.PathLike[str]) -> None:
         return
 
 
+def flush(path: str | os.PathLike[str]) -> None:
+    """Wait until a file's bytes are on the disk."""
+    with _when_free(PATIENCE_SECONDS, lambda: open(path, "r+b"), path) as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+                raise
+
+
 def refuse_dangling(path: str | os.PathLike[str]) -> None:
     """What such a link stands for is not absent: it is out of reach."""
     if os.path.islink(path) and not os.path.exists(path):

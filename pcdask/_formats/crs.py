@@ -1,11 +1,24 @@
 """A coordinate reference system that the user names. Nothing is ever transformed."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import xarray as xr
 
 from pcdask._errors import PcdaskError, import_extra
-from pcdask._survey.units import canonical
+from pcdask._survey.units import METRES, canonical
+
+NOWHERE = 'LOCAL_CS["Unknown"'  # how the WKT of a plane starts that has no place on the Earth
+
+
+def with_crs(collection: dict[str, Any], wkt: str, units: str) -> dict[str, Any]:
+    """GeoJSON that states its CRS. With none, programs take X and Y for longitude and latitude."""
+    if "crs" in collection or (not wkt and units == "degrees"):
+        return collection
+    unit = f'"{units}",{METRES[units]!r}' if units in METRES else '"unknown",1'
+    name = wkt or f'{NOWHERE},UNIT[{unit}],AXIS["Easting",EAST],AXIS["Northing",NORTH]]'
+    crs = {"type": "name", "properties": {"name": name}}
+    return {"type": collection["type"], "crs": crs} | collection
 
 
 @dataclass(frozen=True)

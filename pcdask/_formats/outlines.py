@@ -12,6 +12,7 @@ import numpy as np
 from pcdask._errors import PcdaskError, PcdaskWarning, cause_of, import_extra
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
+from pcdask._formats.crs import NOWHERE
 from pcdask._formats.horizons.columns import named_roles
 from pcdask._formats.horizons.cube_grid import Grid
 from pcdask._formats.horizons.table import Table, read_table
@@ -135,10 +136,23 @@ def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
     if not kind and table.values.shape[1] > 3:
         raise PcdaskError(f"{file} has several columns and no header. Head two of them x and y.")
     columns = [roles.index(role) for role in pairs[kind]] if kind else [0, 1]
-    rings = [table.rows(rows) for rows in _ring_rows(table.values[:, columns], table.labels)]
+    names = _names_of_rows(table)
+    rings = [table.rows(rows) for rows in _ring_rows(table.values[:, columns], names)]
+    if names.max() > names.min() and (short := [ring for ring in rings if len(ring.lines) < 3]):
+        raise PcdaskError(
+            f"{file}: the names cut it into parts, and the one on line {short[0].lines[0]} has "
+            "fewer than three corners. Give all the rows of a polygon one name."
+        )
     for ring in rings:
         _refuse_unmarked_parts(ring, columns, file)
     return [[ring.values[:, columns] for ring in rings]], kind
+
+
+def _names_of_rows(table: Table) -> np.ndarray:
+    """As numbers. A blank continues the name above it, and names that never repeat are corners'."""
+    is_named = np.array([bool(name.strip()) for name in table.label_names])[table.labels]
+    is_new = is_named & (np.diff(table.labels, prepend=-1) != 0)
+    return np.zeros(len(is_new), int) if is_new.all() else np.cumsum(is_new)
 
 
 def _ring_rows(points: np.ndarray, names: np.ndarray) -> list[np.ndarray]:
@@ -206,6 +220,8 @@ def _from_geojson(text: str, file: Location) -> tuple[list[list[np.ndarray]], st
         stated = (document.get("crs") or {}).get("properties", {}).get("name", "")
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         raise PcdaskError(f"{file} is not GeoJSON ({cause_of(error)}). Export it again.") from None
+    if str(stated).startswith(NOWHERE):
+        return found, ""
     is_degrees = all((np.abs(ring) <= (180, 90)).all() for rings in found for ring in rings)
     return found, stated or ("OGC:CRS84" if is_degrees else "")  # the standard's default
 

@@ -1,4 +1,4 @@
-"""A variable's values as whole numbers of 8 or 16 bits, with one scale for the whole file."""
+"""A variable's values for formats that lack no-data, as floats or as scaled whole numbers."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,11 +7,13 @@ import numpy as np
 
 from pcdask._activity import Pass
 from pcdask._errors import PcdaskError
-from pcdask._regions import Region
+from pcdask._regions import Region, blocks
 from pcdask._report import Reporter
+from pcdask._store.reading import StoreSurvey
 from pcdask._survey.survey import Survey
 
 _DIGITS = 6  # of the scale, so that a header can state it exactly
+_SAMPLED = 64  # cells along each side of the block that shows which way up a variable is
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,13 @@ class Scale:
 
     @classmethod
     def of(
-        cls, survey: Survey, name: str, bits: int, tiles: Iterable[Region], reporter: Reporter
+        cls,
+        survey: Survey,
+        name: str,
+        bits: int,
+        fill: float,
+        tiles: Iterable[Region],
+        reporter: Reporter,
     ) -> "Scale":
         """It reads every value. Whole numbers that fit are stored as they are."""
         tiles = list(tiles)
@@ -31,7 +39,7 @@ class Scale:
         is_whole = True
         with reporter.progress(Pass("range", len(tiles))) as finish_one:
             for region in tiles:
-                values = finite(survey.fetch([name], region)()[name])
+                values = finite(survey.fetch([name], region)()[name], fill)
                 largest = max(largest, float(values.max()), -float(values.min()))
                 is_whole = is_whole and bool((values == np.rint(values)).all())
                 finish_one()
@@ -46,9 +54,28 @@ class Scale:
         return cls(bits, float(f"{largest / limit * (1 + 10.0 ** (1 - _DIGITS)):.{_DIGITS}g}"))
 
     def stored(self, values: np.ndarray) -> np.ndarray:
-        return np.rint(finite(values) / np.float32(self.step)).astype(f"i{self.bits // 8}")
+        return np.rint(values / np.float32(self.step)).astype(f"i{self.bits // 8}")
 
 
-def finite(values: np.ndarray) -> np.ndarray:
-    """As float32, with 0 for no-data."""
-    return np.nan_to_num(np.asarray(values, np.float32), nan=0, posinf=0, neginf=0)
+def finite(values: np.ndarray, fill: float) -> np.ndarray:
+    """As float32, with `fill` for no-data."""
+    return np.nan_to_num(np.asarray(values, np.float32), nan=fill, posinf=fill, neginf=fill)
+
+
+def is_coherence(survey: Survey, name: str) -> bool:
+    return bool(survey.variable(name).attrs.get("pcdask_attribute", name) == "coherence")
+
+
+def fill_of(survey: Survey, name: str) -> float:
+    """What stands for no-data. In coherence, 0 is the strongest fault, and the top is none."""
+    if not is_coherence(survey, name):
+        return 0.0
+    if isinstance(survey, StoreSurvey) and "pcdask_revision" in survey.fields[name].attrs:
+        return 1.0
+    # xarray hands its name and attributes on to `1 - coherence`, so the values must decide.
+    for region in blocks(survey.shape, (*[_SAMPLED] * (len(survey.dims) - 1), survey.shape[-1])):
+        values = survey.fetch([name], region)()[name]
+        if (live := values[np.isfinite(values)]).size:
+            top = max(float(live.max()), 1.0)
+            return top if np.median(live) > top / 2 else 0.0
+    return 1.0

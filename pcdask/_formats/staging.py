@@ -6,7 +6,7 @@ import os
 import re
 import uuid
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.config
@@ -48,6 +48,9 @@ class StagedSurvey(ZarrSurvey):
 
     def folder(self, name: str) -> Location:
         return self._copy / name
+
+    def probe_files(self, names: Sequence[str]) -> list[Location]:
+        return [self.folder(name) / "zarr.json" for name in names]
 
     def _content(self, name: str) -> str:
         return self._digests[name]

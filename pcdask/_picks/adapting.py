@@ -233,6 +233,8 @@ def tune_to_file(
         "options": dict(options),
         "scores": {"before": asdict(before), "after": asdict(after), "is_better": result.is_better},
     }
+    if not result.is_better:
+        target = target.lacking("The tuned model is no better than the shipped one")
     with target.replacing() as partial_file:
         partial_file.write_bytes(tuned_model.to_bytes(model, about))
     if not result.is_better:
@@ -273,7 +275,7 @@ def adapt(
 
     Only the data around the picks are read. Some picks are held back, and the scores on those are
     printed. If the tuned model is better there, a last few steps use all the picks. If it is not,
-    the file holds the shipped weights.
+    the file holds the shipped weights, and takes the place of a tuned one only with `overwrite`.
 
     Parameters
     ----------

@@ -1,6 +1,7 @@
 """What `pcdask status` reports."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,6 +25,8 @@ _PRECEDENCE = (*LIVE[::-1], "failed", "damaged", "missing", "cancelled", "interr
 def _stores_in(folder: Location, depth: int = 2) -> Iterator[Location]:
     for name in folder.names():
         child = folder / name
+        if child.local and not os.access(child.address, os.R_OK | os.X_OK):  # such as lost+found
+            continue
         if (child / PRIVATE).exists():
             yield child
         elif depth > 1 and name != PRIVATE:

@@ -136,10 +136,9 @@ def report_page(
         version=__version__,
         warnings=[f"{name} is out of date: {reason}." for name, reason in reasons if reason],
         reading="\n".join(_reading(survey, described)),
-        header=described.get("textual_header", ""),
+        header=described.get("textual_header", "") if options["textual_header"] else "",
         variables=_variables(survey),
         slices=_slices(survey, faults if FAULT_ID in survey.variables else None, options),
         fault_notes=_fault_notes(faults),
-        edits=faults.history if faults is not None else [],
         **values,
     )

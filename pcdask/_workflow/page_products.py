@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from pcdask._files.location import Location
 from pcdask._interpretation.faults.reading import kept_faults
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
-from pcdask._parameters import TEXT, Parameter, resolve
+from pcdask._parameters import FLAG, TEXT, Parameter, resolve
 from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
 from pcdask._survey.survey import FAULT_ID, Survey
@@ -59,15 +59,16 @@ class Report(Plot3D):
     parameters = (
         *Plot3D.parameters,
         Parameter("picks", None, TEXT, "an interpreter's faults, to compare with"),
+        Parameter("textual_header", False, FLAG, "include the textual header of the SEG-Y"),
     )
     input_keys = ("picks", *Plot3D.input_keys)
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
+        faults = self._faults(survey, reporter)
         comparison = None
         if "picks" in self.inputs:
             usual = resolve("compare", comparing.PARAMETERS, {"variable": _shows_faults(survey)})
-            comparison = comparing.compare_survey(survey, self.inputs["picks"], usual)
-        faults = self._faults(survey, reporter)
+            comparison = comparing.compare_survey(survey, self.inputs["picks"], usual, faults)
         page = report_page(survey, faults, comparison, self._horizons, self.options)
         self.files["path"].write_lines([page])
 

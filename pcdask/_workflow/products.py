@@ -9,6 +9,7 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats import export
+from pcdask._formats.crs import with_crs
 from pcdask._interpretation import lineaments as tracing
 from pcdask._interpretation.residual_phase import residual_phase
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number
@@ -116,8 +117,11 @@ class Lineaments(Product):
         found = tracing.lineaments(
             data, **options, phase=_phase_under(plane, self.options["variable"])
         )
-        with self.files["path"].replacing() as partial:
-            partial.write_bytes(json.dumps(found).encode())
+        file = self.files["path"]
+        if not found["features"]:
+            file = file.lacking("No lineament was found")
+        with file.replacing() as partial:
+            partial.write_bytes(json.dumps(with_crs(found, "", survey.xy_units)).encode())
         if "rose" in self.files:
             pictures.save(charts.rose_diagram(found), self.files["rose"])
 

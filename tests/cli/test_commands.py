@@ -4,6 +4,8 @@ import sys
 import pytest
 from support import call
 
+from pcdask._cli.main import main
+
 
 @pytest.mark.parametrize(
     ("flags", "message"),
@@ -74,3 +76,10 @@ from pcdask._cli.main import parse
 parse([{command!r}, "a", *["b"] * {command == "run"}])
 print({{"dask", "xarray"}} & set(sys.modules))"""
     assert call(sys.executable, "-c", program).stdout == "set()\n"
+
+
+@pytest.mark.posix
+def test_a_command_needs_no_standard_output(survey, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.stdout", None)  # as Python has it when the stream is closed
+    assert main(["export", str(survey), "amplitude", str(tmp_path / "out.sgy")]) == 0
+    sys.stdout.close()

@@ -4,9 +4,13 @@ import argparse
 import json
 import os
 import shutil
+import stat
+from functools import partial
 from unittest import mock
 
 import numpy as np
+import pyogrio
+import pyproj
 import pytest
 import xarray as xr
 from distributed import Client
@@ -16,6 +20,7 @@ import pcdask
 from pcdask._cli import parser
 from pcdask._cli.main import main
 from pcdask._files import identity
+from pcdask._files.explain import explain
 from pcdask._workflow.products import PRODUCTS
 
 STICKS = "INLINE- 100 300 500000.0 6000000.0 1000.0 F001 1\n"
@@ -302,6 +307,161 @@ def test_a_colleague_repeats_a_command(way, here, cli, monkeypatch):
     assert "--overwrite" in cli.refuses(*arguments(way, out.name))
     assert out.read_bytes() == edited
     assert not list(here.glob("*.partial"))
+
+
+def test_an_edited_export_of_the_first_release_is_kept(here, cli):
+    cli("export", "s.zarr", "amplitude", "new.sgy")
+    card = "C 1 WRITTEN BY pcdask 0.1.0 FROM 00112233aabbccdd".ljust(80).encode("cp037")
+    (here / "old.sgy").write_bytes(old := card + (here / "new.sgy").read_bytes()[80:-4] + b"edit")
+    assert "--overwrite" in cli.refuses("export", "s.zarr", "amplitude", "old.sgy")
+    assert (here / "old.sgy").read_bytes() == old
+
+
+@pytest.mark.slow
+def test_the_plot_function_spares_a_strangers_picture(here):
+    (here / "plan.pdf").write_bytes(b"%PDF-1.7 theirs")
+    with pytest.raises(pcdask.PcdaskError, match="overwrite=True"):
+        pcdask.plot("s.zarr", "amplitude", output="plan.pdf")
+    pcdask.plot("s.zarr", "amplitude", output="plan.pdf", overwrite=True)
+    pcdask.plot("s.zarr", "envelope", output="plan.pdf")
+    assert b"Matplotlib" in (here / "plan.pdf").read_bytes()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:No faults")
+@pytest.mark.parametrize(
+    ("command", "out", "nothing"),
+    [
+        (FAULTS, "out.txt", "--keep length=1e9:"),
+        (POLYGONS, "out.gpkg", "--keep length=1e9:"),
+        (POLYGONS, "out.shp", "--keep length=1e9:"),
+        (f"{LINES} --min-length 2", "out.geojson", "--threshold 1e9"),
+    ],
+)
+def test_an_empty_result_spares_the_last_one(command, out, nothing, here, cli):
+    cli(*(words := [*command.split(), "-o", out]))
+    before = digest(here)
+    assert "left as it is" in cli.refuses(*words, *nothing.split())
+    assert digest(here).items() >= before.items()
+    cli(*words, *nothing.split(), "--overwrite")
+    cli(*words, *nothing.split())  # over one that is empty too
+    assert digest(here)[out] != before[out]
+
+
+def test_what_lies_beside_a_gis_file(here, cli):
+    cli(*f"{POLYGONS} -o f.shp --density d.tif".split())
+    for name in (caches := ("f.qix", "f.sbn", "f.sbx", "d.tif.ovr", "d.tif.aux.xml")):
+        (here / name).write_text("of the earlier file")
+    cli(*f"{POLYGONS} -o f.shp --density d.tif".split())
+    assert not any(map(os.path.exists, caches))
+
+    head = "ncols 9\nnrows 9\nxllcenter 499000\nyllcenter 5999000\ncellsize 400\n"
+    (here / "base.asc").write_text(head + ("1040 " * 9 + "\n") * 9)
+    (here / "base.prj").write_text(wkt := pyproj.CRS(32631).to_wkt("WKT1_ESRI"))
+    words = ["polygons", "s.zarr", "--horizon", "base.asc", "-o", "base.shp", "--overwrite"]
+    assert "belongs to the input" in cli.refuses(*words)
+    with pytest.raises(pcdask.PcdaskError, match="belongs to the input"):
+        pcdask.read_faults("s.zarr").polygons("base.asc").save("base.shp", overwrite=True)
+    assert (here / "base.prj").read_text() == wkt and not os.path.exists("base.shp")
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("share", [0.1, 0.6])
+@pytest.mark.parametrize("ending", [".tif", ".zgy", ".sgy", ".txt", ".gpkg", ".shp", ".geojson"])
+def test_a_full_disk_spares_the_earlier_file(ending, share, here):
+    import resource
+
+    polygons = pcdask.read_faults("s.zarr").polygons("h.txt")
+
+    def write():
+        if ending in (".gpkg", ".shp", ".geojson"):
+            polygons.save(f"out{ending}")
+        else:
+            store = "s.zarr" if ending in (".zgy", ".sgy") else "m.zarr"
+            pcdask.export(store, "amplitude", f"out{ending}")
+
+    write()
+    before = digest(here)
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    room = int(share * os.path.getsize(f"out{ending}"))
+    with pytest.raises((pcdask.PcdaskError, OSError)) as failure:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+        try:
+            write()
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert "disk is full" in explain(failure.value)
+    assert digest(here) == before
+
+
+@pytest.mark.parametrize("crs", [None, "+proj=tmerc +lon_0=3.7 +x_0=500000 +ellps=intl"])
+def test_geojson_is_not_read_as_degrees(crs, here, cli):
+    data = pcdask.open("s.zarr").drop_vars("fault_id")
+    if crs:
+        data = data.assign_coords(spatial_ref=((), 0, {"crs_wkt": pyproj.CRS(crs).to_wkt()}))
+    pcdask.run(data, "placed.zarr", ["amplitude"], quiet=True)
+    cli("polygons", "placed.zarr", "--horizon", "h.txt", "-o", "p.geojson")
+    traced = ("--variable", "fault_probability", "--time", 1040)
+    cli("lineaments", "placed.zarr", *traced, "-o", "l.geojson")
+    for name in ("p.geojson", "l.geojson"):
+        about = pyogrio.read_info(name, force_total_bounds=True)
+        read = pyproj.CRS(about["crs"])
+        assert read.equals(crs) if crs else read.is_engineering
+        assert 499_000 < about["total_bounds"][0] < 501_000
+    assert len(pcdask.read_faults("placed.zarr").select(polygon="p.geojson")) == 1
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("way", ["export output", "surfaces --output", "exports.path"])
+def test_who_may_read_a_file(way, here, cli, request):
+    request.addfinalizer(partial(os.umask, os.umask(0o022)))
+    out = here / f"out{WAYS[way][0]}"
+
+    def mode_after():
+        words = arguments(way, out.name)
+        for settings in here.glob("*.yaml"):
+            settings.chmod(0o600)
+        if out.exists():
+            out.write_bytes(b"")
+        cli(*words)
+        return stat.S_IMODE(out.stat().st_mode)
+
+    os.chmod("s.zarr", 0o755)
+    assert mode_after() == 0o644
+    for mode in (0o600, 0o664):
+        out.chmod(mode)
+        assert mode_after() == mode
+    os.chmod("s.zarr", 0o700)
+    assert mode_after() == 0o600
+    out.unlink()
+    os.chmod("s.zarr", 0o750)
+    if not os.geteuid():
+        os.chown("s.zarr", -1, 4321)
+    assert mode_after() == 0o640 and out.stat().st_gid == os.stat("s.zarr").st_gid
+
+
+@pytest.mark.posix
+def test_a_closed_folder_keeps_its_survey_private_on_the_way_out(here, request):
+    request.addfinalizer(partial(os.umask, os.umask(0o022)))
+    os.mkdir("closed", 0o700)
+    amplitude = pcdask.open(shutil.copy("in.sgy", "closed")).amplitude
+    modes = set()
+
+    def watching(block):
+        modes.update(stat.S_IMODE(each.stat().st_mode) for each in here.glob("*.input/*"))
+        return block
+
+    pcdask.export(amplitude.copy(data=amplitude.data.map_blocks(watching)), "out.sgy")
+    assert modes == {0o700} and stat.S_IMODE(os.stat("out.sgy").st_mode) == 0o600
+
+
+def test_two_faults_are_not_written_under_one_name(here):
+    rows = (here / "picks.txt").read_text()
+    both = (rows.replace("Fault_001", name) for name in ("Main fault", "Main_fault"))
+    (here / "two.txt").write_text("".join(both))
+    for path in ("a.txt", "{name}.ts"):
+        with pytest.raises(pcdask.PcdaskError, match="both be written as Main_fault"):
+            pcdask.read_faults("two.txt").save(path)
 
 
 def test_a_project_is_moved_and_a_file_is_saved_under_another_name(here, cli):

@@ -14,6 +14,7 @@ import pcdask
 from pcdask._attributes import tuned_model
 from pcdask._interpretation.faults.survey_array import SurveyArray
 from pcdask._kernels.faults.network import Model, shipped
+from pcdask._picks import adapting
 from pcdask._picks.planes import MARGIN, planes_of
 from pcdask._picks.sources import labelled_planes, sticks_on
 from pcdask._pipeline.driver import Driver
@@ -77,6 +78,24 @@ def test_picks_that_teach_nothing_leave_the_shipped_weights(torch, amplitude, tm
     assert "no better" in repr(result)
     found = pcdask.fault_probability(line, model=result)
     np.testing.assert_array_equal(found, pcdask.fault_probability(line))
+
+
+def test_a_model_that_is_no_better_spares_the_earlier_one(torch, amplitude, tmp_path, monkeypatch):
+    line = amplitude.isel(inline=24, drop=True)
+    labels = np.max([np.abs(across(name)[24]) < 0.5 for name in "ABab"], axis=0)
+    tune = adapting._tune
+
+    def better(*arguments):
+        model, *scores = tune(*arguments)
+        return Model.from_arrays(model.to_arrays()), *scores
+
+    with monkeypatch.context() as patch:
+        patch.setattr(adapting, "_tune", better)
+        assert pcdask.adapt(line, labels, tmp_path / "m.npz", steps=1, quiet=True).is_better
+    earlier = (tmp_path / "m.npz").read_bytes()
+    with pytest.raises(pcdask.PcdaskError, match=r"no better.*left as it is"):
+        pcdask.adapt(line, labels, tmp_path / "m.npz", steps=1, quiet=True)
+    assert (tmp_path / "m.npz").read_bytes() == earlier
 
 
 @pytest.mark.filterwarnings("ignore:The tuned model is no better")

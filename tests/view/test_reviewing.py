@@ -125,6 +125,40 @@ def test_find_filter_merge_reload_and_export(page, linked, tmp_path, monkeypatch
     assert list(pcdask.read_faults(store).table.name) == ["Upper"]
 
 
+def test_buttons_act_on_the_rows_that_are_on_the_screen(page, linked, tmp_path):
+    store = shutil.copytree(linked, tmp_path / "s.zarr")
+
+    def search(text, *names):
+        page.locator(".search input").fill(text)
+        cells = page.locator(".slick-cell.l0")
+        eventually(page, lambda: sorted(cells.all_inner_texts()) == sorted(names))
+
+    def choose(name):
+        page.locator(".slick-cell").get_by_text(name).click()
+        title = f"{model('throw')}.title.text"
+        eventually(page, lambda: page.evaluate(title).startswith(name))
+
+    with pcdask.view(store) as viewer:
+        page.goto(viewer.url)
+        wait_for_plane(page, "inline", "inline 124")
+        page.locator(".bk-tab").get_by_text("Faults").click()
+        search("Inner_w", "Inner_w")
+        search("Inner_e", "Inner_e")
+        choose("Inner_e")
+        search("West", "West")
+        page.get_by_role("button", name="Drop").click()
+        page.get_by_text("Choose a fault first").wait_for()
+        search("", *NAMES)
+        choose("East")
+        enter(page, "new_name", "Far")
+        page.get_by_role("button", name="Rename").click()
+        search("", *NAMES[:3], "Far")
+        choose("West")
+        page.get_by_role("button", name="Drop").click()
+        search("", *NAMES[1:3], "Far")
+    assert set(pcdask.read_faults(store).table.name) == {*NAMES[1:3], "Far"}
+
+
 def test_one_crossline_is_a_section_and_fine_layers_do_not_alias(page, tmp_path):
     samples = np.arange(3000)
     values = np.cos(2 * np.pi * samples / 400) + np.cos(2 * np.pi * samples / 4.3)
@@ -215,15 +249,28 @@ def test_a_browser_draws_the_sections_upright(page, tmp_path):
     assert highest_drawn().max() < 50
 
 
+def test_a_report_holds_only_what_was_asked_for(linked, tmp_path, cli):
+    sticks = [("one", on_inline("A", 24)), ("two", on_inline("a", 24))]
+    picks = write_sticks(tmp_path / "picks.txt", sticks)
+    cli("report", linked, "-o", tmp_path / "r.html", "--picks", picks, "--keep", "name=West")
+    text = (tmp_path / "r.html").read_text()
+    assert "<td>West</td>" in text and not re.search(r"Inner_|Fault_0", text)
+    source = write_cube(tmp_path / "in.sgy", noise((9, 9, 9)), text="C 1 CLIENT HERON OIL")
+    for flags in ([], ["--textual-header"]):
+        cli("report", source, "-o", tmp_path / "r.html", *flags)
+        assert ("HERON OIL" in (tmp_path / "r.html").read_text()) == bool(flags)
+
+
 def test_the_report_needs_nothing_and_keeps_text_as_text(page, linked, tmp_path, cli):
     picks = write_sticks(tmp_path / "picks.txt", [(MARKUP, on_inline("A", 24))])
     cli("report", linked, "-o", tmp_path / "report.html", "--picks", picks, "--keep", "throw=20:")
     write_cube(tmp_path / "in.sgy", noise((9, 9, 9)), text=f"C 1 </pre>{MARKUP}")
-    workflow = "input: in.sgy\noutput: s.zarr\nattributes: coherence\nreport: {path: plain.html}\n"
+    workflow = "input: in.sgy\noutput: s.zarr\nattributes: coherence\n"
+    workflow += "report: {path: plain.html, textual_header: true}\n"
     (tmp_path / "w.yaml").write_text(workflow)
     cli("workflow", tmp_path / "w.yaml", "--workers", 1)
     for name, words in {
-        "report.html": ("There are 2 faults", "West", "rename Fault_", MARKUP, "recall 1.00"),
+        "report.html": ("There are 2 faults", "West", MARKUP, "recall 1.00"),
         "plain.html": ("Read from in.sgy", f"C 1 </pre>{MARKUP}", "method = eigen", "keeps no"),
     }.items():
         page.goto((tmp_path / name).as_uri())

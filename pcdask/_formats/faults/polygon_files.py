@@ -1,5 +1,7 @@
 """Fault polygons as GIS files, or as lines for Petrel and RMS."""
 
+import contextlib
+import json
 import shutil
 import tempfile
 import warnings
@@ -9,11 +11,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pcdask._errors import PcdaskError, import_extra
+from pcdask._errors import PcdaskError, cause_of, import_extra
 from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import Location
 from pcdask._files.outputs import MARK, OutputFile
+from pcdask._formats.crs import with_crs
 from pcdask._formats.faults.writing import digits_of
+from pcdask._formats.opening import files_of
 
 _DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".geojson": "GeoJSON", ".json": "GeoJSON"}
 _LINES = (".zmap", ".xyz", ".txt", ".dat")
@@ -44,21 +48,53 @@ def beside(path: Location) -> list[Location]:
 def write(
     files: Sequence[OutputFile], table: pd.DataFrame, rings: Rings, world: IndexToWorld
 ) -> None:
+    if table.empty:
+        files = [files[0].lacking("No fault cuts the horizon"), *files[1:]]
     suffix = files[0].location.suffix
     if suffix in _LINES:
         files[0].write_lines(
             _zmap(table.sort_values("id"), rings) if suffix == ".zmap" else _xyz(rings, world)
         )
         return
+    _refuse_sidecars_of_inputs(files[1:])
     with tempfile.TemporaryDirectory(prefix="pcdask-") as folder:
-        _write_gis(Path(folder, f"faults{suffix}"), table, rings, world)
-        for file in files:
-            made = Path(folder, f"faults{file.location.suffix}")
-            if not made.exists():  # an earlier .prj would give these the wrong place
+        path = Path(folder, f"faults{suffix}")
+        try:
+            _write_gis(path, table, rings, world)
+        except RuntimeError as error:  # as pyogrio's errors are
+            raise files[0].cut_short(f"in {tempfile.gettempdir()}: {cause_of(error)}") from None
+        if _DRIVERS[suffix] == "GeoJSON":  # GDAL states only a CRS that has an EPSG code
+            units = "degrees" if world.xy_units == "arcseconds" else world.xy_units
+            document = with_crs(json.loads(path.read_bytes()), world.crs, units)
+            path.write_text(json.dumps(document), "utf-8")
+        _put_together({file: path.with_suffix(file.location.suffix) for file in files})
+
+
+def _refuse_sidecars_of_inputs(sidecars: Sequence[OutputFile]) -> None:
+    """A horizon's grid may have the same stem, and so the same .prj."""
+    for file in sidecars:
+        if file.location.is_file() and not file.is_as_written:
+            for source in file.sources:
+                if any(map(file.location.is_same, files_of(source))):
+                    raise PcdaskError(
+                        f"{file} belongs to the input {source}, and nothing that a command reads "
+                        "is ever replaced. Choose another name."
+                    )
+
+
+def _put_together(made: Mapping[OutputFile, Path]) -> None:
+    """No file is replaced until all are on its disk, and have passed the rule."""
+    with contextlib.ExitStack() as stack:
+        copies = {}
+        for file, path in made.items():
+            if path.exists():
+                copies[file] = shutil.copyfile(path, stack.enter_context(file.location.partial()))
+            file.check(copies.get(file))
+        for file in made:
+            if file in copies:
+                file.put_in_place(copies[file])
+            else:  # an earlier .prj would give these the wrong place
                 file.remove()
-                continue
-            with file.replacing() as partial:
-                shutil.copyfile(made, partial)
 
 
 def _write_gis(path: Path, table: pd.DataFrame, rings: Rings, world: IndexToWorld) -> None:
@@ -90,6 +126,10 @@ def _write_gis(path: Path, table: pd.DataFrame, rings: Rings, world: IndexToWorl
             promote_to_multi=True,
             crs=world.crs or None,
         )
+    # GDAL does not always notice that the disk is full.
+    _, _, shapes, _ = raw.read(path)
+    if len(shapes) != len(table) or any(each is None for each in shapes):
+        raise RuntimeError("it reads back with fewer faults")
 
 
 def _zmap(table: pd.DataFrame, rings: Rings) -> Iterator[str]:

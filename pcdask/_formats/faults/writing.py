@@ -36,11 +36,23 @@ def one_word(name: str) -> str:
     return re.sub(r"[\s{}]+", "_", name)
 
 
+def _refuse_one_word(faults: Sequence[Fault], words: Sequence[str]) -> None:
+    named: dict[str, str] = {}
+    for fault, word in zip(faults, words, strict=True):
+        if (other := named.setdefault(word, fault.name)) != fault.name:
+            raise PcdaskError(
+                f"{other!r} and {fault.name!r} would both be written as {word}. Rename one with "
+                "faults.rename."
+            )
+
+
 def outputs(path: Location, faults: Sequence[Fault], files: CommandFiles) -> FaultFiles:
     """Each file with its faults. All pass the rule before any is written."""
     if EACH not in path.address:
         return [(files.output(path), faults)]
-    names = (re.sub(r"[^\w-]+", "_", fault.name) for fault in faults)
+    names = [re.sub(r"[^\w-]+", "_", fault.name) for fault in faults]
+    _refuse_one_word(faults, names)
+    path.refuse_case_twins(names)
     paths = (Location(path.address.replace(EACH, name)) for name in names)
     return [(files.output(each), [fault]) for each, fault in zip(paths, faults, strict=True)]
 
@@ -54,12 +66,15 @@ def digits_of(world: IndexToWorld) -> tuple[int, int]:
 def write(files: FaultFiles, world: IndexToWorld, spacing: float, direction: str) -> None:
     elsewhere: list[str] = []
     for file, faults in files:
+        if file.location.suffix != ".csv":
+            _refuse_one_word(faults, [one_word(fault.name) for fault in faults])
         lines = {
             ".txt": _sticks(faults, world, spacing, direction, elsewhere),
             ".ts": _gocad(faults, world),
             ".csv": _table(faults, world),
         }
-        file.write_lines(lines[file.location.suffix])
+        target = file if faults else file.lacking("There are no faults to write")
+        target.write_lines(lines[file.location.suffix])
     if elsewhere:
         names = ", ".join(elsewhere[:_NAMES_LISTED]) + ", ..." * (len(elsewhere) > _NAMES_LISTED)
         warnings.warn(

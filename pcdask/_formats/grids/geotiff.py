@@ -1,10 +1,14 @@
 """Write a map as GeoTIFF."""
 
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
 import numpy as np
 
-from pcdask._errors import import_extra
+from pcdask._errors import cause_of, import_extra
 from pcdask._files.outputs import MARK, OutputFile
-from pcdask._regions import blocks
+from pcdask._regions import Region, blocks
 from pcdask._survey.axes import step_of
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import Survey
@@ -48,10 +52,35 @@ def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
         "blockxsize": _TIFF_TILE,
         "blockysize": _TIFF_TILE,
     }
-    with target.replacing() as partial, rasterio.open(partial, "w", **profile) as file:
-        file.update_tags(
-            origin=MARK, attribute=name, parameters=str(described.attrs.get("parameters", {}))
-        )
-        for region in blocks(survey.shape, (2 * _TIFF_TILE, 2 * _TIFF_TILE)):
-            window = tuple((part.start, part.stop) for part in region)
-            file.write(survey.fetch([name], region)()[name], 1, window=window)
+    tags = {"attribute": name, "parameters": str(described.attrs.get("parameters", {}))}
+    regions = list(blocks(survey.shape, (2 * _TIFF_TILE, 2 * _TIFF_TILE)))
+    checksums = []
+    with target.replacing() as partial:
+        try:
+            with rasterio.open(partial, "w", **profile) as file:
+                file.update_tags(origin=MARK, **tags)
+                for region in regions:
+                    values = survey.fetch([name], region)()[name]
+                    file.write(values, 1, window=_window(region))
+                    checksums.append(_checksum(values))
+            # GDAL only logs a write that fails as the file is closed.
+            is_whole = _read_back(rasterio, partial, regions) == checksums
+        except rasterio.errors.RasterioError as error:
+            raise target.cut_short(cause_of(error.__cause__ or error)) from None
+        if not is_whole:
+            raise target.cut_short("it reads back with other values")
+
+
+def _window(region: Region) -> tuple[tuple[int, int], ...]:
+    return tuple((part.start, part.stop) for part in region)
+
+
+def _checksum(values: np.ndarray) -> int:
+    """Every NaN counts alike, since GDAL fills an empty tile with its own."""
+    plain = np.where(np.isnan(values), np.nan, values).astype(np.float32)
+    return int(google_crc32c.value(plain.tobytes()))
+
+
+def _read_back(rasterio: Any, path: Path, regions: list[Region]) -> list[int]:
+    with rasterio.open(path) as file:
+        return [_checksum(file.read(1, window=_window(region))) for region in regions]

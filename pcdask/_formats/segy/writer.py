@@ -16,7 +16,7 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.identity import fingerprint
 from pcdask._files.outputs import MARK, OutputFile
 from pcdask._files.resumable import in_pieces
-from pcdask._formats.scale import Scale
+from pcdask._formats.scale import Scale, fill_of, is_coherence
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
 from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
@@ -52,6 +52,8 @@ def signature(survey: Survey, name: str, style: CubeOptions) -> str:
     """The first card, by which an export is known to be up to date."""
     axes = [(survey.frame[dim].values.tolist(), survey.frame[dim].attrs) for dim in survey.dims]
     edition = fingerprint(survey.edition(name), name, style, axes)
+    if is_coherence(survey, name):  # an export that has 0 for its no-data is not up to date
+        edition = fingerprint(edition)
     return f"{MARK} {__version__} FROM {edition}"
 
 
@@ -61,11 +63,12 @@ def write_segy(
     """If it is cut short, the same call carries on from the last tile that reached the disk."""
     if not vertical_of(survey.dims):
         raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
+    fill = fill_of(survey, name)
     survey = _with_lines(survey)
-    writer = _Writer(survey, name, style)
+    writer = _Writer(survey, name, style, fill)
     tiles = list(writer.tiles())
     if style.bits < 32:
-        writer.scale = Scale.of(survey, name, style.bits, tiles, reporter)
+        writer.scale = Scale.of(survey, name, style.bits, fill, tiles, reporter)
         reporter.say(f"Each value is {writer.scale.step:g} times the stored number.")
     header = writer.file_header()
     edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
@@ -104,7 +107,8 @@ def _with_lines(survey: Survey) -> Survey:
 class _Writer:
     """Makes the bytes of one variable's SEG-Y file."""
 
-    def __init__(self, survey: Survey, name: str, style: CubeOptions) -> None:
+    def __init__(self, survey: Survey, name: str, style: CubeOptions, fill: float) -> None:
+        self._fill = fill
         self.scale: Scale | None = None  # for whole numbers
         self._survey = survey
         self._name = name
@@ -244,7 +248,7 @@ class _Writer:
             f"{axis.attrs.get('units', '')}",
             f"FIRST SAMPLE: {axis.values[0]:g}   INTERVAL: {self._interval / 1000:g}   SAMPLES: "
             f"{axis.size}",
-            f"FORMAT: {kind}, BIG-ENDIAN. NO-DATA SAMPLES ARE 0",
+            f"FORMAT: {kind}, BIG-ENDIAN. NO-DATA SAMPLES ARE {self._fill:g}",
             *([textual.scale_card(self.scale.step)] if self.scale else []),
             *lines,
             "CDP X: BYTES 181-184   CDP Y: BYTES 185-188   SCALAR: BYTES 71-72",
@@ -289,7 +293,7 @@ class _Writer:
             return []
         line = {name: values[written] for name, values in line.items()}
         samples = line[self._name].astype(np.float32, copy=False)
-        samples[~np.isfinite(samples)] = 0
+        samples[~np.isfinite(samples)] = self._fill
         stored = (
             self.scale.stored(samples) if self.scale else to_ibm(samples) if self._ibm else samples
         )

@@ -7,7 +7,7 @@ import numpy as np
 from pcdask._activity import Pass
 from pcdask._errors import PcdaskError
 from pcdask._files.outputs import OutputFile
-from pcdask._formats.scale import Scale, finite
+from pcdask._formats.scale import Scale, fill_of, finite
 from pcdask._formats.zgy.reader import openzgy
 from pcdask._regions import blocks
 from pcdask._report import Reporter
@@ -16,15 +16,16 @@ from pcdask._survey.survey import Survey
 from pcdask._survey.units import METRES, in_usual_units
 
 _TILE = (128, 128, 512)  # whole bricks, and 32 MB
+_NARROWEST = 2**-12  # of its largest value: a range in which float32 tells 256 bins apart
 
 
 def write_zgy(survey: Survey, name: str, target: OutputFile, bits: int, reporter: Reporter) -> None:
-    """The format has no no-data, so that is written as 0."""
     if len(survey.dims) != 3:
         raise PcdaskError(f"ZGY holds cubes, and {name} is 2D. Export it as .sgy, .tif or .txt.")
     api = openzgy("Writing ZGY")
     tiles = list(blocks(survey.shape, _TILE))
-    scale = Scale.of(survey, name, bits, tiles, reporter) if bits < 32 else None
+    fill = fill_of(survey, name)
+    scale = Scale.of(survey, name, bits, fill, tiles, reporter) if bits < 32 else None
     about = _axes(survey, api) | {"datatype": api.SampleDataType.float}
     if scale:
         # The values of the lowest and the highest whole number, which is how ZGY states a scale.
@@ -32,14 +33,30 @@ def write_zgy(survey: Survey, name: str, target: OutputFile, bits: int, reporter
         about["datatype"] = api.SampleDataType[f"int{bits}"]
         about["datarange"] = (-limit * scale.step, (limit - 1) * scale.step)
         reporter.say(f"Each value is {scale.step:g} times the stored number.")
-    with target.replacing() as partial, api.ZgyWriter(str(partial), **about) as file:
-        with reporter.progress(Pass("export", len(tiles))) as finish_one:
-            for region in tiles:
-                values = survey.fetch([name], region)()[name]
-                corner = tuple(part.start for part in region)
-                file.write(corner, scale.stored(values) if scale else finite(values))
-                finish_one()
-        reporter.say("Making the coarser copies that ZGY has for display.")
+    try:
+        with target.replacing() as partial, api.ZgyWriter(str(partial), **about) as file:
+            with reporter.progress(Pass("export", len(tiles))) as finish_one:
+                for region in tiles:
+                    values = finite(survey.fetch([name], region)()[name], fill)
+                    corner = tuple(part.start for part in region)
+                    file.write(corner, scale.stored(values) if scale else values)
+                    finish_one()
+            reporter.say("Making the coarser copies that ZGY has for display.")
+            if not scale:
+                _suit_histogram(file._accessor)
+    except Exception as error:
+        if "Short write" in str(error):
+            raise target.cut_short(error) from None
+        raise
+
+
+def _suit_histogram(accessor: Any) -> None:
+    """OpenZGY fails on a range that float32 cannot cut into bins, and has no option for it."""
+    low, high = np.clip([accessor._sample_min, accessor._sample_max], -1e38, 1e38).tolist()
+    least = max(_NARROWEST * max(-low, high), 1e-30)
+    if high > low:
+        accessor._sample_min = min(low, high - least)
+        accessor._sample_max = high
 
 
 def _axes(survey: Survey, api: Any) -> dict[str, Any]:

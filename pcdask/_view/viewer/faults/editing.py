@@ -36,7 +36,7 @@ class FaultEditor:
         self._said = text("edited")
         edits = {
             "Keep": self._keep,
-            "Drop": lambda: self._faults.drop(*self._chosen()),
+            "Drop": self._drop,
             "Merge": self._merge,
             "Split": lambda: self._faults.split(self._one(), **self._place()),
             "Undo": lambda: self._faults.undo(),
@@ -64,6 +64,7 @@ class FaultEditor:
         return self._session.faults
 
     def _carry_out(self, action: Callable[[], Any]) -> None:
+        self._table.refresh()  # a filter may have changed since it was drawn
         before = self._faults.history
         try:
             said = action()
@@ -90,6 +91,11 @@ class FaultEditor:
 
     def _keep(self) -> None:
         self._faults.keep(*self._with_ids(self._table.shown))
+
+    def _drop(self) -> None:
+        if not (chosen := self._chosen()):
+            raise PcdaskError("Choose a fault first, in the table or on a plane.")
+        self._faults.drop(*chosen)
 
     def _merge(self) -> None:
         if len(chosen := self._chosen()) < 2:

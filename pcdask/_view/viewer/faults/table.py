@@ -26,7 +26,7 @@ def _ends(name: str, values: pd.Series) -> tuple[int, int]:
 
 
 class FaultTable:
-    """`shown` has the ids that pass the filters, and `chosen` those that the user has chosen."""
+    """`shown` has the ids that pass the filters, and `chosen` those of them that are chosen."""
 
     def __init__(self, act: Act, soon: Action, go_to: Callable[[Fault], None]) -> None:
         self._go_to = go_to
@@ -60,6 +60,9 @@ class FaultTable:
             name="fault_table", source=self._rows, columns=columns, index_position=None
         )
         table.stylesheets = [".slick-cell, .slick-header-column {font-size: 11px}"]
+        # Bokeh redraws the cells only if their count changes.
+        redraw = bk.CustomJS(args={"view": table.view}, code="view.change.emit()")
+        self._rows.js_on_change("data", redraw)
         table.update(reorderable=False, row_height=22, min_height=120, sizing_mode="stretch_height")
         self._profile = bk.ColumnDataSource({"x": [], "median": [], "largest": []}, name="profile")
         self._chart = figure(height=125, tools="", toolbar_location=None, title="", name="throw")
@@ -114,6 +117,8 @@ class FaultTable:
             self._rows.selected.indices = []
             self._rows.data = {name: rows[name].to_numpy() for name in rows}
             say(self._count, f"{len(rows)} of {len(self._table)} faults")
+        shown = set(self.shown.tolist())
+        self.chosen = [id for id in self.chosen if id in shown]
         places = np.flatnonzero(np.isin(self.shown, self.chosen)).tolist()
         if sorted(self._rows.selected.indices) != places:
             self._rows.selected.indices = places

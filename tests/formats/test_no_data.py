@@ -1,0 +1,52 @@
+"""What formats that lack no-data get in its place."""
+
+import numpy as np
+import pytest
+import segyio
+from support import layers, noise, placed
+
+import pcdask
+
+
+@pytest.fixture(scope="module")
+def zoned(tmp_path_factory):
+    amplitude = placed(layers(np.indices((9, 10, 40))[2]) + 0.1 * noise((9, 10, 40)))
+    amplitude = amplitude.assign_coords(time=("time", 4.0 * np.arange(40), {"units": "ms"}))
+    store = tmp_path_factory.mktemp("zoned") / "s.zarr"
+    pcdask.run(amplitude, store, ["mine=coherence", "envelope"], top=60, quiet=True)
+    return store
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bits", [32, 8])
+@pytest.mark.parametrize("name", ["out.sgy", "out.zgy"])
+def test_no_data_is_never_a_fault(zoned, tmp_path, name, bits):
+    pytest.importorskip("openzgy")
+    stored = pcdask.open(zoned)
+    for data, variable, fill in (
+        (zoned, "mine", 1),
+        (zoned, "envelope", 0),
+        (stored.compute(), "mine", 1),
+        (stored.assign(mine=stored.mine.copy(data=1 - stored.mine.data)), "mine", 0),
+    ):
+        pcdask.export(data, variable, tmp_path / name, bits=bits)
+        above = pcdask.open(tmp_path / name).amplitude.sel(time=slice(0, 52))
+        np.testing.assert_allclose(above, fill, atol=0.01)
+
+
+def test_the_header_names_the_fill(zoned, tmp_path):
+    pcdask.export(zoned, "mine", tmp_path / "out.sgy")
+    with segyio.open(tmp_path / "out.sgy") as file:
+        assert b"NO-DATA SAMPLES ARE 1" in file.text[0] and file.trace[0][0] == 1
+
+
+@pytest.mark.parametrize(("usual", "odd"), [(1, 1 - 2**-23), (-500, -500.0001), (3e38, -3e38)])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_zgy_takes_any_range(tmp_path, usual, odd):
+    api = pytest.importorskip("openzgy.api")
+    values = np.full((5, 6, 7), usual, np.float32)
+    values[2, 3, 4] = odd
+    pcdask.export(placed(values), tmp_path / "out.zgy")
+    with api.ZgyReader(str(tmp_path / "out.zgy")) as file:
+        file.read((0, 0, 0), read := np.zeros_like(values))
+    np.testing.assert_array_equal(read, values)
