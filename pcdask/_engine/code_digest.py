@@ -7,6 +7,7 @@ import hashlib
 import importlib.util
 import inspect
 import sys
+import sysconfig
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -15,7 +16,6 @@ from typing import Any, Self
 import dask
 import numpy as np
 
-from pcdask._engine.portable import is_loose
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 
@@ -60,11 +60,28 @@ class CodeDigest:
             _before_running[self._now()] = self._digest
 
 
+def is_loose(file: str | None) -> bool:
+    """Whether a module's file is the user's own, and not one that is installed."""
+    # Libraries may also be installed for the user alone, or by a cluster's modules.
+    if not file or {"site-packages", "dist-packages"} & set(Path(file).parts):
+        return False
+    installed = (sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
+    return not any(Path(file).is_relative_to(folder) for folder in installed)
+
+
+def modules_of(function: Callable[..., Any]) -> list[ModuleType]:
+    """The user's own modules that it reads, but for compiled ones."""
+    reader = _Reader(function)
+    reader.describe(function)
+    return [each for each in reader.modules if str(getattr(each, "__file__", "")).endswith(".py")]
+
+
 class _Reader:
     """Follows the user's own code and data. What is installed is known by its name."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._package = _package_of(getattr(function, "__module__", ""))
+        self.modules: set[ModuleType] = set()  # the user's own that it has met
         self._seen: dict[int, tuple[int, Any]] = {}  # each is held, so that its id is not reused
 
     def _is_own(self, name: str | None) -> bool:
@@ -72,14 +89,15 @@ class _Reader:
         module = sys.modules.get(name or "")
         file = getattr(module, "__file__", None)
         is_made_up = module is None or (file is None and not getattr(module, "__spec__", None))
-        return is_made_up or self._is_own_package(_package_of(name), file)
+        is_own = is_made_up or self._is_own_package(_package_of(name), file)
+        if is_own and module:
+            self.modules.add(module)
+        return is_own
 
     def _is_own_package(self, package: str, file: str | None) -> bool:
         if package == "pcdask" or package in sys.stdlib_module_names:
             return False
-        # Libraries may also be installed for the user alone, or by a cluster's modules.
-        is_library = bool({"site-packages", "dist-packages"} & set(Path(file or "").parts))
-        return package in (self._package, "__main__") or (is_loose(file) and not is_library)
+        return package in (self._package, "__main__") or is_loose(file)
 
     def describe(self, value: Any, names: Collection[str] | None = None) -> Any:
         """Of a module, only the members with these `names` count."""

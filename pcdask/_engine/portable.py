@@ -5,15 +5,14 @@ import inspect
 import pickle
 import socket
 import sys
-import sysconfig
 import threading
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
+from pcdask._engine.code_digest import is_loose, modules_of
 from pcdask._errors import PcdaskError, cause_of
 
 _pickling = threading.RLock()  # cloudpickle has one list of the modules that it copies
@@ -32,8 +31,17 @@ class PortableFunction:
 
     def pack(self) -> bytes:
         """With what its global names hold now."""
+        assert self._function
+        home = inspect.getmodule(self._function)
+        # If the modules of its helpers cannot travel, the workers must import them.
+        with (
+            contextlib.suppress(Exception),
+            _pickling,
+            _copying([home, *modules_of(self._function)]),
+        ):
+            return bytes(cloudpickle.dumps(self._function))
         try:
-            with _pickling, _copying(inspect.getmodule(self._function)):
+            with _pickling, _copying([home]):
                 return bytes(cloudpickle.dumps(self._function))
         except Exception as error:
             raise PcdaskError(
@@ -54,24 +62,18 @@ class PortableFunction:
         return self._function
 
 
-def is_loose(file: str | None) -> bool:
-    """Whether a module's file is the user's own, and not one that is installed."""
-    if not file:
-        return False
-    installed = (sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
-    return not any(Path(file).is_relative_to(folder) for folder in installed)
-
-
 @contextlib.contextmanager
-def _copying(module: ModuleType | None) -> Iterator[None]:
-    """A module that is not installed goes along, since a worker could not import it."""
-    name = getattr(module, "__name__", "")
-    is_copied = name in cloudpickle.list_registry_pickle_by_value()
-    if not is_loose(getattr(module, "__file__", None)) or name not in sys.modules or is_copied:
+def _copying(modules: Iterable[ModuleType | None]) -> Iterator[None]:
+    """A module that is not installed goes along. A worker may lack it, or have an earlier edit."""
+    with contextlib.ExitStack() as stack:
+        for module in modules:
+            name = getattr(module, "__name__", "")
+            is_copied = name in cloudpickle.list_registry_pickle_by_value()
+            if (
+                is_loose(getattr(module, "__file__", None))
+                and name in sys.modules
+                and not is_copied
+            ):
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
         yield
-        return
-    cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        cloudpickle.unregister_pickle_by_value(module)

@@ -155,6 +155,9 @@ class StoredFaults:
         with contextlib.suppress(FileNotFoundError):
             if document := _unsealed(self._options.read()):
                 return FaultSearch.of(document)
+            raise PcdaskError(
+                f"{self._options} is damaged. Remove it, and give --velocity and --prefix again."
+            )
         with contextlib.suppress(LostArrays):
             return FaultSearch.of(json.loads(str(read_arrays(self._catalogue)["about"]))["search"])
         return None

@@ -44,7 +44,13 @@ class Submission:
         self._missing: dict[str, str] = {}  # with many inputs, each store has its own record
         if part := self._flow.only_part:
             driver = Driver(part.job, queue, reporter)
-            self.plan = "\n".join(part.plan(driver))
+            plans = part.plan(driver)
+            self.plan = next(plans)
+            try:
+                next(plans, None)  # it checks that the plan fits
+            except PcdaskError:
+                reporter.say(self.plan)
+                raise
             self._missing = driver.missing
         else:
             self.plan = _plans_of_good_inputs(self._flow.plans(queue, reporter))

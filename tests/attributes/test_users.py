@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import sys
 import textwrap
 import threading
@@ -15,6 +16,7 @@ from support import DIMS, call, command, noise
 import pcdask
 from pcdask._attributes import registry
 from pcdask._engine.blocking import BlockPlanner
+from pcdask._engine.portable import PortableFunction
 
 PEAK = """
 import numpy as np
@@ -227,6 +229,19 @@ def test_a_masked_result_has_no_data_under_its_mask():
     signs = lambda values: np.ma.masked_less(np.sign(values).astype(int), 0)
     found = pcdask.attribute(name="mine")(signs)(cube)
     np.testing.assert_array_equal(found, np.where(cube < 0, np.nan, 1))
+
+
+def test_a_helper_travels_as_it_is_now_to_a_worker_that_has_an_earlier_edit(tmp_path, monkeypatch):
+    (tmp_path / "my_helper.py").write_text("GAIN = 3\ndef scaled(v): return v * GAIN\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    exec(
+        "import my_helper\ndef mine(v): return my_helper.scaled(v)",
+        names := {"__name__": "__main__"},
+    )
+    sent = pickle.dumps(PortableFunction(names["mine"], "mine"))
+    sys.modules["my_helper"].GAIN = 2
+    assert pickle.loads(sent).load()(1) == 3
+    del sys.modules["my_helper"]
 
 
 def test_a_function_defined_anew_is_another_lazy_array():

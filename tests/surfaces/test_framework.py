@@ -14,8 +14,11 @@ from surfaces.shapes import plane, ridges, seismic
 
 import pcdask
 from pcdask._cli.main import main
+from pcdask._cluster.base import Threads
 from pcdask._faults.finding import tasks
+from pcdask._report import Reporter
 from pcdask._store import faults as stored
+from pcdask._workflow.workflow import Workflow
 
 LONG, SHORT, DEEP = "Fault_001", "Fault_002", "Fault_003"
 
@@ -263,6 +266,12 @@ def test_edits_outlast_the_loss_of_fault_id(store, cli, lost):
     assert pd.read_csv("f.csv").name.tolist() == ["Main", SHORT, DEEP]
 
 
+def test_faults_are_not_found_again_without_an_amplitude_that_awaits_its_repair(store, cli):
+    (store / "amplitude/c/0/0/0").unlink()
+    cli.refuses("verify", store, "--repair")
+    assert "amplitude in" in cli.refuses("surfaces", store, "-o", "f.csv")
+
+
 def test_measures_are_stored_by_name(store):
     """As a release would leave them that has one column more and one less, in another order."""
     right = pcdask.read_faults(store).table
@@ -354,7 +363,7 @@ def test_the_store_remembers_how_its_faults_were_found_and_measured(store, tmp_p
     assert "remembers --threshold 0.8 --min-size 300 --velocity 4000" in cli.stderr
     flow = {"input": "s.zarr", "output": "s.zarr", "surfaces": {"path": "c.csv"}}
     (tmp_path / "w.yaml").write_text(json.dumps(flow))
-    cli("workflow", "w.yaml")
+    Workflow.read("w.yaml").run(Threads(), Reporter(quiet=True))
     pcdask.read_faults(store).save("d.csv")
     for name in ("b.csv", "c.csv", "d.csv"):
         pd.testing.assert_frame_equal(pd.read_csv(name), right)
@@ -368,12 +377,12 @@ def test_the_store_remembers_how_its_faults_were_found_and_measured(store, tmp_p
 
 
 @pytest.mark.slow
-def test_a_workflow_of_two_searches_means_the_same_when_it_is_repeated(store, tmp_path, cli):
+def test_a_workflow_of_two_searches_means_the_same_when_it_is_repeated(store, tmp_path):
     entries = [{"path": "a.csv"}, {"path": "b.csv", "min_size": 5000, "velocity": 4000}]
     flow = {"input": "s.zarr", "output": "s.zarr", "surfaces": entries}
     (tmp_path / "w.yaml").write_text(json.dumps(flow))
     for _ in range(2):
-        cli("workflow", "w.yaml")
+        Workflow.read("w.yaml").run(Threads(), Reporter(quiet=True))
         every, large = pd.read_csv("a.csv"), pd.read_csv("b.csv")
         assert (len(every), len(large)) == (3, 2)
         assert every.dip[0] == large.dip[0]

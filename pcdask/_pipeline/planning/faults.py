@@ -89,7 +89,13 @@ class FaultPlanner:
         """Empty if the store will not have such a variable."""
         if name in self._coming:
             return self._coming[name]
-        if not (self._snapshot and name in self._snapshot.variables):
+        snapshot = self._snapshot
+        if snapshot and name in snapshot.drafts and name not in snapshot.variables:
+            raise PcdaskError(
+                f"{name} in {snapshot.store.location} is unfinished, and the faults need it. "
+                "Repeat the command that was writing it."
+            )
+        if not (snapshot and name in snapshot.variables):
             return ""
         self._reuse.of_store.add(name)
         return self._reuse.fingerprint(name) or ""

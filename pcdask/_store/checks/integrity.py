@@ -118,7 +118,9 @@ def all_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
     if faults := StoredFaults.current(snapshot):
         for file in faults.damaged_files(thorough=True):
             yield Finding(FAULT_ID, file, BROKEN if file.exists() else GONE)
-        faults.edits()  # no repair can mend those, so their damage is an error of its own
+        # No repair can mend these, so their damage is an error of its own.
+        faults.edits()
+        faults.remembered()
 
 
 def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -> None:
