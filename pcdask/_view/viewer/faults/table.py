@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from bokeh import models as bk
+from bokeh.events import ValueSubmit
 from bokeh.layouts import column, row
 from bokeh.plotting import figure
 
@@ -38,7 +39,8 @@ class FaultTable:
         self._profiled: Fault | None = None
         self._search = bk.TextInput(name="search", placeholder="Find a fault by its name")
         self._search.on_change("value_input", lambda attr, old, new: soon())
-        on(self._search, "value", act, self._choose_found)
+        # Its value also changes as it loses the focus, which a click on Drop makes it do.
+        self._search.on_event(ValueSubmit, lambda: act(self._choose_found))
         self._filters = {
             name: bk.RangeSlider(name=f"{name}_filter", title=title, start=0, end=1, value=(0, 1))
             for name, title in _COLUMNS.items()
@@ -96,11 +98,14 @@ class FaultTable:
         )
         return f"{fault.name}, dip {fault.dip:.0f}°, throw {throw}"
 
+    @property
+    def _wanted(self) -> str:
+        return str(self._search.value_input or "").strip()
+
     def _passing(self) -> pd.DataFrame:
         """A blank passes a filter that has not been moved."""
         table = self._table
-        wanted = (self._search.value_input or "").strip()
-        is_shown = table.name.astype(str).str.contains(wanted, case=False, regex=False)
+        is_shown = table.name.astype(str).str.contains(self._wanted, case=False, regex=False)
         for name, slider in self._filters.items():
             low, high = slider.value
             if low > slider.start or high < slider.end:
@@ -154,7 +159,7 @@ class FaultTable:
     def _choose_found(self) -> None:
         """Enter goes to the fault of that name, or to the only one that is left."""
         rows = self._passing()
-        exact = rows[rows.name.str.lower() == self._search.value.strip().lower()]
+        exact = rows[rows.name.str.lower() == self._wanted.lower()]
         if len(found := exact if len(exact) else rows) == 1:
             self.chosen = found.id.tolist()
             self._go_to(self._faults[self.chosen[0]])
