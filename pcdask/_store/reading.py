@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pcdask._errors import PcdaskError
 from pcdask._faults.edits import Edit, renumbered
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region
@@ -47,6 +48,8 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
                     name for name in store.location.names() if name not in snapshot.arrays
                 ],
             )
+        except PcdaskError:
+            raise
         except (ValueError, KeyError, TypeError, RuntimeError, FileNotFoundError) as error:
             raise damage(store.location, f"cannot be opened ({error})", store.location) from error
     # What a user added may lie in another order, or be too large to count among the small things.
@@ -133,7 +136,7 @@ class StoreSurvey(ZarrSurvey):
             seen.add(name)
             if replaced := self._replaced_source(record):
                 return f"it was made from another {replaced} than the store now holds"
-            name = record.attrs["source"] if record.base else ""
+            name = _made_from(record)
         return ""
 
     def _replaced_source(self, record: Record) -> str:
@@ -203,6 +206,14 @@ class StoreSurvey(ZarrSurvey):
         others = [name for name in names if name not in direct]
         self._refuse_if_incomplete(others)
         return partial(_read, direct, super().fetch(others, region) if others else dict)
+
+
+def _made_from(record: Record) -> str:
+    """The stored variable that it rests on. A source that its own tasks computed is passed over."""
+    if not record.base:
+        return ""
+    is_of_source = MADE_FROM in record.attrs or LINEAGE not in record.attrs
+    return str(record.attrs["source"] if is_of_source else record.base[0])
 
 
 def _edited(

@@ -11,6 +11,7 @@ from pcdask._errors import PcdaskError, cause_of
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._regions import Region
+from pcdask._survey.origins import fields_behind
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch, Field, Survey
 
 
@@ -57,6 +58,11 @@ class DatasetSurvey(Survey):
     @cached_property
     def _needs_masking(self) -> bool:
         return "trace_mask" in self.fields and "pcdask_format" not in self.frame.attrs
+
+    def why_outdated(self, name: str) -> str:
+        """A lazy variable is out of date if one that it reads is."""
+        read = fields_behind(self._variables[name]) if name in self._variables else ()
+        return next(filter(None, (field.why_outdated for field in read)), "")
 
     def lazy(self, name: str, region: Region) -> Any:
         """A variable's Dask array there, if it has one."""
@@ -140,6 +146,15 @@ def removed(array: Location) -> PcdaskError:
     )
 
 
+def _finite(values: np.ndarray, dtype: str) -> np.ndarray:
+    """Infinity is no-data, and so is a number that is too large for the type."""
+    with np.errstate(over="ignore"):
+        values = np.asarray(values, dtype)
+    if values.dtype.kind != "f" or not (is_infinite := np.isinf(values)).any():
+        return values
+    return np.where(is_infinite, values.dtype.type(np.nan), values)
+
+
 def _load(
     location: Location,
     pieces: dict[str, xr.Variable],
@@ -147,7 +162,7 @@ def _load(
     mask: xr.Variable | None,
 ) -> dict[str, np.ndarray]:
     try:
-        loaded = {name: np.asarray(piece.values, dtypes[name]) for name, piece in pieces.items()}
+        loaded = {name: _finite(piece.values, dtypes[name]) for name, piece in pieces.items()}
     except (OSError, RuntimeError) as error:
         # These libraries report a damaged file as if the storage had failed.
         if not (type(error).__module__.startswith("rasterio") or "NetCDF" in str(error)):
