@@ -91,7 +91,7 @@ def export_with_retries(
 ) -> None:
     def once() -> None:
         survey = survey_of(data, (name,))
-        survey.warn_if_outdated([name])
+        survey.refuse_outdated([name])
         export_survey(survey, name, target, style, reporter)
 
     with_retries(once, reporter.say)
@@ -100,7 +100,8 @@ def export_with_retries(
 def is_computed(values: Any) -> bool:
     """Whether they are lazy, and more than read from a file."""
     layers = getattr(getattr(values, "dask", None), "layers", ())
-    plain = ("read-", "original-", "open_dataset-", "xarray-", "getitem-", "transpose-", "astype-")
+    reading = ("read-", "original-", "open_dataset-", "xarray-")
+    plain = (*reading, "getitem-", "transpose-", "astype-", "rechunk-")
     return any(not str(layer).startswith(plain) for layer in layers)
 
 
@@ -181,6 +182,7 @@ def export(
         return
     # Tiles of whole traces would each compute every slice again.
     only = data.drop_vars([n for n in data.data_vars if n != name and n not in PER_TRACE])
+    survey_of(only, (name,)).refuse_outdated([name])
     with contextlib.ExitStack() as stack:
         beside = target.location
         if not beside.local:

@@ -211,7 +211,8 @@ def compare_survey(
     """A user's own `dataset` is read in its own chunks, so that none is computed twice."""
     name = options["variable"]
     kind = survey.variable(name).attrs.get("pcdask_attribute", name)
-    survey.warn_if_outdated([name, *{FAULT_ID} & set(survey.variables)])
+    uses_own_faults = surfaces is None and FAULT_ID in survey.variables
+    survey.refuse_outdated([name, FAULT_ID] if uses_own_faults else [name])
     searching.refuse_unless_searchable(survey.geometry)
     dataset = survey.to_dataset() if dataset is None else dataset
     array = SurveyArray(dataset[name])

@@ -78,16 +78,16 @@ def draw(
     """Of the survey's `fault_id`, only `faults` are drawn, and only on the first `fault_panels`."""
     options = {**options, "surfaces": options["surfaces"] or options["labels"]}
     plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
-    names = list(
-        options["variables"] or sorted(survey.variables, key=lambda name: name != "amplitude")
-    )
+    current = [name for name in survey.variables if not survey.why_outdated(name)]
+    usual = sorted(current or survey.variables, key=lambda name: name != "amplitude")
+    names = list(options["variables"] or usual)
     if options["surfaces"] and not options["variables"]:
         names = [name for name in names if name != FAULT_ID][: None if options["overlay"] else 1]
     if options["overlay"] and not options["variables"] and len(names) > 1:
         names = names[1:]
     if axes and not options["variables"] and len(names) > 1:
         names = [name for name in names if name != "horizon"]
-    survey.warn_if_outdated([*names, *[FAULT_ID] * options["surfaces"]])
+    survey.refuse_outdated([*names, FAULT_ID] if options["surfaces"] else names)
     count = len(names) + options["histogram"]
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)

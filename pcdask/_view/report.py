@@ -75,9 +75,10 @@ def _slices(
     survey: Survey, faults: FaultSurfaces | None, options: Mapping[str, Any]
 ) -> dict[str, str]:
     """By default they pass through the middle of the largest fault."""
-    overlay = usual_overlay(survey.variables)
+    current = [name for name in survey.variables if not survey.why_outdated(name)]
+    overlay = usual_overlay(current)
     names = [name for name in ("amplitude", overlay) if name in survey.variables]
-    look = {"variables": names or survey.variables[:1], "overlay": len(names) == 2}
+    look = {"variables": names or current[:1], "overlay": len(names) == 2}
     is_cube = len(survey.dims) == 3 and min(survey.shape) > 1
     middles = (faults[0].inline, faults[0].crossline, faults[0].z) if faults else (None,) * 3
     places: list[dict[str, float]] = [{}]

@@ -24,7 +24,7 @@ from pcdask._interpretation.faults.reading import kept_faults
 from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import POSITIVE, Parameter, choice, integer, resolve
 from pcdask._survey.origins import files_behind
-from pcdask._survey.survey import Survey
+from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import pages
 from pcdask._view.planes import POSITIONS, Plane
 from pcdask._view.style import fault_colors, style_of
@@ -352,7 +352,8 @@ def plot_3d(
         surfaces = data
     else:
         survey = survey_of(data.rename("amplitude") if isinstance(data, xr.DataArray) else data)
-        surfaces = kept_faults(survey) if surfaces is None else surfaces
+        if surfaces is None and (surfaces := kept_faults(survey)) is not None:
+            survey.refuse_outdated([FAULT_ID])
     reads += surfaces._reads if surfaces is not None else []
     scene = Scene(scene_of(survey, surfaces, maps, options), reads)
     if output is not None:

@@ -162,7 +162,12 @@ def test_buttons_act_on_the_rows_that_are_on_the_screen(page, linked, tmp_path):
         choose("West")
         page.get_by_role("button", name="Drop").click()
         search("", *NAMES[1:3], "Far")
-    assert set(pcdask.read_faults(store).table.name) == {*NAMES[1:3], "Far"}
+
+        pcdask.read_faults(store).rename("Inner_w", "Theirs")
+        search("", "Theirs", "Inner_e", "Far")
+        page.get_by_role("button", name="Undo").click()
+        page.get_by_text("Undone: drop West").wait_for()
+    assert set(pcdask.read_faults(store).table.name) == {"West", "Theirs", "Inner_e", "Far"}
 
 
 def test_one_crossline_is_a_section_and_fine_layers_do_not_alias(page, tmp_path):

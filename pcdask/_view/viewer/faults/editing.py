@@ -34,12 +34,14 @@ class FaultEditor:
         self._name = bk.TextInput(name="new_name", placeholder="A new name")
         self._file = bk.TextInput(name="export_file", value="faults.txt")
         self._said = text("edited")
+        # What Undo may take back: this tab's edits, and those that were there when it opened.
+        self._undoable = [] if session.faults is None else list(session.faults._edits)
         edits = {
             "Keep": self._keep,
             "Drop": self._drop,
             "Merge": self._merge,
             "Split": lambda: self._faults.split(self._one(), **self._place()),
-            "Undo": lambda: self._faults.undo(),
+            "Undo": self._undo,
         }
         wide = SIDE - 2 * _NARROW - 20
         self.layout = column(
@@ -65,15 +67,14 @@ class FaultEditor:
 
     def _carry_out(self, action: Callable[[], Any]) -> None:
         self._table.refresh()  # a filter may have changed since it was drawn
-        before = self._faults.history
         try:
             said = action()
         except (PcdaskError, OSError) as error:
             self._said.text = explain(error)
             return
-        after = self._faults.history
         if not isinstance(said, str):
-            said = f"Undone: {before[-1]}" if len(after) < len(before) else f"Saved: {after[-1]}"
+            self._undoable.append(self._faults._edits[-1])
+            said = f"Saved: {self._undoable[-1].said}"
         self._said.text = said
         self._session.refresh()
 
@@ -91,6 +92,17 @@ class FaultEditor:
 
     def _keep(self) -> None:
         self._faults.keep(*self._with_ids(self._table.shown))
+
+    def _undo(self) -> str:
+        if not self._undoable:
+            raise PcdaskError("This tab has no edit to undo.")
+        edit = self._undoable[-1]
+        try:
+            self._faults._take_back(edit)
+        finally:
+            if self._undoable.count(edit) > self._faults._edits.count(edit):
+                self._undoable.pop()
+        return f"Undone: {edit.said}"
 
     def _drop(self) -> None:
         if not (chosen := self._chosen()):
