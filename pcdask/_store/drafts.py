@@ -56,7 +56,7 @@ class Draft:
         }
         state |= {"skipped": skipped} if skipped else {}
         tied = fence.tied_to(folder / "array" / METADATA)
-        tied.write_json(folder / _STATE, state | {"digest": fingerprint(state)})
+        tied.write_json(folder / _STATE, state | {"digest": fingerprint(state)}, durable=False)
         return cls(folder, name, record, tuple(shape), tuple(block), skipped)
 
     @staticmethod
@@ -116,7 +116,8 @@ class Draft:
         return fence.tied_to(self.folder / _STATE)
 
     def write_metadata(self, fence: Fence) -> None:
-        self._tied(fence).write_json(self.folder / "array" / METADATA, self.record.metadata)
+        file = self.folder / "array" / METADATA
+        self._tied(fence).write_json(file, self.record.metadata, durable=False)
 
     def write(self, fence: Fence, block: Region, values: np.ndarray, durable: bool) -> Written:
         """`durable` waits for the disk, in case the node dies."""

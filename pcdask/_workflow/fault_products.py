@@ -78,7 +78,7 @@ class FaultProduct(ChoosingProduct):
         if not chosen:
             cause = "meet the conditions" if faults else "were found"
             fix = "Widen them" if faults else "Try a lower threshold or size"
-            advice = f"No faults {cause}, so the files are empty. {fix}."
+            advice = f"No faults {cause}. {fix}."
             warnings.warn(advice, PcdaskWarning, stacklevel=2)
         return chosen
 
