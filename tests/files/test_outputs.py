@@ -8,6 +8,7 @@ import stat
 from functools import partial
 from unittest import mock
 
+import dask
 import numpy as np
 import pyogrio
 import pyproj
@@ -451,7 +452,8 @@ def test_a_closed_folder_keeps_its_survey_private_on_the_way_out(here, request):
         modes.update(stat.S_IMODE(each.stat().st_mode) for each in here.glob("*.input/*"))
         return block
 
-    pcdask.export(amplitude.copy(data=amplitude.data.map_blocks(watching)), "out.sgy")
+    with dask.config.set(scheduler="threads"):
+        pcdask.export(amplitude.copy(data=amplitude.data.map_blocks(watching)), "out.sgy")
     assert modes == {0o700} and stat.S_IMODE(os.stat("out.sgy").st_mode) == 0o600
 
 
