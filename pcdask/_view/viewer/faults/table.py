@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,9 @@ class FaultTable:
         self._search = bk.TextInput(name="search", placeholder="Find a fault by its name")
         self._search.on_change("value_input", lambda attr, old, new: soon())
         # Its value also changes as it loses the focus, which a click on Drop makes it do.
-        self._search.on_event(ValueSubmit, lambda: act(self._choose_found))
+        self._search.on_event(
+            ValueSubmit, lambda event: act(partial(self._choose_found, event.value))
+        )
         self._filters = {
             name: bk.RangeSlider(name=f"{name}_filter", title=title, start=0, end=1, value=(0, 1))
             for name, title in _COLUMNS.items()
@@ -156,8 +159,9 @@ class FaultTable:
         if len(ids) == 1:
             self._go_to(self._faults[ids[0]])
 
-    def _choose_found(self) -> None:
+    def _choose_found(self, typed: str) -> None:
         """Enter goes to the fault of that name, or to the only one that is left."""
+        self._search.value_input = typed  # the last letters may still be on their way
         rows = self._passing()
         exact = rows[rows.name.str.lower() == self._wanted.lower()]
         if len(found := exact if len(exact) else rows) == 1:
