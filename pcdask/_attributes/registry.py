@@ -101,7 +101,8 @@ def register(attribute: Attribute) -> None:
 
 def renew() -> None:
     """Have each user's attribute look again at what it reads, as it must before a run."""
-    for attribute in list(ATTRIBUTES.values()):
+    is_filled = "data" in vars(ATTRIBUTES)  # if not, no user's is there either
+    for attribute in list(ATTRIBUTES.values()) if is_filled else []:
         if not attribute.is_built_in:
             register(afresh(attribute))
 

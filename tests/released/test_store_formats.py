@@ -143,8 +143,8 @@ def test_a_store_with_faults_opens_and_exports(released, cli):
     assert np.median(abs(crossline - (9.5 + 0.2 * sample))) < 1  # where the fault was planted
     cli("verify", store)
     earlier = (released / "fault_id.sgy").read_bytes()
-    cli("export", store, "fault_id", released / "fault_id.sgy")
-    assert (released / "fault_id.sgy").read_bytes()[80:] == earlier[80:]
+    cli("export", store, "fault_id", released / "again.sgy")
+    assert (released / "again.sgy").read_bytes()[80:] == earlier[80:]
     cli("run", released / "in.sgy", store, "-a", "coherence,fusion")
     assert "Nothing to compute" in cli.stderr
     assert "Warning" not in cli.stderr
@@ -180,7 +180,7 @@ def test_the_files_that_9a69c99_wrote(released, cli):
     assert list(table)[: len(earlier.columns)] == list(earlier)
     for faults in (pcdask.read_faults(store), pcdask.read_faults(sticks, like=store)):
         assert faults["Fault_001"].dip == pytest.approx(earlier.dip[0], abs=3)
-    cli("export", store, "amplitude", released / "fault_id.sgy")
+    assert "--overwrite" in cli.refuses("export", store, "amplitude", released / "fault_id.sgy")
 
 
 def test_a_selection_of_9a69c99_has_no_record_of_its_margin(released, capsys):

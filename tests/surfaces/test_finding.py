@@ -149,7 +149,7 @@ def test_the_command_its_files_and_the_stores_fault_id(own, tmp_path, cli):
     assert digest(own) == before
     cli("export", own, "fault_id", tmp_path / "id.sgy")
     assert pcdask.open(tmp_path / "id.sgy").amplitude.max() == 2
-    cli("surfaces", own, "-o", files[0], "--min-size", 10**6)
+    cli("surfaces", own, "-o", files[0], "--min-size", 10**6, "--overwrite")
     assert "No faults" in cli.stderr and files[0].read_text() == ""
     assert not xr.open_zarr(own).fault_id.any()
 
