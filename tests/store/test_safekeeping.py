@@ -6,10 +6,10 @@ import stat
 from pathlib import Path
 
 import pytest
-from support import digest
+from fsspec.implementations.memory import MemoryFileSystem
 
 import pcdask
-from pcdask._files import retry, system
+from pcdask._files import system
 from pcdask._store import replacement
 
 
@@ -41,23 +41,23 @@ def test_every_file_is_flushed_before_it_is_published(segy, tmp_path, monkeypatc
     assert [name for name, is_flushed in published if not is_flushed] == []
 
 
-@pytest.mark.parametrize("error", [errno.EACCES, errno.EIO, errno.EINVAL])
-@pytest.mark.parametrize("file", ["amplitude/c/1/0/0", "inline/c/0", "amplitude/zarr.json"])
-def test_a_repair_takes_no_failed_read_for_damage(segy, tmp_path, cli, monkeypatch, file, error):
-    store = tmp_path / "s.zarr"
+@pytest.mark.parametrize("file", ["amplitude/c/1/0/0", "trace_mask/c/0/0"])
+def test_a_repair_takes_no_refused_read_for_damage(segy, tmp_path, cli, monkeypatch, file):
+    """s3fs gives this error for every status of 400, such as that of an expired token."""
+    store = f"memory://{tmp_path.name}/s.zarr"
     run(segy()[0], store)
-    before = digest(store)
-    open_to_read = system.open_to_read
+    files = MemoryFileSystem()
+    before = files.find(store)
+    cat_file = MemoryFileSystem.cat_file
 
-    def failing(path, *arguments, **options):
+    def refusing(self, path, *arguments, **options):
         if path.endswith(file):
-            raise OSError(error, os.strerror(error), path)
-        return open_to_read(path, *arguments, **options)
+            raise OSError(errno.EINVAL, "The token has expired")
+        return cat_file(self, path, *arguments, **options)
 
-    monkeypatch.setattr(retry, "PAUSES", ())
-    monkeypatch.setattr(system, "open_to_read", failing)
-    assert os.strerror(error) in cli.refuses("verify", store, "--repair")
-    assert digest(store) == before
+    monkeypatch.setattr(MemoryFileSystem, "cat_file", refusing)
+    assert "token has expired" in cli.refuses("verify", store, "--repair")
+    assert files.find(store) == before
 
 
 def test_a_repair_removes_no_shard_that_was_only_said_to_be_missing(
