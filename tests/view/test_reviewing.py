@@ -145,7 +145,9 @@ def test_buttons_act_on_the_rows_that_are_on_the_screen(page, linked, tmp_path):
         search("Inner_w", "Inner_w")
         search("Inner_e", "Inner_e")
         choose("Inner_e")
-        search("West", "West")
+        search("es", "West")
+        page.keyboard.type("t")
+        assert page.locator(".search input").input_value() == "est"
         page.get_by_role("button", name="Drop").click()
         page.get_by_text("Choose a fault first").wait_for()
         search("", *NAMES)

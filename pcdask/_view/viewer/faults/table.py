@@ -19,6 +19,14 @@ from pcdask._view.viewer.widgets import SIDE, Act, Action, on, say, sized, text,
 # Each column that is shown and filtered, with its heading.
 _COLUMNS = {"length": "Length", "z": "Depth", "strike": "Strike", "dip": "Dip", "throw": "Throw"}
 _FIXED_ENDS = {"strike": (0, 180), "dip": (0, 90)}
+# Bokeh redraws the cells only if their count changes, and then takes the focus from the search box.
+_REDRAW = """
+const grid = Bokeh.index.find_one(table)?.grid
+if (grid) {
+    grid.focus = () => {}
+    table.view.change.emit()
+}
+"""
 
 
 def _ends(name: str, values: pd.Series) -> tuple[int, int]:
@@ -65,9 +73,9 @@ class FaultTable:
             name="fault_table", source=self._rows, columns=columns, index_position=None
         )
         table.stylesheets = [".slick-cell, .slick-header-column {font-size: 11px}"]
-        # Bokeh redraws the cells only if their count changes.
-        redraw = bk.CustomJS(args={"view": table.view}, code="view.change.emit()")
+        redraw = bk.CustomJS(args={"table": table}, code=_REDRAW)
         self._rows.js_on_change("data", redraw)
+        self._search.js_on_change("value_input", redraw)
         table.update(reorderable=False, row_height=22, min_height=120, sizing_mode="stretch_height")
         self._profile = bk.ColumnDataSource({"x": [], "median": [], "largest": []}, name="profile")
         self._chart = figure(height=125, tools="", toolbar_location=None, title="", name="throw")
