@@ -68,7 +68,7 @@ def _partial_path(target: Location) -> str:
     return f"{real}.pcdask.partial"
 
 
-def _open_alone(path: str, target: Location, mode: int) -> BinaryIO:
+def _open_alone(path: str, target: Location, mode: int = 0o666) -> BinaryIO:
     """The lock dies with its process. Where there are no locks, two writers are not noticed."""
     flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
     file = open(os.open(path, flags, mode), "r+b")  # noqa: SIM115
