@@ -4,7 +4,7 @@ import errno
 
 from pcdask._errors import PcdaskError, cause_of, is_from_object_storage
 from pcdask._files.location import redact
-from pcdask._files.objects import MayNotDelete
+from pcdask._files.objects import Refused
 from pcdask._files.retry import StillFailing
 from pcdask._files.system import FileInUse
 
@@ -15,13 +15,26 @@ def explain(error: BaseException) -> str:
     return redact(_explain(error))
 
 
+def _lacks_handles(error: BaseException | None) -> bool:
+    """Dask and asyncio wrap this error in others."""
+    seen = set()  # a chain of errors may lead in a circle
+    while error and id(error) not in seen:
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+            return True
+        seen.add(id(error))
+        error = error.__cause__ or error.__context__
+    return False
+
+
 def _explain(error: BaseException) -> str:
-    if isinstance(error, PcdaskError | StillFailing | FileInUse | MayNotDelete):
+    if isinstance(error, PcdaskError | StillFailing | FileInUse | Refused):
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Select a smaller part, or use a machine with more."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full ({error.strerror}). Make room; finished work is kept. {RESUME}"
+    if _lacks_handles(error):
+        return f"There are too many open files. Raise the limit with `ulimit -n 4096`. {RESUME}"
     cause = cause_of(error)
     if isinstance(error, ImportError) and (library := (error.name or "").partition(".")[0]):
         return (

@@ -1,18 +1,25 @@
 """The one rule for every file that pcdask writes for a user.
 
-Nothing that a command reads is replaced. Any other data file is replaced without --overwrite only
-if it is empty, or holds just what pcdask wrote there. Pictures are redrawn.
+Nothing that a command reads is replaced. Any other file is replaced without --overwrite only if it
+is empty, or holds just what pcdask wrote there. No file is more open than its sources, or than the
+file that it replaces.
+
+pcdask knows its own files by a ledger of their digests. That lies in the user's own folder, since
+sticks and tables have no room for a mark, and a file beside each would be handed over with it.
 """
 
 import contextlib
 import os
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from pcdask._errors import PcdaskError
-from pcdask._files import ledger
+from pcdask._files import system
+from pcdask._files.access import Access, hand_down
+from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location, PathLike
 
 PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -20,18 +27,85 @@ MARK = "WRITTEN BY pcdask"  # at the start of each export
 _STORE_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", "_pcdask")
 _HEAD_BYTES = 4096  # enough for a GeoTIFF's tags
 _COMPARED_BYTES = 1 << 22  # at a time
+# GIS programs keep indexes and overviews beside a file, and would use them for its replacement.
+_CACHES = {
+    ".shp": ("{stem}.qix", "{stem}.sbn", "{stem}.sbx", "{stem}.ind", "{stem}.idm"),
+    **dict.fromkeys((".tif", ".tiff"), ("{path}.ovr", "{path}.msk", "{path}.aux.xml")),
+}
+_BLANK = "blank-"  # marks a file that holds no result, in the ledger
 _SEGY = f"C 1 {MARK} ".encode("cp037")
-# Releases numbered 0.1.0 kept no ledger. These files of theirs are known by how they begin.
-_EARLIER_SEGY = _SEGY + "0.1.0 FROM ".encode("cp037")
-_EARLIER_REPORT = b"<title>Dask Performance Report</title>"
 # How pcdask's other files begin. People edit these, and interpreters' own sticks look the same.
 _LIKE_OURS = re.compile(
     rb"\AINLINE- [-\d ]{7} [-\d ]{7} [-\d. ]{14} [-\d. ]{14} [-\d. ]{11} [\w-]+001 1\n"
     rb"|\AGOCAD TSurf 1\nHEADER \{\nname: [\w-]+001\n"
     rb"|\Aname,id,inline,crossline,x,y,z,"
     rb'|\A\{"type": "FeatureCollection", "'
+    rb"|\A\x89PNG(?s:.{,60})Matplotlib"
     rb"|" + MARK.encode()
 )
+
+
+class _Entry(NamedTuple):
+    """One line of the ledger."""
+
+    path: str
+    size: int
+    content: str
+
+
+def _ledger() -> str:
+    folder = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return os.path.join(folder, "pcdask", "written")
+
+
+def _entries() -> list[_Entry]:
+    try:
+        with open(_ledger(), encoding="ascii", errors="ignore") as file:
+            rows = [line.split() for line in file]
+    except OSError:
+        return []
+    # Two hosts that append at once may garble a line.
+    whole = (row for row in rows if len(row) == len(_Entry._fields) and row[1].isdigit())
+    return [_Entry(path, int(size), content) for path, size, content in whole]
+
+
+def _path_of(file: Location) -> str:
+    return fingerprint(file.real().address)
+
+
+def _content_of(file: Location) -> str:
+    """With the file's name but not its folder, so that a project can be moved."""
+    real = file.real()
+    digest, is_sampled = Source(real).content
+    return fingerprint(real.name, digest, is_sampled and real.state().written)
+
+
+def _record(file: Location, is_blank: bool = False) -> None:
+    """A ledger that cannot be written is no reason to fail: the file is then merely safer.
+
+    A file that `is_blank` holds no result, and gets a second line that says so.
+    """
+    with contextlib.suppress(OSError):
+        path, size, content = _path_of(file), file.state().size, _content_of(file)
+        lines = f"{path} {size} {content}\n"
+        if is_blank:
+            lines += f"{path} {size} {_BLANK}{content}\n"
+        os.makedirs(os.path.dirname(_ledger()), exist_ok=True)
+        with open(_ledger(), "a", encoding="ascii") as ledger:
+            ledger.write(lines)
+
+
+def _is_as_written(file: Location, as_blank: bool = False) -> bool:
+    size = file.state().size
+    contents = {entry.content for entry in _entries() if entry.size == size}
+    mark = _BLANK if as_blank else ""
+    return bool(contents) and mark + _content_of(file) in contents
+
+
+def _size_as_written(file: Location) -> int | None:
+    """Of what pcdask last wrote at this path; None if it wrote nothing there."""
+    path = _path_of(file)
+    return next((entry.size for entry in reversed(_entries()) if entry.path == path), None)
 
 
 def refuse_to_write(
@@ -52,14 +126,10 @@ def refuse_to_write(
     target.refuse_unwritable()
     if overwrite or not target.is_file() or not (size := target.state().size):
         return
-    if target.suffix in PICTURES and target.real().suffix in PICTURES:
-        return
-    if ledger.is_as_written(target):
+    if _is_as_written(target):
         return
     head = target.read(0, min(_HEAD_BYTES, size))
-    written = ledger.size_as_written(target)
-    if head.startswith(_EARLIER_SEGY) or (written is None and _EARLIER_REPORT in head):
-        return
+    written = _size_as_written(target)
     # A short SEG-Y file is a copy that failed. Text is short because someone removed its end.
     is_segy = _SEGY.startswith(head[: len(_SEGY)])
     if written is None:
@@ -104,8 +174,14 @@ def _is_part_of(target: Location, source: Location) -> bool:
     if source.is_file() if source.local else not target.lies_in(source):  # listing is slow
         return False
     members = (source / name for name in source.names())
-    arrays = (m for m in members if any((m / name).is_file() for name in _STORE_FILES))
+    arrays = filter(_is_array, members)
     return any(target.lies_in(part) for part in (*arrays, *(source / n for n in _STORE_FILES)))
+
+
+def _is_array(folder: Location) -> bool:
+    if folder.local and not os.access(folder.address, os.X_OK):  # nothing in it can be written
+        return False
+    return any((folder / name).is_file() for name in _STORE_FILES)
 
 
 def _is_held_by(old: Location, new: Location, whole: bool) -> bool:
@@ -124,9 +200,16 @@ class CommandFiles:
     def __init__(self, reads: Iterable[PathLike | Location] = (), overwrite: bool = False) -> None:
         self.reads = [Location.of(path) for path in reads]
         self.overwrite = overwrite
+        self.sources = list(self.reads)  # those that hold data, and not settings
         self._outputs: dict[Location, OutputFile] = {}  # by their real paths
 
     def also_reads(self, paths: Iterable[PathLike | Location]) -> None:
+        added = [Location.of(path) for path in paths]
+        self.sources += added
+        self.reads_settings(added)
+
+    def reads_settings(self, paths: Iterable[PathLike | Location]) -> None:
+        """Such as a workflow. They are never replaced, but their privacy is not handed on."""
         added = [Location.of(path) for path in paths]
         self.reads += added
         for output in self._outputs.values():
@@ -150,21 +233,70 @@ class OutputFile:
 
     location: Location
     _command: CommandFiles
+    _lack: str = ""  # why it will hold no result, if it will not
 
     def __str__(self) -> str:
         return str(self.location)
 
     @property
     def is_as_written(self) -> bool:
-        return self.location.is_file() and ledger.is_as_written(self.location)
+        return self.location.is_file() and _is_as_written(self.location)
+
+    @property
+    def access(self) -> Access:
+        """The most that this file may allow, and any copy of its content on the way to it."""
+        return Access.of([*self._command.sources, self.location], self.location)
+
+    @property
+    def sources(self) -> Sequence[Location]:
+        return self._command.sources
+
+    def lacking(self, cause: str) -> "OutputFile":
+        """The same file, for work that gave nothing. It replaces a result only with --overwrite."""
+        return replace(self, _lack=cause)
+
+    def cut_short(self, cause: object) -> PcdaskError:
+        """The error for a library that could not write it all, and that does not say why."""
+        return PcdaskError(
+            f"{self} could not be written whole ({cause}), most likely since the disk is full. "
+            "Make room, and repeat the command."
+        )
+
+    def check(self, finished: Path | None) -> None:
+        """Apply the rule again, since the file may have changed during the work.
+
+        With no `finished` file, the question is whether this one may be removed.
+        """
+        command = self._command
+        old = self.location
+        new = Location.of(finished) if finished else None
+        refuse_to_write(old, command.reads, command.overwrite, new)
+        if not (self._lack and new) or command.overwrite:
+            return
+        is_result = old.is_file() and old.state().size and not _is_held_by(old, new, whole=True)
+        if is_result and not _is_as_written(old, as_blank=True):
+            raise PcdaskError(
+                f"{self._lack}, so the earlier {old} is left as it is. To write the file anyway, "
+                "choose another name, or pass --overwrite."
+            )
 
     def put_in_place(self, finished: Path) -> None:
-        """The rule is applied again, since the file may have changed during the work."""
-        command = self._command
-        refuse_to_write(self.location, command.reads, command.overwrite, Location.of(finished))
+        if self.location.local:
+            system.flush(finished)  # a network's disk may say only now that it is full
+        self.check(finished)
+        hand_down(self.location, finished)
+        self.access.limit(finished)
+        self._remove_caches()
         self.location.replace_with(finished)
-        if self.location.real().suffix not in PICTURES:
-            ledger.record(self.location)
+        _record(self.location, is_blank=bool(self._lack))
+
+    def _remove_caches(self) -> None:
+        for file in {self.location, self.location.real()}:
+            stem = os.path.splitext(file.address)[0]
+            for pattern in _CACHES.get(file.suffix, ()):
+                cache = Location(pattern.format(stem=stem, path=file.address))
+                if cache.is_file() and not any(map(cache.is_same, self._command.reads)):
+                    cache.remove()
 
     @contextlib.contextmanager
     def replacing(self) -> Iterator[Path]:
@@ -176,7 +308,7 @@ class OutputFile:
     def remove(self) -> None:
         """Under the same rule as replacing it."""
         if self.location.is_file():
-            refuse_to_write(self.location, self._command.reads, self._command.overwrite)
+            self.check(None)
             self.location.real().remove()
 
     def write_lines(self, lines: Iterable[str]) -> None:

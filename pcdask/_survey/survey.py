@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.axes import absent_axis
+from pcdask._survey.chunked import CroppableVariable
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 from pcdask._survey.units import canonical
@@ -97,15 +98,22 @@ class Survey:
         """Empty, unless the variable that this one was made from has been replaced since."""
         return ""
 
-    def warn_if_outdated(self, names: Iterable[str]) -> None:
+    def _outdated(self, names: Iterable[str]) -> Iterator[str]:
         for name in names:
             if reason := self.why_outdated(name):
-                warnings.warn(
-                    f"{name} in {self.location} is out of date: {reason}. Make it again, with "
-                    + ("`pcdask surfaces`." if name == FAULT_ID else "--overwrite."),
-                    PcdaskWarning,
-                    stacklevel=2,
-                )
+                fix = "`pcdask surfaces`" if name == FAULT_ID else "--overwrite"
+                state = f"{name} in {self.location} is out of date: {reason}."
+                yield f"{state} Make it again, with {fix}."
+
+    def warn_if_outdated(self, names: Iterable[str]) -> None:
+        """For what is only looked at."""
+        for message in self._outdated(names):
+            warnings.warn(message, PcdaskWarning, stacklevel=2)
+
+    def refuse_outdated(self, names: Iterable[str]) -> None:
+        """For what is handed over, or computed from."""
+        for message in self._outdated(names):
+            raise PcdaskError(message)
 
     def refuse_damage(self, names: Collection[str]) -> None:
         """Raise if these fields are known not to be as they were written."""
@@ -186,7 +194,7 @@ class Survey:
                 name=f"read-{fingerprint(self.location.address, name, self.token(name))}",
                 meta=np.empty((0,) * len(described.shape), described.dtype),
             )
-            dataset[name] = (described.dims, array, described.attrs)
+            dataset[name] = CroppableVariable(described.dims, array, described.attrs)
         return dataset.set_coords([name for name in ("cdp_x", "cdp_y") if name in dataset])
 
     def lazy_chunks(self, described: Field) -> tuple[int, ...]:
@@ -229,6 +237,10 @@ class FieldArray:
         self.ndim = len(self.shape)
         files = () if survey.in_place else survey.probe_files([name])
         self._opened = {file: file.state()[:2] for file in files}
+
+    @property
+    def why_outdated(self) -> str:
+        return self._survey.why_outdated(self._name)
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         """Dask hands on what a user indexed with, so this takes all that NumPy does."""

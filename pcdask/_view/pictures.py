@@ -78,16 +78,16 @@ def draw(
     """Of the survey's `fault_id`, only `faults` are drawn, and only on the first `fault_panels`."""
     options = {**options, "surfaces": options["surfaces"] or options["labels"]}
     plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
-    names = list(
-        options["variables"] or sorted(survey.variables, key=lambda name: name != "amplitude")
-    )
+    current = [name for name in survey.variables if not survey.why_outdated(name)]
+    usual = sorted(current or survey.variables, key=lambda name: name != "amplitude")
+    names = list(options["variables"] or usual)
     if options["surfaces"] and not options["variables"]:
         names = [name for name in names if name != FAULT_ID][: None if options["overlay"] else 1]
     if options["overlay"] and not options["variables"] and len(names) > 1:
         names = names[1:]
     if axes and not options["variables"] and len(names) > 1:
         names = [name for name in names if name != "horizon"]
-    survey.warn_if_outdated([*names, *[FAULT_ID] * options["surfaces"]])
+    survey.refuse_outdated([*names, FAULT_ID] if options["surfaces"] else names)
     count = len(names) + options["histogram"]
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
@@ -309,6 +309,7 @@ def plot(
     vmin: float | None = None,
     vmax: float | None = None,
     labels: bool = False,
+    overwrite: bool = False,
 ) -> Figure:
     """Draw variables side by side, reading only the plane that is shown.
 
@@ -337,6 +338,8 @@ def plot(
         Write the names of the longest of those faults on them.
     ax, cmap, vmin, vmax
         Draw one variable on these Matplotlib axes; and the colour map with its limits.
+    overwrite
+        Replace an `output` that is not as pcdask wrote it.
 
     Returns
     -------
@@ -351,9 +354,9 @@ def plot(
     'inline 120'
     """
     if isinstance(data, FaultPolygons):
-        return _saved(partial(draw_polygons, data, ax), output, data._reads)
+        return _saved(partial(draw_polygons, data, ax), output, data._reads, overwrite)
     if isinstance(data, Comparison):
-        return _saved(partial(draw_comparison, data), output, ())
+        return _saved(partial(draw_comparison, data), output, data._reads, overwrite)
     arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
     if isinstance(data, xr.DataArray):
@@ -369,16 +372,20 @@ def plot(
         survey = extraction.of(survey)
         reads += extraction.files
     faults = surfaces if isinstance(surfaces, FaultSurfaces) else None
-    return _saved(partial(draw, survey, options, ax, faults), output, reads)
+    reads += faults._reads if faults is not None else ()
+    return _saved(partial(draw, survey, options, ax, faults), output, reads, overwrite)
 
 
 def _saved(
-    drawing: Callable[[], Figure], output: PathLike | None, reads: Sequence[Location]
+    drawing: Callable[[], Figure],
+    output: PathLike | None,
+    reads: Sequence[Location],
+    overwrite: bool,
 ) -> Figure:
     if output is None:
         return drawing()
     check_picture_path(Location.of(output))
-    target = CommandFiles(reads).output(output)
+    target = CommandFiles(reads, overwrite).output(output)
     figure = drawing()
     save(figure, target)
     return figure

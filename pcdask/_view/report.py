@@ -75,9 +75,10 @@ def _slices(
     survey: Survey, faults: FaultSurfaces | None, options: Mapping[str, Any]
 ) -> dict[str, str]:
     """By default they pass through the middle of the largest fault."""
-    overlay = usual_overlay(survey.variables)
+    current = [name for name in survey.variables if not survey.why_outdated(name)]
+    overlay = usual_overlay(current)
     names = [name for name in ("amplitude", overlay) if name in survey.variables]
-    look = {"variables": names or survey.variables[:1], "overlay": len(names) == 2}
+    look = {"variables": names or current[:1], "overlay": len(names) == 2}
     is_cube = len(survey.dims) == 3 and min(survey.shape) > 1
     middles = (faults[0].inline, faults[0].crossline, faults[0].z) if faults else (None,) * 3
     places: list[dict[str, float]] = [{}]
@@ -136,10 +137,9 @@ def report_page(
         version=__version__,
         warnings=[f"{name} is out of date: {reason}." for name, reason in reasons if reason],
         reading="\n".join(_reading(survey, described)),
-        header=described.get("textual_header", ""),
+        header=described.get("textual_header", "") if options["textual_header"] else "",
         variables=_variables(survey),
         slices=_slices(survey, faults if FAULT_ID in survey.variables else None, options),
         fault_notes=_fault_notes(faults),
-        edits=faults.history if faults is not None else [],
         **values,
     )

@@ -9,6 +9,7 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats import export
+from pcdask._formats.crs import with_crs
 from pcdask._interpretation import lineaments as tracing
 from pcdask._interpretation.residual_phase import residual_phase
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number
@@ -56,7 +57,7 @@ class Export(Product):
             raise PcdaskError(f"{target}: ZGY holds cubes only. Export a section as .sgy.")
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.warn_if_outdated(self.variables)
+        survey.refuse_outdated(self.variables)
         style = _cube_options(self.options)
         arguments = (survey, self.options["variable"], self.files["path"], style)
         if not export.is_current(*arguments):
@@ -109,15 +110,18 @@ class Lineaments(Product):
         _plane(survey, self.options)
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.warn_if_outdated(self.variables)
+        survey.refuse_outdated(self.variables)
         plane = _plane(survey, self.options)
         data = plane.read_placed(self.options["variable"])
         options = {p.name: self.options[p.name] for p in tracing.PARAMETERS}
         found = tracing.lineaments(
             data, **options, phase=_phase_under(plane, self.options["variable"])
         )
-        with self.files["path"].replacing() as partial:
-            partial.write_bytes(json.dumps(found).encode())
+        file = self.files["path"]
+        if not found["features"]:
+            file = file.lacking("No lineament was found")
+        with file.replacing() as partial:
+            partial.write_bytes(json.dumps(with_crs(found, "", survey.xy_units)).encode())
         if "rose" in self.files:
             pictures.save(charts.rose_diagram(found), self.files["rose"])
 
@@ -154,7 +158,7 @@ class ResidualPhase(Product):
         survey.window({survey.dims[-1]: self.options["window"] or (None, None)})
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.warn_if_outdated(self.variables)
+        survey.refuse_outdated(self.variables)
         data = survey.to_dataset()[self.options["variable"]]
         estimate = residual_phase(
             data, window=self.options["window"], strength=self.options["strength"]

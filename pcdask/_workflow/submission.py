@@ -32,7 +32,7 @@ class Submission:
     ) -> None:
         self._flow = Workflow.read(workflow, overwrite)
         self._cluster = read_yaml(file := Location.of(cluster))
-        self._flow.files.also_reads([file])
+        self._flow.files.reads_settings([file])
         queue = cluster_from(self._cluster, file, reporter)
         if not isinstance(queue, BatchQueue):
             raise PcdaskError(
@@ -44,7 +44,13 @@ class Submission:
         self._missing: dict[str, str] = {}  # with many inputs, each store has its own record
         if part := self._flow.only_part:
             driver = Driver(part.job, queue, reporter)
-            self.plan = part.plan(driver)
+            plans = part.plan(driver)
+            self.plan = next(plans)
+            try:
+                next(plans, None)  # it checks that the plan fits
+            except PcdaskError:
+                reporter.say(self.plan)
+                raise
             self._missing = driver.missing
         else:
             self.plan = _plans_of_good_inputs(self._flow.plans(queue, reporter))
@@ -109,7 +115,7 @@ def _plans_of_good_inputs(plans: Iterable[str]) -> str:
     try:
         found.extend(plans)
     except InputsFailed as error:
-        if not found:
+        if error.is_every_one:
             raise
         warnings.warn(str(error), PcdaskWarning, stacklevel=2)
     return "\n".join(found)

@@ -24,7 +24,7 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._workflow.fault_products import FaultProduct, Surfaces, search_in
+from pcdask._workflow.fault_products import FaultProduct, Surfaces
 from pcdask._workflow.product import Product
 from pcdask._workflow.products import PRODUCTS
 
@@ -89,7 +89,7 @@ class InputWork:
                     file = product.first_file.location.name
                     raise unknown(f"variable for {file} (add it to attributes?):", name, known)
             product.check(axes)
-        for search in self.job.searches:
+        for search in driver.searches:
             if search.variable not in known:
                 raise unknown(
                     "variable for faults (add it to attributes?):", search.variable, known
@@ -104,10 +104,12 @@ class InputWork:
         )
         return new * math.prod(shape[:-1]) * (240 + 4 * shape[-1])
 
-    def plan(self, driver: Driver) -> str:
+    def plan(self, driver: Driver) -> Iterator[str]:
         self.check(driver)
-        driver.check_reuse()
-        plan: Plan = driver.plan(exports := self._export_bytes(driver))
+        exports = self._export_bytes(driver)
+        return driver.preview(partial(self._describe, exports), exports)
+
+    def _describe(self, exports: int, plan: Plan) -> str:
         lines = [
             f"Input: {self.job.input}",
             f"Output: {self.job.output}",
@@ -136,11 +138,14 @@ class InputWork:
         return [f"{self.job.output}: {', '.join(outcome.variables)}", *self.product_files]
 
     def _make(self, product: Product, outcome: Outcome, reporter: Reporter) -> None:
+        survey = open_survey(self.job.output)
         if not isinstance(product, FaultProduct):
-            product.make(open_survey(self.job.output), reporter)
+            product.make(survey, reporter)
             return
-        search = product.search if isinstance(product, Surfaces) else self.job.searches[-1]
-        product.write(open_stored(outcome.faults[search], None, **search._asdict()), reporter)
+        place = self.job.searches.index(product.search) if isinstance(product, Surfaces) else -1
+        search, stored = outcome.faults[place]
+        survey.refuse_outdated([search.variable])  # this run may have replaced its source
+        product.write(open_stored(stored, None, **search._asdict()), reporter)
 
 
 @dataclass(frozen=True)
@@ -179,7 +184,8 @@ class Workflow:
                     raise PcdaskError(f"The key {key} is missing. Add it, with a path.")
             inputs = [place(TEXT.read("input", each)) for each in _listed(document["input"])]
             output = place(TEXT.read("output", document["output"]))
-            files = CommandFiles([file], overwrite)
+            files = CommandFiles(overwrite=overwrite)
+            files.reads_settings([file])
             frozen = document | {"folder": folder}
             batch = Batch.of(inputs, output, isinstance(document["input"], list))
             parts = {
@@ -209,7 +215,7 @@ class Workflow:
         return [str(store) for store in self.batch.stores.values()]
 
     def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
-        def plan(name: str) -> str:
+        def plan(name: str) -> Iterator[str]:
             part = self.parts[name]
             return part.plan(Driver(part.job, cluster, reporter))
 
@@ -241,8 +247,8 @@ def with_searches(job: Job, products: list[Product]) -> Job:
     """The job, with the searches for faults that the products need. Polygons take the last."""
     searches = [product.search for product in products if isinstance(product, Surfaces)]
     if not searches and any(isinstance(product, FaultProduct) for product in products):
-        searches = [search_in(job.output)]
-    return replace(job, searches=tuple(dict.fromkeys(searches)))
+        searches = [{}]
+    return replace(job, searches=searches)
 
 
 def _listed(given: Any) -> list[Any]:

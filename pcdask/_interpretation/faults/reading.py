@@ -112,7 +112,7 @@ def kept_faults(survey: Survey) -> FaultSurfaces | None:
 
 
 def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> FaultSurfaces:
-    """With no `store`, they are not those of its `fault_id`, and edits are not saved."""
+    """With no `store`, they are not those of its `fault_id`. Edits are saved in their folder."""
     framework = stored.open(store, **changed)
     if store is None:
         return FaultSurfaces(framework, _no_survey, None, [stored.folder])
@@ -124,4 +124,10 @@ def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> Fa
             raise PcdaskError(f"The faults of {store.location} have changed. Open them again.")
         return SurveyArray(StoreSurvey(snapshot, with_edits=False).to_dataset()[FAULT_ID])
 
+    def refuse_outdated() -> None:
+        snapshot = StoreSnapshot.of(store)
+        if snapshot and StoredFaults.current(snapshot) == stored:
+            StoreSurvey(snapshot).refuse_outdated([FAULT_ID])
+
+    framework.refuse_outdated = refuse_outdated
     return FaultSurfaces(framework, array, lambda: array().cube, [store.location])

@@ -4,9 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from pcdask._attributes.registry import NEED_ASCENDING_LINES
 from pcdask._cluster.base import Capacity
 from pcdask._engine.definition import Footprint
 from pcdask._engine.steps import walk
+from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
@@ -19,6 +21,7 @@ from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import enclosing, shape_of
 from pcdask._store.lineage import Lineage
 from pcdask._store.store import MARGIN
+from pcdask._survey.axes import descends
 from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.zone import Zone
 
@@ -40,11 +43,11 @@ class Planner:
         self._builder = StageBuilder(job, survey, target, self.reuse, self._margin)
         self._notes: list[str] = []
         self._missing: dict[str, Recipe] = {}
-        self._missing_copies = [
-            name
-            for name in self._copies
-            if not self.reuse.is_finished(name, Lineage(self.reuse.input_fingerprint(name)))
-        ]
+        is_copied = {  # the cubes first, so that a refusal names what the user knows
+            name: self.reuse.is_finished(name, Lineage(self.reuse.input_fingerprint(name)))
+            for name in sorted(self._copies, key=lambda name: name in PER_TRACE)
+        }
+        self._missing_copies = [name for name in self._copies if not is_copied[name]]
         if job.selection or zone:
             self.reuse.find_temporary_drafts(target.store.private / self._margin)
         for recipe in self._wanted:
@@ -107,8 +110,21 @@ class Planner:
                 )
             if not self._may_skip_storing(stored_source, recipe):
                 self._require(stored_source)
+        self._refuse_descending_lines(recipe.step.attribute.name)
         self._require(self._read_by(recipe))
         self._missing[recipe.name] = recipe
+
+    def _refuse_descending_lines(self, attribute: str) -> None:
+        """Readers turn them round, but a store is read as it lies."""
+        survey = self._builder.survey
+        if attribute not in NEED_ASCENDING_LINES or survey.geometry.is_map:
+            return
+        for dim in survey.dims[:-1]:
+            if descends(survey.frame[dim].values):
+                raise PcdaskError(
+                    f"The {dim} numbers of {survey.location} descend, and {attribute} needs them "
+                    "to ascend. Give `pcdask.run` the Dataset from `pcdask.open`, with a new store."
+                )
 
     def _missing_cubes(self) -> dict[str, str]:
         copies = {name: self.reuse.input_fingerprint(name) for name in self._missing_copies}

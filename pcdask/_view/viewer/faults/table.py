@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from bokeh import models as bk
+from bokeh.events import ValueSubmit
 from bokeh.layouts import column, row
 from bokeh.plotting import figure
 
@@ -17,6 +19,14 @@ from pcdask._view.viewer.widgets import SIDE, Act, Action, on, say, sized, text,
 # Each column that is shown and filtered, with its heading.
 _COLUMNS = {"length": "Length", "z": "Depth", "strike": "Strike", "dip": "Dip", "throw": "Throw"}
 _FIXED_ENDS = {"strike": (0, 180), "dip": (0, 90)}
+# Bokeh redraws the cells only if their count changes, and then takes the focus from the search box.
+_REDRAW = """
+const grid = Bokeh.index.find_one(table)?.grid
+if (grid) {
+    grid.focus = () => {}
+    table.view.change.emit()
+}
+"""
 
 
 def _ends(name: str, values: pd.Series) -> tuple[int, int]:
@@ -26,7 +36,7 @@ def _ends(name: str, values: pd.Series) -> tuple[int, int]:
 
 
 class FaultTable:
-    """`shown` has the ids that pass the filters, and `chosen` those that the user has chosen."""
+    """`shown` has the ids that pass the filters, and `chosen` those of them that are chosen."""
 
     def __init__(self, act: Act, soon: Action, go_to: Callable[[Fault], None]) -> None:
         self._go_to = go_to
@@ -38,7 +48,10 @@ class FaultTable:
         self._profiled: Fault | None = None
         self._search = bk.TextInput(name="search", placeholder="Find a fault by its name")
         self._search.on_change("value_input", lambda attr, old, new: soon())
-        on(self._search, "value", act, self._choose_found)
+        # Its value also changes as it loses the focus, which a click on Drop makes it do.
+        self._search.on_event(
+            ValueSubmit, lambda event: act(partial(self._choose_found, event.value))
+        )
         self._filters = {
             name: bk.RangeSlider(name=f"{name}_filter", title=title, start=0, end=1, value=(0, 1))
             for name, title in _COLUMNS.items()
@@ -60,6 +73,9 @@ class FaultTable:
             name="fault_table", source=self._rows, columns=columns, index_position=None
         )
         table.stylesheets = [".slick-cell, .slick-header-column {font-size: 11px}"]
+        redraw = bk.CustomJS(args={"table": table}, code=_REDRAW)
+        self._rows.js_on_change("data", redraw)
+        self._search.js_on_change("value_input", redraw)
         table.update(reorderable=False, row_height=22, min_height=120, sizing_mode="stretch_height")
         self._profile = bk.ColumnDataSource({"x": [], "median": [], "largest": []}, name="profile")
         self._chart = figure(height=125, tools="", toolbar_location=None, title="", name="throw")
@@ -93,11 +109,14 @@ class FaultTable:
         )
         return f"{fault.name}, dip {fault.dip:.0f}°, throw {throw}"
 
+    @property
+    def _wanted(self) -> str:
+        return str(self._search.value_input or "").strip()
+
     def _passing(self) -> pd.DataFrame:
         """A blank passes a filter that has not been moved."""
         table = self._table
-        wanted = (self._search.value_input or "").strip()
-        is_shown = table.name.astype(str).str.contains(wanted, case=False, regex=False)
+        is_shown = table.name.astype(str).str.contains(self._wanted, case=False, regex=False)
         for name, slider in self._filters.items():
             low, high = slider.value
             if low > slider.start or high < slider.end:
@@ -114,6 +133,8 @@ class FaultTable:
             self._rows.selected.indices = []
             self._rows.data = {name: rows[name].to_numpy() for name in rows}
             say(self._count, f"{len(rows)} of {len(self._table)} faults")
+        shown = set(self.shown.tolist())
+        self.chosen = [id for id in self.chosen if id in shown]
         places = np.flatnonzero(np.isin(self.shown, self.chosen)).tolist()
         if sorted(self._rows.selected.indices) != places:
             self._rows.selected.indices = places
@@ -146,10 +167,11 @@ class FaultTable:
         if len(ids) == 1:
             self._go_to(self._faults[ids[0]])
 
-    def _choose_found(self) -> None:
+    def _choose_found(self, typed: str) -> None:
         """Enter goes to the fault of that name, or to the only one that is left."""
+        self._search.value_input = typed  # the last letters may still be on their way
         rows = self._passing()
-        exact = rows[rows.name.str.lower() == self._search.value.strip().lower()]
+        exact = rows[rows.name.str.lower() == self._wanted.lower()]
         if len(found := exact if len(exact) else rows) == 1:
             self.chosen = found.id.tolist()
             self._go_to(self._faults[self.chosen[0]])
