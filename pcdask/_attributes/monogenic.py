@@ -147,7 +147,7 @@ MONOGENIC_PC = Attribute(
     ),
     _monogenic_footprint,
     per_slice=_monogenic,
-    noise=SLICE_NOISE,
+    noise=replace(SLICE_NOISE, applies=lambda *given: not _is_potential(*given)),
     revision=2,
 )
 MONOGENIC_PC_3D = Attribute(

@@ -65,7 +65,7 @@ def make_product(
     from pcdask._formats.opening import open_whole
     from pcdask._report import Reporter
 
-    files = _files(arguments.store, getattr(arguments, "overwrite", False))
+    files = _files(arguments.store, arguments.overwrite)
     files.also_reads(extraction.files if extraction else ())
     product = kind.of(arguments.command, options, files)
     survey = open_whole(arguments.store, needed=product.variables)
@@ -149,11 +149,12 @@ def phase_flags(parser: Parser) -> None:
     parser.add_argument("--inline", metavar="FIRST:LAST")
     parser.add_argument("--crossline", metavar="FIRST:LAST")
     add_parameters(parser, ResidualPhase.parameters)
+    add_overwrite(parser)
 
 
 def phase(arguments: Namespace) -> None:
     from pcdask._formats.opening import open_whole
-    from pcdask._interpretation.residual_phase import residual_phase
+    from pcdask._interpretation.residual_phase import residual_phase, why_no_estimate
     from pcdask._parameters import RANGE
     from pcdask._view.charts import phase_histogram
     from pcdask._view.pictures import save
@@ -164,28 +165,27 @@ def phase(arguments: Namespace) -> None:
     picture = None
     if arguments.output:
         check_picture_path(Location.of(arguments.output))
-        picture = _files(arguments.input).output(arguments.output)
+        picture = _files(arguments.input, arguments.overwrite).output(arguments.output)
     survey = open_whole(arguments.input, needed=(name,))
-    survey.warn_if_outdated([name])
+    survey.refuse_outdated([name])
     lines = {
         dim: RANGE.read(f"--{dim}", text)
         for dim in ("inline", "crossline")
         if (text := getattr(arguments, dim))
     }
     estimate = residual_phase(survey.to_dataset()[name][survey.window(lines)], **options).compute()
+    reason = why_no_estimate(estimate)
     if not (peaks := int(estimate.histogram.sum())):
-        raise PcdaskError(
-            "There are no envelope peaks to measure. Choose a wider window, with live traces."
-        )
+        raise PcdaskError(reason)
     if picture:
         save(phase_histogram(estimate), picture)
     if arguments.json:
-        print(
-            json.dumps(
-                {key: estimate[key].values.tolist() for key in estimate.variables}
-                | {"peaks": peaks}
-            )
-        )
+        found = {key: estimate[key].values.tolist() for key in estimate.variables}
+        if reason:
+            found |= {"residual_phase": None, "reason": reason}
+        print(json.dumps(found | {"peaks": peaks}))
+    elif reason:
+        print(f"The residual phase has no estimate. {reason}")
     else:
         print(
             f"Residual phase: {float(estimate.residual_phase):.1f} degrees, from {peaks} peaks "

@@ -107,6 +107,7 @@ class PooledNoise:
 
     method: Callable[[Options], str]  # empty if the options fix the level
     first_pass: Callable[[Options], Options]  # cheaper options that find the same level
+    applies: Callable[[Options, Geometry], bool] = lambda *_: True
 
 
 @dataclass(frozen=True)

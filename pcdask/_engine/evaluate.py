@@ -50,7 +50,7 @@ def survey_noise(
         return survey
 
     def cheaper(step: Step) -> Step:
-        pooling = step.attribute.noise if estimates_noise(step) else None
+        pooling = step.attribute.noise if estimates_noise(step, geometry) else None
         options = pooling.first_pass(step.options) if pooling else step.options
         return replace(step, options=options, consumers=tuple(map(cheaper, step.consumers)))
 
@@ -58,8 +58,9 @@ def survey_noise(
     return tallies
 
 
-def estimates_noise(step: Step) -> bool:
-    return bool(_noise_method(step))
+def estimates_noise(step: Step, geometry: Geometry) -> bool:
+    noise = step.attribute.noise
+    return bool(noise and noise.method(step.options) and noise.applies(step.options, geometry))
 
 
 def _noise_method(step: Step) -> str:

@@ -31,6 +31,7 @@ _SLAB_SLICES = 4  # in one lazy task, so that looking at a slice computes few ot
 _SLAB_SAMPLES = 2_000_000  # large slices get a task each
 _BLOCK_TRACES = 512  # along each side of a lazy block, at most
 _BLOCK_SAMPLES = 16_000_000  # with its halo: 64 MB
+_CHEAP_NANOSECONDS = 100
 _BLOCK_NAME = re.compile(r"(\w+)-[0-9a-f]{32}-(\d+)")  # with the milliseconds that it takes
 
 
@@ -157,7 +158,9 @@ def _block_shape(step: Step, geometry: Geometry) -> tuple[int, ...]:
         if block_planner.cut(block).bytes > budget:
             block = list(block_planner.best(budget, slots=64).block)
     else:
-        thickness = shape[2] if footprint.whole else max(8, 2 * footprint.halo[2])
+        # Where a sample is cheap, reading less matters more than computing a halo again.
+        halos = 1 if footprint.nanoseconds < _CHEAP_NANOSECONDS else 2
+        thickness = shape[2] if footprint.whole else max(8, halos * footprint.halo[2])
         width = min(
             _BLOCK_TRACES, max(64, math.isqrt(_BLOCK_SAMPLES // (2 * min(thickness, shape[2]))))
         )
@@ -219,7 +222,8 @@ def _graph(step: Step, cube: da.Array, geometry: Geometry, placement: Any) -> da
         )
     extras = [ready if dask.is_dask_collection(ready) else None, placement]
     levels = None
-    if ev.estimates_noise(step) and any(len(chunks[axis]) > 1 for axis in footprint.whole):
+    is_tiled = any(len(chunks[axis]) > 1 for axis in footprint.whole)
+    if is_tiled and ev.estimates_noise(step, geometry):
         boxed = {"meta": np.empty((0, 0, 0), object), "chunks": (1, 1, 1)}
         tallies = padded.map_blocks(work.survey, *extras, name=f"noise-{token}", **boxed)
         levels = tallies.rechunk(dict.fromkeys(footprint.whole, -1)).map_blocks(

@@ -7,6 +7,7 @@ import xarray as xr
 from skimage.measure import approximate_polygon
 
 from pcdask._errors import PcdaskError
+from pcdask._formats.crs import with_crs
 from pcdask._kernels import ridges
 from pcdask._parameters import POSITIVE, Parameter, choice, number, resolve
 from pcdask._survey.arrays import take_array
@@ -132,7 +133,5 @@ def lineaments(
         by_value = min(int(3 * feature["properties"]["strength"]), 2)
         third = by_rank if options["classes"] == "thirds" else by_value
         feature["properties"] |= {"rank": index + 1, "class": _CLASSES[third]}
-    collection: dict[str, Any] = {"type": "FeatureCollection"}
-    if "spatial_ref" in data.coords and (wkt := data.spatial_ref.attrs.get("crs_wkt")):
-        collection["crs"] = {"type": "name", "properties": {"name": wkt}}
-    return collection | {"features": features}
+    wkt = data.spatial_ref.attrs.get("crs_wkt", "") if "spatial_ref" in data.coords else ""
+    return with_crs({"type": "FeatureCollection", "features": features}, wkt, units)

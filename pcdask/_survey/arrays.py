@@ -1,7 +1,7 @@
 """What a user's array means: its values, its axes in pcdask's order, and where it lies."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, unknown
-from pcdask._survey.axes import descends, is_evenly_spaced, vertical_units
+from pcdask._survey.axes import descends, is_evenly_spaced, vertical_of, vertical_units
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 from pcdask._survey.roles import Roles, roles_of
@@ -157,6 +157,9 @@ def take_array(
     dims = (*roles.names, *["time"] * bool(roles.vertical))
     placement, units = _placement(data, roles)
     geometry = Geometry.of(dims, data.shape, axis).placed(None, units)
+    # A slice of a cube is no grid, whatever its axes are called.
+    if vertical_of([name for name, coord in data.coords.items() if not coord.ndim]):
+        geometry = replace(geometry, is_grid=False)
     return TakenArray(data, roles, tuple(flipped), geometry, placement)
 
 

@@ -101,9 +101,13 @@ def phase_histogram(estimate: xr.Dataset) -> Figure:
     angle = float(estimate.residual_phase)
     concentration = float(estimate.concentration)
     axes.bar(estimate.angle.values, estimate.histogram.values, 2, color="0.55")
-    axes.axvline(angle, color="tab:red")
+    if np.isnan(angle):
+        verdict = "No estimate: the peaks disagree or are too few"
+    else:
+        verdict = f"Residual phase {angle:.1f}°"
+        axes.axvline(angle, color="tab:red")
     axes.set(
-        title=f"Residual phase {angle:.1f}°, concentration {concentration:.2f} of 1",
+        title=f"{verdict}, concentration {concentration:.2f} of 1",
         xlabel="rotation at strong envelope peaks (degrees)",
         ylabel="peaks",
         xlim=(-90, 90),

@@ -9,9 +9,8 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats import export
-from pcdask._formats.crs import with_crs
 from pcdask._interpretation import lineaments as tracing
-from pcdask._interpretation.residual_phase import residual_phase
+from pcdask._interpretation.residual_phase import residual_phase, why_no_estimate
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number
 from pcdask._report import Reporter
 from pcdask._survey.axes import vertical_of
@@ -121,7 +120,7 @@ class Lineaments(Product):
         if not found["features"]:
             file = file.lacking("No lineament was found")
         with file.replacing() as partial:
-            partial.write_bytes(json.dumps(with_crs(found, "", survey.xy_units)).encode())
+            partial.write_bytes(json.dumps(found).encode())
         if "rose" in self.files:
             pictures.save(charts.rose_diagram(found), self.files["rose"])
 
@@ -137,7 +136,9 @@ def _phase_under(plane: Plane, name: str) -> xr.DataArray | None:
         return plane.read_placed("monogenic_phase") if has_phase else None
     from pcdask._attributes.monogenic import monogenic_phase_congruency  # it loads Numba
 
-    options = json.loads(attrs["parameters"]) | {"slices": "auto", "outputs": ["monogenic_phase"]}
+    # A variable of revision 1 records no `field`, and was computed as an image.
+    options = {"field": "image"} | json.loads(attrs["parameters"])
+    options |= {"slices": "auto", "outputs": ["monogenic_phase"]}
     return monogenic_phase_congruency(plane.read_placed(attrs["source"]), **options).monogenic_phase
 
 
@@ -163,7 +164,10 @@ class ResidualPhase(Product):
         estimate = residual_phase(
             data, window=self.options["window"], strength=self.options["strength"]
         )
-        pictures.save(charts.phase_histogram(estimate.compute()), self.files["path"])
+        estimate = estimate.compute()
+        if reason := why_no_estimate(estimate):
+            reporter.say(f"The residual phase has no estimate. {reason}")
+        pictures.save(charts.phase_histogram(estimate), self.files["path"])
 
 
 PRODUCTS: dict[str, type[Product]] = {

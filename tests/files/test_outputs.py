@@ -166,10 +166,9 @@ def test_nothing_that_is_read_is_replaced(way, here, cli):
     files += [f"{store}/{part}" for store in read if os.path.isdir(store) for part in parts]
     assert files
     before = digest(here)
-    flag = [] if words[0] == "phase" else ["--overwrite"]
     for file in files:
         os.symlink(file, out)  # so that it has the ending that the product wants
-        assert "is ever replaced" in cli.refuses(*words, *flag)
+        assert "is ever replaced" in cli.refuses(*words, "--overwrite")
         os.unlink(out)
     assert digest(here) == before
 
@@ -192,8 +191,6 @@ def test_a_strangers_file_and_an_edited_one(way, here, cli, client):
         out.write_bytes(edited)
         assert "has changed since" in cli.refuses(*arguments(way, out.name))
         assert out.read_bytes() == edited
-    if way == "phase --output":
-        return
     cli(*arguments(way, out.name), "--overwrite")
     assert out.read_bytes() == own or out.suffix in (
         ".html",

@@ -216,7 +216,8 @@ class AttributeWork(StageWork):
     def _noise_levels(self, slabs: set[int]) -> dict[int, ev.NoiseLevels]:
         """For tiled slices, a first pass that finds each one's noise from all of its tiles."""
         steps = self._steps
-        if not self._stage.cut.tiled or not any(map(ev.estimates_noise, walk(steps))):
+        is_needed = any(ev.estimates_noise(step, self._geometry) for step in walk(steps))
+        if not (self._stage.cut.tiled and is_needed):
             return {}
         tiles: dict[int, list[Region]] = {slab: [] for slab in sorted(slabs)}
         for block in map(self._placed, blocks(self._stage.shape, self._stage.block)):
