@@ -1,4 +1,4 @@
-"""This checkout against the releases, from SEG-Y to the main attributes and to fault sticks."""
+"""This checkout against the last release, from SEG-Y to the main attributes and to fault sticks."""
 
 import statistics
 import sys
@@ -38,8 +38,8 @@ def measure(bench: Bench) -> None:
     stores = [bench.folder / name for name in ("then.zarr", "now.zarr")]
     rows = []
     for name, commit, attributes in (
-        ("To fault sticks", "9a69c99", "fault_probability"),
-        ("To the main attributes", "88b9973", MAIN),
+        ("To fault sticks", "93a2e94", "fault_probability"),
+        ("To the main attributes", "93a2e94", MAIN),
     ):
         versions = zip((_checkout(bench, commit), _ROOT), stores, strict=True)
         turns = [partial(_turn, source, attributes, code, store) for code, store in versions]
@@ -52,6 +52,6 @@ def measure(bench: Bench) -> None:
         )
     table(["F3, from SEG-Y", "Then", "Now", "Ratio"], rows)
     then, now = (xr.open_zarr(store) for store in stores)
-    names = MAIN.split(",")
+    names = ["pc", "monogenic_pc"]  # the others have new defaults
     differences = [f"{np.nanmax(np.abs(then[n].values - now[n].values)):.1e}" for n in names]
-    table(["Against 88b9973", *names], [["The largest difference", *differences]])
+    table(["Against 93a2e94", *names], [["The largest difference", *differences]])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import segyio
+import xarray as xr
 from support import layers, noise, placed
 
 import pcdask
@@ -50,3 +51,14 @@ def test_zgy_takes_any_range(tmp_path, usual, odd):
     with api.ZgyReader(str(tmp_path / "out.zgy")) as file:
         file.read((0, 0, 0), read := np.zeros_like(values))
     np.testing.assert_array_equal(read, values)
+
+
+def test_an_attributes_trace_of_zeros_is_data_and_a_blank_one_is_not(tmp_path):
+    values = np.ones((3, 4, 5), np.float32)
+    values[0, 1] = 0
+    values[2, 2] = np.nan
+    coords = {"inline": [1, 2, 3], "crossline": [1, 2, 3, 4], "time": 4.0 * np.arange(5)}
+    for name, zero in (("fusion", 0), ("amplitude", np.nan)):
+        pcdask.export(xr.DataArray(values, coords, name=name), tmp_path / f"{name}.sgy")
+        found = pcdask.open(tmp_path / f"{name}.sgy").amplitude
+        np.testing.assert_array_equal(found, np.where(values == 0, zero, values))

@@ -229,7 +229,8 @@ def test_a_selection_has_the_values_of_the_whole(survey, store, tmp_path, small_
 def test_neither_company_nor_a_kill_nor_a_repair_changes_a_value(
     survey, tmp_path, small_blocks, cli, selection
 ):
-    options = {"select": selection, "parameters": AUTO}
+    parameters = AUTO | {"coherence": LIGHT}  # so that fusion's own tasks need the margin
+    options = {"select": selection, "parameters": parameters}
     alone = run(survey, tmp_path / "alone.zarr", ["fusion"], **options).fusion
     names, store = ["fault_probability", "fusion"], tmp_path / "s.zarr"
     for name, blocks in (("fault_probability", 0), ("fusion", 1)):
@@ -241,7 +242,7 @@ def test_neither_company_nor_a_kill_nor_a_repair_changes_a_value(
     (store / "fusion/c/0/0/1").unlink()
     cli.refuses("verify", store, "--repair")
     with pytest.raises(pcdask.PcdaskError, match="begun with a margin"):
-        run(store, store, ["fusion"], parameters=AUTO)
+        run(store, store, ["fusion"], parameters=parameters)
     xr.testing.assert_identical(run(survey, store, names, **options).fusion, alone)
 
 
@@ -349,7 +350,7 @@ def test_every_reader_refuses_once_a_source_has_been_replaced(survey, own_store,
 
 
 def test_a_source_that_was_set_apart_on_purpose_is_not_out_of_date(survey, own_store, cli):
-    run(survey, own_store, ["other=fusion"], parameters={"coherence.window": "3,3,5"})
+    run(survey, own_store, ["other=fusion"], parameters={"coherence": LIGHT})
     assert "outdated" not in cli("status", own_store)
 
 

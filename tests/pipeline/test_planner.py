@@ -24,10 +24,10 @@ def written(plan):
     return [set(stage.fields) for stage in plan.stages]
 
 
-def test_the_main_job_is_an_ingest_and_one_pass(survey, tmp_path):
-    ingest, attributes = written(planned(survey, tmp_path / "out.zarr", MAIN))
+def test_the_main_job_is_an_ingest_and_three_passes(survey, tmp_path):
+    ingest, *attributes = written(planned(survey, tmp_path / "out.zarr", MAIN))
     assert ingest == {"amplitude", "trace_mask", "trace_headers", "cdp_x", "cdp_y"}
-    assert attributes == set(MAIN.split(","))
+    assert attributes == [{"pc", "monogenic_pc"}, {"coherence"}, {"fusion"}]
     assert not list(tmp_path.iterdir())
 
 
@@ -37,12 +37,12 @@ def test_what_is_finished_is_not_planned(store):
 
 
 def test_a_cheap_source_is_computed_in_the_task_and_a_costly_one_is_stored(survey, tmp_path):
-    cheap = planned(survey, tmp_path / "out.zarr", "fusion")
+    cheap = planned(
+        survey, tmp_path / "out.zarr", "fusion", parameters={"coherence.steering": "no"}
+    )
     assert written(cheap)[1:] == [{"fusion"}]
     assert cheap.stages[1].label == "coherence+fusion"
-    costly = planned(
-        survey, tmp_path / "out.zarr", "fusion", parameters={"coherence.steering": "yes"}
-    )
+    costly = planned(survey, tmp_path / "out.zarr", "fusion")
     assert written(costly)[1:] == [{"coherence"}, {"fusion"}]
     assert "coherence is stored too" in costly.notes[0]
 

@@ -124,7 +124,7 @@ def test_the_callers_client_and_a_scheduler_file(survey, store, tmp_path, cli):
             np.testing.assert_array_equal(automatic, automatic.compute(scheduler="sync"))
             np.testing.assert_array_equal(pcdask.fusion(coherence), found.fusion)
         names = {str(task["key"]).split("-")[0] for task in stream.data}
-        assert {"ingest", "pc+monogenic_pc+coherence+fusion"} <= names
+        assert {"ingest", "pc+monogenic_pc", "coherence", "fusion"} <= names
         cli("run", store, tmp_path / "b.zarr", "-a", "pc", "--scheduler", tmp_path / "s.json")
         address = cluster.scheduler_address
     np.testing.assert_array_equal(pcdask.open(tmp_path / "b.zarr").pc, found.pc)
@@ -301,10 +301,11 @@ def test_a_newer_store_is_refused(own_store, cli):
 
 
 def test_a_kill_between_two_variables_of_a_block_keeps_them_in_one_pass(own_store, monkeypatch):
+    names, parameters = ["pc_corner", "plain=coherence"], {"plain.steering": False}
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
         fail_after(patch, Shards, "write", 1)
-        pcdask.run(own_store, own_store, ["pc_corner", "horizontal_gradient"], quiet=True)
-    job = Job.of(own_store, own_store, ["pc_corner", "horizontal_gradient"])
+        pcdask.run(own_store, own_store, names, parameters=parameters, quiet=True)
+    job = Job.of(own_store, own_store, names, parameters=parameters)
     assert len(Driver(job, Threads(), Reporter(quiet=True)).plan().stages) == 1
 
 

@@ -85,12 +85,15 @@ def test_other_blocks_are_neither_read_nor_stored(survey, store, tmp_path, monke
     monkeypatch.setattr(TileReader, "_decode", lambda s, t: read.update(t.tolist()) or decode(s, t))
     np.savetxt(file := tmp_path / "licence.txt", SQUARE)
     zone = ("-a", "coherence", "--polygon", file, "--top", 1070, "--base", 1110)
+    zone += ("--set", "coherence.steering=false")  # steering's halo would cover this small survey
     out = tmp_path / "z.zarr"
     assert "the zone saves 9" in cli("run", survey, out, *zone, "--dry-run")
-    pcdask.run(survey, out, ["coherence"], polygon=file, top=1070, base=1110, quiet=True)
+    options = {"parameters": {"coherence.steering": False}, "quiet": True}
+    pcdask.run(survey, out, ["coherence"], polygon=file, top=1070, base=1110, **options)
     assert 31 * 31 <= len(read) <= 50 * 50
     assert sum(path.is_file() for path in (out / "coherence/c").rglob("*")) == 3 * 3
     whole = pcdask.open(store)
+    whole["coherence"] = pcdask.coherence(whole.amplitude, steering=False)
     inside = in_square(whole) & (abs(whole.time - 1090) <= 20)
     assert_masked(xr.open_zarr(out), whole, inside, ["coherence"])
     assert "coherence: sound" in cli("verify", out)

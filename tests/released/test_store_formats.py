@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,21 @@ import zarr
 from support import DIMS, ROOT, digest, position, write_cube
 
 import pcdask
+from pcdask._attributes.discontinuity import COHERENCE
 from pcdask._store.chunks import Chunks
+
+
+@pytest.fixture
+def first_coherence(monkeypatch):
+    """Coherence as the archives' releases defined it, so that their work on it counts as done."""
+    defaults = {"method": "eigen", "window": (3, 3, 9), "steering": False}
+    parameters = tuple(replace(p, default=defaults[p.name]) for p in COHERENCE.parameters)
+    monkeypatch.setitem(vars(COHERENCE), "parameters", parameters)
+    monkeypatch.setitem(vars(COHERENCE), "revision", 1)
+
+
+def unsteered(amplitude):
+    return pcdask.coherence(amplitude, steering=False)
 
 
 def unpacked(name, tmp_path):
@@ -22,7 +37,7 @@ def unpacked(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["format1", "format2"])
-def test_a_store_opens_exports_and_takes_more(name, tmp_path, cli):
+def test_a_store_opens_exports_and_takes_more(name, tmp_path, cli, first_coherence):
     store = unpacked(name, tmp_path)
     i, j, k = np.indices((4, 5, 6))
     right = np.where(i + j, 100 * i + 10 * j + k, np.nan)
@@ -30,7 +45,7 @@ def test_a_store_opens_exports_and_takes_more(name, tmp_path, cli):
     np.testing.assert_array_equal(found.amplitude, right)
     np.testing.assert_array_equal(found.time, 1000 + 4 * np.arange(6))
     np.testing.assert_allclose([found.cdp_x, found.cdp_y], position(i[..., 0], j[..., 0]), atol=0.1)
-    np.testing.assert_allclose(found.coherence, pcdask.coherence(found.amplitude), atol=1e-5)
+    np.testing.assert_allclose(found.coherence, unsteered(found.amplitude), atol=1e-5)
     cli("export", store, "amplitude", tmp_path / "out.sgy")
     with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
         np.testing.assert_array_equal(file.trace.raw[:], right.reshape(-1, 6)[1:])
@@ -91,7 +106,7 @@ def test_a_format_1_store_whose_root_attributes_were_emptied(tmp_path, cli):
     zarr.open_group(store).attrs.put({})
     cli("export", store, "coherence", tmp_path / "after.sgy")
     assert (tmp_path / "before.sgy").read_bytes()[80:] == (tmp_path / "after.sgy").read_bytes()[80:]
-    assert "fusion" in pcdask.run(store, store, ["fusion"], quiet=True)
+    assert "fusion" in pcdask.run(store, store, ["coherence", "fusion"], overwrite=True, quiet=True)
 
 
 @pytest.mark.slow
@@ -145,16 +160,35 @@ def test_a_store_with_faults_opens_and_exports(released, cli):
     earlier = (released / "fault_id.sgy").read_bytes()
     cli("export", store, "fault_id", released / "again.sgy")
     assert (released / "again.sgy").read_bytes()[80:] == earlier[80:]
-    cli("run", released / "in.sgy", store, "-a", "coherence,fusion")
+    cli("ingest", released / "in.sgy", store)
     assert "Nothing to compute" in cli.stderr
     assert "Warning" not in cli.stderr
 
 
-def test_an_attribute_that_9a69c99_began_is_resumed(released, capsys):
+@pytest.mark.slow
+def test_older_fusion_is_what_the_changelog_says_and_is_replaced_only_if_asked(released, cli):
+    store = released / "faults.zarr"
+    old = pcdask.open(store).compute()
+    again = pcdask.fusion(unsteered(old.amplitude), noise="median", scales=4, min_wavelength=3)
+    np.testing.assert_allclose(again, old.fusion, atol=2e-3)
+    command = ("run", released / "in.sgy", store, "-a", "fusion")
+    assert "--overwrite" in cli.refuses(*command)
+    xr.testing.assert_identical(pcdask.open(store).compute(), old)
+    cli(*command, "--overwrite")
+    right = pcdask.fusion(pcdask.coherence(old.amplitude))
+    np.testing.assert_allclose(pcdask.open(store).fusion, right, atol=1e-5)
+
+
+def test_blocks_of_an_older_revision_are_not_resumed(released):
+    found = pcdask.run(released / "in.sgy", released / "unfinished.zarr", ["coherence"], quiet=True)
+    np.testing.assert_array_equal(found.coherence, pcdask.coherence(found.amplitude))
+
+
+def test_an_attribute_that_9a69c99_began_is_resumed(released, capsys, first_coherence):
     """Its run was killed with one of two blocks done."""
     found = pcdask.run(released / "in.sgy", released / "unfinished.zarr", ["coherence"])
     assert "1 of 2 blocks are done" in capsys.readouterr().err
-    np.testing.assert_allclose(found.coherence, pcdask.coherence(found.amplitude), atol=1e-5)
+    np.testing.assert_allclose(found.coherence, unsteered(found.amplitude), atol=1e-5)
 
 
 def test_a_half_copied_store_of_format_1(tmp_path, cli):
@@ -183,9 +217,9 @@ def test_the_files_that_9a69c99_wrote(released, cli):
     assert "--overwrite" in cli.refuses("export", store, "amplitude", released / "fault_id.sgy")
 
 
-def test_a_selection_of_9a69c99_has_no_record_of_its_margin(released, capsys):
+def test_a_selection_of_9a69c99_has_no_record_of_its_margin(released, capsys, first_coherence):
     source, options = released / "in.sgy", {"select": {"time": (1040, 1080)}}
-    right = pcdask.coherence(pcdask.open(source).amplitude).sel(time=slice(1040, 1080))
+    right = unsteered(pcdask.open(source).amplitude).sel(time=slice(1040, 1080))
     with pytest.warns(pcdask.PcdaskWarning, match="another margin.*It is kept"):
         pcdask.run(source, released / "selection.zarr", ["coherence"], **options)
     assert "Nothing to compute" in capsys.readouterr().err

@@ -127,7 +127,10 @@ def test_a_scan_resumes(tmp_path, failing, monkeypatch):
 def test_first_passes_resume(tmp_path, failing, monkeypatch, method):
     np.save(source := tmp_path / "in.npy", noise((900, 900, 2)))
     monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 680_000_000))
-    options = {"names": ["fusion"], "parameters": {"fusion.thresholds": "auto"}}
+    options = {
+        "names": ["fusion"],
+        "parameters": {"fusion": {"thresholds": "auto", "noise": "median"}},
+    }
     calls = failing(BlockTask, method, None, lambda _: False)
     right, whole_pass = run(source, tmp_path / "right.zarr", **options), len(calls)
     failing(BlockTask, "compute", KeyboardInterrupt(), lambda n: n == 0)

@@ -47,7 +47,7 @@ def fresh(version, selection, name, revision=1, window=WINDOWS[0], thresholds="a
     inside = SELECTIONS[selection][0]
     if name == "amplitude":
         return amplitude[inside].values
-    coherence = pcdask.coherence(amplitude, window=window) ** revision
+    coherence = pcdask.coherence(amplitude, window=window, steering=False) ** revision
     if name == "coherence":
         return coherence[inside].values
     # Time slices need no margin above and below, so the thresholds are from the selected ones.
@@ -72,6 +72,7 @@ class History:
         self.source, self.version, self.seen = folder / "in.sgy", 0, collections.Counter()
         self.selection, self.revision, self.monkeypatch = list(SELECTIONS)[seed % 3], 1, monkeypatch
         self.last = self.choose()
+        self.register()
         self.replace_input()
 
     def choose(self):
@@ -87,6 +88,7 @@ class History:
         names, options = self.last
         owners = {"window": "coherence", "thresholds": "fusion"}
         parameters = {f"{owners[key]}.{key}": value for key, value in options.items()}
+        parameters["coherence.steering"] = False  # so that fusion may compute it in its own tasks
         select = SELECTIONS[self.selection][1]
         arguments = {"parameters": parameters, "select": select, "overwrite": overwrite}
         with warnings.catch_warnings(record=True, action="always") as said:
@@ -110,9 +112,12 @@ class History:
 
     def revise(self):
         self.revision += 1
+        self.register()
+        self.run()
+
+    def register(self):
         for table in (registry.ATTRIBUTES, registry.BY_OUTPUT):
             self.monkeypatch.setitem(table, "coherence", revised(self.revision))
-        self.run()
 
     def select(self):
         self.selection = self.rng.choice(list(SELECTIONS))

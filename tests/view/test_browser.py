@@ -166,7 +166,7 @@ def test_a_preview_is_what_its_workflow_computes(page, store, tmp_path, monkeypa
         enter(page, "thresholds", "0.55,often")
         page.get_by_text("fusion.thresholds must be").wait_for()
         enter(page, "thresholds", "0.55,0.85")
-        slide(page, "scales", 3)
+        slide(page, "orientations", 4)
         page.locator(".combine select").select_option("min")
         enter(page, "time_number", 1100)
         wait_for_plane(page, "time", "time 1100 ms")
@@ -176,7 +176,7 @@ def test_a_preview_is_what_its_workflow_computes(page, store, tmp_path, monkeypa
         enter(page, "file", "../elsewhere.yaml")
         page.get_by_role("button", name="Save as workflow").click()
         page.get_by_text("with no folder").wait_for()
-    options = {"thresholds": [0.55, 0.85], "combine": "min", "scales": 3}
+    options = {"thresholds": [0.55, 0.85], "combine": "min", "orientations": 4}
     np.testing.assert_array_equal(tuned, pcdask.fusion(data.coherence.sel(time=1100), **options))
     saved = yaml.safe_load((tmp_path / "tuned.yaml").read_text())
     assert saved["attributes"] == {"fusion_tuned": {"attribute": "fusion", **options}}
@@ -227,7 +227,7 @@ def test_watching_a_store_fill(page, survey, tmp_path, monkeypatch):
         room.clear()
         real(*arguments)
 
-    pcdask.run(survey, output, ["amplitude"], quiet=True)
+    pcdask.run(survey, output, ["coherence"], quiet=True)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="no room"):
         patch.setattr(Shards, "write", write_once)
         pcdask.run(survey, output, ["fusion"], quiet=True)
@@ -247,6 +247,8 @@ def test_dashboard_and_report_name_the_work(page, tmp_path):
         tmp_path / "s.zarr",
         "-a",
         "pc,coherence,fusion",
+        "--set",
+        "coherence.steering=false",  # so that all three share their tasks
         "--report",
         tmp_path / "r.html",
     ]

@@ -284,7 +284,7 @@ def test_the_report_needs_nothing_and_keeps_text_as_text(page, linked, tmp_path,
     cli("workflow", tmp_path / "w.yaml", "--workers", 1)
     for name, words in {
         "report.html": ("There are 2 faults", "West", MARKUP, "recall 1.00"),
-        "plain.html": ("Read from in.sgy", f"C 1 </pre>{MARKUP}", "method = eigen", "keeps no"),
+        "plain.html": ("Read from in.sgy", f"C 1 </pre>{MARKUP}", "steering = True", "keeps no"),
     }.items():
         page.goto((tmp_path / name).as_uri())
         page.frame_locator("iframe").locator("canvas").first.wait_for()

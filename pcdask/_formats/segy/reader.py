@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -56,7 +57,8 @@ class SegySurvey(Survey):
         self._check_ibm(few)
         self._scaling = Scaling()
         if self._trust_headers:
-            self._scaling = infer_scaling(self.layout, few, headers, self._text, options, findings)
+            scaling = infer_scaling(self.layout, few, headers, self._text, options, findings)
+            self._scaling = replace(scaling, is_attribute=textual.holds_attribute(self._text))
         dead = headers.dead
         suspects = maybe_padding(headers, self._text, options) & ~dead
         dead[suspects] = self._scaling.are_blank(self.layout, traces[suspects])

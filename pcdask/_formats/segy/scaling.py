@@ -26,6 +26,7 @@ class Scaling:
     null: float | None = None
     is_weighted: bool = False
     gain: float = 1
+    is_attribute: bool = False  # if so, a trace of zeros is data, unless it is flagged dead
 
     def decode(self, layout: Layout, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whole traces' samples with NaN for no-data, and which traces hold any signal."""
@@ -33,6 +34,8 @@ class Scaling:
         nulls = np.array([*_NULLS, *([] if self.null is None else [self.null])], np.float32)
         # IBM floats hold as few as 21 bits.
         live = blank_unusable(samples, nulls, 1e-6 if layout.sample_format == IBM else 1e-7)
+        if self.is_attribute:
+            live |= ~Headers(raw, layout.order).dead
         if self.is_weighted:
             samples *= np.exp2(-_weights(Headers(raw, layout.order)), dtype=np.float32)[:, None]
         if self.gain != 1:

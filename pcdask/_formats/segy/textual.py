@@ -80,6 +80,11 @@ def stated_scale(text: str) -> float | None:
     return float(match[1]) if match else None
 
 
+def holds_attribute(text: str) -> bool:
+    """Whether this is pcdask's own export of a variable other than the amplitude."""
+    return bool(re.search(r"(?s)NO-DATA SAMPLES ARE .* ATTRIBUTE: (?!amplitude )", text))
+
+
 def is_text(block: bytes) -> bool:
     """Whether a block is an extended textual header, and not traces."""
     readings = (block.decode(encoding) for encoding in ("latin-1", "cp037"))

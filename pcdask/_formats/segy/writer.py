@@ -293,7 +293,8 @@ class _Writer:
             return []
         line = {name: values[written] for name, values in line.items()}
         samples = line[self._name].astype(np.float32, copy=False)
-        samples[~np.isfinite(samples)] = self._fill
+        is_known = np.isfinite(samples)
+        samples[~is_known] = self._fill
         stored = (
             self.scale.stored(samples) if self.scale else to_ibm(samples) if self._ibm else samples
         )
@@ -308,7 +309,7 @@ class _Writer:
         for byte, numbers in self._numbers.items():
             headers.view(byte)[:] = numbers[row, cols][written]
         self._set_vertical(headers)
-        codes = np.where(self._live[row, cols][written], _SEISMIC, _DEAD)
+        codes = np.where(self._live[row, cols][written] & is_known.any(axis=1), _SEISMIC, _DEAD)
         headers.view(TraceField.TraceIdentificationCode, "i2")[:] = codes
         headers.view(TraceField.TraceWeightingFactor, "i2")[:] = 0  # the samples hold it now
         if self.scale:  # the standard's place for it, as a whole number and a power of ten
