@@ -4,9 +4,10 @@ import contextlib
 import glob
 import os
 import re
-from collections import defaultdict
+import time
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -112,10 +113,15 @@ class Batch:
             journal.begin({}, ())
             journal.has_changed_store = True  # its record stays, and tells `status` what failed
             running: dict[Future[T], str] = {pool.submit(one, name): name for name in self.inputs}
+            ended: deque[Future[T]] = deque()  # Ctrl-C in a wait for futures can leave them locked
+            for future in running:
+                future.add_done_callback(ended.append)
             with reporter.progress(Pass("inputs", len(running))) as finish_one:
                 while running:
                     reporter.activity.check()
-                    for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+                    time.sleep(_POLL_SECONDS)
+                    while ended:
+                        future = ended.popleft()
                         name = running.pop(future)
                         if error := future.exception():
                             failures[name] = error

@@ -1,8 +1,9 @@
 """Execute a plan: each stage's first passes and missing blocks, and then its publication."""
 
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from pcdask._store.drafts import Draft
 from pcdask._store.scratch.shelf import LostArrays
 from pcdask._survey.survey import Survey
 
-_POLL_SECONDS = 0.05  # between checks for Ctrl-C and cancelling, while stages run
+_POLL_SECONDS = 0.01  # between checks for Ctrl-C and cancelling, while stages run
 
 
 def _work_of(stage: Stage, context: StageContext) -> StageWork:
@@ -45,15 +46,17 @@ def execute(
     """
     sources = Sources(survey, publisher.store if publisher else None)
     begun: list[tuple[StageRun, Future[Any]]] = []
+    # Asking a future takes its lock. Ctrl-C can leave that held, and then its stage never ends.
+    ended: set[Future[Any]] = set()
 
     def until(condition: Callable[[], bool]) -> None:
         while not condition():
             runner.check()
-            wait([future for _, future in begun if not future.done()][:1], _POLL_SECONDS)
+            time.sleep(_POLL_SECONDS)
 
     def may_begin(stage: Stage) -> bool:
         return all(
-            future.done() or (run.is_ending.is_set() and not stage.must_follow(run.stage))
+            future in ended or (run.is_ending.is_set() and not stage.must_follow(run.stage))
             for run, future in begun
         )
 
@@ -64,13 +67,15 @@ def execute(
     with ThreadPoolExecutor(len(stages), "stage") as pool, runner.halting():
         for stage in stages:
             until(partial(may_begin, stage))
-            if any(future.done() and future.exception() for _, future in begun):
+            if any(future in ended and future.exception() for _, future in begun):
                 break
             runner.cluster.keep_workers(True)
             run = StageRun(stage, sources, publisher, runner, is_last=stage is stages[-1])
-            begun.append((run, pool.submit(run)))
+            future = pool.submit(run)
+            future.add_done_callback(ended.add)
+            begun.append((run, future))
         for _, future in begun:  # in order, so that a later failure loses no earlier stage
-            until(future.done)
+            until(partial(ended.__contains__, future))
             future.result()
     return [future.result() for _, future in begun]
 

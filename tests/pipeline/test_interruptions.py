@@ -38,6 +38,8 @@ def job(tmp_path_factory):
             output,
             "-a",
             "pc,coherence",
+            "--set",
+            "coherence.steering=false",  # so that both are begun together, in the same blocks
             "--workers",
             "2",
             "--memory-limit",
@@ -127,7 +129,12 @@ def test_a_second_run_is_refused_and_ctrl_c_is_resumed(job, tmp_path, cli):
     assert "Repeat the command" in messages
     assert "Traceback" not in messages, messages
     # Other workers and memory finish the blocks that were begun.
-    pcdask.run(*arguments(output)[1:3], ["pc", "coherence"], quiet=True)
+    pcdask.run(
+        *arguments(output)[1:3],
+        ["pc", "coherence"],
+        parameters={"coherence.steering": False},
+        quiet=True,
+    )
     assert digest(output) == digest(right)
 
 

@@ -108,7 +108,8 @@ class History:
     def revision_of(variable):
         """That of the coherence behind it, as it says itself."""
         lineage = json.loads(variable.attrs.get("pcdask_lineage", "{}"))
-        return int(next(filter(None, lineage.get("revisions", [])), 1))
+        revisions = lineage.get("revisions", [])[variable.name == "fusion" :]  # its own comes first
+        return int(next(filter(None, revisions), 1))
 
     def revise(self):
         self.revision += 1
