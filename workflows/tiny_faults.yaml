@@ -3,8 +3,9 @@ input: ../pcdask-demo/survey.sgy
 output: ../pcdask-demo/tiny_faults.zarr
 
 attributes:
-  coherence: {window: [3, 3, 21]}
-  fusion: {thresholds: auto}
+  coherence:
+  # Each slice's own noise level brings tiny faults up in quiet data.
+  fusion: {thresholds: auto, noise: median}
   # A name of your own stores a second version of an attribute.
   fusion_printed: {attribute: fusion, segments: nested, combine: min, moment: printed}
   pc_of_coherence: {attribute: pc, source: coherence}

@@ -3,6 +3,7 @@
 import json
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -93,7 +94,7 @@ def test_ctrl_c_stops_every_input(lines, monkeypatch):
 
     began = threading.Event()
     monkeypatch.setattr(Driver, "run", endless)
-    monkeypatch.setattr(batch, "wait", interrupted)
+    monkeypatch.setattr(batch, "time", SimpleNamespace(sleep=interrupted))
     with pytest.raises(KeyboardInterrupt):
         pcdask.run("lines/*.sgy", "out", ["envelope"], quiet=True)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("input")]
