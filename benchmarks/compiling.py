@@ -5,7 +5,7 @@ import re
 import pcdask
 from benchmarks.common import seconds, table
 from pcdask._kernels.congruency import monogenic, oriented
-from pcdask._kernels.discontinuity import coherence, eigenvalue
+from pcdask._kernels.discontinuity import coherence
 from pcdask._kernels.faults import planes
 
 _HOT_LOOPS = (
@@ -16,8 +16,8 @@ _HOT_LOOPS = (
     monogenic._measure,
     coherence._eigenstructure,
     coherence._semblance,
-    eigenvalue._tridiagonalise,
-    eigenvalue.largest_share,
+    coherence._tridiagonalise,
+    coherence.largest_share,
     planes._down_dip,
 )
 _PACKED = re.compile(r"(?m)^\s*(v(mul|add|sub|div|sqrt|fn?m(add|sub)\d+)ps.*%[yz]mm|f\w+\s.*\.4s)")

@@ -28,15 +28,15 @@ from ._attributes.users import attribute
 from ._errors import PcdaskError, PcdaskWarning
 from ._formats.export import export
 from ._formats.opening import open
-from ._interpretation.extraction import along_horizon, along_line, between_horizons
-from ._interpretation.faults.finding import fault_surfaces
-from ._interpretation.faults.reading import read_faults
-from ._interpretation.faults.surfaces import FaultSurfaces
-from ._interpretation.lineaments import lineaments
-from ._interpretation.residual_phase import residual_phase
-from ._picks.adapting import adapt
+from ._networks.adapting import adapt
 from ._picks.comparison import compare
 from ._pipeline.api import run
+from ._structure.faults.reading import read_faults
+from ._structure.faults.searching import fault_surfaces
+from ._structure.faults.surfaces import FaultSurfaces
+from ._structure.horizons.extraction import along_horizon, along_line, between_horizons
+from ._structure.lineaments import lineaments
+from ._structure.residual_phase import residual_phase
 from ._survey.roles import name_axes
 from ._version import __version__
 from ._view.charts import rose_diagram

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from pcdask._kernels.faults.network import WEIGHTS, Model
-from pcdask._picks.tuning import blended
+from pcdask._networks.tuning import blended
 from training.model import paired
 from training.recipes import RECIPES
 from training.validation import print_scores

@@ -11,7 +11,7 @@ import torch
 from benchmarks.faults.scoring import Labelled
 from pcdask._kernels.faults.balance import balance
 from pcdask._kernels.faults.network import Network
-from pcdask._picks.networks import TrainableNetwork
+from pcdask._networks.networks import TrainableNetwork
 from training.fit import fit, loss
 from training.model import Design
 from training.storage import stored

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from pcdask._picks.networks import TrainableLayer, TrainableNetwork
+from pcdask._networks.networks import TrainableLayer, TrainableNetwork
 
 # Shares of the steps over which the rate rises at the start, and falls to 0 at the end.
 _WARM_UP = 0.03

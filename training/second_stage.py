@@ -12,7 +12,7 @@ from benchmarks.faults.scoring import Labelled
 from pcdask._kernels.faults.balance import balance
 from pcdask._kernels.faults.network import Model
 from pcdask._kernels.faults.resampling import on_wider_bins
-from pcdask._picks.networks import TrainableNetwork, as_guide
+from pcdask._networks.networks import TrainableNetwork, as_guide
 from training.fit import fit, loss
 from training.storage import stored
 from training.synthesis.acquisition import Survey, acquire, draw_zoom, smeared

@@ -12,7 +12,7 @@ import pcdask
 from benchmarks.common import table
 from benchmarks.faults.scoring import Labelled, best_f1
 from benchmarks.quality import RIVALS, Indicator, on_values
-from pcdask._picks.networks import TrainableNetwork
+from pcdask._networks.networks import TrainableNetwork
 from training.first_stage import Examples
 from training.recipes import RECIPES
 

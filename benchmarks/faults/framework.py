@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import pcdask
 from benchmarks.common import DIMS, Bench, cube, table
-from pcdask._faults.fault import Fault
+from pcdask._structure.faults.fault import Fault
 
 Change = Callable[[xr.DataArray], xr.DataArray]
 THROWS = (2, 4, 8, 12, 20, 30, 40)  # samples

@@ -24,9 +24,9 @@ from benchmarks.common import MAIN, Bench, peak_memory, process, remove, table
 from benchmarks.large.terabyte import SHAPE, scanned, sparse_segy
 from pcdask._cluster.base import Capacity, Task, TaskResults
 from pcdask._cluster.distributed import LOOPBACK, Local
-from pcdask._engine.steps import Step
+from pcdask._engine.definition import Step
 from pcdask._files.location import Location
-from pcdask._formats.segy.positions import index
+from pcdask._formats.segy import index
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.stages import attributes, compiling, copying, noise

@@ -13,7 +13,7 @@ import pcdask
 from benchmarks.common import DIMS, MAIN, PCDASK, peak_memory, process, seconds, table
 from pcdask._cluster.base import Capacity, Cluster
 from pcdask._formats.opening import open_survey
-from pcdask._formats.segy.positions.index import Batch
+from pcdask._formats.segy.index import Batch
 from pcdask._formats.segy.reader import _SCAN_TRACES, SegySurvey
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target

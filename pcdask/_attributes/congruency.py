@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pcdask._attributes.slices import SLICES
 from pcdask._engine.definition import (
     Attribute,
     Block,
@@ -28,8 +27,15 @@ from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._kernels.mutes import muted
 from pcdask._kernels.smoothing import correlate, ratio
 from pcdask._parameters import NUMBER, Parameter, choice, integer, number
-from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import with_axis, without_axis
+
+SLICES = Parameter(
+    "slices",
+    "auto",
+    choice("auto", "time", "depth", "inline", "crossline"),
+    "the slices to work on; auto is time slices of a cube, or the section of a 2D line",
+)
 
 SMALL_SLICE = 700_000  # samples
 _NARROW_PAD, _WIDE_PAD = 1.5, 5.0  # in longest wavelengths

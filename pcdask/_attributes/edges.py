@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pcdask._attributes.slices import SLICES
+from pcdask._attributes.congruency import SLICES
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results, Slice
 from pcdask._engine.lazy import apply, options_in
 from pcdask._engine.mutes import around_mutes, with_room_for_mutes
@@ -11,8 +11,8 @@ from pcdask._kernels.congruency import nodata
 from pcdask._kernels.mutes import muted
 from pcdask._kernels.smoothing import slope
 from pcdask._parameters import Parameter, number, several
-from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import without_axis
 
 
 def _gradient(block: Block, spacing: tuple[float, float], silence: float) -> Results:

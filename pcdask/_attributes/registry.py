@@ -8,8 +8,8 @@ from dataclasses import replace
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
 
-from pcdask._engine.code_digest import CodeDigest
 from pcdask._engine.definition import Attribute
+from pcdask._engine.functions import CodeDigest
 from pcdask._errors import PcdaskError, cause_of
 from pcdask._survey.survey import FAULT_ID, PER_TRACE
 

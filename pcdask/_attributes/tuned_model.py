@@ -19,8 +19,7 @@ from pcdask._kernels.faults.network import Model, shipped
 from pcdask._kernels.faults.probability import kind_of
 from pcdask._parameters import FileValue, Kind, Parameter
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.lattice import indices_on
-from pcdask._survey.placement import apply_affine
+from pcdask._survey.placement import apply_affine, indices_on
 
 _FORMAT = "pcdask model 1"
 _PREFIX = "sha256:"

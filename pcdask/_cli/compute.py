@@ -18,8 +18,8 @@ from pcdask._cli.parser import (
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles
-from pcdask._formats.horizons.options import FILE_PARAMETERS, LEVEL_PARAMETERS
 from pcdask._formats.options import READ_PARAMETERS
+from pcdask._structure.horizons.options import FILE_PARAMETERS, LEVEL_PARAMETERS
 
 MAIN_ATTRIBUTES = "pc,monogenic_pc,coherence,fusion"
 _AXES = ("inline", "crossline", "time", "depth", "trace", "x", "y")
@@ -75,7 +75,7 @@ def run_flags(parser: Parser) -> None:
 
 
 def extract_flags(parser: Parser) -> None:
-    from pcdask._interpretation.sampling import SLICES
+    from pcdask._structure.horizons.sampling import SLICES
 
     parser.add_argument(
         "-v", "--variables", metavar="NAMES", help="the variables to extract (default: all)"
@@ -165,8 +165,8 @@ def ingest(arguments: Namespace) -> None:
 
 def extract(arguments: Namespace) -> None:
     """Here a top and a base are what is extracted, and only a polygon makes a zone."""
-    from pcdask._interpretation.extraction import Extraction
-    from pcdask._interpretation.sampling import SLICES, WINDOW_PARAMETERS
+    from pcdask._structure.horizons.extraction import Extraction
+    from pcdask._structure.horizons.sampling import SLICES, WINDOW_PARAMETERS
 
     options = given(arguments, [SLICES, *LEVEL_PARAMETERS])
     if arguments.top is None and arguments.base is None and not options:

@@ -56,8 +56,8 @@ def demo(arguments: Namespace) -> None:
 
 def _draw(store: Location, picture: OutputFile) -> None:
     """The attributes on a time slice, and below them the faults on three planes."""
-    from pcdask._view.figure import NotebookFigure
     from pcdask._view.pictures import plot, save
+    from pcdask._view.style import NotebookFigure
 
     figure = NotebookFigure((15, 10.5), layout="constrained")
     panels = figure.subplots(3, 3).ravel()

@@ -13,7 +13,7 @@ from typing import Any
 from pcdask._cli.parser import parse
 from pcdask._cluster.processes import preload_workers
 from pcdask._errors import PcdaskWarning, naming_flags
-from pcdask._files.explain import RESUME, explain
+from pcdask._files.failures import RESUME, explain
 from pcdask._files.location import redact
 
 # A queue ends a job with one of these. Leaving by the usual way cancels the workers' jobs.

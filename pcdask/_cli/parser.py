@@ -146,8 +146,8 @@ def command_line(arguments: argparse.Namespace) -> str:
 
 
 def add_extraction(parser: Parser) -> None:
-    from pcdask._interpretation.extraction import HORIZON_PARAMETERS
-    from pcdask._interpretation.sampling import LINE_COORDINATES
+    from pcdask._structure.horizons.extraction import HORIZON_PARAMETERS
+    from pcdask._structure.horizons.sampling import LINE_COORDINATES
 
     group = parser.add_argument_group("a horizon or an arbitrary line")
     group.add_argument(
@@ -163,8 +163,8 @@ def add_extraction(parser: Parser) -> None:
 def extraction_of(arguments: argparse.Namespace, variables: Any = None) -> Any:
     from pcdask._errors import PcdaskError
     from pcdask._files.location import Location
-    from pcdask._interpretation.extraction import HORIZON_PARAMETERS, Extraction
-    from pcdask._interpretation.sampling import LINE_COORDINATES
+    from pcdask._structure.horizons.extraction import HORIZON_PARAMETERS, Extraction
+    from pcdask._structure.horizons.sampling import LINE_COORDINATES
 
     on_horizon = given(arguments, HORIZON_PARAMETERS)
     on_line = given(arguments, [LINE_COORDINATES])

@@ -39,7 +39,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def adapt_flags(parser: Parser) -> None:
-    from pcdask._picks.adapting import PARAMETERS
+    from pcdask._networks.adapting import PARAMETERS
 
     parser.add_argument("store", help="a store with the amplitude, or any other input")
     parser.add_argument("picks", help=_PICKS)
@@ -51,7 +51,7 @@ def adapt_flags(parser: Parser) -> None:
 
 def adapt(arguments: Namespace) -> None:
     from pcdask._formats.opening import files_of, open_whole
-    from pcdask._picks.adapting import PARAMETERS, check_model_path, tune_to_file
+    from pcdask._networks.adapting import PARAMETERS, check_model_path, tune_to_file
     from pcdask._report import Reporter
 
     options = resolve("adapt", PARAMETERS, given(arguments, PARAMETERS))

@@ -154,8 +154,8 @@ def phase_flags(parser: Parser) -> None:
 
 def phase(arguments: Namespace) -> None:
     from pcdask._formats.opening import open_whole
-    from pcdask._interpretation.residual_phase import residual_phase, why_no_estimate
     from pcdask._parameters import RANGE
+    from pcdask._structure.residual_phase import residual_phase, why_no_estimate
     from pcdask._view.charts import phase_histogram
     from pcdask._view.pictures import save
     from pcdask._workflow.products import ResidualPhase

@@ -56,8 +56,8 @@ def _make(arguments: Namespace, products: list[Any], search: Any, files: Command
 
 
 def surfaces_flags(parser: Parser) -> None:
-    from pcdask._faults.fault import SPACING, STICKS
-    from pcdask._faults.options import SEARCHING
+    from pcdask._structure.faults.fault import SPACING, STICKS
+    from pcdask._structure.faults.options import SEARCHING
 
     parser.add_argument("store", help="a store, which keeps the faults; or any other input")
     parser.add_argument(
@@ -76,8 +76,8 @@ def surfaces_flags(parser: Parser) -> None:
 
 
 def surfaces(arguments: Namespace) -> None:
-    from pcdask._faults.fault import SPACING, STICKS
-    from pcdask._faults.options import SEARCHING
+    from pcdask._structure.faults.fault import SPACING, STICKS
+    from pcdask._structure.faults.options import SEARCHING
     from pcdask._workflow.fault_products import Surfaces
 
     store = Location.of(arguments.store)
@@ -135,8 +135,8 @@ def edit_flags(parser: Parser) -> None:
 
 
 def edit(arguments: Namespace) -> None:
-    from pcdask._interpretation.faults.reading import open_stored, stored_faults
     from pcdask._store.store import Store
+    from pcdask._structure.faults.reading import open_stored, stored_faults
 
     action = arguments.action
     words = [word for each in arguments.words for word in each.split(",") if word]

@@ -29,8 +29,7 @@ from distributed.core import Status
 from distributed.security import Security
 
 from pcdask._cluster import dashboard, guard
-from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults
-from pcdask._cluster.memory import machine_memory
+from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults, machine_memory
 from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
 from pcdask._errors import PcdaskError, cause_of
 from pcdask._files.location import redact

@@ -9,12 +9,14 @@ from typing import Any
 
 from pcdask._cluster import guard
 from pcdask._cluster.distributed import LOOPBACK
-from pcdask._cluster.queues import QUEUES, queue_class, walltime_seconds
-from pcdask._cluster.requests import (
+from pcdask._cluster.queues import (
+    QUEUES,
     Options,
     has_only_single_cores,
     on_one_core,
+    queue_class,
     resized,
+    walltime_seconds,
     with_requests,
 )
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pcdask._engine.steps import Step, total_halo, walk
+from pcdask._engine.definition import Step, total_halo, walk
 from pcdask._survey.geometry import Geometry
 
 logger = logging.getLogger("pcdask")

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pcdask._engine.definition import Block, Pooling, Results, Slice
-from pcdask._engine.steps import Step, total_halo, walk
+from pcdask._engine.definition import Block, Pooling, Results, Slice, Step, total_halo, walk
 from pcdask._kernels.congruency.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
 from pcdask._kernels.simd.reorder import slices_first
 from pcdask._progress import report_share
 from pcdask._regions import Region, grown, relative, shape_of
-from pcdask._survey.axes import without_axis
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import Bins
+from pcdask._survey.roles import without_axis
 
 # Both are keyed by (step, slice within the block), then by channel.
 Tallies = dict[tuple[str, int], dict[int, Tally]]

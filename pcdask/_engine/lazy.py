@@ -17,15 +17,14 @@ from dask.utils import parse_bytes
 
 from pcdask._engine import evaluate as ev
 from pcdask._engine.blocking import BlockPlanner
-from pcdask._engine.definition import Attribute
-from pcdask._engine.steps import Step
+from pcdask._engine.definition import Attribute, Step
 from pcdask._errors import unknown
 from pcdask._parameters import resolve
 from pcdask._regions import Region, blocks, grown, relative
 from pcdask._survey.arrays import refuse_unless_numbers, take_array
-from pcdask._survey.chunked import CroppableVariable, evenly_chunked
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import Roles, roles_of
+from pcdask._survey.survey import CroppableVariable, evenly_chunked
 
 _SLAB_SLICES = 4  # in one lazy task, so that looking at a slice computes few others
 _SLAB_SAMPLES = 2_000_000  # large slices get a task each

@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
+from pcdask._files.failures import with_retries
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import MARK, CommandFiles, OutputFile
-from pcdask._files.retry import with_retries
 from pcdask._formats.grids.geotiff import write_geotiff
 from pcdask._formats.opening import Input, survey_of
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.writer import CubeOptions, signature, write_segy
 from pcdask._formats.staging import staged
-from pcdask._formats.zgy.writer import write_zgy
+from pcdask._formats.zgy import write_zgy
 from pcdask._parameters import Parameter, choice, integer
 from pcdask._regions import blocks
 from pcdask._report import Reporter

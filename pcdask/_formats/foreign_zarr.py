@@ -11,9 +11,8 @@ from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.arrays import as_survey_dataset
-from pcdask._survey.axes import is_evenly_spaced, vertical_of, vertical_units
 from pcdask._survey.dataset import DatasetSurvey, ZarrSurvey
-from pcdask._survey.roles import roles_of
+from pcdask._survey.roles import is_evenly_spaced, roles_of, vertical_of, vertical_units
 from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.units import canonical, in_usual_units
 

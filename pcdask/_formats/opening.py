@@ -10,14 +10,13 @@ import xarray as xr
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location, PathLike
+from pcdask._formats import zgy as zgy
 from pcdask._formats.foreign_zarr import ForeignSurvey, open_netcdf_survey
-from pcdask._formats.grids.kinds import kind_of
-from pcdask._formats.grids.reader import open_grid
+from pcdask._formats.grids.reader import kind_of, open_grid
 from pcdask._formats.npy import NpySurvey
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy.layout import Findings, read_layout
 from pcdask._formats.segy.reader import SegySurvey
-from pcdask._formats.zgy import reader as zgy
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, is_zarr

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdask._kernels.simd.scalar import ONE, f32
+from pcdask._kernels.simd.vectors import ONE, f32
 
 _PEAK = 40  # the power of two that the largest sample is scaled to
 # A sample more than this many times the bright ones is wild. Scaling by it would leave the squares

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import f32
-from pcdask._kernels.simd.vectors import loader, store
+from pcdask._kernels.simd.vectors import f32, loader, store
 
 _LANES, _WORK_SAMPLES = 64, 1 << 15
 _load_from = loader(_LANES, step=1)

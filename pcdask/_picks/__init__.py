@@ -1,1 +1,1 @@
-"""An interpreter's picks: how well a result matches them, and networks tuned to them."""
+"""An interpreter's picks, and how well a result matches them."""

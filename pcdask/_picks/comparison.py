@@ -12,17 +12,24 @@ import xarray as xr
 from scipy import ndimage
 
 from pcdask._errors import PcdaskError
-from pcdask._faults import options as searching
-from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import Input, survey_of
-from pcdask._interpretation.faults.reading import kept_faults
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
-from pcdask._interpretation.faults.survey_array import SurveyArray
 from pcdask._parameters import NUMBER, TEXT, Parameter, resolve
 from pcdask._picks.matching import Matches, Scores, crests, distance_to
-from pcdask._picks.planes import COVERAGE, TOLERANCE, PickedPlane, assumption, planes_of
-from pcdask._picks.sources import faults_of, sticks_on
+from pcdask._picks.planes import (
+    COVERAGE,
+    TOLERANCE,
+    PickedPlane,
+    assumption,
+    faults_of,
+    planes_of,
+    sticks_on,
+)
+from pcdask._structure.faults import options as searching
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.reading import kept_faults
+from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.faults.survey_array import SurveyArray
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 

@@ -14,7 +14,7 @@ from typing import TypeVar
 from pcdask._activity import Pass
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, concerning
-from pcdask._files.explain import explain
+from pcdask._files.failures import explain
 from pcdask._files.location import Location, case_twins, is_url
 from pcdask._files.outputs import refuse_to_fill
 from pcdask._pipeline.job import Job

@@ -9,12 +9,11 @@ from functools import partial
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
-from pcdask._faults.options import FaultSearch
 from pcdask._files.access import Access
+from pcdask._files.failures import with_retries
 from pcdask._files.location import Location
 from pcdask._files.objects import MayNotDelete
 from pcdask._files.outputs import refuse_to_fill
-from pcdask._files.retry import with_retries
 from pcdask._pipeline import claiming
 from pcdask._pipeline.execute import execute
 from pcdask._pipeline.identify import Identifier
@@ -32,6 +31,7 @@ from pcdask._store.faults import StoredFaults
 from pcdask._store.fence import CLAIM
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
+from pcdask._structure.faults.options import FaultSearch
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Survey
 

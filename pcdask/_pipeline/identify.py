@@ -10,10 +10,10 @@ import xarray as xr
 
 from pcdask._activity import Cancelled
 from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._files.failures import with_retries
 from pcdask._files.location import Location
-from pcdask._files.retry import with_retries
 from pcdask._formats.opening import READER_EDITION, open_survey
-from pcdask._formats.segy.positions.index import Batch
+from pcdask._formats.segy.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.comparison import Reading, holds_the_same, read_differently
 from pcdask._pipeline.job import Job

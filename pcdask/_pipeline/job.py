@@ -11,9 +11,9 @@ from pcdask._errors import PcdaskError, unknown
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
-from pcdask._interpretation.extraction import Extraction
-from pcdask._interpretation.zones import ZoneRequest
 from pcdask._parameters import RANGE, TEXT, FileValue, resolve
+from pcdask._structure.horizons.extraction import Extraction
+from pcdask._structure.horizons.zones import ZoneRequest
 from pcdask._survey.survey import Range
 
 

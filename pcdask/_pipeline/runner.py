@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 from pcdask._activity import Pass
 from pcdask._cluster.base import Cluster, ShareListener, Task, TaskResults
 from pcdask._errors import PcdaskError
+from pcdask._files.failures import with_retries
 from pcdask._files.identity import quick_digest
 from pcdask._files.location import Location
-from pcdask._files.retry import with_retries
 from pcdask._progress import Listener, listening
 from pcdask._report import Reporter
 from pcdask._store.scratch.checkpoints import Checkpoints

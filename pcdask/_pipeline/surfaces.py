@@ -1,14 +1,9 @@
 """Find the faults of any survey. A store keeps them, if it can be written."""
 
 from pcdask._cluster.base import Cluster
-from pcdask._faults.framework import Framework
-from pcdask._faults.options import FaultSearch, refuse_unless_searchable
+from pcdask._files.failures import with_retries
 from pcdask._files.location import Location
-from pcdask._files.retry import with_retries
 from pcdask._formats.opening import open_whole
-from pcdask._interpretation.faults.reading import open_stored
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
-from pcdask._interpretation.faults.survey_array import SurveyArray
 from pcdask._pipeline.claiming import ReadOnlyStore
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.execute import execute
@@ -23,6 +18,11 @@ from pcdask._store.faults import last_search
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
+from pcdask._structure.faults.framework import Framework
+from pcdask._structure.faults.options import FaultSearch, refuse_unless_searchable
+from pcdask._structure.faults.reading import open_stored
+from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.faults.survey_array import SurveyArray
 from pcdask._survey.survey import Survey
 
 

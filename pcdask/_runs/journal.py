@@ -8,9 +8,8 @@ from typing import Any, Self
 
 from pcdask._activity import Cancelled
 from pcdask._errors import PcdaskError
-from pcdask._files.explain import explain
+from pcdask._files.failures import explain, is_transient
 from pcdask._files.location import Location, redact
-from pcdask._files.retry import is_transient
 from pcdask._report import Reporter
 from pcdask._runs.liveness import LIVE, sure_fate
 from pcdask._runs.record import Run, RunRecord

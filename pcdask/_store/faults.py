@@ -9,11 +9,6 @@ from typing import Any, Self
 import numpy as np
 
 from pcdask._errors import PcdaskError
-from pcdask._faults.edits import Edit
-from pcdask._faults.framework import Change, Framework
-from pcdask._faults.index_to_world import IndexToWorld
-from pcdask._faults.options import FaultSearch
-from pcdask._faults.packing import Catalogue
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._store.claims import Claim, Scope
@@ -22,6 +17,11 @@ from pcdask._store.manifest import Record
 from pcdask._store.scratch.shelf import Arrays, LostArrays, read_arrays, to_bytes
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import PRIVATE, Store
+from pcdask._structure.faults.edits import Edit
+from pcdask._structure.faults.framework import Change, Framework
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.options import FaultSearch
+from pcdask._structure.faults.packing import Catalogue
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.survey import FAULT_ID
 

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
-from pcdask._faults.edits import Edit, renumbered
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region
 from pcdask._store.checks.integrity import (
@@ -26,8 +25,9 @@ from pcdask._store.manifest import Record, ShardTable
 from pcdask._store.shards import GONE, ShardError, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
-from pcdask._survey.axes import absent_axis, is_evenly_spaced, with_axis
+from pcdask._structure.faults.edits import Edit, renumbered
 from pcdask._survey.dataset import ZarrSurvey, removed
+from pcdask._survey.roles import absent_axis, is_evenly_spaced, with_axis
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch
 
 

@@ -10,10 +10,16 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, unknown
-from pcdask._survey.axes import descends, is_evenly_spaced, vertical_of, vertical_units
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
-from pcdask._survey.roles import Roles, roles_of
+from pcdask._survey.roles import (
+    Roles,
+    descends,
+    is_evenly_spaced,
+    roles_of,
+    vertical_of,
+    vertical_units,
+)
 from pcdask._survey.survey import PER_TRACE
 from pcdask._survey.units import METRES, canonical
 

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
-from pcdask._survey.axes import absent_axis, vertical_units, with_axis
 from pcdask._survey.placement import Bins, bins_of
+from pcdask._survey.roles import absent_axis, vertical_units, with_axis
 from pcdask._survey.units import canonical, in_usual_units
 
 

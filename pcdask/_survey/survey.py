@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -14,10 +14,9 @@ from pcdask._errors import PcdaskError, PcdaskWarning, unknown
 from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of, whole
-from pcdask._survey.axes import absent_axis
-from pcdask._survey.chunked import CroppableVariable
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
+from pcdask._survey.roles import absent_axis
 from pcdask._survey.units import canonical
 
 Fetch = Callable[[], dict[str, np.ndarray]]
@@ -264,3 +263,27 @@ class FieldArray:
 
 def _inside_box(part: Any, indices: Any) -> Any:
     return slice(None, None, part.step) if isinstance(part, slice) else indices
+
+
+def evenly_chunked(array: Any) -> Any:
+    """A Dask array, with new chunks along each axis whose own do not suit Zarr."""
+    steps = {
+        axis: sizes[1] if len(sizes) > 2 else max(sizes)
+        for axis, sizes in enumerate(array.chunks)
+        if len(set(sizes[:-1])) > 1 or sizes[0] < sizes[-1]
+    }
+    if not steps or 0 in steps.values():
+        return array
+    return array.rechunk(steps, method="tasks")
+
+
+class CroppableVariable(xr.Variable):
+    """A crop leaves a short first chunk, which `to_zarr` refuses. This one's crops are evened."""
+
+    __slots__ = ()
+
+    def __getitem__(self, key: Any) -> Self:
+        part = super().__getitem__(key)
+        if part.chunks:
+            part.data = evenly_chunked(part.data)
+        return part

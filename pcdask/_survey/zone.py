@@ -10,7 +10,7 @@ import numpy as np
 
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region, enclosing, grown, overlap, relative, shape_of
-from pcdask._survey.axes import absent_axis, with_axis, without_axis
+from pcdask._survey.roles import absent_axis, with_axis, without_axis
 from pcdask._survey.survey import PER_TRACE, Fetch, Survey
 
 POSITIONS = ("cdp_x", "cdp_y")  # kept on every trace, since the grid's place is fitted to them

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pcdask._faults.fault import Fault
-from pcdask._view.figure import NotebookFigure
+from pcdask._structure.faults.fault import Fault
+from pcdask._view.style import NotebookFigure
 
 _PROFILES = 6
 

@@ -9,8 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from pcdask._picks.comparison import ComparedPlane, Comparison
-from pcdask._view.figure import NotebookFigure
-from pcdask._view.style import Style, style_of
+from pcdask._view.style import NotebookFigure, Style, style_of
 
 MOST_PANELS = 12  # in one picture
 _PICK_COLOUR = "#00d5ff"

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from pcdask._interpretation.faults.polygons import FaultPolygons
-from pcdask._view.figure import NotebookFigure
+from pcdask._structure.faults.polygons import FaultPolygons
+from pcdask._view.style import NotebookFigure
 
 _LABELS = 25  # the longest faults are named; more would hide the map
 _CELLS = 1200  # along each side, at most

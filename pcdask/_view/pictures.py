@@ -21,20 +21,19 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles, OutputFile, check_picture_path
 from pcdask._formats.opening import survey_of
-from pcdask._interpretation.extraction import ExtractedSurvey, Extraction
-from pcdask._interpretation.faults.polygons import FaultPolygons
-from pcdask._interpretation.faults.reading import kept_faults
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, number, resolve, several
 from pcdask._picks.comparison import Comparison
+from pcdask._structure.faults.polygons import FaultPolygons
+from pcdask._structure.faults.reading import kept_faults
+from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.horizons.extraction import ExtractedSurvey, Extraction
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view.comparison import draw_comparison
 from pcdask._view.fault_lines import FaultLines
 from pcdask._view.fault_map import draw_polygons
-from pcdask._view.figure import NotebookFigure
 from pcdask._view.planes import POSITIONS, Plane, axis_label
-from pcdask._view.style import Style, fault_colors, style_of
+from pcdask._view.style import NotebookFigure, Style, fault_colors, style_of
 
 
 def _colormap(given: Any) -> Any:

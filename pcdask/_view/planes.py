@@ -14,8 +14,8 @@ from pcdask._errors import PcdaskError, unknown
 from pcdask._parameters import NUMBER, Parameter
 from pcdask._regions import Region, whole
 from pcdask._report import Reporter
-from pcdask._survey.axes import step_of, vertical_of
 from pcdask._survey.dataset import DatasetSurvey
+from pcdask._survey.roles import step_of, vertical_of
 from pcdask._survey.survey import Survey
 
 POSITIONS = tuple(

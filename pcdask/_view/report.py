@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pcdask._formats.summary import describe, info_lines
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import resolve
 from pcdask._picks.comparison import Comparison
+from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._version import __version__
 from pcdask._view import charts, pages, pictures

@@ -13,16 +13,16 @@ from matplotlib import colormaps
 from matplotlib.image import imsave
 
 from pcdask._errors import PcdaskError
-from pcdask._faults.fault import Fault
-from pcdask._faults.index_to_world import IndexToWorld
-from pcdask._faults.mesh import FaultMesh
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._formats.opening import Input, survey_of
-from pcdask._interpretation.faults.polygons import horizon_on
-from pcdask._interpretation.faults.reading import kept_faults
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import POSITIVE, Parameter, choice, integer, resolve
+from pcdask._structure.faults.fault import Fault
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.mesh import FaultMesh
+from pcdask._structure.faults.polygons import horizon_on
+from pcdask._structure.faults.reading import kept_faults
+from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import pages

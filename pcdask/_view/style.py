@@ -1,11 +1,13 @@
-"""How each variable is coloured, in pictures and in the viewer alike."""
+"""The kind of figure that every picture is, and the colours of each variable."""
 
+import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.figure import Figure
 
 from pcdask._survey.survey import FAULT_ID
 
@@ -22,6 +24,15 @@ _FEATURES = (
     "canny",
     "coherence_gradient",
 )
+
+
+class NotebookFigure(Figure):
+    """Shows itself in a notebook, with no pyplot state."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
 
 
 @dataclass(frozen=True)

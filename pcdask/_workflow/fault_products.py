@@ -7,19 +7,20 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 from pcdask._errors import PcdaskError, PcdaskWarning
-from pcdask._faults import options as searching
-from pcdask._faults.fault import SPACING, STICKS
-from pcdask._faults.options import SEARCHING
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats import export
-from pcdask._formats.faults import polygon_files, writing
-from pcdask._formats.horizons.options import FILE_PARAMETERS
-from pcdask._interpretation.faults.choosing import CONDITIONS, Choice
-from pcdask._interpretation.faults.polygons import RADIUS
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import NUMBER, TEXT, Parameter
 from pcdask._report import Reporter
+from pcdask._structure.faults import options as searching
+from pcdask._structure.faults.choosing import CONDITIONS, Choice
+from pcdask._structure.faults.fault import SPACING, STICKS
+from pcdask._structure.faults.files import polygons as polygon_files
+from pcdask._structure.faults.files import writing
+from pcdask._structure.faults.options import SEARCHING
+from pcdask._structure.faults.polygons import RADIUS
+from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._survey.survey import Survey
 from pcdask._workflow.product import Product
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from pcdask._files.location import Location
-from pcdask._interpretation.faults.reading import kept_faults
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._parameters import FLAG, TEXT, Parameter, resolve
 from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
+from pcdask._structure.faults.reading import kept_faults
+from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import scene
 from pcdask._view.planes import Plane

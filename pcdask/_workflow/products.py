@@ -9,11 +9,11 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats import export
-from pcdask._interpretation import lineaments as tracing
-from pcdask._interpretation.residual_phase import residual_phase, why_no_estimate
 from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number
 from pcdask._report import Reporter
-from pcdask._survey.axes import vertical_of
+from pcdask._structure import lineaments as tracing
+from pcdask._structure.residual_phase import residual_phase, why_no_estimate
+from pcdask._survey.roles import vertical_of
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import charts, pictures
 from pcdask._view.planes import POSITIONS, Plane

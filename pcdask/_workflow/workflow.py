@@ -10,13 +10,11 @@ from typing import Any
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, unknown
+from pcdask._files.failures import with_retries
 from pcdask._files.location import Location, PathLike, is_url
 from pcdask._files.outputs import CommandFiles
-from pcdask._files.retry import with_retries
 from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._formats.opening import open_survey
-from pcdask._interpretation.extraction import Extraction
-from pcdask._interpretation.faults.reading import open_stored
 from pcdask._parameters import TEXT
 from pcdask._pipeline.batch import EACH_INPUT, Batch, Single
 from pcdask._pipeline.driver import Driver, Outcome
@@ -24,6 +22,8 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
+from pcdask._structure.faults.reading import open_stored
+from pcdask._structure.horizons.extraction import Extraction
 from pcdask._workflow.fault_products import FaultProduct, Surfaces
 from pcdask._workflow.product import Product
 from pcdask._workflow.products import PRODUCTS

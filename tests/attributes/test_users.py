@@ -16,7 +16,7 @@ from support import DIMS, call, command, noise
 import pcdask
 from pcdask._attributes import registry
 from pcdask._engine.blocking import BlockPlanner
-from pcdask._engine.portable import PortableFunction
+from pcdask._engine.functions import PortableFunction
 
 PEAK = """
 import numpy as np

@@ -9,7 +9,7 @@ import pytest
 import yaml
 from support import HOSTILE, ROOT
 
-from pcdask._cluster import requests
+from pcdask._cluster import queues
 from pcdask._cluster.config import read_cluster_file
 from pcdask._cluster.queues import QUEUES, Refusal, walltime_seconds
 from pcdask._report import Reporter
@@ -49,7 +49,7 @@ def commands(tmp_path_factory, monkeypatch):
         (folder / name).write_text(f"#!/bin/sh\nPATH=/usr/bin:/bin\n{body}\n")
         (folder / name).chmod(0o755)
 
-    for question in (requests._sge_environment, requests._sge_memory):
+    for question in (queues._sge_environment, queues._sge_memory):
         question.cache_clear()
     return make
 

@@ -5,9 +5,9 @@ import sys
 import pytest
 from support import call
 
-from pcdask._cluster import memory
+from pcdask._cluster import base
 from pcdask._cluster.base import Threads
-from pcdask._files.explain import explain
+from pcdask._files.failures import explain
 
 GB = 10**9
 
@@ -15,11 +15,11 @@ GB = 10**9
 @pytest.mark.parametrize(
     ("own", "limits"),
     [
-        ("0::/", {"memory.max": GB}),
-        ("0::/slurm/job_7/step_0", {"slurm/job_7/memory.max": GB, "slurm/memory.max": 2 * GB}),
-        ("0::/user", {"user/memory.max": "max", "user/memory.high": GB}),
-        ("5:cpu:/\n4:memory:/job", {"memory/job/memory.limit_in_bytes": GB}),
-        ("4:memory:/docker/1f", {"memory/memory.limit_in_bytes": GB}),
+        ("0::/", {"base.max": GB}),
+        ("0::/slurm/job_7/step_0", {"slurm/job_7/base.max": GB, "slurm/base.max": 2 * GB}),
+        ("0::/user", {"user/base.max": "max", "user/base.high": GB}),
+        ("5:cpu:/\n4:memory:/job", {"memory/job/base.limit_in_bytes": GB}),
+        ("4:memory:/docker/1f", {"memory/base.limit_in_bytes": GB}),
     ],
     ids=["container", "batch job", "soft limit", "version 1", "version 1 in a container"],
 )
@@ -28,11 +28,11 @@ def test_threads_and_workers_keep_within_a_cgroup(own, limits, tmp_path, monkeyp
     for name, limit in limits.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{limit}\n")
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(base, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(base, "_GROUPS", tmp_path)
     capacity = Threads().capacity()
     assert (capacity.threads, capacity.memory) == (1, 0.8 * GB)
-    assert memory.machine_memory() == 0.9 * GB
+    assert base.machine_memory() == 0.9 * GB
 
 
 @pytest.mark.parametrize("error", [TimeoutError(), ConnectionResetError(), OSError(), KeyError()])

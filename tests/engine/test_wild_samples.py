@@ -5,8 +5,8 @@ import pytest
 from support import layers, noise
 
 from pcdask._attributes.registry import ATTRIBUTES
+from pcdask._engine.definition import Step
 from pcdask._engine.evaluate import evaluate
-from pcdask._engine.steps import Step
 from pcdask._parameters import resolve
 from pcdask._regions import grown, whole
 from pcdask._survey.geometry import Geometry

@@ -14,7 +14,7 @@ from support import DIMS, KEY, SECRET, noise, write_cube
 
 import pcdask
 from pcdask._files import identity
-from pcdask._files.explain import explain
+from pcdask._files.failures import explain
 from pcdask._files.location import Location
 from pcdask._formats import staging
 from pcdask._store.shards import Shards

@@ -21,7 +21,7 @@ import pcdask
 from pcdask._cli import parser
 from pcdask._cli.main import main
 from pcdask._files import identity
-from pcdask._files.explain import explain
+from pcdask._files.failures import explain
 from pcdask._workflow.products import PRODUCTS
 
 STICKS = "INLINE- 100 300 500000.0 6000000.0 1000.0 F001 1\n"
@@ -472,13 +472,13 @@ def test_a_project_is_moved_and_a_file_is_saved_under_another_name(here, cli):
 
 
 def test_a_file_that_appears_during_the_work_is_kept(here, cli, monkeypatch):
-    trace = pcdask._interpretation.lineaments.lineaments
+    trace = pcdask._structure.lineaments.lineaments
 
     def meanwhile(*given, **options):
         (here / "out.geojson").write_text("mine")
         return trace(*given, **options)
 
-    monkeypatch.setattr(pcdask._interpretation.lineaments, "lineaments", meanwhile)
+    monkeypatch.setattr(pcdask._structure.lineaments, "lineaments", meanwhile)
     cli.refuses(*arguments("lineaments --output", "out.geojson"))
     assert (here / "out.geojson").read_text() == "mine"
 

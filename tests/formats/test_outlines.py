@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pcdask import PcdaskError
-from pcdask._formats.outlines import Outline
+from pcdask._structure.horizons.outlines import Outline
 
 CORNERS = [(x + east, y) for east in (0, 50) for x, y in ((1, 1), (9, 1), (9, 9), (1, 9))]
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pcdask._kernels.discontinuity import eigenvalue
-from pcdask._kernels.simd import fourier, scalar
+from pcdask._kernels.discontinuity import coherence
+from pcdask._kernels.simd import fourier, vectors
 from pcdask._kernels.simd.reorder import slices_first
 from pcdask._kernels.smoothing import correlate
 
@@ -40,10 +40,10 @@ def test_the_polynomials():
     rng = np.random.default_rng(0)
     points = [*rng.standard_normal((300, 2), "f4"), *np.float32([(0, 1), (1, 0), (-1, 0), (0, 0)])]
     for y, x in points:
-        assert scalar.arctan2(y, x) == pytest.approx(np.arctan2(y, x), abs=1e-6)
+        assert vectors.arctan2(y, x) == pytest.approx(np.arctan2(y, x), abs=1e-6)
     for x in np.linspace(0, 1, 50, dtype="f4"):
-        assert scalar.arccos(x) == pytest.approx(np.arccos(x), abs=1e-6)
-        assert scalar.exp(16 * x - 8) == pytest.approx(np.exp(16 * x - 8), rel=1e-5)
+        assert vectors.arccos(x) == pytest.approx(np.arccos(x), abs=1e-6)
+        assert vectors.exp(16 * x - 8) == pytest.approx(np.exp(16 * x - 8), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -60,12 +60,12 @@ def test_correlation(shape, axis):
 @pytest.mark.parametrize("order", [3, 9, 25])
 def test_the_largest_eigenvalue_even_when_two_are_equal(order):
     rng = np.random.default_rng(order)
-    axes = np.linalg.qr(rng.standard_normal((eigenvalue.LANES, order, order)))[0]
-    values = np.sort(rng.random((eigenvalue.LANES, order)) ** 4)
+    axes = np.linalg.qr(rng.standard_normal((coherence.LANES, order, order)))[0]
+    values = np.sort(rng.random((coherence.LANES, order)) ** 4)
     values[::2, -2] = values[::2, -1]
     matrices = np.einsum("lik,lk,ljk->ijl", axes, values, axes).astype("f4", order="C")
-    _, work, share = eigenvalue.workspace(order)
-    eigenvalue.largest_share(matrices, work, share)
+    _, work, share = coherence.workspace(order)
+    coherence.largest_share(matrices, work, share)
     np.testing.assert_allclose(share, values[:, -1] / values.sum(axis=1), atol=2e-4)
 
 

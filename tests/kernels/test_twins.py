@@ -10,12 +10,11 @@ from support import ROOT, angle_between, call, layers, noise
 
 from pcdask._kernels.cache import cpu_features
 from pcdask._kernels.congruency.monogenic import monogenic_congruency
-from pcdask._kernels.congruency.noise import SliceNoise, Tuning
+from pcdask._kernels.congruency.noise import GROUP, SliceNoise, Tuning, median
 from pcdask._kernels.congruency.oriented import oriented_congruency
 from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._kernels.discontinuity import steering, structure
 from pcdask._kernels.faults import planes
-from pcdask._kernels.simd.median import GROUP, median
 from pcdask._kernels.simd.vectors import REGISTER_LANES
 
 

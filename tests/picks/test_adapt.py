@@ -12,12 +12,11 @@ from picks.scene import across, on_inline, write_sticks
 
 import pcdask
 from pcdask._attributes import tuned_model
-from pcdask._interpretation.faults.survey_array import SurveyArray
 from pcdask._kernels.faults.network import Model, shipped
-from pcdask._picks import adapting
-from pcdask._picks.planes import MARGIN, planes_of
-from pcdask._picks.sources import labelled_planes, sticks_on
+from pcdask._networks import adapting
+from pcdask._picks.planes import MARGIN, labelled_planes, planes_of, sticks_on
 from pcdask._pipeline.driver import Driver
+from pcdask._structure.faults.survey_array import SurveyArray
 
 pytestmark = pytest.mark.slow
 LINES = (6, 18, 30, 42)

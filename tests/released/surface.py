@@ -19,9 +19,9 @@ from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._cli import parser
 from pcdask._cluster.config import read_cluster_file
 from pcdask._formats.options import READ_PARAMETERS
-from pcdask._interpretation.extraction import HORIZON_PARAMETERS, VARIABLES
-from pcdask._interpretation.sampling import LINE_COORDINATES
 from pcdask._report import Reporter
+from pcdask._structure.horizons.extraction import HORIZON_PARAMETERS, VARIABLES
+from pcdask._structure.horizons.sampling import LINE_COORDINATES
 from pcdask._view.viewer.server import Viewer
 from pcdask._workflow.products import PRODUCTS
 from pcdask._workflow.workflow import Workflow

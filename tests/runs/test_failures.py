@@ -13,10 +13,9 @@ from support import PCDASK, digest, noise, write_cube
 
 import pcdask
 from pcdask._cluster.base import Capacity, Threads
-from pcdask._files import resumable, retry
+from pcdask._files import failures, resumable
 from pcdask._files.outputs import CommandFiles
-from pcdask._formats.segy import reader, writer
-from pcdask._formats.segy.positions import index
+from pcdask._formats.segy import index, reader, writer
 from pcdask._pipeline.stages.attributes import BlockTask
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
@@ -26,7 +25,7 @@ from pcdask._store.store import Store
 @pytest.fixture
 def failing(monkeypatch):
     """Makes chosen calls of a function fail. Gives the list of all its calls."""
-    monkeypatch.setattr(retry, "PAUSES", (0.01,) * 3)
+    monkeypatch.setattr(failures, "PAUSES", (0.01,) * 3)
 
     def fail(owner, name, error, when):
         real, count, calls = getattr(owner, name), itertools.count(), []

@@ -15,8 +15,8 @@ from surfaces.shapes import SHAPE, I, J, K, as_survey, distances, matched, plane
 
 import pcdask
 from pcdask._cli.main import main
-from pcdask._faults.finding import tasks, tiles
 from pcdask._store.claims import Claim
+from pcdask._structure.faults.finding import patches, tasks
 
 
 @pytest.mark.slow
@@ -232,7 +232,7 @@ def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatc
 @pytest.mark.slow
 @pytest.mark.windows
 def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
-    monkeypatch.setattr(tiles, "TILE", (64, 64, 64))
+    monkeypatch.setattr(patches, "TILE", (64, 64, 64))
     right = shutil.copytree(own, tmp_path / "right.zarr")
     calls, patches = [], tasks.find_crests
 
@@ -254,7 +254,7 @@ def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
 def test_tiles_have_no_say_in_plain_faults(monkeypatch):
     cube = ridges(*(truths := (plane(56, 30, 20, 0.2), plane(56, 70, 80, -0.1))))
     whole = pcdask.fault_surfaces(cube)
-    monkeypatch.setattr(tiles, "TILE", (32, 48, 32))
+    monkeypatch.setattr(patches, "TILE", (32, 48, 32))
     pieces = pcdask.fault_surfaces(cube)
     assert sorted(matched(pieces, truths)) == [0, 1]
     np.testing.assert_allclose(pieces.table.area, whole.table.area, 0.02)

@@ -61,7 +61,7 @@ def test_a_survey_keeps_its_labels_on_the_breaks_of_a_basin(zoom):
 )
 def test_winograds_filter_and_its_gradients_match_pytorch(shape, outputs):
     torch = pytest.importorskip("torch")
-    from pcdask._picks.convolution import convolve, direct
+    from pcdask._networks.convolution import convolve, direct
 
     torch.manual_seed(0)
     features = torch.randn(shape, requires_grad=shape[-1] > 8)
@@ -92,7 +92,7 @@ def test_the_recipes_make_networks_of_the_shipped_design(name):
 
 def test_both_stages_learn_and_follow_their_seed(tmp_path):
     pytest.importorskip("torch").set_num_threads(1)  # as `make train` does
-    from pcdask._picks.networks import TrainableNetwork
+    from pcdask._networks.networks import TrainableNetwork
     from training.model import Design, paired
     from training.recipes import RECIPES
     from training.validation import detector

@@ -9,8 +9,8 @@ import numpy as np
 from pcdask._errors import cause_of, import_extra
 from pcdask._files.outputs import MARK, OutputFile
 from pcdask._regions import Region, blocks
-from pcdask._survey.axes import step_of
 from pcdask._survey.placement import apply_affine
+from pcdask._survey.roles import step_of
 from pcdask._survey.survey import Survey
 
 _TIFF_TILE = 512  # cells along a tile's side, as in a cloud-optimised GeoTIFF

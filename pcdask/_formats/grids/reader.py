@@ -1,25 +1,67 @@
-"""Magnetic and other map grids, through rioxarray and Harmonica."""
+"""Magnetic and other map grids, through rioxarray and Harmonica.
 
+A grid's format is told from its content, since one ending is used for many. What GDAL reads is
+checked first, since it trusts the headers.
+"""
+
+import math
+import re
+import struct
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, cause_of, import_extra, unknown
+from pcdask._files import limits
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
-from pcdask._files.text import read_text
+from pcdask._files.text import decode, read_text
 from pcdask._formats.crs import Crs
 from pcdask._formats.foreign_zarr import evenly_spaced
-from pcdask._formats.grids import kinds
-from pcdask._formats.grids.rasters import gxf_crs, read_raster
-from pcdask._formats.grids.surfaces import read_surface
-from pcdask._formats.grids.xyz import read_xyz
+from pcdask._formats.grids.text import check_count, read_surface, read_xyz, shape_from
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.survey import Survey
 from pcdask._survey.units import canonical
+
+_HEAD_BYTES = 1 << 18  # comments may be long
+_MAGICS = {
+    "Irap": (b"\0\0\0\x20\xff\xff\xfc\x1c",),  # a record of 32 bytes that begins with -996
+    "netCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
+    "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "Surfer text": (b"DSAA",),
+    "Surfer 6": (b"DSBB",),
+    "Surfer 7": (b"DSRB",),
+}
+_HEADERS = {
+    "Irap": r"\A-996\s+\d+\s+\S+\s+\S+ *\n",
+    "ZMAP": r"(?i)\A@.*,\s*GRID\s*,",
+    "CPS-3": r"(?m)^FSASCI\b",
+    "GXF": r"(?im)^#(POIN(TS)?|ROWS) *\n[\s\"]*\S",
+    "Esri": r"(?i)\A(ncols|nrows|[xy]llc[a-z]+|cellsize)\s+\S+\s+(ncols|nrows|[xy]llc|cellsize)",
+    "ER Mapper": r"(?m)^DatasetHeader\s+Begin",
+}
+_ROW = re.compile(r"(?m)\d[^\w\n]+\d+[^\w\n]+[\d.]+[^\w\n]*$")
+TABLE = "XYZ"
+SURFACES = ("Irap", "ZMAP", "CPS-3", "GXF")  # which pcdask reads by itself
+
+# GDAL is told the driver. Left to choose, it would follow a file that points to a server.
+DRIVERS = {
+    "GeoTIFF": "GTiff",
+    "Esri": "AAIGrid",
+    "ER Mapper": "ERS",
+    "Surfer text": "GSAG",
+    "Surfer 6": "GSBG",
+    "Surfer 7": "GS7BG",
+}
+_TEXT_HEADERS = {
+    "Esri": rb"(?i)\s*(?:(?!nan|null|inf)[a-z]\w+[ \t]+\S+\s+)+",
+    "Surfer text": rb"\s*DSAA\s+(?:\S+\s+){8}",
+}
+_READ_BYTES = 1 << 24
 
 _AXIS_NAMES = {
     "y": ("y", "northing", "north", "lat", "latitude"),
@@ -27,10 +69,101 @@ _AXIS_NAMES = {
 }
 
 
+def kind_of(location: Location) -> str | None:
+    """None if the file is no grid, and no table of numbers."""
+    size = location.state().size if location.is_file() else 0
+    data = location.read(0, min(size, _HEAD_BYTES)) if size else b""
+    for kind, magics in _MAGICS.items():
+        if data.startswith(magics):
+            return kind
+    if _is_geosoft(data):
+        return "Geosoft"
+    text = decode(data, "cp1252")
+    if "\0" in text[:4000]:  # SEG-Y's binary header has zeros, whatever its text says
+        return None
+    lines = (line.strip() for line in text.split("\n"))
+    head = "\n".join(line for line in lines if not line.startswith("!")).strip()
+    for kind, pattern in _HEADERS.items():
+        if re.search(pattern, head):
+            return kind
+    return TABLE if location.suffix == ".xyz" or len(_ROW.findall(head[-2000:])) > 3 else None
+
+
+def _is_geosoft(data: bytes) -> bool:
+    """It has no signature. It begins with the size and the kind of a value, and its shape."""
+    if len(data) < 512:
+        return False
+    size, kind, points, rows, sense = struct.unpack_from("<5i", data)
+    is_value = size in (1, 2, 4, 8, 1025, 1026, 1028, 1032) and 0 <= kind <= 3
+    steps = struct.unpack_from("<2d", data, 20)
+    return is_value and min(points, rows) > 0 and abs(sense) == 1 and min(steps) > 1e-12
+
+
+def read_raster(location: Location, kind: str, size: int) -> tuple[xr.DataArray, np.ndarray, Any]:
+    """The lazy values, the placement of the cells' centres and the CRS. Its files take `size`."""
+    import rioxarray
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a grid with no georeferencing is usable
+        raster: Any = rioxarray.open_rasterio(
+            location.address,
+            mask_and_scale=True,
+            cache=False,
+            parse_coordinates=False,
+            driver=DRIVERS[kind],
+        )
+        t = raster.rio.transform()
+    if raster.sizes["band"] != 1:
+        raise PcdaskError(
+            f"{location} has {raster.sizes['band']} bands. Save the one with the field's values "
+            "by itself."
+        )
+    rows, cols = shape_from(raster.shape[1], raster.shape[2], most=math.inf)
+    cells = rows * cols
+    if kind in _TEXT_HEADERS:
+        check_count(_count_values(location, _TEXT_HEADERS[kind]), cells)
+    elif kind != "GeoTIFF" and size < cells * np.dtype(raster.encoding["dtype"]).itemsize:
+        raise ValueError(f"its {size} bytes are too few for the {cells} cells that it claims")
+    matrix = np.array([[t.c, t.f], [t.b, t.e], [t.a, t.d]])
+    if not (np.abs(matrix) < limits.COORDINATE).all() or not np.linalg.det(matrix[1:]):
+        raise ValueError("its origin or its cell size is absurd")
+    matrix[0] += matrix[1:].sum(axis=0) / 2
+    return raster[0], matrix, raster.rio.crs
+
+
+def _count_values(location: Location, header: bytes) -> int:
+    """GDAL would read a word that is no number as 0."""
+    match = re.match(header, location.read(0, 4096))
+    count = 0
+    was_space = True
+    for start in range(match.end() if match else 0, location.state().size, _READ_BYTES):
+        data = location.read(start, start + _READ_BYTES)
+        if odd := data.lower().translate(None, b"0123456789+-.,enaulif \t\r\n\x1a\0"):
+            raise ValueError(f"{odd[:1].decode('latin-1')!r} is not part of a number")
+        is_space = np.r_[was_space, np.frombuffer(data, np.uint8) <= ord(" ")]
+        count += int((is_space[:-1] & ~is_space[1:]).sum())
+        was_space = is_space[-1]
+    return count
+
+
+def gxf_crs(text: str) -> Any:
+    """GDAL knows the format's names for projections, so it is given those with one cell."""
+    from rasterio.io import MemoryFile
+
+    parts = re.findall(r"(?im)^#(?:UNIT|MAP_).*\n(?:[^#\n].*\n)+", text.split(text)[0])
+    small = f"#POINTS\n1\n#ROWS\n1\n{''.join(parts)}#GRID\n0\n"
+    with (
+        warnings.catch_warnings(action="ignore"),
+        MemoryFile(small.encode("cp1252", "replace"), ext=".gxf") as file,
+        file.open(driver="GXF") as raster,
+    ):
+        return raster.crs
+
+
 def open_grid(location: Location, kind: str, options: ReadOptions) -> Survey:
     if not location.local:
         raise PcdaskError(f"{location}: grids are read from disk only. Copy it there.")
-    is_own = kind in (*kinds.SURFACES, kinds.TABLE)
+    is_own = kind in (*SURFACES, TABLE)
     if not is_own:
         import_extra("rioxarray", "grids", "Reading a grid")
     variable = ["variable"] if kind == "netCDF" else []
@@ -105,7 +238,7 @@ def _placed(values: xr.DataArray, matrix: np.ndarray, crs: Any, units: str = "")
 
 
 def _of_surface(location: Location, kind: str, null: float | None) -> xr.Dataset:
-    surface = read_xyz(location, null) if kind == kinds.TABLE else read_surface(location, kind)
+    surface = read_xyz(location, null) if kind == TABLE else read_surface(location, kind)
     crs = None
     if kind == "GXF" and "#MAP_PROJ" in (text := read_text(location, "cp1252")).upper():
         import_extra("rioxarray", "grids", "Reading a grid's projection")

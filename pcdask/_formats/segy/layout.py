@@ -1,4 +1,4 @@
-"""How a SEG-Y file is laid out, from its file headers and its size."""
+"""How a SEG-Y or Seismic Unix file is laid out, from its file headers and its size."""
 
 import itertools
 import math
@@ -9,11 +9,11 @@ from typing import Any
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
-from pcdask._formats.segy import textual, unix
+from pcdask._formats.segy import textual
 from pcdask._formats.segy.samples import IEEE, SAMPLE_BYTES, looks_swapped
 
+TRACE_HEADER = 240  # bytes
 FILE_HEADER = 3600  # bytes: the textual header and the binary one
-TRACE_HEADER = unix.TRACE_HEADER
 _ORDERS = {"big": ">", "little": "<", None: "><"}
 _MAX_TEXT_BLOCKS = 1000  # a larger count of extended headers is taken for noise
 _MOST_PADDING = 1 << 20  # tapes and some writers fill the last block with zeros
@@ -135,6 +135,27 @@ def read_layout(
     return _with_sample_order(layout, findings), header
 
 
+def _unix_shapes(location: Location, orders: str) -> list[tuple[str, int, int]]:
+    """The likeliest byte orders that fit the file, each with its samples and its traces."""
+    size = location.state().size
+    found: dict[bool, list[tuple[str, int, int]]] = {}
+    for order in orders if size > TRACE_HEADER else "":
+        samples = _two_bytes(location, order, 114)
+        traces, spare = divmod(size, TRACE_HEADER + 4 * samples)
+        if spare or not samples:
+            continue
+        starts = (n * size // traces for n in (traces // 2, traces - 1))
+        if all(_two_bytes(location, order, start + 114) == samples for start in starts):
+            is_usual = _two_bytes(location, order, 116) % 125 == 0  # the interval
+            found.setdefault(is_usual, []).append((order, samples, traces))
+    return found.get(True) or found.get(False, [])
+
+
+def _two_bytes(location: Location, order: str, start: int) -> int:
+    """Two bytes with no sign, which is how a trace can have 65535 samples."""
+    return int.from_bytes(location.read(start, start + 2), "big" if order == ">" else "little")
+
+
 def _seismic_unix(location: Location, options: ReadOptions) -> tuple[Layout, FileHeader] | None:
     head = location.read(0, min(FILE_HEADER, location.state().size))
     codes = [FileHeader(head.ljust(FILE_HEADER), order).value(3225, "h") for order in "><"]
@@ -142,7 +163,7 @@ def _seismic_unix(location: Location, options: ReadOptions) -> tuple[Layout, Fil
     is_segy = options.sample_format or any(code in (*SAMPLE_BYTES, 4) for code in codes)
     if is_segy and (not is_named or textual.is_text(head[: textual.SIZE])):
         return None
-    found = unix.shapes(location, _ORDERS[options.endian])
+    found = _unix_shapes(location, _ORDERS[options.endian])
     if not found and is_named:
         raise PcdaskError(
             f"{location} is not whole Seismic Unix traces of one length. Copy or write it again."
@@ -254,7 +275,7 @@ def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
 
 def _stated_samples(location: Location, order: str, trace_start: int) -> int:
     is_there = trace_start + 116 <= location.state().size
-    return unix.field(location, order, trace_start + 114) if is_there else 0
+    return _two_bytes(location, order, trace_start + 114) if is_there else 0
 
 
 def _support(layout: Layout, size: int, end: int) -> tuple[bool, ...]:

@@ -15,15 +15,14 @@ from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
-from pcdask._formats.segy import textual, vertical
+from pcdask._formats.segy import index, textual, vertical
+from pcdask._formats.segy.inference import infer_addressing, maybe_padding
 from pcdask._formats.segy.layout import Findings, read_layout
-from pcdask._formats.segy.positions import index
-from pcdask._formats.segy.positions.inference import infer_addressing, maybe_padding
-from pcdask._formats.segy.positions.unnumbered import FIRST_TRACES
 from pcdask._formats.segy.samples import IBM, looks_like_ieee
 from pcdask._formats.segy.scaling import Scaling, infer_scaling
 from pcdask._formats.segy.tile import TileReader
 from pcdask._formats.segy.traces import Headers, read_headers, read_traces
+from pcdask._formats.segy.unnumbered import FIRST_TRACES
 from pcdask._regions import Region
 from pcdask._survey.placement import fit_affine
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey

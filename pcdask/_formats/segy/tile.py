@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pcdask._formats.segy.addressing import Addressing
+from pcdask._formats.segy.index import MISSING
 from pcdask._formats.segy.layout import Layout
-from pcdask._formats.segy.positions.addressing import Addressing
-from pcdask._formats.segy.positions.runs import MISSING
 from pcdask._formats.segy.scaling import Scaling
 from pcdask._formats.segy.traces import BATCH_BYTES, Headers, read_headers, read_traces
 from pcdask._formats.segy.vertical import Axis

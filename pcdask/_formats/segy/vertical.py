@@ -8,13 +8,15 @@ from segyio import BinField, TraceField
 from pcdask._errors import PcdaskError
 from pcdask._files import limits
 from pcdask._formats.options import ReadOptions
-from pcdask._formats.segy import textual, unix
+from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FileHeader, Findings, Layout
 from pcdask._formats.segy.traces import Headers, scaled
 
 _MAX_STRETCH = 20  # delays may lengthen the axis to this many trace lengths
 _DEPTH_TRACES = 25  # revision 2's trace identification code
 _RECORDER_LAG = 20  # ms; up to this, a lag is the instrument's
+_UNIX_DEPTH_CODE = 130  # Seismic Unix's trace identification code for a depth section
+_UNIX_DEPTH_BYTES = (181, 185)  # its d1 and f1: the interval and the start, as floats
 _LAG_BYTES = (TraceField.LagTimeA, TraceField.LagTimeB)
 
 
@@ -97,7 +99,7 @@ def _domain_of(
 
 def _is_unix_depth(layout: Layout, headers: Headers) -> bool:
     codes = headers.field(TraceField.TraceIdentificationCode, "i2")
-    return layout.is_seismic_unix and bool(np.median(codes) == unix.DEPTH_TRACES)
+    return layout.is_seismic_unix and bool(np.median(codes) == _UNIX_DEPTH_CODE)
 
 
 def _unix_depths(
@@ -106,10 +108,7 @@ def _unix_depths(
     """The interval and the start of a depth section. Its dt is what it had in time."""
     if not _is_unix_depth(layout, headers) or options.domain == "time":
         return None
-    interval, start = (
-        float(f"{headers.view(byte, 'f4')[0]:.7g}")
-        for byte in (unix.INTERVAL_BYTE, unix.START_BYTE)
-    )
+    interval, start = (float(f"{headers.view(byte, 'f4')[0]:.7g}") for byte in _UNIX_DEPTH_BYTES)
     is_usable = 1 / limits.FACTOR < interval < limits.FACTOR and abs(start) < limits.COORDINATE
     return (interval, start) if is_usable else None
 

@@ -23,8 +23,8 @@ from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
 from pcdask._formats.segy.traces import Headers, scale_factor, scaled
 from pcdask._regions import Region, blocks, whole
 from pcdask._report import Reporter
-from pcdask._survey.axes import vertical_of, vertical_units
 from pcdask._survey.dataset import DatasetSurvey
+from pcdask._survey.roles import vertical_of, vertical_units
 from pcdask._survey.survey import PER_TRACE, SOURCE_IS_FULL, Survey
 from pcdask._survey.units import in_usual_units
 from pcdask._version import __version__

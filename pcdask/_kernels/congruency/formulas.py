@@ -4,9 +4,8 @@ import numpy as np
 
 from pcdask._kernels.congruency.noise import EPSILON, Tuning
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import ONE, arctan2, exp, f32
 from pcdask._kernels.simd.strips import WIDE, load_wide
-from pcdask._kernels.simd.vectors import Vector, sqrt, store
+from pcdask._kernels.simd.vectors import ONE, Vector, arctan2, exp, f32, sqrt, store
 
 # The planes that the scales add up to. The last three are their amplitudes' sum, largest and first.
 ENERGY, AMPLITUDE, STRONGEST, FINEST = range(4)

@@ -8,10 +8,9 @@ from pcdask._kernels.congruency.noise import SliceNoise, Tuning, nothing_to_find
 from pcdask._kernels.congruency.oriented import oriented_sums, write_output
 from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._kernels.jit import jit
-from pcdask._kernels.simd.scalar import HALF, ONE, exp, f32, larger
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.strips import WIDE, load_wide, shape_as_strips, to_strips
-from pcdask._kernels.simd.vectors import sqrt, store
+from pcdask._kernels.simd.vectors import HALF, ONE, exp, f32, larger, sqrt, store
 from pcdask._kernels.smoothing import local_mean
 
 HISTOGRAM_BINS = 200  # so automatic thresholds come in steps of 0.005

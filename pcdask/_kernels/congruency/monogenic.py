@@ -22,10 +22,22 @@ from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, load, load_complex, times
-from pcdask._kernels.simd.scalar import ONE, TWO, ZERO, arccos, arctan2, f32, larger
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.strips import WIDE, load_wide
-from pcdask._kernels.simd.vectors import Vector, loader, split, sqrt, store
+from pcdask._kernels.simd.vectors import (
+    ONE,
+    TWO,
+    ZERO,
+    Vector,
+    arccos,
+    arctan2,
+    f32,
+    larger,
+    loader,
+    split,
+    sqrt,
+    store,
+)
 from pcdask._kernels.smoothing import gaussian
 
 _EVEN, _ACROSS, _DOWN = range(PLANES, PLANES + 3)  # further planes, for the other outputs

@@ -16,7 +16,7 @@ from pcdask._kernels.congruency.formulas import Spread, spread_of, spread_penalt
 from pcdask._kernels.congruency.noise import Tuning
 from pcdask._kernels.gain import scaled
 from pcdask._kernels.jit import jit
-from pcdask._kernels.simd.scalar import ONE, ZERO, arccos, f32, larger
+from pcdask._kernels.simd.vectors import ONE, ZERO, arccos, f32, larger
 from pcdask._kernels.smoothing import ratio, reach, smooth
 
 _WILD = 2.0**14  # times the bright samples; a transform spreads its rounding over the block

@@ -22,10 +22,21 @@ from pcdask._kernels.congruency.spectrum import Spectrum
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd import strips
 from pcdask._kernels.simd.fourier import Factorisation, factorise, load, load_complex
-from pcdask._kernels.simd.scalar import TWO, ZERO, arctan2, f32, larger
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.strips import WIDE, load_wide
-from pcdask._kernels.simd.vectors import Vector, join, magnitude, split, sqrt, store
+from pcdask._kernels.simd.vectors import (
+    TWO,
+    ZERO,
+    Vector,
+    arctan2,
+    f32,
+    join,
+    larger,
+    magnitude,
+    split,
+    sqrt,
+    store,
+)
 
 # The planes summed over orientations. With a = the filter's angle, they hold:
 # PC^2 (1, cos 2a, sin 2a); even, odd (cos a, sin a); squared response (cos 2a, sin 2a).

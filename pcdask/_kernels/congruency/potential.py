@@ -11,8 +11,7 @@ from pcdask._kernels.congruency.filters import Scales, log_gabor
 from pcdask._kernels.congruency.noise import FLOOR, Tuning
 from pcdask._kernels.congruency.spectrum import Frame, padded
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import f32
-from pcdask._kernels.simd.vectors import Vector, loader, store
+from pcdask._kernels.simd.vectors import Vector, f32, loader, store
 from pcdask._kernels.smoothing import local_mean, ratio, smooth
 
 # Gaussian sigmas, in finest wavelengths.

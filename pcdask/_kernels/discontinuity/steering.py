@@ -4,13 +4,25 @@ import math
 
 import numpy as np
 
-from pcdask._kernels.discontinuity.eigenvalue import LANES, largest_share, load, workspace
+from pcdask._kernels.discontinuity.coherence import LANES, largest_share, load, workspace
 from pcdask._kernels.discontinuity.structure import MAX_DIP, dip_reach, dips
 from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import HALF, ONE, TWO, ZERO, f32, smaller
 from pcdask._kernels.simd.scratch import aligned_zeros
-from pcdask._kernels.simd.vectors import Vector, if_above, lanes_below, loader, magnitude, store
+from pcdask._kernels.simd.vectors import (
+    HALF,
+    ONE,
+    TWO,
+    ZERO,
+    Vector,
+    f32,
+    if_above,
+    lanes_below,
+    loader,
+    magnitude,
+    smaller,
+    store,
+)
 
 # The dip is averaged so widely that it follows neither a fault nor a small collapse.
 LATERAL_SIGMA, VERTICAL_SIGMA = 6.0, 2.0

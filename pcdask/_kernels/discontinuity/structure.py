@@ -4,7 +4,7 @@ import numpy as np
 
 from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import HALF, ZERO, f32, larger, smaller
+from pcdask._kernels.simd.vectors import HALF, ZERO, f32, larger, smaller
 from pcdask._kernels.smoothing import gaussian, reach, slope, smooth
 
 MAX_DIP = 3.0  # samples per trace; steeper layers are aliased at seismic frequencies

@@ -5,7 +5,7 @@ import numpy as np
 from pcdask._kernels import mutes
 from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import jit
-from pcdask._kernels.simd.scalar import ZERO, f32
+from pcdask._kernels.simd.vectors import ZERO, f32
 from pcdask._kernels.smoothing import correlate, gaussian, reach, smooth
 
 _OFFSET_SIGMA = 4.8  # samples

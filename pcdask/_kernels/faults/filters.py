@@ -3,8 +3,7 @@
 import numpy as np
 
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import f32, larger
-from pcdask._kernels.simd.vectors import Vector, loader, store
+from pcdask._kernels.simd.vectors import Vector, f32, larger, loader, store
 
 # Channels and cells that are summed at a time. They fill twelve registers of AVX2.
 LANES = 16

@@ -13,7 +13,7 @@ import numpy as np
 
 from pcdask._kernels.faults.filters import LANES, RUN, filter_cells, filter_tiles, transformed
 from pcdask._kernels.faults.network import Layer, Network, Span
-from pcdask._kernels.simd.scalar import f32
+from pcdask._kernels.simd.vectors import f32
 from pcdask._progress import report_share
 
 _KEPT_INLINES = 5  # the four behind a pair, and one more that came with the last of them

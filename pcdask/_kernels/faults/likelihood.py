@@ -1,5 +1,8 @@
 """Fault likelihood (Hale 2013). Cubes are (inline, crossline, sample).
 
+It is kept off the water and the seabed, where semblance is lost with no fault. That step works
+on the mismatch and the energy of balanced data, whose energy is about 1.
+
 Semblance is a ratio of two sums. Both are smoothed over each trial fault plane before they are
 divided, and the plane with the least semblance wins.
 """
@@ -14,12 +17,21 @@ import numpy as np
 from pcdask._kernels import mutes
 from pcdask._kernels.discontinuity.steering import cubic
 from pcdask._kernels.discontinuity.structure import MAX_DIP, dip_reach, gradients
-from pcdask._kernels.faults import balance, seabed
+from pcdask._kernels.faults import balance
 from pcdask._kernels.faults.stencils import Stencil, flattened, stencil_of, tapered
 from pcdask._kernels.jit import jit
-from pcdask._kernels.simd.scalar import ZERO, f32, larger
-from pcdask._kernels.simd.vectors import if_above, loader, store
+from pcdask._kernels.simd.vectors import ZERO, f32, if_above, larger, loader, store
 from pcdask._kernels.smoothing import ratio, reach, smooth
+
+_SEABED_SIGMA = 2.5
+_WATER_HEIGHT = 12  # samples above a seabed at which its wavelet has ended
+_SIDE_DISTANCE = 9  # cells from a plane at which layers are looked for
+# What counts not at all, and in full: as energy above, and as coherent energy to each side.
+_LOUD = (0.08, 0.25)
+_LAYERED = (0.06, 0.18)
+_SMOOTHING_REACH = reach(_SEABED_SIGMA)
+_HUSH_REACH = _WATER_HEIGHT + _SMOOTHING_REACH
+_SIDE_REACH = _SIDE_DISTANCE + _SMOOTHING_REACH
 
 STRIKES = 18
 # In traces a sample. Neighbours part by under two traces at the ends of a plane.
@@ -37,6 +49,62 @@ _LEAST_ENERGY = f32(0.05)  # balanced data have about 1
 _LANES = 32
 _load = loader(_LANES)
 _load_from = loader(_LANES, step=1)
+
+
+def _share(energy: np.ndarray, live: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    """From 0 to 1 as the energy around rises between `limits`. No-data is not taken for water."""
+    energy = np.where(live, energy, f32(1))
+    mean = smooth(energy, (_SEABED_SIGMA,) * 3)
+    for axis, size in enumerate(mean.shape):  # so that it does not fade at the faces
+        shape = np.where(np.arange(3) == axis, size, 1)
+        mean /= smooth(np.ones(shape, f32), (_SEABED_SIGMA,) * 3)
+    mean -= limits[0]
+    mean /= limits[1] - limits[0]
+    return mean.clip(0, 1, out=mean)
+
+
+def _hush(mismatch: np.ndarray, energy: np.ndarray, live: np.ndarray) -> None:
+    """Clears the mismatch just under quiet water, where layers end against the seabed."""
+    loud = _share(energy, live, _LOUD)
+    mismatch[..., _WATER_HEIGHT:] *= loud[..., :-_WATER_HEIGHT]
+    mismatch[..., :_WATER_HEIGHT] *= loud[..., :1]
+
+
+def _layering(mismatch: np.ndarray, energy: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """1 among layers, and 0 in noise and in quiet water."""
+    return _share(energy - mismatch, live, _LAYERED)
+
+
+def _fade_one_sided(
+    likelihood: np.ndarray,
+    core: tuple[slice, ...],
+    planes: np.ndarray,
+    normals: np.ndarray,
+    layered: np.ndarray,
+) -> None:
+    """A fault has layers on both sides. `planes` numbers the normal at each sample of `core`."""
+    corner = np.array([part.start for part in core])
+    _fade(likelihood, corner, planes, np.rint(_SIDE_DISTANCE * normals).astype(np.int64), layered)
+
+
+@jit
+def _fade(
+    likelihood: np.ndarray,
+    corner: np.ndarray,
+    planes: np.ndarray,
+    steps: np.ndarray,
+    layered: np.ndarray,
+) -> None:
+    rows, cols, samples = layered.shape
+    for y, x, z in np.ndindex(likelihood.shape):
+        plane = int(planes[y, x, z])
+        least = f32(1)
+        for sign in (-1, 1):
+            j = min(max(corner[0] + y + sign * steps[plane, 0], 0), rows - 1)
+            i = min(max(corner[1] + x + sign * steps[plane, 1], 0), cols - 1)
+            k = min(max(corner[2] + z + sign * steps[plane, 2], 0), samples - 1)
+            least = min(least, layered[j, i, k])
+        likelihood[y, x, z] *= least
 
 
 class Planes(NamedTuple):
@@ -57,9 +125,9 @@ def halo(length: float, height: float) -> tuple[int, int]:
     """In traces and in samples."""
     lateral = max(sum(_plane_reach(length, height)), reach(_BACKGROUND_SIGMA))
     vertical = max(dip_reach(_SLOPE_SIGMAS[2]), math.ceil(2 * MAX_DIP) + 2)
-    vertical += max(reach(height / 4) + seabed.HUSH_REACH, seabed.SIDE_REACH)
+    vertical += max(reach(height / 4) + _HUSH_REACH, _SIDE_REACH)
     return (
-        dip_reach(_SLOPE_SIGMAS[0]) + max(lateral + seabed.SMOOTHING_REACH, seabed.SIDE_REACH),
+        dip_reach(_SLOPE_SIGMAS[0]) + max(lateral + _SMOOTHING_REACH, _SIDE_REACH),
         balance.VERTICAL_REACH + vertical + reach(_STEP_SIGMA),
     )
 
@@ -84,8 +152,8 @@ def fault_likelihood(
     """Of `core`. The trial planes are `length` traces by `height` samples."""
     sums = [smooth(part, (0, 0, _STEP_SIGMA)) for part in mismatch_and_energy(cube)]
     live = mutes.is_live(cube)
-    layering = seabed.layering(sums[0], sums[1], live)
-    seabed.hush(sums[0], sums[1], live)
+    layering = _layering(sums[0], sums[1], live)
+    _hush(sums[0], sums[1], live)
     around = (_BACKGROUND_SIGMA, _BACKGROUND_SIGMA, height / 4)
     mismatch, energy = (smooth(part, around)[core].copy() for part in sums)
     energy = np.maximum(energy, _LEAST_ENERGY, out=energy)
@@ -97,7 +165,7 @@ def fault_likelihood(
     semblance = 1 - (worst - chance * background).clip(0, 1)
     strike, lean = np.divmod(plane.astype(np.int16), len(LEANS))
     likelihood = np.ascontiguousarray(1 - semblance**_POWER)
-    seabed.fade_one_sided(likelihood, core, plane, _normals(), layering)
+    _fade_one_sided(likelihood, core, plane, _normals(), layering)
     return Planes(likelihood, strike * f32(np.pi / STRIKES), np.array(LEANS, f32)[lean])
 
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from pcdask._kernels.faults.stencils import Stencil, flattened, stencil_of, tapered
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import f32, larger
-from pcdask._kernels.simd.vectors import Vector, if_above, loader, magnitude, store
+from pcdask._kernels.simd.vectors import Vector, f32, if_above, larger, loader, magnitude, store
 
 STRIKES = 24
 _LEANS = (-0.4, -0.2, 0.0, 0.2, 0.4)  # traces per sample

@@ -6,7 +6,7 @@ from pcdask._kernels import mutes
 from pcdask._kernels.faults import balance, likelihood, resampling
 from pcdask._kernels.faults.inference import cells_of, predict
 from pcdask._kernels.faults.network import Model, Network, Span, shipped
-from pcdask._kernels.simd.scalar import f32
+from pcdask._kernels.simd.vectors import f32
 from pcdask._progress import part_of_task
 from pcdask._regions import Region, relative, shifted
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcdask._kernels import mutes
 from pcdask._kernels.jit import jit
-from pcdask._kernels.simd.scalar import ZERO, f32
+from pcdask._kernels.simd.vectors import ZERO, f32
 from pcdask._kernels.smoothing import ratio, reach, smooth
 
 _SIGMA = 0.45  # in steps: a period of six steps keeps 0.9 of its amplitude, and Nyquist 0.37

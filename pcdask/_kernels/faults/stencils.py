@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pcdask._kernels.simd.scalar import f32
+from pcdask._kernels.simd.vectors import f32
 
 Stencil = tuple[np.ndarray, np.ndarray]  # cells, or offsets once flattened, and their weights
 

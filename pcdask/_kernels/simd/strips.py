@@ -10,9 +10,8 @@ import numpy as np
 
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.fourier import LANES, Factorisation, factorise, invert, load, load_complex
-from pcdask._kernels.simd.scalar import ZERO, f32
 from pcdask._kernels.simd.scratch import allocate, scratch
-from pcdask._kernels.simd.vectors import join, loader, prefetch, split, store, transposer
+from pcdask._kernels.simd.vectors import ZERO, f32, join, loader, prefetch, split, store, transposer
 
 # A long formula runs on several rows at once, so that its steps need not wait for each other.
 ROWS_AT_ONCE = 4

@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.scalar import ONE, TWO, larger
-from pcdask._kernels.simd.vectors import loader, store
+from pcdask._kernels.simd.vectors import ONE, TWO, larger, loader, store
 
 _SLOPE_REACH = 12  # samples each way, over which the layers' slope is averaged
 _STEEPEST = 1.5  # samples a trace; steeper layers are aliased

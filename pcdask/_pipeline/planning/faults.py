@@ -8,9 +8,6 @@ from typing import Any
 
 from pcdask._engine.blocking import Cut, chunks_for
 from pcdask._errors import PcdaskError
-from pcdask._faults import options
-from pcdask._faults.finding.tiles import TILE
-from pcdask._faults.options import FaultSearch
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
@@ -20,7 +17,10 @@ from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import shape_of
 from pcdask._store.checks.integrity import variable_findings
 from pcdask._store.faults import StoredFaults, last_search
-from pcdask._survey.axes import absent_axis, with_axis, without_axis
+from pcdask._structure.faults import options
+from pcdask._structure.faults.finding.patches import TILE
+from pcdask._structure.faults.options import FaultSearch
+from pcdask._survey.roles import absent_axis, with_axis, without_axis
 from pcdask._survey.survey import FAULT_ID, Field
 
 _SAMPLE_BYTES = 24  # of a task, for each sample of its tile

@@ -1,9 +1,9 @@
 """The margin with which the values of a selection or a zone are those of the whole survey."""
 
-from pcdask._engine.steps import Step
+from pcdask._engine.definition import Step
 from pcdask._regions import Region, aligned, covering, grown, shape_of, shifted
-from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import with_axis, without_axis
 from pcdask._survey.zone import Cover
 
 

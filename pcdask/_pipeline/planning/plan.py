@@ -10,15 +10,15 @@ import numpy as np
 from pcdask._activity import Pass, duration
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut
-from pcdask._engine.steps import Step, walk
+from pcdask._engine.definition import Step, walk
 from pcdask._errors import PcdaskError
-from pcdask._faults.options import FaultSearch
 from pcdask._files.location import Location
 from pcdask._regions import Region, blocks, relative, shape_of, shifted
 from pcdask._store.drafts import Draft
 from pcdask._store.store import Store
-from pcdask._survey.axes import without_axis
+from pcdask._structure.faults.options import FaultSearch
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import without_axis
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Field
 from pcdask._survey.zone import POSITIONS, Cover, Zone
 

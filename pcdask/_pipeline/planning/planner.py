@@ -6,8 +6,7 @@ from typing import Any
 
 from pcdask._attributes.registry import NEED_ASCENDING_LINES
 from pcdask._cluster.base import Capacity
-from pcdask._engine.definition import Footprint
-from pcdask._engine.steps import walk
+from pcdask._engine.definition import Footprint, walk
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
@@ -21,7 +20,7 @@ from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import enclosing, shape_of
 from pcdask._store.lineage import Lineage
 from pcdask._store.store import MARGIN
-from pcdask._survey.axes import descends
+from pcdask._survey.roles import descends
 from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.zone import Zone
 

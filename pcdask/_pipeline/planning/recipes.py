@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from pcdask._engine.definition import Attribute
-from pcdask._engine.steps import Step
+from pcdask._engine.definition import Attribute, Step
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region, enclosing
 from pcdask._store.lineage import Lineage

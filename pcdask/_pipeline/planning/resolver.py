@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from pcdask._attributes import registry
-from pcdask._engine.steps import Step
+from pcdask._engine.definition import Step
 from pcdask._errors import PcdaskError, unknown
 from pcdask._pipeline.job import Request
 from pcdask._pipeline.planning import recorded

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import BRICK, BlockPlanner, chunks_for, ingest_cut
-from pcdask._engine.steps import Step
+from pcdask._engine.definition import Step
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
@@ -18,8 +18,8 @@ from pcdask._regions import Region, shape_of, whole
 from pcdask._store.drafts import Draft
 from pcdask._store.lineage import LINEAGE, MADE_FROM
 from pcdask._store.store import COORDINATES
-from pcdask._survey.axes import absent_axis, with_axis, without_axis
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import absent_axis, with_axis, without_axis
 from pcdask._survey.survey import PER_TRACE, SOURCE_IS_FULL, Field, Survey
 from pcdask._survey.zone import POSITIONS, ZONE, Cover
 from pcdask._version import __version__

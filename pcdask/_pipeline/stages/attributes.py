@@ -10,7 +10,7 @@ import numpy as np
 
 from pcdask._cluster.base import Task
 from pcdask._engine import evaluate as ev
-from pcdask._engine.steps import Step, total_halo, walk
+from pcdask._engine.definition import Step, total_halo, walk
 from pcdask._errors import PcdaskError
 from pcdask._kernels.simd import scratch
 from pcdask._parameters import FileValue
@@ -29,8 +29,8 @@ from pcdask._regions import (
 )
 from pcdask._store.scratch.shelf import Arrays
 from pcdask._store.shards import Written
-from pcdask._survey.axes import with_axis, without_axis
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import with_axis, without_axis
 from pcdask._survey.survey import Fetch
 from pcdask._survey.zone import Patch
 

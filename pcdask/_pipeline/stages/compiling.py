@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from pcdask._activity import Pass
+from pcdask._engine.definition import Step, walk
 from pcdask._engine.evaluate import evaluate
-from pcdask._engine.steps import Step, walk
 from pcdask._errors import PcdaskError
 from pcdask._kernels import cache
 from pcdask._pipeline.runner import Runner

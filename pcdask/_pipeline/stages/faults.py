@@ -7,11 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from pcdask._cluster.base import Task
-from pcdask._faults import options
-from pcdask._faults.finding.search import Search
-from pcdask._faults.finding.tasks import InMemory, Shelf, loaded
-from pcdask._faults.framework import Framework
-from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._kernels.simd import scratch
 from pcdask._pipeline.planning.plan import FaultStage
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
@@ -19,8 +14,13 @@ from pcdask._regions import Region
 from pcdask._store.faults import StoredFaults
 from pcdask._store.scratch.shelf import Arrays, FolderShelf
 from pcdask._store.shards import Written
-from pcdask._survey.axes import with_axis, without_axis
+from pcdask._structure.faults import options
+from pcdask._structure.faults.finding.search import Search
+from pcdask._structure.faults.finding.tasks import InMemory, Shelf, loaded
+from pcdask._structure.faults.framework import Framework
+from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import with_axis, without_axis
 from pcdask._survey.survey import FAULT_ID, Fetch
 
 T = TypeVar("T")

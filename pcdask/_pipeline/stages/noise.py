@@ -12,7 +12,7 @@ import numpy as np
 
 from pcdask._activity import Pass
 from pcdask._engine import evaluate as ev
-from pcdask._engine.steps import Step
+from pcdask._engine.definition import Step
 from pcdask._kernels.congruency.noise import Tally
 from pcdask._pipeline.stages.work import StageContext
 from pcdask._regions import Region

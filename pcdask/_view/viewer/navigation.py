@@ -1,8 +1,12 @@
-"""Which inline, crossline and time slice are shown, and the controls that move them."""
+"""Which inline, crossline and time slice are shown, and the controls that move them.
+
+The place is kept in the page's address, so a reload or a bookmark returns to it.
+"""
 
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
+from urllib.parse import urlencode
 
 import numpy as np
 from bokeh import models as bk
@@ -12,8 +16,7 @@ from bokeh.layouts import column, row
 
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
-from pcdask._view.viewer.address import Address
-from pcdask._view.viewer.widgets import SIDE, Act, Action, checkbox, on, sized, without_tex
+from pcdask._view.viewer.widgets import SIDE, Act, Action, channel, checkbox, on, sized, without_tex
 
 _KEYS = """
 const ways = {PageDown: 1, ArrowRight: 1, PageUp: -1, ArrowLeft: -1}
@@ -25,6 +28,26 @@ window.addEventListener("keydown", event => {
     }
 })
 """
+
+
+class Address:
+    """`given` holds the address' values as the page was opened."""
+
+    def __init__(self, document: Document) -> None:
+        context: Any = document.session_context
+        arguments = context.request.arguments if context else {}
+        self.given = {key: values[0].decode(errors="replace") for key, values in arguments.items()}
+        self.holder = channel("history.replaceState(null, '', '?' + cb_obj.tags[0])")
+
+    def numbers(self, key: str) -> list[float]:
+        """Someone may have typed anything there."""
+        try:
+            return [float(each) for each in self.given[key].split(",")]
+        except (KeyError, ValueError):
+            return []
+
+    def show(self, values: Mapping[str, object]) -> None:
+        self.holder.tags = [urlencode({k: v for k, v in values.items() if v != ""}, safe=",")]
 
 
 class Navigation:

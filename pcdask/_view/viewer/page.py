@@ -11,24 +11,19 @@ from bokeh.document import Document
 from bokeh.layouts import column, row
 
 from pcdask._errors import PcdaskError
-from pcdask._faults.fault import Fault
 from pcdask._formats.segy import textual
 from pcdask._picks.planes import Stick
 from pcdask._regions import Region
+from pcdask._structure.faults.fault import Fault
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane
 from pcdask._view.scene import scene_of
-from pcdask._view.viewer.address import Address
-from pcdask._view.viewer.controls import PreviewControls
-from pcdask._view.viewer.faults.editing import FaultEditor
-from pcdask._view.viewer.faults.scene import SceneTab
-from pcdask._view.viewer.faults.sticks import sticks_on_plane
-from pcdask._view.viewer.faults.table import FaultTable
-from pcdask._view.viewer.horizons import Horizon, crossings
-from pcdask._view.viewer.layers import Layers
-from pcdask._view.viewer.navigation import Navigation
-from pcdask._view.viewer.panes.basemap import BaseMap
-from pcdask._view.viewer.panes.pane import Pane
+from pcdask._view.viewer.basemap import BaseMap
+from pcdask._view.viewer.faults import FaultEditor, FaultTable, SceneTab, sticks_on_plane
+from pcdask._view.viewer.layers import Horizon, Layers, crossings
+from pcdask._view.viewer.navigation import Address, Navigation
+from pcdask._view.viewer.pane import Pane
+from pcdask._view.viewer.preview import PreviewControls
 from pcdask._view.viewer.session import Session
 from pcdask._view.viewer.widgets import SIDE, Action, on, say, text
 from pcdask._view.viewer.window import Window

@@ -16,14 +16,14 @@ from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 
 from pcdask._errors import PcdaskError
-from pcdask._faults.index_to_world import IndexToWorld
 from pcdask._files.location import PathLike
 from pcdask._files.own_user import refuse_other_users
 from pcdask._formats.opening import Input
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
-from pcdask._picks.sources import faults_of, sticks_on
+from pcdask._picks.planes import faults_of, sticks_on
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.origins import files_behind
-from pcdask._view.viewer.horizons import read_horizons
+from pcdask._view.viewer.layers import read_horizons
 from pcdask._view.viewer.page import Page
 from pcdask._view.viewer.session import Session
 

@@ -11,14 +11,14 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.opening import Input, survey_of
-from pcdask._interpretation.faults.reading import kept_faults
-from pcdask._interpretation.faults.surfaces import FaultSurfaces
 from pcdask._regions import Region
 from pcdask._store.drafts import Draft
 from pcdask._store.faults import StoredFaults
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
+from pcdask._structure.faults.reading import kept_faults
+from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._view.planes import with_progress

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from pcdask._regions import Region, shape_of
-from pcdask._survey.axes import step_of
+from pcdask._survey.roles import step_of
 from pcdask._view.fault_lines import FaultLines
 from pcdask._view.planes import Plane
 

@@ -4,8 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pcdask._formats.segy.positions.index import Batch, _as_steps, build_index
-from pcdask._formats.segy.positions.runs import MISSING, Runs
+from pcdask._formats.segy.index import MISSING, Batch, Runs, _as_steps, build_index
 
 CUBE = SimpleNamespace(is_cube=True, restarting=False)
 

@@ -1,1 +1,0 @@
-"""The files in which fault surfaces are handed to other programs."""

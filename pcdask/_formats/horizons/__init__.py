@@ -1,1 +1,0 @@
-"""Horizons as text files of picks."""

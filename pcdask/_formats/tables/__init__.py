@@ -1,0 +1,1 @@
+"""Text tables, as interpretation software and spreadsheets save them."""

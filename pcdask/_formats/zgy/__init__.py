@@ -1,1 +1,0 @@
-"""Petrel's ZGY files, through OpenZGY."""

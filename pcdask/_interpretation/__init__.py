@@ -1,1 +1,0 @@
-"""What an interpreter takes from a cube: horizon maps, lines and lineaments."""

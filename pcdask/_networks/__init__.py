@@ -1,0 +1,1 @@
+"""The fault networks in PyTorch, and their tuning to an interpreter's picks."""

@@ -1,0 +1,1 @@
+"""What an interpreter works with: faults, horizons, lineaments and the residual phase."""

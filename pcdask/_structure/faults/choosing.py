@@ -1,0 +1,170 @@
+"""Choose faults by their measures, their names or their place."""
+
+import fnmatch
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pcdask._errors import PcdaskError, unknown
+from pcdask._files.location import Location
+from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, several
+from pcdask._structure.faults.fault import COLUMNS, Fault
+from pcdask._structure.faults.framework import Framework
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.measures import SENSES
+from pcdask._structure.faults.mesh import painted
+from pcdask._structure.faults.polygons import grid_of, horizon_on
+from pcdask._structure.horizons.outlines import Outline
+from pcdask._structure.horizons.zones import level_of
+from pcdask._survey.origins import files_behind
+from pcdask._survey.survey import Range
+
+_ANGLES = ("strike", "dip_azimuth", "throw_azimuth")  # a range of these may pass through north
+_AXES = {"inline": 0, "trace": 0, "crossline": 1, "time": 2, "depth": 2, "z": 2}
+_LISTS = {
+    "name": several(TEXT, "names, which may hold * and ?"),
+    "sense": several(choice(*SENSES.values()), f"some of {', '.join(SENSES.values())}"),
+    "id": several(integer(1, 2**31), "some ids, or a range such as 1:40"),
+}
+
+
+def _conditions(given: Any) -> dict[str, Any]:
+    """A mapping, or a list such as ["length=1500:"]."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    pairs = [
+        TEXT.convert(each).split("=", 1) for each in ([given] if isinstance(given, str) else given)
+    ]
+    found = {key.strip(): value.strip() for key, value in pairs}
+    if len(found) < len(pairs):
+        raise ValueError(given)
+    return found
+
+
+CONDITIONS = Kind("conditions such as length=1500:, with each name once", _conditions)
+
+
+def _range(name: str, given: Any) -> Range:
+    low, high = RANGE.read(name, given)
+    if low is not None and high is not None and low > high and name not in _ANGLES:
+        raise PcdaskError(
+            f"No {name} lies from {low:g} to {high:g}. Give the smaller number first."
+        )
+    if low is not None and low == high and name not in ("id", *_AXES.keys() - {"z"}):
+        raise PcdaskError(f"{name} needs a range. For {low:g} and more, write {name}={low:g}: .")
+    return low, high
+
+
+def _within(values: Any, limits: Range) -> Any:
+    low = -np.inf if limits[0] is None else limits[0]
+    high = np.inf if limits[1] is None else limits[1]
+    return (values >= low) | (values <= high) if low > high else (values >= low) & (values <= high)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Checked conditions. A fault must meet them all."""
+
+    ranges: Mapping[str, Range]
+    lists: Mapping[str, Sequence[Any]]
+    window: Mapping[str, Range]
+    polygon: Any
+    top: Any
+    base: Any
+
+    @classmethod
+    def of(
+        cls, keep: Mapping[str, Any], window: Mapping[str, Any], polygon: Any, top: Any, base: Any
+    ) -> Self:
+        ranges = {}
+        lists = {}
+        for name, given in keep.items():
+            if name not in COLUMNS:
+                raise unknown("column", name, COLUMNS)
+            is_range = isinstance(given, slice | tuple) or (isinstance(given, str) and ":" in given)
+            if name in _LISTS and not (name == "id" and is_range):
+                lists[name] = _LISTS[name].read(name, given)
+            else:
+                ranges[name] = _range(name, given)
+        for name in window:
+            if name not in _AXES:
+                raise unknown("axis", name, _AXES)
+        limits = {name: _range(name, given) for name, given in window.items()}
+        return cls(ranges, lists, limits, polygon, level_of("top", top), level_of("base", base))
+
+    @property
+    def files(self) -> list[Location]:
+        return files_behind(self.polygon, self.top, self.base)
+
+    def among(self, faults: Sequence[Fault], framework: Framework) -> list[Fault]:
+        for name, limits in self.ranges.items():
+            faults = [fault for fault in faults if _within(getattr(fault, name), limits)]
+        for name, values in self.lists.items():
+            if name == "name":
+                values = [n for pattern in values for n in _names_like(pattern, framework)]
+            faults = [fault for fault in faults if getattr(fault, name) in values]
+        if not self.window and all(each is None for each in (self.polygon, self.top, self.base)):
+            return list(faults)
+        place = _Place(self, framework.world)
+        return [fault for fault in faults if place.is_reached_by(fault)]
+
+
+def _names_like(pattern: str, framework: Framework) -> list[str]:
+    """A plain name must exist, so that a misspelt one is noticed."""
+    if not set(pattern) & set("*?"):
+        return [framework.named(pattern).name]
+    names = (fault.name for fault in framework.faults.values())
+    return [name for name in names if fnmatch.fnmatchcase(name, pattern)]
+
+
+class _Place:
+    """Where a window, a polygon and two horizons all hold."""
+
+    def __init__(self, conditions: Choice, world: IndexToWorld) -> None:
+        self._window = conditions.window
+        self._world = world
+        polygon = conditions.polygon
+        self._outline = None if polygon is None else Outline.of(polygon, grid_of(world), world.crs)
+        self._top, self._base = (
+            each if each is None or isinstance(each, numbers.Real) else horizon_on(world, each, {})
+            for each in (conditions.top, conditions.base)
+        )
+
+    def is_reached_by(self, fault: Fault) -> bool:
+        """Its vertices are tried first. A thin place may lie between them."""
+        mesh = fault._load()
+        if self._holds(mesh.vertices).any():
+            return True
+        corners = self._world.lines(
+            np.array([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)])
+        )
+        for name, (low, high) in self._window.items():
+            first, last = corners[:, _AXES[name]]
+            if (low is not None and last < low) or (high is not None and first > high):
+                return False
+        may_be_missed = bool(mesh.sticks) or bool(self._window) or self._outline is None
+        return may_be_missed and bool(self._holds(painted(mesh)).any())
+
+    def _holds(self, points: np.ndarray) -> np.ndarray:
+        lines = self._world.lines(points)
+        is_in = np.ones(len(points), bool)
+        for name, limits in self._window.items():
+            is_in &= _within(lines[:, _AXES[name]], limits)
+        if self._outline:
+            is_in &= self._outline.holds(points[:, :2])
+        if self._top is not None:
+            is_in &= lines[:, 2] >= _under(self._top, points)
+        if self._base is not None:
+            is_in &= lines[:, 2] <= _under(self._base, points)
+        return is_in
+
+
+def _under(horizon: Any, points: np.ndarray) -> Any:
+    """Its z at the nearest trace. Where it has a gap, no point is between the horizons."""
+    if not isinstance(horizon, np.ndarray):
+        return horizon
+    rows, cols = np.rint(points[:, :2]).astype(int).clip(0, np.subtract(horizon.shape, 1)).T
+    return horizon[rows, cols]

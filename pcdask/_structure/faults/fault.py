@@ -1,0 +1,120 @@
+"""One fault surface."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcdask._parameters import Parameter, choice, number
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.measures import MEASURES, PROFILE, SENSES, measure, throw_profile
+from pcdask._structure.faults.mesh import FaultMesh, painted
+from pcdask._structure.faults.sticks import DIRECTIONS, sticks_of
+
+COLUMNS = ("name", "id", *MEASURES)
+SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
+STICKS = Parameter(
+    "sticks",
+    "strike",
+    choice(*DIRECTIONS),
+    "strike: square to it; inline or crossline: on those; lines: on whichever suit each fault",
+)
+
+
+class Fault:
+    """A fault surface. Each column of the table is an attribute too, such as ``strike``.
+
+    Attributes
+    ----------
+    name, id
+        `id` is its value in ``fault_id``: 1 for the largest that was found.
+    size
+        The samples that lie on it.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        id: int,
+        size: int | None,
+        load: Callable[[], FaultMesh],
+        world: IndexToWorld,
+        mean: float = np.nan,
+        measures: Mapping[str, float] | None = None,
+    ) -> None:
+        """`load` is called whenever the mesh is needed, so a survey's need not fit in memory."""
+        self.name = name
+        self.id = id
+        self._size = size
+        self._load = load
+        self._world = world
+        self._mean = mean
+        self._measures = measures or {}
+
+    def __repr__(self) -> str:
+        return f"<{self.name}, of {self.size} samples>"
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in MEASURES:
+            raise AttributeError(
+                f"A fault has no {name!r}. Its measures are {', '.join(MEASURES)}."
+            )
+        return self._row[name]
+
+    def _renamed(self, name: str) -> "Fault":
+        return Fault(name, self.id, self._size, self._load, self._world, self._mean, self._measures)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *MEASURES]
+
+    @cached_property
+    def size(self) -> int:
+        return len(painted(self._load())) if self._size is None else self._size
+
+    @cached_property
+    def _row(self) -> dict[str, Any]:
+        """Measures that it did not come with are taken from its mesh."""
+        known = dict(self._measures)
+        if not known.keys() >= set(MEASURES):
+            values = measure(self._load(), self._mean, self._world)
+            known = dict(zip(MEASURES, values, strict=True)) | known
+        row: dict[str, Any] = {name: known[name] for name in MEASURES}
+        return {"name": self.name, "id": self.id, **row, "sense": SENSES.get(row["sense"], np.nan)}
+
+    @property
+    def points(self) -> np.ndarray:
+        """The vertices as rows of x, y and z. Those of a found fault are four samples apart."""
+        return self._world.xyz(self._load().vertices)
+
+    @property
+    def lines(self) -> np.ndarray:
+        """The same vertices as rows of inline, crossline and z."""
+        return self._world.lines(self._load().vertices)
+
+    @property
+    def triangles(self) -> np.ndarray:
+        """Rows of three indices into `points`."""
+        return self._load().triangles
+
+    @property
+    def throws(self) -> np.ndarray:
+        """The throw at each of `points`, in the units of z. It is NaN where it is not sure."""
+        return np.abs(self._load().throw) * abs(self._world.geometry.interval)
+
+    @property
+    def profile(self) -> pd.DataFrame:
+        """The median and the largest throw down the fault, every four traces along it."""
+        return pd.DataFrame(throw_profile(self._load(), self._world), columns=list(PROFILE))
+
+    def sticks(self, spacing: float = 8, direction: str = "strike") -> list[np.ndarray]:
+        """Lines down the fault, `spacing` traces apart, as rows of inline, crossline, x, y, z.
+
+        They are square to the ``"strike"``, or lie on each ``"inline"`` or ``"crossline"``, or on
+        whichever of those ``"lines"`` cross the fault best. Picked sticks are given as they were.
+        """
+        world = self._world
+        spacing = SPACING.kind.read("spacing", spacing)
+        found = sticks_of(self._load(), world, spacing, STICKS.kind.read("direction", direction))
+        return [np.column_stack([world.lines(stick)[:, :2], world.xyz(stick)]) for stick in found]

@@ -1,0 +1,1 @@
+"""The files in which faults come from other programs and go to them."""

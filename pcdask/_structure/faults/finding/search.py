@@ -1,0 +1,221 @@
+"""The passes from a fault cube to its faults, wherever their tasks are run.
+
+Workers find patches and link them into pieces, tile by tile. The driver sees only the pieces, and
+links those into groups. Workers then mesh and measure the groups.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from pcdask._kernels.surfaces.crests import CELL
+from pcdask._regions import Region, grown, shape_of
+from pcdask._structure.faults import options
+from pcdask._structure.faults.finding import linking, tasks, throw
+from pcdask._structure.faults.finding.linking import Groups, link
+from pcdask._structure.faults.finding.patches import Arrays, Patches, Tiling, region_read
+from pcdask._structure.faults.finding.shaping import Shaper
+from pcdask._structure.faults.finding.tasks import BRICK, Pending, Shelf, TileMembers, TileNumbers
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.measures import MEASURES
+from pcdask._structure.faults.options import Levels
+from pcdask._structure.faults.packing import Catalogue
+
+T = TypeVar("T")
+_SMALLEST_BRIDGED = 800  # crest points of a group that may be joined to another across a gap
+_POINTS_IN_A_TASK = 150_000  # of the groups that one task meshes: a few seconds of work
+
+
+class Workers(Protocol):
+    """Where a search reads its cubes, runs its tasks and leaves their results."""
+
+    has_amplitude: bool
+    scratch: Shelf  # for what only the search needs
+    meshes: Shelf
+
+    def read(self, region: Region, amplitude: bool = False) -> Pending: ...
+
+    def run(
+        self, label: str, items: Sequence[T], task_for: Callable[[T], "partial[Arrays]"]
+    ) -> list[Arrays]:
+        """The result of a task for each item, in their order."""
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    """The pieces of all the tiles, numbered one tile after another."""
+
+    results: list[Arrays]
+    starts: np.ndarray  # of each tile's pieces, and their count at the end
+
+    def joined(self, name: str) -> np.ndarray:
+        return np.concatenate([result[name] for result in self.results])
+
+    def numbered(self, name: str) -> np.ndarray:
+        """An array that holds numbers of pieces within each tile."""
+        pairs = zip(self.results, self.starts, strict=False)
+        return np.concatenate([result[name] + start for result, start in pairs]).astype(np.int32)
+
+
+class Search:
+    """One search. `find` gives the faults, and `numbering` then gives their `fault_id`."""
+
+    def __init__(
+        self, workers: Workers, world: IndexToWorld, levels: Levels, search: options.FaultSearch
+    ) -> None:
+        self._workers = workers
+        self._world = world
+        self._levels = levels
+        self._search = search
+        # A 2D line is repeated into a cube of one cell's thickness.
+        self._line_axis = world.line_axis
+        axes = [np.arange(CELL) if n == self._line_axis else a for n, a in enumerate(world.axes)]
+        self._tiling = Tiling.of(axes)
+        self._min_size = search.min_size if world.line_axis is None else CELL * search.min_size**0.5
+
+    def _read(self, region: Region, amplitude: bool = False) -> Pending:
+        if self._line_axis is None:
+            return self._workers.read(region, amplitude)
+        line = tuple(slice(0, 1) if n == self._line_axis else part for n, part in enumerate(region))
+        return tasks.Repeated(self._workers.read(line, amplitude), shape_of(region))
+
+    def find(self) -> tuple[Catalogue, list[Pending]]:
+        """The faults from the largest down, and the parts that hold their meshes."""
+        results = self._workers.run("crests", range(len(self._tiling.regions)), self._pieces_task)
+        self._pieces = _Pieces(results, np.cumsum([0, *(len(each["size"]) for each in results)]))
+        group, is_kept = self._linked()
+        batches = self._batches(group, is_kept)
+        task_for = partial(
+            self._faults_task, group, self._pieces.joined("low"), self._pieces.joined("high")
+        )
+        parts = self._workers.run("meshes", list(enumerate(batches)), task_for)
+        meshes = [self._workers.meshes.get(f"part-{n}", part) for n, part in enumerate(parts)]
+        return self._numbered(parts, group), meshes
+
+    def _pieces_task(self, number: int) -> "partial[Arrays]":
+        tiling = self._tiling
+        values = self._read(region_read(tiling.regions[number], tiling.shape))
+        return partial(
+            tasks.pieces_of_tile, values, tiling, number, self._levels, self._workers.scratch
+        )
+
+    def _shelved(self, kind: str, number: int) -> Pending:
+        return self._workers.scratch.get(f"{kind}-{number}", self._pieces.results[number])
+
+    def _later_neighbours(self, number: int) -> list[int]:
+        tiling = self._tiling
+        around = grown(tiling.regions[number], (int(linking.REACH) + 1,) * 3, tiling.shape)
+        return [other for other in tiling.touching(around) if other > number]
+
+    def _bonds_task(self, number: int) -> "partial[Arrays]":
+        numbers = [number, *self._later_neighbours(number)]
+        edges = [self._shelved("edge", each) for each in numbers]
+        starts = self._pieces.starts[numbers].tolist()
+        return partial(tasks.bonds_across, edges, starts, self._tiling.regions[number])
+
+    def _linked(self) -> tuple[np.ndarray, np.ndarray]:
+        """The group of each piece, and whether each group is large and sure enough."""
+        pieces = self._pieces
+        tiles = [n for n in range(len(pieces.results)) if self._later_neighbours(n)]
+        across = [
+            linking.Bonds(**each) for each in self._workers.run("link", tiles, self._bonds_task)
+        ]
+        inside = linking.Bonds(
+            pieces.numbered("first"), pieces.numbered("second"), pieces.joined("strength")
+        )
+        groups = Groups.joined(pieces.results)
+        group = link(groups, linking.Bonds.joined([inside, *across]))
+        group = self._bridged(groups.pooled(group), group)[group]
+        groups = groups.pooled(group)
+        is_sure = groups.value >= groups.size * options.least_mean(self._levels, self._search)
+        return group, is_sure & (groups.size >= self._min_size)
+
+    def _bridged(self, groups: Groups, group: np.ndarray) -> np.ndarray:
+        """For each group, its number once the parts of a fault that fades and returns are one."""
+        pieces = self._pieces
+        wide = Patches(*(pieces.joined(f"wide_{name}") for name in Patches.__match_args__))
+        owner = group[pieces.numbered("wide_piece")]
+        is_used = groups.size[owner] >= _SMALLEST_BRIDGED
+        wide, owner = tasks.pooled_widely(wide[is_used], owner[is_used], self._tiling)
+        return link(groups, linking.bridges(wide, owner, groups.size))
+
+    def _batches(self, group: np.ndarray, is_kept: np.ndarray) -> list[np.ndarray]:
+        """The pieces of each task. Groups are numbered tile by tile, so a task's lie together."""
+        sizes = np.bincount(group, self._pieces.joined("size")) * is_kept
+        task = (np.cumsum(sizes) - sizes) // _POINTS_IN_A_TASK
+        kept = np.flatnonzero(is_kept[group])
+        return [kept[each] for each in _by_key(task[group[kept]]).values()]
+
+    def _faults_task(
+        self, group: np.ndarray, low: np.ndarray, high: np.ndarray, batch: tuple[int, np.ndarray]
+    ) -> "partial[Arrays]":
+        number, members = batch
+        starts = self._pieces.starts
+        tiles = [
+            TileMembers(n, self._shelved("nodes", n), members[own] - starts[n], group[members[own]])
+            for n, own in _by_key(np.searchsorted(starts, members, "right") - 1).items()
+        ]
+        bricks = self._bricks(low[members], high[members]) if self._workers.has_amplitude else None
+        shaper = Shaper(self._tiling.shape, self._world, self._min_size, self._line_axis)
+        name = f"part-{number}"
+        return partial(tasks.faults_of_groups, tiles, bricks, shaper, name, self._workers.meshes)
+
+    def _bricks(self, low: np.ndarray, high: np.ndarray) -> dict[tuple[int, ...], Pending]:
+        """All the amplitude that the throw of some pieces may need."""
+        shape = self._tiling.shape
+        first = (low - throw.REACH).clip(0) // BRICK
+        stop = -(-np.minimum(high + throw.REACH, shape) // BRICK)
+        boxes = np.unique(np.hstack([first, stop]), axis=0).tolist()
+        places = {p for box in boxes for p in itertools.product(*map(range, box[:3], box[3:]))}
+
+        def region(place: Iterable[int]) -> Region:
+            sides = zip(place, shape, strict=True)
+            return tuple(slice(BRICK * n, min(BRICK * (n + 1), size)) for n, size in sides)
+
+        return {place: self._read(region(place), amplitude=True) for place in sorted(places)}
+
+    def _numbered(self, parts: list[Arrays], group: np.ndarray) -> Catalogue:
+        counts = [len(part["size"]) for part in parts]
+        sizes, groups = (
+            np.concatenate([np.empty(0, int), *(part[name] for part in parts)])
+            for name in ("size", "group")
+        )
+        order = np.argsort(-sizes, kind="stable")
+        ids = np.argsort(order).astype(np.int32) + 1
+        of_groups = np.zeros(len(group), np.int32)
+        of_groups[groups[groups >= 0]] = ids[groups >= 0]
+        self._of_pieces = of_groups[group]
+        self._moved = defaultdict(list)
+        for part, start in zip(parts, np.cumsum([0, *counts]), strict=False):
+            for tile, patch, fault in part["moved"].tolist():
+                self._moved[tile].append((patch, ids[start + fault]))
+        places = np.array([(n, k) for n, count in enumerate(counts) for k in range(count)], int)
+        measures = np.concatenate([np.empty(0), *(part["measures"].ravel() for part in parts)])
+        columns = dict(zip(MEASURES, measures.reshape(-1, len(MEASURES))[order].T, strict=True))
+        return Catalogue(sizes[order], columns, places.reshape(-1, 2)[order])
+
+    def numbering(self, region: Region) -> "partial[np.ndarray]":
+        """The task that gives a region's `fault_id`. Of a repeated line, the first is used."""
+        starts = self._pieces.starts
+        tiles = [
+            TileNumbers(
+                self._tiling.regions[n],
+                self._shelved("crests", n),
+                self._of_pieces[starts[n] : starts[n + 1]],
+                np.array(self._moved[n], int).reshape(-1, 2),
+            )
+            for n in self._tiling.touching(region)
+        ]
+        return partial(tasks.fault_ids, region, [tile for tile in tiles if len(tile.of_pieces)])
+
+
+def _by_key(keys: np.ndarray) -> dict[Any, np.ndarray]:
+    """The indices at which each key stands."""
+    order = np.argsort(keys, kind="stable")
+    unique, starts = np.unique(keys[order], return_index=True)
+    return dict(zip(unique.tolist(), np.split(order, starts[1:]), strict=False))

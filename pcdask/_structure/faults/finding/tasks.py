@@ -1,0 +1,207 @@
+"""What workers do in a search for faults. Bulky results stay on a `Shelf`, away from the driver."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pcdask._regions import Region, overlap, relative, shape_of
+from pcdask._structure.faults.finding import linking, shaping
+from pcdask._structure.faults.finding.linking import Groups, link
+from pcdask._structure.faults.finding.patches import Arrays, Patches, Tiling, find_crests
+from pcdask._structure.faults.options import Levels
+from pcdask._structure.faults.packing import pack
+
+BRICK = 64  # the amplitude is read in cubes of this side, which are whole stored chunks
+_BRICKS_KEPT = 96  # about 100 MB
+# A tile makes only the surest links, so that its edges have little say in the faults.
+_CAUTION = 2.0
+_LARGEST_PIECE = 2000  # crest points
+_SMALLEST_BRIDGED = 100  # smaller pieces say little of a fault's plane
+
+Pending = Any  # a value, or a function that reads it
+
+
+class Shelf(Protocol):
+    """Where tasks leave arrays for later ones."""
+
+    def put(self, name: str, arrays: Arrays) -> Arrays:
+        """In a task. Returns whatever must go along with the task's result."""
+
+    def get(self, name: str, result: Arrays) -> Pending:
+        """In the driver, given that task's result."""
+
+
+class InMemory:
+    """A shelf for a search that has nowhere to write. The driver then holds everything."""
+
+    def put(self, name: str, arrays: Arrays) -> Arrays:
+        return {f"{name}/{key}": values for key, values in arrays.items()}
+
+    def get(self, name: str, result: Arrays) -> Pending:
+        start = f"{name}/"
+        return {key[len(start) :]: each for key, each in result.items() if key.startswith(start)}
+
+
+def loaded(value: Pending) -> Any:
+    return value() if callable(value) else value
+
+
+class Repeated(NamedTuple):
+    """A part of a 2D line, as a thin cube. Dask looks inside tuples for its arrays."""
+
+    line: Pending
+    shape: tuple[int, ...]
+
+    def __call__(self) -> np.ndarray:
+        return np.broadcast_to(loaded(self.line), self.shape)
+
+
+def pieces_of_tile(
+    values: Pending, tiling: Tiling, number: int, levels: Levels, shelf: Shelf
+) -> Arrays:
+    """Find a tile's patches, and link them into pieces. Returns the pieces and their bonds."""
+    tile = tiling.regions[number]
+    crests = find_crests(loaded(values), tile, tiling.shape, tiling.origin, levels)
+    patches = crests.patches
+    groups = Groups.of(patches, crests.value)
+    near = linking.bonds_of(patches)
+    piece = link(groups, near, _CAUTION, _LARGEST_PIECE).astype(np.int32)
+    pieces = groups.pooled(piece)
+    low = np.full((len(pieces), 3), np.iinfo(np.int32).max, np.int32)
+    high = np.zeros((len(pieces), 3), np.int32)
+    np.minimum.at(low, piece[crests.node_patch], crests.node.astype(np.int32))
+    np.maximum.at(high, piece[crests.node_patch], crests.node.astype(np.int32) + 1)
+    ends = np.array([[part.start, part.stop - 1] for part in tile]).T
+    on_edge = (np.abs(patches.centre[:, None] - ends) < linking.REACH).any(axis=(1, 2))
+    nodes = {"value": crests.value, "node": crests.node, "node_patch": crests.node_patch}
+    return {
+        **vars(pieces),
+        **near.between(piece)._asdict(),
+        "low": low,
+        "high": high,
+        **_wide_patches(patches, piece, pieces.size, tiling),
+        **shelf.put(f"edge-{number}", vars(patches[on_edge]) | {"piece": piece[on_edge]}),
+        **shelf.put(f"nodes-{number}", vars(patches) | nodes | {"piece": piece}),
+        **shelf.put(
+            f"crests-{number}",
+            {"sample": crests.sample, "patch": crests.sample_patch, "piece": piece},
+        ),
+    }
+
+
+def _wide_patches(patches: Patches, piece: np.ndarray, sizes: np.ndarray, tiling: Tiling) -> Arrays:
+    is_used = sizes[piece] >= _SMALLEST_BRIDGED
+    wide, piece = pooled_widely(patches[is_used], piece[is_used], tiling)
+    return {f"wide_{name}": values for name, values in (vars(wide) | {"piece": piece}).items()}
+
+
+def pooled_widely(
+    patches: Patches, group: np.ndarray, tiling: Tiling
+) -> tuple[Patches, np.ndarray]:
+    """One patch for each group in each wide cell, and its group."""
+    cell = np.floor((patches.centre + 0.5 + tiling.origin) / linking.WIDE_CELL).astype(np.int64)
+    keys, pool = np.unique(np.column_stack([group, cell]), axis=0, return_inverse=True)
+    return patches.pooled(pool.ravel()), keys[:, 0].astype(np.int32)
+
+
+def bonds_across(edges: Sequence[Pending], starts: Sequence[int], region: Region) -> Arrays:
+    """Between the pieces of the first tile, which covers `region`, and those of the others.
+
+    `starts` has the number that each tile's first piece has in the whole survey.
+    """
+    parts = [loaded(edge) for edge in edges]
+    patches = Patches.joined([Patches.in_arrays(part) for part in parts])
+    piece = np.concatenate([part["piece"] + n for part, n in zip(parts, starts, strict=True)])
+    is_other = np.arange(len(piece)) >= len(parts[0]["piece"])
+    low, high = np.array([[part.start, part.stop] for part in region]).T
+    is_near = (
+        (patches.centre > low - linking.REACH) & (patches.centre < high + linking.REACH)
+    ).all(axis=1)
+    return linking.bonds_of(patches[is_near], is_other[is_near]).between(piece[is_near])._asdict()
+
+
+class TileMembers(NamedTuple):
+    """Which of a tile's pieces belong to the groups of one task."""
+
+    number: int
+    nodes: Pending
+    pieces: np.ndarray
+    groups: np.ndarray
+
+
+def faults_of_groups(
+    tiles: Sequence[TileMembers],
+    bricks: Mapping[tuple[int, ...], Pending] | None,
+    shaper: shaping.Shaper,
+    name: str,
+    shelf: Shelf,
+) -> Arrays:
+    """Mesh and measure some groups. Returns a row for each fault, and shelves their meshes."""
+    members = defaultdict(list)
+    for tile in tiles:
+        arrays = loaded(tile.nodes)
+        group_of_piece = np.full(arrays["piece"].max() + 1, -1)
+        group_of_piece[tile.pieces] = tile.groups
+        group = group_of_piece[arrays["piece"]]
+        whole = shaping.Members.of_tile(tile.number, arrays).where(group >= 0)
+        for each in np.unique(tile.groups).tolist():
+            members[each].append(whole.where(group[group >= 0] == each))
+    read = _reader(bricks) if bricks else None
+    found = [
+        (group, fault)
+        for group, parts in sorted(members.items())
+        for fault in shaper.faults(shaping.Members.joined(parts), read)
+    ]
+    faults = [fault for _, fault in found]
+    moved = [np.c_[fault.moved, np.full(len(fault.moved), n)] for n, fault in enumerate(faults)]
+    return {
+        "group": np.array([-1 if len(fault.moved) else group for group, fault in found], int),
+        "moved": np.concatenate([np.empty((0, 3), int), *moved]),  # tile, patch and fault
+        "size": np.array([fault.size for fault in faults], int),
+        "measures": np.array([fault.measures for fault in faults], float),
+        **shelf.put(name, pack([fault.mesh for fault in faults])),
+    }
+
+
+def _reader(bricks: Mapping[tuple[int, ...], Pending]) -> Callable[[Region], np.ndarray]:
+    """Reads any region, with NaN where no fault needs it."""
+    brick = lru_cache(_BRICKS_KEPT)(lambda place: loaded(bricks[place]))
+
+    def read(region: Region) -> np.ndarray:
+        values = np.empty(shape_of(region), np.float32)
+        first = np.array([part.start // BRICK for part in region])
+        last = np.array([(part.stop - 1) // BRICK for part in region])
+        for offset in np.ndindex(*(last - first + 1).clip(0)):
+            place = tuple((first + offset).tolist())
+            own = tuple(slice(BRICK * n, BRICK * (n + 1)) for n in place)
+            shared = overlap(own, region)
+            part = brick(place)[relative(shared, own)] if place in bricks else np.nan
+            values[relative(shared, region)] = part
+        return values
+
+    return read
+
+
+class TileNumbers(NamedTuple):
+    """The fault that each of a tile's crest points lies on."""
+
+    region: Region
+    crests: Pending
+    of_pieces: np.ndarray
+    moved: np.ndarray  # rows of a patch and its fault, where that is not its piece's
+
+
+def fault_ids(region: Region, tiles: Sequence[TileNumbers]) -> np.ndarray:
+    found = np.zeros(shape_of(region), np.int32)
+    for tile in tiles:
+        crests = loaded(tile.crests)
+        of_patches = tile.of_pieces[crests["piece"]]
+        of_patches[tile.moved[:, 0]] = tile.moved[:, 1]
+        whole = np.zeros(shape_of(tile.region), np.int32)
+        whole.flat[crests["sample"]] = of_patches[crests["patch"]]
+        shared = overlap(tile.region, region)
+        found[relative(shared, region)] = whole[relative(shared, tile.region)]
+    return found

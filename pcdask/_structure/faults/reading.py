@@ -1,0 +1,133 @@
+"""`read_faults`: the faults of a store, or of a file of sticks or surfaces."""
+
+import warnings
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import xarray as xr
+
+from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._files.location import Location, PathLike
+from pcdask._formats.opening import Input, survey_of
+from pcdask._parameters import NUMBER
+from pcdask._store.faults import StoredFaults
+from pcdask._store.reading import StoreSurvey
+from pcdask._store.snapshot import StoreSnapshot
+from pcdask._store.store import Store, is_zarr
+from pcdask._structure.faults.fault import Fault
+from pcdask._structure.faults.files.placing import placed
+from pcdask._structure.faults.files.reading import read_picks
+from pcdask._structure.faults.framework import Framework
+from pcdask._structure.faults.options import VELOCITY
+from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._survey.origins import files_behind
+from pcdask._survey.survey import FAULT_ID, Survey
+
+
+def read_faults(
+    path: PathLike,
+    *,
+    like: Input | None = None,
+    velocity: float | None = None,
+    z_scale: float | None = None,
+) -> FaultSurfaces:
+    """Open the faults that a store keeps, or read a file of them.
+
+    Parameters
+    ----------
+    path
+        A store on which ``pcdask surfaces`` has been run. Or Charisma, OpendTect or Landmark fault
+        sticks, GOCAD surfaces, or a folder of such files.
+    like
+        The survey that a file's faults lie in: an array, a Dataset or a path. They are checked
+        against it, and get its line numbers, its units and a ``fault_id``.
+    velocity
+        In m/s, for dips and areas in time.
+    z_scale
+        What a file's z is multiplied by. By default negative values and seconds are recognised.
+
+    Returns
+    -------
+    FaultSurfaces
+        A store's meshes are read only as they are needed, and edits are saved in the store.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey()
+    >>> pcdask.fault_surfaces(pcdask.fault_probability(survey.amplitude))[:2].save("two.txt")
+    >>> list(pcdask.read_faults("two.txt", like=survey.amplitude).table.name)
+    ['Fault_001', 'Fault_002']
+    """
+    location = Location.of(path)
+    velocity = None if velocity is None else VELOCITY.kind.read("velocity", velocity)
+    is_set_aside = StoredFaults(location).exists
+    if is_set_aside or is_zarr(location):
+        if z_scale is not None:
+            raise PcdaskError("z_scale is for a file of sticks, and this is a store. Leave it out.")
+        store = None if is_set_aside else Store(location)
+        stored = stored_faults(store) if store else StoredFaults(location)
+        return open_stored(stored, store, **({"velocity": velocity} if velocity else {}))
+    array = None if like is None else SurveyArray(_one_variable(like), velocity)
+    scale = None if z_scale is None else NUMBER.read("z_scale", z_scale)
+    meshes, world = placed(read_picks(location), array.world if array else None, scale, location)
+    if not meshes:
+        warnings.warn(f"{location} holds no faults.", PcdaskWarning, stacklevel=2)
+    world = replace(world, velocity=velocity)
+    faults = [
+        Fault(name, id, None, lambda mesh=mesh: mesh, world)  # type: ignore[misc]
+        for id, (name, mesh) in enumerate(meshes.items(), 1)
+    ]
+    reads = [location, *(location / name for name in location.names()), *files_behind(like)]
+    return FaultSurfaces(Framework(faults, world), lambda: array or _no_survey(), None, reads)
+
+
+def _no_survey() -> SurveyArray:
+    raise PcdaskError("These faults have no survey to lie in. Read them with like=ds.amplitude.")
+
+
+def _one_variable(like: Input) -> xr.DataArray:
+    if isinstance(like, xr.DataArray):
+        return like
+    survey = survey_of(like)
+    return survey.to_dataset()[survey.variables[0]]
+
+
+def stored_faults(store: Store) -> StoredFaults:
+    """Those that the store's `fault_id` numbers."""
+    snapshot = StoreSnapshot.of(store)
+    if not (snapshot and (stored := StoredFaults.current(snapshot))):
+        raise PcdaskError(f"{store.location} keeps no faults. Find them with `pcdask surfaces`.")
+    StoreSurvey(snapshot).warn_if_outdated([FAULT_ID])
+    return stored
+
+
+def kept_faults(survey: Survey) -> FaultSurfaces | None:
+    """Those of a store, if it keeps any."""
+    if not (isinstance(survey, StoreSurvey) and (stored := StoredFaults.current(survey.snapshot))):
+        return None
+    return open_stored(stored, survey.snapshot.store)
+
+
+def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> FaultSurfaces:
+    """With no `store`, they are not those of its `fault_id`. Edits are saved in their folder."""
+    framework = stored.open(store, **changed)
+    if store is None:
+        return FaultSurfaces(framework, _no_survey, None, [stored.folder])
+
+    @cache
+    def array() -> SurveyArray:
+        snapshot = StoreSnapshot.of(store)
+        if not snapshot or StoredFaults.current(snapshot) != stored:
+            raise PcdaskError(f"The faults of {store.location} have changed. Open them again.")
+        return SurveyArray(StoreSurvey(snapshot, with_edits=False).to_dataset()[FAULT_ID])
+
+    def refuse_outdated() -> None:
+        snapshot = StoreSnapshot.of(store)
+        if snapshot and StoredFaults.current(snapshot) == stored:
+            StoreSurvey(snapshot).refuse_outdated([FAULT_ID])
+
+    framework.refuse_outdated = refuse_outdated
+    return FaultSurfaces(framework, array, lambda: array().cube, [store.location])

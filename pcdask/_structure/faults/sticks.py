@@ -1,0 +1,100 @@
+"""Lines down a fault, as interpreters pick them and their software loads them."""
+
+import numpy as np
+
+from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._structure.faults.mesh import FaultMesh, at_depths
+
+DIRECTIONS = ("strike", "inline", "crossline", "lines")
+_TOLERANCE = 0.5  # traces by which a stick may miss the fault between its points
+_FLATTEST = 3.0  # traces a sample; a flatter piece runs along the fault, not down it
+_SAME_POINT = 0.25  # samples
+_SHORTEST = 3.0  # samples
+_INSET = 0.5  # traces from a fault's tip to its first stick
+_NUDGE = 1e-6  # so that a line along the survey's edge still cuts
+
+
+def sticks_of(
+    mesh: FaultMesh, world: IndexToWorld, spacing: float, direction: str
+) -> list[np.ndarray]:
+    """In order along the strike, each as rows of indices from the top down.
+
+    A fault that runs along the lines asked for gets its sticks on the others.
+    """
+    if mesh.sticks and (direction == "strike" or not len(mesh.triangles)):
+        return [mesh.vertices[stick] for stick in mesh.sticks]
+    if direction == "strike":
+        return _square_to_strike(mesh, world, spacing)
+    squarest = int(abs(mesh.along[1]) > abs(mesh.along[0]))
+    axis = {"inline": 0, "crossline": 1}.get(direction, squarest)
+    for tried, step in ((axis, spacing), (axis, 1), (squarest, spacing), (squarest, 1)):
+        found = _on_lines(mesh, world, tried, max(round(step), 1))
+        if _covers(found, mesh):
+            return found
+    return found or _square_to_strike(mesh, world, spacing)
+
+
+def _covers(sticks: list[np.ndarray], mesh: FaultMesh) -> bool:
+    """Whether they span at least half of the fault's length and half of its height."""
+    if len(sticks) < 2:
+        return False
+    axes = np.array([mesh.along, (0, 0, 1)]).T
+    tallest = max(np.ptp(stick[:, 2]) for stick in sticks)
+    length, height = np.ptp(mesh.vertices @ axes, axis=0)
+    return bool(np.ptp(np.concatenate(sticks) @ mesh.along) >= length / 2 and tallest >= height / 2)
+
+
+def _square_to_strike(mesh: FaultMesh, world: IndexToWorld, spacing: float) -> list[np.ndarray]:
+    found = across_strike(mesh, world, spacing)
+    return [_simplified(stick) for stick in found if stick is not None]
+
+
+def across_strike(mesh: FaultMesh, world: IndexToWorld, spacing: float) -> list[np.ndarray | None]:
+    """Evenly spaced cuts with all their points, and None where one meets no fault."""
+    strike = mesh.along @ world.steps
+    along = mesh.vertices @ world.steps @ strike / (strike @ strike)  # in traces
+    first = along.min() + _INSET
+    last = along.max() - _INSET
+    levels = np.linspace(first, last, max(round((last - first) / spacing), 1) + 1)
+    return [_stick(mesh, along - level) for level in levels]
+
+
+def _on_lines(mesh: FaultMesh, world: IndexToWorld, axis: int, spacing: int) -> list[np.ndarray]:
+    """On the lines whose numbers are round, so that all faults share them, and near each tip."""
+    place = mesh.vertices[:, axis]
+    lines = np.arange(np.ceil(place.min()), np.floor(place.max()) + 1)
+    is_wanted = np.rint(lines - world.index_of(axis, 0)) % spacing == 0
+    is_wanted[:1] = is_wanted[-1:] = True
+    found = []
+    for line in lines[is_wanted]:
+        nudge = _NUDGE if line > place.mean() else -_NUDGE
+        if (stick := _stick(mesh, place - line + nudge)) is not None:
+            stick[:, axis] = line
+            found.append(_simplified(stick))
+    return found
+
+
+def _stick(mesh: FaultMesh, height: np.ndarray) -> np.ndarray | None:
+    """The tallest part of a cut that runs steadily down, so a stick never jumps or turns back."""
+    runs = []
+    for line in mesh.cut(height):
+        points = line[:, :3] if line[0, 2] <= line[-1, 2] else line[::-1, :3]
+        is_new = np.abs(np.diff(points, axis=0, prepend=np.inf)).max(axis=1) > _SAME_POINT
+        points = points[is_new]
+        step = np.diff(points, axis=0)
+        breaks = np.flatnonzero(np.hypot(*step[:, :2].T) >= _FLATTEST * step[:, 2])
+        runs += np.split(points, breaks + 1)
+    tallest = max(runs, key=lambda run: run[-1, 2] - run[0, 2], default=None)
+    if tallest is None or tallest[-1, 2] - tallest[0, 2] < _SHORTEST:
+        return None
+    return tallest
+
+
+def _simplified(stick: np.ndarray) -> np.ndarray:
+    """With only the points that it needs. The worst miss is mended first."""
+    kept = [0, len(stick) - 1]
+    while True:
+        miss = np.linalg.norm(stick - at_depths(stick[kept], stick[:, 2]), axis=1)
+        if miss.max() <= _TOLERANCE:
+            return stick[kept]
+        kept = sorted([*kept, int(miss.argmax())])

@@ -1,0 +1,443 @@
+"""Horizon maps and arbitrary lines: as surveys of their own, and as lazy arrays."""
+
+import hashlib
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pcdask._errors import PcdaskError, unknown
+from pcdask._files.identity import fingerprint
+from pcdask._files.location import Location, PathLike
+from pcdask._formats.segy.reader import SegySurvey
+from pcdask._parameters import TEXT, Parameter, resolve, several
+from pcdask._regions import Region, shape_of, whole
+from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.horizon import horizon_in, picks_on
+from pcdask._structure.horizons.options import FILE_PARAMETERS
+from pcdask._structure.horizons.polyline import read_polyline
+from pcdask._structure.horizons.sampling import (
+    LINE_COORDINATES,
+    POINTS,
+    SLICES,
+    STATISTIC,
+    WINDOW_PARAMETERS,
+    Layer,
+    Piece,
+    Polyline,
+    Surface,
+    takes_nearest,
+)
+from pcdask._structure.horizons.zones import INTERVAL_KEYS, Interval, Place
+from pcdask._survey.arrays import take_array
+from pcdask._survey.origins import files_behind
+from pcdask._survey.survey import FAULT_ID, Fetch, Field, Survey
+from pcdask._survey.zone import POSITIONS
+
+Shape = Surface | Layer | Polyline
+VARIABLES = Parameter(
+    "variables", None, several(TEXT, "a list of names"), "the variables to extract; all by default"
+)
+HORIZON_PARAMETERS = (*WINDOW_PARAMETERS, *FILE_PARAMETERS)
+_NEEDS_CUBE = "A horizon or line is extracted from a cube, and {} is 2D. Give it a cube."
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """A horizon, two horizons or a line's points, with their checked options."""
+
+    path: Location | xr.DataArray | Interval | tuple[tuple[float, ...], ...]
+    options: Mapping[str, Any]
+    files: Sequence[Location] = ()  # that the horizon or the points come from
+
+    @classmethod
+    def on_horizon(
+        cls, file: PathLike | Location | xr.DataArray | xr.Dataset, given: Mapping[str, Any]
+    ) -> "Extraction":
+        if isinstance(file, xr.Dataset):
+            file = horizon_in(file)
+        path = file if isinstance(file, xr.DataArray) else Location.of(file)
+        options = resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given)
+        return cls(path, options, files_behind(path))
+
+    @classmethod
+    def between(cls, given: Mapping[str, Any], place: Place = Location.of) -> "Extraction":
+        """`given` has the top and the base, with all the options."""
+        own = (STATISTIC, SLICES, VARIABLES)
+        known = [*INTERVAL_KEYS, *(p.name for p in (*own, *FILE_PARAMETERS))]
+        for key in given.keys() - set(known):
+            raise unknown("option between horizons:", key, known)
+        options = resolve("between", own, {p.name: given[p.name] for p in own if p.name in given})
+        interval = Interval.of({k: v for k, v in given.items() if k not in options}, place)
+        if interval.top is None or interval.base is None:
+            raise PcdaskError("To extract between horizons, give both --top and --base.")
+        return cls(interval, options, interval.files)
+
+    @classmethod
+    def on_line(cls, points: Any, given: Mapping[str, Any]) -> "Extraction":
+        """`points` may be the location of a polyline file."""
+        files = [points] if isinstance(points, Location) else []
+        if isinstance(points, Location):
+            points, kind = read_polyline(points)
+            given = {**given, "coordinates": given.get("coordinates") or kind}
+        options = resolve("line", (LINE_COORDINATES, VARIABLES), given)
+        return cls(POINTS.read("The line", points), options, files)
+
+    def of(self, cube: Survey, computed: Collection[str] = ()) -> Survey:
+        """The extracted survey. By default it leaves out what will be `computed` on it."""
+        if len(cube.dims) != 3:
+            raise PcdaskError(_NEEDS_CUBE.format(cube.location))
+        if isinstance(cube, SegySurvey):
+            cube.scan()
+        is_layer = isinstance(self.path, Interval) and not self.options["slices"]
+        names = self.options["variables"] or [
+            name
+            for name in cube.variables
+            if name not in computed
+            and not (name == FAULT_ID and self.options.get("window"))
+            and not (is_layer and takes_nearest(cube.fields[name].attrs))
+        ]
+        return ExtractedSurvey(cube, self, names)
+
+
+def grid_of(cube: Survey) -> Grid:
+    if len(cube.dims) != 3:
+        raise PcdaskError(_NEEDS_CUBE.format(cube.location))
+    return Grid.of((cube.frame[dim].values for dim in cube.dims), cube.geometry)
+
+
+class ExtractedSurvey(Survey):
+    """A cube's horizon map or arbitrary line, read as a survey of its own."""
+
+    def __init__(self, cube: Survey, extraction: Extraction, names: Sequence[str]) -> None:
+        self.cube = cube
+        self.location = cube.location
+        self.warnings = cube.warnings
+        self.sources = cube.sources
+        grid = grid_of(cube)
+        options = {key: value for key, value in extraction.options.items() if key != "variables"}
+        self._held: dict[str, np.ndarray] = {}
+        self._shape: Shape
+        vertical = cube.frame[cube.dims[2]]
+        if isinstance(extraction.path, Interval):
+            top, base = extraction.path.on(grid)
+            self._shape = layer = Layer(top, base, grid, options)
+            self.dims = cube.dims[: len(layer.shape)]
+            self.reading = [hashlib.sha256(z.tobytes()).hexdigest() for z in (top, base)], options
+            self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in cube.dims[:2]})
+            self.fields = {name: cube.fields[name] for name in POSITIONS if name in cube.fields}
+            if layer.proportions is None:
+                self._held = {"top": top.astype(np.float32), "base": base.astype(np.float32)}
+                described = Field(self.dims, grid.shape, "f4", dict(vertical.attrs))
+                self.fields |= dict.fromkeys(self._held, described)
+            else:
+                self.frame = self.frame.assign_coords(_slice_coords(layer.proportions, vertical))
+                self.reading += (self.frame[self.dims[2]].attrs,)
+        elif not isinstance(extraction.path, tuple):
+            z = picks_on(extraction.path, grid, options)
+            self._shape = Surface(z, grid, options)
+            self.dims = cube.dims[:2]
+            self.reading = z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
+            self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in self.dims})
+            self._held["horizon"] = z.astype(np.float32)
+            self.fields = {name: cube.fields[name] for name in POSITIONS if name in cube.fields}
+            self.fields["horizon"] = Field(self.dims, grid.shape, "f4", dict(vertical.attrs))
+            self.notes = [
+                f"{extraction.path.name} has picks on {np.isfinite(z).sum()} of {z.size} traces."
+            ]
+        else:
+            self._shape = line = Polyline(extraction.path, options["coordinates"], grid)
+            self.dims = ("trace", cube.dims[2])
+            self.reading = extraction.path, options
+            self.frame = xr.Dataset(
+                coords=_line_coords(line, cube.xy_units) | {self.dims[1]: cube.frame[self.dims[1]]}
+            )
+            self._held |= (
+                {} if line.xy is None else {"cdp_x": line.xy[:, 0], "cdp_y": line.xy[:, 1]}
+            )
+            self.fields = {
+                n: Field(("trace",), line.shape[:1], "f8", cube.fields[n].attrs) for n in self._held
+            }
+        if "spatial_ref" in cube.frame.variables:
+            self.frame = self.frame.assign_coords(spatial_ref=cube.frame.spatial_ref.variable)
+        self.format1_identity = fingerprint(cube.format1_identity, *self.reading)
+        self.reading = fingerprint(self.reading)
+        for name in names:
+            self.fields[name] = replace(
+                cube.variable(name),
+                dims=self.dims,
+                shape=self._shape.shape,
+                dtype="f4",
+                chunks=None,
+            )
+
+    @cached_property
+    def identity(self) -> str:
+        return fingerprint(self.cube.identity, self.reading)
+
+    def _of_cube(self, name: str, describe: Callable[[str], Any]) -> Any:
+        return describe(name) if name in self.cube.variables else name
+
+    def fingerprint(self, name: str) -> str:
+        return fingerprint(self.identity, self._of_cube(name, self.cube.fingerprint))
+
+    def format1_fingerprint(self, name: str) -> str:
+        return fingerprint(
+            self.format1_identity, self._of_cube(name, self.cube.format1_fingerprint)
+        )
+
+    def token(self, name: str) -> Any:
+        return self.reading, self._of_cube(name, self.cube.token)
+
+    def why_outdated(self, name: str) -> str:
+        return self.cube.why_outdated(name)
+
+    def refuse_damage(self, names: Collection[str]) -> None:
+        self.cube.refuse_damage(names)
+
+    def probe_files(self, names: Sequence[str]) -> list[Location]:
+        return self.cube.probe_files([name for name in names if name in self.cube.fields])
+
+    def fetch(self, names: Sequence[str], region: Region) -> Fetch:
+        held = {
+            name: self._held[name][region[: self._held[name].ndim]]
+            for name in names
+            if name in self._held
+        }
+        sampled = {
+            name: takes_nearest(self.fields[name].attrs)
+            for name in names
+            if name in self.cube.variables
+        }
+        passed = [name for name in names if name not in held and name not in sampled]
+        pieces = (
+            [
+                (p, self.cube.fetch(list(sampled), p.source))
+                for p in self._shape.pieces(region)
+                if p.source
+            ]
+            if sampled
+            else []
+        )
+        direct = self.cube.fetch(passed, (*region[:2], slice(0, 1))) if passed else dict
+        return partial(_assemble, held, direct, pieces, sampled, shape_of(region))
+
+
+def _assemble(
+    held: dict[str, np.ndarray],
+    direct: Fetch,
+    pieces: list[tuple[Piece, Fetch]],
+    angles: dict[str, bool],
+    shape: tuple[int, ...],
+) -> dict[str, np.ndarray]:
+    results = {name: np.full(shape, np.nan, np.float32) for name in angles}
+    for piece, fetch in pieces:
+        for name, values in fetch().items():
+            results[name][piece.target] = piece.sample(values, angles[name])
+    return held | direct() | results
+
+
+def _slice_coords(proportions: np.ndarray, vertical: xr.DataArray) -> dict[Any, Any]:
+    """The axis keeps its name, so that whatever takes a cube takes it. It numbers the slices."""
+    name = vertical.name
+    attrs = {"units": "samples", "long_name": "proportional slice"}
+    return {
+        name: (name, np.arange(len(proportions), dtype=float), attrs),
+        "proportion": (name, proportions),
+    }
+
+
+def _line_coords(line: Polyline, units: str) -> dict[str, Any]:
+    units = "bins" if line.xy is None else units or "m"
+    return {
+        "trace": np.arange(1, line.shape[0] + 1),
+        "distance": ("trace", line.distance, {"units": units}),
+    }
+
+
+def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
+    taken = take_array(data)
+    cube = taken.data
+    dims = taken.data.dims
+    if cube.ndim != 3:
+        raise PcdaskError(_NEEDS_CUBE.format("this array"))
+    geometry = taken.geometry
+    return cube, Grid.of((cube[dim].values for dim in dims), geometry), geometry.length_units
+
+
+def _sampled(cube: xr.DataArray, shape: Shape) -> Any:
+    import dask.array as da  # slow to import
+
+    lazy = isinstance(cube.data, da.Array)
+    rows: dict[int, list[Any]] = {}
+    for piece in shape.pieces(whole(shape.shape)):
+        size = shape_of(piece.target)
+        if piece.source is None:
+            part = np.full(size, np.nan, np.float32)
+        elif lazy:
+            part = (
+                cube.data[piece.source]
+                .rechunk(-1)
+                .map_blocks(
+                    piece.sample,
+                    takes_nearest(cube.attrs),
+                    drop_axis=2 if len(size) == 2 else None,
+                    chunks=size,
+                    meta=np.empty((0,) * len(size), np.float32),
+                )
+            )
+        else:
+            part = piece.sample(cube.data[piece.source], takes_nearest(cube.attrs))
+        rows.setdefault(piece.target[0].start, []).append(part if len(size) == 2 else [part])
+    return (da if lazy else np).block(list(rows.values()))
+
+
+def along_horizon(
+    data: xr.DataArray,
+    horizon: PathLike | xr.DataArray,
+    *,
+    offset: float = 0.0,
+    window: float = 0.0,
+    statistic: str = "mean",
+    **file_options: Any,
+) -> xr.DataArray:
+    """The map of a cube on a horizon. Dask in gives Dask out, reading only what it touches.
+
+    Parameters
+    ----------
+    data
+        A cube of any variable.
+    horizon
+        A file of picks or any grid; or a map of z, on the cube's lines or in x and y.
+    offset, window, statistic
+        Shift the horizon down by `offset`, and take the ``"mean"``, ``"rms"``, ``"min"`` or
+        ``"max"`` over a `window` centred there. Both are in the vertical axis' units.
+    **file_options
+        ``columns``, ``decimal``, ``null``, ``z_scale`` and ``name``, for a file that is ambiguous.
+
+    Returns
+    -------
+    xarray.DataArray
+        A map on the cube's lines, interpolated linearly between samples, with the picks as its
+        ``horizon`` coordinate. It is NaN where there is no pick.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> pcdask.along_horizon(survey.amplitude, survey.horizon, window=16, statistic="rms").dims
+    ('inline', 'crossline')
+    """
+    options = resolve(
+        "horizon",
+        HORIZON_PARAMETERS,
+        {"offset": offset, "window": window, "statistic": statistic} | file_options,
+    )
+    cube, grid, _ = _cube_and_grid(data)
+    plane = cube.isel({cube.dims[2]: 0}, drop=True)
+    z = picks_on(
+        horizon if isinstance(horizon, xr.DataArray) else Location.of(horizon), grid, options
+    )
+    coords = {**plane.coords, "horizon": (plane.dims, z, cube[cube.dims[2]].attrs)}
+    return xr.DataArray(
+        _sampled(cube, Surface(z, grid, options)), coords, plane.dims, data.name, data.attrs
+    )
+
+
+def between_horizons(
+    data: xr.DataArray,
+    top: PathLike | xr.DataArray | float,
+    base: PathLike | xr.DataArray | float,
+    *,
+    statistic: str = "mean",
+    slices: int | None = None,
+    **options: Any,
+) -> xr.DataArray:
+    """A statistic of a cube between two horizons, or proportional slices. Dask in gives Dask out.
+
+    Parameters
+    ----------
+    data
+        A cube of any variable.
+    top, base
+        Each is a horizon as for `along_horizon`, or a number.
+    statistic
+        The ``"mean"``, ``"rms"``, ``"min"`` or ``"max"`` of the samples from the top to the base.
+    slices
+        Give this many slices instead. The first lies on the top, and the last on the base.
+    **options
+        ``top_shift`` and ``base_shift``, and the file options of `along_horizon`.
+
+    Returns
+    -------
+    xarray.DataArray
+        A map, or a cube of slices with a ``proportion`` coordinate. It is NaN where a horizon has
+        a gap, and where the two cross.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> top = survey.horizon
+    >>> pcdask.between_horizons(survey.amplitude, top, top + 24, slices=3).proportion.values
+    array([0. , 0.5, 1. ])
+    """
+    given = {"top": top, "base": base, "statistic": statistic, "slices": slices}
+    extraction = Extraction.between(given | options)
+    assert isinstance(extraction.path, Interval)
+    cube, grid, _ = _cube_and_grid(data)
+    layer = Layer(*extraction.path.on(grid), grid, extraction.options)
+    coords = dict(cube.isel({cube.dims[2]: 0}, drop=True).coords)
+    if layer.proportions is not None:
+        coords |= _slice_coords(layer.proportions, cube[cube.dims[2]])
+    dims = cube.dims[: len(layer.shape)]
+    return xr.DataArray(_sampled(cube, layer), coords, dims, data.name, data.attrs)
+
+
+def along_line(
+    data: xr.DataArray, points: Sequence[Sequence[float]] | PathLike, *, coordinates: str = "lines"
+) -> xr.DataArray:
+    """The section of a cube along a polyline. Dask in gives Dask out.
+
+    Parameters
+    ----------
+    data
+        A cube of any variable.
+    points
+        Two or more corners, or a file with one on each row.
+    coordinates
+        ``"lines"`` if they are (inline, crossline), or ``"xy"``.
+
+    Returns
+    -------
+    xarray.DataArray
+        As (trace, time), with a ``distance`` coordinate. Traces are a bin apart, and interpolated
+        bilinearly.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> survey = pcdask.synthetic.faulted_survey((48, 64, 32))
+    >>> section = pcdask.along_line(survey.amplitude, [(100, 300), (130, 340)])
+    >>> round(float(section.distance[-1]))  # 50 bins of 25 m
+    1250
+    """
+    cube, grid, units = _cube_and_grid(data)
+    if isinstance(points, str | os.PathLike) and (file := Location.of(points)).is_file():
+        found, kind = read_polyline(file)
+        points = found.tolist()
+        coordinates = kind if kind == "xy" else coordinates
+    line = Polyline(points, LINE_COORDINATES.kind.read("coordinates", coordinates), grid)
+    vertical = str(cube.dims[2])
+    coords = _line_coords(line, units) | {vertical: cube[vertical].variable}
+    coords |= {name: cube[name].variable for name in ("spatial_ref",) if name in cube.coords}
+    coords |= (
+        {}
+        if line.xy is None
+        else {"cdp_x": ("trace", line.xy[:, 0]), "cdp_y": ("trace", line.xy[:, 1])}
+    )
+    return xr.DataArray(_sampled(cube, line), coords, ("trace", vertical), data.name, data.attrs)

@@ -1,0 +1,271 @@
+"""An area on the map, such as a licence: from corners, text, ZMAP lines or a GIS file."""
+
+import json
+import re
+import warnings
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, Self
+
+import numpy as np
+
+from pcdask._errors import PcdaskError, PcdaskWarning, cause_of, import_extra
+from pcdask._files.location import Location
+from pcdask._files.text import read_text
+from pcdask._formats.crs import NOWHERE
+from pcdask._formats.tables.table import Table, read_table
+from pcdask._structure.horizons.columns import named_roles
+from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._survey.origins import files_behind
+
+_END = 999  # in every column, it is how Petrel and RMS end a polygon
+_SLACK = 1e-3  # of a bin, so that rounding leaves a trace on the outline inside
+_MAGICS = (b"SQLite format 3", b"\0\0\x27\x0a")  # GeoPackage and Shapefile
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Polygons in a cube's indices. Within one, a ring inside another is a hole."""
+
+    polygons: list[list[np.ndarray]]
+
+    @classmethod
+    def of(cls, given: Any, grid: Grid, crs: str) -> Self:
+        """Corners are X and Y, or inline and crossline if only that puts them on the survey."""
+        polygons, kind, label = _polygons_in(given, crs)
+        ways = {"xy": grid.from_xy, "lines": grid.from_lines}
+        for to_indices in [ways[kind]] if kind else ways.values():
+            outline = cls([[to_indices(ring) for ring in rings] for rings in polygons])
+            if outline._touches(grid):
+                return outline
+        raise PcdaskError(
+            f"{label} lies outside the survey, which has {grid}. Check that it is in the survey's "
+            "coordinates."
+        )
+
+    def _touches(self, grid: Grid) -> bool:
+        corners = np.concatenate([ring for rings in self.polygons for ring in rings])
+        return bool((corners.max(axis=0) >= 0).all() and (corners.min(axis=0) < grid.shape).all())
+
+    @classmethod
+    def in_xy(cls, given: Any, crs: str) -> Self:
+        """In X and Y, for a 2D line, which has no grid."""
+        polygons, kind, label = _polygons_in(given, crs)
+        if kind == "lines":
+            raise PcdaskError(f"{label} is in line numbers. For a 2D line, give it in X and Y.")
+        return cls(polygons)
+
+    @cached_property
+    def _area(self) -> Any:
+        import shapely
+
+        parts = []
+        for rings in self.polygons:
+            areas = (shapely.make_valid(shapely.Polygon(ring)).buffer(0) for ring in rings)
+            parts.append(reduce(shapely.symmetric_difference, areas))
+        area = shapely.union_all(parts).buffer(_SLACK, join_style="mitre")
+        shapely.prepare(area)
+        return area
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """A point on the outline is inside."""
+        import shapely
+
+        return np.asarray(shapely.intersects_xy(self._area, *points.T))
+
+    def on_grid(self, shape: tuple[int, int]) -> np.ndarray:
+        """Whether it holds each trace."""
+        inside = np.zeros(shape, bool)
+        if self._area.is_empty:
+            return inside
+        corners = np.reshape(self._area.bounds, (2, 2))
+        rows, cols = (
+            np.arange(max(int(low), 0), min(int(high) + 1, size))
+            for (low, high), size in zip(corners.T, shape, strict=True)
+        )
+        for row in rows:
+            inside[row, cols] = self.holds(np.column_stack([np.full(len(cols), row), cols]))
+        return inside
+
+
+def _polygons_in(given: Any, crs: str) -> tuple[list[list[np.ndarray]], str, str]:
+    """The polygons, "xy" or "lines" if that is known, and what to call them in a message."""
+    kind = ""
+    label = "The polygon"
+    if files := files_behind(given):
+        label = str(files[0])
+        polygons, kind = _read(files[0], crs)
+    elif hasattr(given, "geom_type"):
+        polygons = _rings_of([given])
+    else:
+        polygons = [[_corners(given)]]
+    rings = [ring for each in polygons for ring in each]
+    if not rings or any(len(ring) < 3 or not np.isfinite(ring).all() for ring in rings):
+        raise PcdaskError(f"{label} holds no polygon of three or more corners. Give an outline.")
+    return polygons, kind, label
+
+
+def _rings_of(shapes: Any) -> list[list[np.ndarray]]:
+    import shapely
+
+    parts = (part for part in shapely.get_parts(shapes) if part.geom_type == "Polygon")
+    return [[shapely.get_coordinates(r) for r in shapely.get_rings(part)] for part in parts]
+
+
+def _corners(given: Any) -> np.ndarray:
+    try:
+        corners = np.array(given, float)
+        return corners.reshape(len(corners), -1)[:, [0, 1]]
+    except (TypeError, ValueError, IndexError):
+        raise PcdaskError("A polygon is a file, or a list of (x, y) corners. Give one.") from None
+
+
+def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
+    """The polygons, and "xy" or "lines" if the file says which."""
+    if file.is_file() and file.state().size and file.read(0, 16).startswith(_MAGICS):
+        return _transformed(*_from_gis(file), crs, file), "xy"
+    text = read_text(file)
+    if text.lstrip().startswith("{"):
+        return _transformed(*_from_geojson(text, file), crs, file), "xy"
+    if re.search(r"(?m)^@.*,\s*DATA\s*,", text):
+        return [_from_zmap(text, file)], "xy"
+    table = read_table(file, least=2, strict=True)  # without a corner it would be another shape
+    roles = named_roles(table)
+    pairs = {"xy": ("x", "y"), "lines": ("inline", "crossline")}
+    kind = next((kind for kind, pair in pairs.items() if set(pair) <= set(roles)), "")
+    if not kind and table.values.shape[1] > 3:
+        raise PcdaskError(f"{file} has several columns and no header. Head two of them x and y.")
+    columns = [roles.index(role) for role in pairs[kind]] if kind else [0, 1]
+    names = _names_of_rows(table)
+    rings = [table.rows(rows) for rows in _ring_rows(table.values[:, columns], names)]
+    if names.max() > names.min() and (short := [ring for ring in rings if len(ring.lines) < 3]):
+        raise PcdaskError(
+            f"{file}: the names cut it into parts, and the one on line {short[0].lines[0]} has "
+            "fewer than three corners. Give all the rows of a polygon one name."
+        )
+    for ring in rings:
+        _refuse_unmarked_parts(ring, columns, file)
+    return [[ring.values[:, columns] for ring in rings]], kind
+
+
+def _names_of_rows(table: Table) -> np.ndarray:
+    """As numbers. A blank continues the name above it, and names that never repeat are corners'."""
+    is_named = np.array([bool(name.strip()) for name in table.label_names])[table.labels]
+    is_new = is_named & (np.diff(table.labels, prepend=-1) != 0)
+    return np.zeros(len(is_new), int) if is_new.all() else np.cumsum(is_new)
+
+
+def _ring_rows(points: np.ndarray, names: np.ndarray) -> list[np.ndarray]:
+    """A ring ends at its first corner, at a row of 999, or where the name changes."""
+    corners = list(map(tuple, points.tolist()))
+    last_row = {corner: row for row, corner in enumerate(corners)}
+    rings: list[list[int]] = [[]]
+    closed: set[tuple[float, ...]] = set()
+    for row, corner in enumerate(corners):
+        ring = rings[-1]
+        if corner == (_END, _END):
+            rings.append([])
+            closed.clear()
+        elif not ring and corner in closed and last_row[corner] == row:
+            continue  # the way back from a hole, or a ring that is closed twice
+        elif ring and names[row] != names[ring[0]]:
+            rings.append([row])
+        else:
+            ring.append(row)
+            if len(ring) > 3 and corner == corners[ring[0]]:
+                rings.append([])
+                closed.add(corner)
+    return [np.array(ring) for ring in rings if ring]
+
+
+def _refuse_unmarked_parts(ring: Table, columns: list[int], file: Location) -> None:
+    """Blank lines, or a further column, may part polygons or may mean nothing."""
+    corners = ring.values[:, columns]
+    if (corners[0] == corners[-1]).all():
+        return
+    others = np.nan_to_num(np.delete(ring.values, columns, axis=1))
+    starts = 1 + np.flatnonzero((np.diff(ring.lines) > 1) | np.diff(others, axis=0).any(axis=1))
+    if len(starts) and np.diff([0, *starts, len(corners)]).min() >= 3:
+        raise PcdaskError(
+            f"{file}: cannot tell whether another polygon begins on line {ring.lines[starts[0]]}. "
+            "End each polygon by repeating its first corner."
+        )
+
+
+def _from_zmap(text: str, file: Location) -> list[np.ndarray]:
+    """The last column numbers the lines."""
+    rows = [line.split() for line in text.rpartition("@")[2].splitlines()]
+    try:
+        values = np.array([row for row in rows if row and not row[0].startswith("!")], float)
+        return np.split(values[:, :2], np.flatnonzero(np.diff(values[:, 2:][:, -1])) + 1)
+    except (ValueError, IndexError):
+        raise PcdaskError(
+            f"{file} is not ZMAP lines of x, y and a line's number. Export it again."
+        ) from None
+
+
+def _from_geojson(text: str, file: Location) -> tuple[list[list[np.ndarray]], str]:
+    """Not through GDAL, which may fetch a CRS that the file links to."""
+
+    def polygons(item: dict[str, Any]) -> list[Any]:
+        inner = (
+            item.get("features") or item.get("geometries") or filter(None, [item.get("geometry")])
+        )
+        own = {"Polygon": [item.get("coordinates")], "MultiPolygon": item.get("coordinates")}
+        return [*(own.get(item["type"]) or ()), *(p for each in inner for p in polygons(each))]
+
+    try:
+        document = json.loads(text)
+        found = [[np.array(ring, float)[:, :2] for ring in rings] for rings in polygons(document)]
+        stated = (document.get("crs") or {}).get("properties", {}).get("name", "")
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
+        raise PcdaskError(f"{file} is not GeoJSON ({cause_of(error)}). Export it again.") from None
+    if str(stated).startswith(NOWHERE):
+        return found, ""
+    is_degrees = all((np.abs(ring) <= (180, 90)).all() for rings in found for ring in rings)
+    return found, stated or ("OGC:CRS84" if is_degrees else "")  # the standard's default
+
+
+def _from_gis(file: Location) -> tuple[list[list[np.ndarray]], str]:
+    purpose = "Reading a GeoPackage or a Shapefile"
+    raw = import_extra("pyogrio.raw", "grids", purpose)
+    import pyogrio
+    import shapely
+
+    if not file.local:
+        raise PcdaskError(f"{file}: GIS files are read from disk only. Copy it there.")
+    try:
+        layers = [
+            name for name, kind in pyogrio.list_layers(file.address) if "Polygon" in str(kind)
+        ]
+        layer = next(iter(layers), None)
+        about, _, shapes, _ = raw.read(file.address, layer=layer, columns=[], force_2d=True)
+    except RuntimeError as error:
+        raise PcdaskError(f"{file} cannot be read ({cause_of(error)}). Export it again.") from None
+    if len(layers) > 1:
+        raise PcdaskError(f"{file} has the layers {', '.join(layers)}. Save one of them alone.")
+    return _rings_of(shapely.from_wkb(shapes)), about["crs"] or ""
+
+
+def _transformed(
+    polygons: list[list[np.ndarray]], theirs: str, ours: str, file: Location
+) -> list[list[np.ndarray]]:
+    """Into the survey's CRS. If that is unknown, they must fall on the survey as they are."""
+    if theirs and not ours:
+        warnings.warn(
+            f"{file} has a coordinate system, and the survey's is not known, so they are taken to "
+            "be the same. If they are not, give the survey's with --crs when it is read.",
+            PcdaskWarning,
+            stacklevel=2,
+        )
+    if not (theirs and ours):
+        return polygons
+    pyproj = import_extra("pyproj", "grids", "A polygon with a coordinate system")
+    pyproj.network.set_network_enabled(False)
+    try:
+        transformer = pyproj.Transformer.from_crs(theirs, ours, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise PcdaskError(
+            f"The coordinate system of {file} cannot be turned into the survey's. Save it in that."
+        ) from None
+    return [[np.column_stack(transformer.transform(*r.T)) for r in rings] for rings in polygons]

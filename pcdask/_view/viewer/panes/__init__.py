@@ -1,1 +1,0 @@
-"""The viewer's figures: the planes, their tooltips and the base map."""
