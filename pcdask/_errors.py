@@ -8,12 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from types import ModuleType
 
-_SWITCHES = ("as-2d", "allow-truncated", "overwrite")
-_FLAG = re.compile(
-    r"(?<![\w/.-])--(?!repair|help)([a-z][a-z0-9-]*[a-z0-9])"
-    r"(?: (-?\d+(?:\.\d+)?(?:e[-+]?\d+)?\b|\w+(?:,\w+)+|\w+\.\w+=[\d,]*\d"
-    r"|(?:low|depth|ft|ieee|apply|ignore|comma|point)\b))?"
-)
+# Characters of Unicode's private use, which no name of a file or a variable is likely to hold.
+_MARKED = re.compile("\ue000(.*?)\ue001(.*?)\ue002")
 _LONGEST = 3000  # characters in a message
 _speaks_flags = False
 _subject = ContextVar("subject", default="")
@@ -31,7 +27,7 @@ def concerning(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def naming_flags() -> Iterator[None]:
-    """Messages are written with flags. Outside a command, they name Python's keywords instead."""
+    """Within a command, messages name flags. Elsewhere they name Python's keywords."""
     global _speaks_flags
     before = _speaks_flags
     _speaks_flags = True
@@ -41,23 +37,35 @@ def naming_flags() -> Iterator[None]:
         _speaks_flags = before
 
 
-def _as_keyword(match: re.Match[str]) -> str:
-    name = match[1].replace("-", "_")
-    value = match[2]
-    if match[1] in _SWITCHES:
-        return f"{name}=True" + (f" {value}" if value else "")
-    if name == "set" and value:
-        option, _, numbers = value.partition(".")[2].partition("=")
-        return f"{option}=({numbers})"
-    if not value:
-        return f"`{name}`"
-    return f"{name}={value}" if re.fullmatch(r"[-+\d.e]+", value) else f'{name}="{value}"'
+def either(for_command: str, for_python: str) -> str:
+    """Mark two wordings in a message. A worker that raises it cannot know who will read it."""
+    return f"\ue000{for_command}\ue001{for_python}\ue002"
+
+
+def dashed(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def flag(name: str, value: str | float | None = None) -> str:
+    """Mark an option in a message, with the value that it should be given."""
+    if value is None:
+        return either(dashed(name), f"`{name}`")
+    if value is True:
+        return either(dashed(name), f"{name}=True")
+    if isinstance(value, str):
+        return either(f"{dashed(name)} {value}", f'{name}="{value}"')
+    return either(f"{dashed(name)} {value:.12g}", f"{name}={value:.12g}")
+
+
+OVERWRITE = flag("overwrite", True)
 
 
 def in_callers_words(message: str) -> str:
+    """The message as it is shown: each marked option is spelt as its reader would type it."""
+    message = _MARKED.sub(r"\1" if _speaks_flags else r"\2", message)
     if len(message) > _LONGEST:  # it quotes an absurd value; the cause and the fix are its ends
-        message = f"{message[:400]} ... {message[-400:]}"
-    return message if _speaks_flags else _FLAG.sub(_as_keyword, message)
+        return f"{message[:400]} ... {message[-400:]}"
+    return message
 
 
 class PcdaskError(ValueError):

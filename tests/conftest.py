@@ -71,6 +71,11 @@ def store(tmp_path_factory, survey):
     return path
 
 
+def has_marks(text):
+    """Whether an option was left as `flag` marks it, in plain text or in JSON."""
+    return "\ue000" in text or "\\ue000" in text
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs a command in this process and returns its stdout; `.refuses` returns its message."""
@@ -79,6 +84,7 @@ def cli(capsys):
         status = main([str(argument) for argument in arguments])
         out, succeeds.stderr = capsys.readouterr()
         assert status == 0, succeeds.stderr
+        assert not has_marks(out + succeeds.stderr)
         return out
 
     def refuses(*arguments):
@@ -87,6 +93,7 @@ def cli(capsys):
         assert status == 1
         assert error.count("pcdask: error:") == 1
         assert "Traceback" not in error
+        assert not has_marks(error)
         assert "Unexpected" not in error, error
         return error.split("pcdask: error:")[1]
 

@@ -28,7 +28,7 @@ from pcdask._engine.definition import (
 )
 from pcdask._engine.lazy import apply, options_in
 from pcdask._engine.mutes import around_mutes, with_room_for_mutes
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, either
 from pcdask._kernels.congruency import fusion as segments
 from pcdask._kernels.congruency import nodata
 from pcdask._kernels.discontinuity import coherence as plain
@@ -128,7 +128,8 @@ def as_fraction(values: np.ndarray, options: Options) -> np.ndarray:
         raise PcdaskError(
             f"fusion found values from {np.nanmin(values):g} to {np.nanmax(values):g}, which "
             f"cannot be coherence that runs from {zero:g} to {one:g}. Give it coherence, and "
-            "state its scale with coherence_range, such as --set fusion.coherence_range=0,100."
+            "state its scale with coherence_range, such as "
+            f"{either('--set fusion.coherence_range=0,100', 'coherence_range=(0, 100)')}."
         )
     return fraction
 

@@ -15,7 +15,7 @@ from pcdask._cli.parser import (
     extraction_of,
     given,
 )
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, in_callers_words
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.options import READ_PARAMETERS
@@ -126,7 +126,7 @@ def _carry_out(
 
     def describe(plan: Plan) -> str:
         notes = plan.notes if job.zone else []
-        return "\n".join([*notes, plan.describe()])
+        return in_callers_words("\n".join([*notes, plan.describe()]))
 
     def plan(name: str) -> Iterator[str]:
         return Driver(jobs[name], cluster, reporter).preview(describe)

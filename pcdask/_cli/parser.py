@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
-from pcdask._errors import unknown
+from pcdask._errors import dashed, unknown
 from pcdask._files.system import in_this_folder
-from pcdask._formats.options import READ_PARAMETERS, flag
+from pcdask._formats.options import READ_PARAMETERS
 from pcdask._parameters import FLAG, Parameter
 from pcdask._version import __version__
 
@@ -77,10 +77,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
 def add_parameters(group: Any, parameters: Iterable[Parameter]) -> None:
     for p in parameters:
         if p.kind is FLAG:
-            group.add_argument(flag(p.name), action="store_true", default=None, help=p.help)
+            group.add_argument(dashed(p.name), action="store_true", default=None, help=p.help)
         else:
             group.add_argument(
-                flag(p.name),
+                dashed(p.name),
                 metavar="VALUE",
                 help=p.help + (f" (default {p.default})" if p.default else ""),
             )
@@ -89,7 +89,7 @@ def add_parameters(group: Any, parameters: Iterable[Parameter]) -> None:
 def given(arguments: argparse.Namespace, parameters: Iterable[Parameter]) -> dict[str, Any]:
     """The checked values of those flags that were passed."""
     values = ((p, getattr(arguments, p.name)) for p in parameters)
-    return {p.name: p.kind.read(flag(p.name), value) for p, value in values if value is not None}
+    return {p.name: p.kind.read(dashed(p.name), value) for p, value in values if value is not None}
 
 
 def add_reading(parser: Parser) -> None:
@@ -172,7 +172,7 @@ def extraction_of(arguments: argparse.Namespace, variables: Any = None) -> Any:
         raise PcdaskError("Give either --horizon or --line, not both.")
     for options, owner in ((on_horizon, "horizon"), (on_line, "line")):
         if options and not getattr(arguments, owner):
-            raise PcdaskError(f"{flag(next(iter(options)))} goes with --{owner}.")
+            raise PcdaskError(f"{dashed(next(iter(options)))} goes with --{owner}.")
     if arguments.horizon:
         return Extraction.on_horizon(arguments.horizon, on_horizon | {"variables": variables})
     if not arguments.line:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pcdask._cluster.base import MEMORY, Cluster, Threads
 from pcdask._cluster.queues import QUEUES, queue_class
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._files.yamlfile import mapping, read_yaml
@@ -54,15 +54,16 @@ def choose_cluster(
     files: CommandFiles | None = None,
 ) -> Cluster:
     """What was asked for; else the caller's Client; else threads or a local cluster."""
-    sizes = {"n_workers": (workers, "--workers"), "memory_limit": (memory_limit, "--memory-limit")}
+    sizes = {"n_workers": (workers, "workers"), "memory_limit": (memory_limit, "memory_limit")}
     local = {
-        key: _LOCAL[key].read(flag, value)
-        for key, (value, flag) in sizes.items()
+        key: _LOCAL[key].read(flag(name), value)
+        for key, (value, name) in sizes.items()
         if value is not None
     }
     if sum(map(bool, (local, cluster, scheduler))) > 1:
         raise PcdaskError(
-            "Give only one of --cluster, --scheduler, or --workers and --memory-limit."
+            f"Give only one of {flag('cluster')}, {flag('scheduler')}, or {flag('workers')} and "
+            f"{flag('memory_limit')}."
         )
     files = files or CommandFiles()
     files.reads_settings([scheduler] if scheduler and os.path.isfile(scheduler) else [])

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import OVERWRITE, PcdaskError
 from pcdask._files import system
 from pcdask._files.access import Access, hand_down
 from pcdask._files.identity import Source, fingerprint
@@ -144,7 +144,7 @@ def refuse_to_write(
         cause = "exists, and either pcdask did not write it here or it has changed since"
     else:
         cause = "exists, and pcdask did not write it"
-    raise PcdaskError(f"{target} {cause}. Choose another name, or pass --overwrite.")
+    raise PcdaskError(f"{target} {cause}. Choose another name, or pass {OVERWRITE}.")
 
 
 def check_picture_path(target: Location) -> None:
@@ -277,7 +277,7 @@ class OutputFile:
         if is_result and not _is_as_written(old, as_blank=True):
             raise PcdaskError(
                 f"{self._lack}, so the earlier {old} is left as it is. To write the file anyway, "
-                "choose another name, or pass --overwrite."
+                f"choose another name, or pass {OVERWRITE}."
             )
 
     def put_in_place(self, finished: Path) -> None:

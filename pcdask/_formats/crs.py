@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from pcdask._errors import PcdaskError, import_extra
+from pcdask._errors import PcdaskError, flag, import_extra
 from pcdask._survey.units import METRES, canonical
 
 NOWHERE = 'LOCAL_CS["Unknown"'  # how the WKT of a plane starts that has no place on the Earth
@@ -30,12 +30,12 @@ class Crs:
 
     @classmethod
     def of(cls, text: str) -> "Crs":
-        pyproj = import_extra("pyproj", "grids", "--crs")
+        pyproj = import_extra("pyproj", "grids", flag("crs"))
         try:
             crs = pyproj.CRS.from_user_input(text)
         except pyproj.exceptions.CRSError:
             raise PcdaskError(
-                f"--crs {text[:60]} is no known coordinate system. Give a code such as "
+                f"{flag('crs')} {text[:60]} is no known coordinate system. Give a code such as "
                 "EPSG:23031, or WKT."
             ) from None
         return cls(crs.to_wkt(), canonical(crs.axis_info[0].unit_name))
@@ -49,7 +49,7 @@ class Crs:
             return stated
         if stated and stated != self.units:
             warnings.append(
-                f"The file gives X and Y in {stated}, and --crs in {self.units}. They are taken "
-                f"as {self.units}; check the coordinate system."
+                f"The file gives X and Y in {stated}, and {flag('crs')} in {self.units}. They are "
+                f"taken as {self.units}; check the coordinate system."
             )
         return self.units

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, PcdaskWarning, import_extra
+from pcdask._errors import PcdaskError, PcdaskWarning, flag, import_extra
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
@@ -94,7 +94,7 @@ class ForeignSurvey(ZarrSurvey):
         if options.start is None and axes[-1][0] == 0:
             self.notes.append(
                 f"The store's {dims[-1]} starts at 0. MDIO leaves out the SEG-Y delay; if there "
-                "was one, pass --start."
+                f"was one, pass {flag('start')}."
             )
         if self._stored_names.get("inline") == "iline" and "cdp_x" in dataset.variables:
             self.notes.append(

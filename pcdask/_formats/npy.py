@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.options import ReadOptions
@@ -52,7 +52,9 @@ class NpySurvey(Survey):
         }
         self.notes = [f"Axes taken as {', '.join(self.dims)}, with square bins."]
         if options.interval is None:
-            self.notes.append("The vertical axis counts samples; --interval and --start set it.")
+            self.notes.append(
+                f"The vertical axis counts samples; {flag('interval')} and {flag('start')} set it."
+            )
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         return partial(_read, self.location.address, tuple(names), region)

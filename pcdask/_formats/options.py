@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files import limits
 from pcdask._parameters import (
     FACTOR,
@@ -94,10 +94,6 @@ READ_PARAMETERS = (
 )
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 @dataclass(frozen=True)
 class ReadOptions:
     """What the user says about an input file. The rest is inferred."""
@@ -135,15 +131,24 @@ class ReadOptions:
             if values[first] is not None and values[first] == values[second]:
                 raise PcdaskError(f"{flag(first)} and {flag(second)} must name different bytes.")
         if values["units"] and values["domain"] == "time":
-            raise PcdaskError("--units is for depth. Leave it out, or pass --domain depth.")
+            raise PcdaskError(
+                f"{flag('units')} is for depth. Leave it out, or pass {flag('domain', 'depth')}."
+            )
         if values["units"]:
             values["domain"] = "depth"
         if values["line_size"] and not values["inline_byte"]:
-            raise PcdaskError("--line-size goes with --inline-byte and --crossline-byte.")
+            raise PcdaskError(
+                f"{flag('line_size')} goes with {flag('inline_byte')} and {flag('crossline_byte')}."
+            )
         if values["line_size"] == 2 and values["line_type"]:
-            raise PcdaskError("--line-type is for 4-byte numbers. Leave it out, or --line-size 2.")
+            raise PcdaskError(
+                f"{flag('line_type')} is for 4-byte numbers. Leave it out, or "
+                f"{flag('line_size', 2)}."
+            )
         if (values["crossline_byte"] or 0) > 237 and not values["inline_byte"]:
-            raise PcdaskError("A 4-byte number there runs past the header. Check --crossline-byte.")
+            raise PcdaskError(
+                f"A 4-byte number there runs past the header. Check {flag('crossline_byte')}."
+            )
         return cls(**values)
 
     @property

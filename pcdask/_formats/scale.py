@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcdask._activity import Pass
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._regions import Region, blocks
 from pcdask._report import Reporter
 from pcdask._store.reading import StoreSurvey
@@ -48,7 +48,8 @@ class Scale:
             return cls(bits, 1.0)
         if np.dtype(survey.fields[name].dtype).kind == "i":
             raise PcdaskError(
-                f"{name} counts to {largest:.0f}, which {bits} bits cannot. Pass more --bits."
+                f"{name} counts to {largest:.0f}, which {bits} bits cannot. Pass more "
+                f"{flag('bits')}."
             )
         # Rounded up, so that the largest value still fits.
         return cls(bits, float(f"{largest / limit * (1 + 10.0 ** (1 - _DIGITS)):.{_DIGITS}g}"))

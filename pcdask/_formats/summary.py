@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pcdask._errors import in_callers_words
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._survey.placement import apply_affine, is_angular
@@ -57,7 +58,8 @@ def describe(survey: Survey) -> dict[str, Any]:
     return (
         found
         | survey.describe()
-        | {"evidence": list(survey.notes), "warnings": list(survey.warnings)}
+        | {"evidence": [in_callers_words(note) for note in survey.notes]}
+        | {"warnings": [in_callers_words(doubt) for doubt in survey.warnings]}
     )
 
 

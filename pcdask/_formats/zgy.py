@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._activity import Pass
-from pcdask._errors import PcdaskError, import_extra
+from pcdask._errors import PcdaskError, flag, import_extra
 from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._files.outputs import OutputFile
@@ -185,7 +185,7 @@ class ZgySurvey(Survey):
         domain = options.domain or stated or "time"
         if not (options.domain or stated):
             self._said.append(
-                "Nothing states the domain, so it is taken as time; --domain sets it."
+                f"Nothing states the domain, so it is taken as time; {flag('domain')} sets it."
             )
         size = float(f"{file.zunitfactor:.7g}")  # of the unit, in seconds or metres
         if domain == "time":
@@ -197,13 +197,15 @@ class ZgySurvey(Survey):
             units, factor = self._length_units(*about)
             if options.units or units not in ("m", "ft"):
                 if not options.units:
-                    self._doubts.append("Depths are taken as metres. For feet, pass --units ft.")
+                    self._doubts.append(
+                        f"Depths are taken as metres. For feet, pass {flag('units', 'ft')}."
+                    )
                 units = options.units or "m"
                 factor = 1.0
         start, step = (factor * float(f"{value:.7g}") for value in (file.zstart, file.zinc))
         if (step := options.interval or step) <= 0:
             raise PcdaskError(
-                f"{self.location} has a sample interval of {step:g}. Pass --interval."
+                f"{self.location} has a sample interval of {step:g}. Pass {flag('interval')}."
             )
         values = (start if options.start is None else options.start) + step * np.arange(
             file.size[2]

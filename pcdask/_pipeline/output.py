@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import OVERWRITE, PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._files.outputs import refuse_to_fill
@@ -100,7 +100,7 @@ class OutputStore:
                 snapshot.variables or any(d.done() for d in snapshot.drafts.values())
             ):
                 raise PcdaskError(
-                    f"{self._job.output} {self._why_not(snapshot)}. Pass --overwrite to replace "
+                    f"{self._job.output} {self._why_not(snapshot)}. Pass {OVERWRITE} to replace "
                     "the whole store, or choose another output."
                 )
             replacement.refuse_foreign()

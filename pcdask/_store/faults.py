@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._store.claims import Claim, Scope
@@ -156,7 +156,8 @@ class StoredFaults:
             if document := _unsealed(self._options.read()):
                 return FaultSearch.of(document)
             raise PcdaskError(
-                f"{self._options} is damaged. Remove it, and give --velocity and --prefix again."
+                f"{self._options} is damaged. Remove it, and give {flag('velocity')} and "
+                f"{flag('prefix')} again."
             )
         with contextlib.suppress(LostArrays):
             return FaultSearch.of(json.loads(str(read_arrays(self._catalogue)["about"]))["search"])

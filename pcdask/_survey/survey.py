@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, PcdaskWarning, unknown
+from pcdask._errors import OVERWRITE, PcdaskError, PcdaskWarning, unknown
 from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of, whole
@@ -100,7 +100,7 @@ class Survey:
     def _outdated(self, names: Iterable[str]) -> Iterator[str]:
         for name in names:
             if reason := self.why_outdated(name):
-                fix = "`pcdask surfaces`" if name == FAULT_ID else "--overwrite"
+                fix = "`pcdask surfaces`" if name == FAULT_ID else OVERWRITE
                 state = f"{name} in {self.location} is out of date: {reason}."
                 yield f"{state} Make it again, with {fix}."
 

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from pcdask._cluster.base import Cluster
-from pcdask._errors import PcdaskError, unknown
+from pcdask._errors import PcdaskError, in_callers_words, unknown
 from pcdask._files.failures import with_retries
 from pcdask._files.location import Location, PathLike, is_url
 from pcdask._files.outputs import CommandFiles
@@ -113,7 +113,7 @@ class InputWork:
         lines = [
             f"Input: {self.job.input}",
             f"Output: {self.job.output}",
-            *plan.notes,
+            *map(in_callers_words, plan.notes),
             plan.describe(),
         ]
         lines += [f"Then: {file}" for file in self.product_files]

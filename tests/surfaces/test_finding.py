@@ -234,13 +234,13 @@ def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatc
 def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
     monkeypatch.setattr(patches, "TILE", (64, 64, 64))
     right = shutil.copytree(own, tmp_path / "right.zarr")
-    calls, patches = [], tasks.find_crests
+    calls, find_crests = [], tasks.find_crests
 
     def counted(*arguments):
         calls.append(None)
         if len(calls) == 6:
             raise KeyboardInterrupt
-        return patches(*arguments)
+        return find_crests(*arguments)
 
     monkeypatch.setattr(tasks, "find_crests", counted)
     assert main(["surfaces", str(own), "-o", str(tmp_path / "f.csv")]) == 130

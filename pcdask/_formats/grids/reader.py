@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, cause_of, import_extra, unknown
+from pcdask._errors import PcdaskError, cause_of, flag, import_extra, unknown
 from pcdask._files import limits
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
@@ -263,7 +263,8 @@ def _netcdf(location: Location, name: str | None) -> xr.Dataset:
     maps = [str(key) for key, variable in dataset.data_vars.items() if variable.ndim == 2]
     if name is None and len(maps) != 1:
         raise PcdaskError(
-            f"{location} holds {len(maps)} grids ({', '.join(maps)}). Choose one with --variable."
+            f"{location} holds {len(maps)} grids ({', '.join(maps)}). Choose one with "
+            f"{flag('variable')}."
         )
     if name is not None and name not in maps:
         raise unknown("variable", name, maps)

@@ -3,7 +3,7 @@
 import numpy as np
 from segyio import TraceField
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy.addressing import KIND_NAMES, Fields, Pair
 from pcdask._formats.segy.traces import Headers
@@ -155,7 +155,7 @@ class Coordinates:
             )
             raise PcdaskError(
                 f"The type of X and Y at bytes {best.place[0]}/{best.place[1]} is ambiguous: "
-                f"{'; '.join(firsts)}. Choose with --xy-type."
+                f"{'; '.join(firsts)}. Choose with {flag('xy_type')}."
             )
         return best, merit(best)[0]
 

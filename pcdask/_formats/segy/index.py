@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._formats.segy.addressing import Addressing
 from pcdask._formats.segy.layout import Layout
 from pcdask._formats.segy.scaling import Scaling
@@ -138,7 +138,8 @@ class Batch:
             if (strays := numbers[(off | unnumbered) & ~dead]).size:
                 raise PcdaskError(
                     f"{layout.location} has no line numbers, and trace {strays[0] + 1} lies off "
-                    "the grid that the others' XY make. Correct it, or pass --as-2d."
+                    "the grid that the others' XY make. Correct it, or pass "
+                    f"{flag('as_2d', True)}."
                 )
         elif addressing.lines:
             unnumbered = np.count_nonzero(lines, axis=1) < 2
@@ -232,7 +233,7 @@ def refuse_odd_lengths(
         raise PcdaskError(
             f"{layout.location}: trace {traces[odd[0]] + 1} says that it has "
             f"{headers.sample_counts[odd[0]]} samples, not {layout.samples}. Traces must have one "
-            f"length. If they do and the header is wrong, pass --samples {layout.samples}."
+            f"length. If they do and the header is wrong, pass {flag('samples', layout.samples)}."
         )
 
 
@@ -255,10 +256,10 @@ def line_axes(
         _MAX_CELLS_PER_TRACE * layout.traces, _ALWAYS_ALLOWED_CELLS
     ):
         raise PcdaskError(
-            f"{layout.location}: {addressing} give inlines "
-            f"{axes[0][0]} to {axes[0][-1]} and crosslines {axes[1][0]} to {axes[1][-1]}, a grid "
-            f"of {len(axes[0])} x {len(axes[1])} for only {layout.traces} traces. Correct the "
-            "stray headers, pass the right --inline-byte and --crossline-byte, or pass --as-2d."
+            f"{layout.location}: {addressing} give inlines {axes[0][0]} to {axes[0][-1]} and "
+            f"crosslines {axes[1][0]} to {axes[1][-1]}, a grid of {len(axes[0])} x {len(axes[1])} "
+            f"for only {layout.traces} traces. Correct the stray headers, pass the right "
+            f"{flag('inline_byte')} and {flag('crossline_byte')}, or pass {flag('as_2d', True)}."
         )
     return axes[0], axes[1]
 
@@ -387,9 +388,9 @@ def _duplicate_error(layout: Layout, position: np.ndarray, first: int, second: i
     offsets = read_headers(layout, np.array([first, second])).offsets
     if offsets[0] != offsets[1]:
         evidence = f"{where}, with offsets {offsets[0]} and {offsets[1]}"
-        return refuse_gathers(layout, evidence, "--duplicates first, last or mean")
+        return refuse_gathers(layout, evidence, f"{flag('duplicates')} first, last or mean")
     return PcdaskError(
-        f"{layout.location} has duplicate positions: {where}. If it holds pre-stack gathers, stack "
-        "them first. If not, pass --duplicates first, last or mean, or name other header bytes "
-        "with --inline-byte and --crossline-byte."
+        f"{layout.location} has duplicate positions: {where}. If it holds pre-stack gathers, "
+        f"stack them first. If not, pass {flag('duplicates')} first, last or mean, or name other "
+        f"header bytes with {flag('inline_byte')} and {flag('crossline_byte')}."
     )

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from segyio import TraceField
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.addressing import KIND_NAMES, Addressing, Fields, Pair
@@ -82,7 +82,7 @@ def infer_addressing(
         )
         found = Addressing(lines)
     elif options.as_2d or why:
-        findings.notes.append(f"Read as a 2D line, in file order: {why or '--as-2d'}.")
+        findings.notes.append(f"Read as a 2D line, in file order: {why or flag('as_2d', True)}.")
         found = Addressing()
     else:
         found = Unnumbered(layout, headers, traces, ground, xy, findings).read(text, options)
@@ -93,7 +93,8 @@ def infer_addressing(
 def _say_xy(headers: Headers, xy: Fields | None, fits: bool, findings: Findings) -> None:
     if not xy:
         findings.notes.append(
-            "No XY found, so bins are taken as square; --x-byte and --y-byte name them."
+            f"No XY found, so bins are taken as square; {flag('x_byte')} and {flag('y_byte')} "
+            "name them."
         )
         return
     own = np.unique(headers.field(TraceField.SourceGroupScalar, "i2"))
@@ -104,7 +105,8 @@ def _say_xy(headers: Headers, xy: Fields | None, fits: bool, findings: Findings)
     if not fits:
         findings.warnings.append(
             f"The XY at bytes {xy} do not lie on a regular grid, so bin size and azimuths are "
-            "doubtful. --x-byte, --y-byte, --xy-type and --xy-scalar correct them."
+            f"doubtful. {flag('x_byte')}, {flag('y_byte')}, {flag('xy_type')} and "
+            f"{flag('xy_scalar')} correct them."
         )
 
 
@@ -122,7 +124,8 @@ class _LineSearch:
     def given(self, place: Pair) -> Fields:
         if max(place) > 237 and self._options.line_kind != "i2":
             raise PcdaskError(
-                f"A 4-byte number at byte {max(place)} runs past the header. Pass --line-size 2."
+                f"A 4-byte number at byte {max(place)} runs past the header. Pass "
+                f"{flag('line_size', 2)}."
             )
         return self._typed(place, is_chosen=True)
 
@@ -140,7 +143,7 @@ class _LineSearch:
             raise PcdaskError(
                 f"{self._layout.location}: the line numbers are floats of an ambiguous kind: "
                 f"{' or '.join(describe(each, self._headers) for each in whole)}. Choose with "
-                "--line-type."
+                f"{flag('line_type')}."
             )
         if whole:
             return whole[0]

@@ -6,7 +6,7 @@ import struct
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.location import Location
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
 from pcdask._formats.segy import textual
@@ -130,7 +130,7 @@ def read_layout(
     if not options.samples and stated not in (0, layout.samples) and layout.samples < 65536:
         findings.warnings.append(
             f"The binary header says {stated} samples, but the trace headers and the file's size "
-            f"say {layout.samples}. Pass --samples to overrule them."
+            f"say {layout.samples}. Pass {flag('samples')} to overrule them."
         )
     return _with_sample_order(layout, findings), header
 
@@ -174,7 +174,9 @@ def _seismic_unix(location: Location, options: ReadOptions) -> tuple[Layout, Fil
     if len(layouts) == 2:
         layouts = [layout for layout in layouts if not _has_swapped_samples(layout)]
     if len(layouts) != 1 and found:
-        raise PcdaskError(f"{location} is Seismic Unix of either byte order. Choose with --endian.")
+        raise PcdaskError(
+            f"{location} is Seismic Unix of either byte order. Choose with {flag('endian')}."
+        )
     return (layouts[0], FileHeader(bytes(FILE_HEADER), layouts[0].order)) if found else None
 
 
@@ -212,13 +214,15 @@ def _byte_order(location: Location, data: bytes, options: ReadOptions) -> str:
         if code == 4 and not options.sample_format:
             raise PcdaskError(
                 f"{location} has sample format 4 (fixed point with gain), which is obsolete. "
-                "Write it again as IEEE or IBM, or pass --sample-format if the label is wrong."
+                f"Write it again as IEEE or IBM, or pass {flag('sample_format')} if the label is "
+                "wrong."
             )
     if options.sample_format:
         return next((order for order, code in codes.items() if code == 4), orders[0])
     raise PcdaskError(
         f"{location} is not SEG-Y: bytes 3225-3226 hold {codes[orders[0]]}, which is no sample "
-        "format. If it is SEG-Y with a damaged header, pass --sample-format and --endian."
+        f"format. If it is SEG-Y with a damaged header, pass {flag('sample_format')} and "
+        f"{flag('endian')}."
     )
 
 
@@ -245,7 +249,7 @@ def _candidates(
         ]
     if not layouts:
         raise PcdaskError(
-            f"{location}: no header says how many samples a trace has. Pass --samples."
+            f"{location}: no header says how many samples a trace has. Pass {flag('samples')}."
         )
     return layouts
 
@@ -300,11 +304,13 @@ def _refuse_unless_allowed(layout: Layout, size: int, options: ReadOptions) -> N
         raise PcdaskError(
             f"{layout.location}: the second trace header says {counts[1]} samples and the first "
             f"{counts[0]}. If traces differ in length, write them again at one length; if not, "
-            "correct --sample-format or --samples."
+            f"correct {flag('sample_format')} or {flag('samples')}."
         )
-    offer = "Pass --allow-truncated to take those, or copy" if layout.traces else "Copy"
+    offer = (
+        f"Pass {flag('allow_truncated', True)} to take those, or copy" if layout.traces else "Copy"
+    )
     raise PcdaskError(
         f"{layout.location} is truncated: {layout.traces} traces of {layout.samples} samples are "
         f"whole, and the rest is cut off at byte {size}. {offer} the file again. If the headers "
-        "are wrong instead, pass --samples or --sample-format."
+        f"are wrong instead, pass {flag('samples')} or {flag('sample_format')}."
     )

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from segyio import TraceField
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
@@ -38,7 +38,7 @@ class SegySurvey(Survey):
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
         if options.variable:
-            raise PcdaskError("--variable does not apply to SEG-Y. Leave it out.")
+            raise PcdaskError(f"{flag('variable')} does not apply to SEG-Y. Leave it out.")
         self.location = location
         self._options = options
         self._findings = Findings()
@@ -117,7 +117,7 @@ class SegySurvey(Survey):
             return headers
         self._findings.warnings.append(
             "The trace headers hold no valid values, so they are ignored. If the samples look "
-            "wrong too, pass --samples or --sample-format."
+            f"wrong too, pass {flag('samples')} or {flag('sample_format')}."
         )
         return Headers(np.zeros_like(headers.raw), headers.order)
 
@@ -141,8 +141,8 @@ class SegySurvey(Survey):
         labelled_ibm = self.layout.sample_format == IBM and not self._options.sample_format
         if labelled_ibm and looks_like_ieee(raw[:, self.layout.header_bytes :], self.layout.order):
             self._findings.warnings.append(
-                "The samples are labelled IBM but look like IEEE. They are read as IBM; "
-                "if the amplitudes look wrong, pass --sample-format ieee."
+                "The samples are labelled IBM but look like IEEE. They are read as IBM; if the "
+                f"amplitudes look wrong, pass {flag('sample_format', 'ieee')}."
             )
 
     @property
@@ -189,7 +189,8 @@ class SegySurvey(Survey):
         if self._addressing.lines and index.strays(found.table):
             self._findings.warnings.append(
                 "A few traces have line numbers far from the rest, so the grid is mostly empty. "
-                "Correct their headers, or select the lines with --inline and --crossline."
+                f"Correct their headers, or select the lines with {flag('inline')} and "
+                f"{flag('crossline')}."
             )
         self._lay_out(found.axes, found.delays)
 

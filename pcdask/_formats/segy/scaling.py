@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from segyio import TraceField
 
+from pcdask._errors import flag
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import Findings, Layout
@@ -78,8 +79,8 @@ def infer_scaling(
         found = np.isclose(samples, value, 1e-6, 0)
         if (found[:, :-2] & found[:, 1:-1] & found[:, 2:]).any():
             findings.warnings.append(
-                f"Runs of samples are {value:g}. If that means no-data, pass --null-value "
-                f"{value:g}."
+                f"Runs of samples are {value:g}. If that means no-data, pass "
+                f"{flag('null_value', value)}."
             )
     if options.weighting:
         return Scaling(null, options.weighting == "apply")
@@ -95,10 +96,10 @@ def infer_scaling(
     )
     span = f"The trace weighting factor (bytes 169-170), {factors.min()} to {factors.max()},"
     if applies:
-        findings.notes.append(f"{span} is applied; --weighting ignore leaves it out.")
+        findings.notes.append(f"{span} is applied; {flag('weighting', 'ignore')} leaves it out.")
     else:
         findings.warnings.append(
-            f"{span} does not fit the samples, and is ignored. If it is right, pass --weighting "
-            "apply."
+            f"{span} does not fit the samples, and is ignored. If it is right, pass "
+            f"{flag('weighting', 'apply')}."
         )
     return Scaling(null, bool(applies))

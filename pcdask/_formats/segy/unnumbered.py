@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from segyio import TraceField
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.addressing import Addressing, Fields
@@ -14,7 +14,7 @@ from pcdask._formats.segy.layout import Findings, Layout
 from pcdask._formats.segy.traces import Headers
 from pcdask._survey.placement import fit_lattice
 
-NAME_THE_BYTES = "--inline-byte and --crossline-byte"
+NAME_THE_BYTES = f"{flag('inline_byte')} and {flag('crossline_byte')}"
 FIRST_TRACES = 4096  # are sampled with no gap: enough to see a line end
 _CROSSLINE_BYTES = (193, 21, 1)  # the crossline, the CDP and the trace's number in its line
 _SHOTS = Fields((TraceField.FieldRecord, TraceField.TraceNumber))
@@ -109,15 +109,16 @@ class Unnumbered:
             if not (self._placed.any() or np.ptp(lengths) or np.ptp(firsts)):
                 return self._by_restarts(byte, text)
             raise PcdaskError(
-                f"{self._layout.location} has no line numbers, and the number at byte {byte} keeps "
-                f"restarting. If each restart begins an inline, pass --crossline-byte {byte} by "
-                "itself; if these are 2D lines, pass --as-2d."
+                f"{self._layout.location} has no line numbers, and the number at byte {byte} "
+                "keeps restarting. If each restart begins an inline, pass "
+                f"{flag('crossline_byte', byte)} by itself; if these are 2D lines, pass "
+                f"{flag('as_2d', True)}."
             )
         if self._placed.any() and not is_track:
             raise PcdaskError(
                 f"{self._layout.location} passes over the same ground more than once, but neither "
                 f"its header fields nor its XY make a grid. Pass {NAME_THE_BYTES} (and "
-                "--line-size 2 for 2-byte numbers), or --as-2d."
+                f"{flag('line_size', 2)} for 2-byte numbers), or {flag('as_2d', True)}."
             )
         return self._as_a_line(starts if byte != 1 or not is_track else starts[:0], byte)
 
@@ -133,13 +134,14 @@ class Unnumbered:
         if sign:
             self._findings.warnings.append(
                 f"This may be several 2D lines joined, since {sign}. The join will look like a "
-                "fault: select one line with --trace. --as-2d silences this."
+                f"fault: select one line with {flag('trace')}. {flag('as_2d', True)} silences "
+                "this."
             )
         return Addressing()
 
     def _refuse_gathers(self) -> None:
         headers = self._headers
-        otherwise = f"--as-2d, or {NAME_THE_BYTES}"
+        otherwise = f"{flag('as_2d', True)}, or {NAME_THE_BYTES}"
         ensembles = headers.field(TraceField.CDP)
         sources = headers.xy((73, 77))
         count = len(np.unique(ensembles))
@@ -157,7 +159,7 @@ class Unnumbered:
             raise refuse_gathers(
                 self._layout,
                 "its positions repeat, with several traces to a CDP (byte 21)",
-                "--as-2d",
+                flag("as_2d", True),
             )
 
     def _offsets_tell_apart(self, ensembles: np.ndarray) -> bool:
@@ -177,9 +179,9 @@ class Unnumbered:
         if shape_of(shots) == "grid" and not repeats(shots) and not self._placed.any():
             raise PcdaskError(
                 f"{location} has field records (byte 9) of many channels (byte 13). If it holds "
-                "pre-stack gathers, stack them first. If it is a stacked cube, pass --inline-byte "
-                "9 "
-                "--crossline-byte 13; if a stacked line, --as-2d."
+                "pre-stack gathers, stack them first. If it is a stacked cube, pass "
+                f"{flag('inline_byte', 9)} {flag('crossline_byte', 13)}; if a stacked line, "
+                f"{flag('as_2d', True)}."
             )
         taken = {TraceField.offset, *(b for each in self._ground.candidates() for b in each.place)}
         varying = [
@@ -195,7 +197,7 @@ class Unnumbered:
                 raise PcdaskError(
                     f"{location} has no line numbers in the usual places, but bytes "
                     f"{describe(fields, headers)} make a grid. Say which is which with "
-                    f"{NAME_THE_BYTES}, or pass --as-2d."
+                    f"{NAME_THE_BYTES}, or pass {flag('as_2d', True)}."
                 )
 
     def _jumps(self, backwards: bool) -> int:
@@ -232,6 +234,7 @@ class Unnumbered:
         )
         self._findings.warnings.append(
             f"Read as a cube whose inlines begin where the crossline number at byte {byte} "
-            f"restarts. They count from {first or 1}, {numbered}. For 2D lines, pass --as-2d."
+            f"restarts. They count from {first or 1}, {numbered}. For 2D lines, pass "
+            f"{flag('as_2d', True)}."
         )
         return Addressing(restarting=byte, line_length=length, first_inline=first or 1)

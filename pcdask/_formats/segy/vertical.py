@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from segyio import BinField, TraceField
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files import limits
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
@@ -59,7 +59,7 @@ def infer_domain(
     if not units:
         findings.warnings.append(
             "No header gives the depth units, so they are taken as metres. For feet, pass "
-            "--units ft."
+            f"{flag('units', 'ft')}."
         )
     return "depth", units or "m"
 
@@ -75,24 +75,28 @@ def _domain_of(
     is_coded = is_coded or _is_unix_depth(layout, headers)
     if len(stated := stated | ({"depth"} if is_coded else set())) > 1:
         raise PcdaskError(
-            f"{layout.location}: its headers state both time and depth. Choose with --domain."
+            f"{layout.location}: its headers state both time and depth. Choose with "
+            f"{flag('domain')}."
         )
     domain = next(iter(stated), implied[-1] if implied else "time")
     if domain == "depth":
         source = "trace identification code" if is_coded else "textual header"
-        findings.notes.append(f"The {source} says that this is depth; --domain overrules it.")
+        findings.notes.append(
+            f"The {source} says that this is depth; {flag('domain')} overrules it."
+        )
     if not stated and len(set(implied)) > 1:
         findings.warnings.append(
             f"The textual header speaks of both time and depth. It is read as {domain}, which "
-            "comes last; --domain overrules that."
+            f"comes last; {flag('domain')} overrules that."
         )
     elif not (stated or implied) and textual.hints_at_depth(text):
         findings.warnings.append(
-            "Read as time, but the textual header mentions depth. If it is, pass --domain depth."
+            "Read as time, but the textual header mentions depth. If it is, pass "
+            f"{flag('domain', 'depth')}."
         )
     elif not (stated or implied):
         findings.notes.append(
-            "Nothing states the domain, so it is taken as time; --domain sets it."
+            f"Nothing states the domain, so it is taken as time; {flag('domain')} sets it."
         )
     return domain
 
@@ -130,7 +134,8 @@ def infer_start(
         start, other = (-values[0], 0) if is_start else (0, abs(values[0]))
         findings.warnings.append(
             f"The delay is 0, but the lag time at byte {byte} is {values[0]:g}. Traces are taken "
-            f"to start at {start:g}; if that is wrong, pass --start {other:g}, or the right value."
+            f"to start at {start:g}; if that is wrong, pass {flag('start', other)}, or the right "
+            "value."
         )
         return float(start) if is_start else None
     return None
@@ -158,12 +163,14 @@ def infer_interval(
     ]
     if not stated:
         raise PcdaskError(
-            f"{layout.location}: no header gives the sample interval. Pass --interval, in ms or "
-            "depth units."
+            f"{layout.location}: no header gives the sample interval. Pass {flag('interval')}, in "
+            "ms or depth units."
         )
     if len(stated) > 1:
         values = " and ".join(f"{value / 1000:g}" for value in stated[:3])
-        conflict = f"headers disagree on the sample interval ({values}). Choose with --interval."
+        conflict = (
+            f"headers disagree on the sample interval ({values}). Choose with {flag('interval')}."
+        )
         if layout.samples > 1:
             raise PcdaskError(f"{layout.location}: the {conflict}")
         findings.warnings.append(f"The {conflict} With one sample in a trace, it changes nothing.")
@@ -173,7 +180,7 @@ def infer_interval(
     elif stated[0] < 100:
         findings.warnings.append(
             f"The sample interval is {stated[0] / 1000:g}. If the header's {stated[0]:g} means "
-            f"whole milliseconds or metres, pass --interval {stated[0]:g}."
+            f"whole milliseconds or metres, pass {flag('interval', stated[0])}."
         )
     return min(stated) / 1000
 
@@ -192,6 +199,6 @@ def common_axis(layout: Layout, interval: float, delays: np.ndarray, start: floa
     if problem:
         raise PcdaskError(
             f"{layout.location}: the traces' delays, from {delays.min():g} to {delays.max():g}, "
-            f"{problem}, or pass --start to ignore the delays."
+            f"{problem}, or pass {flag('start')} to ignore the delays."
         )
     return Axis(float(delays.min()), interval, layout.samples + round(shifts.max()), True)

@@ -12,7 +12,7 @@ import xarray as xr
 from segyio import BinField, TraceField
 
 from pcdask._activity import Pass
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files.identity import fingerprint
 from pcdask._files.outputs import MARK, OutputFile
 from pcdask._files.resumable import in_pieces
@@ -394,7 +394,7 @@ def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:
     if abs(interval - round(interval)) > 1e-3 or not 1 <= round(interval) <= 65535:
         raise PcdaskError(
             f"Revision 1 SEG-Y cannot state an interval of {interval / 1000:g}: it holds whole "
-            "thousandths up to 65.535. Ingest with another --interval."
+            f"thousandths up to 65.535. Ingest with another {flag('interval')}."
         )
     if max(len(axis), interval) > 32767:
         warnings.warn(

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.location import Location
 
 NULL_WORDS = {
@@ -87,6 +87,6 @@ def decimal_mark(
     if doubtful:
         raise PcdaskError(
             f"{location}, line {doubtful[0]}: the mark in {doubtful[1]!r} may be decimal or "
-            "separate thousands. Pass --decimal comma or --decimal point."
+            f"separate thousands. Pass {flag('decimal', 'comma')} or {flag('decimal', 'point')}."
         )
     return None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files import limits
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
@@ -289,7 +289,7 @@ def _read_rows(location: Location, block: str, first: int, layout: _Layout) -> R
         except ValueError:
             raise PcdaskError(
                 f"{location}, line {n}: {line.strip()[:60]!r} does not use {layout.mark!r} as its "
-                "decimal mark, as the rest does. Correct it, or pass --decimal."
+                f"decimal mark, as the rest does. Correct it, or pass {flag('decimal')}."
             ) from None
         lines.append(n)
         labels.append(" ".join(cells[column] for column in layout.label if column < len(cells)))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from pcdask._engine.blocking import Cut, chunks_for
-from pcdask._errors import PcdaskError
+from pcdask._errors import OVERWRITE, PcdaskError, flag
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
@@ -120,8 +120,9 @@ class FaultPlanner:
         latest = StoredFaults.latest(snapshot)
         if latest and latest.folder.name != made and latest.has_edits and not self._job.overwrite:
             raise PcdaskError(
-                f"The faults in {store} have been edited, and this would find them again"
-                f"{self._difference(search)}, or pass --overwrite to set the edited faults aside."
+                f"The faults in {store} have been edited, and this would find them "
+                f"again{self._difference(search)}, or pass {OVERWRITE} to set the edited faults "
+                "aside."
             )
         return {FAULT_ID: made}
 
@@ -174,4 +175,4 @@ class FaultPlanner:
 
 def _as_flags(chosen: Mapping[str, Any]) -> str:
     given = {key: value for key, value in chosen.items() if value not in (None, "auto")}
-    return " ".join(f"--{key.replace('_', '-')} {value}" for key, value in given.items())
+    return " ".join(flag(key, value) for key, value in given.items())

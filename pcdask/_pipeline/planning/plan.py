@@ -11,7 +11,7 @@ from pcdask._activity import Pass, duration
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut
 from pcdask._engine.definition import Step, walk
-from pcdask._errors import PcdaskError
+from pcdask._errors import OVERWRITE, PcdaskError, flag
 from pcdask._files.location import Location
 from pcdask._regions import Region, blocks, relative, shape_of, shifted
 from pcdask._store.drafts import Draft
@@ -218,13 +218,13 @@ class Plan:
             if stage.cut.bytes > self.capacity.task_bytes:
                 needed = math.ceil(self.capacity.memory_for(stage.cut.bytes) / 1e7) * 1e7
                 otherwise = (
-                    ", or pass --overwrite to start it again in smaller blocks"
+                    f", or pass {OVERWRITE} to start it again in smaller blocks"
                     if stage.drafts
                     else ""
                 )
                 raise PcdaskError(
                     f"Too little memory: {stage.label} needs {size(needed)} for each worker, and "
-                    f"they have {size(self.capacity.memory)}. Raise --memory-limit or the "
+                    f"they have {size(self.capacity.memory)}. Raise {flag('memory_limit')} or the "
                     f"cluster's memory{otherwise}."
                 )
         free = store.location.free_bytes()

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 from pcdask._attributes.registry import BY_OUTPUT
-from pcdask._errors import PcdaskError
+from pcdask._errors import OVERWRITE, PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._formats.opening import refuse_unfinished
@@ -125,7 +125,7 @@ class Reuse:
             if not (self._job.overwrite and name in BY_OUTPUT):
                 raise PcdaskError(
                     f"{name} in {self._job.output} was made from another input, or from a source "
-                    f"that has changed since. Add {name} to the attributes and pass --overwrite, "
+                    f"that has changed since. Add {name} to the attributes and pass {OVERWRITE}, "
                     "or choose another output."
                 )
             self.outdated.add(name)
@@ -178,11 +178,11 @@ class Reuse:
         if lacks_margin and LINEAGE in record.attrs:
             raise PcdaskError(
                 f"{name} in {self._job.output} was made without the margin around its selection. "
-                "Pass --overwrite to compute it again, or choose another name or output."
+                f"Pass {OVERWRITE} to compute it again, or choose another name or output."
             )
         self.warnings[name] = (
             f"{name} in {self._job.output} may have been made with another margin around its "
-            "selection. It is kept; pass --overwrite to compute it again."
+            f"selection. It is kept; pass {OVERWRITE} to compute it again."
         )
         return self._stored(name)
 
@@ -208,7 +208,7 @@ class Reuse:
                 raise PcdaskError(
                     f"{name} in {self._job.output} was begun with a margin around its selection, "
                     "which only its input has. Repeat the command that began it, or pass "
-                    "--overwrite."
+                    f"{OVERWRITE}."
                 )
         return False  # blocks of another revision are thrown away
 
@@ -224,7 +224,7 @@ class Reuse:
         if recorded.has_other_revision(name, self.records):
             raise PcdaskError(
                 f"{name} in {self._job.output} {_OTHER_REVISION}. First compute it again, with "
-                "--overwrite, or choose another output."
+                f"{OVERWRITE}, or choose another output."
             )
 
     def keeps_another(self, recipe: Recipe) -> bool:
@@ -233,7 +233,7 @@ class Reuse:
         return is_other and recipe.name not in self._to_write
 
     def _refuse_other(self, name: str, verb: str, options: Any) -> NoReturn:
-        fix = "Pass --overwrite to replace it, or choose another name or output."
+        fix = f"Pass {OVERWRITE} to replace it, or choose another name or output."
         if verb == "made" and recorded.has_other_revision(name, self.records):
             raise PcdaskError(f"{name} in {self._job.output} {_OTHER_REVISION}. {fix}")
         record = self.records.get(name) if verb == "made" else self._drafts[name].record

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._parameters import NUMBER, TEXT, Kind, Parameter, choice, integer, number
 from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
@@ -143,7 +143,7 @@ def _warn_unless_high_tail(name: str, below: float, above: float, has_high: bool
     if below > _LOPSIDED * above * has_high:
         warnings.warn(
             f"High values of {name} are taken for faults, but it is the low ones that stand out. "
-            "If those are the faults, pass --polarity low.",
+            f"If those are the faults, pass {flag('polarity', 'low')}.",
             PcdaskWarning,
             stacklevel=4,
         )

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files import limits
 from pcdask._files.location import Location
 from pcdask._formats.tables.table import Table
@@ -102,7 +102,9 @@ class Columns:
             )
             raise PcdaskError(
                 f"{self._location}: its line numbers and its X and Y disagree, by {distance:.1f} "
-                f"bins. Say which to follow: --columns {' or --columns '.join(keeping)}."
+                f"bins. Say which to follow: "
+                + " or ".join(flag("columns", each) for each in keeping)
+                + "."
             )
         warnings.warn(f"{self._location} {why}.", PcdaskWarning, stacklevel=6)
         return found
@@ -118,13 +120,13 @@ class Columns:
             return roles
         if given:
             raise PcdaskError(
-                f"{self._location} has {self._count} columns of numbers. --columns must name each, "
-                "with z and either inline and crossline or x and y."
+                f"{self._location} has {self._count} columns of numbers. {flag('columns')} must "
+                "name each, with z and either inline and crossline or x and y."
             )
         if is_placed:
             raise PcdaskError(
                 f"{self._location}: none of its columns ({', '.join(self._table.names)}) is named "
-                "as z. Say which is with --columns, and skip for the others."
+                f"as z. Say which is with {flag('columns')}, and skip for the others."
             )
         return self._by_fit(roles)
 
@@ -179,10 +181,10 @@ class Columns:
             choices = " or ".join(",".join(order) for order in fitting)
             raise PcdaskError(
                 f"{self._location} is ambiguous: its columns fit the survey as {choices}. Choose "
-                "with --columns."
+                f"with {flag('columns')}."
             )
         raise PcdaskError(
             f"{self._location}: its {self._count} columns of numbers do not fit {self._grid}, as "
             "line numbers or as x and y. Check that it belongs to this survey, or name them with "
-            "--columns, such as crossline,inline,z,skip."
+            f"{flag('columns')}, such as crossline,inline,z,skip."
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, unknown
+from pcdask._errors import PcdaskError, flag, unknown
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.segy.reader import SegySurvey
@@ -74,7 +74,9 @@ class Extraction:
         options = resolve("between", own, {p.name: given[p.name] for p in own if p.name in given})
         interval = Interval.of({k: v for k, v in given.items() if k not in options}, place)
         if interval.top is None or interval.base is None:
-            raise PcdaskError("To extract between horizons, give both --top and --base.")
+            raise PcdaskError(
+                f"To extract between horizons, give both {flag('top')} and {flag('base')}."
+            )
         return cls(interval, options, interval.files)
 
     @classmethod

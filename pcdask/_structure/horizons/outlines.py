@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, PcdaskWarning, cause_of, import_extra
+from pcdask._errors import PcdaskError, PcdaskWarning, cause_of, flag, import_extra
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
 from pcdask._formats.crs import NOWHERE
@@ -254,7 +254,7 @@ def _transformed(
     if theirs and not ours:
         warnings.warn(
             f"{file} has a coordinate system, and the survey's is not known, so they are taken to "
-            "be the same. If they are not, give the survey's with --crs when it is read.",
+            f"be the same. If they are not, give the survey's with {flag('crs')} when it is read.",
             PcdaskWarning,
             stacklevel=2,
         )

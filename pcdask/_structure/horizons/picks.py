@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, PcdaskWarning, unknown
+from pcdask._errors import PcdaskError, PcdaskWarning, flag, unknown
 from pcdask._files.location import Location
 from pcdask._formats.grids.text import GriddedSurface
 from pcdask._formats.tables.cells import is_null
@@ -29,7 +29,7 @@ def refuse_table_options(source: object, options: Mapping[str, Any]) -> None:
     for name in ("columns", "decimal", "name"):
         if options[name] is not None:
             raise PcdaskError(
-                f"--{name} is for a table of picks, and {source} is a grid. Leave it out."
+                f"{flag(name)} is for a table of picks, and {source} is a grid. Leave it out."
             )
 
 
@@ -40,8 +40,8 @@ def from_surface(
     refuse_table_options(source, options)
     if grid.placement is None:
         raise PcdaskError(
-            f"{source} is a grid in X and Y, and the survey has none. Ingest it with --x-byte "
-            "and --y-byte, or export the horizon with line numbers."
+            f"{source} is a grid in X and Y, and the survey has none. Ingest it with "
+            f"{flag('x_byte')} and {flag('y_byte')}, or export the horizon with line numbers."
         )
     at = indices_on(surface.placement, apply_affine(grid.placement, *np.indices(grid.shape)))
     values = np.where(is_null(surface.values, options["null"]), np.nan, surface.values)
@@ -52,7 +52,7 @@ def _checked(source: object, z: np.ndarray, grid: Grid, options: Mapping[str, An
     if not np.isfinite(z).any():
         raise PcdaskError(
             f"{source} has no picks within {grid}. Check that it belongs to this survey, and "
-            "--columns."
+            f"{flag('columns')}."
         )
     return z * _z_scale(source, z[np.isfinite(z)], grid.vertical, options["z_scale"])
 
@@ -67,8 +67,8 @@ def _one_horizon(location: Location, table: Table, name: str | None) -> Table:
     if name is None and 1 < len(names) <= len(table.labels) / 3:
         listed = ", ".join(each or '""' for each in names[:20]) + " and more" * (len(names) > 20)
         raise PcdaskError(
-            f"{location} holds several horizons. Choose one of {listed} with --name, or give it "
-            f"the name {_ALL} if they are parts of one."
+            f"{location} holds several horizons. Choose one of {listed} with {flag('name')}, or "
+            f"give it the name {_ALL} if they are parts of one."
         )
     return table
 
@@ -125,8 +125,8 @@ def _z_scale(source: object, z: np.ndarray, axis: np.ndarray, given: float | Non
     )
     if given is None and seconds:
         raise PcdaskError(
-            f"{span}. If it is in seconds or kilometres, pass --z-scale {seconds}; if not, "
-            "--z-scale 1."
+            f"{span}. If it is in seconds or kilometres, pass {flag('z_scale', seconds)}; if not, "
+            f"{flag('z_scale', 1)}."
         )
     if given is None and np.median(z) < 0 <= axis.min() and inside(-1):
         warnings.warn(
@@ -136,5 +136,5 @@ def _z_scale(source: object, z: np.ndarray, axis: np.ndarray, given: float | Non
         )
         return -1.0
     if not inside(given or 1.0):
-        raise PcdaskError(f"{span}. Check the domain, or convert with --z-scale.")
+        raise PcdaskError(f"{span}. Check the domain, or convert with {flag('z_scale')}.")
     return given or 1.0

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files.location import Location
 from pcdask._parameters import NUMBER, resolve
 from pcdask._structure.faults.index_to_world import IndexToWorld
@@ -61,7 +61,8 @@ class Interval:
         options = resolve("horizon", (*LEVEL_PARAMETERS, *FILE_PARAMETERS), given)
         for key, level in (("top", top), ("base", base)):
             if level is None and options[f"{key}_shift"]:
-                raise PcdaskError(f"--{key}-shift goes with --{key}. Give both, or neither.")
+                shift = flag(f"{key}_shift")
+                raise PcdaskError(f"{shift} goes with {flag(key)}. Give both, or neither.")
         return cls(top, base, options)
 
     @property
@@ -135,7 +136,7 @@ class ZoneRequest:
         grid = Grid.of(world.axes, world.geometry)
         interval = self.interval
         if not vertical_of(survey.dims) and (interval.top is not None or interval.base is not None):
-            raise PcdaskError("A map has no top and no base. Give it only a --polygon.")
+            raise PcdaskError(f"A map has no top and no base. Give it only a {flag('polygon')}.")
         is_line = "trace" in survey.dims
         if is_line and interval.has_horizon:
             raise PcdaskError("A 2D line has no grid for a horizon. Give numbers for its limits.")

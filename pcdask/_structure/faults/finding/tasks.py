@@ -120,7 +120,8 @@ def bonds_across(edges: Sequence[Pending], starts: Sequence[int], region: Region
     is_near = (
         (patches.centre > low - linking.REACH) & (patches.centre < high + linking.REACH)
     ).all(axis=1)
-    return linking.bonds_of(patches[is_near], is_other[is_near]).between(piece[is_near])._asdict()
+    bonds = linking.bonds_of(patches[is_near], is_other[is_near])
+    return bonds.between(piece[is_near])._asdict()
 
 
 class TileMembers(NamedTuple):
