@@ -26,10 +26,10 @@ from pcdask._picks.planes import (
     sticks_on,
 )
 from pcdask._structure.faults import options as searching
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 
@@ -77,7 +77,7 @@ class Comparison:
     def __init__(
         self,
         planes: Sequence[ComparedPlane],
-        world: IndexToWorld,
+        world: Grid,
         options: Mapping[str, Any],
         levels: searching.Levels,
         picked_names: Sequence[str],

@@ -18,12 +18,12 @@ from pcdask._files.location import Location
 from pcdask._parameters import Parameter, choice, number
 from pcdask._structure.faults.files.placing import placed
 from pcdask._structure.faults.files.reading import Picked
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.mesh import densified
 from pcdask._structure.faults.reading import read_faults
 from pcdask._structure.faults.sticks import sticks_of
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._survey.grid import Grid
 
 TOLERANCE = Parameter("tolerance", 4.0, number(1, 12), "traces by which a pick may miss its fault")
 COVERAGE = Parameter(
@@ -89,7 +89,7 @@ def assumption(coverage: str) -> str:
     }[coverage]
 
 
-def plane_across(axis: int, index: int, world: IndexToWorld) -> tuple[str, Indices]:
+def plane_across(axis: int, index: int, world: Grid) -> tuple[str, Indices]:
     """The name and the indices of an inline, a crossline or a slice."""
     across, down = (np.arange(n) for own, n in enumerate(world.geometry.shape) if own != axis)
     indices = [across[:, None], down[None]]
@@ -101,7 +101,7 @@ def plane_across(axis: int, index: int, world: IndexToWorld) -> tuple[str, Indic
 
 def planes_of(
     sticks: Sequence[Stick],
-    world: IndexToWorld,
+    world: Grid,
     coverage: str,
     tolerance: float,
     only_axis: int | None = None,
@@ -228,7 +228,7 @@ def faults_of(picks: Any, like: xr.DataArray, z_scale: float | None = None) -> F
     return picks
 
 
-def sticks_on(world: IndexToWorld, faults: FaultSurfaces) -> list[Stick]:
+def sticks_on(world: Grid, faults: FaultSurfaces) -> list[Stick]:
     """They may have been read without this survey, or with another part of it."""
     picked = {}
     own = faults._world

@@ -19,10 +19,10 @@ from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import PRIVATE, Store
 from pcdask._structure.faults.edits import Edit
 from pcdask._structure.faults.framework import Change, Framework
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.options import FaultSearch
 from pcdask._structure.faults.packing import Catalogue
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.grid import Grid
 from pcdask._survey.survey import FAULT_ID
 
 _EDITS = "the edits"  # what an editor claims, as a run claims a variable
@@ -73,9 +73,7 @@ class StoredFaults:
     def _part(self, number: int) -> Location:
         return self.folder / f"part-{number}.npz"
 
-    def finish(
-        self, fence: Fence, catalogue: Catalogue, world: IndexToWorld, search: FaultSearch
-    ) -> None:
+    def finish(self, fence: Fence, catalogue: Catalogue, world: Grid, search: FaultSearch) -> None:
         """Write the catalogue, once the workers have written the parts."""
         about = {name: getattr(world.geometry, name) for name in _GEOMETRY}
         about |= {"crs": world.crs, "search": search._asdict(), "measures": [*catalogue.measures]}
@@ -238,11 +236,11 @@ def _parts(places: np.ndarray) -> list[int]:
     return list(np.unique(places[:, 0]).tolist())
 
 
-def _world(arrays: Arrays, about: dict[str, Any]) -> IndexToWorld:
+def _world(arrays: Arrays, about: dict[str, Any]) -> Grid:
     axes = tuple(arrays[f"axis{n}"] for n in range(3))
     described = {name: about[name] for name in _GEOMETRY}
     geometry = Geometry(tuple(map(len, axes)), placement=arrays.get("placement"), **described)
-    return IndexToWorld(axes, geometry, path=arrays.get("path"), crs=about["crs"])
+    return Grid(axes, geometry, path=arrays.get("path"), crs=about["crs"])
 
 
 class _StoreFramework(Framework):

@@ -18,11 +18,11 @@ from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._formats.opening import Input, survey_of
 from pcdask._parameters import POSITIVE, Parameter, choice, integer, resolve
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._structure.faults.polygons import horizon_on
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import pages
@@ -80,7 +80,7 @@ def check_page_path(path: Location) -> None:
 class _Space:
     """From a survey's indices to east, north and up, in widths from its middle."""
 
-    def __init__(self, world: IndexToWorld, box: np.ndarray, exaggeration: float | None) -> None:
+    def __init__(self, world: Grid, box: np.ndarray, exaggeration: float | None) -> None:
         """`box` has the lowest and the highest indices that are drawn."""
         corners = np.array([box[corner, range(3)] for corner in np.ndindex(2, 2, 2)])
         east, north, height = np.ptp(corners @ world.steps, axis=0)
@@ -241,7 +241,7 @@ def scene_of(
     """The page. A horizon is a file, a map, or its z on the survey's grid."""
     import k3d  # slow to import
 
-    world = faults._world if faults is not None else IndexToWorld.of(survey) if survey else None
+    world = faults._world if faults is not None else Grid.of(survey) if survey else None
     assert world
     if world.line_axis is not None or world.geometry.is_map:
         raise PcdaskError("A 3D view needs a cube, and these data are 2D. Draw them with plot.")
@@ -290,7 +290,7 @@ def scene_of(
     return page.replace('<div id="canvasTarget">', f'{caption}<div id="canvasTarget">', 1)
 
 
-def _velocity(world: IndexToWorld) -> list[str]:
+def _velocity(world: Grid) -> list[str]:
     is_time = world.has_xy and world.z_units in ("ms", "s")
     return [f"Time is drawn as depth at {world.velocity or 2000:g} m/s."] * is_time
 

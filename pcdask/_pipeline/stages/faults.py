@@ -18,8 +18,8 @@ from pcdask._structure.faults import options
 from pcdask._structure.faults.finding.search import Search
 from pcdask._structure.faults.finding.tasks import InMemory, Shelf, loaded
 from pcdask._structure.faults.framework import Framework
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.grid import Grid
 from pcdask._survey.roles import with_axis, without_axis
 from pcdask._survey.survey import FAULT_ID, Fetch
 
@@ -74,7 +74,7 @@ class FaultWork(StageWork):
     def prepare(self) -> dict[str, dict[str, str]]:
         stage = self._stage
         context = self._context
-        world = IndexToWorld.of(self._survey, stage.search.velocity)
+        world = Grid.of(self._survey, stage.search.velocity)
         kind = self._survey.fields[self._name].attrs.get("pcdask_attribute", self._name)
         boxes = options.probes(kind, world.geometry.shape)
         samples = context.runner.collect("calibrate", [self.read(box) for box in boxes])

@@ -13,12 +13,12 @@ from pcdask._files.location import Location
 from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, several
 from pcdask._structure.faults.fault import COLUMNS, Fault
 from pcdask._structure.faults.framework import Framework
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.measures import SENSES
 from pcdask._structure.faults.mesh import painted
 from pcdask._structure.faults.polygons import grid_of, horizon_on
 from pcdask._structure.horizons.outlines import Outline
 from pcdask._structure.horizons.zones import level_of
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import Range
 
@@ -123,7 +123,7 @@ def _names_like(pattern: str, framework: Framework) -> list[str]:
 class _Place:
     """Where a window, a polygon and two horizons all hold."""
 
-    def __init__(self, conditions: Choice, world: IndexToWorld) -> None:
+    def __init__(self, conditions: Choice, world: Grid) -> None:
         self._window = conditions.window
         self._world = world
         polygon = conditions.polygon

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # which imports its parts as they are used
 
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.mesh import FaultMesh, at_depths
 from pcdask._structure.faults.sticks import across_strike
+from pcdask._survey.grid import Grid
 
 _SPACING = 2.0  # traces between the places at which the cutoffs are found
 _NEAREST = 2  # traces from the fault; nearer picks are smeared across it
@@ -41,7 +41,7 @@ class Gap(NamedTuple):
         return np.concatenate([left - widening, (right + widening)[::-1], (left - widening)[:1]])
 
 
-def gaps_on(horizon: np.ndarray, mesh: FaultMesh, world: IndexToWorld) -> list[Gap]:
+def gaps_on(horizon: np.ndarray, mesh: FaultMesh, world: Grid) -> list[Gap]:
     """`horizon` holds a sample's index for each trace, or NaN."""
     if not len(mesh.triangles) or not _may_meet(horizon, mesh):
         return []

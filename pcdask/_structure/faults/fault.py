@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pcdask._parameters import Parameter, choice, number
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.measures import MEASURES, PROFILE, SENSES, measure, throw_profile
 from pcdask._structure.faults.mesh import FaultMesh, painted
 from pcdask._structure.faults.sticks import DIRECTIONS, sticks_of
+from pcdask._survey.grid import Grid
 
 COLUMNS = ("name", "id", *MEASURES)
 SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
@@ -40,7 +40,7 @@ class Fault:
         id: int,
         size: int | None,
         load: Callable[[], FaultMesh],
-        world: IndexToWorld,
+        world: Grid,
         mean: float = np.nan,
         measures: Mapping[str, float] | None = None,
     ) -> None:

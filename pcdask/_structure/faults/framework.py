@@ -10,9 +10,9 @@ import numpy as np
 from pcdask._errors import PcdaskError, unknown
 from pcdask._structure.faults.edits import Edit, applied, free_name
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.options import NAME
 from pcdask._structure.faults.packing import Catalogue, unpack
+from pcdask._survey.grid import Grid
 
 _PARTS_KEPT = 64  # in memory, of about 1 MB each
 _NAMES_LISTED = 6  # in the message for an unknown one
@@ -22,7 +22,7 @@ Change = Callable[[], list[Edit]]  # gives the new list of edits
 class Framework:
     """Its edits last as long as it does. A store's framework keeps them in the store."""
 
-    def __init__(self, found: Iterable[Fault], world: IndexToWorld) -> None:
+    def __init__(self, found: Iterable[Fault], world: Grid) -> None:
         self.world = world
         self.edits: list[Edit] = []
         self._found = {fault.id: fault for fault in found}
@@ -35,7 +35,7 @@ class Framework:
         cls,
         catalogue: Catalogue,
         load_part: Callable[[int], Any],
-        world: IndexToWorld,
+        world: Grid,
         prefix: str,
         is_measured: bool = True,
     ) -> Self:

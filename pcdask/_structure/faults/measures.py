@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.mesh import FaultMesh
+from pcdask._survey.grid import Grid
 
 # Released tables end at the throw, so later columns go after it.
 FIRST_MEASURES = (
@@ -21,7 +21,7 @@ _UPRIGHT = 0.02  # traces a sample, below which a fault has no hanging wall
 STATION = 4  # traces between the places along the strike at which a fault is measured
 
 
-def measure(mesh: FaultMesh, mean: float, world: IndexToWorld) -> list[float]:
+def measure(mesh: FaultMesh, mean: float, world: Grid) -> list[float]:
     """The values of `MEASURES`. One that is not known is NaN."""
     row = dict.fromkeys(MEASURES, np.nan)
     is_surface = bool(len(mesh.triangles)) and bool(mesh.normals().any())
@@ -31,7 +31,7 @@ def measure(mesh: FaultMesh, mean: float, world: IndexToWorld) -> list[float]:
     return [float(row[name]) for name in MEASURES]
 
 
-def _place(centre: np.ndarray, world: IndexToWorld) -> dict[str, float]:
+def _place(centre: np.ndarray, world: Grid) -> dict[str, float]:
     values = (*world.lines(centre[None])[0, :2], *world.xyz(centre[None])[0])
     return dict(zip(MEASURES, values, strict=False))
 
@@ -53,7 +53,7 @@ def throw_across(mesh: FaultMesh) -> np.ndarray:
     return mesh.throw * np.copysign(1, votes)
 
 
-def _of_surface(mesh: FaultMesh, world: IndexToWorld) -> dict[str, float]:
+def _of_surface(mesh: FaultMesh, world: Grid) -> dict[str, float]:
     facing = _facing(mesh)[:, None]
     normals = mesh.normals(world.steps) * facing
     areas = np.linalg.norm(normals, axis=1)
@@ -69,7 +69,7 @@ def _of_surface(mesh: FaultMesh, world: IndexToWorld) -> dict[str, float]:
     return row | _place(centre, world) | _of_throw(throw_across(mesh), lean, total, world)
 
 
-def _of_sticks(mesh: FaultMesh, world: IndexToWorld) -> dict[str, float]:
+def _of_sticks(mesh: FaultMesh, world: Grid) -> dict[str, float]:
     """One stick has no strike, and its dip is the one that shows on its line."""
     points = mesh.vertices
     depths = points[:, 2] - points[:, 2].mean()
@@ -82,9 +82,7 @@ def _of_sticks(mesh: FaultMesh, world: IndexToWorld) -> dict[str, float]:
     return row | _place(points.mean(axis=0), world)
 
 
-def _of_throw(
-    throw: np.ndarray, lean: float, across: np.ndarray, world: IndexToWorld
-) -> dict[str, float]:
+def _of_throw(throw: np.ndarray, lean: float, across: np.ndarray, world: Grid) -> dict[str, float]:
     """`throw` and `lean` are both positive towards `across`."""
     known = throw[np.isfinite(throw)].astype(float)
     if len(known) < min(
@@ -101,7 +99,7 @@ def _of_throw(
     return row
 
 
-def _length(mesh: FaultMesh, normals: np.ndarray, world: IndexToWorld) -> float:
+def _length(mesh: FaultMesh, normals: np.ndarray, world: Grid) -> float:
     """On the map: the stretch of the strike that it covers, lengthened by its bends."""
     level = normals[:, 0] + 1j * normals[:, 1]
     square = np.exp(1j * np.angle(level.sum()))
@@ -119,7 +117,7 @@ def _length(mesh: FaultMesh, normals: np.ndarray, world: IndexToWorld) -> float:
     return float((np.ptp(along) - gaps) * np.mean(1 / cosines))
 
 
-def throw_profile(mesh: FaultMesh, world: IndexToWorld) -> np.ndarray:
+def throw_profile(mesh: FaultMesh, world: Grid) -> np.ndarray:
     """A row of `PROFILE` for each station along the strike."""
     along = mesh.vertices @ mesh.along
     station = np.rint((along - along.min()) / STATION).astype(int) * bool(len(mesh.triangles))

@@ -16,11 +16,11 @@ from pcdask._parameters import POSITIVE, Parameter, resolve
 from pcdask._structure.faults.cutoffs import Gap, gaps_on
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.files import polygons as polygon_files
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.mesh import densified
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 from pcdask._structure.horizons.horizon import picks_on
 from pcdask._structure.horizons.options import FILE_PARAMETERS
+from pcdask._survey.grid import Grid
 from pcdask._survey.units import METRES
 
 RADIUS = Parameter(
@@ -30,16 +30,16 @@ _RADIUS_BINS = 20
 _COLUMNS = ("name", "id", "throw", "max_throw", "heave", "max_heave", "length")
 
 
-def grid_of(world: IndexToWorld) -> Grid:
+def grid_of(world: Grid) -> CubeGrid:
     if world.line_axis is not None or not world.has_lines or min(world.geometry.shape) < 3:
         raise PcdaskError(
             "Horizons and polygons need the grid of a cube. These faults are of a 2D line, or were "
             "read without `like`."
         )
-    return Grid.of(world.axes, world.geometry)
+    return CubeGrid.of(world.axes, world.geometry)
 
 
-def horizon_on(world: IndexToWorld, horizon: Any, file_options: Mapping[str, Any]) -> np.ndarray:
+def horizon_on(world: Grid, horizon: Any, file_options: Mapping[str, Any]) -> np.ndarray:
     """Its z on each trace."""
     options = resolve("horizon", FILE_PARAMETERS, file_options)
     source = horizon if isinstance(horizon, xr.DataArray) else Location.of(horizon)
@@ -55,7 +55,7 @@ class FaultPolygons:
     def __init__(
         self,
         faults: Sequence[Fault],
-        world: IndexToWorld,
+        world: Grid,
         horizon: Any,
         file_options: Mapping[str, Any],
         reads: Sequence[Location],

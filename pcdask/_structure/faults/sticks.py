@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.mesh import FaultMesh, at_depths
+from pcdask._survey.grid import Grid
 
 DIRECTIONS = ("strike", "inline", "crossline", "lines")
 _TOLERANCE = 0.5  # traces by which a stick may miss the fault between its points
@@ -14,9 +14,7 @@ _INSET = 0.5  # traces from a fault's tip to its first stick
 _NUDGE = 1e-6  # so that a line along the survey's edge still cuts
 
 
-def sticks_of(
-    mesh: FaultMesh, world: IndexToWorld, spacing: float, direction: str
-) -> list[np.ndarray]:
+def sticks_of(mesh: FaultMesh, world: Grid, spacing: float, direction: str) -> list[np.ndarray]:
     """In order along the strike, each as rows of indices from the top down.
 
     A fault that runs along the lines asked for gets its sticks on the others.
@@ -44,12 +42,12 @@ def _covers(sticks: list[np.ndarray], mesh: FaultMesh) -> bool:
     return bool(np.ptp(np.concatenate(sticks) @ mesh.along) >= length / 2 and tallest >= height / 2)
 
 
-def _square_to_strike(mesh: FaultMesh, world: IndexToWorld, spacing: float) -> list[np.ndarray]:
+def _square_to_strike(mesh: FaultMesh, world: Grid, spacing: float) -> list[np.ndarray]:
     found = across_strike(mesh, world, spacing)
     return [_simplified(stick) for stick in found if stick is not None]
 
 
-def across_strike(mesh: FaultMesh, world: IndexToWorld, spacing: float) -> list[np.ndarray | None]:
+def across_strike(mesh: FaultMesh, world: Grid, spacing: float) -> list[np.ndarray | None]:
     """Evenly spaced cuts with all their points, and None where one meets no fault."""
     strike = mesh.along @ world.steps
     along = mesh.vertices @ world.steps @ strike / (strike @ strike)  # in traces
@@ -59,7 +57,7 @@ def across_strike(mesh: FaultMesh, world: IndexToWorld, spacing: float) -> list[
     return [_stick(mesh, along - level) for level in levels]
 
 
-def _on_lines(mesh: FaultMesh, world: IndexToWorld, axis: int, spacing: int) -> list[np.ndarray]:
+def _on_lines(mesh: FaultMesh, world: Grid, axis: int, spacing: int) -> list[np.ndarray]:
     """On the lines whose numbers are round, so that all faults share them, and near each tip."""
     place = mesh.vertices[:, axis]
     lines = np.arange(np.ceil(place.min()), np.floor(place.max()) + 1)

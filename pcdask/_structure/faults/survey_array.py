@@ -9,9 +9,9 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._formats.opening import survey_of
 from pcdask._structure.faults.finding.patches import TILE
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.options import ID_ATTRS
 from pcdask._survey.arrays import take_array
+from pcdask._survey.grid import Grid
 from pcdask._survey.survey import FAULT_ID
 
 
@@ -22,7 +22,7 @@ class SurveyArray:
         self._given = data
         self._taken = take_array(data, section=True, ascending=True)
         self._data = self._taken.data
-        self.world = IndexToWorld.of(survey_of(self._data.rename("data")), velocity)
+        self.world = Grid.of(survey_of(self._data.rename("data")), velocity)
         self.cube: Any = self.world.geometry.as_cube(self._data.data)
 
     def alike(self, other: xr.DataArray | np.ndarray, what: str = "amplitude") -> Any:

@@ -9,7 +9,7 @@ from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files import limits
 from pcdask._files.location import Location
 from pcdask._formats.tables.table import Table
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 
 ROLES = {
     "inline": r"(in|i)[-_ ]?l(ines?)?([-_ #].*|n[or].*|num.*|3d|\d*)|line",
@@ -61,7 +61,7 @@ def _has(roles: list[str], pair: tuple[str, str]) -> bool:
 class Columns:
     """Finds the role of each column of a table, and reads the picks from them."""
 
-    def __init__(self, location: Location, table: Table, grid: Grid) -> None:
+    def __init__(self, location: Location, table: Table, grid: CubeGrid) -> None:
         self._location = location
         self._table = table
         self._grid = grid

@@ -13,7 +13,7 @@ from pcdask._survey.units import domain_of
 
 
 @dataclass(frozen=True)
-class Grid:
+class CubeGrid:
     """A cube's axes, and the affine map from its lateral indices to x and y."""
 
     inlines: np.ndarray

@@ -16,7 +16,7 @@ from pcdask._files.location import Location, PathLike
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._regions import Region, shape_of, whole
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 from pcdask._structure.horizons.horizon import horizon_in, picks_on
 from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._structure.horizons.polyline import read_polyline
@@ -106,10 +106,10 @@ class Extraction:
         return ExtractedSurvey(cube, self, names)
 
 
-def grid_of(cube: Survey) -> Grid:
+def grid_of(cube: Survey) -> CubeGrid:
     if len(cube.dims) != 3:
         raise PcdaskError(_NEEDS_CUBE.format(cube.location))
-    return Grid.of((cube.frame[dim].values for dim in cube.dims), cube.geometry)
+    return CubeGrid.of((cube.frame[dim].values for dim in cube.dims), cube.geometry)
 
 
 class ExtractedSurvey(Survey):
@@ -261,14 +261,14 @@ def _line_coords(line: Polyline, units: str) -> dict[str, Any]:
     }
 
 
-def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, Grid, str]:
+def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, CubeGrid, str]:
     taken = take_array(data)
     cube = taken.data
     dims = taken.data.dims
     if cube.ndim != 3:
         raise PcdaskError(_NEEDS_CUBE.format("this array"))
     geometry = taken.geometry
-    return cube, Grid.of((cube[dim].values for dim in dims), geometry), geometry.length_units
+    return cube, CubeGrid.of((cube[dim].values for dim in dims), geometry), geometry.length_units
 
 
 def _sampled(cube: xr.DataArray, shape: Shape) -> Any:

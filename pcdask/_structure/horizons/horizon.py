@@ -12,7 +12,7 @@ from pcdask._files.location import Location
 from pcdask._formats.grids import reader
 from pcdask._formats.grids.text import GriddedSurface, read_surface
 from pcdask._formats.opening import open_whole
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 from pcdask._structure.horizons.picks import from_surface, read_horizon, refuse_table_options
 from pcdask._survey.arrays import take_array
 
@@ -24,7 +24,7 @@ def horizon_in(dataset: xr.Dataset) -> xr.DataArray:
 
 
 def picks_on(
-    horizon: Location | xr.DataArray, grid: Grid, options: Mapping[str, Any]
+    horizon: Location | xr.DataArray, grid: CubeGrid, options: Mapping[str, Any]
 ) -> np.ndarray:
     """NaN where it has no pick."""
     if isinstance(horizon, xr.DataArray):
@@ -39,7 +39,7 @@ def picks_on(
 
 
 def _from_array(
-    source: object, horizon: xr.DataArray, grid: Grid, options: Mapping[str, Any]
+    source: object, horizon: xr.DataArray, grid: CubeGrid, options: Mapping[str, Any]
 ) -> np.ndarray:
     taken = take_array(horizon)
     if not taken.unplaced.is_map:

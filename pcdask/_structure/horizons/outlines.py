@@ -15,7 +15,7 @@ from pcdask._files.text import read_text
 from pcdask._formats.crs import NOWHERE
 from pcdask._formats.tables.table import Table, read_table
 from pcdask._structure.horizons.columns import named_roles
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 from pcdask._survey.origins import files_behind
 
 _END = 999  # in every column, it is how Petrel and RMS end a polygon
@@ -30,7 +30,7 @@ class Outline:
     polygons: list[list[np.ndarray]]
 
     @classmethod
-    def of(cls, given: Any, grid: Grid, crs: str) -> Self:
+    def of(cls, given: Any, grid: CubeGrid, crs: str) -> Self:
         """Corners are X and Y, or inline and crossline if only that puts them on the survey."""
         polygons, kind, label = _polygons_in(given, crs)
         ways = {"xy": grid.from_xy, "lines": grid.from_lines}
@@ -43,7 +43,7 @@ class Outline:
             "coordinates."
         )
 
-    def _touches(self, grid: Grid) -> bool:
+    def _touches(self, grid: CubeGrid) -> bool:
         corners = np.concatenate([ring for rings in self.polygons for ring in rings])
         return bool((corners.max(axis=0) >= 0).all() and (corners.min(axis=0) < grid.shape).all())
 

@@ -13,13 +13,13 @@ from pcdask._formats.tables.cells import is_null
 from pcdask._formats.tables.table import Table, read_table
 from pcdask._structure.horizons import resampling
 from pcdask._structure.horizons.columns import Columns
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 from pcdask._survey.placement import apply_affine, indices_on
 
 _ALL = "all"
 
 
-def read_horizon(location: Location, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:
+def read_horizon(location: Location, grid: CubeGrid, options: Mapping[str, Any]) -> np.ndarray:
     """A table's time or depth at each trace, and NaN where it has no pick."""
     table = _one_horizon(location, read_table(location, options["decimal"]), options["name"])
     return _checked(location, _from_table(location, table, grid, options), grid, options)
@@ -34,7 +34,7 @@ def refuse_table_options(source: object, options: Mapping[str, Any]) -> None:
 
 
 def from_surface(
-    source: object, surface: GriddedSurface, grid: Grid, options: Mapping[str, Any]
+    source: object, surface: GriddedSurface, grid: CubeGrid, options: Mapping[str, Any]
 ) -> np.ndarray:
     """The same of a grid in X and Y."""
     refuse_table_options(source, options)
@@ -48,7 +48,9 @@ def from_surface(
     return _checked(source, resampling.between_nodes(values, at), grid, options)
 
 
-def _checked(source: object, z: np.ndarray, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:
+def _checked(
+    source: object, z: np.ndarray, grid: CubeGrid, options: Mapping[str, Any]
+) -> np.ndarray:
     if not np.isfinite(z).any():
         raise PcdaskError(
             f"{source} has no picks within {grid}. Check that it belongs to this survey, and "
@@ -74,7 +76,7 @@ def _one_horizon(location: Location, table: Table, name: str | None) -> Table:
 
 
 def _from_table(
-    location: Location, table: Table, grid: Grid, options: Mapping[str, Any]
+    location: Location, table: Table, grid: CubeGrid, options: Mapping[str, Any]
 ) -> np.ndarray:
     indices, z, by_line = Columns(location, table, grid).picks(options["columns"])
     z = np.where(is_null(z, options["null"]), np.nan, z)
@@ -90,7 +92,7 @@ def _from_table(
         found = resampling.between_points(indices[placed][first], z[placed][first], grid)
         if found is None:
             raise PcdaskError(
-                f"{location}: the picks lie along one line, so they make no surface. Grid the "
+                f"{location}: the picks lie along one line, so they make no surface. CubeGrid the "
                 "horizon first."
             )
         return found

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 
 _ON_NODE = 0.02  # cells; coordinates in files are rounded
 _RUN = 5  # picks in a row that make a picked line
@@ -90,7 +90,7 @@ def _add_between_rows(
     weights[between] += up + down
 
 
-def between_points(indices: np.ndarray, z: np.ndarray, grid: Grid) -> np.ndarray | None:
+def between_points(indices: np.ndarray, z: np.ndarray, grid: CubeGrid) -> np.ndarray | None:
     """Linear in triangles of the usual size; a larger one spans a gap. None if there are none."""
     from scipy.spatial import Delaunay, QhullError
 

@@ -11,7 +11,7 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._parameters import NUMBER, Kind, Parameter, choice, integer, number, several
 from pcdask._regions import Region, blocks, shape_of, shifted
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.roles import step_of
 
@@ -60,7 +60,7 @@ def takes_nearest(attrs: Mapping[str, Any]) -> bool:
 class Surface:
     """A horizon on a cube's grid, along which the cube is sampled."""
 
-    def __init__(self, z: np.ndarray, grid: Grid, options: Mapping[str, Any]) -> None:
+    def __init__(self, z: np.ndarray, grid: CubeGrid, options: Mapping[str, Any]) -> None:
         axis = grid.vertical
         interval = step_of(axis)
         self.shape = grid.shape
@@ -131,7 +131,7 @@ class Layer:
     """Between a top and a base: a statistic of the samples, or proportional slices."""
 
     def __init__(
-        self, top: np.ndarray, base: np.ndarray, grid: Grid, options: Mapping[str, Any]
+        self, top: np.ndarray, base: np.ndarray, grid: CubeGrid, options: Mapping[str, Any]
     ) -> None:
         axis = grid.vertical
         interval = step_of(axis)
@@ -179,7 +179,7 @@ def _through_layer(
 class Polyline:
     """Evenly spaced traces along a path, no further apart than the shorter side of a bin."""
 
-    def __init__(self, points: Any, coordinates: str, grid: Grid) -> None:
+    def __init__(self, points: Any, coordinates: str, grid: CubeGrid) -> None:
         given = np.array(POINTS.read("The line", points))
         corners = grid.from_lines(given) if coordinates == "lines" else grid.from_xy(given)
         if not (inside := grid.holds(corners)).all():

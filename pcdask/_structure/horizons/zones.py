@@ -13,11 +13,11 @@ import xarray as xr
 from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files.location import Location
 from pcdask._parameters import NUMBER, resolve
-from pcdask._structure.faults.index_to_world import IndexToWorld
-from pcdask._structure.horizons.cube_grid import Grid
+from pcdask._structure.horizons.cube_grid import CubeGrid
 from pcdask._structure.horizons.horizon import horizon_in, picks_on
 from pcdask._structure.horizons.options import FILE_PARAMETERS, LEVEL_PARAMETERS
 from pcdask._structure.horizons.outlines import Outline
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.roles import step_of, vertical_of
 from pcdask._survey.survey import Survey
@@ -73,7 +73,7 @@ class Interval:
     def has_horizon(self) -> bool:
         return any(isinstance(each, Location | xr.DataArray) for each in (self.top, self.base))
 
-    def on(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def on(self, grid: CubeGrid) -> tuple[np.ndarray, np.ndarray]:
         """Their z on each trace, which is NaN in a gap, and wherever the top is below the base."""
         options = self.options
         base_options = {**options, "name": options["base_name"] or options["name"]}
@@ -92,7 +92,7 @@ class Interval:
         return np.broadcast_to(top, grid.shape), np.broadcast_to(base, grid.shape)
 
 
-def _z_of(level: Level, grid: Grid, options: Mapping[str, Any], default: float) -> np.ndarray:
+def _z_of(level: Level, grid: CubeGrid, options: Mapping[str, Any], default: float) -> np.ndarray:
     if isinstance(level, Location | xr.DataArray):
         return picks_on(level, grid, options)
     return np.array(level if isinstance(level, numbers.Real) else default)
@@ -132,8 +132,8 @@ class ZoneRequest:
         return [*self.interval.files, *files_behind(self.polygon)]
 
     def on(self, survey: Survey) -> Zone:
-        world = IndexToWorld.of(survey)
-        grid = Grid.of(world.axes, world.geometry)
+        world = Grid.of(survey)
+        grid = CubeGrid.of(world.axes, world.geometry)
         interval = self.interval
         if not vertical_of(survey.dims) and (interval.top is not None or interval.base is not None):
             raise PcdaskError(f"A map has no top and no base. Give it only a {flag('polygon')}.")
@@ -154,11 +154,11 @@ class ZoneRequest:
         return Zone(first, stop, survey)
 
 
-def _on_grid(polygon: Any, world: IndexToWorld, grid: Grid) -> np.ndarray:
+def _on_grid(polygon: Any, world: Grid, grid: CubeGrid) -> np.ndarray:
     return Outline.of(polygon, grid, world.crs).on_grid(grid.shape)
 
 
-def _on_line(polygon: Any, world: IndexToWorld) -> np.ndarray:
+def _on_line(polygon: Any, world: Grid) -> np.ndarray:
     if world.path is None:
         raise PcdaskError("This 2D line has no X and Y, so a polygon cannot be placed on it.")
     return Outline.in_xy(polygon, world.crs).holds(world.path)[:, None]

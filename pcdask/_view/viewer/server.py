@@ -20,8 +20,8 @@ from pcdask._files.location import PathLike
 from pcdask._files.own_user import refuse_other_users
 from pcdask._formats.opening import Input
 from pcdask._picks.planes import faults_of, sticks_on
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._view.viewer.layers import read_horizons
 from pcdask._view.viewer.page import Page
@@ -131,7 +131,7 @@ def view(
     sticks = []
     if picks is not None:
         faults = faults_of(picks, survey.to_dataset()[survey.variables[0]])
-        sticks = sticks_on(IndexToWorld.of(survey), faults)
+        sticks = sticks_on(Grid.of(survey), faults)
         reads += faults._reads
 
     def build(document: Any) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._structure.faults.files.reading import Picked
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.grid import Grid
 from pcdask._survey.placement import apply_affine, fit_affine, indices_on
 
 # With no survey, picks lie on a grid of the usual sizes, which only sets the sticks' spacing.
@@ -24,8 +24,8 @@ Lateral = Callable[[np.ndarray], np.ndarray]  # from a file's rows to inline and
 
 
 def placed(
-    faults: Mapping[str, Picked], world: IndexToWorld | None, z_scale: float | None, file: Location
-) -> tuple[dict[str, FaultMesh], IndexToWorld]:
+    faults: Mapping[str, Picked], world: Grid | None, z_scale: float | None, file: Location
+) -> tuple[dict[str, FaultMesh], Grid]:
     """The meshes, and the world that they lie in: the one given, or else one of their own."""
     sticks = [stick for picked in faults.values() for stick in picked.sticks]
     rows = np.concatenate([np.empty((0, 5)), *sticks])
@@ -61,7 +61,7 @@ def placed(
     return {name: mesh(picked) for name, picked in faults.items()}, own
 
 
-def _own_world(rows: np.ndarray, domain: str) -> IndexToWorld:
+def _own_world(rows: np.ndarray, domain: str) -> Grid:
     """Its lines are the file's, if those fit its X and Y."""
     xy = rows[:, :2]
     placement = fit_affine(rows[:, 3], rows[:, 4], xy) if np.isfinite(rows).all() else None
@@ -74,10 +74,10 @@ def _own_world(rows: np.ndarray, domain: str) -> IndexToWorld:
     axes = (np.arange(2), np.arange(2), _USUAL_INTERVAL * np.arange(2))
     units = "m" if domain == "depth" else "ms"
     geometry = Geometry((2, 2, 2), None, _USUAL_INTERVAL, units, placement, "m")
-    return IndexToWorld(axes, geometry, has_lines=bool(has_lines))
+    return Grid(axes, geometry, has_lines=bool(has_lines))
 
 
-def _lateral(rows: np.ndarray, world: IndexToWorld, file: Location) -> Lateral:
+def _lateral(rows: np.ndarray, world: Grid, file: Location) -> Lateral:
     """By X and Y where both have them, since Petrel's line numbers are often not the survey's."""
 
     def by_lines(columns: list[int]) -> Lateral:
@@ -105,7 +105,7 @@ def _lateral(rows: np.ndarray, world: IndexToWorld, file: Location) -> Lateral:
     return ways[int(np.argmax(shares))]
 
 
-def _from_xy(xy: np.ndarray, world: IndexToWorld) -> np.ndarray:
+def _from_xy(xy: np.ndarray, world: Grid) -> np.ndarray:
     if world.path is None:
         assert world.geometry.placement is not None
         return indices_on(world.geometry.placement, xy)
@@ -122,11 +122,11 @@ def _from_xy(xy: np.ndarray, world: IndexToWorld) -> np.ndarray:
     return found
 
 
-def _is_on(indices: np.ndarray, world: IndexToWorld) -> np.ndarray:
+def _is_on(indices: np.ndarray, world: Grid) -> np.ndarray:
     return np.asarray(((indices > -1) & (indices < world.geometry.shape[:2])).all(axis=1))
 
 
-def _not_of_this_survey(rows: np.ndarray, world: IndexToWorld, file: Location) -> PcdaskError:
+def _not_of_this_survey(rows: np.ndarray, world: Grid, file: Location) -> PcdaskError:
     def extent(points: np.ndarray, names: tuple[str, str]) -> str:
         spans = zip(names, points.min(axis=0), points.max(axis=0), strict=False)
         return " and ".join(f"{name} {low:.0f} to {high:.0f}" for name, low, high in spans)
@@ -150,7 +150,7 @@ def _not_of_this_survey(rows: np.ndarray, world: IndexToWorld, file: Location) -
     )
 
 
-def _refuse_other_domain(domain: str, world: IndexToWorld, file: Location) -> None:
+def _refuse_other_domain(domain: str, world: Grid, file: Location) -> None:
     ours = {"ms": "time", "s": "time", "m": "depth", "ft": "depth", "km": "depth"}.get(
         world.z_units
     )
@@ -158,7 +158,7 @@ def _refuse_other_domain(domain: str, world: IndexToWorld, file: Location) -> No
         raise PcdaskError(f"{file} is in {domain}, and the survey in {ours}. Export it in {ours}.")
 
 
-def _z_scale(z: np.ndarray, world: IndexToWorld | None, domain: str, file: Location) -> float:
+def _z_scale(z: np.ndarray, world: Grid | None, domain: str, file: Location) -> float:
     """Elevations are negative, and some programs write seconds."""
     if not len(z):
         return 1.0
@@ -179,7 +179,7 @@ def _z_scale(z: np.ndarray, world: IndexToWorld | None, domain: str, file: Locat
     return sign * factor
 
 
-def _refuse_outside(z: np.ndarray, world: IndexToWorld, file: Location) -> None:
+def _refuse_outside(z: np.ndarray, world: Grid, file: Location) -> None:
     first, last = world.axes[2][[0, -1]]
     if z.max() < first or z.min() > last:
         raise PcdaskError(

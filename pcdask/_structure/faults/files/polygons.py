@@ -17,7 +17,7 @@ from pcdask._files.outputs import MARK, OutputFile
 from pcdask._formats.crs import with_crs
 from pcdask._formats.opening import files_of
 from pcdask._structure.faults.files.writing import digits_of
-from pcdask._structure.faults.index_to_world import IndexToWorld
+from pcdask._survey.grid import Grid
 
 _DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".geojson": "GeoJSON", ".json": "GeoJSON"}
 _LINES = (".zmap", ".xyz", ".txt", ".dat")
@@ -45,9 +45,7 @@ def beside(path: Location) -> list[Location]:
     return [Location(stem + end) for end in _BESIDE_SHAPES if path.suffix == ".shp"]
 
 
-def write(
-    files: Sequence[OutputFile], table: pd.DataFrame, rings: Rings, world: IndexToWorld
-) -> None:
+def write(files: Sequence[OutputFile], table: pd.DataFrame, rings: Rings, world: Grid) -> None:
     if table.empty:
         files = [files[0].lacking("No fault cuts the horizon"), *files[1:]]
     suffix = files[0].location.suffix
@@ -97,7 +95,7 @@ def _put_together(made: Mapping[OutputFile, Path]) -> None:
                 file.remove()
 
 
-def _write_gis(path: Path, table: pd.DataFrame, rings: Rings, world: IndexToWorld) -> None:
+def _write_gis(path: Path, table: pd.DataFrame, rings: Rings, world: Grid) -> None:
     raw = import_extra("pyogrio.raw", "grids", _PURPOSE)
     shapely = import_extra("shapely", "grids", _PURPOSE)
     per_degree = 3600 if world.xy_units == "arcseconds" else 1
@@ -156,7 +154,7 @@ def _zmap(table: pd.DataFrame, rings: Rings) -> Iterator[str]:
         yield from (f"{x:20.6f}{y:20.6f}{z:20.6f}{number:10d}" for x, y, z in ring.tolist())
 
 
-def _xyz(rings: Rings, world: IndexToWorld) -> Iterator[str]:
+def _xyz(rings: Rings, world: Grid) -> Iterator[str]:
     digits, z_digits = digits_of(world)
     for ring in (ring for each in rings.values() for ring in each):
         yield from (f"{x:.{digits}f} {y:.{digits}f} {z:.{z_digits}f}" for x, y, z in ring.tolist())

@@ -12,8 +12,8 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.measures import FIRST_MEASURES, MEASURES
+from pcdask._survey.grid import Grid
 from pcdask._survey.placement import is_angular
 
 _SUFFIXES = (".txt", ".ts", ".csv")
@@ -57,13 +57,13 @@ def outputs(path: Location, faults: Sequence[Fault], files: CommandFiles) -> Fau
     return [(files.output(each), [fault]) for each, fault in zip(paths, faults, strict=True)]
 
 
-def digits_of(world: IndexToWorld) -> tuple[int, int]:
+def digits_of(world: Grid) -> tuple[int, int]:
     """The decimals that give x and y, and z, to about a centimetre."""
     is_coarse = is_angular(world.xy_units) or world.xy_units == "km"
     return 8 if is_coarse else 2, 5 if world.z_units in ("s", "km") else 2
 
 
-def write(files: FaultFiles, world: IndexToWorld, spacing: float, direction: str) -> None:
+def write(files: FaultFiles, world: Grid, spacing: float, direction: str) -> None:
     elsewhere: list[str] = []
     for file, faults in files:
         if file.location.suffix != ".csv":
@@ -87,7 +87,7 @@ def write(files: FaultFiles, world: IndexToWorld, spacing: float, direction: str
 
 def _sticks(
     faults: Sequence[Fault],
-    world: IndexToWorld,
+    world: Grid,
     spacing: float,
     direction: str,
     elsewhere: list[str],
@@ -106,7 +106,7 @@ def _sticks(
                 )
 
 
-def _gocad(faults: Sequence[Fault], world: IndexToWorld) -> Iterator[str]:
+def _gocad(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
     digits, z_digits = digits_of(world)
     xy, z = ("".join(filter(str.isalnum, units)) for units in (world.xy_units, world.z_units))
     for fault in faults:
@@ -122,7 +122,7 @@ def _gocad(faults: Sequence[Fault], world: IndexToWorld) -> Iterator[str]:
         yield "END"
 
 
-def _table(faults: Sequence[Fault], world: IndexToWorld) -> Iterator[str]:
+def _table(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
     digits, z_digits = digits_of(world)
     places = dict.fromkeys(MEASURES, 1) | dict.fromkeys(("x", "y", "length", "area"), digits)
     places |= dict.fromkeys(("z", "height", "throw", "max_throw", "top", "base"), z_digits)

@@ -21,10 +21,10 @@ from pcdask._structure.faults.finding.linking import Groups, link
 from pcdask._structure.faults.finding.patches import Arrays, Patches, Tiling, region_read
 from pcdask._structure.faults.finding.shaping import Shaper
 from pcdask._structure.faults.finding.tasks import BRICK, Pending, Shelf, TileMembers, TileNumbers
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.measures import MEASURES
 from pcdask._structure.faults.options import Levels
 from pcdask._structure.faults.packing import Catalogue
+from pcdask._survey.grid import Grid
 
 T = TypeVar("T")
 _SMALLEST_BRIDGED = 800  # crest points of a group that may be joined to another across a gap
@@ -66,7 +66,7 @@ class Search:
     """One search. `find` gives the faults, and `numbering` then gives their `fault_id`."""
 
     def __init__(
-        self, workers: Workers, world: IndexToWorld, levels: Levels, search: options.FaultSearch
+        self, workers: Workers, world: Grid, levels: Levels, search: options.FaultSearch
     ) -> None:
         self._workers = workers
         self._world = world

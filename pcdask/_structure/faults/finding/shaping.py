@@ -9,9 +9,9 @@ import numpy as np
 from pcdask._structure.faults.finding.meshing import FaultGrid
 from pcdask._structure.faults.finding.patches import NODE, Arrays, Patches
 from pcdask._structure.faults.finding.throw import Read, throw_over
-from pcdask._structure.faults.index_to_world import IndexToWorld
 from pcdask._structure.faults.measures import measure
 from pcdask._structure.faults.mesh import FaultMesh
+from pcdask._survey.grid import Grid
 
 _CLEAR_THROW = 1.0  # samples; a smaller one has no sure sense
 _CLEAR_LEAN = 0.04  # traces a sample; likewise
@@ -68,7 +68,7 @@ class Shaper:
     """Makes the faults of groups, in a survey of some `shape`."""
 
     shape: tuple[int, ...]
-    world: IndexToWorld
+    world: Grid
     min_size: float
     line_axis: int | None  # the axis along which a 2D line has been repeated
 

@@ -17,7 +17,7 @@ _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a m
 
 
 @dataclass(frozen=True, eq=False)
-class IndexToWorld:
+class Grid:
     """Turns (inline, crossline, sample) indices into line numbers, X, Y and Z."""
 
     axes: tuple[np.ndarray, ...]  # a 2D line has its traces first, and one crossline
