@@ -38,7 +38,7 @@ train: .venv/.base .venv/.torch
 	$(BIN)/python -m training cubes sections
 
 bench: .venv/.bench .venv/.torch .venv/peers/.installed
-	$(BIN)/python -m benchmarks kernels ingest horizon pipeline release viewer --peers .venv/peers/bin/python
+	$(BIN)/python -m benchmarks kernels ingest horizon pipeline viewer --peers .venv/peers/bin/python
 
 bench-scale: .venv/.bench
 	$(BIN)/python -m benchmarks scale surfaces framework zones simulation

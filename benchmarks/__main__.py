@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-_OWN = ("kernels", "ingest", "horizon", "pipeline", "release", "viewer", "quality", "edges")
+_OWN = ("kernels", "ingest", "horizon", "pipeline", "viewer", "quality", "edges")
 MODULES = (
     {name: name for name in _OWN}
     | {name: f"large.{name}" for name in ("scale", "surfaces", "zones", "simulation")}
