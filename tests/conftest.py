@@ -1,14 +1,18 @@
+import contextlib
 import os
 import shutil
 import sys
 
 import numpy as np
 import pytest
+from interference import Interference
 from object_stores import minio
 from support import DATA, KEY, NO_DATA, SECRET, write_cube
 
 import pcdask
 from pcdask._cli.main import main
+from pcdask._cluster.base import Capacity, Threads
+from pcdask._engine import blocking
 
 # No client may look for credentials anywhere but in the environment.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -99,6 +103,39 @@ def cli(capsys):
 
     succeeds.refuses = refuses
     return succeeds
+
+
+@pytest.fixture
+def interfere(monkeypatch):
+    """Makes an `Interference`, which lasts to the end of its `with` block, or else of the test."""
+    monkeypatch.setattr("pcdask._files.failures.PAUSES", (0.01,) * 3)
+    with contextlib.ExitStack() as ending:
+        yield lambda *given, **named: ending.enter_context(Interference(*given, **named))
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Sets the shape of attributes' blocks, as far as each allows, and if asked that of copies."""
+
+    def cut_into(shape, copies=False):
+        def best(planner, *_):
+            block = np.minimum(np.maximum(shape, planner._alignment), planner._shape).tolist()
+            for axis in planner._whole:
+                block[axis] = planner._shape[axis]
+            return planner.cut(block)
+
+        monkeypatch.setattr(blocking.BlockPlanner, "best", best)
+        if copies:
+            tiles = lambda *given: blocking.ingest_cut(*given[:3], shape)
+            monkeypatch.setattr("pcdask._pipeline.planning.sizing.ingest_cut", tiles)
+
+    return cut_into
+
+
+@pytest.fixture
+def one_thread(monkeypatch):
+    """Tasks run one at a time, so their order is known."""
+    monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 4 * 10**9))
 
 
 @pytest.fixture

@@ -15,7 +15,6 @@ from support import DIMS, call, command, noise
 
 import pcdask
 from pcdask._attributes import registry
-from pcdask._engine.blocking import BlockPlanner
 from pcdask._engine.functions import PortableFunction
 
 PEAK = """
@@ -62,11 +61,8 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.windows
 @pytest.mark.parametrize("halo", KINDS, ids=str)
-def test_blocks_give_what_the_whole_array_does(halo, tmp_path, monkeypatch):
-    def in_small_blocks(planner, *_):
-        return planner.cut([n if a in planner._whole else 8 for a, n in enumerate(planner._shape)])
-
-    monkeypatch.setattr(BlockPlanner, "best", in_small_blocks)
+def test_blocks_give_what_the_whole_array_does(halo, tmp_path, small_blocks):
+    small_blocks((8, 8, 8))
     mine = pcdask.attribute(halo=halo, name="mine")(KINDS[halo])
     cube = xr.DataArray(noise((20, 18, 40)), dims=DIMS)
     right = KINDS[halo](cube.values)
@@ -98,8 +94,8 @@ def test_options_sources_and_no_data(survey, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.windows
-def test_it_resumes_and_knows_when_it_has_been_edited(survey, tmp_path, monkeypatch):
-    monkeypatch.setattr(BlockPlanner, "best", lambda planner, *_: planner.cut((8, 90, 40)))
+def test_it_resumes_and_knows_when_it_has_been_edited(survey, tmp_path, small_blocks):
+    small_blocks((8, 90, 40))
     store, calls = tmp_path / "s.zarr", []
 
     def define(factor, revision=None):
@@ -203,8 +199,8 @@ def test_a_function_that_reaches_beyond_its_halo_is_refused(function, halo, tmp_
             use()
 
 
-def test_seams_are_found_between_blocks_of_one_slice(tmp_path, monkeypatch):
-    monkeypatch.setattr(BlockPlanner, "best", lambda planner, *_: planner.cut((6, 6, 1)))
+def test_seams_are_found_between_blocks_of_one_slice(tmp_path, small_blocks):
+    small_blocks((6, 6, 1))
     mine = pcdask.attribute(name="mine")(lambda values: values.cumsum(axis=2))
     with pytest.raises(pcdask.PcdaskError, match="beyond its halo"):
         run(xr.DataArray(noise((6, 6, 4)), dims=DIMS), tmp_path / "s.zarr", mine)

@@ -17,7 +17,6 @@ from pcdask._files import identity
 from pcdask._files.failures import explain
 from pcdask._files.location import Location
 from pcdask._formats import staging
-from pcdask._store.shards import Shards
 
 pytestmark = [
     pytest.mark.posix,
@@ -127,13 +126,12 @@ def test_a_dangling_link_is_not_no_data(part):
 
 @pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("source", ["in.sgy", "in.zarr"])
-def test_a_change_of_rights_is_no_change_of_the_input(source, is_large, monkeypatch):
+def test_a_change_of_rights_is_no_change_of_the_input(source, is_large, monkeypatch, interfere):
     file = "in.sgy" if source == "in.sgy" else "in.zarr/amplitude/c/0/0/0"
     if is_large:
         monkeypatch.setattr(identity, "_WHOLE_ON_DISK", 0)
-    write = Shards.write
     mode = 0o440 if is_large else os.stat(file).st_mode  # even the same mode moves a file's time
-    monkeypatch.setattr(Shards, "write", lambda *a: (os.chmod(file, mode), write(*a))[1])
+    interfere("write shard", lambda *_: os.chmod(file, mode))
     np.testing.assert_allclose(envelope(source), pcdask.envelope(pcdask.open(source).amplitude))
 
 

@@ -11,13 +11,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from interference import Interference, of_variable
 from support import PCDASK, command, digest, noise, write_cube
 
 import pcdask
 from pcdask._attributes import registry
-from pcdask._engine.blocking import BlockPlanner
 from pcdask._kernels.faults.network import WEIGHTS
-from pcdask._store.drafts import Draft
 
 TIME = {"time": (1040, 1080)}
 BOX = {"inline": (117, 150), "crossline": (333, 361), "time": (1044, 1100)}
@@ -38,28 +37,15 @@ def margins_in(store):
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
-    def best(planner, *_):
-        sides = enumerate(planner._shape)
-        block = [n if axis in planner._whole else (32, 32, 8)[axis] for axis, n in sides]
-        units = planner._alignment
-        return planner.cut(list(map(min, map(max, block, units), planner._shape)))
-
-    monkeypatch.setattr(BlockPlanner, "best", best)
+def in_blocks(small_blocks):
+    small_blocks((32, 32, 8))
 
 
 @contextlib.contextmanager
 def killed_in(name, after=1):
     """The run is stopped once it has written so many blocks of a variable."""
-    write, left = Draft.write, iter(range(after))
-
-    def dying(draft, *arguments):
-        if draft.name == name and next(left, None) is None:
-            raise KeyboardInterrupt
-        return write(draft, *arguments)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Draft, "write", dying)
+    kill = Interference("write block", KeyboardInterrupt(), after=after, only=of_variable(name))
+    with kill, pytest.raises(KeyboardInterrupt):
         yield
 
 
@@ -167,7 +153,7 @@ def test_what_rests_on_a_replaced_source_is_not_handed_over(tiny, tmp_path):
 @pytest.mark.slow
 @pytest.mark.windows
 @pytest.mark.parametrize("stop", ["kill", "repair"])
-def test_blocks_of_two_revisions_never_mix(survey, tmp_path, small_blocks, revise, cli, stop):
+def test_blocks_of_two_revisions_never_mix(survey, tmp_path, in_blocks, revise, cli, stop):
     store = tmp_path / "s.zarr"
     if stop == "kill":
         with killed_in("coherence", after=5):
@@ -210,7 +196,7 @@ def test_a_worker_with_another_revision_is_refused(survey, tmp_path, revise):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("selection", [TIME, BOX], ids=["time", "box"])
-def test_a_selection_has_the_values_of_the_whole(survey, store, tmp_path, small_blocks, selection):
+def test_a_selection_has_the_values_of_the_whole(survey, store, tmp_path, in_blocks, selection):
     """This survey is narrower than a slice's margin, so even phase congruency is the same."""
     names = ["pc", "coherence", "fusion", "envelope", "fault_probability", "edges=canny"]
     options = {"parameters": {"edges.source": "envelope"}}
@@ -227,7 +213,7 @@ def test_a_selection_has_the_values_of_the_whole(survey, store, tmp_path, small_
 @pytest.mark.slow
 @pytest.mark.parametrize("selection", [TIME, BOX], ids=["time", "box"])
 def test_neither_company_nor_a_kill_nor_a_repair_changes_a_value(
-    survey, tmp_path, small_blocks, cli, selection
+    survey, tmp_path, in_blocks, cli, selection
 ):
     parameters = AUTO | {"coherence": LIGHT}  # so that fusion's own tasks need the margin
     options = {"select": selection, "parameters": parameters}
@@ -287,7 +273,7 @@ def test_a_stored_source_is_computed_again_for_the_margin(survey, tmp_path):
     np.testing.assert_allclose(found.canny, part(pcdask.canny(fusion), BOX), atol=1e-5)
 
 
-def test_a_margin_is_resumed_and_an_abandoned_one_goes(survey, tmp_path, small_blocks, capsys):
+def test_a_margin_is_resumed_and_an_abandoned_one_goes(survey, tmp_path, in_blocks, capsys):
     store = tmp_path / "s.zarr"
     for _ in range(2):
         with killed_in("coherence"):

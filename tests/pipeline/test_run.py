@@ -10,6 +10,7 @@ import psutil
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, get_task_stream
+from interference import DISK_FULL
 from support import PCDASK, digest, noise, write_cube
 
 import pcdask
@@ -19,8 +20,6 @@ from pcdask._files.location import Location
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
-from pcdask._store.fence import Fence
-from pcdask._store.shards import Shards
 
 MAIN = ["pc", "monogenic_pc", "coherence", "fusion"]
 
@@ -197,25 +196,13 @@ def test_a_finished_run_repeated_does_nothing(survey, own_store, cli):
     assert {path: path.stat().st_mtime_ns for path in own_store.rglob("*")} == before
 
 
-def fail_after(monkeypatch, target, name, calls):
-    real, count = getattr(target, name), iter(range(calls))
-
-    def failing(*arguments, **options):
-        if next(count, None) is None:
-            raise OSError(28, "Injected")
-        return real(*arguments, **options)
-
-    monkeypatch.setattr(target, name, failing)
-
-
-def test_changed_parameters_keep_the_old_cube_until_the_new_is_whole(own_store, cli, monkeypatch):
+def test_changed_parameters_keep_the_old_cube_until_the_new_is_whole(own_store, cli, interfere):
     old = pcdask.open(own_store).pc.compute()
     assert "scales was 4" in cli.refuses(
         "run", own_store, own_store, "-a", "pc", "--set", "pc.scales=3"
     )
     options = {"parameters": {"pc.scales": 3}, "overwrite": True, "quiet": True}
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
-        fail_after(patch, Shards, "write", 1)
+    with interfere("write shard", DISK_FULL, after=1), pytest.raises(OSError, match="Injected"):
         pcdask.run(own_store, own_store, ["pc"], **options)
     np.testing.assert_array_equal(xr.open_zarr(own_store).pc, old)
     assert "earlier cube stays" in cli("status", own_store)
@@ -224,14 +211,13 @@ def test_changed_parameters_keep_the_old_cube_until_the_new_is_whole(own_store, 
     np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(found.amplitude, scales=3).pc)
 
 
-def test_changed_input_replaces_the_whole_store(tmp_path, cli, monkeypatch):
+def test_changed_input_replaces_the_whole_store(tmp_path, cli, interfere):
     source, output = write_cube(tmp_path / "in.sgy", noise((9, 9, 9))), tmp_path / "out.zarr"
     pcdask.run(source, output, ["pc"], quiet=True)
     before = digest(output)
     write_cube(source, noise((9, 9, 9), seed=1))  # the same size and headers
     assert "another input" in cli.refuses("ingest", source, output)
-    with monkeypatch.context() as patch:
-        fail_after(patch, Shards, "write", 2)
+    with interfere("write shard", DISK_FULL, after=2):
         cli.refuses("ingest", source, output, "--overwrite")
     assert digest(output).items() >= before.items()  # with the failed run's record
     cli("ingest", source, output, "--overwrite")
@@ -242,13 +228,12 @@ def test_changed_input_replaces_the_whole_store(tmp_path, cli, monkeypatch):
 
 @pytest.mark.parametrize("operation", ["move", "write", "remove"])
 @pytest.mark.slow
-def test_a_failure_at_any_step_of_publishing_is_resumed(tmp_path, monkeypatch, operation):
+def test_a_failure_at_any_step_of_publishing_is_resumed(tmp_path, operation, interfere):
     source = write_cube(tmp_path / "in.sgy", noise((9, 9, 9)), xy=None)
     pcdask.run(source, tmp_path / "right.zarr", ["fusion", "coherence"], quiet=True)
     for calls in range(0, 100, 1 if operation == "move" else 3):
         output = tmp_path / f"{calls}.zarr"
-        with monkeypatch.context() as patch:
-            fail_after(patch, Fence, operation, calls)
+        with interfere(operation, DISK_FULL, after=calls):
             try:
                 pcdask.run(source, output, ["fusion", "coherence"], quiet=True)
                 break
@@ -300,10 +285,9 @@ def test_a_newer_store_is_refused(own_store, cli):
     assert "Upgrade" in cli.refuses("info", own_store)
 
 
-def test_a_kill_between_two_variables_of_a_block_keeps_them_in_one_pass(own_store, monkeypatch):
+def test_a_kill_between_two_variables_of_a_block_keeps_them_in_one_pass(own_store, interfere):
     names, parameters = ["pc_corner", "plain=coherence"], {"plain.steering": False}
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
-        fail_after(patch, Shards, "write", 1)
+    with interfere("write shard", DISK_FULL, after=1), pytest.raises(OSError, match="Injected"):
         pcdask.run(own_store, own_store, names, parameters=parameters, quiet=True)
     job = Job.of(own_store, own_store, names, parameters=parameters)
     assert len(Driver(job, Threads(), Reporter(quiet=True)).plan().stages) == 1

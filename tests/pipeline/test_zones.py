@@ -7,29 +7,14 @@ import numpy as np
 import pytest
 import segyio
 import xarray as xr
+from interference import DISK_FULL, of_variable
 from matplotlib.path import Path
 from support import digest, noise, placed, position, write_cube, write_segy
 
 import pcdask
-from pcdask._engine.blocking import BlockPlanner
-from pcdask._formats.segy.tile import TileReader
-from pcdask._pipeline.planning import sizing
-from pcdask._store.drafts import Draft
 
 pytestmark = pytest.mark.filterwarnings("ignore:The top lies below")
 SQUARE = [(120, 320), (120, 350), (150, 350), (150, 320)]  # line numbers of the shared survey
-
-
-def cut_into(monkeypatch, block):
-    """Along the axes that an attribute allows."""
-
-    def best(self, budget, slots):
-        sides = zip(block, self._shape, strict=True)
-        return self.cut([n if a in self._whole else min(b, n) for a, (b, n) in enumerate(sides)])
-
-    ingest_cut = sizing.ingest_cut
-    monkeypatch.setattr(BlockPlanner, "best", best)
-    monkeypatch.setattr(sizing, "ingest_cut", lambda *a: ingest_cut(*a[:3], block))
 
 
 def in_square(data):
@@ -54,7 +39,7 @@ def assert_masked(found, whole, inside, names):
         pytest.param(5, ["fault_probability"], {}, marks=pytest.mark.slow),
     ],
 )
-def test_a_zone_is_the_masked_whole_run(seed, names, options, survey, tmp_path, monkeypatch):
+def test_a_zone_is_the_masked_whole_run(seed, names, options, survey, tmp_path, small_blocks):
     rng = np.random.default_rng(seed)
     whole = pcdask.run(survey, tmp_path / "whole.zarr", names, parameters=options, quiet=True)
     rows, cols = xr.broadcast(whole.inline - 135, whole.crossline - 345)
@@ -71,7 +56,7 @@ def test_a_zone_is_the_masked_whole_run(seed, names, options, survey, tmp_path, 
         rows.copy(data=inside.reshape(rows.shape)) & (whole.time >= top - 6) & (whole.time <= base)
     )
     assert 0.01 < inside.mean() < 0.3
-    cut_into(monkeypatch, (32, 32, 32) if seed == 5 else rng.choice([16, 32], 3).tolist())
+    small_blocks((32, 32, 32) if seed == 5 else rng.choice([16, 32], 3).tolist(), copies=True)
     zone = {"top": top, "top_shift": -6, "base": base, "polygon": np.add(corners, (135, 345))}
     found = pcdask.run(survey, tmp_path / "z.zarr", names, parameters=options, quiet=True, **zone)
     assert_masked(found, whole, inside, ["amplitude", *names])
@@ -79,10 +64,12 @@ def test_a_zone_is_the_masked_whole_run(seed, names, options, survey, tmp_path, 
     assert not list((tmp_path / "z.zarr/_pcdask").glob("margin*"))
 
 
-def test_other_blocks_are_neither_read_nor_stored(survey, store, tmp_path, monkeypatch, cli):
-    cut_into(monkeypatch, (16, 16, 16))
-    decode, read = TileReader._decode, set()
-    monkeypatch.setattr(TileReader, "_decode", lambda s, t: read.update(t.tolist()) or decode(s, t))
+def test_other_blocks_are_neither_read_nor_stored(
+    survey, store, tmp_path, cli, interfere, small_blocks
+):
+    small_blocks((16, 16, 16), copies=True)
+    read = set()
+    interfere("decode traces", lambda _, traces: read.update(traces.tolist()))
     np.savetxt(file := tmp_path / "licence.txt", SQUARE)
     zone = ("-a", "coherence", "--polygon", file, "--top", 1070, "--base", 1110)
     zone += ("--set", "coherence.steering=false")  # steering's halo would cover this small survey
@@ -136,18 +123,11 @@ def test_zones_in_a_store_of_the_whole_survey(survey, store, tmp_path):
         pcdask.run(out, out, ["edges=pc"], parameters={"edges.source": "coherence"}, quiet=True)
 
 
-def test_a_zone_resumes(survey, store, tmp_path, monkeypatch, capsys):
-    cut_into(monkeypatch, (16, 16, 16))
-    write, count = Draft.write, iter(range(4))
-
-    def failing(draft, *arguments):
-        if draft.name == "coherence" and next(count, None) is None:
-            raise OSError(28, "Injected")
-        return write(draft, *arguments)
-
+def test_a_zone_resumes(survey, store, tmp_path, capsys, interfere, small_blocks):
+    small_blocks((16, 16, 16), copies=True)
     arguments = (survey, tmp_path / "z.zarr", ["coherence"])
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
-        patch.setattr(Draft, "write", failing)
+    failure = interfere("write block", DISK_FULL, after=4, only=of_variable("coherence"))
+    with failure, pytest.raises(OSError, match="Injected"):
         pcdask.run(*arguments, polygon=SQUARE)
     found = pcdask.run(*arguments, polygon=SQUARE)
     assert "Resuming coherence: 4 of 27" in capsys.readouterr().err

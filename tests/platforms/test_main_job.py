@@ -16,7 +16,6 @@ import pcdask
 from pcdask._files import system
 from pcdask._files.location import Location
 from pcdask._files.resumable import _open_alone
-from pcdask._store.drafts import Draft
 
 pytestmark = pytest.mark.windows
 on_windows = pytest.mark.skipif(sys.platform != "win32", reason="only Windows has this rule")
@@ -61,15 +60,12 @@ def test_a_killed_run_resumes(tmp_path):
     np.testing.assert_allclose(pcdask.open(store).pc[..., -1], right, atol=1e-5)
 
 
-def test_a_scanner_that_opens_every_file_does_not_end_the_run(survey, store, tmp_path, monkeypatch):
-    publish = Draft.publish
-
-    def scanned(*arguments):
+def test_a_scanner_that_opens_every_file_does_not_end_the_run(survey, store, tmp_path, interfere):
+    def scanned(*_):
         for path in filter(Path.is_file, (tmp_path / "out.zarr").rglob("*.json")):
             threading.Timer(0.3, path.open("rb").close).start()
-        publish(*arguments)
 
-    monkeypatch.setattr(Draft, "publish", scanned)
+    interfere("publish", scanned)
     found = pcdask.run(survey, tmp_path / "out.zarr", ["coherence"], quiet=True)
     np.testing.assert_array_equal(found.coherence, pcdask.open(store).coherence)
 

@@ -13,7 +13,8 @@ from support import PCDASK, ROOT, command
 
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._cli.parser import parse
-from pcdask._formats.options import READ_PARAMETERS, flag
+from pcdask._errors import dashed
+from pcdask._formats.options import READ_PARAMETERS
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 PAGES += sorted(ROOT.glob("docs/methods/*.md"))
@@ -96,4 +97,4 @@ def test_every_output_option_and_flag_is_described():
     for attribute in (each for each in ATTRIBUTES.values() if each.is_built_in):
         assert {*attribute.outputs, *(p.name for p in attribute.parameters)} <= described
     loading = (ROOT / "docs/loading.md").read_text()
-    assert [p.name for p in READ_PARAMETERS if f"`{flag(p.name)}`" not in loading] == []
+    assert [p.name for p in READ_PARAMETERS if f"`{dashed(p.name)}`" not in loading] == []

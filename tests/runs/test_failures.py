@@ -1,7 +1,6 @@
 """Errors that pass, errors that last, and long passes that resume."""
 
 import errno
-import itertools
 import os
 import subprocess
 import threading
@@ -13,50 +12,21 @@ from support import PCDASK, digest, noise, write_cube
 
 import pcdask
 from pcdask._cluster.base import Capacity, Threads
-from pcdask._files import failures, resumable
+from pcdask._files import resumable
 from pcdask._files.outputs import CommandFiles
-from pcdask._formats.segy import index, reader, writer
-from pcdask._pipeline.stages.attributes import BlockTask
-from pcdask._store.drafts import Draft
-from pcdask._store.fence import Fence
-from pcdask._store.store import Store
-
-
-@pytest.fixture
-def failing(monkeypatch):
-    """Makes chosen calls of a function fail. Gives the list of all its calls."""
-    monkeypatch.setattr(failures, "PAUSES", (0.01,) * 3)
-
-    def fail(owner, name, error, when):
-        real, count, calls = getattr(owner, name), itertools.count(), []
-
-        def instead(*arguments, **options):
-            calls.append(arguments)
-            if when(next(count)):
-                raise error
-            return real(*arguments, **options)
-
-        monkeypatch.setattr(owner, name, instead)
-        return calls
-
-    return fail
+from pcdask._formats.segy import reader, writer
 
 
 def run(source, output, names=("envelope", "coherence"), **options):
     return pcdask.run(source, output, names, quiet=True, **options)
 
 
-@pytest.mark.parametrize(
-    ("owner", "name"),
-    [(Draft, "write"), (Fence, "move"), (Store, "save"), (reader, "read_headers")],
-)
+@pytest.mark.parametrize("step", ["write block", "move", "save manifest", "read headers"])
 @pytest.mark.parametrize("code", [errno.EIO, errno.ESTALE])
 @pytest.mark.slow
-def test_errors_that_pass_on_workers_and_in_the_driver(
-    survey, tmp_path, failing, owner, name, code
-):
+def test_errors_that_pass_on_workers_and_in_the_driver(survey, tmp_path, step, code, interfere):
     run(survey, tmp_path / "right.zarr")
-    calls = failing(owner, name, OSError(code, os.strerror(code)), lambda n: n in (0, 4))
+    calls = interfere(step, OSError(code, os.strerror(code)), at=(0, 4)).calls
     run(survey, tmp_path / "out.zarr")
     assert len(calls) > 1
     assert digest(tmp_path / "out.zarr") == digest(tmp_path / "right.zarr")
@@ -70,15 +40,15 @@ def test_errors_that_pass_on_workers_and_in_the_driver(
         (errno.EIO, 4, "4 tries"),
     ],
 )
-def test_errors_that_last(survey, tmp_path, cli, failing, code, tries, message):
-    calls = failing(Draft, "write", OSError(code, os.strerror(code)), lambda _: True)
+def test_errors_that_last(survey, tmp_path, cli, code, tries, message, interfere):
+    calls = interfere("write block", OSError(code, os.strerror(code))).calls
     assert message in cli.refuses("ingest", survey, tmp_path / "out.zarr")
     assert len(calls) == tries
     assert message in cli("status", tmp_path / "out.zarr")
 
 
 @pytest.mark.slow
-def test_a_killed_export_resumes_and_leaves_nothing(store, tmp_path, failing, monkeypatch):
+def test_a_killed_export_resumes_and_leaves_nothing(store, tmp_path, interfere, monkeypatch):
     program = f"""
 import itertools, os, pcdask
 from pcdask._files import resumable
@@ -89,7 +59,7 @@ writer._Writer.lines = lambda *a: os._exit(9) if next(count) == 4 else lines(*a)
 pcdask.export({str(store)!r}, "pc", "out.sgy")
 """
     monkeypatch.setattr(writer, "_TILE_BYTES", 400 * 90 * 10)
-    tiles = failing(writer._Writer, "lines", None, lambda _: False)
+    tiles = interfere("export tile").calls
     for name, is_resumed in (("pc", True), ("fusion", False)):
         (folder := tmp_path / name).mkdir()
         tiles.clear()
@@ -109,11 +79,11 @@ def test_two_exports_to_one_name_do_not_mix(store, tmp_path, cli):
         assert "Another run is writing" in cli.refuses("export", store, "pc", tmp_path / "out.sgy")
 
 
-def test_a_scan_resumes(tmp_path, failing, monkeypatch):
+def test_a_scan_resumes(tmp_path, monkeypatch, interfere):
     source = write_cube(tmp_path / "in.sgy", noise((90, 100, 4)))
     monkeypatch.setattr(reader, "_SCAN_TRACES", 300)
     right = run(source, tmp_path / "right.zarr", ["amplitude"])
-    calls = failing(index, "scan_batch", KeyboardInterrupt(), lambda n: n == 20)
+    calls = interfere("scan headers", KeyboardInterrupt(), at=[20]).calls
     with pytest.raises(KeyboardInterrupt):
         run(source, tmp_path / "out.zarr", ["amplitude"])
     xr.testing.assert_equal(run(source, tmp_path / "out.zarr", ["amplitude"]), right)
@@ -122,37 +92,35 @@ def test_a_scan_resumes(tmp_path, failing, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["summarise", "survey_noise"])
-def test_first_passes_resume(tmp_path, failing, monkeypatch, method):
+@pytest.mark.parametrize("step", ["summarise", "measure noise"])
+def test_first_passes_resume(tmp_path, monkeypatch, step, interfere):
     np.save(source := tmp_path / "in.npy", noise((900, 900, 2)))
     monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 680_000_000))
     options = {
         "names": ["fusion"],
         "parameters": {"fusion": {"thresholds": "auto", "noise": "median"}},
     }
-    calls = failing(BlockTask, method, None, lambda _: False)
+    calls = interfere(step).calls
     right, whole_pass = run(source, tmp_path / "right.zarr", **options), len(calls)
-    failing(BlockTask, "compute", KeyboardInterrupt(), lambda n: n == 0)
+    interfere("compute", KeyboardInterrupt(), at=[0])
     with pytest.raises(KeyboardInterrupt):
         run(source, tmp_path / "out.zarr", **options)
     xr.testing.assert_equal(run(source, tmp_path / "out.zarr", **options), right)
     assert len(calls) == 2 * whole_pass > 0
 
 
-def test_workers_go_on_with_the_next_stage_while_one_is_published(survey, tmp_path, monkeypatch):
-    names, computing, publish, write = ("envelope", "coherence"), set(), Draft.publish, Draft.write
+def test_workers_go_on_with_the_next_stage_while_one_is_published(survey, tmp_path, interfere):
+    names, computing = ("envelope", "coherence"), set()
     both = threading.Event()
 
-    def slow_publish(draft, *arguments):
+    def slow_publish(draft, *_):
         assert draft.name not in names or both.wait(30)
-        publish(draft, *arguments)
 
-    def noted_write(draft, *arguments):
+    def noted_write(draft, *_):
         computing.add(draft.name)
         if computing >= set(names):
             both.set()
-        return write(draft, *arguments)
 
-    monkeypatch.setattr(Draft, "publish", slow_publish)
-    monkeypatch.setattr(Draft, "write", noted_write)
+    interfere("publish", slow_publish)
+    interfere("write block", noted_write)
     assert set(names) <= set(run(survey, tmp_path / "out.zarr"))

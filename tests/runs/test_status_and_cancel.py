@@ -14,7 +14,6 @@ import xarray as xr
 from support import PCDASK, blocks_done, noise, wait_for
 
 import pcdask
-from pcdask._pipeline.stages.attributes import BlockTask
 from pcdask._runs import liveness
 
 
@@ -72,14 +71,13 @@ def test_a_failure_is_given_with_its_reason_and_the_command(survey, tmp_path, cl
 
 
 @pytest.fixture
-def held_run(survey, tmp_path, monkeypatch):
+def held_run(survey, tmp_path, interfere, monkeypatch):
     """A run in a thread, as in a notebook, whose first attribute waits to be let go."""
-    reached, go, outcome, compute = threading.Event(), threading.Event(), [], BlockTask.compute
+    reached, go, outcome = threading.Event(), threading.Event(), []
 
-    def waiting(*arguments):
+    def waiting(*_):
         reached.set()
         go.wait(60)
-        return compute(*arguments)
 
     def run():
         try:
@@ -87,7 +85,7 @@ def held_run(survey, tmp_path, monkeypatch):
         except pcdask.PcdaskError as error:
             outcome.append(error)
 
-    monkeypatch.setattr(BlockTask, "compute", waiting)
+    interfere("compute", waiting)
     monkeypatch.setattr("pcdask._store.claims.socket.gethostname", lambda: "elsewhere")
     (thread := threading.Thread(target=run)).start()
     assert reached.wait(60)

@@ -15,15 +15,14 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from interference import Interference
 from support import DIMS, noise, write_cube
 
 import pcdask
 from pcdask._attributes import registry
 from pcdask._cli.main import main
-from pcdask._engine.blocking import BlockPlanner
 from pcdask._files.location import Location
 from pcdask._runs.status import status_of
-from pcdask._store.fence import Fence
 
 WINDOWS = ((3, 3, 9), (3, 3, 5))
 # In indices, with their coordinates. Each is within a slice's margin of the whole survey.
@@ -146,17 +145,16 @@ class History:
         """After some changes to the store, the run can make no more."""
         left = iter(range(self.rng.randrange(120)))
 
-        def dying(real):
-            def change(*arguments, **options):
-                if threading.current_thread().daemon or next(left, None) is not None:
-                    return real(*arguments, **options)
+        def die(*_):
+            if not threading.current_thread().daemon and next(left, None) is None:
                 raise Killed
 
-            return change
-
-        with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
-            for name in ("write", "move", "remove"):
-                patch.setattr(Fence, name, dying(getattr(Fence, name)))
+        with (
+            Interference("write", die),
+            Interference("move", die),
+            Interference("remove", die),
+            contextlib.suppress(Killed),
+        ):
             self.rng.choice((self.overwrite, self.overwrite, self.repair, self.surfaces))()
 
     def replace_input(self):
@@ -220,12 +218,8 @@ class History:
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PCDASK_SEEDS", 6))))
-def test_any_order(tmp_path, seed, monkeypatch):
-    def in_several_blocks(planner, *_):
-        sides = enumerate(planner._shape)
-        return planner.cut([n if a in planner._whole else min(n, (64, 8, 4)[a]) for a, n in sides])
-
-    monkeypatch.setattr(BlockPlanner, "best", in_several_blocks)
+def test_any_order(tmp_path, seed, monkeypatch, small_blocks):
+    small_blocks((64, 8, 4))
     history = History(tmp_path, seed, monkeypatch)
     steps = {
         "run": 4,

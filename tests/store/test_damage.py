@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from interference import DISK_FULL
 from support import digest
 
 import pcdask
@@ -17,8 +18,6 @@ from pcdask._cli.main import main
 from pcdask._cluster.base import Threads
 from pcdask._files.location import Location
 from pcdask._report import Reporter
-from pcdask._store.drafts import Draft
-from pcdask._store.shards import Shards
 from pcdask._workflow.workflow import Workflow
 
 RUN = {"quiet": True}
@@ -54,7 +53,7 @@ def verdict(capsys, *arguments):
     indirect=["place"],
 )
 def test_a_bad_shard_is_refused_named_and_made_again(
-    place, segy, kind, cli, capsys, tmp_path, monkeypatch
+    place, segy, kind, cli, capsys, tmp_path, interfere
 ):
     (source, values), store = segy(), place / "s.zarr"
     pcdask.run(source, store.address, "coherence", **RUN)
@@ -77,10 +76,9 @@ def test_a_bad_shard_is_refused_named_and_made_again(
         assert (status, said.count(f"{os.sep}c{os.sep}")) == (1, 1), said
         assert piece in said
     assert "unfinished" in cli.refuses("export", store, "amplitude", tmp_path / "out.sgy")
-    written, write = [], Shards.write
-    monkeypatch.setattr(Shards, "write", lambda *a: written.append(a[2]) or write(*a))
+    written = interfere("write shard").calls
     found = pcdask.run(source, store.address, "coherence", **RUN)
-    assert written == ["c/1/0/0"]
+    assert [call[2] for call in written] == ["c/1/0/0"]
     np.testing.assert_array_equal(found.amplitude, values)
     cli("run", store, store, "-a", "coherence")
 
@@ -149,23 +147,19 @@ def test_a_store_without_its_manifests_is_not_trusted(own_store, cli):
     assert "nothing in the store can be checked" in cli.refuses("info", own_store)
 
 
-def test_a_damaged_shard_of_a_draft_is_not_published(segy, tmp_path, monkeypatch):
+def test_a_damaged_shard_of_a_draft_is_not_published(segy, tmp_path, interfere):
     (source, values), store = segy(), tmp_path / "s.zarr"
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Draft, "publish", lambda *_: 1 / 0)
+    with interfere("publish", DISK_FULL), pytest.raises(OSError, match="Injected"):
         pcdask.run(source, store, "amplitude", **RUN)
     flip(Location.of(next(store.glob("_pcdask/drafts/amplitude/*/array/c/0/0/0"))))
     np.testing.assert_array_equal(pcdask.run(source, store, "amplitude", **RUN).amplitude, values)
 
 
-def test_a_shard_that_vanishes_before_publication(segy, tmp_path, monkeypatch):
-    publish = Draft.publish
-
-    def losing(draft, *rest):
+def test_a_shard_that_vanishes_before_publication(segy, tmp_path, interfere):
+    def losing(draft, *_):
         (draft.shards.folder / min(draft.done())).remove()
-        publish(draft, *rest)
 
-    monkeypatch.setattr(Draft, "publish", losing)
+    interfere("publish", losing)
     with pytest.raises(pcdask.PcdaskError, match="missing or cut short"):
         pcdask.run(segy()[0], tmp_path / "s.zarr", "amplitude", **RUN)
 

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from interference import DISK_FULL
 from support import DIMS, noise
 
 import pcdask
 from pcdask._files import identity
-from pcdask._store.drafts import Draft
-from pcdask._store.shards import Shards
 
 RUN = {"quiet": True}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::UserWarning:xarray")
@@ -67,14 +66,12 @@ def test_inputs_of_one_size_and_time_have_their_own_dask_keys(segy, tmp_path):
 @pytest.mark.slow
 @pytest.mark.windows
 @BY_SIZE
-def test_a_copy_resumes_and_an_edit_does_not(place, segy, hashed, monkeypatch):
+def test_a_copy_resumes_and_an_edit_does_not(place, segy, hashed, interfere):
     (source, values), store = segy(), (place / "s.zarr").address
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Draft, "publish", lambda *_: 1 / 0)
+    with interfere("publish", DISK_FULL), pytest.raises(OSError, match="Injected"):
         pcdask.run(source, store, "amplitude", **RUN)
     (place / "copy.sgy").write(source.read_bytes())
-    with monkeypatch.context() as patch:
-        patch.setattr(Shards, "write", lambda *_: 1 / 0)
+    with interfere("write shard", DISK_FULL):
         for each in ((place / "copy.sgy").address, source):
             np.testing.assert_array_equal(
                 pcdask.run(each, store, "amplitude", **RUN).amplitude, values
@@ -93,10 +90,10 @@ def test_a_copy_resumes_and_an_edit_does_not(place, segy, hashed, monkeypatch):
 
 
 @BY_SIZE
-def test_an_input_rewritten_during_ingest(place, segy, hashed, monkeypatch):
-    (source, _), store, write = segy(), (place / "s.zarr").address, Shards.write
-    with monkeypatch.context() as patch, pytest.raises(pcdask.PcdaskError, match="changed while"):
-        patch.setattr(Shards, "write", lambda *a: (change_one_sample(source), write(*a))[1])
+def test_an_input_rewritten_during_ingest(place, segy, hashed, interfere):
+    (source, _), store = segy(), (place / "s.zarr").address
+    rewriting = interfere("write shard", lambda *_: change_one_sample(source))
+    with rewriting, pytest.raises(pcdask.PcdaskError, match="changed while"):
         pcdask.run(source, store, "amplitude", **RUN)
     with pytest.raises(pcdask.PcdaskError, match="unfinished"):
         pcdask.open(store)

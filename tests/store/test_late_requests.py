@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 
 import pcdask
-from pcdask._cluster.base import Capacity, Threads
 from pcdask._files.location import Location
 from pcdask._runs.record import Run
 from pcdask._store import claims
@@ -28,8 +27,7 @@ def contents(store):
 
 
 @pytest.fixture
-def store(place, segy, s3, tmp_path, monkeypatch):
-    monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 4 * 10**9))
+def store(place, segy, s3, tmp_path, one_thread):
     pcdask.run(segy()[0], tmp_path / "s.zarr", "coherence", quiet=True)
     s3.put(str(tmp_path / "s.zarr"), (place / "s.zarr").address, recursive=True)
     return place / "s.zarr"

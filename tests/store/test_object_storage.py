@@ -8,14 +8,13 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+from interference import DISK_FULL
 from object_stores import azurite
 from support import KEY, PCDASK, SECRET, call, command
 
 import pcdask
 from pcdask._files.location import Location, redact
 from pcdask._store.claims import Claim, Scope
-from pcdask._store.fence import Fence
-from pcdask._store.shards import Shards
 from pcdask._store.store import Store
 
 pytestmark = pytest.mark.slow
@@ -38,24 +37,18 @@ def test_from_s3_to_s3(s3, store, cli):
     )
 
 
-def test_resume_overwrite_and_locks(s3, survey, monkeypatch):
+def test_resume_overwrite_and_locks(s3, survey, interfere):
     output, options = "s3://bucket/resumed.zarr", {"select": {"time": (1000, 1060)}, "quiet": True}
     pcdask.run(survey, output, ["pc"], **options)
     options |= {"parameters": {"pc.scales": 3}, "overwrite": True}
-
-    def fail(*_):
-        raise OSError(28, "Injected")
-
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="Injected"):
-        patch.setattr(Fence, "move", fail)
+    with interfere("move", DISK_FULL), pytest.raises(OSError, match="Injected"):
         pcdask.run(survey, output, ["pc"], **options)
     with (
         Claim(Store(Location.of(output)), Scope(frozenset(["pc"]))),
         pytest.raises(pcdask.PcdaskError, match="Another run"),
     ):
         pcdask.run(survey, output, ["pc"], **options)
-    with monkeypatch.context() as patch:
-        patch.setattr(Shards, "write", fail)  # every block is done already
+    with interfere("write shard", DISK_FULL):  # every block is done already
         found = pcdask.run(survey, output, ["pc"], **options).compute()
     np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(found.amplitude, scales=3).pc)
     assert (

@@ -11,14 +11,12 @@ import psutil
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
+from interference import DISK_FULL
 from support import wait_for
 
 import pcdask
-from pcdask._cluster.base import Capacity, Threads
-from pcdask._store import claims, replacement
+from pcdask._store import claims
 from pcdask._store.claims import Claim, Scope
-from pcdask._store.fence import Fence
-from pcdask._store.shards import Shards
 from pcdask._store.store import Store
 
 RUN = {"quiet": True}
@@ -101,12 +99,11 @@ def test_of_two_runs_that_overwrite_the_later_one_stands(place, segy, stalled):
 @pytest.mark.slow
 @pytest.mark.windows
 @pytest.mark.parametrize("output", ["s.zarr", "o.zarr"])
-def test_a_source_cannot_be_replaced_while_it_is_read(place, segy, monkeypatch, output):
-    (source, _), store, refusals, write = segy(), (place / "s.zarr").address, [], Shards.write
+def test_a_source_cannot_be_replaced_while_it_is_read(place, segy, one_thread, output, interfere):
+    (source, _), store, refusals = segy(), (place / "s.zarr").address, []
     coherence = pcdask.run(source, store, "coherence", **RUN).coherence.compute()
 
-    def meanwhile(*arguments):
-        monkeypatch.setattr(Shards, "write", write)
+    def meanwhile(*_):
         for other, options in (
             (source, {"parameters": {"coherence.window": "3,3,5"}}),
             (segy(1)[0], {}),
@@ -114,10 +111,8 @@ def test_a_source_cannot_be_replaced_while_it_is_read(place, segy, monkeypatch, 
             with pytest.raises(pcdask.PcdaskError, match="Another run") as refused:
                 pcdask.run(other, store, "coherence", overwrite=True, **options, **RUN)
             refusals.append(str(refused.value))
-        return write(*arguments)
 
-    monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 4 * 10**9))
-    monkeypatch.setattr(Shards, "write", meanwhile)
+    interfere("write shard", meanwhile, at=[0])
     found = pcdask.run(store, (place / output).address, "fusion", **RUN)
     assert "reading coherence" in refusals[0]
     np.testing.assert_array_equal(found.fusion, pcdask.fusion(coherence))
@@ -136,24 +131,16 @@ def test_two_replacements_are_not_built_at_once(place, segy):
 @pytest.mark.slow
 @pytest.mark.windows
 @pytest.mark.parametrize("moves", [0, 4])
-def test_a_replacement_cut_short_is_finished_by_the_next_run(place, segy, monkeypatch, cli, moves):
-    store, (source, values), swap, move = (
-        (place / "s.zarr").address,
-        segy(1),
-        replacement.swap,
-        Fence.move,
-    )
+def test_a_replacement_cut_short_is_finished_by_the_next_run(place, segy, cli, moves, interfere):
+    store, (source, values) = (place / "s.zarr").address, segy(1)
     pcdask.run(segy(0)[0], store, "coherence", **RUN)
-    with monkeypatch.context() as patch, pytest.raises(StopIteration):
-        left = iter(range(moves))
-        failing = lambda *a: (next(left), move(*a))
-        patch.setattr(
-            replacement, "swap", lambda *a: (patch.setattr(Fence, "move", failing), swap(*a))
-        )
+    swaps = interfere("swap stores").calls
+    failure = interfere("move", DISK_FULL, after=moves, only=lambda *_: swaps)
+    with failure, pytest.raises(OSError, match="Injected"):
         pcdask.run(source, store, "amplitude", overwrite=True, **RUN)
     assert "unfinished" in cli.refuses("info", store)
     assert not json.loads(cli("status", store, "--json"))["finished"]
-    monkeypatch.setattr(Shards, "write", lambda *_: 1 / 0)
+    interfere("write shard", DISK_FULL)
     found = pcdask.run(source, store, "amplitude", overwrite=True, **RUN)
     np.testing.assert_array_equal(found.amplitude, values)
     assert "coherence" not in xr.open_zarr(store)

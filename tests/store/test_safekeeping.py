@@ -10,7 +10,6 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import pcdask
 from pcdask._files import system
-from pcdask._store import replacement
 
 
 def run(source, output, **options):
@@ -79,7 +78,7 @@ def rights_of_others(path):
 
 
 @pytest.mark.posix
-def test_a_store_is_as_private_as_its_survey_and_so_is_its_replacement(segy, tmp_path, monkeypatch):
+def test_a_store_is_as_private_as_its_survey_and_so_is_its_replacement(segy, tmp_path, interfere):
     store, (public, _), (private, _) = tmp_path / "s.zarr", segy(0), segy(1)
     public.chmod(0o644)
     private.chmod(0o600)
@@ -88,13 +87,12 @@ def test_a_store_is_as_private_as_its_survey_and_so_is_its_replacement(segy, tmp
     store.chmod(0o755)  # its owner's choice stands
     pcdask.run(private, store, ["envelope"], quiet=True)
     assert rights_of_others(store) == 0o055
-    swap, seen = replacement.swap, []
+    seen = []
 
-    def watched(fence, final):
+    def watched(*_):
         seen.append((rights_of_others(tmp_path / "s.zarr.replacement"), rights_of_others(store)))
-        swap(fence, final)
 
-    monkeypatch.setattr(replacement, "swap", watched)
+    interfere("swap stores", watched)
     store.chmod(0o700)
     run(public, store, overwrite=True)
     store.chmod(0o755)

@@ -15,8 +15,7 @@ from surfaces.shapes import SHAPE, I, J, K, as_survey, distances, matched, plane
 
 import pcdask
 from pcdask._cli.main import main
-from pcdask._store.claims import Claim
-from pcdask._structure.faults.finding import patches, tasks
+from pcdask._structure.faults.finding import patches
 
 
 @pytest.mark.slow
@@ -215,12 +214,8 @@ def test_no_xy_and_bad_input(own, tmp_path, cli):
         pcdask.fault_surfaces(ridges(plane(56, 30, 0, 0)).isel(time=3))
 
 
-def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatch):
-    def refused(_):
-        raise OSError(errno.EROFS, "Read-only file system")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Claim, "__enter__", refused)
+def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, interfere):
+    with interfere("claim", OSError(errno.EROFS, "Read-only file system")):
         cli("surfaces", own, "-o", tmp_path / "read_only.csv")
     assert "is read-only" in cli.stderr
     assert "fault_id" not in pcdask.open(own)
@@ -231,18 +226,10 @@ def test_a_read_only_store_still_gives_its_faults(own, tmp_path, cli, monkeypatc
 
 @pytest.mark.slow
 @pytest.mark.windows
-def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch):
+def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch, interfere):
     monkeypatch.setattr(patches, "TILE", (64, 64, 64))
     right = shutil.copytree(own, tmp_path / "right.zarr")
-    calls, find_crests = [], tasks.find_crests
-
-    def counted(*arguments):
-        calls.append(None)
-        if len(calls) == 6:
-            raise KeyboardInterrupt
-        return find_crests(*arguments)
-
-    monkeypatch.setattr(tasks, "find_crests", counted)
+    calls = interfere("find crests", KeyboardInterrupt(), at=[5]).calls
     assert main(["surfaces", str(own), "-o", str(tmp_path / "f.csv")]) == 130
     cli("surfaces", own, "-o", tmp_path / "f.csv")
     both = len(calls)

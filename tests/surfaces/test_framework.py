@@ -17,7 +17,6 @@ from pcdask._cli.main import main
 from pcdask._cluster.base import Threads
 from pcdask._report import Reporter
 from pcdask._store import faults as stored
-from pcdask._structure.faults.finding import tasks
 from pcdask._workflow.workflow import Workflow
 
 LONG, SHORT, DEEP = "Fault_001", "Fault_002", "Fault_003"
@@ -46,8 +45,8 @@ def store(linked, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def no_linking(monkeypatch):
-    monkeypatch.setattr(tasks, "find_crests", None)
+def no_linking(interfere):
+    interfere("find crests", AssertionError("It searched again"))
 
 
 def names(faults):

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 import yaml
 import zarr
+from interference import DISK_FULL
 from scipy import ndimage
 from support import PCDASK, noise, position, write_cube
 from view.browser import (
@@ -20,7 +21,6 @@ from view.browser import (
 )
 
 import pcdask
-from pcdask._store.shards import Shards
 
 pytestmark = pytest.mark.slow
 
@@ -218,18 +218,10 @@ def test_markup_stays_text(page, tmp_path):
     assert server.returncode == 0
 
 
-def test_watching_a_store_fill(page, survey, tmp_path, monkeypatch):
-    output, real, room = tmp_path / "s.zarr", Shards.write, [True]
-
-    def write_once(*arguments):
-        if not room:
-            raise OSError(28, "no room")
-        room.clear()
-        real(*arguments)
-
+def test_watching_a_store_fill(page, survey, tmp_path, interfere):
+    output = tmp_path / "s.zarr"
     pcdask.run(survey, output, ["coherence"], quiet=True)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="no room"):
-        patch.setattr(Shards, "write", write_once)
+    with interfere("write shard", DISK_FULL, after=1), pytest.raises(OSError, match="Injected"):
         pcdask.run(survey, output, ["fusion"], quiet=True)
     with pcdask.view(output) as viewer:
         page.goto(viewer.url)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import segyio
+from interference import DISK_FULL
 from support import noise, position, write_cube, write_segy
 
 import pcdask
@@ -114,11 +115,8 @@ def test_depth_and_2d_lines_come_back(tmp_path):
     assert (found.depth[1], found.depth.units, found.cdp_x[2]) == (40020, "ft", 5050)
 
 
-def test_a_failed_export_leaves_no_file(store, tmp_path, cli, monkeypatch):
-    def fail(*_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(writer._Writer, "_set_vertical", fail)
+def test_a_failed_export_leaves_no_file(store, tmp_path, cli, interfere):
+    interfere("export tile", DISK_FULL)
     assert "disk is full" in cli.refuses("export", store, "pc", tmp_path / "pc.sgy")
     assert not list(tmp_path.iterdir())
 
