@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -109,55 +109,65 @@ def _role(data: xr.DataArray, dim: Hashable) -> str:
 
 def roles_of(data: xr.DataArray, section: bool = False) -> Roles:
     """With `section`, 2D data whose dimensions do not say are a section rather than a map."""
-    roles = {str(dim): _role(data, dim) for dim in data.dims}
-    verticals = [dim for dim, role in roles.items() if role == "vertical"]
+    stated = {str(dim): _role(data, dim) for dim in data.dims}
+    verticals = _having(stated, "vertical")
     if len(verticals) > 1:
         raise PcdaskError(f"Both {' and '.join(verticals)} may be the vertical axis; {_NAME_THEM}.")
-    unsure = [dim for dim, role in roles.items() if not role]
-    known = [dim for dim, role in roles.items() if role in _ORDER and role]
-    is_slice = any(
-        _role(data.coords[n].expand_dims(n), n) == "vertical"
-        for n, c in data.coords.items()
-        if not c.ndim
-    )
-    room = 2 - len(known) - any(roles[dim] == "trace" for dim in known) * bool(verticals)
-    if (
-        not verticals
-        and unsure
-        and not is_slice
-        and (len(known + unsure) > 2 or section or data.ndim == 1)
-    ):
-        if len(known) == 2 and data.sizes[unsure[-1]] == 1:
-            roles[unsure[-1]] = "extra"
-        else:
-            roles[unsure[-1]] = "vertical"
-            verticals = unsure[-1:]
-    left = [dim for dim in unsure if not roles[dim]]
-    if room <= 0:
-        roles |= dict.fromkeys(left, "extra")
-    lateral = sorted(
-        (d for d, role in roles.items() if role in _ORDER), key=lambda d: _ORDER.index(roles[d])
-    )
+    roles = stated | _by_position(data, stated, section)
+    lateral = [dim for role in _ORDER for dim in _having(roles, role)]
     if len(lateral) > 2:
         raise PcdaskError(
             f"Cannot tell which two of {', '.join(lateral)} run along the ground; {_NAME_THEM}."
         )
-    guessed = [d for d in unsure if roles[d] != "extra" and not re.fullmatch(r"dim_?\d+", d)]
-    if guessed and verticals and (len(lateral) == 2 or verticals[0] in guessed):
+    vertical = next(iter(_having(roles, "vertical")), None)
+    names = _lateral_names(tuple(roles[dim] for dim in lateral))
+    found = Roles(tuple(lateral), vertical, tuple(_having(roles, "extra")), names)
+    _warn_of_guesses(found, _having(stated, ""))
+    return found
+
+
+def _having(roles: Mapping[str, str], *wanted: str) -> list[str]:
+    return [dim for dim, role in roles.items() if role in wanted]
+
+
+def _by_position(data: xr.DataArray, stated: Mapping[str, str], section: bool) -> dict[str, str]:
+    """Roles for the dimensions that state none. Those that get none here are lateral."""
+    unsure = _having(stated, "")
+    lateral = _having(stated, "inline", "crossline", "y", "x", "trace")
+    has_vertical = "vertical" in stated.values()
+    is_line = has_vertical and "trace" in stated.values()
+    roles = dict.fromkeys(unsure, "extra") if len(lateral) >= 2 or is_line else {}
+    needs_vertical = section or data.ndim == 1 or len(lateral) + len(unsure) > 2
+    if unsure and needs_vertical and not has_vertical and not _is_slice(data):
+        is_band = len(lateral) == 2 and data.sizes[unsure[-1]] == 1  # as a raster has
+        roles[unsure[-1]] = "extra" if is_band else "vertical"
+    return roles
+
+
+def _is_slice(data: xr.DataArray) -> bool:
+    """Whether it was cut from a cube, whose vertical axis is then left as a single value."""
+    scalars = (name for name, coordinate in data.coords.items() if not coordinate.ndim)
+    return any(_role(data[name].expand_dims(name), name) == "vertical" for name in scalars)
+
+
+def _lateral_names(roles: tuple[str, ...]) -> tuple[str, ...]:
+    if len(roles) == 2:
+        return roles if roles == ("y", "x") else ("inline", "crossline")
+    return tuple(role if role in ("inline", "crossline") else "trace" for role in roles)
+
+
+def _warn_of_guesses(roles: Roles, unsure: Sequence[str]) -> None:
+    """xarray's own names, such as dim_0, say that the order is all there is to go by."""
+    guessed = [dim for dim in unsure if dim in roles.own and not re.fullmatch(r"dim_?\d+", dim)]
+    is_cube = len(roles.own) == 3
+    if guessed and (is_cube or roles.vertical in guessed):
         taken = " and ".join(
-            f"{d!r} as {'the vertical axis' if d in verticals else 'lateral'}" for d in guessed
+            f"{dim!r} as {'the vertical axis' if dim == roles.vertical else 'lateral'}"
+            for dim in guessed
         )
         warnings.warn(
-            f"pcdask takes {taken}, by position; {_NAME_THEM}.", PcdaskWarning, stacklevel=5
+            f"pcdask takes {taken}, by position; {_NAME_THEM}.", PcdaskWarning, stacklevel=6
         )
-    kinds = tuple(roles[dim] for dim in lateral)
-    names: tuple[str, ...]
-    if len(kinds) == 2:
-        names = ("y", "x") if kinds == ("y", "x") else ("inline", "crossline")
-    else:
-        names = tuple(kind if kind in ("inline", "crossline") else "trace" for kind in kinds)
-    extra = tuple(dim for dim, role in roles.items() if role == "extra")
-    return Roles(tuple(lateral), next(iter(verticals), None), extra, names)
 
 
 def name_axes(

@@ -75,42 +75,20 @@ def draw(
     inches: float = _PANEL_INCHES,
 ) -> Figure:
     """Of the survey's `fault_id`, only `faults` are drawn, and only on the first `fault_panels`."""
-    options = {**options, "surfaces": options["surfaces"] or options["labels"]}
+    has_faults = options["surfaces"] or options["labels"]
     plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
-    current = [name for name in survey.variables if not survey.why_outdated(name)]
-    usual = sorted(current or survey.variables, key=lambda name: name != "amplitude")
-    names = list(options["variables"] or usual)
-    if options["surfaces"] and not options["variables"]:
-        names = [name for name in names if name != FAULT_ID][: None if options["overlay"] else 1]
-    if options["overlay"] and not options["variables"] and len(names) > 1:
-        names = names[1:]
-    if axes and not options["variables"] and len(names) > 1:
-        names = [name for name in names if name != "horizon"]
-    survey.refuse_outdated([*names, FAULT_ID] if options["surfaces"] else names)
+    names = list(options["variables"] or _usual_variables(survey, options, axes is not None))
+    survey.refuse_outdated([*names, FAULT_ID] if has_faults else names)
     count = len(names) + options["histogram"]
-    columns = count if count <= 3 else 2 if count == 4 else 3
-    rows = math.ceil(count / columns)
-    height = 0.7
-    if not plane.is_section:
-        left, right, first, last = plane.extent
-        height = float(
-            np.clip(abs((last - first) / (right - left)) * plane.map_aspect()[0], 0.3, 1.8)
-        )
-    width = inches * (1.7 if count == 1 else 1)
     if axes and count > 1:
         raise PcdaskError(f"ax holds one panel, and there are {count}. Name one variable.")
-    figure: Any = (
-        axes.figure
-        if axes
-        else NotebookFigure(
-            (columns * width, rows * ((width - 1.4) * height + 0.9) + 0.3), layout="compressed"
-        )
-    )
-    panels = [axes or figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    panels = [axes] if axes else _new_panels(count, _panel_shape(plane), inches)
+
     beneath = plane.read("amplitude") if options["overlay"] else None
     for panel, name in zip(panels, names, strict=False):
-        _draw_panel(panel, plane, plane.read(name), beneath, options)
-    if options["surfaces"]:
+        _draw_values(panel, plane, plane.read(name), beneath, options)
+        _draw_frame(panel, plane, name)
+    if has_faults:
         ids = plane.read(FAULT_ID).values
         if faults is None and options["labels"]:
             faults = kept_faults(survey.cube if isinstance(survey, ExtractedSurvey) else survey)
@@ -118,7 +96,8 @@ def draw(
             _draw_faults(panel, plane, ids, faults, options["labels"])
     if options["histogram"]:
         _draw_histogram(panels[-1], plane)
-        panels[-1].set_box_aspect(height)
+
+    figure: Any = panels[0].figure
     if axes:
         axes.set_title(", ".join(filter(None, (names[0], plane.title))), parse_math=False)
     else:
@@ -126,7 +105,40 @@ def draw(
     return figure
 
 
-def _draw_panel(
+def _usual_variables(survey: Survey, options: Mapping[str, Any], is_one_panel: bool) -> list[str]:
+    """Those that get a panel when none is named. The amplitude comes first."""
+    current = [name for name in survey.variables if not survey.why_outdated(name)]
+    names = sorted(current or survey.variables, key=lambda name: name != "amplitude")
+    if options["surfaces"] or options["labels"]:
+        names = [name for name in names if name != FAULT_ID]
+        if not options["overlay"]:
+            return names[:1]
+    if options["overlay"] and len(names) > 1:
+        names = names[1:]  # the amplitude lies beneath each
+    if is_one_panel and len(names) > 1:
+        names = [name for name in names if name != "horizon"]
+    return names
+
+
+def _panel_shape(plane: Plane) -> float:
+    """A panel's height, as a share of its width."""
+    if plane.is_section:
+        return 0.7
+    left, right, first, last = plane.extent
+    on_ground = abs((last - first) / (right - left)) * plane.map_aspect()[0]
+    return float(np.clip(on_ground, 0.3, 1.8))
+
+
+def _new_panels(count: int, shape: float, inches: float) -> list[Axes]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    width = 1.7 * inches if count == 1 else inches
+    height = (width - 1.4) * shape + 0.9  # the labels and the colour bar take the rest
+    figure = NotebookFigure((columns * width, rows * height + 0.3), layout="compressed")
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _draw_values(
     axes: Axes,
     plane: Plane,
     data: xr.DataArray,
@@ -134,41 +146,38 @@ def _draw_panel(
     options: Mapping[str, Any],
 ) -> None:
     is_grid = plane.dims == ("y", "x")
+    is_fault_id = data.attrs.get("pcdask_attribute") == FAULT_ID
+    units = data.attrs.get("units", "1")
+    # Averaging across the wrap of an angle would paint colours that are not in the data.
+    interpolation = "nearest" if units in ("degrees", "radians") else "antialiased"
+    show = partial(
+        axes.imshow, extent=plane.extent, origin="lower", aspect="auto", interpolation=interpolation
+    )
     style = style_of(str(data.name), data.attrs, data.values, is_grid)
     chosen = {"colormap": options["cmap"], "low": options["vmin"], "high": options["vmax"]}
     style = replace(style, **{key: value for key, value in chosen.items() if value is not None})
-    # Averaging across the wrap of an angle would paint colours that are not in the data.
-    wraps = data.attrs.get("units") in ("degrees", "radians")
-    common: dict[str, Any] = {
-        "extent": plane.extent,
-        "origin": "lower",
-        "aspect": "auto",
-        "interpolation": "nearest" if wraps else "antialiased",
-    }
     colormap: Any = style.colormap
-    if data.attrs.get("pcdask_attribute") == FAULT_ID:
+    if beneath is not None and data.name != "amplitude":
+        grey = style_of("amplitude", {}, beneath.values, is_grid)
+        show(plane.upright(beneath.values), cmap="gray", vmin=grey.low, vmax=grey.high)
+        colors = style.overlay_colors()
+        if options["cmap"]:
+            colors[:, :3] = colormaps.get_cmap(colormap)(np.linspace(0, 1, 256))[:, :3]
+        colormap = ListedColormap(colors * (1, 1, 1, options["opacity"]))
+    if is_fault_id:  # the faults are lines, so the image only tells data from no-data
         _draw_faults(axes, plane, data.values)
         style = Style("gray_r", 0, 1)
         colormap = ListedColormap([(1, 1, 1, float(beneath is None))])
-    if beneath is not None and data.name != "amplitude":
-        grey = style_of("amplitude", {}, beneath.values, is_grid)
-        axes.imshow(
-            plane.upright(beneath.values), cmap="gray", vmin=grey.low, vmax=grey.high, **common
-        )
-        if data.attrs.get("pcdask_attribute") != FAULT_ID:
-            colors = style.overlay_colors()
-            if options["cmap"]:
-                colors[:, :3] = colormaps.get_cmap(colormap)(np.linspace(0, 1, 256))[:, :3]
-            colormap = ListedColormap(colors * (1, 1, 1, options["opacity"]))
-    image = axes.imshow(
-        plane.upright(data.values), cmap=colormap, vmin=style.low, vmax=style.high, **common
-    )
-    units = data.attrs.get("units", "1")
+    image = show(plane.upright(data.values), cmap=colormap, vmin=style.low, vmax=style.high)
     bar = axes.figure.colorbar(image, ax=axes, fraction=0.04, pad=0.02)
-    bar.ax.set_visible(data.attrs.get("pcdask_attribute") != FAULT_ID)
+    bar.ax.set_visible(not is_fault_id)
     bar.set_label("" if units == "1" else units, parse_math=False)
-    axes.set_title(str(data.name), parse_math=False)
+
+
+def _draw_frame(axes: Axes, plane: Plane, title: str) -> None:
+    is_grid = plane.dims == ("y", "x")
     across, up = plane.axes
+    axes.set_title(title, parse_math=False)
     axes.set_xlabel(axis_label(across), parse_math=False)
     axes.set_ylabel(axis_label(up), parse_math=False)
     axes.ticklabel_format(useOffset=False, style="plain")
@@ -183,24 +192,16 @@ def _draw_panel(
     axes.set_aspect(aspect)
     axes.set_ylim((first, last) if last_on_top else (last, first))
     if not is_grid and plane.survey.geometry.placement is not None:
-        turn = math.radians(plane.survey.geometry.bins.azimuths[1] - 90)
-        tip = (-22, -22)
-        tail = (-24 * math.sin(-turn), -24 * math.cos(turn))
-        anchor = axes.annotate("", (1, 1), tip, "axes fraction", "offset points")
-        box = {"boxstyle": "circle,pad=0.1", "fc": "white", "ec": "none"}
-        axes.annotate(
-            "N",
-            (0, 0),
-            tail,
-            anchor,
-            "offset points",
-            {"arrowstyle": "->", "color": "tab:blue"},
-            ha="center",
-            va="center",
-            color="tab:blue",
-            bbox=box,
-            size=8,
-        )
+        _draw_north(axes, math.radians(plane.survey.geometry.bins.azimuths[1] - 90))
+
+
+def _draw_north(axes: Axes, turn: float) -> None:
+    tip = axes.annotate("", (1, 1), (-22, -22), "axes fraction", "offset points")
+    tail = (24 * math.sin(turn), -24 * math.cos(turn))
+    arrow = {"arrowstyle": "->", "color": "tab:blue"}
+    box = {"boxstyle": "circle,pad=0.1", "fc": "white", "ec": "none"}
+    look: dict[str, Any] = {"ha": "center", "va": "center", "color": "tab:blue", "size": 8}
+    axes.annotate("N", (0, 0), tail, tip, "offset points", arrow, bbox=box, **look)
 
 
 def _draw_faults(
@@ -214,53 +215,44 @@ def _draw_faults(
     lines = FaultLines.of(plane.upright(ids), *(axis.values for axis in plane.axes))
     names = {fault.id: fault.name for fault in faults or ()}
     lines = lines if faults is None else lines.only(np.array(list(names)))
-    look: dict[str, Any] = {
-        "colors": fault_colors(lines.ids),
-        "linewidths": 1.3,
-        "capstyle": "round",
-    }
-    axes.add_collection(LineCollection(list(lines.ends), **look), autolim=False)
-    taken = np.empty((0, 2))
+    colors = fault_colors(lines.ids)
+    drawn = LineCollection(list(lines.ends), colors=colors, linewidths=1.3, capstyle="round")
+    axes.add_collection(drawn, autolim=False)
+    if not named:
+        return
+    look: dict[str, Any] = {"size": 7, "ha": "center", "clip_on": True, "parse_math": False}
+    for id, (x, y) in _label_places(lines, plane).items():
+        edge = fault_colors(np.array(id))
+        box = {"boxstyle": "square,pad=0.1", "fc": "white", "ec": edge, "alpha": 0.85}
+        axes.text(x, y, names.get(id, str(id)), bbox=box, **look)
+
+
+def _label_places(lines: FaultLines, plane: Plane) -> dict[int, np.ndarray]:
+    """For each of the longest faults, the point nearest its middle that no other label covers."""
     extent = np.abs(np.diff(np.reshape(plane.extent, (2, 2)))).ravel()
     size = extent * _LABEL_SIZE
-    found, fault = np.unique(lines.ids, return_inverse=True)
-    lengths = np.bincount(fault, np.hypot(*((lines.ends[:, 1] - lines.ends[:, 0]) / extent).T))
-    for id in found[np.argsort(-lengths, kind="stable")][: _LABELS * named].tolist():
+    ids, fault = np.unique(lines.ids, return_inverse=True)
+    steps = (lines.ends[:, 1] - lines.ends[:, 0]) / extent
+    lengths = np.bincount(fault, np.hypot(*steps.T))
+    places: dict[int, np.ndarray] = {}
+    for id in ids[np.argsort(-lengths, kind="stable")][:_LABELS].tolist():
         starts, stops = lines.only([id]).ends.swapaxes(0, 1)
-        points = np.concatenate(
-            [starts + share * (stops - starts) for share in (0, 0.25, 0.5, 0.75)]
-        )
-        points = points[np.argsort(np.hypot(*((points - points.mean(axis=0)) / size).T))]
-        is_clear = np.asarray(np.abs(points[:, None] - taken) > size).any(axis=2)
-        is_free = np.all(is_clear, axis=1)
+        points = np.linspace(starts, stops, 4, endpoint=False).reshape(-1, 2)
+        from_middle = np.hypot(*((points - points.mean(axis=0)) / size).T)
+        taken = np.reshape(list(places.values()), (-1, 2))
+        is_free = (np.abs(points[:, None] - taken) > size).any(axis=2).all(axis=1)
         if is_free.any():
-            taken = np.r_[taken, points[is_free][:1]]
-            box = {
-                "boxstyle": "square,pad=0.1",
-                "fc": "white",
-                "ec": fault_colors(np.array(id)),
-                "alpha": 0.85,
-            }
-            text: dict[str, Any] = {
-                "size": 7,
-                "ha": "center",
-                "bbox": box,
-                "clip_on": True,
-                "parse_math": False,
-            }
-            axes.text(taken[-1, 0], taken[-1, 1], names.get(id, str(id)), **text)
+            places[id] = points[is_free][from_middle[is_free].argmin()]
+    return places
 
 
 def fusion_thresholds(attrs: Mapping[str, Any]) -> tuple[float, ...]:
     """The thresholds that a stored fusion cube was made with, or else the default ones."""
-    used = json.loads(attrs.get("parameters_used") or attrs.get("parameters") or "{}").get(
-        "thresholds"
-    )
-    return (
-        tuple(used)
-        if isinstance(used, list)
-        else resolve("fusion", FUSION.parameters, {})["thresholds"]
-    )
+    stored = attrs.get("parameters_used") or attrs.get("parameters") or "{}"
+    used = json.loads(stored).get("thresholds")
+    if isinstance(used, list):
+        return tuple(used)
+    return resolve("fusion", FUSION.parameters, {})["thresholds"]
 
 
 def _draw_histogram(axes: Axes, plane: Plane) -> None:
@@ -268,17 +260,11 @@ def _draw_histogram(axes: Axes, plane: Plane) -> None:
     counts, edges = np.histogram(values[np.isfinite(values)], 100, (0, 1))
     axes.stairs(counts, edges, fill=True, color="0.55")
     fields = plane.survey.fields
+    look: dict[str, Any] = {"color": "tab:red", "transform": axes.get_xaxis_transform()}
     for threshold in fusion_thresholds(fields["fusion"].attrs if "fusion" in fields else {}):
         axes.axvline(threshold, color="tab:red")
-        axes.text(
-            threshold,
-            0.97,
-            f"{threshold:g} ",
-            color="tab:red",
-            ha="right",
-            va="top",
-            transform=axes.get_xaxis_transform(),
-        )
+        axes.text(threshold, 0.97, f"{threshold:g} ", ha="right", va="top", **look)
+    axes.set_box_aspect(_panel_shape(plane))
     axes.set(
         title="coherence and the fusion thresholds",
         xlabel="coherence",
