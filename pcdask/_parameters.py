@@ -84,7 +84,10 @@ def _whole(value: Any) -> int:
 
 
 def _flag(value: Any) -> bool:
-    return bool(["false", "true", "no", "yes"].index(str(value).lower()) % 2)
+    meanings = {"true": True, "yes": True, "false": False, "no": False}
+    if (word := str(value).lower()) not in meanings:
+        raise ValueError(value)
+    return meanings[word]
 
 
 def _text(value: Any) -> str:

@@ -201,9 +201,9 @@ def _kind_of(default: Any) -> Kind | None:
     """An option takes values like its default, so that flags and workflows can set it."""
     if isinstance(default, tuple | list):
         kinds = {_kind_of(item) for item in default}
-        item = (
-            NUMBER if kinds == {NUMBER, _WHOLE_NUMBER} else kinds.pop() if len(kinds) == 1 else None
-        )
+        if kinds == {NUMBER, _WHOLE_NUMBER}:
+            kinds = {NUMBER}
+        item = kinds.pop() if len(kinds) == 1 else None
         return item and several(item, f"a list, each {item.expected}")
     if default is None:
         return NUMBER | TEXT

@@ -110,7 +110,8 @@ class Scripts:
         is_sge = self._kind == "sge"
         walltime_seconds(self._kind, options["walltime"])
         # Without a warning, Grid Engine kills a driver before it can cancel its workers.
-        complete = self._complete(options, *["-notify"] * is_sge)
+        directives = ["-notify"] if is_sge else []
+        complete = self._complete(options, *directives)
         job = self.job_class()("unused", name="driver", **complete)
         lines = [job.shebang, job.job_header, "", *self._preamble("driver", options)]
         if is_sge:

@@ -107,8 +107,8 @@ class BlockPlanner:
         size = self._shape[axis]
         if axis in self._rigid or (axis in self._whole and not tiling):
             return [size]
-        sliced = len(self._whole) == 2 and axis not in self._whole
-        smallest = 1 if sliced else _MIN_TILE if axis in self._whole else 8
+        thinnest = 1 if len(self._whole) == 2 else 8  # slices need nothing of one another
+        smallest = _MIN_TILE if axis in self._whole else thinnest
         steps = [2**k for k in range(24)] + [
             3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)
         ]

@@ -259,14 +259,14 @@ class _Work:
     def _arguments(
         self, values: np.ndarray, step: Step | None, placement: Any, block_id: Any
     ) -> tuple[list[Step], np.ndarray, Region, Geometry]:
-        core = tuple(
-            slice(halo * (index > 0), halo * (index > 0) + sizes[index])
-            for halo, index, sizes in zip(self._halo, block_id[-3:], self._chunks, strict=True)
-        )
+        core = []
+        for halo, index, sizes in zip(self._halo, block_id[-3:], self._chunks, strict=True):
+            start = halo if index else 0
+            core.append(slice(start, start + sizes[index]))
         return (
             [step or self._step],
             values,
-            core,
+            tuple(core),
             self._geometry.placed(placement, self._geometry.length_units),
         )
 

@@ -171,7 +171,9 @@ def _is_part_of(target: Location, source: Location) -> bool:
     """A store's folder may hold other files beside its own."""
     if target.is_same(source):
         return True
-    if source.is_file() if source.local else not target.lies_in(source):  # listing is slow
+    if source.local and source.is_file():
+        return False
+    if not source.local and not target.lies_in(source):  # spares a listing, which is slow there
         return False
     members = (source / name for name in source.names())
     arrays = filter(_is_array, members)
