@@ -27,11 +27,12 @@ from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 from pcdask._store import replacement
 from pcdask._store.claims import Claim, Scope
-from pcdask._store.faults import StoredFaults
+from pcdask._store.derived import OPTIONS, latest
 from pcdask._store.fence import CLAIM
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._structure.faults.options import FaultSearch
+from pcdask._structure.faults.stored import StoredFaults
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Survey
 
@@ -131,12 +132,12 @@ class Driver:
             self._run(journal, other_bytes)
 
         store = self._identifier.output.final
-        before = with_retries(lambda: StoredFaults.latest(StoreSnapshot.of(store)))
+        before = with_retries(lambda: latest(StoreSnapshot.of(store), FAULT_ID))
         with_retries(attempt, self._reporter.say)
         if (
             before
             and before.has_edits
-            and before != StoredFaults.latest(self._planner.target.snapshot)
+            and before != latest(self._planner.target.snapshot, FAULT_ID)
         ):
             warnings.warn(
                 f"The edited faults of {store.location} are set aside. pcdask.read_faults opens "
@@ -145,7 +146,7 @@ class Driver:
                 stacklevel=3,
             )
         made = self._planner.faults.made_from
-        faults = [(search, StoredFaults.of(store, made[search])) for search in self.searches]
+        faults = [(each, StoredFaults.of(store, FAULT_ID, made[each])) for each in self.searches]
         if faults:
             with_retries(partial(self._remember, *faults[-1]), self._reporter.say)
         return Outcome(self._planner.results, faults)
@@ -160,7 +161,7 @@ class Driver:
             except (claiming.ReadOnlyStore, MayNotDelete):
                 self._reporter.say(f"{self._job.output} is read-only, so it keeps its own options.")
             else:
-                stored.remember(fence, search)
+                stored.write_sealed(fence, OPTIONS, search._asdict())
 
     def _run(self, journal: Journal, other_bytes: int) -> None:
         identifier = self._identifier

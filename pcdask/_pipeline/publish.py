@@ -14,14 +14,15 @@ from pcdask._pipeline.runner import Runner
 from pcdask._runs.record import Run
 from pcdask._store import replacement
 from pcdask._store.claims import Claim, Scope, holders
+from pcdask._store.derived import remove_unedited
 from pcdask._store.drafts import Draft, discard
-from pcdask._store.faults import StoredFaults
 from pcdask._store.layout import METADATA, array_files
 from pcdask._store.manifest import Manifest, Record
 from pcdask._store.scratch import checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import MARGIN, Store
+from pcdask._structure.faults.stored import StoredFaults
 
 WrittenShards = dict[str, Written]  # by key
 
@@ -114,9 +115,7 @@ class Publisher:
 
     def remove_other_faults(self, kept: Collection[str]) -> None:
         """Those of earlier searches. Edited ones are never removed."""
-        for name in set(self.store.faults.names()) - set(kept):
-            if not StoredFaults.of(self.store, name).has_edits:
-                self.fence.remove(self.store.faults / name)
+        remove_unedited(self.fence, self.store.private / StoredFaults.PLURAL, list(kept))
 
     def remove_stray_checkpoints(self) -> None:
         """Those of work that was given up, once no other run can want them."""

@@ -14,13 +14,13 @@ from pcdask._pipeline.runner import Runner
 from pcdask._regions import whole
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._store.faults import last_search
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.options import FaultSearch, refuse_unless_searchable
 from pcdask._structure.faults.reading import open_stored
+from pcdask._structure.faults.stored import last_search
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.faults.survey_array import SurveyArray
 from pcdask._survey.survey import Survey

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,15 @@ from pcdask._store.checks.integrity import (
     variable_findings,
 )
 from pcdask._store.checks.unrecorded import refuse_if_incomplete
-from pcdask._store.faults import StoredFaults
+from pcdask._store.derived import shown_by
 from pcdask._store.lineage import LINEAGE, MADE_FROM
 from pcdask._store.manifest import Record, ShardTable
 from pcdask._store.shards import GONE, ShardError, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
-from pcdask._structure.faults.edits import Edit, renumbered
 from pcdask._survey.dataset import ZarrSurvey, removed
-from pcdask._survey.roles import absent_axis, is_evenly_spaced, with_axis
-from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch
+from pcdask._survey.roles import is_evenly_spaced
+from pcdask._survey.survey import PER_TRACE, Fetch
 
 
 def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
@@ -71,8 +70,9 @@ class StoreSurvey(ZarrSurvey):
     """The finished variables of a pcdask store."""
 
     def __init__(self, snapshot: StoreSnapshot, with_edits: bool = True) -> None:
-        """`fault_id` is stored as it was found. Edits to the faults are made as it is read."""
-        self._faults = StoredFaults.current(snapshot) if with_edits else None
+        """A derived object's variable is stored as it was found, and edited as it is read."""
+        self._with_edits = with_edits
+        self._known_edits: dict[str, Sequence[Any]] = {}
         store = snapshot.store
         manifest = snapshot.manifest
         lost = (Finding(n, store.location / n, GONE) for n in snapshot.removed if n in PER_TRACE)
@@ -88,12 +88,12 @@ class StoreSurvey(ZarrSurvey):
         self.format1_identity = manifest.input if manifest.format else ""
         self.identity = self.format1_identity or fingerprint(self.reading)
 
-    @cached_property
-    def _fault_edits(self) -> list[Edit]:
-        return self._faults.edits() if self._faults else []
-
-    def _edits(self, name: str) -> list[Edit]:
-        return self._fault_edits if name == FAULT_ID else []
+    def _edits(self, name: str) -> Sequence[Any]:
+        """They are read once, so that all of a survey's blocks agree."""
+        if name not in self._known_edits:
+            derived = shown_by(self.snapshot, name) if self._with_edits else None
+            self._known_edits[name] = derived.edits() if derived else []
+        return self._known_edits[name]
 
     def _checked(self, name: str) -> Record | None:
         """A variable's record, if it has checksums."""
@@ -196,8 +196,9 @@ class StoreSurvey(ZarrSurvey):
         shards = store.shards(name, record)
         expected = self._table(name, record).checksums[shards.layout.cells(own)].copy()
         read = partial(shards.read, own, expected, self.location)
-        edits = self._edits(name)
-        return partial(_edited, read, own, absent_axis(self.dims), edits) if edits else read
+        if (edits := self._edits(name)) and (derived := shown_by(self.snapshot, name)):
+            return partial(derived.edited, read, own, self.dims, edits)
+        return read
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         direct = {
@@ -214,14 +215,6 @@ def _made_from(record: Record) -> str:
         return ""
     is_of_source = MADE_FROM in record.attrs or LINEAGE not in record.attrs
     return str(record.attrs["source"] if is_of_source else record.base[0])
-
-
-def _edited(
-    read: Callable[[], np.ndarray], region: Region, absent: int | None, edits: list[Edit]
-) -> np.ndarray:
-    values = read()
-    cube = values.reshape(with_axis(values.shape, absent, 1))
-    return renumbered(cube, with_axis(region, absent, slice(0, 1)), edits).reshape(values.shape)
 
 
 def _read(readers: Mapping[str, Callable[[], np.ndarray]], others: Fetch) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """Replace all that a store holds by what its replacement does. Its folder stays where it is."""
 
-from pcdask._store.faults import StoredFaults
+from pcdask._store.derived import kind_folders, remove_unedited
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA
 from pcdask._store.store import PRIVATE, Store
@@ -25,11 +25,12 @@ def swap(fence: Fence, store: Store) -> None:
         fence.move(new.location / name, store.location / name)
     for name in new.tables.names():
         fence.write(store.tables / name, [(new.tables / name).read()])
-    for name in store.faults.names():  # edited ones are never removed
-        if not StoredFaults.of(store, name).has_edits and not (new.faults / name).exists():
-            fence.remove(store.faults / name)
-    for name in new.faults.files():
-        fence.write(store.faults / name, [(new.faults / name).read()])
+    for kind in kind_folders():
+        old_objects = store.private / kind
+        new_objects = new.private / kind
+        remove_unedited(fence, old_objects, new_objects.names())
+        for name in new_objects.files():
+            fence.write(old_objects / name, [(new_objects / name).read()])
     if new.trace_index.exists():
         fence.write(store.trace_index, [new.trace_index.read()])
     remove(fence, new)

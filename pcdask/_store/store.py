@@ -45,7 +45,6 @@ class Store:
         self.private = location / PRIVATE
         self.manifests = (self.private / "manifest.json", self.private / "manifest.spare.json")
         self.drafts = self.private / "drafts"
-        self.faults = self.private / "faults"
         self.tables = self.private / "tables"
         self.trace_index = self.private / "trace_index.npz"
 

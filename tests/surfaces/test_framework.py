@@ -16,7 +16,7 @@ import pcdask
 from pcdask._cli.main import main
 from pcdask._cluster.base import Threads
 from pcdask._report import Reporter
-from pcdask._store import faults as stored
+from pcdask._structure.faults import stored
 from pcdask._workflow.workflow import Workflow
 
 LONG, SHORT, DEEP = "Fault_001", "Fault_002", "Fault_003"

@@ -15,11 +15,12 @@ from pcdask._pipeline.planning.plan import FaultStage, Origin, StageSource
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import shape_of
+from pcdask._store import derived
 from pcdask._store.checks.integrity import variable_findings
-from pcdask._store.faults import StoredFaults, last_search
 from pcdask._structure.faults import options
 from pcdask._structure.faults.finding.patches import TILE
 from pcdask._structure.faults.options import FaultSearch
+from pcdask._structure.faults.stored import StoredFaults, last_search
 from pcdask._survey.roles import absent_axis, with_axis, without_axis
 from pcdask._survey.survey import FAULT_ID, Field
 
@@ -81,7 +82,8 @@ class FaultPlanner:
         lacking = {
             made: search
             for search, made in self.made_from.items()
-            if made in self.missing.values() or not StoredFaults.of(target.store, made).is_whole
+            if made in self.missing.values()
+            or any(StoredFaults.of(target.store, FAULT_ID, made).verify())
         }
         self.searches = sorted(lacking.values(), key=self.asked.index)
 
@@ -117,7 +119,7 @@ class FaultPlanner:
             raise PcdaskError(f"{FAULT_ID} in {store} would be replaced. Rename it first.")
         if record and record.fingerprint == made:
             return {FAULT_ID: made} if variable_findings(snapshot, FAULT_ID) else {}
-        latest = StoredFaults.latest(snapshot)
+        latest = derived.latest(snapshot, FAULT_ID)
         if latest and latest.folder.name != made and latest.has_edits and not self._job.overwrite:
             raise PcdaskError(
                 f"The faults in {store} have been edited, and this would find them "
@@ -131,7 +133,7 @@ class FaultPlanner:
         earlier = self.remembered
         assert earlier
         if (earlier.variable, earlier.linking) == (search.variable, search.linking):
-            stored = StoredFaults.latest(self._snapshot)
+            stored = derived.latest(self._snapshot, FAULT_ID)
             assert stored
             return f" in a changed cube. Open them as they are with read_faults at {stored.folder}"
         flags = _as_flags({"variable": earlier.variable, **earlier.linking})

@@ -11,13 +11,13 @@ from pcdask._kernels.simd import scratch
 from pcdask._pipeline.planning.plan import FaultStage
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
 from pcdask._regions import Region
-from pcdask._store.faults import StoredFaults
 from pcdask._store.scratch.shelf import Arrays, FolderShelf
 from pcdask._store.shards import Written
 from pcdask._structure.faults import options
 from pcdask._structure.faults.finding.search import Search
 from pcdask._structure.faults.finding.tasks import InMemory, Shelf, loaded
 from pcdask._structure.faults.framework import Framework
+from pcdask._structure.faults.stored import StoredFaults
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
 from pcdask._survey.roles import with_axis, without_axis
@@ -87,7 +87,7 @@ class FaultWork(StageWork):
                 catalogue, lambda n: loaded(parts[n]), world, stage.search.prefix
             )
             return {}
-        stored = StoredFaults.of(context.store, stage.made_from)
+        stored = StoredFaults.of(context.store, FAULT_ID, stage.made_from)
         editions = [self._survey.edition(name) for name in stage.source.variables]
         self._about = [stage.made_from, editions, stage.search.velocity]
         checkpoints = context.checkpoints("tiles", self._about)

@@ -9,15 +9,14 @@ from dask.system import CPU_COUNT
 from pcdask._files.location import Location
 from pcdask._files.objects import REQUESTS_AT_ONCE
 from pcdask._store.claims import Claim
+from pcdask._store.derived import latest_record, shown_by
 from pcdask._store.drafts import Draft
-from pcdask._store.faults import StoredFaults
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA, meaning_of
 from pcdask._store.manifest import FORMAT, Manifest
 from pcdask._store.shards import BROKEN, GONE, ShardError, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, misdescribed
-from pcdask._survey.survey import FAULT_ID
 
 _NOT_AS_WRITTEN = "is not the metadata that pcdask wrote"
 
@@ -115,12 +114,10 @@ def all_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
             yield Finding(name, store.location / name, GONE)
     for name in snapshot.records:
         yield from variable_findings(snapshot, name, thorough=True)
-    if faults := StoredFaults.current(snapshot):
-        for file in faults.damaged_files(thorough=True):
-            yield Finding(FAULT_ID, file, BROKEN if file.exists() else GONE)
-        # No repair can mend these, so their damage is an error of its own.
-        faults.edits()
-        faults.remembered()
+    for name in snapshot.records:
+        if derived := shown_by(snapshot, name):
+            for file in derived.verify(thorough=True):
+                yield Finding(name, file, BROKEN if file.exists() else GONE)
 
 
 def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -> None:
@@ -132,8 +129,9 @@ def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -
         store.save(fence, manifest)
         store.write_root(fence, manifest, indexed=False)
         for name in dict.fromkeys(finding.name for finding in findings if finding.name):
-            # The draft of a `fault_id` that is gone still leads to its faults and their edits.
-            if name in snapshot.records or (name == FAULT_ID and name in manifest.records):
+            # The draft of a variable that is gone still leads to its derived object and the edits.
+            is_derived = name in manifest.records and latest_record(snapshot, name)
+            if name in snapshot.records or is_derived:
                 bad = [f.key for f in findings if f.name == name and f.key and f.problem != GONE]
                 _unpublish(fence, snapshot, name, bad)
             fence.remove(store.location / name)

@@ -11,7 +11,6 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import Input, survey_of
 from pcdask._parameters import NUMBER
-from pcdask._store.faults import StoredFaults
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, is_zarr
@@ -20,6 +19,7 @@ from pcdask._structure.faults.files.placing import placed
 from pcdask._structure.faults.files.reading import read_picks
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.options import VELOCITY
+from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.faults.survey_array import SurveyArray
 from pcdask._survey.origins import files_behind
