@@ -67,7 +67,7 @@ def _plan(source: Path, output: Path, with_tasks: bool) -> int:
     with claim as fence:
         for stage in plan.stages if with_tasks else ():
             assert isinstance(stage, AttributeStage)
-            work = AttributeWork(stage, StageContext(survey, runner, None))
+            work = AttributeWork(stage, StageContext(survey, runner, store, fence))
             drafts = Publisher(claim, store, survey.dims, runner).open_drafts(stage, {})
             task_for = work._block_tasks(stage.steps)
             for region in blocks(SHAPE, stage.block):

@@ -42,14 +42,17 @@ def _choosing(arguments: Namespace) -> dict[str, Any]:
 def _make(arguments: Namespace, products: list[Any], search: Any, files: CommandFiles) -> None:
     from dataclasses import replace
 
+    from pcdask._pipeline.driver import derive
     from pcdask._pipeline.job import Job
-    from pcdask._pipeline.surfaces import find_faults
     from pcdask._runs.journal import Journal
+    from pcdask._store.derived import Wanted
+    from pcdask._structure.faults.stored import StoredFaults
 
     job = Job.of(arguments.store, arguments.store, overwrite=arguments.overwrite)
     cluster, reporter = cluster_of(arguments, files, threads_will_do=True)
     with Journal(job.output, reporter, command_line(arguments)) as journal, cluster:
-        faults = find_faults(replace(job, searches=(search,)), cluster, reporter, journal)
+        job = replace(job, derived=[Wanted(StoredFaults, search)])
+        faults = derive(job, cluster, reporter, journal).derived[0]()
     for product in products:
         product.write(faults, reporter)
     print("\n".join(str(file) for product in products for file in product.files.values()))
@@ -136,7 +139,7 @@ def edit_flags(parser: Parser) -> None:
 
 def edit(arguments: Namespace) -> None:
     from pcdask._store.store import Store
-    from pcdask._structure.faults.reading import open_stored, stored_faults
+    from pcdask._structure.faults.reading import stored_faults
 
     action = arguments.action
     words = [word for each in arguments.words for word in each.split(",") if word]
@@ -144,7 +147,7 @@ def edit(arguments: Namespace) -> None:
     if len(words) != counts.get(action, len(words)) or (action == "split" and "=" not in words[1]):
         raise PcdaskError(f"Write it as: pcdask edit STORE {action} {_EDITS[action]}".strip() + ".")
     store = Store(Location.of(arguments.store))
-    faults = open_stored(stored_faults(store), store)
+    faults = stored_faults(store)
     if action == "history":
         print("\n".join(faults.history) or "There are no edits.")
     elif action == "undo":

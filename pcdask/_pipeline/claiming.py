@@ -14,7 +14,6 @@ from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
 from pcdask._store.fence import Fence
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
-from pcdask._survey.survey import FAULT_ID
 
 
 class ReadOnlyStore(PermissionError):
@@ -45,8 +44,8 @@ def scope_needed(
     others = holders(final)
     busy = {name for each in others if not each.is_known_dead for name in each.scope.writes}
     abandoned = leftovers(target) - (busy - set(claimed))
-    searched = [FAULT_ID] * bool(planner.faults.searches)
-    writes = frozenset({*planner.missing, *searched, *planner.temporary_folders, *abandoned})
+    derived = [each.derivation.name for each in planner.derived.lacking]
+    writes = frozenset({*planner.missing, *derived, *planner.temporary_folders, *abandoned})
     is_tidy = (
         snapshot is not None
         and has_axes

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from pcdask._cluster.base import Cluster
 from pcdask._errors import PcdaskError, PcdaskWarning
@@ -14,11 +15,13 @@ from pcdask._files.failures import with_retries
 from pcdask._files.location import Location
 from pcdask._files.objects import MayNotDelete
 from pcdask._files.outputs import refuse_to_fill
+from pcdask._formats.opening import open_whole, refuse_unfinished
 from pcdask._pipeline import claiming
-from pcdask._pipeline.execute import execute
+from pcdask._pipeline.execute import changed_source, execute
 from pcdask._pipeline.identify import Identifier
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
+from pcdask._pipeline.planning.derived import Planned, derivations
 from pcdask._pipeline.planning.plan import CopyStage, Plan
 from pcdask._pipeline.planning.planner import Planner
 from pcdask._pipeline.publish import Publisher, finish_replacing
@@ -27,22 +30,21 @@ from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 from pcdask._store import replacement
 from pcdask._store.claims import Claim, Scope
-from pcdask._store.derived import OPTIONS, latest
+from pcdask._store.derived import Derivation, all_latest, shown_by
 from pcdask._store.fence import CLAIM
+from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
-from pcdask._structure.faults.options import FaultSearch
-from pcdask._structure.faults.stored import StoredFaults
 from pcdask._survey.dataset import DatasetSurvey
-from pcdask._survey.survey import FAULT_ID, PER_TRACE, Survey
+from pcdask._survey.survey import PER_TRACE, Survey
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The names of a job's finished variables, and the faults of each of its searches."""
+    """The names of a job's finished variables, and a function to open each derived object."""
 
     variables: list[str]
-    faults: list[tuple[FaultSearch, StoredFaults]]
+    derived: list[Callable[[], Any]]
 
 
 class Driver:
@@ -74,13 +76,8 @@ class Driver:
         return list(dict.fromkeys([*stored, *self._results]))
 
     @property
-    def searches(self) -> list[FaultSearch]:
-        """The job's searches for faults, with the options that the store remembers."""
-        return self._planner.faults.asked
-
-    @property
     def _results(self) -> list[str]:
-        return [*self._planner.results, *[FAULT_ID] * bool(self._job.searches)]
+        return [*self._planner.results, *self._planner.derived.shown]
 
     @property
     def missing(self) -> dict[str, str]:
@@ -132,36 +129,35 @@ class Driver:
             self._run(journal, other_bytes)
 
         store = self._identifier.output.final
-        before = with_retries(lambda: latest(StoreSnapshot.of(store), FAULT_ID))
+        before = with_retries(lambda: all_latest(StoreSnapshot.of(store)))
         with_retries(attempt, self._reporter.say)
-        if (
-            before
-            and before.has_edits
-            and before != latest(self._planner.target.snapshot, FAULT_ID)
-        ):
-            warnings.warn(
-                f"The edited faults of {store.location} are set aside. pcdask.read_faults opens "
-                f"them at {before.folder}, and they return if the same faults are found again.",
-                PcdaskWarning,
-                stacklevel=3,
-            )
-        made = self._planner.faults.made_from
-        faults = [(each, StoredFaults.of(store, FAULT_ID, made[each])) for each in self.searches]
-        if faults:
-            with_retries(partial(self._remember, *faults[-1]), self._reporter.say)
-        return Outcome(self._planner.results, faults)
+        after = all_latest(self._planner.target.snapshot)
+        for each in before:
+            if each not in after and each.has_edits:
+                warnings.warn(
+                    f"The edited {each.PLURAL} of {store.location} are set aside. "
+                    f"pcdask.{each.READER} opens them at {each.folder}, and they return if the "
+                    f"same {each.PLURAL} are found again.",
+                    PcdaskWarning,
+                    stacklevel=3,
+                )
+        derived = self._planner.derived
+        for planned in derived.shown.values():
+            with_retries(partial(self._remember, planned), self._reporter.say)
+        return Outcome(self._planner.results, [partial(_open, store, p) for p in derived.asked])
 
-    def _remember(self, search: FaultSearch, stored: StoredFaults) -> None:
-        """Another velocity or prefix needs no new search, but holds for later commands too."""
-        if stored.remembered() == search:
+    def _remember(self, planned: Planned) -> None:
+        """Options that decide nothing need no new derivation, but hold for later commands too."""
+        options = planned.derivation.options
+        if planned.stored.remembered() == options:
             return
         with contextlib.ExitStack() as held:
             try:
-                fence = claiming.take(stored.claim(), held)
+                fence = claiming.take(planned.stored.claim(), held)
             except (claiming.ReadOnlyStore, MayNotDelete):
                 self._reporter.say(f"{self._job.output} is read-only, so it keeps its own options.")
             else:
-                stored.write_sealed(fence, OPTIONS, search._asdict())
+                planned.stored.remember(fence, options)
 
     def _run(self, journal: Journal, other_bytes: int) -> None:
         identifier = self._identifier
@@ -176,11 +172,11 @@ class Driver:
         if self._planner.replaces_copies:  # a lazy input may be reading those
             refuse_to_fill(self._job.output, self._job.behind)
         self.check_reuse()
-        if note := self._planner.faults.note:
+        for note in self._planner.derived.notes:
             self._reporter.say(note)
         if self._planner.has_work:
             self.plan(other_bytes)  # refuses a lack of memory or disk before any work
-        elif self._planner.results or not self._job.searches:
+        elif self._planner.results or not self._job.derived:
             self._reporter.say("Nothing to compute: every variable is finished.")
         # Another run may change the store until it is claimed, so it is read again under the claim.
         while scope := claiming.scope_needed(self._planner, identifier):
@@ -242,8 +238,8 @@ class Driver:
         output = {f"the output, {self._job.output},": [publisher.fence.folder / CLAIM]}
         self._runner.require(self._input_files() | output)
         execute(plan.stages, survey, publisher, self._runner)
-        if (faults := self._planner.faults).searches:
-            publisher.remove_other_faults(faults.made_from.values())
+        if (derived := self._planner.derived).lacking:
+            publisher.remove_other_objects([each.stored for each in derived.asked])
 
     def _refuse_lost(self) -> None:
         if lost := self._planner.missing:
@@ -251,3 +247,46 @@ class Driver:
                 f"{', '.join(lost)} left {self._job.output} as soon as it was written. See what "
                 "else changes that folder, and repeat the command."
             )
+
+
+def _open(store: Store, planned: Planned) -> Any:
+    derivation = planned.derivation
+    if snapshot := StoreSnapshot.of(store):  # the run may have replaced the source's own source
+        StoreSurvey(snapshot).refuse_outdated([derivation.source])
+    is_shown = shown_by(snapshot, derivation.name) == planned.stored
+    return planned.stored.open(store if is_shown else None, **derivation.options)
+
+
+def derive(job: Job, cluster: Cluster, reporter: Reporter, journal: Journal) -> Outcome:
+    """Carry out a job that only derives objects from its input, which keeps them if it can."""
+    retried = partial(with_retries, say=reporter.say)
+    survey = retried(lambda: open_whole(job.input))
+    snapshot = survey.snapshot if isinstance(survey, StoreSurvey) else None
+    asked = retried(lambda: derivations(job.derived, snapshot, survey.geometry))
+    for each in asked:
+        refuse_unfinished(survey, each.source)
+        survey.variable(each.source)
+    if snapshot and snapshot.manifest.format:
+        try:
+            return Driver(job, cluster, reporter, survey).run(journal)
+        except claiming.ReadOnlyStore:
+            kinds = " and ".join(dict.fromkeys(each.kind.PLURAL for each in asked))
+            reporter.say(f"{job.input} is read-only, so it does not keep these {kinds}.")
+    runner = Runner(cluster, reporter)
+    return Outcome([], [retried(partial(_in_memory, each, survey, runner)) for each in asked])
+
+
+def _in_memory(derivation: Derivation, survey: Survey, runner: Runner) -> Callable[[], Any]:
+    from pcdask._pipeline.stages.derived import ClusterWorkers  # it loads kernels
+
+    names = [name for name in derivation.reads if name in survey.variables]
+    survey.refuse_damage(names)
+    survey.refuse_outdated(names)
+    runner.require({f"the input, {survey.location},": survey.probe_files(names)})
+    runner.start()
+    try:
+        found = derivation.kind.execute(derivation, ClusterWorkers(survey, names, runner))
+    finally:
+        if error := changed_source(survey):  # it is also the likelier cause of a failure
+            raise error
+    return partial(found.open, survey.to_dataset()[derivation.source], [survey.location])

@@ -5,10 +5,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 from pcdask._errors import PcdaskError
-from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, FaultStage, Stage
+from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, DerivedStage, Stage
 from pcdask._pipeline.publish import Publisher, WrittenShards
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.sources import Sources
@@ -28,26 +27,24 @@ def _work_of(stage: Stage, context: StageContext) -> StageWork:
         from pcdask._pipeline.stages.attributes import AttributeWork
 
         return AttributeWork(stage, context)
-    if isinstance(stage, FaultStage):
-        from pcdask._pipeline.stages.faults import FaultWork
+    if isinstance(stage, DerivedStage):
+        from pcdask._pipeline.stages.derived import DerivedWork
 
-        return FaultWork(stage, context)
+        return DerivedWork(stage, context)
     assert isinstance(stage, CopyStage)
     return CopyWork(stage, context)
 
 
-def execute(
-    stages: Sequence[Stage], survey: Survey, publisher: Publisher | None, runner: Runner
-) -> list[Any]:
-    """Returns each stage's result. With no `publisher`, the stages may write nothing.
+def execute(stages: Sequence[Stage], survey: Survey, publisher: Publisher, runner: Runner) -> None:
+    """Run the stages, and publish what they write.
 
     So that workers do not idle, a stage begins as soon as no task of the one before is waiting,
     unless it reads what that one writes.
     """
-    sources = Sources(survey, publisher.store if publisher else None)
-    begun: list[tuple[StageRun, Future[Any]]] = []
+    sources = Sources(survey, publisher.store)
+    begun: list[tuple[StageRun, Future[None]]] = []
     # Asking a future takes its lock. Ctrl-C can leave that held, and then its stage never ends.
-    ended: set[Future[Any]] = set()
+    ended: set[Future[None]] = set()
 
     def until(condition: Callable[[], bool]) -> None:
         while not condition():
@@ -77,19 +74,13 @@ def execute(
         for _, future in begun:  # in order, so that a later failure loses no earlier stage
             until(partial(ended.__contains__, future))
             future.result()
-    return [future.result() for _, future in begun]
 
 
 class StageRun:
     """One stage, from its first passes to its publication. Each runs in a thread of its own."""
 
     def __init__(
-        self,
-        stage: Stage,
-        sources: Sources,
-        publisher: Publisher | None,
-        runner: Runner,
-        is_last: bool,
+        self, stage: Stage, sources: Sources, publisher: Publisher, runner: Runner, is_last: bool
     ) -> None:
         self.stage = stage
         self.is_ending = threading.Event()  # set once none of its tasks is waiting
@@ -98,18 +89,17 @@ class StageRun:
         self._runner = runner
         self._is_last = is_last
 
-    def __call__(self) -> Any:
+    def __call__(self) -> None:
         stage = self.stage
         publisher = self._publisher
         source = self._sources.open(stage.source)
-        writing = (publisher.store, publisher.fence) if publisher else (None, None)
-        context = StageContext(source, self._runner, *writing)
+        context = StageContext(source, self._runner, publisher.store, publisher.fence)
         work = _work_of(stage, context)
         try:
             added_attrs = work.prepare()
             if self._is_last:
                 self._runner.cluster.keep_workers(False)
-            drafts = publisher.open_drafts(stage, added_attrs) if publisher else {}
+            drafts = publisher.open_drafts(stage, added_attrs)
             written = self._fill(work, drafts) if drafts else {}
         except LostArrays:
             context.discard_checkpoints()  # so that the same command starts afresh
@@ -122,13 +112,14 @@ class StageRun:
         # One lock for them all: the store cannot be opened with half of an ingest published.
         with self._sources.root_lock:
             for name, draft in drafts.items():
-                self._finish(draft, written[name])
+                if stage.temporary:
+                    self._sources.add_temporary(draft, written[name])
+                else:
+                    publisher.publish(draft, written[name])
         context.discard_checkpoints()
-        return work.result
 
     def _fill(self, work: StageWork, drafts: Mapping[str, Draft]) -> dict[str, WrittenShards]:
         """Run a task for each block that a draft lacks."""
-        assert self._publisher
         stage = self.stage
         runner = self._runner
         regions = list(blocks(stage.shape, stage.block))
@@ -170,20 +161,18 @@ class StageRun:
                 written[draft.name][draft.key(region)] = shard
         return written
 
-    def _finish(self, draft: Draft, written: WrittenShards) -> None:
-        assert self._publisher
-        if self.stage.temporary:
-            self._sources.add_temporary(draft, written)
-        else:
-            self._publisher.publish(draft, written)
-
     def _refuse_changed_source(self, context: StageContext) -> None:
-        for source in list(context.source.sources.values()):
-            if source.has_changed():
-                if self._publisher:
-                    self._publisher.discard_drafts(self.stage)
-                context.discard_checkpoints()
-                raise PcdaskError(
-                    f"{source.location} changed while it was being read, so what was read of it "
-                    "is thrown away. Run again once it is left alone."
-                )
+        if error := changed_source(context.source):
+            self._publisher.discard_drafts(self.stage)
+            context.discard_checkpoints()
+            raise error
+
+
+def changed_source(survey: Survey) -> PcdaskError | None:
+    for source in list(survey.sources.values()):
+        if source.has_changed():
+            return PcdaskError(
+                f"{source.location} changed while it was being read, so what was read of it is "
+                "thrown away. Run again once it is left alone."
+            )
+    return None

@@ -12,6 +12,7 @@ from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
 from pcdask._parameters import RANGE, TEXT, FileValue, resolve
+from pcdask._store.derived import Wanted
 from pcdask._structure.horizons.extraction import Extraction
 from pcdask._structure.horizons.zones import ZoneRequest
 from pcdask._survey.survey import Range
@@ -54,7 +55,7 @@ class Job:
     copy_amplitude: bool = False
     overwrite: bool = False
     extraction: Extraction | None = None
-    searches: Sequence[Mapping[str, Any]] = ()  # for faults: the options that each one states
+    derived: Sequence[Wanted] = ()
     behind: Sequence[Location] = ()  # the files that a lazy array reads, if that is the input
     zone: ZoneRequest | None = None
 

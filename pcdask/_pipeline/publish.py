@@ -14,7 +14,7 @@ from pcdask._pipeline.runner import Runner
 from pcdask._runs.record import Run
 from pcdask._store import replacement
 from pcdask._store.claims import Claim, Scope, holders
-from pcdask._store.derived import remove_unedited
+from pcdask._store.derived import Derived, all_latest, remove_unedited
 from pcdask._store.drafts import Draft, discard
 from pcdask._store.layout import METADATA, array_files
 from pcdask._store.manifest import Manifest, Record
@@ -22,7 +22,6 @@ from pcdask._store.scratch import checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import MARGIN, Store
-from pcdask._structure.faults.stored import StoredFaults
 
 WrittenShards = dict[str, Written]  # by key
 
@@ -113,9 +112,12 @@ class Publisher:
             else:
                 discard(self.fence, self.store.drafts / name)
 
-    def remove_other_faults(self, kept: Collection[str]) -> None:
-        """Those of earlier searches. Edited ones are never removed."""
-        remove_unedited(self.fence, self.store.private / StoredFaults.PLURAL, list(kept))
+    def remove_other_objects(self, kept: Collection[Derived]) -> None:
+        """Those of the same kinds that earlier runs derived, and that no variable shows."""
+        shown = all_latest(StoreSnapshot.of(self.store))
+        names = [each.made_from for each in (*kept, *shown)]
+        for kind in {each.PLURAL for each in kept}:
+            remove_unedited(self.fence, self.store.private / kind, names)
 
     def remove_stray_checkpoints(self) -> None:
         """Those of work that was given up, once no other run can want them."""

@@ -38,7 +38,7 @@ class _TemporarySurvey(Survey):
 class Sources:
     """The surveys that one plan's stages read. Their threads share it."""
 
-    def __init__(self, survey: Survey, store: Store | None) -> None:
+    def __init__(self, survey: Survey, store: Store) -> None:
         self._input = survey
         self._store = store
         self._stored: StoreSurvey | None = None
@@ -57,7 +57,7 @@ class Sources:
         stored = self._stored
         if not stored or _unexpected(stored, source):  # it is opened again only for a new variable
             with self.root_lock:
-                snapshot = self._store and StoreSnapshot.of(self._store)
+                snapshot = StoreSnapshot.of(self._store)
                 assert snapshot
                 self._stored = stored = StoreSurvey(snapshot)
         if name := _unexpected(stored, source):

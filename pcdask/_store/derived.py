@@ -8,9 +8,11 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+import xarray as xr
 
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
@@ -20,12 +22,71 @@ from pcdask._regions import Region
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.fence import Fence
 from pcdask._store.manifest import Record
+from pcdask._store.scratch.shelf import Arrays, Pending, Shelf
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import PRIVATE, Store
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.grid import Grid
 
 EDITS = "edits.json"
 OPTIONS = "options.json"
 _EDITING = "the edits"  # what an editor claims, as a run claims a variable
+
+
+class Wanted(NamedTuple):
+    """An object that a job asks for, with only the options that its user states."""
+
+    kind: "type[Derived]"
+    options: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """How one object is derived."""
+
+    kind: "type[Derived]"
+    name: str  # of the variable that shows it
+    reads: tuple[str, ...]  # the cube that it needs, and then any that it uses if they are there
+    options: dict[str, Any]  # all of them, which the store remembers
+    deciding: dict[str, Any]  # those that decide what is found
+    recalled: dict[str, Any]  # those that come from the store alone, which the user is told
+
+    @property
+    def source(self) -> str:
+        return self.reads[0]
+
+
+class Workers(ABC):
+    """Where a derivation reads its cubes and runs its tasks. Regions have three axes."""
+
+    grid: Grid
+    attributes: Sequence[str]  # which attribute each of its cubes is
+    scratch = Shelf()  # for what only later passes need
+    results = Shelf()  # for what belongs in the object's folder
+
+    @abstractmethod
+    def read(self, region: Region, cube: int = 0) -> Pending:
+        """Some values, to give to a task."""
+
+    @abstractmethod
+    def sample(self, regions: Sequence[Region]) -> Sequence[np.ndarray]:
+        """Some values of the first cube, for the driver."""
+
+    @abstractmethod
+    def run(
+        self, label: str, items: Sequence[Any], task_for: Callable[[Any], "partial[Arrays]"]
+    ) -> list[Arrays]:
+        """The result of a task for each item, in their order."""
+
+
+class Found(Protocol):
+    """What a derivation has found."""
+
+    def values(self, region: Region) -> Callable[[], np.ndarray]:
+        """The task that gives a region of its variable."""
+
+    def open(self, cube: xr.DataArray, reads: Sequence[Location]) -> Any:
+        """The object as users hold it, where no store keeps it."""
 
 
 @dataclass(frozen=True)
@@ -36,10 +97,37 @@ class Derived(ABC):
     name: str  # of the variable that shows it
 
     PLURAL: ClassVar[str]  # names the kind's folder in a store, and the kind in messages
+    READER: ClassVar[str]  # the public function that opens a folder
+    REVISION: ClassVar[int]  # raised whenever the same cubes and options give another object
+    ATTRS: ClassVar[Mapping[str, str]]  # of its variable
+    DTYPE: ClassVar[str]
+    TILE: ClassVar[tuple[int, ...]]  # what one task works on
+    SAMPLE_BYTES: ClassVar[int]  # of a task, for each sample of its tile
+    SAMPLE_NANOSECONDS: ClassVar[int]  # for all the passes
+
+    @classmethod
+    @abstractmethod
+    def plan(
+        cls, stated: Sequence[Mapping[str, Any]], snapshot: StoreSnapshot | None, geometry: Geometry
+    ) -> list[Derivation]:
+        """Complete each set of options, from the store if there is one. Refuse unfit data."""
+
+    @classmethod
+    @abstractmethod
+    def execute(cls, derivation: Derivation, workers: Workers) -> Found:
+        """Run all the passes that find the object."""
+
+    @abstractmethod
+    def publish(self, fence: Fence, found: Any) -> None:
+        """Write what the folder still lacks, once the workers have left their results there."""
 
     @abstractmethod
     def verify(self, thorough: bool = False) -> Iterator[Location]:
         """The files that are missing or damaged. Damage that no repair can mend is an error."""
+
+    @abstractmethod
+    def open(self, store: Store | None, **options: Any) -> Any:
+        """The object as users hold it. With no `store`, it is not the one that a variable shows."""
 
     @abstractmethod
     def edits(self) -> Sequence[Any]:
@@ -55,6 +143,17 @@ class Derived(ABC):
     @classmethod
     def of(cls, store: Store, name: str, made_from: str) -> Self:
         return cls(store.private / cls.PLURAL / made_from, name)
+
+    @property
+    def made_from(self) -> str:
+        return self.folder.name
+
+    def remembered(self) -> dict[str, Any] | None:
+        """The options of the last command that asked for it, unless those are lost."""
+        return self.read_sealed(OPTIONS, "Remove it, and give the options again.")
+
+    def remember(self, fence: Fence, options: Mapping[str, Any]) -> None:
+        self.write_sealed(fence, OPTIONS, options)
 
     @property
     def has_edits(self) -> bool:
@@ -117,6 +216,11 @@ def shown_by(snapshot: StoreSnapshot | None, name: str) -> Derived | None:
     """The object that a finished variable shows. With no revision, it had none kept."""
     record = snapshot.records.get(name) if snapshot else None
     return latest(snapshot, name) if record and "pcdask_revision" in record.attrs else None
+
+
+def all_latest(snapshot: StoreSnapshot | None) -> list[Derived]:
+    names = {*snapshot.manifest.records, *snapshot.drafts} if snapshot else ()
+    return [each for name in sorted(names) if (each := latest(snapshot, name))]
 
 
 def kind_folders() -> list[str]:

@@ -22,7 +22,8 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.plan import Plan, size
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._structure.faults.reading import open_stored
+from pcdask._store.derived import Wanted
+from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.horizons.extraction import Extraction
 from pcdask._workflow.fault_products import FaultProduct, Surfaces
 from pcdask._workflow.product import Product
@@ -89,11 +90,6 @@ class InputWork:
                     file = product.first_file.location.name
                     raise unknown(f"variable for {file} (add it to attributes?):", name, known)
             product.check(axes)
-        for search in driver.searches:
-            if search.variable not in known:
-                raise unknown(
-                    "variable for faults (add it to attributes?):", search.variable, known
-                )
 
     def _export_bytes(self, driver: Driver) -> int:
         shape = driver.axes().shape
@@ -142,10 +138,9 @@ class InputWork:
         if not isinstance(product, FaultProduct):
             product.make(survey, reporter)
             return
-        place = self.job.searches.index(product.search) if isinstance(product, Surfaces) else -1
-        search, stored = outcome.faults[place]
-        survey.refuse_outdated([search.variable])  # this run may have replaced its source
-        product.write(open_stored(stored, None, **search._asdict()), reporter)
+        stated = [each.options for each in self.job.derived]
+        place = stated.index(product.search) if isinstance(product, Surfaces) else -1
+        product.write(outcome.derived[place](), reporter)
 
 
 @dataclass(frozen=True)
@@ -248,7 +243,7 @@ def with_searches(job: Job, products: list[Product]) -> Job:
     searches = [product.search for product in products if isinstance(product, Surfaces)]
     if not searches and any(isinstance(product, FaultProduct) for product in products):
         searches = [{}]
-    return replace(job, searches=searches)
+    return replace(job, derived=[Wanted(StoredFaults, each) for each in searches])
 
 
 def _listed(given: Any) -> list[Any]:

@@ -14,12 +14,12 @@ from pcdask._engine.definition import Step, walk
 from pcdask._errors import OVERWRITE, PcdaskError, flag
 from pcdask._files.location import Location
 from pcdask._regions import Region, blocks, relative, shape_of, shifted
+from pcdask._store.derived import Derivation, Derived
 from pcdask._store.drafts import Draft
 from pcdask._store.store import Store
-from pcdask._structure.faults.options import FaultSearch
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import without_axis
-from pcdask._survey.survey import FAULT_ID, PER_TRACE, Field
+from pcdask._survey.survey import PER_TRACE, Field
 from pcdask._survey.zone import POSITIONS, Cover, Zone
 
 _START_SECONDS = 4.0  # to import the libraries and start workers
@@ -174,15 +174,15 @@ class AttributeStage(Stage):
 
 
 @dataclass(kw_only=True)
-class FaultStage(Stage):
-    """Finds fault surfaces. It writes a field only if `fault_id` is to number its faults."""
+class DerivedStage(Stage):
+    """Derives an object. It writes a field only if that is to show this object."""
 
-    search: FaultSearch
-    made_from: str = ""  # its fingerprint, if the faults are kept
+    derivation: Derivation
+    stored: Derived
 
     @property
     def label(self) -> str:
-        return FAULT_ID
+        return self.derivation.name
 
 
 @dataclass

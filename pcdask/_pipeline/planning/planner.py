@@ -11,7 +11,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
-from pcdask._pipeline.planning.faults import FaultPlanner
+from pcdask._pipeline.planning.derived import DerivedPlanner
 from pcdask._pipeline.planning.plan import AttributeStage, Plan
 from pcdask._pipeline.planning.recipes import Extent, Recipe
 from pcdask._pipeline.planning.resolver import RecipeResolver
@@ -51,7 +51,8 @@ class Planner:
             self.reuse.find_temporary_drafts(target.store.private / self._margin)
         for recipe in self._wanted:
             self._require(recipe)
-        self.faults = FaultPlanner(job, target, self.reuse, self._missing_cubes())
+        self.derived = DerivedPlanner(job, target, self.reuse, self._builder, self._missing_cubes())
+        self.reuse.of_store |= self.derived.reads
 
     def _footprint(self, recipe: Recipe) -> Footprint:
         assert recipe.step
@@ -133,11 +134,11 @@ class Planner:
     @property
     def missing(self) -> dict[str, str]:
         """The arrays that a run has to publish, with their fingerprints."""
-        return self._missing_cubes() | self.faults.missing
+        return self._missing_cubes() | self.derived.missing
 
     @property
     def has_work(self) -> bool:
-        return bool(self.missing or self.faults.searches)
+        return bool(self.missing or self.derived.lacking)
 
     @property
     def replaces_copies(self) -> bool:
@@ -167,7 +168,7 @@ class Planner:
         copies = (self._builder.margin_copy(*each, capacity) for each in margins.items())
         plan.stages += [stage for stage in copies if read & stage.fields.keys()]
         plan.stages += computing
-        plan.stages += self.faults.stages(self._builder)
+        plan.stages += self.derived.stages()
         if plan.zone and any(len(stage.whole_axes) == 2 for stage in computing):
             plan.notes.append(
                 "Attributes of whole slices skip only the slices that the zone does not reach."

@@ -31,7 +31,6 @@ def pooled_levels(
     """For each slab of slices, given its tiles. `about` names all that the levels depend on."""
     pooled = context.checkpoints("levels", about)
     surveyed = context.checkpoints("noise", about)
-    assert pooled and surveyed
     shelf = FolderShelf(surveyed.folder)
     numbered = {
         slab: {slab * len(own) + n: tile for n, tile in enumerate(own)}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -44,14 +43,12 @@ class StageContext:
 
     source: Survey
     runner: Runner
-    store: Store | None = None  # None if nothing may be written
-    fence: Fence | None = None
+    store: Store
+    fence: Fence
     _checkpoints: list[Checkpoints] = field(default_factory=list)
 
-    def checkpoints(self, *about: object) -> Checkpoints | None:
+    def checkpoints(self, *about: object) -> Checkpoints:
         """`about` names all that a pass's results depend on."""
-        if self.store is None:
-            return None
         self._checkpoints.append(Checkpoints(self.store, *about))
         return self._checkpoints[-1]
 
@@ -62,8 +59,6 @@ class StageContext:
 
 class StageWork:
     """The part of a stage that depends on its kind. Drafts, resuming and publishing do not."""
-
-    result: Any = None  # what it finds beside its variables
 
     def prepare(self) -> dict[str, dict[str, str]]:
         """Make any first passes. Returns the attrs that they add to each variable."""

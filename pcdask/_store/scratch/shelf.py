@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pcdask._files.location import Location
 from pcdask._store.fence import Fence
 
 Arrays = dict[str, np.ndarray]
+Pending = Any  # a value, or a function that reads it
 
 
 class LostArrays(PcdaskError):
@@ -40,8 +42,25 @@ def read_arrays(file: Location) -> Arrays:
         raise lost from None
 
 
+def loaded(value: Pending) -> Any:
+    return value() if callable(value) else value
+
+
+class Shelf:
+    """Where tasks leave arrays for later ones. With no folder, they go to the driver."""
+
+    def put(self, name: str, arrays: Arrays) -> Arrays:
+        """In a task. Returns whatever must go along with the task's result."""
+        return {f"{name}/{key}": values for key, values in arrays.items()}
+
+    def get(self, name: str, result: Arrays) -> Pending:
+        """In the driver, given that task's result."""
+        start = f"{name}/"
+        return {key[len(start) :]: each for key, each in result.items() if key.startswith(start)}
+
+
 @dataclass(frozen=True)
-class FolderShelf:
+class FolderShelf(Shelf):
     """With a `fence` its files last, and are packed. Otherwise they are a pass's checkpoints."""
 
     folder: Location

@@ -27,7 +27,6 @@ class Framework:
         self.edits: list[Edit] = []
         self._found = {fault.id: fault for fault in found}
         self.faults = self._found  # by id, with the edits made
-        self.refuse_outdated: Callable[[], None] = lambda: None  # before they are handed over
         self.undoable: list[Edit] = []  # not those that others have made since it was opened
 
     @classmethod
@@ -67,6 +66,9 @@ class Framework:
         else:
             self.faults = applied(edits, self._found)
         self.edits = edits
+
+    def refuse_outdated(self) -> None:
+        """Before they are handed over. Only those of a store can be out of date."""
 
     def change(self, edits: Change) -> None:
         self.replay(edits())

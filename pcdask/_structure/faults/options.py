@@ -15,7 +15,7 @@ from pcdask._survey.geometry import Geometry
 from pcdask._survey.survey import FAULT_ID
 
 ID_ATTRS = {"long_name": "fault number", "units": "1", "pcdask_attribute": FAULT_ID}
-REVISION = 2  # raised whenever the same cube and options give other faults
+TILE = (256, 256, 128)  # whole cells; a task on one needs about 200 MB
 NAME = TEXT.where(
     "a letter and then up to 40 letters, digits, - or _",
     lambda text: (
@@ -129,9 +129,8 @@ def levels_of(
         # Where faults are few, even the high quantile is background.
         clear = max(high, (background + highest) / 2) if highest > background else background + 1
         if search.polarity == "auto" and not is_inverted:
-            _warn_unless_high_tail(
-                search.variable, background - low, clear - background, highest > background
-            )
+            above = clear - background if highest > background else 0
+            _warn_unless_high_tail(search.variable, background - low, above)
     if search.threshold is None:
         threshold = background + share * (clear - background)
     else:
@@ -139,13 +138,13 @@ def levels_of(
     return Levels(float(min(background, threshold)), float(threshold), is_inverted)
 
 
-def _warn_unless_high_tail(name: str, below: float, above: float, has_high: bool) -> None:
-    if below > _LOPSIDED * above * has_high:
+def _warn_unless_high_tail(name: str, below: float, above: float) -> None:
+    if below > _LOPSIDED * above:
         warnings.warn(
             f"High values of {name} are taken for faults, but it is the low ones that stand out. "
             f"If those are the faults, pass {flag('polarity', 'low')}.",
             PcdaskWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

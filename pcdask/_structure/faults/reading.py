@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import xarray as xr
@@ -11,6 +10,7 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import Input, survey_of
 from pcdask._parameters import NUMBER
+from pcdask._store.derived import shown_by
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, is_zarr
@@ -67,9 +67,10 @@ def read_faults(
     if is_set_aside or is_zarr(location):
         if z_scale is not None:
             raise PcdaskError("z_scale is for a file of sticks, and this is a store. Leave it out.")
-        store = None if is_set_aside else Store(location)
-        stored = stored_faults(store) if store else StoredFaults(location)
-        return open_stored(stored, store, **({"velocity": velocity} if velocity else {}))
+        options = {"velocity": velocity} if velocity else {}
+        if is_set_aside:
+            return StoredFaults(location).open(None, **options)
+        return stored_faults(Store(location), **options)
     array = None if like is None else SurveyArray(_one_variable(like), velocity)
     scale = None if z_scale is None else NUMBER.read("z_scale", z_scale)
     meshes, world = placed(read_picks(location), array.world if array else None, scale, location)
@@ -81,11 +82,7 @@ def read_faults(
         for id, (name, mesh) in enumerate(meshes.items(), 1)
     ]
     reads = [location, *(location / name for name in location.names()), *files_behind(like)]
-    return FaultSurfaces(Framework(faults, world), lambda: array or _no_survey(), None, reads)
-
-
-def _no_survey() -> SurveyArray:
-    raise PcdaskError("These faults have no survey to lie in. Read them with like=ds.amplitude.")
+    return FaultSurfaces(Framework(faults, world), (lambda: array) if array else None, None, reads)
 
 
 def _one_variable(like: Input) -> xr.DataArray:
@@ -95,39 +92,17 @@ def _one_variable(like: Input) -> xr.DataArray:
     return survey.to_dataset()[survey.variables[0]]
 
 
-def stored_faults(store: Store) -> StoredFaults:
+def stored_faults(store: Store, **options: Any) -> FaultSurfaces:
     """Those that the store's `fault_id` numbers."""
     snapshot = StoreSnapshot.of(store)
-    if not (snapshot and (stored := StoredFaults.current(snapshot))):
+    if not (snapshot and (stored := shown_by(snapshot, FAULT_ID))):
         raise PcdaskError(f"{store.location} keeps no faults. Find them with `pcdask surfaces`.")
     StoreSurvey(snapshot).warn_if_outdated([FAULT_ID])
-    return stored
+    return stored.open(store, **options)
 
 
 def kept_faults(survey: Survey) -> FaultSurfaces | None:
     """Those of a store, if it keeps any."""
-    if not (isinstance(survey, StoreSurvey) and (stored := StoredFaults.current(survey.snapshot))):
+    if not (isinstance(survey, StoreSurvey) and (stored := shown_by(survey.snapshot, FAULT_ID))):
         return None
-    return open_stored(stored, survey.snapshot.store)
-
-
-def open_stored(stored: StoredFaults, store: Store | None, **changed: Any) -> FaultSurfaces:
-    """With no `store`, they are not those of its `fault_id`. Edits are saved in their folder."""
-    framework = stored.open(store, **changed)
-    if store is None:
-        return FaultSurfaces(framework, _no_survey, None, [stored.folder])
-
-    @cache
-    def array() -> SurveyArray:
-        snapshot = StoreSnapshot.of(store)
-        if not snapshot or StoredFaults.current(snapshot) != stored:
-            raise PcdaskError(f"The faults of {store.location} have changed. Open them again.")
-        return SurveyArray(StoreSurvey(snapshot, with_edits=False).to_dataset()[FAULT_ID])
-
-    def refuse_outdated() -> None:
-        snapshot = StoreSnapshot.of(store)
-        if snapshot and StoredFaults.current(snapshot) == stored:
-            StoreSurvey(snapshot).refuse_outdated([FAULT_ID])
-
-    framework.refuse_outdated = refuse_outdated
-    return FaultSurfaces(framework, array, lambda: array().cube, [store.location])
+    return stored.open(survey.snapshot.store)

@@ -3,50 +3,49 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskWarning
 from pcdask._parameters import resolve
-from pcdask._regions import Region, blocks, shape_of
+from pcdask._regions import Region
+from pcdask._store.derived import Workers
+from pcdask._store.scratch.shelf import Arrays
 from pcdask._structure.faults import options
-from pcdask._structure.faults.finding.patches import TILE, Arrays
 from pcdask._structure.faults.finding.search import Search
-from pcdask._structure.faults.finding.tasks import InMemory, Shelf
-from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.faults.survey_array import SurveyArray
 from pcdask._survey.origins import files_behind
 
-T = TypeVar("T")
 
+class _DaskWorkers(Workers):
+    """They are Dask's own scheduler, so that the tiles of a lazy cube share its blocks."""
 
-def _delayed(task: "partial[Any]") -> Any:
-    """Dask computes the arrays among its arguments first."""
-    return dask.delayed(task.func)(*task.args)
+    def __init__(self, data: xr.DataArray, amplitude: xr.DataArray | None) -> None:
+        array = SurveyArray(data)
+        self.grid = array.world
+        options.refuse_unless_searchable(self.grid.geometry)
+        self.attributes = [data.attrs.get("pcdask_attribute", data.name)]
+        self._cubes = [array.cube]
+        if amplitude is not None:
+            self.attributes.append("amplitude")
+            self._cubes.append(array.alike(amplitude))
 
+    def read(self, region: Region, cube: int = 0) -> Any:
+        return self._cubes[cube][region]
 
-class _DaskWorkers:
-    """Runs a search on Dask's own scheduler, whichever that is."""
-
-    scratch: Shelf = InMemory()
-    meshes: Shelf = InMemory()
-
-    def __init__(self, cube: Any, amplitude: Any) -> None:
-        self._cubes = (cube, amplitude)
-        self.has_amplitude = amplitude is not None
-
-    def read(self, region: Region, amplitude: bool = False) -> Any:
-        return self._cubes[amplitude][region]
+    def sample(self, regions: Sequence[Region]) -> Sequence[np.ndarray]:
+        return dask.compute(*map(self.read, regions))
 
     def run(
-        self, label: str, items: Sequence[T], task_for: Callable[[T], "partial[Arrays]"]
+        self, label: str, items: Sequence[Any], task_for: Callable[[Any], "partial[Arrays]"]
     ) -> list[Arrays]:
-        return list(dask.compute(*(_delayed(task_for(item)) for item in items)))
+        # Dask computes the arrays among a task's arguments first.
+        delayed = (dask.delayed(task.func)(*task.args) for task in map(task_for, items))
+        return list(dask.compute(*delayed))
 
 
 def fault_surfaces(
@@ -104,25 +103,9 @@ def fault_surfaces(
     arguments = locals()
     given = {parameter.name: arguments[parameter.name] for parameter in options.PARAMETERS}
     chosen = resolve("fault_surfaces", options.PARAMETERS, given)
-    array = SurveyArray(data, chosen["velocity"])
-    options.refuse_unless_searchable(array.world.geometry)
     wanted = options.FaultSearch.of(chosen | {"variable": str(data.name or "the array")})
-    cube = array.cube
-    kind = data.attrs.get("pcdask_attribute", data.name)
-    samples = dask.compute(*(cube[box] for box in options.probes(kind, cube.shape)))
-    workers = _DaskWorkers(cube, None if amplitude is None else array.alike(amplitude))
-    search = Search(workers, array.world, options.levels_of(kind, samples, wanted), wanted)
-    catalogue, parts = search.find()
-    if not len(catalogue.size):
+    found = Search(_DaskWorkers(data, amplitude), wanted)
+    if not len(found.catalogue.size):
         advice = "No faults were found. Try a lower threshold or min_size."
         warnings.warn(advice, PcdaskWarning, stacklevel=2)
-
-    def ids_as_found() -> da.Array:
-        pieces = np.empty([-(-n // side) for n, side in zip(cube.shape, TILE, strict=True)], object)
-        for place, region in zip(np.ndindex(pieces.shape), blocks(cube.shape, TILE), strict=True):
-            task = dask.delayed(search.numbering(region))()
-            pieces[place] = da.from_delayed(task, shape_of(region), np.int32)
-        return da.block(pieces.tolist())
-
-    framework = Framework.of_search(catalogue, parts.__getitem__, array.world, wanted.prefix)
-    return FaultSurfaces(framework, lambda: array, ids_as_found, files_behind(data, amplitude))
+    return found.open(data, files_behind(data, amplitude))

@@ -1,10 +1,11 @@
-"""The faults that a store keeps: a folder for each search, with its catalogue, meshes and edits."""
+"""Faults as a derived object: a folder for each search, with its catalogue, meshes and edits."""
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,19 +13,33 @@ from pcdask._errors import PcdaskError, flag
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._regions import Region
-from pcdask._store.derived import EDITS, OPTIONS, Derived, latest_record, shown_by
+from pcdask._store.derived import (
+    EDITS,
+    OPTIONS,
+    Derivation,
+    Derived,
+    Workers,
+    latest_record,
+    shown_by,
+)
 from pcdask._store.fence import Fence
-from pcdask._store.scratch.shelf import Arrays, LostArrays, read_arrays, to_bytes
+from pcdask._store.reading import StoreSurvey
+from pcdask._store.scratch.shelf import Arrays, LostArrays, loaded, read_arrays, to_bytes
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._structure.faults.edits import Edit, renumbered
 from pcdask._structure.faults.framework import Change, Framework
-from pcdask._structure.faults.options import FaultSearch
+from pcdask._structure.faults.options import ID_ATTRS, TILE, FaultSearch, refuse_unless_searchable
 from pcdask._structure.faults.packing import Catalogue
+from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.faults.survey_array import SurveyArray
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
 from pcdask._survey.roles import absent_axis, with_axis
 from pcdask._survey.survey import FAULT_ID
+
+if TYPE_CHECKING:
+    from pcdask._structure.faults.finding.search import Search
 
 _GEOMETRY = ("absent", "interval", "vertical_units", "length_units")
 # The columns of a catalogue that does not name them. This list must never change.
@@ -41,12 +56,42 @@ class StoredFaults(Derived):
     name: str = FAULT_ID
 
     PLURAL = "faults"
+    READER = "read_faults"
+    REVISION = 2
+    ATTRS = ID_ATTRS
+    DTYPE = "i4"
+    TILE = TILE
+    SAMPLE_BYTES = 24
+    SAMPLE_NANOSECONDS = 130
 
     @classmethod
-    def current(cls, snapshot: StoreSnapshot | None) -> Self | None:
-        """Those that the store's `fault_id` numbers."""
-        found = shown_by(snapshot, FAULT_ID)
-        return found if isinstance(found, cls) else None
+    def plan(
+        cls, stated: Sequence[Mapping[str, Any]], snapshot: StoreSnapshot | None, geometry: Geometry
+    ) -> list[Derivation]:
+        """The store gives only what no search states, so that a job means the same if repeated."""
+        refuse_unless_searchable(geometry)
+        remembered = _last_search(snapshot)
+        every = {name: value for given in stated for name, value in given.items()}
+        usual = FaultSearch.of({})._asdict()
+        shared = {name: usual[name] for name in every}
+        if "variable" in every and len(stated) > 1:
+            shared |= {name: usual[name] for name in ("threshold", "polarity")}
+        if "velocity" in every:  # it belongs to the survey
+            shared["velocity"] = every["velocity"]
+        found = []
+        for given in stated:
+            search = FaultSearch.of(shared | dict(given), remembered)
+            options = search._asdict()
+            recalled = {k: v for k, v in options.items() if k not in every and v != usual[k]}
+            reads = tuple(dict.fromkeys([search.variable, "amplitude"]))
+            found.append(Derivation(cls, FAULT_ID, reads, options, search.linking, recalled))
+        return found
+
+    @classmethod
+    def execute(cls, derivation: Derivation, workers: Workers) -> "Search":
+        from pcdask._structure.faults.finding.search import Search  # it loads kernels
+
+        return Search(workers, FaultSearch(**derivation.options))
 
     @property
     def _catalogue(self) -> Location:
@@ -55,8 +100,13 @@ class StoredFaults(Derived):
     def _part(self, number: int) -> Location:
         return self.folder / f"part-{number}.npz"
 
-    def finish(self, fence: Fence, catalogue: Catalogue, world: Grid, search: FaultSearch) -> None:
-        """Write the catalogue, once the workers have written the parts."""
+    def publish(self, fence: Fence, found: "Search") -> None:
+        """The catalogue comes last, so a folder that has one is whole."""
+        for part in found.parts:  # one from before a kill must still be sound
+            loaded(part)
+        catalogue = found.catalogue
+        world = found.grid
+        search = found.search
         about = {name: getattr(world.geometry, name) for name in _GEOMETRY}
         about |= {"crs": world.crs, "search": search._asdict(), "measures": [*catalogue.measures]}
         placing = {"placement": world.geometry.placement, "path": world.path}
@@ -70,7 +120,6 @@ class StoredFaults(Derived):
             "about": np.array(json.dumps(about)),
         }
         fence.write(self._catalogue, [to_bytes(arrays)])
-        self.write_sealed(fence, OPTIONS, search._asdict())
 
     def verify(self, thorough: bool = False) -> Iterator[Location]:
         yield from self._damaged_arrays(thorough)
@@ -124,21 +173,35 @@ class StoredFaults(Derived):
         else:
             fence.remove(self.folder / EDITS)
 
-    def remembered(self) -> FaultSearch | None:
-        """The options of the last command that asked for these faults, unless those are lost."""
+    def remembered(self) -> dict[str, Any] | None:
         fix = f"Remove it, and give {flag('velocity')} and {flag('prefix')} again."
         if document := self.read_sealed(OPTIONS, fix):
-            return FaultSearch.of(document)
+            return FaultSearch.of(document)._asdict()
         with contextlib.suppress(LostArrays):
-            return FaultSearch.of(json.loads(str(read_arrays(self._catalogue)["about"]))["search"])
+            about = json.loads(str(read_arrays(self._catalogue)["about"]))
+            return FaultSearch.of(about["search"])._asdict()
         return None
 
-    def open(self, store: Store | None, **changed: Any) -> Framework:
-        """Only the catalogue is read. A `velocity` or a `prefix` may be `changed`."""
+    def open(self, store: Store | None, **options: Any) -> FaultSurfaces:
+        """Only the catalogue is read. The `options` may change the velocity or the prefix."""
+        framework = self._framework(options)
+        framework.store = store
+        if store is None:
+            return FaultSurfaces(framework, None, None, [self.folder])
+
+        @cache
+        def array() -> SurveyArray:
+            if not (snapshot := framework.snapshot_if_shown()):
+                raise PcdaskError(f"The faults of {store.location} have changed. Open them again.")
+            return SurveyArray(StoreSurvey(snapshot, with_edits=False).to_dataset()[FAULT_ID])
+
+        return FaultSurfaces(framework, array, lambda: array().cube, [store.location])
+
+    def _framework(self, options: Mapping[str, Any]) -> "_StoreFramework":
         arrays = read_arrays(self._catalogue)
         about = json.loads(str(arrays["about"]))
         found_with = FaultSearch.of(about["search"])
-        search = (self.remembered() or found_with)._replace(**changed)
+        search = found_with._replace(**{**(self.remembered() or {}), **options})
         names = about.get("measures", _UNNAMED_MEASURES)
         measures = dict(zip(names, arrays["measures"].T, strict=True))
         framework = _StoreFramework.of_search(
@@ -149,7 +212,6 @@ class StoredFaults(Derived):
             is_measured=search.velocity == found_with.velocity,
         )
         framework.kept_in = self
-        framework.store = store
         framework.digest = fingerprint(arrays["size"].tolist())
         if self._read_edits().get("made_on", framework.digest) != framework.digest:
             raise PcdaskError(
@@ -162,12 +224,12 @@ class StoredFaults(Derived):
         return framework
 
 
-def last_search(snapshot: StoreSnapshot | None) -> FaultSearch | None:
+def _last_search(snapshot: StoreSnapshot | None) -> FaultSearch | None:
     """The options that a store remembers. `fault_id` has most of them, if the faults are lost."""
     if not (snapshot and (record := latest_record(snapshot, FAULT_ID))):
         return None
-    if search := StoredFaults.of(snapshot.store, FAULT_ID, record.fingerprint).remembered():
-        return search
+    if options := StoredFaults.of(snapshot.store, FAULT_ID, record.fingerprint).remembered():
+        return FaultSearch(**options)
     linking = json.loads(record.attrs["parameters"])
     known = {name: value for name, value in linking.items() if name in FaultSearch._fields}
     return FaultSearch.of(known | {"variable": record.attrs["source"]})
@@ -191,11 +253,18 @@ class _StoreFramework(Framework):
     store: Store | None  # the one whose `fault_id` numbers them; None if they are set aside
     digest: str
 
+    def snapshot_if_shown(self) -> StoreSnapshot | None:
+        """The store as it is now, unless its `fault_id` has come to number other faults."""
+        snapshot = StoreSnapshot.of(self.store) if self.store else None
+        return snapshot if shown_by(snapshot, FAULT_ID) == self.kept_in else None
+
+    def refuse_outdated(self) -> None:
+        if snapshot := self.snapshot_if_shown():
+            StoreSurvey(snapshot).refuse_outdated([FAULT_ID])
+
     def change(self, edits: Change) -> None:
         with self.kept_in.claim() as fence:
-            is_replaced = self.store and (
-                StoredFaults.current(StoreSnapshot.of(self.store)) != self.kept_in
-            )
+            is_replaced = self.store and not self.snapshot_if_shown()
             if is_replaced or not self.kept_in.exists:
                 raise PcdaskError(
                     f"The faults of {fence.store} have been found again since they were opened. "

@@ -16,9 +16,9 @@ from pcdask._structure.faults.choosing import Choice
 from pcdask._structure.faults.edits import Edit, renumbered
 from pcdask._structure.faults.fault import COLUMNS, SPACING, STICKS, Fault
 from pcdask._structure.faults.files import writing
-from pcdask._structure.faults.finding.patches import TILE
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.mesh import painted
+from pcdask._structure.faults.options import TILE
 from pcdask._structure.faults.polygons import FaultPolygons
 from pcdask._structure.faults.survey_array import SurveyArray
 from pcdask._survey.origins import files_behind
@@ -44,7 +44,7 @@ class FaultSurfaces(Sequence[Fault]):
     def __init__(
         self,
         framework: Framework,
-        array: Callable[[], SurveyArray],
+        array: Callable[[], SurveyArray] | None,
         ids_as_found: Callable[[], Any] | None,
         reads: Sequence[Location],
         chosen: Sequence[int] | None = None,
@@ -151,6 +151,10 @@ class FaultSurfaces(Sequence[Fault]):
     def _fault_id(self) -> xr.DataArray:
         import dask.array as da  # slow to import
 
+        if self._array is None:
+            raise PcdaskError(
+                "These faults have no survey to lie in. Read them with like=ds.amplitude."
+            )
         array = self._array()
         if self._ids_as_found is None:
             points = {fault.id: painted(fault._load()) for fault in self}

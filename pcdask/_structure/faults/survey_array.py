@@ -8,8 +8,7 @@ import xarray as xr
 
 from pcdask._errors import PcdaskError
 from pcdask._formats.opening import survey_of
-from pcdask._structure.faults.finding.patches import TILE
-from pcdask._structure.faults.options import ID_ATTRS
+from pcdask._structure.faults.options import ID_ATTRS, TILE
 from pcdask._survey.arrays import take_array
 from pcdask._survey.grid import Grid
 from pcdask._survey.survey import FAULT_ID

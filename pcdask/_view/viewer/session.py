@@ -12,12 +12,12 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.opening import Input, survey_of
 from pcdask._regions import Region
+from pcdask._store.derived import all_latest
 from pcdask._store.drafts import Draft
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._structure.faults.reading import kept_faults
-from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
@@ -72,8 +72,7 @@ class Session:
             name: 100 * count // self._drafts[name].total for name, count in done.items()
         }
         previous = self._state
-        stored = StoredFaults.current(snapshot)
-        self._state = ((finished, stored and stored.state), done)
+        self._state = ((finished, [each.state for each in all_latest(snapshot)]), done)
         if previous is None or previous[0] != self._state[0]:
             self.survey = StoreSurvey(snapshot)
             self.faults = kept_faults(self.survey)

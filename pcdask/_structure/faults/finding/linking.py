@@ -14,7 +14,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdask._kernels.surfaces.crests import CELL, aside_and_facing
-from pcdask._structure.faults.finding.patches import Arrays, Patches
+from pcdask._store.scratch.shelf import Arrays
+from pcdask._structure.faults.finding.patches import Patches
 
 REACH = 2.1 * CELL  # between centres: the next cell but one, which bridges a gap of a cell
 _TURN = np.radians(22)  # between normals, at which the attraction has fallen to 1 / e

@@ -15,11 +15,9 @@ import numpy as np
 from pcdask._kernels.smoothing import reach, smooth
 from pcdask._kernels.surfaces.crests import CELL, OFFSET, PATCH, SAMPLE, VALUE, find_patches
 from pcdask._regions import Region, grown, relative, shape_of
-from pcdask._structure.faults.options import Levels
+from pcdask._store.scratch.shelf import Arrays
+from pcdask._structure.faults.options import TILE, Levels
 
-TILE = (256, 256, 128)  # whole cells; a task on one needs about 200 MB
-
-Arrays = dict[str, np.ndarray]
 _SIGMA = 1.2  # the network's ridges are about three traces wide
 _HALO = (reach(_SIGMA) + 1,) * 3
 NODE = CELL // 2  # a surface's shape is kept as one node in each cube of this side

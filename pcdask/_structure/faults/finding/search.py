@@ -6,44 +6,36 @@ links those into groups. Workers then mesh and measure the groups.
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Protocol, TypeVar
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
+import xarray as xr
 
+from pcdask._files.location import Location
 from pcdask._kernels.surfaces.crests import CELL
-from pcdask._regions import Region, grown, shape_of
+from pcdask._regions import Region, blocks, grown, shape_of
+from pcdask._store.derived import Workers
+from pcdask._store.scratch.shelf import Arrays, Pending, loaded
 from pcdask._structure.faults import options
 from pcdask._structure.faults.finding import linking, tasks, throw
 from pcdask._structure.faults.finding.linking import Groups, link
-from pcdask._structure.faults.finding.patches import Arrays, Patches, Tiling, region_read
+from pcdask._structure.faults.finding.patches import Patches, Tiling, region_read
 from pcdask._structure.faults.finding.shaping import Shaper
-from pcdask._structure.faults.finding.tasks import BRICK, Pending, Shelf, TileMembers, TileNumbers
+from pcdask._structure.faults.finding.tasks import BRICK, TileMembers, TileNumbers
+from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import MEASURES
-from pcdask._structure.faults.options import Levels
+from pcdask._structure.faults.options import TILE
 from pcdask._structure.faults.packing import Catalogue
-from pcdask._survey.grid import Grid
+from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.faults.survey_array import SurveyArray
 
-T = TypeVar("T")
 _SMALLEST_BRIDGED = 800  # crest points of a group that may be joined to another across a gap
 _POINTS_IN_A_TASK = 150_000  # of the groups that one task meshes: a few seconds of work
-
-
-class Workers(Protocol):
-    """Where a search reads its cubes, runs its tasks and leaves their results."""
-
-    has_amplitude: bool
-    scratch: Shelf  # for what only the search needs
-    meshes: Shelf
-
-    def read(self, region: Region, amplitude: bool = False) -> Pending: ...
-
-    def run(
-        self, label: str, items: Sequence[T], task_for: Callable[[T], "partial[Arrays]"]
-    ) -> list[Arrays]:
-        """The result of a task for each item, in their order."""
 
 
 @dataclass(frozen=True)
@@ -63,28 +55,30 @@ class _Pieces:
 
 
 class Search:
-    """One search. `find` gives the faults, and `numbering` then gives their `fault_id`."""
+    """The faults of the workers' first cube. A second cube is the amplitude, for the throw."""
 
-    def __init__(
-        self, workers: Workers, world: Grid, levels: Levels, search: options.FaultSearch
-    ) -> None:
+    def __init__(self, workers: Workers, search: options.FaultSearch) -> None:
+        """Making one runs all the passes."""
         self._workers = workers
-        self._world = world
-        self._levels = levels
-        self._search = search
+        self.search = search
+        self.grid = grid = replace(workers.grid, velocity=search.velocity)
+        kind = workers.attributes[0]
+        samples = workers.sample(options.probes(kind, grid.geometry.shape))
+        self._levels = options.levels_of(kind, samples, search)
         # A 2D line is repeated into a cube of one cell's thickness.
-        self._line_axis = world.line_axis
-        axes = [np.arange(CELL) if n == self._line_axis else a for n, a in enumerate(world.axes)]
+        self._line_axis = grid.line_axis
+        axes = [np.arange(CELL) if n == self._line_axis else a for n, a in enumerate(grid.axes)]
         self._tiling = Tiling.of(axes)
-        self._min_size = search.min_size if world.line_axis is None else CELL * search.min_size**0.5
+        self._min_size = search.min_size if grid.line_axis is None else CELL * search.min_size**0.5
+        self.catalogue, self.parts = self._find()
 
-    def _read(self, region: Region, amplitude: bool = False) -> Pending:
+    def _read(self, region: Region, cube: int = 0) -> Pending:
         if self._line_axis is None:
-            return self._workers.read(region, amplitude)
+            return self._workers.read(region, cube)
         line = tuple(slice(0, 1) if n == self._line_axis else part for n, part in enumerate(region))
-        return tasks.Repeated(self._workers.read(line, amplitude), shape_of(region))
+        return tasks.Repeated(self._workers.read(line, cube), shape_of(region))
 
-    def find(self) -> tuple[Catalogue, list[Pending]]:
+    def _find(self) -> tuple[Catalogue, list[Pending]]:
         """The faults from the largest down, and the parts that hold their meshes."""
         results = self._workers.run("crests", range(len(self._tiling.regions)), self._pieces_task)
         self._pieces = _Pieces(results, np.cumsum([0, *(len(each["size"]) for each in results)]))
@@ -94,7 +88,7 @@ class Search:
             self._faults_task, group, self._pieces.joined("low"), self._pieces.joined("high")
         )
         parts = self._workers.run("meshes", list(enumerate(batches)), task_for)
-        meshes = [self._workers.meshes.get(f"part-{n}", part) for n, part in enumerate(parts)]
+        meshes = [self._workers.results.get(f"part-{n}", part) for n, part in enumerate(parts)]
         return self._numbered(parts, group), meshes
 
     def _pieces_task(self, number: int) -> "partial[Arrays]":
@@ -132,7 +126,7 @@ class Search:
         group = link(groups, linking.Bonds.joined([inside, *across]))
         group = self._bridged(groups.pooled(group), group)[group]
         groups = groups.pooled(group)
-        is_sure = groups.value >= groups.size * options.least_mean(self._levels, self._search)
+        is_sure = groups.value >= groups.size * options.least_mean(self._levels, self.search)
         return group, is_sure & (groups.size >= self._min_size)
 
     def _bridged(self, groups: Groups, group: np.ndarray) -> np.ndarray:
@@ -160,10 +154,11 @@ class Search:
             TileMembers(n, self._shelved("nodes", n), members[own] - starts[n], group[members[own]])
             for n, own in _by_key(np.searchsorted(starts, members, "right") - 1).items()
         ]
-        bricks = self._bricks(low[members], high[members]) if self._workers.has_amplitude else None
-        shaper = Shaper(self._tiling.shape, self._world, self._min_size, self._line_axis)
+        has_amplitude = len(self._workers.attributes) > 1
+        bricks = self._bricks(low[members], high[members]) if has_amplitude else None
+        shaper = Shaper(self._tiling.shape, self.grid, self._min_size, self._line_axis)
         name = f"part-{number}"
-        return partial(tasks.faults_of_groups, tiles, bricks, shaper, name, self._workers.meshes)
+        return partial(tasks.faults_of_groups, tiles, bricks, shaper, name, self._workers.results)
 
     def _bricks(self, low: np.ndarray, high: np.ndarray) -> dict[tuple[int, ...], Pending]:
         """All the amplitude that the throw of some pieces may need."""
@@ -177,7 +172,7 @@ class Search:
             sides = zip(place, shape, strict=True)
             return tuple(slice(BRICK * n, min(BRICK * (n + 1), size)) for n, size in sides)
 
-        return {place: self._read(region(place), amplitude=True) for place in sorted(places)}
+        return {place: self._read(region(place), cube=1) for place in sorted(places)}
 
     def _numbered(self, parts: list[Arrays], group: np.ndarray) -> Catalogue:
         counts = [len(part["size"]) for part in parts]
@@ -199,7 +194,7 @@ class Search:
         columns = dict(zip(MEASURES, measures.reshape(-1, len(MEASURES))[order].T, strict=True))
         return Catalogue(sizes[order], columns, places.reshape(-1, 2)[order])
 
-    def numbering(self, region: Region) -> "partial[np.ndarray]":
+    def values(self, region: Region) -> "partial[np.ndarray]":
         """The task that gives a region's `fault_id`. Of a repeated line, the first is used."""
         starts = self._pieces.starts
         tiles = [
@@ -212,6 +207,20 @@ class Search:
             for n in self._tiling.touching(region)
         ]
         return partial(tasks.fault_ids, region, [tile for tile in tiles if len(tile.of_pieces)])
+
+    def _lazy_values(self) -> da.Array:
+        shape = self.grid.geometry.shape
+        pieces = np.empty([-(-n // side) for n, side in zip(shape, TILE, strict=True)], object)
+        for place, region in zip(np.ndindex(pieces.shape), blocks(shape, TILE), strict=True):
+            task = dask.delayed(self.values(region))()
+            pieces[place] = da.from_delayed(task, shape_of(region), np.int32)
+        return da.block(pieces.tolist())
+
+    def open(self, cube: xr.DataArray, reads: Sequence[Location]) -> FaultSurfaces:
+        framework = Framework.of_search(
+            self.catalogue, lambda n: loaded(self.parts[n]), self.grid, self.search.prefix
+        )
+        return FaultSurfaces(framework, cache(lambda: SurveyArray(cube)), self._lazy_values, reads)
 
 
 def _by_key(keys: np.ndarray) -> dict[Any, np.ndarray]:

@@ -3,14 +3,15 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pcdask._regions import Region, overlap, relative, shape_of
+from pcdask._store.scratch.shelf import Arrays, Pending, Shelf, loaded
 from pcdask._structure.faults.finding import linking, shaping
 from pcdask._structure.faults.finding.linking import Groups, link
-from pcdask._structure.faults.finding.patches import Arrays, Patches, Tiling, find_crests
+from pcdask._structure.faults.finding.patches import Patches, Tiling, find_crests
 from pcdask._structure.faults.options import Levels
 from pcdask._structure.faults.packing import pack
 
@@ -20,33 +21,6 @@ _BRICKS_KEPT = 96  # about 100 MB
 _CAUTION = 2.0
 _LARGEST_PIECE = 2000  # crest points
 _SMALLEST_BRIDGED = 100  # smaller pieces say little of a fault's plane
-
-Pending = Any  # a value, or a function that reads it
-
-
-class Shelf(Protocol):
-    """Where tasks leave arrays for later ones."""
-
-    def put(self, name: str, arrays: Arrays) -> Arrays:
-        """In a task. Returns whatever must go along with the task's result."""
-
-    def get(self, name: str, result: Arrays) -> Pending:
-        """In the driver, given that task's result."""
-
-
-class InMemory:
-    """A shelf for a search that has nowhere to write. The driver then holds everything."""
-
-    def put(self, name: str, arrays: Arrays) -> Arrays:
-        return {f"{name}/{key}": values for key, values in arrays.items()}
-
-    def get(self, name: str, result: Arrays) -> Pending:
-        start = f"{name}/"
-        return {key[len(start) :]: each for key, each in result.items() if key.startswith(start)}
-
-
-def loaded(value: Pending) -> Any:
-    return value() if callable(value) else value
 
 
 class Repeated(NamedTuple):

@@ -1,0 +1,104 @@
+"""Derive an object on the cluster, keep it in the store, and write the variable that shows it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pcdask._cluster.base import Task
+from pcdask._kernels.simd import scratch
+from pcdask._pipeline.planning.plan import DerivedStage
+from pcdask._pipeline.runner import Runner
+from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
+from pcdask._regions import Region
+from pcdask._store.derived import Workers
+from pcdask._store.scratch.checkpoints import Checkpoints
+from pcdask._store.scratch.shelf import Arrays, FolderShelf
+from pcdask._store.shards import Written
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.grid import Grid
+from pcdask._survey.roles import with_axis, without_axis
+from pcdask._survey.survey import Fetch, Survey
+
+
+def _cube(fetch: Fetch, absent: int | None) -> np.ndarray:
+    (values,) = fetch().values()
+    return values if absent is None else np.expand_dims(values, absent)
+
+
+def _without_scratch(task: Callable[[], Arrays]) -> Arrays:
+    scratch.release()  # an earlier stage's, which this one's plan does not count
+    return task()
+
+
+def _write(
+    name: str, values: Callable[[], np.ndarray], geometry: Geometry, to: Destination
+) -> dict[str, Written]:
+    return to.write({name: geometry.from_cube(values())})
+
+
+class ClusterWorkers(Workers):
+    """They read a survey's variables. A pass resumes if `checkpoints` gives some for its label."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        names: Sequence[str],
+        runner: Runner,
+        checkpoints: Callable[[str], Checkpoints | None] = lambda label: None,
+    ) -> None:
+        self.grid = Grid.of(survey)
+        self.attributes = [survey.fields[n].attrs.get("pcdask_attribute", n) for n in names]
+        self._survey = survey
+        self._names = names
+        self._runner = runner
+        self._checkpoints = checkpoints
+
+    def read(self, region: Region, cube: int = 0) -> Callable[[], np.ndarray]:
+        absent = self._survey.geometry.absent
+        fetch = self._survey.fetch([self._names[cube]], without_axis(region, absent))
+        return partial(_cube, fetch, absent)
+
+    def sample(self, regions: Sequence[Region]) -> Sequence[np.ndarray]:
+        return self._runner.collect("calibrate", [self.read(region) for region in regions])
+
+    def run(
+        self, label: str, items: Sequence[Any], task_for: Callable[[Any], "partial[Arrays]"]
+    ) -> list[Arrays]:
+        found = self._runner.checkpointed(
+            label,
+            self._checkpoints(label),
+            dict(enumerate(items)),
+            lambda item: partial(_without_scratch, task_for(item)),
+        )
+        return list(found.values())
+
+
+class DerivedWork(StageWork):
+    """Its first passes find the object, and its tasks write the object's variable."""
+
+    def __init__(self, stage: DerivedStage, context: StageContext) -> None:
+        self._stage = stage
+        self._context = context
+
+    def prepare(self) -> dict[str, dict[str, str]]:
+        context = self._context
+        derivation = self._stage.derivation
+        stored = self._stage.stored
+        names = list(self._stage.source.variables)
+        editions = [context.source.edition(name) for name in names]
+        checkpoints = partial(context.checkpoints, stored.made_from, editions, derivation.options)
+        workers = ClusterWorkers(context.source, names, context.runner, checkpoints)
+        workers.scratch = FolderShelf(checkpoints("scratch").folder)
+        workers.results = FolderShelf(stored.folder, context.fence)
+        self._found = stored.execute(derivation, workers)
+        stored.publish(context.fence, self._found)
+        stored.remember(context.fence, derivation.options)
+        return {}
+
+    def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
+        stage = self._stage
+        for each in destinations:
+            values = self._found.values(with_axis(each.region, stage.absent, slice(0, 1)))
+            yield partial(_write, stage.label, values, self._context.source.geometry, each)
