@@ -1,7 +1,6 @@
 """What a long pass has found so far, so that a run that resumes need not find it again."""
 
 import contextlib
-import os
 
 from pcdask._files.identity import fingerprint
 from pcdask._store.scratch.shelf import Arrays, LostArrays, read_arrays, to_bytes
@@ -19,8 +18,7 @@ class Checkpoints:
     """
 
     def __init__(self, store: Store, *about: object) -> None:
-        self._all = store.private / _FOLDER
-        self.folder = self._all / fingerprint(__version__, *about)
+        self.folder = store.private / _FOLDER / fingerprint(__version__, *about)
         self._names = set(self.folder.names())
 
     def has(self, number: int) -> bool:
@@ -40,9 +38,8 @@ class Checkpoints:
             (self.folder / f"{number}.npz").write(to_bytes(arrays))
 
     def discard(self) -> None:
+        """The folder above stays, since another stage may be making its own there."""
         self.folder.remove()
-        with contextlib.suppress(OSError):
-            os.rmdir(self._all.address)
 
 
 def discard_all(store: Store) -> None:
