@@ -29,11 +29,11 @@ from pcdask._files.location import Location
 from pcdask._formats.segy import index
 from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.stages import attributes, compiling, copying, noise
+from pcdask._pipeline.stages import attributes, work
 from pcdask._pipeline.stages.work import Destination
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._store.scratch.shelf import Arrays
+from pcdask._store.scratch import Arrays
 from pcdask._store.shards import Written
 
 _MODULE = "benchmarks.large.simulation"
@@ -68,12 +68,12 @@ def _levels(steps: Sequence[Step], tiles: object) -> Arrays:
 
 
 async def _host_workers(scheduler: str, slots: int) -> None:
-    copying._copy = lambda fetch, originals, to: _write_nothing(to)
+    work._copy = lambda fetch, originals, to: _write_nothing(to)
     attributes.BlockTask.compute = lambda task, kept, to, *_: _write_nothing(to)
     attributes.BlockTask.survey_noise = lambda task: {}
-    noise._pool = _levels
+    attributes._pool = _levels
     index.scan_batch = lambda layout, addressing, scaling, span, counts: scanned(span)
-    compiling._uncompiled = lambda names: []
+    attributes._uncompiled = lambda names: []
     dask.config.set(_QUIET)
     logging.disable(logging.WARNING)
     options = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "memory_limit": 0}

@@ -19,7 +19,7 @@ from pcdask._pipeline.comparison import Reading, holds_the_same, read_differentl
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import OutputStore, Target
 from pcdask._pipeline.runner import Runner
-from pcdask._store.scratch.checkpoints import Checkpoints
+from pcdask._store.scratch import Checkpoints
 from pcdask._survey.survey import Survey
 from pcdask._survey.zone import Cover, Zone, fetch_within
 

@@ -18,7 +18,7 @@ from pcdask._store.derived import Derived, all_latest, remove_unedited
 from pcdask._store.drafts import Draft, discard
 from pcdask._store.layout import METADATA, array_files
 from pcdask._store.manifest import Manifest, Record
-from pcdask._store.scratch import checkpoints
+from pcdask._store.scratch import discard_checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import MARGIN, Store
@@ -125,7 +125,7 @@ class Publisher:
         if not store.drafts.names() and len(holders(store)) <= 1:
             own = self._runner.reporter.activity.run_id
             if all(run.record.id == own for run in Run.all_in(store)):
-                checkpoints.discard_all(store)
+                discard_checkpoints(store)
 
 
 def _manifest_for(identifier: Identifier, snapshot: StoreSnapshot | None) -> Manifest:

@@ -18,8 +18,7 @@ from pcdask._files.identity import quick_digest
 from pcdask._files.location import Location
 from pcdask._progress import Listener, listening
 from pcdask._report import Reporter
-from pcdask._store.scratch.checkpoints import Checkpoints
-from pcdask._store.scratch.shelf import Arrays
+from pcdask._store.scratch import Arrays, Checkpoints
 
 T = TypeVar("T")
 _PATIENCE_SECONDS = 5  # a network file system may take a moment to show a new file

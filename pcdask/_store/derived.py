@@ -22,7 +22,7 @@ from pcdask._regions import Region
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.fence import Fence
 from pcdask._store.manifest import Record
-from pcdask._store.scratch.shelf import Arrays, Pending, Shelf
+from pcdask._store.scratch import Arrays, Pending, Shelf
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import PRIVATE, Store
 from pcdask._survey.geometry import Geometry

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 UV = [sys.executable, "-m", "uv", "--quiet"]
 # Before 2.2, NumPy saved its own options as arrays, and a pass that read them could not resume.
 CHECKPOINT = """import io, numpy
-from pcdask._store.scratch.shelf import to_bytes
+from pcdask._store.scratch import to_bytes
 print(list(numpy.load(io.BytesIO(to_bytes({"a": numpy.ones(1)})))))"""
 
 

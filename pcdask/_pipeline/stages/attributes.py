@@ -1,38 +1,38 @@
-"""Compute attributes, after the passes that find their automatic options and noise levels."""
+"""Compute attributes, after the passes that compile them and find their options and noise."""
 
+import contextlib
 import json
 import socket
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
+from pcdask._activity import Pass
 from pcdask._cluster.base import Task
 from pcdask._engine import evaluate as ev
 from pcdask._engine.definition import Step, total_halo, walk
 from pcdask._errors import PcdaskError
+from pcdask._kernels import cache
+from pcdask._kernels.congruency.noise import Tally
 from pcdask._kernels.simd import scratch
 from pcdask._parameters import FileValue
 from pcdask._pipeline.planning.plan import AttributeStage
-from pcdask._pipeline.stages.compiling import compile_once
-from pcdask._pipeline.stages.noise import pooled_levels
+from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
-from pcdask._regions import (
-    Region,
-    blocks,
-    covering,
-    grown,
-    relative,
-    shape_of,
-    shifted,
-)
-from pcdask._store.scratch.shelf import Arrays
+from pcdask._regions import Region, blocks, covering, grown, relative, shape_of, shifted, whole
+from pcdask._store.scratch import Arrays, FolderShelf
 from pcdask._store.shards import Written
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import with_axis, without_axis
 from pcdask._survey.survey import Fetch
 from pcdask._survey.zone import Patch
+
+_SIDE = 24  # of the cube on which each attribute is tried, which compiles its loops
+
+NoisePass = Callable[[], ev.Tallies]
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class AttributeWork(StageWork):
     def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
         if not destinations:
             return iter(())
-        compile_once(self._steps, self._geometry, self._context.runner)
+        _compile_once(self._steps, self._geometry, self._context.runner)
         placed = [self._placed(each.region) for each in destinations]
         levels = self._noise_levels({self._slab(block) for block in placed})
         task_for = self._block_tasks(self._steps)
@@ -224,6 +224,110 @@ class AttributeWork(StageWork):
             tiles.get(self._slab(block), []).append(self._core_of(block))
         task_for = self._block_tasks(steps)
         about = (self._made, self._stage.block)
-        return pooled_levels(
+        return _pooled_levels(
             self._context, about, steps, tiles, lambda core: task_for(core).survey_noise
         )
+
+
+def _uncompiled(names: Sequence[str]) -> list[str]:
+    return [name for name in names if not cache.is_compiled(name)]
+
+
+def _compile(step: Step, geometry: Geometry) -> None:
+    sample = np.random.default_rng(0).random([min(n, _SIDE) for n in geometry.shape], np.float32)
+    sample.flat[0] = np.nan  # no-data has loops of its own
+    with contextlib.suppress(PcdaskError):  # these are no real values
+        ev.evaluate([replace(step, consumers=())], sample, whole(sample.shape), geometry)
+    cache.note_compiled(step.attribute.name)
+
+
+def _compile_once(steps: Sequence[Step], geometry: Geometry, runner: Runner) -> None:
+    """Compile the attributes side by side, before the workers all want them.
+
+    The workers are asked, since their processors and their cache may not be the driver's.
+    """
+    # Attributes of slices share their transforms, and side by side one would wait for the other.
+    ordered = sorted(walk(steps), key=lambda step: step.attribute.per_slice is not None)
+    by_name = {step.attribute.name: step for step in ordered if step.attribute.is_built_in}
+    if not by_name:
+        return
+    ((_, names),) = runner.cluster.run(
+        "compiled", [partial(_uncompiled, list(by_name))], runner.check
+    )
+    if names:
+        runner.reporter.say(
+            f"Compiling {', '.join(names)} for this processor. It is done once, and workers that "
+            "share a disk share the result."
+        )
+        tasks = (partial(_compile, by_name[name], geometry) for name in names)
+        list(runner.gather(Pass("compile", len(names)), tasks))
+
+
+def _pooled_levels(
+    context: StageContext,
+    about: object,
+    steps: Sequence[Step],
+    tiles: Mapping[int, Sequence[Region]],
+    survey_of: Callable[[Region], NoisePass],
+) -> dict[int, ev.NoiseLevels]:
+    """For each slab of slices, given its tiles. `about` names all that the levels depend on.
+
+    A tile's histograms take megabytes, so workers leave them in the store, and pool them there.
+    """
+    pooled = context.checkpoints("levels", about)
+    surveyed = context.checkpoints("noise", about)
+    shelf = FolderShelf(surveyed.folder)
+    numbered = {
+        slab: {slab * len(own) + n: tile for n, tile in enumerate(own)}
+        for slab, own in tiles.items()
+    }
+    lacking = (own for slab, own in numbered.items() if pooled.get(slab) is None)
+    left = [(n, tile) for own in lacking for n, tile in own.items() if not surveyed.has(n)]
+    tasks = (partial(_survey, survey_of(tile), shelf, str(number)) for number, tile in left)
+    total = sum(map(len, tiles.values()))
+    for _ in context.runner.gather(Pass("noise", total, total - len(left)), tasks):
+        pass
+    found = context.runner.checkpointed(
+        "levels",
+        pooled,
+        numbered,
+        lambda own: partial(_pool, steps, [shelf.get(str(number), {}) for number in own]),
+    )
+    threading.Thread(target=surveyed.discard).start()  # the workers need not wait for that
+    return {slab: _levels_from(arrays) for slab, arrays in found.items()}
+
+
+def _survey(survey: NoisePass, shelf: FolderShelf, name: str) -> Arrays:
+    found = {(*key, c): tally for key, each in survey().items() for c, tally in each.items()}
+    tallies = found.values()
+    arrays = {
+        "keys": np.array(json.dumps(list(found))),
+        "stops": np.cumsum([len(tally.bins) for tally in tallies], dtype=int),
+        "bins": np.concatenate([[], *(tally.bins for tally in tallies)]).astype(np.uint16),
+        "counts": np.concatenate([[], *(tally.counts for tally in tallies)]).astype(np.uint32),
+        "ranges": np.array([(tally.low, tally.high) for tally in tallies]),
+    }
+    return shelf.put(name, arrays)
+
+
+def _tallies_from(arrays: Arrays) -> ev.Tallies:
+    bins, counts = (np.split(arrays[name], arrays["stops"]) for name in ("bins", "counts"))
+    rows = zip(json.loads(str(arrays["keys"])), bins, counts, arrays["ranges"], strict=False)
+    tallies: ev.Tallies = {}
+    for (label, index, channel), own_bins, own_counts, (low, high) in rows:
+        tallies.setdefault((label, index), {})[channel] = Tally(own_bins, own_counts, low, high)
+    return tallies
+
+
+def _pool(steps: Sequence[Step], tiles: Sequence[Callable[[], Arrays]]) -> Arrays:
+    tallies = reduce(ev.merge_tallies, (_tallies_from(read()) for read in tiles))
+    levels = ev.noise_levels(steps, tallies)
+    rows = [[*key, c, *map(float, v)] for key, each in levels.items() for c, v in each.items()]
+    return {"levels": np.array(json.dumps(rows))}
+
+
+def _levels_from(arrays: Arrays) -> ev.NoiseLevels:
+    levels: ev.NoiseLevels = {}
+    for label, index, channel, sigma, floor in json.loads(str(arrays["levels"])):
+        levels.setdefault((label, index), {})[channel] = (sigma, floor)
+    return levels

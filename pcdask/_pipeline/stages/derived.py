@@ -13,8 +13,7 @@ from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
 from pcdask._regions import Region
 from pcdask._store.derived import Workers
-from pcdask._store.scratch.checkpoints import Checkpoints
-from pcdask._store.scratch.shelf import Arrays, FolderShelf
+from pcdask._store.scratch import Arrays, Checkpoints, FolderShelf
 from pcdask._store.shards import Written
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid

@@ -1,20 +1,22 @@
-"""What every kind of stage is given, and what it must give."""
+"""What every kind of stage is given and must give, and the simplest kind, which copies."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from pcdask._cluster.base import Task
+from pcdask._pipeline.planning.plan import CopyStage
 from pcdask._pipeline.runner import Runner
-from pcdask._regions import Region
+from pcdask._regions import Region, shifted
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
-from pcdask._store.scratch.checkpoints import Checkpoints
+from pcdask._store.scratch import Checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.store import Store
-from pcdask._survey.survey import Survey
-from pcdask._survey.zone import Patch
+from pcdask._survey.survey import Fetch, Survey
+from pcdask._survey.zone import Patch, fetch_within
 
 
 @dataclass(frozen=True)
@@ -67,3 +69,23 @@ class StageWork:
     def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
         """One for each block that is missing. It returns what `Destination.write` does."""
         raise NotImplementedError
+
+
+def _copy(fetch: Fetch, originals: Mapping[str, str], to: Destination) -> dict[str, Written]:
+    values = fetch()
+    return to.write({name: values.pop(original) for name, original in originals.items()})
+
+
+class CopyWork(StageWork):
+    """Each task reads a tile of the input, and writes it as it is."""
+
+    def __init__(self, stage: CopyStage, context: StageContext) -> None:
+        self._stage = stage
+        self._input = context.source
+
+    def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
+        for each in destinations:
+            originals = {name: self._stage.originals[name] for name in each.drafts}
+            region = shifted(each.region, self._stage.window)
+            fetch = fetch_within(self._stage.cover, self._input, [*originals.values()], region)
+            yield partial(_copy, fetch, originals, each)

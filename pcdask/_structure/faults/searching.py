@@ -13,7 +13,7 @@ from pcdask._errors import PcdaskWarning
 from pcdask._parameters import resolve
 from pcdask._regions import Region
 from pcdask._store.derived import Workers
-from pcdask._store.scratch.shelf import Arrays
+from pcdask._store.scratch import Arrays
 from pcdask._structure.faults import options
 from pcdask._structure.faults.finding.search import Search
 from pcdask._structure.faults.surfaces import FaultSurfaces

@@ -24,7 +24,7 @@ from pcdask._store.derived import (
 )
 from pcdask._store.fence import Fence
 from pcdask._store.reading import StoreSurvey
-from pcdask._store.scratch.shelf import Arrays, LostArrays, loaded, read_arrays, to_bytes
+from pcdask._store.scratch import Arrays, LostArrays, loaded, read_arrays, to_bytes
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._structure.faults.edits import Edit, renumbered

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdask._kernels.surfaces.crests import CELL, aside_and_facing
-from pcdask._store.scratch.shelf import Arrays
+from pcdask._store.scratch import Arrays
 from pcdask._structure.faults.finding.patches import Patches
 
 REACH = 2.1 * CELL  # between centres: the next cell but one, which bridges a gap of a cell

@@ -15,7 +15,7 @@ import numpy as np
 from pcdask._kernels.smoothing import reach, smooth
 from pcdask._kernels.surfaces.crests import CELL, OFFSET, PATCH, SAMPLE, VALUE, find_patches
 from pcdask._regions import Region, grown, relative, shape_of
-from pcdask._store.scratch.shelf import Arrays
+from pcdask._store.scratch import Arrays
 from pcdask._structure.faults.options import TILE, Levels
 
 _SIGMA = 1.2  # the network's ridges are about three traces wide

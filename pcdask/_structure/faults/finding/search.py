@@ -20,7 +20,7 @@ from pcdask._files.location import Location
 from pcdask._kernels.surfaces.crests import CELL
 from pcdask._regions import Region, blocks, grown, shape_of
 from pcdask._store.derived import Workers
-from pcdask._store.scratch.shelf import Arrays, Pending, loaded
+from pcdask._store.scratch import Arrays, Pending, loaded
 from pcdask._structure.faults import options
 from pcdask._structure.faults.finding import linking, tasks, throw
 from pcdask._structure.faults.finding.linking import Groups, link

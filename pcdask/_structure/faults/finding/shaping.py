@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pcdask._store.scratch.shelf import Arrays
+from pcdask._store.scratch import Arrays
 from pcdask._structure.faults.finding.meshing import FaultGrid
 from pcdask._structure.faults.finding.patches import NODE, Patches
 from pcdask._structure.faults.finding.throw import Read, throw_over

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdask._regions import Region, overlap, relative, shape_of
-from pcdask._store.scratch.shelf import Arrays, Pending, Shelf, loaded
+from pcdask._store.scratch import Arrays, Pending, Shelf, loaded
 from pcdask._structure.faults.finding import linking, shaping
 from pcdask._structure.faults.finding.linking import Groups, link
 from pcdask._structure.faults.finding.patches import Patches, Tiling, find_crests

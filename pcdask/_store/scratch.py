@@ -1,5 +1,6 @@
-"""A folder in which tasks leave arrays for later ones, so that those never pass the driver."""
+"""What a pass keeps in the store: arrays for its later tasks, and checkpoints to resume from."""
 
+import contextlib
 import io
 import zipfile
 import zlib
@@ -11,11 +12,17 @@ from typing import Any
 import numpy as np
 
 from pcdask._errors import PcdaskError
+from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._store.fence import Fence
+from pcdask._store.store import Store
+from pcdask._version import __version__
 
 Arrays = dict[str, np.ndarray]
 Pending = Any  # a value, or a function that reads it
+
+_FOLDER = "checkpoints"
+_EARLIER_FOLDER = "notes"  # of release 0.1.0
 
 
 class LostArrays(PcdaskError):
@@ -76,3 +83,39 @@ class FolderShelf(Shelf):
 
     def get(self, name: str, result: Arrays) -> Callable[[], Arrays]:
         return partial(read_arrays, self.folder / f"{name}.npz")
+
+
+class Checkpoints:
+    """The numbered results of one pass.
+
+    They need no claim: `about` names all that they depend on, and a damaged one is ignored.
+    """
+
+    def __init__(self, store: Store, *about: object) -> None:
+        self.folder = store.private / _FOLDER / fingerprint(__version__, *about)
+        self._names = set(self.folder.names())
+
+    def has(self, number: int) -> bool:
+        """Whether it was there when this was made. It may still prove damaged."""
+        return f"{number}.npz" in self._names
+
+    def get(self, number: int) -> Arrays | None:
+        if not self.has(number):
+            return None
+        try:
+            return read_arrays(self.folder / f"{number}.npz")
+        except LostArrays:
+            return None
+
+    def put(self, number: int, arrays: Arrays) -> None:
+        with contextlib.suppress(FileNotFoundError):  # another run has just cleared the folder
+            (self.folder / f"{number}.npz").write(to_bytes(arrays))
+
+    def discard(self) -> None:
+        """The folder above stays, since another stage may be making its own there."""
+        self.folder.remove()
+
+
+def discard_checkpoints(store: Store) -> None:
+    for name in (_FOLDER, _EARLIER_FOLDER):
+        (store.private / name).remove()
