@@ -30,7 +30,6 @@ from ._formats.export import export
 from ._formats.opening import open
 from ._networks.adapting import adapt
 from ._picks.comparison import compare
-from ._pipeline.api import run
 from ._structure.faults.reading import read_faults
 from ._structure.faults.searching import fault_surfaces
 from ._structure.faults.surfaces import FaultSurfaces
@@ -43,6 +42,7 @@ from ._view.charts import rose_diagram
 from ._view.pictures import plot
 from ._view.scene import plot_3d
 from ._view.viewer.server import view
+from ._workflow.api import run
 
 __all__ = [
     "FaultSurfaces",

@@ -14,7 +14,7 @@ from pcdask._cli.parser import parse
 from pcdask._cluster.processes import preload_workers
 from pcdask._errors import PcdaskWarning, naming_flags
 from pcdask._files.failures import RESUME, explain
-from pcdask._files.location import redact
+from pcdask._files.location import Location, redact
 
 # A queue ends a job with one of these. Leaving by the usual way cancels the workers' jobs.
 _STOPS = [
@@ -28,9 +28,13 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 
 def _starts_local_workers(arguments: Namespace) -> bool:
-    return arguments.command in ("run", "workflow") and not (
-        arguments.cluster or arguments.scheduler or arguments.dry_run
-    )
+    if arguments.command not in ("run", "workflow"):
+        return False
+    if arguments.cluster or arguments.scheduler or arguments.dry_run:
+        return False
+    from pcdask._files.yamlfile import read_yaml
+
+    return arguments.command == "run" or "attributes" in read_yaml(Location.of(arguments.file))
 
 
 def _open_closed_streams() -> None:

@@ -1,118 +1,90 @@
-"""What is made from a store's faults: sticks, surfaces, tables, polygons and maps."""
+"""What is made from a store's faults: sticks, surfaces, tables, polygons and a comparison."""
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
-from pcdask._files.outputs import CommandFiles
+from pcdask._files.outputs import OutputFile
 from pcdask._formats import export
 from pcdask._parameters import NUMBER, TEXT, Parameter
+from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
-from pcdask._structure.faults import options as searching
 from pcdask._structure.faults.choosing import CONDITIONS, Choice
 from pcdask._structure.faults.fault import SPACING, STICKS
 from pcdask._structure.faults.files import polygons as polygon_files
 from pcdask._structure.faults.files import writing
-from pcdask._structure.faults.options import SEARCHING
+from pcdask._structure.faults.options import SEARCHING, refuse_unless_searchable
 from pcdask._structure.faults.polygons import RADIUS
+from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._survey.survey import Survey
-from pcdask._workflow.product import Product
+from pcdask._workflow.products import ROSE, Finding, Product, main_file, reads, writes
 
-KEEP = Parameter(
-    "keep",
-    None,
-    CONDITIONS,
-    "a range of any column, as in length=1500: or z=1000:1400, or name=A,B; may be repeated",
+CHOOSING = (
+    Parameter(
+        "keep",
+        None,
+        CONDITIONS,
+        "a range of any column, as in length=1500: or z=1000:1400, or name=A,B; may be repeated",
+    ),
+    Parameter("window", None, CONDITIONS, "keeping each fault that reaches into a range"),
+    reads("polygon", "keep the whole of each fault that reaches into this file's outline"),
+    reads("top", "those that reach below this horizon or number", kind=NUMBER | TEXT),
+    reads("base", "those that reach above this horizon or number", kind=NUMBER | TEXT),
 )
-WINDOW = Parameter("window", None, CONDITIONS, "")
-PLACES = (
-    Parameter("polygon", None, TEXT, "keep the faults that reach into this file's outline"),
-    Parameter("top", None, NUMBER | TEXT, "those that reach below this horizon or number"),
-    Parameter("base", None, NUMBER | TEXT, "those that reach above this horizon or number"),
-)
-CHOOSING = (KEEP, WINDOW, *PLACES)
-_EVERY_FAULT = Choice.of({}, {}, None, None, None)
+_EACH_LINE = "{line}"  # in a picture's path, it gives each line a file of its own
 
 
-@dataclass(frozen=True)
 class ChoosingProduct(Product):
-    """One that is made from some of a store's faults."""
+    """A product that is made from some of a store's faults."""
 
-    choice: Choice = _EVERY_FAULT
-
-    input_keys: ClassVar[tuple[str, ...]] = ("polygon", "top", "base")
-
-    @classmethod
-    def of(
-        cls,
-        label: str,
-        given: Mapping[str, Any],
-        files: CommandFiles,
-        place: Callable[[str], Location] = Location.of,
-    ) -> Self:
-        product = super().of(label, given, files, place)
-        options = {**product.options, **product.inputs}
+    def prepare(self) -> None:
+        options = {**self.options, **self.inputs}
         keep, window, *places = (options[parameter.name] for parameter in CHOOSING)
-        return replace(product, choice=Choice.of(keep or {}, window or {}, *places))
+        self.choice = Choice.of(keep or {}, window or {}, *places)
 
 
 class FaultProduct(ChoosingProduct):
-    """The pipeline finds the faults, so it has `write` instead of `make`."""
+    """A product for which the faults are found first, unless the store has them."""
 
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return ()
-
-    def check(self, survey: Survey) -> None:
-        searching.refuse_unless_searchable(survey.geometry)
+    derived_kind = StoredFaults
+    variables = ()
 
     def _chosen(self, faults: FaultSurfaces, reporter: Reporter) -> FaultSurfaces:
         chosen = faults._chosen_by(self.choice)
+        found = "1 fault" if len(faults) == 1 else f"{len(faults)} faults"
         kept = f", and kept {len(chosen)}" if len(chosen) < len(faults) else ""
-        reporter.say(f"Found {len(faults)} fault{'s' * (len(faults) != 1)}{kept}.")
+        reporter.say(f"Found {found}{kept}.")
         if not chosen:
             cause = "meet the conditions" if faults else "were found"
             fix = "Widen them" if faults else "Try a lower threshold or size"
-            advice = f"No faults {cause}. {fix}."
-            warnings.warn(advice, PcdaskWarning, stacklevel=2)
+            warnings.warn(f"No faults {cause}. {fix}.", PcdaskWarning, stacklevel=2)
         return chosen
 
-    def write(self, faults: FaultSurfaces, reporter: Reporter) -> None:
-        raise NotImplementedError
 
-
-@dataclass(frozen=True)
 class Surfaces(FaultProduct):
     """Fault surfaces as sticks, triangles or a table, and their rose diagram."""
 
-    search: Mapping[str, Any] = field(default_factory=dict)  # the options that were given for it
+    parameters = (
+        main_file(
+            ".txt for fault sticks, .ts for GOCAD surfaces, .csv for a table; may be repeated. "
+            "With {name} in it, each fault gets a file",
+            writing.check_format,
+        ),
+        ROSE,
+        *SEARCHING,
+        SPACING,
+        STICKS,
+        *CHOOSING,
+    )
 
-    parameters = (*SEARCHING, SPACING, STICKS, *CHOOSING)
-    file_keys = ("path", "rose")
+    def prepare(self) -> None:
+        super().prepare()
+        self.search = {p.name: self.options[p.name] for p in SEARCHING if p.name in self.stated}
 
-    @classmethod
-    def of(
-        cls,
-        label: str,
-        given: Mapping[str, Any],
-        files: CommandFiles,
-        place: Callable[[str], Location] = Location.of,
-    ) -> Self:
-        product = super().of(label, given, files, place)
-        stated = (each.name for each in SEARCHING if given.get(each.name) is not None)
-        return replace(product, search={name: product.options[name] for name in stated})
-
-    @staticmethod
-    def check_format(path: Location, options: Mapping[str, Any]) -> None:
-        writing.check_format(path)
-
-    def write(self, faults: FaultSurfaces, reporter: Reporter) -> None:
+    def make(self, faults: FaultSurfaces, reporter: Reporter) -> None:
         chosen = self._chosen(faults, reporter)
         for note in chosen._world.notes:
             reporter.say(note)
@@ -127,40 +99,35 @@ class Surfaces(FaultProduct):
             pictures.save(charts.rose_diagram(chosen), self.files["rose"])
 
 
+def _check_map_path(path: Location) -> None:
+    if export.format_of(path) not in ("geotiff", "text"):
+        raise PcdaskError(f"{path}: maps are written as .tif or .txt.")
+
+
 class Polygons(FaultProduct):
     """The faults' gaps on a horizon, their picture, and maps of their density and distance."""
 
     parameters = (
-        Parameter("horizon", None, TEXT, "a table of picks, or a ZMAP, Irap or CPS-3 grid"),
+        main_file(".gpkg, .shp, .geojson, .zmap or .xyz", polygon_files.check_format),
+        reads(
+            "horizon",
+            "a table of picks, or a ZMAP, Irap or CPS-3 grid",
+            "a horizon to draw the faults on",
+        ),
+        writes("plot", "draw them on the horizon's map"),
+        writes("density", "a map of fault density, as .tif or .txt", _check_map_path),
+        writes("distance", "a map of the distance to a fault", _check_map_path),
         *FILE_PARAMETERS,
         RADIUS,
         *CHOOSING,
     )
-    file_keys = ("path", "plot", "density", "distance")
-    input_keys = ("horizon", *FaultProduct.input_keys)
-    required = ("path", "horizon")
 
-    @classmethod
-    def of(
-        cls,
-        label: str,
-        given: Mapping[str, Any],
-        files: CommandFiles,
-        place: Callable[[str], Location] = Location.of,
-    ) -> Self:
-        product = super().of(label, given, files, place)
-        for key in product.files.keys() & {"density", "distance"}:
-            if export.format_of(file := product.files[key].location) not in ("geotiff", "text"):
-                raise PcdaskError(f"{file}: maps are written as .tif or .txt.")
-        beside = polygon_files.beside(product.files["path"].location)
-        others = {os.path.splitext(each.name)[1]: files.output(each) for each in beside}
-        return replace(product, files={**product.files, **others})
+    def prepare(self) -> None:
+        super().prepare()
+        for part in polygon_files.beside(self.files["path"].location):
+            self.files[os.path.splitext(part.name)[1]] = self.command.output(part)
 
-    @staticmethod
-    def check_format(path: Location, options: Mapping[str, Any]) -> None:
-        polygon_files.check_format(path)
-
-    def write(self, faults: FaultSurfaces, reporter: Reporter) -> None:
+    def make(self, faults: FaultSurfaces, reporter: Reporter) -> None:
         file_options = {p.name: self.options[p.name] for p in FILE_PARAMETERS}
         polygons = self._chosen(faults, reporter).polygons(self.inputs["horizon"], **file_options)
         reporter.say(f"{len(polygons)} of them cut {self.inputs['horizon'].name}.")
@@ -175,3 +142,47 @@ class Polygons(FaultProduct):
             from pcdask._view import fault_map, pictures  # Matplotlib is slow to import
 
             pictures.save(fault_map.draw_polygons(polygons), self.files["plot"])
+
+
+def _check_json_path(path: Location) -> None:
+    if path.suffix != ".json":
+        raise PcdaskError(f"A comparison is written as JSON. End {path} in .json.")
+
+
+class Compare(Product):
+    """The comparison with an interpreter's picks, and pictures of the picked lines."""
+
+    parameters = (
+        reads(
+            "picks",
+            "Charisma, OpendTect or Landmark sticks, GOCAD surfaces, or a folder of them",
+            "a file of picks",
+        ),
+        writes("path", "write the JSON", _check_json_path),
+        writes("plot", f"draw the lines; with {_EACH_LINE} in it, each gets a file"),
+        *comparing.PARAMETERS,
+    )
+    has_finding = True
+
+    def check(self, survey: Survey) -> None:
+        refuse_unless_searchable(survey.geometry)
+
+    def make(self, survey: Survey, reporter: Reporter) -> Finding:
+        comparison = comparing.compare_survey(survey, self.inputs["picks"], self.options)
+        finding = Finding(str(comparison), comparison.to_json())
+        if "path" in self.files:
+            self.files["path"].write_lines([finding.json])
+        if "plot" in self.files:
+            self._draw(comparison, self.files["plot"])
+        return finding
+
+    def _draw(self, comparison: comparing.Comparison, plot: OutputFile) -> None:
+        from pcdask._view import pictures  # Matplotlib is slow to import
+        from pcdask._view.comparison import draw_comparison
+
+        if _EACH_LINE not in plot.location.address:
+            pictures.save(draw_comparison(comparison), plot)
+            return
+        for place, line in enumerate(comparison.lines.line):
+            path = Location(plot.location.address.replace(_EACH_LINE, line.replace(" ", "_")))
+            pictures.save(draw_comparison(comparison, [place]), self.command.output(path))

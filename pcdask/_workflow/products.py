@@ -1,183 +1,167 @@
-"""What is made from a finished store. The commands of the same names use these too."""
+"""What is made from a finished store. A product's parameters are its keys and its flags too."""
 
-import json
-from collections.abc import Mapping
-from typing import Any
-
-import xarray as xr
+import math
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+from pcdask._files.outputs import CommandFiles, OutputFile, check_picture_path
 from pcdask._formats import export
-from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number
+from pcdask._parameters import FLAG, TEXT, Kind, Parameter, resolve
 from pcdask._report import Reporter
-from pcdask._structure import lineaments as tracing
-from pcdask._structure.residual_phase import residual_phase, why_no_estimate
+from pcdask._store.derived import Derived
+from pcdask._store.reading import StoreSurvey
 from pcdask._survey.roles import vertical_of
-from pcdask._survey.survey import FAULT_ID, Survey
-from pcdask._view import charts, pictures
-from pcdask._view.planes import POSITIONS, Plane
-from pcdask._workflow.fault_products import Polygons, Surfaces
-from pcdask._workflow.page_products import Plot3D, Report
-from pcdask._workflow.pick_products import Compare
-from pcdask._workflow.product import Product
+from pcdask._survey.survey import Survey
+
+# By their keys, in the order in which they are made. Only those that are asked for are imported.
+PRODUCTS = {
+    "surfaces": "fault_products:Surfaces",
+    "polygons": "fault_products:Polygons",
+    "compare": "fault_products:Compare",
+    "exports": "products:Export",
+    "pictures": "picture_products:Plot",
+    "lineaments": "picture_products:Lineaments",
+    "residual_phase": "picture_products:ResidualPhase",
+    "plot3d": "picture_products:Plot3D",
+    "report": "picture_products:Report",
+}
+Place = Callable[[str], Location]  # finds the file that an option names
 
 
-def _plane(survey: Survey, options: Mapping[str, Any]) -> Plane:
-    return Plane.at(survey, {p.name: options.get(p.name) for p in POSITIONS})
+@dataclass(frozen=True)
+class File(Parameter):
+    """An option that names a file. It is written if it has `check_format`, and else it is read."""
+
+    needed_as: str = ""  # what a message calls it, if it cannot be left out
+    check_format: Callable[[Location], object] | None = None
 
 
-def _cube_options(options: Mapping[str, Any]) -> export.CubeOptions:
-    return export.CubeOptions(options["ibm"], options["traces"], options["bits"])
+def reads(name: str, help: str, needed_as: str = "", kind: Kind = TEXT) -> File:
+    return File(name, None, kind, help, needed_as)
+
+
+def writes(name: str, help: str, check: Callable[[Location], object] = check_picture_path) -> File:
+    return File(name, None, TEXT, help, check_format=check)
+
+
+def main_file(help: str, check: Callable[[Location], object] = check_picture_path) -> File:
+    return File("path", None, TEXT, help, "a path to write to", check)
+
+
+ROSE = writes("rose", "also draw a rose diagram")
+
+
+class Finding(NamedTuple):
+    """What a product has to tell besides its files, for a person and for a program."""
+
+    text: str
+    json: str
+
+
+class Product:
+    """One result of a workflow. Making one checks all that can be checked without the data."""
+
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    derived_kind: ClassVar[type[Derived] | None] = None  # it is made from these, and not the survey
+    search: Mapping[str, Any] | None = None  # the options that it states for a search of its own
+    has_finding = False  # if so, `make` returns one
+
+    def __init__(
+        self, label: str, given: Mapping[str, Any], command: CommandFiles, place: Place
+    ) -> None:
+        self.label = label
+        self.command = command
+        self.options = resolve(label, self.parameters, given)
+        self.stated = {name for name, value in given.items() if value is not None}
+        self.inputs: dict[str, Location] = {}  # the files that it reads, by option
+        self.files: dict[str, OutputFile] = {}  # and those that it writes
+        files = [each for each in self.parameters if isinstance(each, File)]
+        for file in sorted(files, key=lambda each: each.check_format is not None):  # inputs first
+            value = self.options[file.name]
+            if value is None and file.needed_as:
+                raise PcdaskError(f"{label} needs {file.needed_as}.")
+            if isinstance(value, str):  # a top or a base may be a number
+                self._take(file, place(value))
+        self.prepare()
+
+    def _take(self, file: File, location: Location) -> None:
+        if file.check_format:
+            file.check_format(location)
+            self.files[file.name] = self.command.output(location)
+        elif location.exists():
+            self.command.also_reads([location])
+            self.inputs[file.name] = location
+        else:
+            raise PcdaskError(f"{location} is not a file that exists. Check the path.")
+
+    def prepare(self) -> None:
+        """Check the options against each other, and keep what follows from them."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Those that it reads. They must be finished and up to date."""
+        return (self.options["variable"],) if "variable" in self.options else ()
+
+    def check(self, survey: Survey) -> None:
+        """Refuse now what would fail after the run. `survey` has the axes that the store will."""
+
+    def disk_bytes(self, shape: tuple[int, ...]) -> int:
+        """The room that it still needs on this machine's disk, if that is worth a check."""
+        return 0
+
+    def make(self, source: Any, reporter: Reporter) -> Finding | None:
+        """`source` is the survey, or the derived object. A failed try must be safe to repeat."""
+        raise NotImplementedError
+
+
+def product_class(key: str) -> type[Product]:
+    return pkgutil.resolve_name(f"pcdask._workflow.{PRODUCTS[key]}")
 
 
 class Export(Product):
     """A variable as SEG-Y, ZGY, GeoTIFF or text."""
 
     parameters = (
-        Parameter("variable", "amplitude", TEXT, ""),
-        Parameter("ibm", False, FLAG, "write IBM floats"),
+        Parameter("variable", "amplitude", TEXT, "the variable to write"),
+        main_file("ends in .sgy or .zgy; or, for a map, in .tif or .txt", export.format_of),
+        Parameter("ibm", False, FLAG, "write IBM floats instead of IEEE"),
         export.TRACES,
         export.BITS,
     )
 
-    @staticmethod
-    def check_format(path: Location, options: Mapping[str, Any]) -> None:
-        export.format_of(path, _cube_options(options))
+    def prepare(self) -> None:
+        options = self.options
+        self._target = self.files["path"].location
+        self._style = export.CubeOptions(options["ibm"], options["traces"], options["bits"])
+        self._format = export.format_of(self._target, self._style)
+        self._holds_traces = self._format in ("segy", "zgy")
 
     def check(self, survey: Survey) -> None:
-        target = self.files["path"].location
-        if (export.format_of(target) in ("segy", "zgy")) != bool(vertical_of(survey.dims)):
+        name = self.options["variable"]
+        is_map = not vertical_of(survey.dims)
+        if self._holds_traces == is_map:
             raise PcdaskError(
-                f"{target}: cubes are exported as .sgy or .zgy, sections as .sgy, "
-                "and maps as .tif or .txt."
+                f"{name} is {'a map' if is_map else 'not a map'}. Cubes are exported as .sgy or "
+                f".zgy, sections as .sgy, and maps as .tif or .txt. Rename {self._target}."
             )
-        if export.format_of(target) == "zgy" and len(survey.dims) != 3:
-            raise PcdaskError(f"{target}: ZGY holds cubes only. Export a section as .sgy.")
+        if self._format == "zgy" and len(survey.dims) != 3:
+            raise PcdaskError(f"ZGY holds cubes, and {name} is a section. Export it as .sgy.")
+
+    def disk_bytes(self, shape: tuple[int, ...]) -> int:
+        if not (self._holds_traces and self._target.local) or self._target.exists():
+            return 0
+        return math.prod(shape[:-1]) * (240 + 4 * shape[-1])
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.refuse_outdated(self.variables)
-        style = _cube_options(self.options)
-        arguments = (survey, self.options["variable"], self.files["path"], style)
-        if not export.is_current(*arguments):
-            export.export_survey(*arguments, reporter)
-
-
-class Plot(Product):
-    """A picture of some variables on one plane."""
-
-    parameters = pictures.PARAMETERS
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        needs = {
-            "overlay": "amplitude",
-            "histogram": "coherence",
-            "surfaces": FAULT_ID,
-            "labels": FAULT_ID,
-        }
-        implied = (name for key, name in needs.items() if self.options[key])
-        return (*(self.options["variables"] or ()), *implied)
-
-    def check(self, survey: Survey) -> None:
-        _plane(survey, self.options)
-
-    def make(self, survey: Survey, reporter: Reporter) -> None:
-        pictures.save(pictures.draw(survey, self.options), self.files["path"])
-
-
-class Lineaments(Product):
-    """A map's ridges as GeoJSON lines, and their rose diagram."""
-
-    parameters = (
-        Parameter("variable", "monogenic_pc", TEXT, "the variable to trace"),
-        *POSITIONS[:2],
-        *tracing.PARAMETERS,
-    )
-    file_keys = ("path", "rose")
-
-    @staticmethod
-    def check_format(path: Location, options: Mapping[str, Any]) -> None:
-        if path.suffix not in (".geojson", ".json"):
-            raise PcdaskError(f"Lineaments are written as GeoJSON. End {path} in .geojson.")
-
-    def check(self, survey: Survey) -> None:
-        if len(survey.dims) == 3 and self.options["time"] is None and self.options["depth"] is None:
-            raise PcdaskError(
-                f"Lineaments are traced on one slice of a cube. Give its {survey.dims[2]}."
-            )
-        _plane(survey, self.options)
-
-    def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.refuse_outdated(self.variables)
-        plane = _plane(survey, self.options)
-        data = plane.read_placed(self.options["variable"])
-        options = {p.name: self.options[p.name] for p in tracing.PARAMETERS}
-        found = tracing.lineaments(
-            data, **options, phase=_phase_under(plane, self.options["variable"])
-        )
         file = self.files["path"]
-        if not found["features"]:
-            file = file.lacking("No lineament was found")
-        with file.replacing() as partial:
-            partial.write_bytes(json.dumps(found).encode())
-        if "rose" in self.files:
-            pictures.save(charts.rose_diagram(found), self.files["rose"])
-
-
-def _phase_under(plane: Plane, name: str) -> xr.DataArray | None:
-    """The monogenic phase of what `monogenic_pc` was made from, with the same filters."""
-    survey = plane.survey
-    attrs = survey.fields[name].attrs
-    if attrs.get("pcdask_attribute") != "monogenic_pc":
-        return None
-    if attrs.get("source") not in survey.variables:
-        has_phase = "monogenic_phase" in survey.variables
-        return plane.read_placed("monogenic_phase") if has_phase else None
-    from pcdask._attributes.monogenic import monogenic_phase_congruency  # it loads Numba
-
-    # A variable of revision 1 records no `field`, and was computed as an image.
-    options = {"field": "image"} | json.loads(attrs["parameters"])
-    options |= {"slices": "auto", "outputs": ["monogenic_phase"]}
-    return monogenic_phase_congruency(plane.read_placed(attrs["source"]), **options).monogenic_phase
-
-
-class ResidualPhase(Product):
-    """A histogram of the phase at the envelope's peaks."""
-
-    parameters = (
-        Parameter("variable", "amplitude", TEXT, "the variable to look at"),
-        Parameter(
-            "window", None, RANGE, "use peaks in this range of time or depth, such as 2000:3000"
-        ),
-        Parameter(
-            "strength", 0.7, number(0, 1), "use peaks of this fraction of their trace's strongest"
-        ),
-    )
-
-    def check(self, survey: Survey) -> None:
-        survey.window({survey.dims[-1]: self.options["window"] or (None, None)})
-
-    def make(self, survey: Survey, reporter: Reporter) -> None:
-        survey.refuse_outdated(self.variables)
-        data = survey.to_dataset()[self.options["variable"]]
-        estimate = residual_phase(
-            data, window=self.options["window"], strength=self.options["strength"]
-        )
-        estimate = estimate.compute()
-        if reason := why_no_estimate(estimate):
-            reporter.say(f"The residual phase has no estimate. {reason}")
-        pictures.save(charts.phase_histogram(estimate), self.files["path"])
-
-
-PRODUCTS: dict[str, type[Product]] = {
-    "surfaces": Surfaces,
-    "polygons": Polygons,
-    "compare": Compare,
-    "exports": Export,
-    "pictures": Plot,
-    "lineaments": Lineaments,
-    "residual_phase": ResidualPhase,
-    "plot3d": Plot3D,
-    "report": Report,
-}
+        arguments = (survey, self.options["variable"], file, self._style)
+        # Only a store knows for sure that its values are still those that were exported.
+        if isinstance(survey, StoreSurvey) and export.is_current(*arguments):
+            reporter.say(f"{file} is up to date.")
+            file.access.limit(self._target.address)
+        else:
+            export.export_survey(*arguments, reporter)

@@ -124,7 +124,7 @@ def test_phase_command(cli, tmp_path):
     assert found["residual_phase"] == pytest.approx(35, abs=1)
     assert found["peaks"] == 10
     assert (tmp_path / "phase.png").read_bytes()[1:4] == b"PNG"
-    assert "no samples" in cli.refuses("phase", path, "--window", "900:950")
+    assert "within 0 to 316" in cli.refuses("phase", path, "--window", "900:950")
 
 
 def test_the_residual_phase_leaves_out_mutes(shared):

@@ -22,7 +22,7 @@ from pcdask._cli import parser
 from pcdask._cli.main import main
 from pcdask._files import identity
 from pcdask._files.failures import explain
-from pcdask._workflow.products import PRODUCTS
+from pcdask._workflow.products import PRODUCTS, product_class
 
 STICKS = "INLINE- 100 300 500000.0 6000000.0 1000.0 F001 1\n"
 FAULTS = "surfaces s.zarr"
@@ -35,9 +35,9 @@ COMMANDS = {
     "extract --report": (".html", "extract s.zarr NEW --horizon h.txt --report OUT"),
     "workflow --report": (".html", "workflow plain.yaml --report OUT"),
     "surfaces --report": (".html", "surfaces bare.zarr -o other.csv --report OUT"),
-    "export output": (".sgy", "export s.zarr envelope OUT"),
-    "export output, text": (".txt", "export m.zarr amplitude OUT"),
-    "export output, GeoTIFF": (".tif", "export m.zarr amplitude OUT"),
+    "export path": (".sgy", "export s.zarr envelope OUT"),
+    "export path, text": (".txt", "export m.zarr amplitude OUT"),
+    "export path, GeoTIFF": (".tif", "export m.zarr amplitude OUT"),
     "plot --output": (".png", "plot s.zarr amplitude -o OUT"),
     "surfaces --output": (".txt", f"{FAULTS} -o OUT"),
     "surfaces --output, table": (".csv", f"{FAULTS} -o OUT"),
@@ -45,7 +45,7 @@ COMMANDS = {
     "surfaces --rose": (".png", f"{FAULTS} -o other.csv --rose OUT"),
     "lineaments --output": (".geojson", f"{LINES} -o OUT"),
     "lineaments --rose": (".png", f"{LINES} -o other.geojson --rose OUT"),
-    "export output, ZGY": (".zgy", "export s.zarr envelope OUT"),
+    "export path, ZGY": (".zgy", "export s.zarr envelope OUT"),
     "polygons --output": (".gpkg", f"{POLYGONS} -o OUT"),
     "polygons --output, lines": (".zmap", f"{POLYGONS} -o OUT"),
     "polygons --plot": (".png", f"{POLYGONS} -o other.xyz --plot OUT"),
@@ -78,7 +78,7 @@ KEYS = {
     "report.path": (".html", {}),
 }
 WAYS = COMMANDS | KEYS
-WRITING = ("output", "rose", "report", "plot", "density", "distance")
+WRITING = ("output", "path", "rose", "report", "plot", "density", "distance")
 each_way = pytest.mark.parametrize("way", WAYS)
 
 
@@ -131,7 +131,8 @@ def arguments(way, out):
 
 
 def test_no_output_is_left_out_of_these_tests():
-    found = {f"{name}.{key}" for name, product in PRODUCTS.items() for key in product.file_keys}
+    options = ((key, each) for key in PRODUCTS for each in product_class(key).parameters)
+    found = {f"{key}.{each.name}" for key, each in options if getattr(each, "check_format", None)}
     for name in parser.COMMANDS:
         with mock.patch.object(argparse.ArgumentParser, "parse_intermixed_args", lambda p, _: p):
             actions = parser.parse([name])._actions
@@ -293,7 +294,7 @@ def test_a_large_export_is_known_by_its_time_too(here, cli, monkeypatch):
     assert "has changed" in cli.refuses("export", "s.zarr", "amplitude", "out.sgy")
 
 
-@pytest.mark.parametrize("way", ["export output", "surfaces --output", "lineaments --output"])
+@pytest.mark.parametrize("way", ["export path", "surfaces --output", "lineaments --output"])
 def test_a_colleague_repeats_a_command(way, here, cli, monkeypatch):
     """They have another ledger, so the file is replaced only by the same bytes."""
     out = here / f"out{WAYS[way][0]}"
@@ -410,7 +411,7 @@ def test_geojson_is_not_read_as_degrees(crs, here, cli):
 
 
 @pytest.mark.posix
-@pytest.mark.parametrize("way", ["export output", "surfaces --output", "exports.path"])
+@pytest.mark.parametrize("way", ["export path", "surfaces --output", "exports.path"])
 def test_who_may_read_a_file(way, here, cli, request):
     request.addfinalizer(partial(os.umask, os.umask(0o022)))
     out = here / f"out{WAYS[way][0]}"

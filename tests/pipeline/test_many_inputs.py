@@ -11,8 +11,8 @@ from scipy.signal import hilbert
 from support import digest, noise, write_segy
 
 import pcdask
-from pcdask._pipeline import batch
 from pcdask._pipeline.driver import Driver
+from pcdask._workflow import batch
 
 
 @pytest.fixture
@@ -82,14 +82,14 @@ def test_no_input_is_taken_for_the_output(lines, tmp_path, cli):
 
 
 def test_ctrl_c_stops_every_input(lines, monkeypatch):
-    def endless(driver, journal):
+    def endless(driver, *_):
         began.set()
         while True:
             driver._reporter.activity.check()
             time.sleep(0.01)
 
     def interrupted(*_):
-        began.wait()
+        assert began.wait(60)
         raise KeyboardInterrupt
 
     began = threading.Event()

@@ -18,7 +18,7 @@ from pcdask._cli.main import main
 from pcdask._cluster.base import Threads
 from pcdask._files.location import Location
 from pcdask._report import Reporter
-from pcdask._workflow.workflow import Workflow
+from pcdask._workflow.files import read_workflow
 
 RUN = {"quiet": True}
 
@@ -169,7 +169,7 @@ def test_an_export_made_before_a_repair_is_out_of_date(segy, tmp_path, cli, caps
     flow.write_text(f"{{input: {segy()[0]}, output: s.zarr, exports: {{path: out.sgy}}}}")
 
     def carry_out():
-        Workflow.read(flow).run(Threads(), Reporter(quiet=True))
+        read_workflow(flow).run(Threads(), Reporter(quiet=True))
         return export.stat().st_ino, export.stat().st_mtime_ns
 
     first = carry_out()

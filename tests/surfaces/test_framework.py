@@ -17,7 +17,7 @@ from pcdask._cli.main import main
 from pcdask._cluster.base import Threads
 from pcdask._report import Reporter
 from pcdask._structure.faults import stored
-from pcdask._workflow.workflow import Workflow
+from pcdask._workflow.files import read_workflow
 
 LONG, SHORT, DEEP = "Fault_001", "Fault_002", "Fault_003"
 
@@ -362,7 +362,7 @@ def test_the_store_remembers_how_its_faults_were_found_and_measured(store, tmp_p
     assert "remembers --threshold 0.8 --min-size 300 --velocity 4000" in cli.stderr
     flow = {"input": "s.zarr", "output": "s.zarr", "surfaces": {"path": "c.csv"}}
     (tmp_path / "w.yaml").write_text(json.dumps(flow))
-    Workflow.read("w.yaml").run(Threads(), Reporter(quiet=True))
+    read_workflow("w.yaml").run(Threads(), Reporter(quiet=True))
     pcdask.read_faults(store).save("d.csv")
     for name in ("b.csv", "c.csv", "d.csv"):
         pd.testing.assert_frame_equal(pd.read_csv(name), right)
@@ -381,7 +381,7 @@ def test_a_workflow_of_two_searches_means_the_same_when_it_is_repeated(store, tm
     flow = {"input": "s.zarr", "output": "s.zarr", "surfaces": entries}
     (tmp_path / "w.yaml").write_text(json.dumps(flow))
     for _ in range(2):
-        Workflow.read("w.yaml").run(Threads(), Reporter(quiet=True))
+        read_workflow("w.yaml").run(Threads(), Reporter(quiet=True))
         every, large = pd.read_csv("a.csv"), pd.read_csv("b.csv")
         assert (len(every), len(large)) == (3, 2)
         assert every.dip[0] == large.dip[0]

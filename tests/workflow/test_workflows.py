@@ -8,7 +8,7 @@ import pcdask
 from pcdask._cli.main import main
 from pcdask._cluster.base import Threads
 from pcdask._report import Reporter
-from pcdask._workflow.workflow import Workflow
+from pcdask._workflow.files import read_workflow
 
 
 @pytest.fixture(scope="module")
@@ -32,11 +32,11 @@ def test_shipped_workflows_run(checkout, cli, name):
     path = checkout / "workflows" / name
     plan = cli("workflow", path, "--dry-run", "--cluster", ROOT / "cluster_configs/local.yaml")
     assert all(words in plan for words in ("tasks of", "of memory per task", "Disk needed"))
-    flow = Workflow.read(path)
+    flow = read_workflow(path)
     assert not flow.output.exists()
     flow.run(Threads(), Reporter(quiet=True))
     files = [
-        file.location for product in flow.only_part.products for file in product.files.values()
+        file.location for product in flow.parts[""].products for file in product.files.values()
     ]
     assert all(file.state()[0] > 200 for file in files)
     cubes = {file: file.state() for file in files if file.suffix == ".sgy"}
@@ -54,7 +54,7 @@ def test_a_file_saved_on_windows(survey, tmp_path, encoding):
         "[0110, 0130]\nattributes: pc\n"
     )
     (tmp_path / "w.yaml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    Workflow.read(tmp_path / "w.yaml").run(Threads(), Reporter(quiet=True))
+    read_workflow(tmp_path / "w.yaml").run(Threads(), Reporter(quiet=True))
     found = pcdask.open(tmp_path / "out.zarr")
     np.testing.assert_array_equal(found.inline, np.arange(110, 131))
     assert found.pc.shape == (21, 90, 6)
@@ -64,7 +64,7 @@ def test_a_file_saved_on_windows(survey, tmp_path, encoding):
 def test_a_legacy_code_page_matters_only_outside_comments(tmp_path, cli, word, encoding):
     path = tmp_path / "w.yaml"
     path.write_text(f"# {word}\ninput: a.sgy # {word}\noutput: b.zarr\nattributes: pc", encoding)
-    assert Workflow.read(path).only_part.job.input.name == "a.sgy"
+    assert read_workflow(path).parts[""].job.input.name == "a.sgy"
     path.write_text(f"input: a.sgy\noutput: {word}.zarr\nattributes: pc", encoding)
     assert "line 2, is not valid YAML: it is not UTF-8" in cli.refuses("workflow", path)
 

@@ -1,10 +1,8 @@
-"""`pcdask.run`."""
+"""`pcdask.run`: its keywords become a workflow."""
 
-import contextlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import xarray as xr
 
@@ -14,23 +12,28 @@ from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import Input, open_survey, survey_of
 from pcdask._formats.options import ReadOptions
-from pcdask._formats.staging import staged
-from pcdask._pipeline.batch import Batch, Single
-from pcdask._pipeline.driver import Driver
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.reuse import refuse_zoned
 from pcdask._report import Reporter
-from pcdask._runs.journal import Journal
-from pcdask._survey.origins import files_behind
-from pcdask._survey.survey import Survey
+from pcdask._workflow import MAIN_ATTRIBUTES
+from pcdask._workflow.workflow import Settings, Workflow
 
 
-def _is_path(given: object) -> bool:
-    return isinstance(given, str | os.PathLike)
+def _located(input: Any) -> Any:
+    """Paths as locations. Anything else must be an array."""
+    if isinstance(input, str | os.PathLike):
+        return Location.of(input)
+    if isinstance(input, list | tuple) and all(isinstance(i, str | os.PathLike) for i in input):
+        return [Location.of(path) for path in input]
+    if not isinstance(input, xr.Dataset | xr.DataArray):
+        survey_of(input)  # it says what is expected
+    return input
 
 
-def _refuse_unfit(array: Survey, job: Job) -> None:
-    """Its copy will not say where its variables came from, so they are judged now."""
+def _refuse_unfit(data: xr.Dataset | xr.DataArray, job: Job) -> None:
+    """An array's copy will not say where its variables came from, so they are judged now."""
+    ReadOptions.of(job.read).allow_only("an array")
+    array = survey_of(data)
     array.refuse_outdated(array.variables)
     sources = {request.source for request in job.requests.values()}
     if len(array.variables) > 1:  # a lone variable is the whole survey
@@ -41,12 +44,7 @@ def _refuse_unfit(array: Survey, job: Job) -> None:
 def run(
     input: Input | Sequence[PathLike],
     output: PathLike,
-    attributes: Sequence[str | UserAttribute] | str | UserAttribute = (
-        "pc",
-        "monogenic_pc",
-        "coherence",
-        "fusion",
-    ),
+    attributes: Sequence[str | UserAttribute] | str | UserAttribute = MAIN_ATTRIBUTES,
     *,
     parameters: Mapping[str, Any] | None = None,
     select: Mapping[str, Any] | None = None,
@@ -117,46 +115,18 @@ def run(
     >>> found.coherence.source
     'amplitude'
     """
-    is_list = isinstance(input, list | tuple) and all(map(_is_path, input))
-    is_array = not (is_list or _is_path(input))
-    given: Any = [f"{os.fspath(output)}.input"] if is_array else input if is_list else [input]
-    paths = [Location.of(path) for path in given]
-    store = Location.of(output)
-    batch = Single.at(paths[0], store) if is_array else Batch.of(paths, store, is_list)
     zone = {"top": top, "base": base, "top_shift": top_shift, "base_shift": base_shift}
     zone |= {"polygon": polygon, **(horizon_options or {})}
-    names = names_of(attributes)
-    job = Job.of(paths[0], output, names, parameters, select, read, overwrite, zone=zone)
-    if is_array:
-        job = replace(job, behind=files_behind(input))
-        ReadOptions.of(read).allow_only("an array")
-        _refuse_unfit(survey_of(cast(Input, input)), job)
-    jobs = batch.jobs(job)
+    settings = Settings(names_of(attributes), parameters, select, read, zone)
+    files = CommandFiles(overwrite=overwrite)
+    flow = Workflow(_located(input), Location.of(output), settings, (), files)
+    jobs = [part.job for part in flow.parts.values() if part.job]
+    if isinstance(input, xr.Dataset | xr.DataArray):
+        _refuse_unfit(input, jobs[0])
     reporter = Reporter(quiet)
-    reads = (path for each in jobs.values() for path in (*each.reads, *each.behind, each.output))
-    files = CommandFiles(reads, overwrite)
-    place = choose_cluster(
-        reporter,
-        workers,
-        memory_limit,
-        cluster,
-        scheduler,
-        report,
-        files=files,
-        threads_will_do=True,
-    )
-
-    def carry_out(name: str, own: Reporter, journal: Journal) -> xr.Dataset:
-        job = jobs[name]
-        with place, contextlib.ExitStack() as stack:
-            survey = None
-            if isinstance(input, xr.Dataset | xr.DataArray):
-                sources = {request.source for request in job.requests.values()}
-                survey = stack.enter_context(staged(input, job.output, sources))
-                job = replace(job, input=survey.location)
-            Driver(job, place, own, survey).run(journal)
-        return open_survey(job.output).to_dataset()
-
-    with running(request.attribute for request in job.requests.values()):
-        found = batch.run(place, reporter, Journal(batch.folder, reporter), carry_out)
-    return found[""] if isinstance(batch, Single) else found
+    where = (workers, memory_limit, cluster, scheduler, report)
+    place = choose_cluster(reporter, *where, threads_will_do=True, files=files)
+    with running(request.attribute for job in jobs for request in job.requests.values()):
+        flow.run(place, reporter)
+    found = {name: open_survey(part.store).to_dataset() for name, part in flow.parts.items()}
+    return found.get("", found)

@@ -8,7 +8,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 from pcdask._activity import Pass
@@ -17,7 +17,6 @@ from pcdask._errors import PcdaskError, concerning
 from pcdask._files.failures import explain
 from pcdask._files.location import Location, case_twins, is_url
 from pcdask._files.outputs import refuse_to_fill
-from pcdask._pipeline.job import Job
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
 
@@ -53,12 +52,12 @@ class Batch:
     folder: Location
 
     @staticmethod
-    def of(given: Sequence[Location], output: Location, is_list: bool = False) -> "Batch":
+    def of(input: Location | list[Location], output: Location) -> "Batch":
         """For several inputs, `output` is a folder, or a path with {input} in it."""
         address = output.address
-        is_several = is_list or len(given) > 1 or is_pattern(given[0])
-        if not is_several and EACH_INPUT not in address:
-            return Single.at(given[0], output)
+        if isinstance(input, Location) and not is_pattern(input) and EACH_INPUT not in address:
+            return Single.at(input, output)
+        given = input if isinstance(input, list) else [input]
         if not given:
             raise PcdaskError("The list of inputs is empty. Name at least one.")
         if EACH_INPUT not in address:
@@ -75,10 +74,6 @@ class Batch:
             refuse_to_fill(store, [each for each in examples if not each.is_same(store)])
         folder = address.partition(EACH_INPUT)[0].rpartition("/")[0]
         return Batch(inputs, stores, Location(folder))
-
-    def jobs(self, job: Job) -> dict[str, Job]:
-        """The same for each input."""
-        return {n: replace(job, input=self.inputs[n], output=self.stores[n]) for n in self.inputs}
 
     def plans(self, plan: Callable[[str], Iterator[str]]) -> Iterator[str]:
         """Each input's plan, and then an error if some have none or do not fit."""

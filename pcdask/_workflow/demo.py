@@ -1,64 +1,37 @@
-"""demo: a synthetic survey, from SEG-Y to faults, and inputs for the example workflows."""
+"""The demo: a synthetic survey, from SEG-Y to faults, and inputs for the example workflows."""
 
-from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from pcdask._cli.compute import MAIN_ATTRIBUTES
-from pcdask._cli.parser import STORED, Parser, add_overwrite, command_line
+from pcdask import synthetic
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles, OutputFile
+from pcdask._formats.export import export
+from pcdask._view.pictures import plot, save
+from pcdask._view.style import NotebookFigure
+from pcdask._workflow import MAIN_ATTRIBUTES
+from pcdask._workflow.workflow import Settings, Workflow
 
-_ATTRIBUTES = f"{MAIN_ATTRIBUTES},fault_probability"
 _PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion", "fault_probability")
 _PLANES = {"inline": 150, "crossline": 390, "time": 1128}  # each crosses the demo's faults
 _PICKED_INLINES = (115, 150, 185, 220)
 
 
-def demo_flags(parser: Parser) -> None:
-    parser.add_argument(
-        "folder", nargs="?", default="pcdask-demo", help="where to write (default: pcdask-demo)"
-    )
-    add_overwrite(parser, STORED)
-
-
-def demo(arguments: Namespace) -> None:
-    from pcdask._cluster.config import choose_cluster
-    from pcdask._pipeline.job import Job
-    from pcdask._report import Reporter
-    from pcdask._runs.journal import Journal
-    from pcdask._workflow.fault_products import Surfaces
-    from pcdask._workflow.page_products import Report
-    from pcdask._workflow.product import Product
-    from pcdask._workflow.workflow import InputWork, with_searches
-
-    folder = Location.of(arguments.folder)
-    reporter = Reporter()
+def demo_workflow(folder: Location, files: CommandFiles) -> Workflow:
+    """Write its inputs in the folder, where they are missing."""
+    _write_inputs(folder)
+    settings = Settings([*MAIN_ATTRIBUTES, "fault_probability"])
+    products = [
+        ("surfaces", {"path": "faults.txt"}),
+        ("report", {"path": "report.html", "picks": "picks.txt"}),
+    ]
     survey = folder / "survey.sgy"
     store = folder / "survey.zarr"
-    files = CommandFiles([survey, store], arguments.overwrite)
-    sticks = folder / "faults.txt"
-    products: list[Product] = [Surfaces.of("surfaces", {"path": sticks.address}, files)]
-    _write_inputs(folder)
-    report = folder / "report.html"
-    shown = {"path": report.address, "picks": (folder / "picks.txt").address}
-    products.append(Report.of("report", shown, files))
-    picture = files.output(folder / "demo.png")
-    reporter.say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
-    job = Job.of(survey, store, _ATTRIBUTES, overwrite=arguments.overwrite)
-    work = InputWork(with_searches(job, products), products)
-    cluster = choose_cluster(reporter)
-    with Journal(store, reporter, command_line(arguments)) as journal:
-        work.run(cluster, reporter, journal)
-    _draw(store, picture)
-    print(f"{survey}\n{store}\n{sticks}\n{report}\n{picture}")
+    return Workflow(survey, store, settings, products, files, lambda name: folder / name)
 
 
-def _draw(store: Location, picture: OutputFile) -> None:
+def draw(store: Location, picture: OutputFile) -> None:
     """The attributes on a time slice, and below them the faults on three planes."""
-    from pcdask._view.pictures import plot, save
-    from pcdask._view.style import NotebookFigure
-
     figure = NotebookFigure((15, 10.5), layout="constrained")
     panels = figure.subplots(3, 3).ravel()
     for panel, name in zip(panels, _PANELS, strict=False):
@@ -85,9 +58,6 @@ def _picks(model: Any) -> Iterator[str]:
 
 def _write_inputs(folder: Location) -> None:
     """Files that exist are kept, so a second demo resumes the first."""
-    from pcdask import synthetic
-    from pcdask._formats.export import export
-
     model = synthetic.faulted_survey()
     for variable, name in (("amplitude", "survey.sgy"), ("horizon", "horizon.txt")):
         if not (folder / name).exists():
