@@ -11,7 +11,22 @@ from torch import nn
 from torch.nn import functional
 
 from pcdask._kernels.faults.network import Layer, Network
-from pcdask._networks.convolution import convolve, direct
+
+
+def convolve(x: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
+    """With zeros beyond the faces. `kernel` is (inline, crossline, sample, input, output)."""
+    if kernel.shape[1] == 1:
+        lines = x[:, :, 0].movedim(-1, 1)
+        found = functional.conv2d(lines, kernel[:, 0].permute(3, 2, 0, 1), padding=1)
+        return found.movedim(1, -1)[:, :, None]
+    if len(x) > 1:
+        found = functional.conv3d(x.movedim(-1, 1), kernel.permute(4, 3, 0, 1, 2), padding=1)
+        return found.movedim(1, -1)
+    # On one cube PyTorch's 3D filter is ten times slower, so three inlines become channels.
+    padded = functional.pad(x[0], (0, 0, 0, 0, 0, 0, 1, 1))
+    inlines = torch.cat([padded[:-2], padded[1:-1], padded[2:]], dim=-1).movedim(-1, 1)
+    found = functional.conv2d(inlines, kernel.permute(4, 0, 3, 1, 2).flatten(1, 2), padding=1)
+    return found.movedim(1, -1)[None]
 
 
 def as_guide(found: torch.Tensor, coarse_step: int) -> torch.Tensor:
@@ -53,7 +68,7 @@ class TrainableLayer(nn.Module):
             return _as_cells(x, cell) @ kernel.flatten(0, 3)
         if self.role == "up":
             return _as_samples(x @ kernel.movedim(3, 0).flatten(1), cell)
-        return convolve(x, kernel) if self.training else direct(x, kernel)
+        return convolve(x, kernel)
 
     def forward(self, x: torch.Tensor, added: torch.Tensor | None = None) -> torch.Tensor:
         if self.norm is None and self.role != "first":  # scaling the kernel is less work

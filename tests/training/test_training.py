@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import ndimage
 from support import noise
 
 import pcdask
@@ -55,25 +56,17 @@ def test_a_survey_keeps_its_labels_on_the_breaks_of_a_basin(zoom):
     assert losses[labels > 0.8].mean() > 1.5 * losses[labels == 0].mean()
 
 
-@pytest.mark.parametrize(
-    ("shape", "outputs"),
-    [((2, 13, 14, 5, 16), 8), ((1, 12, 12, 6, 8), 32), ((3, 18, 1, 13, 32), 16)],
-)
-def test_winograds_filter_and_its_gradients_match_pytorch(shape, outputs):
+@pytest.mark.parametrize("shape", [(2, 7, 6, 5, 3), (1, 7, 6, 5, 3), (2, 9, 1, 8, 3)])
+def test_the_filter_matches_scipy(shape):
     torch = pytest.importorskip("torch")
-    from pcdask._networks.convolution import convolve, direct
+    from pcdask._networks.networks import convolve
 
-    torch.manual_seed(0)
-    features = torch.randn(shape, requires_grad=shape[-1] > 8)
-    kernel = torch.randn(3, min(shape[2], 3), 3, shape[-1], outputs, requires_grad=True)
-    change = torch.randn(*shape[:-1], outputs)
-    variables = [each for each in (features, kernel) if each.requires_grad]
-    results = []
-    for function in (convolve, direct):
-        found = function(features, kernel)
-        results.append([found, *torch.autograd.grad(found, variables, change)])
-    assert not torch.equal(results[0][0], results[1][0])  # so another method was used
-    torch.testing.assert_close(*results, atol=2e-3, rtol=1e-4)
+    features = noise(shape).astype("f4")
+    kernel = noise((3, min(shape[2], 3), 3, 3, 4), 1).astype("f4")
+    found = convolve(torch.from_numpy(features), torch.from_numpy(kernel)).numpy()
+    for index, output in np.ndindex(len(features), 4):
+        right = ndimage.correlate(features[index], kernel[..., output], mode="constant")
+        np.testing.assert_allclose(found[index, ..., output], right[..., 1], atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["cubes", "sections"])
