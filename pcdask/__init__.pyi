@@ -30,8 +30,8 @@ from ._formats.export import export
 from ._formats.opening import open
 from ._networks.adapting import adapt
 from ._picks.comparison import compare
+from ._structure.faults.finding.search import fault_surfaces
 from ._structure.faults.reading import read_faults
-from ._structure.faults.searching import fault_surfaces
 from ._structure.faults.surfaces import FaultSurfaces
 from ._structure.horizons.extraction import along_horizon, along_line, between_horizons
 from ._structure.lineaments import lineaments

@@ -219,7 +219,8 @@ class DaskCluster(Cluster):
             while True:
                 # One message for many tasks, or the scheduler limits a large cluster.
                 has_room = len(running) + _BATCH <= limit
-                if batch := list(itertools.islice(waiting, _BATCH * has_room)):
+                batch = list(itertools.islice(waiting, _BATCH)) if has_room else []
+                if batch:
                     futures = self._submit(f"{label}-{token}", batch)
                     running |= zip(futures, (index for index, _ in batch), strict=True)
                     finished.update(futures)

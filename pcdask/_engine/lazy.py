@@ -3,7 +3,6 @@
 import functools
 import json
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -31,7 +30,7 @@ _SLAB_SAMPLES = 2_000_000  # large slices get a task each
 _BLOCK_TRACES = 512  # along each side of a lazy block, at most
 _BLOCK_SAMPLES = 16_000_000  # with its halo: 64 MB
 _CHEAP_NANOSECONDS = 100
-_BLOCK_NAME = re.compile(r"(\w+)-[0-9a-f]{32}-(\d+)")  # with the milliseconds that it takes
+_COSTS: dict[str, tuple[str, float]] = {}  # by its blocks' name: a step's label, and their seconds
 
 
 def options_in(attribute: Attribute, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -135,12 +134,13 @@ def _summaries(step: Step, cube: Any) -> list[Any]:
 
 
 def seconds_to_compute(array: da.Array) -> dict[str, float]:
-    """A core's time for each attribute that these values need, as the blocks' names state it."""
+    """A core's time for each attribute that these values need."""
     keys = array.dask.cull(set(dask.core.flatten(array.__dask_keys__())))
     seconds: dict[str, float] = {}
     for key in keys:
-        if match := _BLOCK_NAME.fullmatch(str(key[0] if isinstance(key, tuple) else key)):
-            seconds[match[1]] = seconds.get(match[1], 0) + int(match[2]) / 1000
+        if cost := _COSTS.get(str(key[0] if isinstance(key, tuple) else key)):
+            label, each = cost
+            seconds[label] = seconds.get(label, 0) + each
     return seconds
 
 
@@ -228,7 +228,8 @@ def _graph(step: Step, cube: da.Array, geometry: Geometry, placement: Any) -> da
         levels = tallies.rechunk(dict.fromkeys(footprint.whole, -1)).map_blocks(
             work.levels, name=f"levels-{token}", **boxed
         )
-    name = f"{step.label}-{token}-{round(1000 * BlockPlanner([step], geometry).cut(block).seconds)}"
+    name = f"{step.label}-{token}"
+    _COSTS[name] = step.label, BlockPlanner([step], geometry).cut(block).seconds
     return da.map_blocks(
         work.compute,
         padded,

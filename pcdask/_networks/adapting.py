@@ -37,8 +37,7 @@ from pcdask._picks.planes import (
 )
 from pcdask._report import Reporter
 from pcdask._structure.faults.options import refuse_unless_searchable
-from pcdask._structure.faults.surfaces import FaultSurfaces
-from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.origins import files_behind
 from pcdask._version import __version__
 
@@ -112,7 +111,7 @@ class _PickedSurvey:
 
     def __init__(self, amplitude: xr.DataArray, picks: Any, options: Mapping[str, Any]) -> None:
         self.array = SurveyArray(amplitude)
-        geometry = self.array.world.geometry
+        geometry = self.array.grid.geometry
         refuse_unless_searchable(geometry)
         self.line_axis = probability.section_axis(geometry.shape)
         self.tolerance = options["tolerance"]
@@ -123,9 +122,9 @@ class _PickedSurvey:
         else:
             faults = faults_of(picks, amplitude, options["z_scale"])
             self.names = [fault.name for fault in faults]
-            sticks = sticks_on(self.array.world, faults)
+            sticks = sticks_on(self.array.grid, faults)
             planes = planes_of(
-                sticks, self.array.world, options["coverage"], self.tolerance, self.line_axis
+                sticks, self.array.grid, options["coverage"], self.tolerance, self.line_axis
             )
         self.step = step_for(options, geometry, lambda box: dask.compute(self.array.cube[box])[0])
         self.planes: list[PickedPlane] = [tiling.thinned_out(each, self.step) for each in planes]
@@ -216,7 +215,7 @@ def tune_to_file(
     """Each pair is an amplitude and its picks or labels."""
     import_extra("torch", "adapt", "Tuning a model")
     surveys = [_PickedSurvey(amplitude, picks, options) for amplitude, picks in pairs]
-    geometry = surveys[0].array.world.geometry
+    geometry = surveys[0].array.grid.geometry
     if len({survey.line_axis is None for survey in surveys}) > 1:
         raise PcdaskError("Cubes and sections have different networks. Tune a model for each.")
     has_sticks = any(survey.names for survey in surveys)
@@ -330,7 +329,7 @@ def adapt(
         raise PcdaskError("For a list of data, give a list of picks with one item for each.")
     all_picks = list(picks) if is_list else [picks]
     reads = files_behind(*surveys, *filter(is_path, all_picks))
-    reads += [file for each in all_picks if isinstance(each, FaultSurfaces) for file in each._reads]
+    reads += [file for each in all_picks if isinstance(each, FaultSurfaces) for file in each.reads]
     check_model_path(Location.of(output))
     target = CommandFiles(reads, overwrite).output(output)
     reporter = Reporter(quiet)

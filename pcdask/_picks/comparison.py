@@ -27,8 +27,7 @@ from pcdask._picks.planes import (
 )
 from pcdask._structure.faults import options as searching
 from pcdask._structure.faults.reading import kept_faults
-from pcdask._structure.faults.surfaces import FaultSurfaces
-from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
@@ -58,6 +57,7 @@ class ComparedPlane:
     ids: np.ndarray | None
 
 
+@dataclass(eq=False, repr=False)
 class Comparison:
     """What `compare` found. Printing it gives a summary.
 
@@ -74,47 +74,41 @@ class Comparison:
         A table of the strong faults on those lines that were not picked, from the largest down.
     """
 
-    def __init__(
-        self,
-        planes: Sequence[ComparedPlane],
-        world: Grid,
-        options: Mapping[str, Any],
-        levels: searching.Levels,
-        picked_names: Sequence[str],
-        surface_names: Mapping[int, str],
-        amplitude: Any,
-        reads: Sequence[Location],
-    ) -> None:
-        self._reads = reads
-        self._planes = planes
-        self._world = world
-        self._options = options
-        self._levels = levels
-        self._surface_names = surface_names
-        self._amplitude = amplitude
-        tolerance = options["tolerance"]
+    planes: Sequence[ComparedPlane]
+    grid: Grid
+    options: Mapping[str, Any]
+    levels: searching.Levels
+    picked_names: Sequence[str]
+    surface_names: Mapping[int, str]
+    amplitude: Any
+    reads: Sequence[Location]
+
+    def __post_init__(self) -> None:
+        planes = self.planes
+        threshold = self.levels.threshold
+        tolerance = self.options["tolerance"]
         matches = [
             Matches.of(each.heights, each.plane.picked, each.plane.looked_at, tolerance)
             for each in planes
         ]
         together = Matches.joined(matches)
-        self.scores = self._as_given(together.at(levels.threshold))
-        self.best = self._as_given(together.best(levels.threshold))
+        self.scores = self._as_given(together.at(threshold))
+        self.best = self._as_given(together.best(threshold))
         self.lines = pd.DataFrame(
             [
-                (each.plane.name, *found.at(levels.threshold)[1:])
+                (each.plane.name, *found.at(threshold)[1:])
                 for each, found in zip(planes, matches, strict=True)
             ],
             columns=["line", *Scores._fields[1:]],
         )
-        self.faults = self._by_fault(picked_names)
+        self.faults = self._by_fault()
         rows = sorted((row for each in planes for row in self._unpicked(each)), key=lambda r: -r[5])
         columns = ["line", "inline", "crossline", "top", "base", "length", "value", "surface"]
         self.unpicked = pd.DataFrame(rows, columns=columns)
 
     def _value(self, height: float) -> float:
         """As the variable itself has it."""
-        return 1 - height if self._levels.is_inverted else height
+        return 1 - height if self.levels.is_inverted else height
 
     def _as_given(self, scores: Scores) -> Scores:
         return scores._replace(threshold=self._value(scores.threshold))
@@ -124,27 +118,27 @@ class Comparison:
         if each.ids is None or not each.ids.any():
             return np.zeros(each.values.shape, int)
         distance, nearest = ndimage.distance_transform_edt(each.ids == 0, return_indices=True)
-        return np.where(distance <= self._options["tolerance"], each.ids[tuple(nearest)], 0)
+        return np.where(distance <= self.options["tolerance"], each.ids[tuple(nearest)], 0)
 
     def _named(self, ids: Sequence[int]) -> list[str]:
         """The surfaces that follow some cells, from the one that follows most."""
         counts = Counter(ids).most_common()
         found = (id for id, count in counts if id and count >= _MATCHING_SHARE * len(ids))
-        return [self._surface_names.get(id, str(id)) for id in found]
+        return [self.surface_names.get(id, str(id)) for id in found]
 
-    def _by_fault(self, names: Sequence[str]) -> pd.DataFrame:
+    def _by_fault(self) -> pd.DataFrame:
         distances: dict[str, list[float]] = defaultdict(list)
         ids: dict[str, list[int]] = defaultdict(list)
-        for each in self._planes:
-            distance = distance_to(each.heights >= self._levels.threshold)
+        for each in self.planes:
+            distance = distance_to(each.heights >= self.levels.threshold)
             surfaces = self._surfaces_near(each)
             for name, cells in each.plane.sticks:
                 has_data = np.isfinite(each.values[tuple(cells.T)])
                 distances[name] += distance[tuple(cells[has_data].T)].tolist()
                 ids[name] += surfaces[tuple(cells[has_data].T)].tolist()
-        tolerance = self._options["tolerance"]
+        tolerance = self.options["tolerance"]
         rows = []
-        for name in names:
+        for name in self.picked_names:
             own = np.array(distances[name])
             near = own[own <= _FARTHEST * tolerance]
             found = np.mean(own <= tolerance) if own.size else np.nan
@@ -153,14 +147,14 @@ class Comparison:
         return pd.DataFrame(rows, columns=["name", "found", "distance", "surfaces", "samples"])
 
     def _unpicked(self, each: ComparedPlane) -> Iterator[tuple[Any, ...]]:
-        is_far = distance_to(each.plane.picked) > self._options["tolerance"]
-        is_strong = (each.heights >= self._levels.threshold) & is_far
+        is_far = distance_to(each.plane.picked) > self.options["tolerance"]
+        is_strong = (each.heights >= self.levels.threshold) & is_far
         # A crest that leans steps over a trace now and then.
         pieces = ndimage.label(ndimage.maximum_filter(is_strong, 3))[0] * is_strong
         surfaces = self._surfaces_near(each)
         for cells in ndimage.value_indices(pieces, ignore_value=0).values():
             if len(cells[0]) >= _SHORTEST_UNPICKED:
-                lines = self._world.lines(each.plane.cells[cells])
+                lines = self.grid.lines(each.plane.cells[cells])
                 inline, crossline = np.median(lines[:, :2], axis=0).round()
                 value = self._value(float(each.heights[cells].mean()))
                 surface = next(iter(self._named(surfaces[cells].tolist())), "")
@@ -170,18 +164,18 @@ class Comparison:
     def to_json(self) -> str:
         """All of it, with null for what is not known."""
         tables = {"faults": self.faults, "lines": self.lines, "unpicked": self.unpicked}
-        document = {key: self._options[key] for key in ("variable", "tolerance", "coverage")}
+        document = {key: self.options[key] for key in ("variable", "tolerance", "coverage")}
         document |= self.scores._asdict() | {"best": self.best._asdict()}
         for key, table in tables.items():
             document[key] = json.loads(table.to_json(orient="records", double_precision=4))
         return json.dumps(document, indent=2)
 
-    def _summary(self) -> list[str]:
+    def summary(self) -> list[str]:
         scores = self.scores
         return [
-            f"{self._options['variable']} against the picks, within "
-            f"{self._options['tolerance']:g} traces, on {len(self.lines)} picked line(s).",
-            assumption(self._options["coverage"]),
+            f"{self.options['variable']} against the picks, within "
+            f"{self.options['tolerance']:g} traces, on {len(self.lines)} picked line(s).",
+            assumption(self.options["coverage"]),
             f"At a threshold of {scores.threshold:.2g}, precision is {scores.precision:.2f}, "
             f"recall {scores.recall:.2f} and F1 {scores.f1:.2f}. The best threshold is "
             f"{self.best.threshold:.2g}, where F1 is {self.best.f1:.2f}.",
@@ -190,7 +184,7 @@ class Comparison:
     def __repr__(self) -> str:
         faults = self.faults.assign(surfaces=self.faults.surfaces.str.join(" "))
         shown = {"index": False, "na_rep": "-", "float_format": lambda v: f"{round(v, 2):g}"}
-        parts = [*self._summary(), "", faults.to_string(**shown)]
+        parts = [*self.summary(), "", faults.to_string(**shown)]
         if count := len(self.unpicked):
             parts += ["", f"{count} strong fault(s) on these lines were not picked. The largest:"]
             parts += [self.unpicked[:_PRINTED].to_string(**shown)]
@@ -224,8 +218,8 @@ def compare_survey(
     dataset = survey.to_dataset() if dataset is None else dataset
     array = SurveyArray(dataset[name])
     faults = faults_of(picks, dataset[name], options["z_scale"])
-    sticks = sticks_on(array.world, faults)
-    planes = planes_of(sticks, array.world, options["coverage"], options["tolerance"])
+    sticks = sticks_on(array.grid, faults)
+    planes = planes_of(sticks, array.grid, options["coverage"], options["tolerance"])
     if not planes:
         raise PcdaskError("No pick lies inside the survey. Give picks of this survey.")
     images = [plane.read(array.cube).astype(np.float32) for plane in planes]
@@ -242,13 +236,13 @@ def compare_survey(
         compared.append(ComparedPlane(plane, values, crests(values, plane.is_section), on_plane))
     return Comparison(
         compared,
-        array.world,
+        array.grid,
         options,
         levels,
         [fault.name for fault in faults],
         {fault.id: fault.name for fault in surfaces or ()},
         array.alike(dataset.amplitude) if "amplitude" in survey.variables else None,
-        [*files_behind(dataset), *faults._reads],
+        [*files_behind(dataset), *faults.reads],
     )
 
 

@@ -21,8 +21,7 @@ from pcdask._structure.faults.files.reading import Picked
 from pcdask._structure.faults.mesh import densified
 from pcdask._structure.faults.reading import read_faults
 from pcdask._structure.faults.sticks import sticks_of
-from pcdask._structure.faults.surfaces import FaultSurfaces
-from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.grid import Grid
 
 TOLERANCE = Parameter("tolerance", 4.0, number(1, 12), "traces by which a pick may miss its fault")
@@ -231,16 +230,16 @@ def faults_of(picks: Any, like: xr.DataArray, z_scale: float | None = None) -> F
 def sticks_on(world: Grid, faults: FaultSurfaces) -> list[Stick]:
     """They may have been read without this survey, or with another part of it."""
     picked = {}
-    own = faults._world
+    own = faults.grid
     for fault in faults:
-        mesh = fault._load()
+        mesh = fault.load_mesh()
         sticks = sticks_of(mesh, own, _SURFACE_SPACING, "strike" if mesh.sticks else "lines")
         # With no X and Y, `xyz` gives line numbers, which must not pass for a place on the ground.
         known = (own.has_xy or not world.has_xy, own.has_xy or not world.has_xy, True)
         rows = [np.column_stack([own.xyz(each) * known, own.lines(each)[:, :2]]) for each in sticks]
         if rows:
             picked[fault.name] = Picked(rows)
-    name = faults._reads[0] if faults._reads else Location("the picks")
+    name = faults.reads[0] if faults.reads else Location("the picks")
     meshes, _ = placed(picked, world, None, name)
     return [(name, mesh.vertices[each]) for name, mesh in meshes.items() for each in mesh.sticks]
 
@@ -259,7 +258,7 @@ def labelled_planes(
     planes = []
     thick = 0
     for axis, index in _labelled_lines(counts, only_axis):
-        name, indices = plane_across(axis, index, array.world)
+        name, indices = plane_across(axis, index, array.grid)
         values = np.asarray(cube[(*[slice(None)] * axis, index)], np.float32)
         planes.append(PickedPlane(name, indices, skeletonize(values > 0.5), np.isfinite(values)))
         thick += int(np.count_nonzero(values > 0.5))

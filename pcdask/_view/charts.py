@@ -1,16 +1,30 @@
-"""Charts of lineaments, of faults and of the residual phase."""
+"""Charts of lineaments, faults and phase, the map of fault polygons, and lines with their picks."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
+from pcdask._picks.comparison import ComparedPlane, Comparison
 from pcdask._structure.faults.fault import Fault
-from pcdask._view.style import NotebookFigure
+from pcdask._structure.faults.polygons import FaultPolygons
+from pcdask._view.style import NotebookFigure, Style, style_of
 
 _PROFILES = 6
+_COMPASS = {0: "N", 90: "E", 180: "S", 270: "W"}
+
+_LABELS = 25  # the longest faults are named; more would hide the map
+_CELLS = 1200  # along each side, at most
+_CONTOURS = 14
+
+MOST_PANELS = 12  # in one picture
+_PICK_COLOUR = "#00d5ff"
 
 
 def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
@@ -39,7 +53,7 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
         what = "lineaments"
         colors = {"strong": "#b2182b", "moderate": "#ef8a62", "weak": "#9ecae1"}
     else:
-        rows = [fault._row for fault in lineaments]
+        rows = [fault.row for fault in lineaments]
         what = "faults"
         lines = [
             row | {"azimuth": row["strike"], "class": "strike"} for row in rows if row["length"] > 0
@@ -51,27 +65,14 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
     inner = np.zeros(36)
     for name, color in colors.items():
         chosen = [line for line in lines if line["class"] == name]
-        lengths = np.tile(
-            np.histogram(
-                [c["azimuth"] for c in chosen], edges, weights=[c["length"] for c in chosen]
-            )[0],
-            2,
-        )
-        axes.bar(
-            np.radians(np.arange(5, 360, 10)),
-            lengths,
-            np.radians(10),
-            inner,
-            color=color,
-            label=name,
-            edgecolor="white",
-            linewidth=0.4,
-        )
+        weights = [line["length"] for line in chosen]
+        half = np.histogram([line["azimuth"] for line in chosen], edges, weights=weights)[0]
+        lengths = np.tile(half, 2)
+        look = {"color": color, "label": name, "edgecolor": "white", "linewidth": 0.4}
+        axes.bar(np.radians(np.arange(5, 360, 10)), lengths, np.radians(10), inner, **look)
         inner = inner + lengths
-    axes.set_thetagrids(
-        range(0, 360, 30),
-        [{0: "N", 90: "E", 180: "S", 270: "W"}.get(a, f"{a}°") for a in range(0, 360, 30)],
-    )
+    ticks = range(0, 360, 30)
+    axes.set_thetagrids(ticks, [_COMPASS.get(tick, f"{tick}°") for tick in ticks])
     axes.set_yticks([tick for tick in axes.get_yticks()[1::2] if tick < 0.9 * axes.get_rmax()])
     axes.set_title(f"Length by azimuth of {len(lines)} {what}")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
@@ -81,7 +82,7 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
 def throw_profiles(faults: Sequence[Fault]) -> Figure:
     """Of the first few."""
     figure = NotebookFigure((11, 4.6), layout="constrained")
-    world = faults[0]._world
+    world = faults[0].grid
     for count, fault in enumerate(faults[:_PROFILES], 1):
         axes = figure.add_subplot(2, _PROFILES // 2, count)
         profile = fault.profile
@@ -113,3 +114,113 @@ def phase_histogram(estimate: xr.Dataset) -> Figure:
         xlim=(-90, 90),
     )
     return figure
+
+
+def _around(is_picked: np.ndarray) -> np.ndarray:
+    """The lines to draw: those that the horizon spans, and one more at each end."""
+    picked = np.flatnonzero(is_picked)
+    start = max(picked[0] - 1, 0)
+    stop = min(picked[-1] + 2, len(is_picked))
+    return np.arange(start, stop, math.ceil((stop - start) / _CELLS))
+
+
+def _label(axes: Axes, name: str, ring: np.ndarray) -> None:
+    """Along the fault, so that the names of parallel faults do not cross."""
+    east, north, _ = ring[len(ring) // 4]
+    run, rise, _ = ring[3 * len(ring) // 8] - ring[len(ring) // 8]
+    axes.text(
+        east,
+        north,
+        name,
+        size=7,
+        rotation=(math.degrees(math.atan2(rise, run)) + 70) % 180 - 70,
+        rotation_mode="anchor",
+        ha="center",
+        va="bottom",
+        path_effects=[withStroke(linewidth=2.5, foreground="white")],
+        parse_math=False,
+        clip_on=True,
+    )
+
+
+def draw_polygons(polygons: FaultPolygons, axes: Axes | None = None) -> Figure:
+    """North is up, unless the survey has no X and Y."""
+    world = polygons.grid
+    horizon = polygons.horizon
+    axes = axes or NotebookFigure((11, 8.5), layout="compressed").add_subplot()
+    rows, cols = (_around(np.isfinite(horizon).any(axis=across)) for across in (1, 0))
+    cells = np.stack(np.meshgrid(rows, cols, 0, indexing="ij"), axis=-1).reshape(-1, 3)
+    x, y, _ = world.xyz(cells).T.reshape(3, len(rows), len(cols))
+    z = horizon[np.ix_(rows, cols)]
+    low, high = np.nanquantile(z, (0.005, 0.995))
+    mesh = axes.pcolormesh(x, y, z, cmap="Spectral", vmin=low, vmax=high, shading="gouraud")
+    mesh.set_rasterized(True)
+    if high > low:
+        axes.contour(
+            x, y, z, np.linspace(low, high, _CONTOURS), colors="k", linewidths=0.25, alpha=0.5
+        )
+    bar = axes.figure.colorbar(mesh, ax=axes, fraction=0.04, pad=0.02, label=world.z_units)
+    bar.ax.invert_yaxis()
+    rings = polygons.rings
+    for ring in (ring for each in rings.values() for ring in each):
+        axes.fill(ring[:, 0], ring[:, 1], facecolor="k", edgecolor="k", linewidth=0.7)
+    for name in polygons.table.sort_values("length", ascending=False).name[:_LABELS]:
+        _label(axes, name, max(rings[name], key=len))
+    axes.set(aspect="equal", xlabel="crossline", ylabel="inline")
+    if world.has_xy:
+        axes.set(xlabel=f"x ({world.xy_units})", ylabel=f"y ({world.xy_units})")
+    axes.set_title(f"{len(polygons)} faults on the horizon")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    return axes.figure  # type: ignore[return-value]
+
+
+def draw_comparison(comparison: Comparison, places: Sequence[int] | None = None) -> Figure:
+    """Of the lines at some places in its table; by default of the first few."""
+    places = range(len(comparison.lines))[:MOST_PANELS] if places is None else places
+    columns = min(len(places), 2)
+    rows = math.ceil(len(places) / columns)
+    figure = NotebookFigure((13, (6.5 if columns == 1 else 4) * rows), layout="constrained")
+    for count, place in enumerate(places, 1):
+        axes = figure.add_subplot(rows, columns, count)
+        _draw_plane(axes, comparison, comparison.planes[place])
+        line = comparison.lines.iloc[place]
+        axes.set_title(f"{line.line}: precision {line.precision:.2f}, recall {line.recall:.2f}")
+    name = comparison.options["variable"]
+    figure.suptitle(f"Picks in blue, and {name} in red", parse_math=False)
+    return figure
+
+
+def _axes_of(comparison: Comparison, each: ComparedPlane) -> list[tuple[str, np.ndarray]]:
+    """The name and the values of the picture's two axes."""
+    world = comparison.grid
+    names = ("trace" if world.geometry.absent == 1 else "inline", "crossline", world.z_units)
+    cells = each.plane.cells
+    found = []
+    for edge in (cells[:, 0], cells[0]):
+        axis = int(np.ptp(edge, axis=0).argmax())
+        found.append((names[axis], world.lines(edge)[:, axis]))
+    return found
+
+
+def _draw_plane(axes: Axes, comparison: Comparison, each: ComparedPlane) -> None:
+    (across_name, across), (down_name, down) = _axes_of(comparison, each)
+    half = [(axis[-1] - axis[0]) / (2 * max(len(axis) - 1, 1)) for axis in (across, down)]
+    extent = (across[0] - half[0], across[-1] + half[0], down[-1] + half[1], down[0] - half[1])
+    if comparison.amplitude is not None:
+        amplitude = each.plane.read(comparison.amplitude)
+        grey = style_of("amplitude", {}, amplitude)
+        axes.imshow(amplitude.T, "gray", vmin=grey.low, vmax=grey.high, extent=extent)
+    levels = comparison.levels
+    colours = ListedColormap(Style("", 0, 1, "high").overlay_colors())
+    clear = 2 * levels.threshold - levels.background
+    axes.imshow(each.values.T, colours, vmin=levels.background, vmax=clear, extent=extent)
+    unseen = ListedColormap([(0, 0, 0, 0), (1, 1, 1, 0.4)])
+    axes.imshow(~each.plane.looked_at.T, unseen, vmin=0, vmax=1, extent=extent)
+    for name, cells in each.plane.sticks:
+        x = across[cells[:, 0]]
+        y = down[cells[:, 1]]
+        axes.plot(x, y, color=_PICK_COLOUR, linewidth=1.2)
+        box = {"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.7}
+        axes.text(x[0], y[0], name, size=7, va="bottom", bbox=box, clip_on=True, parse_math=False)
+    axes.set(aspect="auto", xlabel=across_name)
+    axes.set_ylabel(down_name, parse_math=False)

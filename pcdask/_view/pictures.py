@@ -29,10 +29,8 @@ from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.horizons.extraction import ExtractedSurvey, Extraction
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
-from pcdask._view.comparison import draw_comparison
-from pcdask._view.fault_lines import FaultLines
-from pcdask._view.fault_map import draw_polygons
-from pcdask._view.planes import POSITIONS, Plane, axis_label
+from pcdask._view.charts import draw_comparison, draw_polygons
+from pcdask._view.planes import POSITIONS, FaultLines, Plane, axis_label
 from pcdask._view.style import NotebookFigure, Style, fault_colors, style_of
 
 
@@ -339,9 +337,9 @@ def plot(
     'inline 120'
     """
     if isinstance(data, FaultPolygons):
-        return _saved(partial(draw_polygons, data, ax), output, data._reads, overwrite)
+        return _saved(partial(draw_polygons, data, ax), output, data.reads, overwrite)
     if isinstance(data, Comparison):
-        return _saved(partial(draw_comparison, data), output, data._reads, overwrite)
+        return _saved(partial(draw_comparison, data), output, data.reads, overwrite)
     arguments = locals() | {"surfaces": surfaces is not False}
     options = resolve("plot", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
     if isinstance(data, xr.DataArray):
@@ -357,7 +355,7 @@ def plot(
         survey = extraction.of(survey)
         reads += extraction.files
     faults = surfaces if isinstance(surfaces, FaultSurfaces) else None
-    reads += faults._reads if faults is not None else ()
+    reads += faults.reads if faults is not None else ()
     return _saved(partial(draw, survey, options, ax, faults), output, reads, overwrite)
 
 

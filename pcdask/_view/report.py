@@ -1,10 +1,15 @@
 """One page about a store, for a colleague who has no pcdask."""
 
+import base64
+import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from importlib.resources import files
 from typing import Any, NamedTuple
 
+import jinja2
 import pandas as pd
+from matplotlib.figure import Figure
 
 from pcdask._formats.summary import describe, info_lines
 from pcdask._parameters import resolve
@@ -12,9 +17,9 @@ from pcdask._picks.comparison import Comparison
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._version import __version__
-from pcdask._view import charts, pages, pictures
-from pcdask._view.comparison import draw_comparison
-from pcdask._view.scene import scene_of
+from pcdask._view import charts, pictures
+from pcdask._view.charts import draw_comparison
+from pcdask._view.scene import POLICY, framed, scene_of
 from pcdask._view.style import usual_overlay
 
 _LISTED = 25  # faults
@@ -29,11 +34,20 @@ class _Table(NamedTuple):
     rows: list[list[str]]
 
 
+def _as_address(figure: Figure) -> str:
+    """A picture that is its own address."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="jpeg", dpi=110, pil_kwargs={"quality": 88})
+    return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(value)
+    if pd.isna(value):
+        return ""
     if isinstance(value, float):
-        return "" if pd.isna(value) else f"{value:.0f}" if abs(value) >= 10 else f"{value:.2g}"
+        return f"{value:.0f}" if abs(value) >= 10 else f"{value:.2g}"
     return str(value)
 
 
@@ -61,9 +75,8 @@ def _variables(survey: Survey) -> _Table:
 
 
 def _reading(survey: Survey, described: Mapping[str, Any]) -> Iterator[str]:
-    attrs = survey.fields[
-        survey.variables[0] if "amplitude" not in survey.fields else "amplitude"
-    ].attrs
+    name = "amplitude" if "amplitude" in survey.fields else survey.variables[0]
+    attrs = survey.fields[name].attrs
     if "source" in attrs and "pcdask_attribute" not in attrs:
         overrides = _options(attrs.get("parameters", "{}")) or "no overrides of what was inferred"
         yield f"Read from {attrs['source']}, with {overrides}."
@@ -91,17 +104,17 @@ def _slices(
     for place in places:
         chosen = resolve("plot", pictures.PARAMETERS, look | place | {"labels": faults is not None})
         figure = pictures.draw(survey, chosen, faults=faults, fault_panels=1, inches=7)
-        found[figure.get_suptitle() or "section"] = pages.as_address(figure)
+        found[figure.get_suptitle() or "section"] = _as_address(figure)
     return found
 
 
 def _fault_notes(faults: FaultSurfaces | None) -> list[str]:
     if faults is None:
         return ["The store keeps no faults. `pcdask surfaces` finds them."]
-    world = faults._world
-    count = f"There are {len(faults)} faults" + f", and these are the {_LISTED} largest" * (
-        len(faults) > _LISTED
-    )
+    world = faults.grid
+    count = f"There are {len(faults)} faults"
+    if len(faults) > _LISTED:
+        count += f", and these are the {_LISTED} largest"
     units = f"Lengths are in {world.length_units}, and depths and throws in {world.z_units}."
     return [f"{count}. {units} A blank throw is not known.", *world.notes]
 
@@ -119,20 +132,22 @@ def report_page(
         faults = faults[sorted(faults, key=lambda fault: -fault.size)]
         values["faults"] = _table(faults[:_LISTED].table[[*_COLUMNS, *_THROWS]])
         drawn = {"Throw": charts.throw_profiles(faults), "Strike": charts.rose_diagram(faults)}
-        values["charts"] = {title: pages.as_address(figure) for title, figure in drawn.items()}
+        values["charts"] = {title: _as_address(figure) for title, figure in drawn.items()}
     if len(survey.dims) == 3 and min(survey.shape) > 2:
         looks = {**options, **dict.fromkeys(survey.dims)}  # the slices' places would hide faults
-        values["scene"] = pages.framed(scene_of(survey, faults, horizons, looks), "720px")
+        values["scene"] = framed(scene_of(survey, faults, horizons, looks), "720px")
     if comparison:
         values["comparison"] = {
-            "summary": comparison._summary(),
+            "summary": comparison.summary(),
             "faults": _table(comparison.faults, None),
             "unpicked": _table(comparison.unpicked),
-            "pictures": {"The picked lines": pages.as_address(draw_comparison(comparison))},
+            "pictures": {"The picked lines": _as_address(draw_comparison(comparison))},
         }
     reasons = ((name, survey.why_outdated(name)) for name in survey.variables)
-    return pages.render(
-        "report.html",
+    source = (files(__package__) / "report.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(source).render(
+        policy=POLICY,
         name=survey.location.name,
         version=__version__,
         warnings=[f"{name} is out of date: {reason}." for name, reason in reasons if reason],

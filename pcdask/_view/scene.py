@@ -1,4 +1,4 @@
-"""Faults in 3D, with horizons and with two sections that stand on a time slice."""
+"""Faults in 3D with horizons and slices, as HTML that needs no network and keeps text as text."""
 
 import html
 import io
@@ -14,7 +14,7 @@ from matplotlib.image import imsave
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
-from pcdask._files.outputs import CommandFiles, OutputFile
+from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import Input, survey_of
 from pcdask._parameters import POSITIVE, Parameter, choice, integer, resolve
 from pcdask._structure.faults.fault import Fault
@@ -25,9 +25,15 @@ from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
-from pcdask._view import pages
 from pcdask._view.planes import POSITIONS, Plane
 from pcdask._view.style import fault_colors, style_of
+
+# The browser itself then refuses every request, whatever a script may try.
+POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval' blob:; style-src "
+    "'unsafe-inline'; img-src data: blob:; font-src data:; worker-src blob:; "
+    "connect-src data: blob:"
+)
 
 LOOKS = (
     Parameter("colour", "name", choice("name", "throw"), "what colours the faults: name or throw"),
@@ -45,9 +51,17 @@ _FLOOR = 0.9  # of the way down, where the time slice lies
 _THROW_COLOURS = "plasma"
 _UNKNOWN = (0.7, 0.7, 0.7, 1)
 _EYE = np.array([-0.55, -0.95, 0.75])  # in widths from the middle, so north leads away
+_LOOKING_AT = (0, 0, -0.05)
+_UP = (0, 0, 1)
 # k3d holds its fonts, but also names files of them, which a browser would ask for.
 _FONT_FILES = r"/,?url\(fonts\/[^)]*\) format\([^)]*\)/g"
 _CAPTION = "position: absolute; z-index: 9; margin: 10px; font: 14px sans-serif; color: #222"
+
+
+def framed(page: str, height: str) -> str:
+    """A page inside another."""
+    style = f"width: 100%; height: {height}; border: 0"
+    return f'<iframe title="3D view" style="{style}" srcdoc="{html.escape(page)}"></iframe>'
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,15 +75,12 @@ class Scene:
         return "<pcdask 3D view>"
 
     def _repr_html_(self) -> str:
-        return pages.framed(self.html, "640px")
+        return framed(self.html, "640px")
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write it as one HTML file."""
         check_page_path(Location.of(path))
-        self._write(CommandFiles(self._reads, overwrite).output(path))
-
-    def _write(self, target: OutputFile) -> None:
-        target.write_lines([self.html])
+        CommandFiles(self._reads, overwrite).output(path).write_lines([self.html])
 
 
 def check_page_path(path: Location) -> None:
@@ -120,7 +131,7 @@ def _label(text: str, place: np.ndarray, height: float = _NAME_HEIGHT) -> Any:
 
 def apart(names: Sequence[str], places: np.ndarray) -> np.ndarray:
     """The places, each raised until its name covers no earlier one in the first view."""
-    right = np.cross((0, 0, 1), _EYE)
+    right = np.cross(_UP, _EYE)
     up = np.cross(_EYE, right)
     screen = np.column_stack([axis / np.linalg.norm(axis) for axis in (right, up)])
     sizes = np.array([(_width(name, _NAME_HEIGHT), _NAME_ROOM) for name in names])
@@ -145,12 +156,12 @@ def _names(names: Sequence[str], tops: np.ndarray) -> list[Any]:
 
 def _faults(faults: Sequence[Fault], space: _Space, by_throw: bool) -> tuple[list[Any], str]:
     """The objects, and a legend in HTML."""
-    meshes = [fault._load() for fault in faults]
+    meshes = [fault.load_mesh() for fault in faults]
     joined = FaultMesh.joined(meshes)
     colours = fault_colors(np.repeat([f.id for f in faults], [len(m.vertices) for m in meshes]))
     legend = ""
     if by_throw:
-        world = faults[0]._world
+        world = faults[0].grid
         throws = np.abs(joined.throw * world.geometry.interval)
         is_known = np.isfinite(throws)
         largest = float(np.quantile(throws[is_known], 0.99)) if is_known.any() else 0
@@ -241,13 +252,16 @@ def scene_of(
     """The page. A horizon is a file, a map, or its z on the survey's grid."""
     import k3d  # slow to import
 
-    world = faults._world if faults is not None else Grid.of(survey) if survey else None
-    assert world
+    if faults is None:
+        assert survey
+        world = Grid.of(survey)
+    else:
+        world = faults.grid
     if world.line_axis is not None or world.geometry.is_map:
         raise PcdaskError("A 3D view needs a cube, and these data are 2D. Draw them with plot.")
     drawn = sorted(faults or (), key=lambda fault: -fault.size)[: options["largest"]]
     drawn = [fault for fault in drawn if len(fault.triangles)]
-    points = [fault._load().vertices for fault in drawn]
+    points = [fault.load_mesh().vertices for fault in drawn]
     if survey or horizons or not points:
         points.append(np.array([(0, 0, 0), np.subtract(world.geometry.shape, 1)]))
     every = np.concatenate(points)
@@ -261,38 +275,24 @@ def scene_of(
     plot = k3d.plot(grid_visible=False, axes_helper=0, camera_auto_fit=False, camera_fov=35)
     for each in (*objects, *_north(space, "N" if world.has_xy else "inline")):
         plot += each
-    plot.camera = [
-        *(1.12 * _EYE * math.hypot(1, np.ptp(space.corners[:, 2]))),
-        0,
-        0,
-        -0.05,
-        0,
-        0,
-        1,
-    ]
+    eye = 1.12 * _EYE * math.hypot(1, np.ptp(space.corners[:, 2]))
+    plot.camera = [*eye, *_LOOKING_AT, *_UP]
     plot.camera_mode = "orbit"
     plot.snapshot_type = "full"  # the other kinds fetch their scripts
     page = plot.get_snapshot(compression_level=4)
     for widget in (plot, *plot.objects):
         widget.close()  # or ipywidgets would keep them all
-    shown = (
-        f"The {len(drawn)} largest of {len(faults)}"
-        if faults and len(drawn) < len(faults)
-        else len(drawn)
-    )
-    notes = " ".join(
-        [f"{shown} faults. Vertical exaggeration {space.exaggeration:g}.", *_velocity(world)]
-    )
+    notes = f"{len(drawn)} faults"
+    if faults and len(drawn) < len(faults):
+        notes = f"The {len(drawn)} largest of {len(faults)} faults"
+    notes += f". Vertical exaggeration {space.exaggeration:g}."
+    if world.has_xy and world.z_units in ("ms", "s"):
+        notes += f" Time is drawn as depth at {world.velocity or 2000:g} m/s."
     caption = f'<div id="caption" style="{_CAPTION}">{html.escape(notes)}{legend}</div>'
-    policy = f'<meta http-equiv="Content-Security-Policy" content="{pages.POLICY}">'
+    policy = f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
     page = page.replace("<head>", f"<head>{policy}", 1)
     page = page.replace("eval(k3dSource)", f'eval(k3dSource.replace({_FONT_FILES}, ""))', 1)
     return page.replace('<div id="canvasTarget">', f'{caption}<div id="canvasTarget">', 1)
-
-
-def _velocity(world: Grid) -> list[str]:
-    is_time = world.has_xy and world.z_units in ("ms", "s")
-    return [f"Time is drawn as depth at {world.velocity or 2000:g} m/s."] * is_time
 
 
 def plot_3d(
@@ -354,7 +354,7 @@ def plot_3d(
         survey = survey_of(data.rename("amplitude") if isinstance(data, xr.DataArray) else data)
         if surfaces is None and (surfaces := kept_faults(survey)) is not None:
             survey.refuse_outdated([FAULT_ID])
-    reads += surfaces._reads if surfaces is not None else []
+    reads += surfaces.reads if surfaces is not None else []
     scene = Scene(scene_of(survey, surfaces, maps, options), reads)
     if output is not None:
         scene.save(output)

@@ -53,7 +53,7 @@ class FaultProduct(ChoosingProduct):
     variables = ()
 
     def _chosen(self, faults: FaultSurfaces, reporter: Reporter) -> FaultSurfaces:
-        chosen = faults._chosen_by(self.choice)
+        chosen = faults.chosen_by(self.choice)
         found = "1 fault" if len(faults) == 1 else f"{len(faults)} faults"
         kept = f", and kept {len(chosen)}" if len(chosen) < len(faults) else ""
         reporter.say(f"Found {found}{kept}.")
@@ -86,13 +86,13 @@ class Surfaces(FaultProduct):
 
     def make(self, faults: FaultSurfaces, reporter: Reporter) -> None:
         chosen = self._chosen(faults, reporter)
-        for note in chosen._world.notes:
+        for note in chosen.grid.notes:
             reporter.say(note)
         path = self.files["path"]
         files: writing.FaultFiles = [(path, chosen)]
         if writing.EACH in path.location.address:
             files = writing.outputs(path.location, chosen, self.command)
-        writing.write(files, chosen._world, self.options["spacing"], self.options["sticks"])
+        writing.write(files, chosen.grid, self.options["spacing"], self.options["sticks"])
         if "rose" in self.files:
             from pcdask._view import charts, pictures  # Matplotlib is slow to import
 
@@ -132,16 +132,16 @@ class Polygons(FaultProduct):
         polygons = self._chosen(faults, reporter).polygons(self.inputs["horizon"], **file_options)
         reporter.say(f"{len(polygons)} of them cut {self.inputs['horizon'].name}.")
         parts = [file for key, file in self.files.items() if key == "path" or key.startswith(".")]
-        polygon_files.write(parts, polygons.table, polygons.rings, faults._world)
+        polygon_files.write(parts, polygons.table, polygons.rings, faults.grid)
         if wanted := self.files.keys() & {"density", "distance"}:
             maps = polygons.maps(self.options["radius"])
             for key in sorted(wanted):
                 style = export.CubeOptions()
                 export.export_with_retries(maps, f"fault_{key}", self.files[key], style, reporter)
         if "plot" in self.files:
-            from pcdask._view import fault_map, pictures  # Matplotlib is slow to import
+            from pcdask._view import charts, pictures  # Matplotlib is slow to import
 
-            pictures.save(fault_map.draw_polygons(polygons), self.files["plot"])
+            pictures.save(charts.draw_polygons(polygons), self.files["plot"])
 
 
 def _check_json_path(path: Location) -> None:
@@ -178,7 +178,7 @@ class Compare(Product):
 
     def _draw(self, comparison: comparing.Comparison, plot: OutputFile) -> None:
         from pcdask._view import pictures  # Matplotlib is slow to import
-        from pcdask._view.comparison import draw_comparison
+        from pcdask._view.charts import draw_comparison
 
         if _EACH_LINE not in plot.location.address:
             pictures.save(draw_comparison(comparison), plot)

@@ -173,7 +173,7 @@ class Plot3D(ChoosingProduct):
         if faults is None:
             reporter.say(f"{survey.location} keeps no faults. Find them with `pcdask surfaces`.")
             return None
-        return faults._chosen_by(self.choice)
+        return faults.chosen_by(self.choice)
 
     @property
     def _horizons(self) -> list[Location]:

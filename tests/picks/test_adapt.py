@@ -16,7 +16,7 @@ from pcdask._kernels.faults.network import Model, shipped
 from pcdask._networks import adapting
 from pcdask._picks.planes import MARGIN, labelled_planes, planes_of, sticks_on
 from pcdask._pipeline.driver import Driver
-from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._structure.faults.surfaces import SurveyArray
 
 pytestmark = pytest.mark.slow
 LINES = (6, 18, 30, 42)
@@ -119,7 +119,7 @@ def test_what_was_not_looked_at_is_not_taught(amplitude, tmp_path):
     picks = pcdask.read_faults(write_sticks(tmp_path / "p.txt", [("A", stick)]), like=amplitude)
 
     def looked_at(coverage):
-        [plane] = planes_of(sticks_on(array.world, picks), array.world, coverage, 4)
+        [plane] = planes_of(sticks_on(array.grid, picks), array.grid, coverage, 4)
         return plane.looked_at
 
     assert looked_at("full").all()
@@ -157,7 +157,7 @@ def write_model(path, amplitude, factor=0.9, kind="cubes", change=None):
     arrays = shipped(kind).to_arrays()
     last = f"fine_scale{len(shipped(kind).fine.layers) - 1}"
     arrays |= {last: arrays[last] * np.float32(factor)} | (change or {})
-    survey = tuned_model.describe_survey(SurveyArray(amplitude).world.geometry)
+    survey = tuned_model.describe_survey(SurveyArray(amplitude).grid.geometry)
     path.write_bytes(
         tuned_model.to_bytes(Model.from_arrays(arrays), {"kind": kind, "survey": survey})
     )

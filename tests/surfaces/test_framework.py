@@ -89,11 +89,13 @@ def test_parts_do_all_that_the_whole_does(store):
         part.save("part.txt")
         assert names(pcdask.read_faults("part.txt")) == [SHORT, DEEP]
     pcdask.plot(pcdask.open(store).amplitude, surfaces=faults[1:])
-    assert faults[:2] + faults[2:] == list(faults) and isinstance(faults[::-1], list)
+    assert [*faults[:2], *faults[2:]] == list(faults) == list(faults[::-1])[::-1]
     with pytest.raises(pcdask.PcdaskError, match="3 values, for 2 faults"):
         faults[1:][table.throw > 1]
     with pytest.raises(pcdask.PcdaskError, match="Did you mean 'Fault_00"):
         faults["Falt_001"]
+    with pytest.raises(pcdask.PcdaskError, match="Say where to split"):
+        faults.split(LONG, z=200)
 
 
 def outline(i, j):

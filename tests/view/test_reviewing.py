@@ -17,7 +17,7 @@ from view.browser import enter, eventually, model, pixel, shown, slide, wait_for
 
 import pcdask
 from pcdask._cli.main import main
-from pcdask._view.fault_lines import FaultLines
+from pcdask._view.planes import FaultLines
 from pcdask._view.scene import apart
 
 pytestmark = pytest.mark.slow

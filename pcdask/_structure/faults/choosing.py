@@ -108,7 +108,7 @@ class Choice:
             faults = [fault for fault in faults if getattr(fault, name) in values]
         if not self.window and all(each is None for each in (self.polygon, self.top, self.base)):
             return list(faults)
-        place = _Place(self, framework.world)
+        place = _Place(self, framework.grid)
         return [fault for fault in faults if place.is_reached_by(fault)]
 
 
@@ -135,7 +135,7 @@ class _Place:
 
     def is_reached_by(self, fault: Fault) -> bool:
         """Its vertices are tried first. A thin place may lie between them."""
-        mesh = fault._load()
+        mesh = fault.load_mesh()
         if self._holds(mesh.vertices).any():
             return True
         corners = self._world.lines(

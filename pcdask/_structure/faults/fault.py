@@ -39,18 +39,18 @@ class Fault:
         name: str,
         id: int,
         size: int | None,
-        load: Callable[[], FaultMesh],
-        world: Grid,
+        load_mesh: Callable[[], FaultMesh],
+        grid: Grid,
         mean: float = np.nan,
         measures: Mapping[str, float] | None = None,
     ) -> None:
-        """`load` is called whenever the mesh is needed, so a survey's need not fit in memory."""
+        """A mesh is loaded whenever it is needed, so a survey's need not fit in memory."""
         self.name = name
         self.id = id
         self._size = size
-        self._load = load
-        self._world = world
-        self._mean = mean
+        self.load_mesh = load_mesh
+        self.grid = grid
+        self.mean = mean
         self._measures = measures or {}
 
     def __repr__(self) -> str:
@@ -61,24 +61,26 @@ class Fault:
             raise AttributeError(
                 f"A fault has no {name!r}. Its measures are {', '.join(MEASURES)}."
             )
-        return self._row[name]
+        return self.row[name]
 
-    def _renamed(self, name: str) -> "Fault":
-        return Fault(name, self.id, self._size, self._load, self._world, self._mean, self._measures)
+    def renamed(self, name: str) -> "Fault":
+        return Fault(
+            name, self.id, self._size, self.load_mesh, self.grid, self.mean, self._measures
+        )
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *MEASURES]
 
     @cached_property
     def size(self) -> int:
-        return len(painted(self._load())) if self._size is None else self._size
+        return len(painted(self.load_mesh())) if self._size is None else self._size
 
     @cached_property
-    def _row(self) -> dict[str, Any]:
+    def row(self) -> dict[str, Any]:
         """Measures that it did not come with are taken from its mesh."""
         known = dict(self._measures)
         if not known.keys() >= set(MEASURES):
-            values = measure(self._load(), self._mean, self._world)
+            values = measure(self.load_mesh(), self.mean, self.grid)
             known = dict(zip(MEASURES, values, strict=True)) | known
         row: dict[str, Any] = {name: known[name] for name in MEASURES}
         return {"name": self.name, "id": self.id, **row, "sense": SENSES.get(row["sense"], np.nan)}
@@ -86,27 +88,27 @@ class Fault:
     @property
     def points(self) -> np.ndarray:
         """The vertices as rows of x, y and z. Those of a found fault are four samples apart."""
-        return self._world.xyz(self._load().vertices)
+        return self.grid.xyz(self.load_mesh().vertices)
 
     @property
     def lines(self) -> np.ndarray:
         """The same vertices as rows of inline, crossline and z."""
-        return self._world.lines(self._load().vertices)
+        return self.grid.lines(self.load_mesh().vertices)
 
     @property
     def triangles(self) -> np.ndarray:
         """Rows of three indices into `points`."""
-        return self._load().triangles
+        return self.load_mesh().triangles
 
     @property
     def throws(self) -> np.ndarray:
         """The throw at each of `points`, in the units of z. It is NaN where it is not sure."""
-        return np.abs(self._load().throw) * abs(self._world.geometry.interval)
+        return np.abs(self.load_mesh().throw) * abs(self.grid.geometry.interval)
 
     @property
     def profile(self) -> pd.DataFrame:
         """The median and the largest throw down the fault, every four traces along it."""
-        return pd.DataFrame(throw_profile(self._load(), self._world), columns=list(PROFILE))
+        return pd.DataFrame(throw_profile(self.load_mesh(), self.grid), columns=list(PROFILE))
 
     def sticks(self, spacing: float = 8, direction: str = "strike") -> list[np.ndarray]:
         """Lines down the fault, `spacing` traces apart, as rows of inline, crossline, x, y, z.
@@ -114,7 +116,7 @@ class Fault:
         They are square to the ``"strike"``, or lie on each ``"inline"`` or ``"crossline"``, or on
         whichever of those ``"lines"`` cross the fault best. Picked sticks are given as they were.
         """
-        world = self._world
+        grid = self.grid
         spacing = SPACING.kind.read("spacing", spacing)
-        found = sticks_of(self._load(), world, spacing, STICKS.kind.read("direction", direction))
-        return [np.column_stack([world.lines(stick)[:, :2], world.xyz(stick)]) for stick in found]
+        found = sticks_of(self.load_mesh(), grid, spacing, STICKS.kind.read("direction", direction))
+        return [np.column_stack([grid.lines(stick)[:, :2], grid.xyz(stick)]) for stick in found]

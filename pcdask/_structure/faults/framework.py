@@ -1,29 +1,137 @@
-"""A set of faults as it was found or read, with the edits that have been made to it."""
+"""A set of faults as it was found or read, and its edits: a list that is replayed and undone."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial
-from typing import Any, Self
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pcdask._errors import PcdaskError, unknown
-from pcdask._structure.faults.edits import Edit, applied, free_name
+from pcdask._regions import Region
 from pcdask._structure.faults.fault import Fault
+from pcdask._structure.faults.mesh import Catalogue, FaultMesh, unpack
 from pcdask._structure.faults.options import NAME
-from pcdask._structure.faults.packing import Catalogue, unpack
 from pcdask._survey.grid import Grid
 
 _PARTS_KEPT = 64  # in memory, of about 1 MB each
 _NAMES_LISTED = 6  # in the message for an unknown one
+
+
+class Edit(NamedTuple):
+    """One change. A merge keeps the first of its `ids`, and a split adds the second."""
+
+    action: str  # merge, split, drop or rename
+    ids: tuple[int, ...]
+    said: str  # as the history shows it
+    name: str = ""  # the new one, of a rename or a split's second part
+    axis: int = 0
+    at: float = 0  # the index along `axis` beyond which a split's second part lies
+
+
+def applied(edits: Iterable[Edit], faults: Mapping[int, Fault]) -> dict[int, Fault]:
+    """The faults by their ids, after some edits."""
+    edited = dict(faults)
+    for edit in edits:
+        old = [edited.pop(each) for each in edit.ids if each in edited]
+        new = []
+        if edit.action == "rename":
+            new = [old[0].renamed(edit.name)]
+        elif edit.action == "merge":
+            new = [_merged(old)]
+        elif edit.action == "split":
+            new = _split(old[0], edit)
+        edited |= {fault.id: fault for fault in new}
+        if edit.name:
+            _keep_names_apart(new[-1], edited)
+    return dict(sorted(edited.items()))
+
+
+def free_name(stem: str, faults: Iterable[Fault]) -> str:
+    """The stem, with the first number that no fault's name has in either case."""
+    taken = {fault.name.lower() for fault in faults}
+    names = (f"{stem}_{count}" for count in itertools.count(2))
+    return next(name for name in names if name.lower() not in taken)
+
+
+def _keep_names_apart(named: Fault, faults: dict[int, Fault]) -> None:
+    """A new prefix may give a fault the name that an edit gave another. The edit's name wins."""
+    for other in list(faults.values()):
+        if other is not named and other.name.lower() == named.name.lower():
+            faults[other.id] = other.renamed(free_name(other.name, faults.values()))
+
+
+class _JoinedMesh:
+    """Loads a merged fault. It lists every part, as a chain of merges overflows the stack."""
+
+    def __init__(self, parts: Sequence[Fault]) -> None:
+        self._is_line = parts[0].grid.line_axis is not None
+        self._loads: list[Callable[[], FaultMesh]] = []
+        for load in (part.load_mesh for part in parts):
+            self._loads += load._loads if isinstance(load, _JoinedMesh) else [load]
+
+    @cached_property
+    def _mesh(self) -> FaultMesh:
+        joined = FaultMesh.joined([load() for load in self._loads])
+        if not joined.sticks or self._is_line:
+            return joined
+        return FaultMesh.of_sticks([joined.vertices[stick] for stick in joined.sticks])
+
+    def __call__(self) -> FaultMesh:
+        return self._mesh
+
+
+def _merged(parts: Sequence[Fault]) -> Fault:
+    """No surface is invented between the parts."""
+    size = sum(part.size for part in parts)
+    mean = sum(part.mean * part.size for part in parts) / max(size, 1)
+    return Fault(parts[0].name, parts[0].id, size, _JoinedMesh(parts), parts[0].grid, mean)
+
+
+def _split(fault: Fault, edit: Edit) -> list[Fault]:
+    mesh = fault.load_mesh()
+    height = mesh.vertices[:, edit.axis] - edit.at
+    first = mesh.below(height)
+    second = mesh.below(np.where(height > 0, -height, np.maximum(-height, 1e-9)))
+    if min(len(first.vertices), len(second.vertices)) < 2:
+        low, high = np.sort(fault.lines[:, edit.axis])[[0, -1]]
+        raise PcdaskError(
+            f"Cannot {edit.said}: it reaches from {low:.0f} to {high:.0f}. Split it within that."
+        )
+    areas = [np.linalg.norm(m.normals(), axis=1).sum() or len(m.vertices) for m in (first, second)]
+    size = round(fault.size * areas[0] / sum(areas))
+    return [
+        Fault(fault.name, fault.id, size, lambda: first, fault.grid, fault.mean),
+        Fault(edit.name, edit.ids[1], fault.size - size, lambda: second, fault.grid, fault.mean),
+    ]
+
+
+def renumbered(values: np.ndarray, region: Region, edits: Sequence[Edit]) -> np.ndarray:
+    """A region of `fault_id` as it was found, with the edits made. It has three axes."""
+    places = np.nonzero(values)
+    ids = values[places]
+    for edit in edits:
+        is_edited = np.isin(ids, edit.ids)
+        if edit.action == "split":
+            part = region[edit.axis]
+            is_beyond = part.start + (part.step or 1) * places[edit.axis] > edit.at
+            ids[is_edited & is_beyond] = edit.ids[1]
+        elif edit.action != "rename":
+            ids[is_edited] = edit.ids[0] if edit.action == "merge" else 0
+    result = np.zeros_like(values)
+    result[places] = ids
+    return result
+
+
 Change = Callable[[], list[Edit]]  # gives the new list of edits
 
 
 class Framework:
     """Its edits last as long as it does. A store's framework keeps them in the store."""
 
-    def __init__(self, found: Iterable[Fault], world: Grid) -> None:
-        self.world = world
+    def __init__(self, found: Iterable[Fault], grid: Grid) -> None:
+        self.grid = grid
         self.edits: list[Edit] = []
         self._found = {fault.id: fault for fault in found}
         self.faults = self._found  # by id, with the edits made
@@ -34,11 +142,11 @@ class Framework:
         cls,
         catalogue: Catalogue,
         load_part: Callable[[int], Any],
-        world: Grid,
+        grid: Grid,
         prefix: str,
         is_measured: bool = True,
     ) -> Self:
-        """Unless `is_measured` in this `world`, the faults are measured again when needed."""
+        """Unless `is_measured` in this `grid`, the faults are measured again when needed."""
         part = lru_cache(_PARTS_KEPT)(load_part)
         digits = max(3, len(str(len(catalogue.size))))
 
@@ -50,12 +158,12 @@ class Framework:
                 row + 1,
                 int(catalogue.size[row]),
                 lambda: unpack(part(number), place),
-                world,
+                grid,
                 measures["mean_probability"],
                 measures if is_measured else None,
             )
 
-        return cls(map(fault, range(len(catalogue.size))), world)
+        return cls(map(fault, range(len(catalogue.size))), grid)
 
     def replay(self, edits: Sequence[Edit]) -> None:
         """Edits that have been made already are not made again."""
@@ -75,7 +183,7 @@ class Framework:
 
     def named(self, fault: Any) -> Fault:
         """Of a name, or of a `Fault` that may have been edited since."""
-        if isinstance(fault, Fault) and fault._world is self.world:
+        if isinstance(fault, Fault) and fault.grid is self.grid:
             if fault.id not in self.faults:
                 raise PcdaskError(
                     f"{fault.name} has been dropped or merged since. Choose another fault."
@@ -91,7 +199,7 @@ class Framework:
         if len(same) == 1 and stem != name:
             return same[0]
         hint = str(unknown("fault", name, by_name)).partition(" Choices:")[0]
-        some = ", ".join(list(by_name)[:_NAMES_LISTED]) + ", ..." * (len(by_name) > _NAMES_LISTED)
+        some = first_few(list(by_name), _NAMES_LISTED)
         raise PcdaskError(f"{hint} The faults are {some or 'none'}.")
 
     def _as_seen(self, fault: Any) -> Any:
@@ -100,10 +208,12 @@ class Framework:
             return self.named(fault)
         return fault
 
-    def _add(self, edit: Callable[[Sequence[Any]], Edit], faults: Sequence[Any]) -> None:
+    def _add(self, edit: Callable[[Sequence[Any]], Edit], faults: Sequence[Any]) -> list[Fault]:
+        """Returns the faults that it makes."""
         seen = [self._as_seen(fault) for fault in faults]
         self.change(lambda: [*self.edits, edit(seen)])
         self.undoable.append(self.edits[-1])
+        return [self.faults[id] for id in self.edits[-1].ids if id in self.faults]
 
     def _several(self, action: str, faults: Sequence[Any], least: int) -> Edit:
         chosen = {fault.id: fault.name for fault in map(self.named, faults)}
@@ -111,8 +221,8 @@ class Framework:
             raise PcdaskError(f"Name {('a fault', 'two or more faults')[least - 1]} to {action}.")
         return Edit(action, tuple(chosen), f"{action} {' '.join(chosen.values())}")
 
-    def merge(self, faults: Sequence[Any]) -> None:
-        self._add(partial(self._several, "merge", least=2), faults)
+    def merge(self, faults: Sequence[Any]) -> Fault:
+        return self._add(partial(self._several, "merge", least=2), faults)[0]
 
     def drop(self, faults: Sequence[Any]) -> None:
         self._add(partial(self._several, "drop", least=1), faults)
@@ -130,7 +240,7 @@ class Framework:
 
         self._add(edit, faults)
 
-    def rename(self, fault: Any, name: str) -> None:
+    def rename(self, fault: Any, name: str) -> Fault:
         """Names must differ in more than case, since each fault may become a file of its name."""
 
         def edit(seen: Sequence[Any]) -> Edit:
@@ -140,32 +250,32 @@ class Framework:
                 raise PcdaskError(f"Another fault is named {name}. Choose another name.")
             return Edit("rename", (old.id,), f"rename {old.name} {name}", name)
 
-        self._add(edit, [fault])
+        return self._add(edit, [fault])[0]
 
-    def split(self, fault: Any, axis: int, at: float, axis_name: str) -> None:
+    def split(self, fault: Any, axis: int, at: float, axis_name: str) -> list[Fault]:
         """`at` is a line's number, or a z."""
 
         def edit(seen: Sequence[Any]) -> Edit:
             old = self.named(seen[0])
             id = 1 + max([*self._found, *(each for edit in self.edits for each in edit.ids)])
             name = free_name(old.name, self.faults.values())
-            index = float(np.round(self.world.index_of(axis, at), 6))
+            index = float(np.round(self.grid.index_of(axis, at), 6))
             said = f"split {old.name} at {axis_name} {at:g}"
             return Edit("split", (old.id, id), said, name, axis, index)
 
-        self._add(edit, [fault])
+        return self._add(edit, [fault])
 
     def undo(self) -> None:
         if not self.undoable:
             raise PcdaskError("There is no edit to undo.")
         edit = self.undoable[-1]
         try:
-            self.take_back(edit)
+            self._take_back(edit)
         finally:
             if self.undoable.count(edit) > self.edits.count(edit):  # it is gone, by whatever hand
                 self.undoable.pop()
 
-    def take_back(self, edit: Edit) -> None:
+    def _take_back(self, edit: Edit) -> None:
         """Remove one edit, and keep those that others have made since."""
 
         def without() -> list[Edit]:
@@ -185,6 +295,10 @@ class Framework:
             return [*earlier, *later]
 
         self.change(without)
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    return ", ".join([*names[:most], "..."] if len(names) > most else names)
 
 
 def _unpadded(name: str) -> tuple[str, str]:

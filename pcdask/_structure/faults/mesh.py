@@ -1,11 +1,11 @@
-"""A fault's shape: triangles in the survey's indices, with the throw at their corners."""
+"""A fault's shape: triangles in the survey's indices with their throw, and their stored arrays."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -191,3 +191,34 @@ def _samples(points: np.ndarray) -> np.ndarray:
     shape = indices.max(axis=0) - low + 1
     flat = np.unique(np.ravel_multi_index(tuple((indices - low).T), shape))
     return np.column_stack(np.unravel_index(flat, shape)) + low
+
+
+class Catalogue(NamedTuple):
+    """A row for each fault that a search found. Its `id` is its row's number, from 1."""
+
+    size: np.ndarray
+    measures: dict[str, np.ndarray]  # by name, so that a later release may have others
+    place: np.ndarray  # the part that has its mesh, and its place in that part
+
+
+def pack(meshes: Sequence[FaultMesh]) -> dict[str, np.ndarray]:
+    counts = [(len(mesh.vertices), len(mesh.triangles)) for mesh in meshes]
+
+    def joined(name: str, *width: int) -> np.ndarray:
+        return np.concatenate([np.empty((0, *width)), *(getattr(mesh, name) for mesh in meshes)])
+
+    return {
+        "starts": np.cumsum([(0, 0), *counts], axis=0),
+        "vertices": joined("vertices", 3).astype(np.float32),
+        "triangles": joined("triangles", 3).astype(np.int32),
+        "throw": joined("throw").astype(np.float32),
+    }
+
+
+def unpack(part: Mapping[str, np.ndarray], place: int) -> FaultMesh:
+    """A mesh with no triangles is the one stick of a fault on a 2D line."""
+    points, faces = (slice(*ends) for ends in part["starts"][place : place + 2].T)
+    vertices = part["vertices"][points].astype(float)
+    triangles = part["triangles"][faces].astype(np.int64)
+    sticks = () if len(triangles) else (np.arange(len(vertices)),)
+    return FaultMesh(vertices, triangles, part["throw"][points], sticks)

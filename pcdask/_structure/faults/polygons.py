@@ -60,11 +60,11 @@ class FaultPolygons:
         file_options: Mapping[str, Any],
         reads: Sequence[Location],
     ) -> None:
-        self._world = world
-        self._reads = reads
-        self._horizon = horizon_on(world, horizon, file_options)
-        samples = world.index_of(2, self._horizon)
-        found = ((fault, gaps_on(samples, fault._load(), world)) for fault in faults)
+        self.grid = world
+        self.reads = reads
+        self.horizon = horizon_on(world, horizon, file_options)
+        samples = world.index_of(2, self.horizon)
+        found = ((fault, gaps_on(samples, fault.load_mesh(), world)) for fault in faults)
         self._gaps: list[tuple[Fault, list[Gap]]] = [each for each in found if each[1]]
 
     def __len__(self) -> int:
@@ -76,40 +76,40 @@ class FaultPolygons:
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each fault that cuts the horizon. `throw` and `heave` are medians along it."""
-        steps = self._world.steps
+        steps = self.grid.steps
         rows = []
         for fault, gaps in self._gaps:
             apart = np.concatenate([gap.second - gap.first for gap in gaps])
-            throw = np.abs(apart[:, 2] * self._world.geometry.interval)
+            throw = np.abs(apart[:, 2] * self.grid.geometry.interval)
             heave = np.hypot(*(apart @ steps)[:, :2].T)
             pieces = np.concatenate([np.diff(gap.middle, axis=0) for gap in gaps])
             length = np.hypot(*(pieces @ steps)[:, :2].T).sum()
             measures = (np.median(throw), throw.max(), np.median(heave), heave.max(), length)
             rows.append((fault.name, fault.id, *measures))
         table = pd.DataFrame(rows, columns=list(_COLUMNS))
-        table.attrs = {"length_units": self._world.length_units, "z_units": self._world.z_units}
+        table.attrs = {"length_units": self.grid.length_units, "z_units": self.grid.z_units}
         return table
 
     @property
     def rings(self) -> dict[str, list[np.ndarray]]:
         """For each fault's name, its closed outlines as rows of x, y and z."""
-        xyz = self._world.xyz
+        xyz = self.grid.xyz
         return {fault.name: [xyz(gap.ring) for gap in gaps] for fault, gaps in self._gaps}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write GeoPackage (.gpkg), Shapefile (.shp), GeoJSON, ZMAP lines (.zmap) or XYZ (.xyz)."""
         polygon_files.check_format(location := Location.of(path))
-        command = CommandFiles(self._reads, overwrite)
+        command = CommandFiles(self.reads, overwrite)
         files = [command.output(each) for each in (location, *polygon_files.beside(location))]
-        polygon_files.write(files, self.table, self.rings, self._world)
+        polygon_files.write(files, self.table, self.rings, self.grid)
 
     def maps(self, radius: float | None = None) -> xr.Dataset:
         """The ``horizon``, with ``fault_density`` and ``fault_distance`` on it.
 
         The density is the length of fault in each unit of area, within `radius` of a trace.
         """
-        world = self._world
-        shape = self._horizon.shape
+        world = self.grid
+        shape = self.horizon.shape
         sides = np.hypot(*world.steps[:2, :2].T)
         radius = _RADIUS_BINS * sides.max() if radius is None else POSITIVE.read("radius", radius)
         lengths = np.zeros(shape)
@@ -121,7 +121,7 @@ class FaultPolygons:
         distance = (
             scipy.ndimage.distance_transform_edt(lengths == 0, sides) if lengths.any() else np.nan
         )
-        is_picked = np.isfinite(self._horizon)
+        is_picked = np.isfinite(self.horizon)
         # A gap in the horizon where a fault cuts it is no edge of the map.
         area = _within(is_picked | (lengths > 0), radius, sides) * abs(
             np.linalg.det(world.steps[:2, :2])
@@ -129,7 +129,7 @@ class FaultPolygons:
         metres = METRES.get(world.length_units)
         density = _within(lengths, radius, sides).clip(0) / np.maximum(area, 1e-30)
         variables = {
-            "horizon": (self._horizon, world.z_units),
+            "horizon": (self.horizon, world.z_units),
             "fault_density": (
                 density * (1000 / metres if metres else 1),
                 "km/km2" if metres else "1/bin",
@@ -146,11 +146,11 @@ class FaultPolygons:
         )
 
     def _coordinates(self, dims: tuple[str, str]) -> dict[str, Any]:
-        world = self._world
+        world = self.grid
         coords: dict[str, Any] = dict(zip(dims, world.axes, strict=False))
         if world.has_xy:
-            cells = np.indices((*self._horizon.shape, 1)).reshape(3, -1).T
-            x, y, _ = world.xyz(cells).T.reshape(3, *self._horizon.shape)
+            cells = np.indices((*self.horizon.shape, 1)).reshape(3, -1).T
+            x, y, _ = world.xyz(cells).T.reshape(3, *self.horizon.shape)
             units = {"units": world.xy_units}
             coords |= {"cdp_x": (dims, x, units), "cdp_y": (dims, y, units)}
         return coords | ({"spatial_ref": ((), 0, {"crs_wkt": world.crs})} if world.crs else {})

@@ -20,8 +20,7 @@ from pcdask._structure.faults.files.reading import read_picks
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.options import VELOCITY
 from pcdask._structure.faults.stored import StoredFaults
-from pcdask._structure.faults.surfaces import FaultSurfaces
-from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 
@@ -71,9 +70,9 @@ def read_faults(
         if is_set_aside:
             return StoredFaults(location).open(None, **options)
         return stored_faults(Store(location), **options)
-    array = None if like is None else SurveyArray(_one_variable(like), velocity)
+    array = None if like is None else SurveyArray(_one_variable(like))
     scale = None if z_scale is None else NUMBER.read("z_scale", z_scale)
-    meshes, world = placed(read_picks(location), array.world if array else None, scale, location)
+    meshes, world = placed(read_picks(location), array.grid if array else None, scale, location)
     if not meshes:
         warnings.warn(f"{location} holds no faults.", PcdaskWarning, stacklevel=2)
     world = replace(world, velocity=velocity)

@@ -27,12 +27,10 @@ from pcdask._store.reading import StoreSurvey
 from pcdask._store.scratch import Arrays, LostArrays, loaded, read_arrays, to_bytes
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
-from pcdask._structure.faults.edits import Edit, renumbered
-from pcdask._structure.faults.framework import Change, Framework
+from pcdask._structure.faults.framework import Change, Edit, Framework, renumbered
+from pcdask._structure.faults.mesh import Catalogue
 from pcdask._structure.faults.options import ID_ATTRS, TILE, FaultSearch, refuse_unless_searchable
-from pcdask._structure.faults.packing import Catalogue
-from pcdask._structure.faults.surfaces import FaultSurfaces
-from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
 from pcdask._survey.roles import absent_axis, with_axis

@@ -1,9 +1,10 @@
-"""A set of faults, or a part of one."""
+"""A set of faults or a part of one, and the user's array that they lie in."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, overload
+from typing import Any, Self, overload
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,35 +12,65 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
+from pcdask._formats.opening import survey_of
 from pcdask._parameters import NUMBER
 from pcdask._structure.faults.choosing import Choice
-from pcdask._structure.faults.edits import Edit, renumbered
 from pcdask._structure.faults.fault import COLUMNS, SPACING, STICKS, Fault
 from pcdask._structure.faults.files import writing
-from pcdask._structure.faults.framework import Framework
+from pcdask._structure.faults.framework import Edit, Framework, first_few, renumbered
 from pcdask._structure.faults.mesh import painted
-from pcdask._structure.faults.options import TILE
+from pcdask._structure.faults.options import ID_ATTRS, TILE
 from pcdask._structure.faults.polygons import FaultPolygons
-from pcdask._structure.faults.survey_array import SurveyArray
+from pcdask._survey.arrays import take_array
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
+from pcdask._survey.survey import FAULT_ID
 
 _NAMES_SHOWN = 5
-_SPLIT_AXES = {"inline": 0, "trace": 0, "crossline": 1, "time": 2, "depth": 2, "z": 2}
+_SPLIT_AXES = {"inline": 0, "trace": 0, "crossline": 1, "time": 2, "depth": 2}
 
 
-class FaultSurfaces(Sequence[Fault]):
-    """Faults, from the largest down. `fault_surfaces` and `read_faults` make it.
+class SurveyArray:
+    """It has three axes, which all ascend. So faults do not depend on the order of an axis."""
 
-    Index it with a position or a name for one fault. Index it with a slice, a list of names or a
-    condition on the `table` for a part, which can do all that the whole can.
+    def __init__(self, data: xr.DataArray) -> None:
+        self._given = data
+        self._taken = take_array(data, section=True, ascending=True)
+        self.ascending = self._taken.data
+        self.grid = Grid.of(survey_of(self.ascending.rename("data")))
+        self.cube: Any = self.grid.geometry.as_cube(self.ascending.data)
 
-    A fault has each column of the table as an attribute. It also has ``points`` (x, y, z),
-    ``lines`` (inline, crossline, z), ``triangles``, ``throws`` at the points, the ``profile`` of
-    the throw along the strike, and ``sticks(spacing, direction)``.
+    def alike(self, other: xr.DataArray | np.ndarray, what: str = "amplitude") -> Any:
+        """Another variable's values, in the same order as `cube`."""
+        given = self._given
+        try:
+            if not isinstance(other, xr.DataArray):
+                other = given.copy(data=other)
+            # An array with no coordinates lies as the first one does.
+            lacking = {
+                d: given[d] for d in other.dims if d in given.coords and d not in other.coords
+            }
+            taken = SurveyArray(other.assign_coords(lacking)).ascending
+            values = xr.align(taken, self.ascending, join="exact", copy=False)[0]
+            return self.grid.geometry.as_cube(values.transpose(*self.ascending.dims).data)
+        except ValueError:
+            raise PcdaskError(
+                f"{what} must have the same axes as the cube, {dict(given.sizes)}. Select alike."
+            ) from None
 
-    Edits change the set and all its parts. If the faults were read from a store, each edit is saved
-    there at once.
-    """
+    def as_fault_id(self, cube: Any) -> xr.DataArray:
+        """A Dask array, with the array's own axes. It is lazy if the array was."""
+        geometry = self.grid.geometry
+        values = xr.Variable(self.ascending.dims, geometry.from_cube(cube), ID_ATTRS)
+        values = values.copy(data=self._taken.as_given(values.data).rechunk(TILE[: values.ndim]))
+        if not dask.is_dask_collection(self._given.data):
+            values = values.compute()
+        values = values.set_dims(self._given.dims).transpose(*self._given.dims)
+        return xr.DataArray(values, self._given.coords, name=FAULT_ID)
+
+
+class FaultSet(Sequence[Fault]):
+    """Some of a framework's faults, which follow its edits."""
 
     def __init__(
         self,
@@ -50,25 +81,25 @@ class FaultSurfaces(Sequence[Fault]):
         chosen: Sequence[int] | None = None,
     ) -> None:
         """With no `ids_as_found`, `fault_id` is painted from the meshes."""
-        self._framework = framework
-        self._world = framework.world
+        self.framework = framework
+        self.grid = framework.grid
         self._array = array
         self._ids_as_found = ids_as_found
-        self._reads = reads
+        self.reads = reads  # files that it is made from, which it must not replace
         self._chosen = chosen
         self._kept: dict[str, Any] = {}
         self._kept_for: Any = None
 
     def _until_edited(self, name: str, make: Callable[[], Any]) -> Any:
-        if self._kept_for is not self._framework.faults:
+        if self._kept_for is not self.framework.faults:
             self._kept = {}
-            self._kept_for = self._framework.faults
+            self._kept_for = self.framework.faults
         if name not in self._kept:
             self._kept[name] = make()
         return self._kept[name]
 
     def _current(self) -> list[Fault]:
-        faults = self._framework.faults
+        faults = self.framework.faults
         ids = faults if self._chosen is None else self._chosen
         return [faults[id] for id in ids if id in faults]
 
@@ -76,9 +107,9 @@ class FaultSurfaces(Sequence[Fault]):
     def _faults(self) -> list[Fault]:
         return self._until_edited("faults", self._current)
 
-    def _part(self, faults: Sequence[Fault]) -> "FaultSurfaces":
+    def _part(self, faults: Sequence[Fault]) -> Self:
         ids = list(dict.fromkeys(fault.id for fault in faults))
-        return FaultSurfaces(self._framework, self._array, self._ids_as_found, self._reads, ids)
+        return type(self)(self.framework, self._array, self._ids_as_found, self.reads, ids)
 
     def __len__(self) -> int:
         return len(self._faults)
@@ -92,10 +123,10 @@ class FaultSurfaces(Sequence[Fault]):
     @overload
     def __getitem__(self, index: int | str) -> Fault: ...
     @overload
-    def __getitem__(self, index: slice | Sequence[Any] | pd.Series) -> "FaultSurfaces": ...
-    def __getitem__(self, index: Any) -> "Fault | FaultSurfaces":
+    def __getitem__(self, index: slice | Sequence[Any] | pd.Series) -> Self: ...
+    def __getitem__(self, index: Any) -> Fault | Self:
         if isinstance(index, slice):
-            return _Slice(self, self._faults[index])
+            return self._part(self._faults[index])
         if isinstance(index, str | Fault):
             return self._named(index)
         if isinstance(index, pd.DataFrame):
@@ -114,19 +145,36 @@ class FaultSurfaces(Sequence[Fault]):
         return self._part([fault for fault, is_kept in zip(self, index, strict=True) if is_kept])
 
     def _named(self, name: Any) -> Fault:
-        fault = self._framework.named(name)
+        fault = self.framework.named(name)
         if fault.id not in self._until_edited("ids", lambda: {each.id for each in self}):
             raise PcdaskError(
                 f"{fault.name} is not among these faults. Take it from the whole set."
             )
         return fault
 
+    def chosen_by(self, choice: Choice) -> Self:
+        part = self._part(choice.among(self._faults, self.framework))
+        part.reads = [*self.reads, *choice.files]
+        return part
+
+
+class FaultSurfaces(FaultSet):
+    """Faults, from the largest down. `fault_surfaces` and `read_faults` make it.
+
+    Index it with a position or a name for one fault. Index it with a slice, a list of names or a
+    condition on the `table` for a part, which can do all that the whole can.
+
+    A fault has each column of the table as an attribute. It also has ``points`` (x, y, z),
+    ``lines`` (inline, crossline, z), ``triangles``, ``throws`` at the points, the ``profile`` of
+    the throw along the strike, and ``sticks(spacing, direction)``.
+
+    Edits change the set and all its parts. If the faults were read from a store, each edit is saved
+    there at once.
+    """
+
     def __repr__(self) -> str:
-        names = [fault.name for fault in self._faults[:_NAMES_SHOWN]]
-        listed = ", ".join(names) + ", ..." * (len(self) > _NAMES_SHOWN)
-        return "\n".join(
-            [f"{len(self)} fault surfaces.", *filter(None, [listed]), *self._world.notes]
-        )
+        names = [first_few([fault.name for fault in self], _NAMES_SHOWN)] if self else []
+        return "\n".join([f"{len(self)} fault surfaces.", *names, *self.grid.notes])
 
     @property
     def table(self) -> pd.DataFrame:
@@ -134,13 +182,10 @@ class FaultSurfaces(Sequence[Fault]):
         return self._until_edited("table", self._table)
 
     def _table(self) -> pd.DataFrame:
-        table = pd.DataFrame([fault._row for fault in self], columns=list(COLUMNS))
-        world = self._world
-        table.attrs = {
-            "length_units": world.length_units,
-            "z_units": world.z_units,
-            "notes": world.notes,
-        }
+        table = pd.DataFrame([fault.row for fault in self], columns=list(COLUMNS))
+        grid = self.grid
+        table.attrs = {"length_units": grid.length_units, "z_units": grid.z_units}
+        table.attrs["notes"] = grid.notes
         return table
 
     @property
@@ -157,11 +202,11 @@ class FaultSurfaces(Sequence[Fault]):
             )
         array = self._array()
         if self._ids_as_found is None:
-            points = {fault.id: painted(fault._load()) for fault in self}
+            points = {fault.id: painted(fault.load_mesh()) for fault in self}
             blank = da.zeros(array.cube.shape, dtype=np.int32, chunks=TILE)
             return array.as_fault_id(blank.map_blocks(partial(_paint, points), dtype=np.int32))
         ids = [fault.id for fault in self]
-        edit = partial(_edited, tuple(self._framework.edits), ids)
+        edit = partial(_edited, tuple(self.framework.edits), ids)
         return array.as_fault_id(self._ids_as_found().map_blocks(edit, dtype=np.int32))
 
     def select(
@@ -181,22 +226,16 @@ class FaultSurfaces(Sequence[Fault]):
         `polygon` is a file, or (x, y) corners. `top` and `base` are horizons or numbers.
         """
         choice = Choice.of({**(keep or {}), **columns}, window or {}, polygon, top, base)
-        return self._chosen_by(choice)
-
-    def _chosen_by(self, choice: Choice) -> "FaultSurfaces":
-        part = self._part(choice.among(self._faults, self._framework))
-        part._reads = [*self._reads, *choice.files]
-        return part
+        return self.chosen_by(choice)
 
     @property
     def history(self) -> list[str]:
         """The edits that have been made, from the first."""
-        return [edit.said for edit in self._framework.edits]
+        return [edit.said for edit in self.framework.edits]
 
     def merge(self, *faults: str | Fault) -> Fault:
         """Make one fault of several. It takes the name of the first."""
-        self._framework.merge(faults)
-        return self._framework.faults[self._framework.edits[-1].ids[0]]
+        return self.framework.merge(faults)
 
     def split(self, fault: str | Fault, **place: float) -> tuple[Fault, Fault]:
         """Cut a fault in two at one ``inline``, ``crossline``, ``time`` or ``depth``."""
@@ -205,35 +244,26 @@ class FaultSurfaces(Sequence[Fault]):
                 "Say where to split the fault: at one inline, crossline, time or depth."
             )
         ((name, at),) = place.items()
-        self._framework.split(fault, _SPLIT_AXES[name], NUMBER.read(name, at), name)
-        first, second = self._framework.edits[-1].ids
+        first, second = self.framework.split(fault, _SPLIT_AXES[name], NUMBER.read(name, at), name)
         if self._chosen is not None:
-            self._chosen = [*self._chosen, second]
-        return self._framework.faults[first], self._framework.faults[second]
+            self._chosen = [*self._chosen, second.id]
+        return first, second
 
     def drop(self, *faults: str | Fault) -> None:
         """Remove faults from the set."""
-        self._framework.drop(faults)
+        self.framework.drop(faults)
 
     def keep(self, *faults: str | Fault) -> None:
         """Remove all but these from the set."""
-        self._framework.keep(faults)
+        self.framework.keep(faults)
 
     def rename(self, fault: str | Fault, name: str) -> Fault:
         """Give a fault another name, of letters, digits, - and _."""
-        self._framework.rename(fault, name)
-        return self._framework.faults[self._framework.edits[-1].ids[0]]
+        return self.framework.rename(fault, name)
 
     def undo(self) -> None:
         """Take back the last edit, but none that another has made since these were opened."""
-        self._framework.undo()
-
-    @property
-    def _edits(self) -> list[Edit]:
-        return self._framework.edits
-
-    def _take_back(self, edit: Edit) -> None:
-        self._framework.take_back(edit)
+        self.framework.undo()
 
     def save(
         self, path: PathLike, *, spacing: float = 8, sticks: str = "strike", overwrite: bool = False
@@ -247,41 +277,15 @@ class FaultSurfaces(Sequence[Fault]):
         """
         writing.check_format(location := Location.of(path))
         style = (SPACING.kind.read("spacing", spacing), STICKS.kind.read("sticks", sticks))
-        self._framework.refuse_outdated()
-        files = CommandFiles(self._reads, overwrite)
-        writing.write(writing.outputs(location, self, files), self._world, *style)
+        self.framework.refuse_outdated()
+        files = CommandFiles(self.reads, overwrite)
+        writing.write(writing.outputs(location, self, files), self.grid, *style)
 
     def polygons(self, horizon: Any, **file_options: Any) -> FaultPolygons:
         """Each fault's gap on a horizon, which is a file or a map as for `along_horizon`."""
-        self._framework.refuse_outdated()
-        reads = [*self._reads, *files_behind(horizon)]
-        return FaultPolygons(self._faults, self._world, horizon, file_options, reads)
-
-
-class _Slice(list[Fault], FaultSurfaces):
-    """A slice is a list, and a part too."""
-
-    def __init__(self, whole: FaultSurfaces, faults: list[Fault]) -> None:
-        list.__init__(self, faults)
-        FaultSurfaces.__init__(
-            self, whole._framework, whole._array, whole._ids_as_found, whole._reads
-        )
-
-    def _until_edited(self, name: str, make: Callable[[], Any]) -> Any:
-        return make()  # a list may be changed at any time
-
-    def _current(self) -> list[Fault]:
-        """The list's faults with the edits made. It may also hold faults of other sets."""
-        edited = self._framework.faults
-        held = list.__iter__(self)
-        found = (edited.get(each.id) if each._world is self._world else each for each in held)
-        return [fault for fault in found if fault is not None]
-
-    __iter__ = FaultSurfaces.__iter__
-    __len__ = FaultSurfaces.__len__
-
-    def __getitem__(self, index: Any) -> Any:
-        return FaultSurfaces.__getitem__(self, index)
+        self.framework.refuse_outdated()
+        reads = [*self.reads, *files_behind(horizon)]
+        return FaultPolygons(self._faults, self.grid, horizon, file_options, reads)
 
 
 def _region(block_info: Any) -> tuple[slice, ...]:

@@ -22,7 +22,7 @@ from pcdask._picks.planes import Stick
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.mesh import densified
 from pcdask._structure.faults.surfaces import FaultSurfaces
-from pcdask._view import pages, scene
+from pcdask._view import scene
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.session import Session
 from pcdask._view.viewer.widgets import SIDE, Act, Action, on, say, sized, text, without_tex
@@ -38,9 +38,7 @@ if (grid) {
     table.view.change.emit()
 }
 """
-
 _NARROW = SIDE // 5 - 8
-
 _NEAR = 0.75  # lines or samples, within which a point is on a plane
 
 
@@ -207,7 +205,7 @@ class FaultEditor:
         self._file = bk.TextInput(name="export_file", value="faults.txt")
         self._said = text("edited")
         # What Undo may take back: this tab's edits, and those that were there when it opened.
-        self._undoable = [] if session.faults is None else list(session.faults._edits)
+        self._undoable = [] if session.faults is None else list(session.faults.framework.edits)
         edits = {
             "Keep": self._keep,
             "Drop": self._drop,
@@ -234,8 +232,10 @@ class FaultEditor:
 
     @property
     def _faults(self) -> FaultSurfaces:
-        assert self._session.faults is not None
-        return self._session.faults
+        faults = self._session.faults
+        assert faults is not None
+        faults.framework.undoable = self._undoable  # the session opens them anew after each edit
+        return faults
 
     def _carry_out(self, action: Callable[[], Any]) -> None:
         self._table.refresh()  # a filter may have changed since it was drawn
@@ -244,10 +244,7 @@ class FaultEditor:
         except (PcdaskError, OSError) as error:
             self._said.text = explain(error)
             return
-        if not isinstance(said, str):
-            self._undoable.append(self._faults._edits[-1])
-            said = f"Saved: {self._undoable[-1].said}"
-        self._said.text = said
+        self._said.text = said if isinstance(said, str) else f"Saved: {self._undoable[-1].said}"
         self._session.refresh()
 
     def _with_ids(self, ids: Any) -> list[Fault]:
@@ -269,11 +266,7 @@ class FaultEditor:
         if not self._undoable:
             raise PcdaskError("This tab has no edit to undo.")
         edit = self._undoable[-1]
-        try:
-            self._faults._take_back(edit)
-        finally:
-            if self._undoable.count(edit) > self._faults._edits.count(edit):
-                self._undoable.pop()
+        self._faults.undo()
         return f"Undone: {edit.said}"
 
     def _drop(self) -> None:
@@ -294,7 +287,7 @@ class FaultEditor:
         if not re.fullmatch(r"\w[\w .-]*", name):
             raise PcdaskError("Name the file like faults.txt, with no folder.")
         shown = self._faults[self._with_ids(self._table.shown)]
-        shown._reads = [*shown._reads, *self._session.reads]
+        shown.reads = [*shown.reads, *self._session.reads]
         shown.save(name)
         return f"Wrote {len(shown)} faults to {Location.of(name)}."
 
@@ -325,7 +318,7 @@ class SceneTab:
         }
         options = resolve("3D", scene.PARAMETERS, {**given, **place})
         if self._drawn != (options, state):
-            self._frame.text = pages.framed(page_for(options), "100%")
+            self._frame.text = scene.framed(page_for(options), "100%")
             self._drawn = (options, state)
 
 

@@ -1,9 +1,9 @@
-"""Which inline, crossline and time slice are shown, and the controls that move them.
+"""Which inline, crossline and time slice are shown, and the controls and the map that move them.
 
 The place is kept in the page's address, so a reload or a bookmark returns to it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 from urllib.parse import urlencode
@@ -11,12 +11,28 @@ from urllib.parse import urlencode
 import numpy as np
 from bokeh import models as bk
 from bokeh.document import Document
-from bokeh.events import DocumentReady
+from bokeh.events import DocumentReady, Tap
 from bokeh.layouts import column, row
 
+from pcdask._structure.horizons.extraction import Extraction, grid_of
+from pcdask._structure.horizons.sampling import Polyline
+from pcdask._survey.placement import apply_affine
+from pcdask._survey.roles import step_of
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
-from pcdask._view.viewer.widgets import SIDE, Act, Action, channel, checkbox, on, sized, without_tex
+from pcdask._view.viewer.layers import contours
+from pcdask._view.viewer.pane import BLUE, blank_plot, north_arrow
+from pcdask._view.viewer.widgets import (
+    SIDE,
+    Act,
+    Action,
+    channel,
+    checkbox,
+    on,
+    sized,
+    ticked,
+    without_tex,
+)
 
 _KEYS = """
 const ways = {PageDown: 1, ArrowRight: 1, PageUp: -1, ArrowLeft: -1}
@@ -28,6 +44,8 @@ window.addEventListener("keydown", event => {
     }
 })
 """
+
+_OUTLINE_CELLS = 200  # along each side, at most; the map is about that many pixels wide
 
 
 class Address:
@@ -87,7 +105,7 @@ class Navigation:
             for label in ("Previous", "Next")
         ]
         for button, way in zip(buttons, (-1, 1), strict=True):
-            button.on_click(partial(self._press, way))
+            button.on_click(lambda event, way=way: self._advance(way))
         self._enlarged = checkbox("enlarge", "Show this plane alone")
         self.layout = column(
             *rows,
@@ -123,14 +141,14 @@ class Navigation:
     def place(self) -> dict[str, object]:
         """What `restore` takes."""
         positions = {dim: f"{self.position(dim):.10g}" for dim in self._sliders}
-        return {**positions, "plane": self.active, "alone": "1" * self.is_enlarged}
+        return {**positions, "plane": self.active, "alone": "1" if self.is_enlarged else ""}
 
     def restore(self, address: Address) -> None:
         dims = self._survey.dims
         self.go_to({dim: at for dim in dims for at in address.numbers(dim)[:1] if np.isfinite(at)})
         if address.given.get("plane") in dims:
             self._direction.active = dims.index(address.given["plane"])
-        self._enlarged.active = [0] * ("alone" in address.given)
+        self._enlarged.active = ticked("alone" in address.given)
 
     def _take_typed(self, dim: str) -> None:
         value = self._typed[dim].value
@@ -139,12 +157,87 @@ class Navigation:
         if value is not None:
             self._sliders[dim].value = Plane.at(self._survey, {dim: value}).index
 
-    def _press(self, way: int, _: object = None) -> None:
-        self._advance(way)
-
     def _advance(self, count: int) -> None:
         dim = self.active
         step = self._step.value or 1
         self.heading = dim, step if count > 0 else -step
         last = self._survey.frame.sizes[dim] - 1
         self._sliders[dim].value = int(np.clip(self.index(dim) + count * step, 0, last))
+
+
+class BaseMap:
+    """A click moves the planes, or adds a point to the line while one is being drawn."""
+
+    def __init__(self, survey: Survey, act: Act, go_to: Callable[[np.ndarray], None]) -> None:
+        self._grid = grid = grid_of(survey)
+        self._go_to = go_to
+        self.points: list[tuple[float, float]] = []  # of the line, as inline and crossline
+        self.plot = plot = blank_plot("map", match_aspect=True)
+        plot.title.text = "Base map"
+        if grid.placement is not None and np.linalg.det(grid.placement[1:]):
+            self._matrix = grid.placement
+            units = survey.xy_units
+            labels = [f"{name} ({units})" if units else name for name in "XY"]
+            plot.center += north_arrow(90)
+            if units.startswith("degree"):
+                plot.aspect_scale = float(np.cos(np.radians(grid.placement[0, 1])))
+        else:
+            lines = (grid.inlines, grid.crosslines)
+            steps = [step_of(axis) for axis in lines]
+            self._matrix = np.array([[lines[1][0], lines[0][0]], [0, steps[0]], [steps[1], 0]])
+            labels = list(survey.dims[1::-1])
+        plot.xaxis.axis_label, plot.yaxis.axis_label = map(without_tex, labels)
+        self._last = rows, cols = np.array(grid.shape) - 1
+        box = plot.patch(*self._xy([0, 0, rows, rows], [0, cols, cols, 0]), color="#eceff1")
+        plot.line(*self._outline(survey), color="#546e7a")
+        places = [(label, f"${key}{{0.[000000]}}") for label, key in zip(labels, "xy", strict=True)]
+        plot.add_tools(bk.HoverTool(renderers=[box], tooltips=places, point_policy="follow_mouse"))
+        self._planes = bk.ColumnDataSource({"x": [], "y": []}, name="map_planes")
+        self._line = bk.ColumnDataSource({"x": [], "y": []}, name="map_line")
+        plot.line("x", "y", source=self._planes, color=BLUE, line_width=2)
+        plot.line("x", "y", source=self._line, color="crimson", line_width=2)
+        plot.scatter("x", "y", source=self._line, color="crimson")
+        plot.on_event(Tap, lambda event: act(lambda: self._click(event.x, event.y)))
+        self._drawing = bk.Toggle(name="draw", label="Draw a line")
+        clear: Any = bk.Button(name="clear", label="Clear the line")
+        clear.on_click(lambda: act(lambda: self._set_line([])))
+        self.controls = row(*(sized(each, SIDE // 2 - 5) for each in (self._drawing, clear)))
+
+    def _xy(self, rows: Any, cols: Any) -> np.ndarray:
+        return apply_affine(self._matrix, np.asarray(rows), np.asarray(cols)).T
+
+    def _outline(self, survey: Survey) -> np.ndarray:
+        """Of the live traces."""
+        part = tuple(slice(0, n, -(-n // _OUTLINE_CELLS)) for n in self._grid.shape)
+        rows, cols = (np.arange(p.stop)[p] for p in part)
+        live = np.ones((rows.size, cols.size))
+        if "trace_mask" in survey.fields:
+            live = survey.fetch(["trace_mask"], (*part, slice(0, 1)))()["trace_mask"]
+        rows, cols = (np.r_[-1, axis, p.stop] for axis, p in zip((rows, cols), part, strict=True))
+        edge = contours(cols, rows, np.pad(live.astype(float), 1), 0.5)
+        return self._xy(edge[:, 1], edge[:, 0])
+
+    def _click(self, x: float, y: float) -> None:
+        at = np.linalg.solve(self._matrix[1:].T, np.array([x, y]) - self._matrix[0])
+        row, col = indices = np.rint(at).clip(0, self._last).astype(int)
+        point = float(self._grid.inlines[row]), float(self._grid.crosslines[col])
+        if not self._drawing.active:
+            self._go_to(indices)
+        elif point not in self.points[-1:]:
+            self._set_line([*self.points, point])
+
+    def _set_line(self, points: list[tuple[float, float]]) -> None:
+        self.points = points
+        x, y = self._xy(*self._grid.from_lines(np.reshape(points, (-1, 2))).T)
+        self._line.data = {"x": x, "y": y}
+
+    def show_planes(self, row: int, col: int) -> None:
+        rows, cols = self._last
+        x, y = self._xy([row, row, np.nan, 0, rows], [0, cols, np.nan, col, col])
+        if not np.array_equal([x, y], [self._planes.data[key] for key in "xy"], equal_nan=True):
+            self._planes.data = {"x": x, "y": y}
+
+    def section(self, survey: Survey) -> tuple[Survey, np.ndarray]:
+        """Along the line, and its traces' inline and crossline indices."""
+        traces = Polyline(self.points, "lines", self._grid).indices
+        return Extraction.on_line(self.points, {}).of(survey), traces

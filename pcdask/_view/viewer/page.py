@@ -18,13 +18,12 @@ from pcdask._structure.faults.fault import Fault
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane
 from pcdask._view.scene import scene_of
-from pcdask._view.viewer.basemap import BaseMap
 from pcdask._view.viewer.faults import FaultEditor, FaultTable, SceneTab, sticks_on_plane
 from pcdask._view.viewer.layers import Horizon, Layers, crossings
-from pcdask._view.viewer.navigation import Address, Navigation
+from pcdask._view.viewer.navigation import Address, BaseMap, Navigation
 from pcdask._view.viewer.pane import Pane
 from pcdask._view.viewer.preview import PreviewControls
-from pcdask._view.viewer.session import Session
+from pcdask._view.viewer.session import Session, fetch_stepped
 from pcdask._view.viewer.widgets import SIDE, Action, on, say, text
 from pcdask._view.viewer.window import Window
 
@@ -49,10 +48,9 @@ def _header(survey: Survey) -> Any:
 
 
 def _read_section(section: Survey, name: str, region: Region) -> np.ndarray:
-    box = tuple(slice(part.start, part.stop) for part in region)
     if name not in section.variables:  # it is unfinished
         return np.full([len(range(p.stop)[p]) for p in region], np.nan, np.float32)
-    return section.fetch([name], box)()[name][tuple(slice(0, None, p.step) for p in region)]
+    return fetch_stepped(section, name, region)
 
 
 class Page:
@@ -141,7 +139,7 @@ class Page:
     def _go_to_fault(self, fault: Fault) -> None:
         """To its point that is nearest its centre, so that all three planes cut it."""
         if self._navigation:
-            vertices = fault._load().vertices
+            vertices = fault.load_mesh().vertices
             nearest = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).argmin()
             place = zip(self._session.survey.dims, fault.lines[nearest], strict=True)
             self._navigation.go_to(dict(place))
@@ -221,7 +219,8 @@ class Page:
             navigation = self._navigation
             place = navigation.place if navigation else {}
             chosen = ",".join(map(str, self._table.chosen[:_MOST_IN_ADDRESS]))
-            self._address.show({**place, "faults": chosen, "table": "1" * self._sides.active})
+            table = "1" if self._sides.active else ""
+            self._address.show({**place, "faults": chosen, "table": table})
             if navigation:
                 self._mark_planes(navigation)
             for pane in self._panes.values():

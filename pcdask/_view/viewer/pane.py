@@ -13,10 +13,8 @@ from bokeh.plotting import figure
 
 from pcdask._survey.placement import apply_affine, is_angular
 from pcdask._survey.roles import step_of
-from pcdask._view.fault_lines import FaultLines
-from pcdask._view.planes import Plane, axis_label
-from pcdask._view.viewer.colouring import fault_codes
-from pcdask._view.viewer.layers import Lines
+from pcdask._view.planes import FaultLines, Plane, axis_label
+from pcdask._view.viewer.layers import Lines, fault_codes
 from pcdask._view.viewer.widgets import Action, without_tex
 from pcdask._view.viewer.window import Window
 
@@ -38,7 +36,6 @@ const row = cell((special_vars.y - y) / dh, rows)
 const found = image[row * cols + cell((special_vars.x - x) / dw, cols)]
 return String(Number(Math.abs(found) < 1 ? found.toPrecision(4) : found.toFixed(4)))
 """
-
 LAYERS = ("base", "overlay")
 _CODES = ("base_codes", "overlay_codes")  # of their colours
 BLUE = "#2979ff"
@@ -264,7 +261,8 @@ class Pane:
         self._corners.data = {"x": extent[:2], "y": extent[2:]}
         geometry = plane.survey.geometry
         if not plane.is_section and geometry.placement is not None:
-            plot.center += north_arrow(geometry.bins.azimuths[1] + 180 * (extent[1] < extent[0]))
+            turn = 180 if extent[1] < extent[0] else 0
+            plot.center += north_arrow(geometry.bins.azimuths[1] + turn)
 
     def window(self, plane: Plane) -> Window:
         plot = self.plot

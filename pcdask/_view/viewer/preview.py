@@ -28,7 +28,6 @@ from pcdask._view.viewer.widgets import SIDE, Act, checkbox, on, sized, text
 
 _MOST_SECONDS = 30  # a longer preview would look like a hang
 _MOST_BYTES = 2e9  # what a laptop can spare
-
 _OFF = "(off)"
 _SLIDER_STEPS = 200  # a longer span is typed
 
@@ -128,7 +127,8 @@ class Preview:
         if not re.fullmatch(r"\w[\w .-]*\.ya?ml", file_name):
             raise PcdaskError("Name the file like tuned.yaml, with no folder.")
         entry = {"attribute": output}
-        entry |= {"source": self.source} if self.source != attribute.source else {}
+        if self.source != attribute.source:
+            entry["source"] = self.source
         entry |= {
             p.name: v for p in attribute.parameters if (v := self.options[p.name]) != p.default
         }

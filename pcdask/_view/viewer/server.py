@@ -42,11 +42,8 @@ class Viewer:
         try:
             self.url = f"http://{_LOOPBACK}:{started.result()}/"
         except OSError as error:
-            problem = (
-                "is in use"
-                if error.errno == errno.EADDRINUSE
-                else f"cannot be used ({error.strerror})"
-            )
+            is_in_use = error.errno == errno.EADDRINUSE
+            problem = "is in use" if is_in_use else f"cannot be used ({error.strerror})"
             raise PcdaskError(f"Port {port} {problem}. Choose another, or leave it out.") from None
 
     async def _serve(self, build: Callable[[Any], None], port: int, started: "Future[int]") -> None:
@@ -132,7 +129,7 @@ def view(
     if picks is not None:
         faults = faults_of(picks, survey.to_dataset()[survey.variables[0]])
         sticks = sticks_on(Grid.of(survey), faults)
-        reads += faults._reads
+        reads += faults.reads
 
     def build(document: Any) -> None:
         Page(Session(store, reads), drawn, sticks, document)

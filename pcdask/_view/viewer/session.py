@@ -31,6 +31,12 @@ def _key(name: str, region: Region) -> tuple[Any, ...]:
     return name, *((part.start, part.stop, part.step or 1) for part in region)
 
 
+def fetch_stepped(survey: Survey, name: str, region: Region) -> np.ndarray:
+    """Files take no steps, so the region's whole box is read."""
+    box = tuple(slice(part.start, part.stop) for part in region)
+    return survey.fetch([name], box)()[name][tuple(slice(0, None, part.step) for part in region)]
+
+
 class Session:
     """The open survey behind a viewer."""
 
@@ -49,6 +55,7 @@ class Session:
         self.edition = 0  # rises when what was read is out of date
         snapshot = StoreSnapshot.of(Store(self.location)) if self.location else None
         self.is_store = snapshot is not None
+        self._store = snapshot.store if snapshot else None
         if snapshot is None:
             self.survey = survey_of(data)
         elif not {*snapshot.manifest.dims, *snapshot.manifest.frame} <= set(snapshot.arrays):
@@ -58,9 +65,7 @@ class Session:
 
     def refresh(self) -> bool:
         """Look for what a run has written since; say whether there is anything."""
-        snapshot = (
-            StoreSnapshot.of(Store(self.location)) if self.location and self.is_store else None
-        )
+        snapshot = StoreSnapshot.of(self._store) if self._store else None
         if snapshot is None or snapshot.manifest.swapping:
             return False
         finished = {name: snapshot.records.get(name) for name in snapshot.variables}
@@ -98,8 +103,7 @@ class Session:
         if isinstance(self.survey, DatasetSurvey):
             with with_progress(self.survey, name, region):
                 return self.survey.fetch([name], region)()[name]
-        box = tuple(slice(part.start, part.stop) for part in region)  # files take no steps
-        return self.survey.fetch([name], box)()[name][tuple(slice(0, None, p.step) for p in region)]
+        return fetch_stepped(self.survey, name, region)
 
     def read(self, name: str, region: Region) -> np.ndarray:
         """The region may have steps. Blocks that an unfinished variable lacks are NaN."""

@@ -49,7 +49,11 @@ def say(label: Any, message: str) -> None:
 
 def checkbox(name: str, label: str, is_on: bool = False) -> Any:
     """Its `active` is a list, which is empty if it is off. Bokeh's own box has a dead label."""
-    return bk.CheckboxGroup(name=name, labels=[label], active=[0] * is_on)
+    return bk.CheckboxGroup(name=name, labels=[label], active=ticked(is_on))
+
+
+def ticked(is_on: bool) -> list[int]:
+    return [0] if is_on else []
 
 
 def without_tex(title: str) -> str:

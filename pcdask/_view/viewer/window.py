@@ -11,8 +11,7 @@ from scipy import ndimage
 
 from pcdask._regions import Region, shape_of
 from pcdask._survey.roles import step_of
-from pcdask._view.fault_lines import FaultLines
-from pcdask._view.planes import Plane
+from pcdask._view.planes import FaultLines, Plane
 
 Limits = tuple[float, float]
 _BLOCK_PIXELS = 2  # a cell that is no wider does not show as a block

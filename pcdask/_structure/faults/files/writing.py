@@ -133,7 +133,7 @@ def _table(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
     columns = ["name", "id", *FIRST_MEASURES, *units, *later]
     yield ",".join(columns)
     for fault in faults:
-        row = fault._row | units | {"name": _as_text(fault.name)}
+        row = fault.row | units | {"name": _as_text(fault.name)}
         for key, count in places.items():
             if not isinstance(row[key], str):
                 row[key] = f"{row[key]:.{count}f}".replace("nan", "")

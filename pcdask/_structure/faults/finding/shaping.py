@@ -7,9 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdask._store.scratch import Arrays
-from pcdask._structure.faults.finding.meshing import FaultGrid
+from pcdask._structure.faults.finding.meshing import FaultGrid, Read, throw_over
 from pcdask._structure.faults.finding.patches import NODE, Patches
-from pcdask._structure.faults.finding.throw import Read, throw_over
 from pcdask._structure.faults.measures import measure
 from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._survey.grid import Grid

@@ -12,8 +12,8 @@ from pcdask._store.scratch import Arrays, Pending, Shelf, loaded
 from pcdask._structure.faults.finding import linking, shaping
 from pcdask._structure.faults.finding.linking import Groups, link
 from pcdask._structure.faults.finding.patches import Patches, Tiling, find_crests
+from pcdask._structure.faults.mesh import pack
 from pcdask._structure.faults.options import Levels
-from pcdask._structure.faults.packing import pack
 
 BRICK = 64  # the amplitude is read in cubes of this side, which are whole stored chunks
 _BRICKS_KEPT = 96  # about 100 MB
