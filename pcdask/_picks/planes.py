@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import ndimage
 from skimage.morphology import skeletonize
 
-from pcdask._errors import PcdaskError, flag
+from pcdask._errors import PcdaskError, flag, in_callers_words
 from pcdask._files.location import Location
 from pcdask._parameters import Parameter, choice, number
 from pcdask._structure.faults.files.placing import placed
@@ -76,7 +76,7 @@ class PickedPlane:
 
 
 def assumption(coverage: str) -> str:
-    return {
+    sentences = {
         "span": (
             "Each line is taken to be picked in full over the depths of the picks, and up to "
             f"{MARGIN} traces beyond its outermost ones. Pass {flag('coverage', 'some')} if "
@@ -85,7 +85,8 @@ def assumption(coverage: str) -> str:
         "full": "Each picked line is taken to be picked in full, from end to end.",
         "some": "The lines may have faults that were not picked, so only the picks and the rock "
         "just beside them count.",
-    }[coverage]
+    }
+    return in_callers_words(sentences[coverage])
 
 
 def plane_across(axis: int, index: int, world: Grid) -> tuple[str, Indices]:
