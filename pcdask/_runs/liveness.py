@@ -9,7 +9,8 @@ from pcdask._runs.record import OVER, Run
 from pcdask._store.claims import HEARTBEAT_SECONDS, alive_here
 
 WATCH_SECONDS = 2.5 * HEARTBEAT_SECONDS  # long enough to see two heartbeats
-LIVE = ("queued", "waiting", "running")
+AT_WORK = ("running", "waiting")
+LIVE = (*AT_WORK, "queued")
 
 
 @dataclass(frozen=True)
@@ -94,13 +95,16 @@ def sure_fate(run: Run) -> Fate | None:
     if record.process is None:
         return Fate("queued", "The queue cannot be asked from this machine.", run.drivers[0])
     alive = alive_here(record.process)
-    return None if alive is None else _at_work(run, job) if alive else _as_recorded(run, job)
+    if alive is None:
+        return None
+    return _at_work(run, job) if alive else _as_recorded(run, job)
 
 
 def fates(runs: list[Run]) -> list[Fate]:
-    sure = [sure_fate(run) for run in runs]
-    alive = beating(run.file for run, fate in zip(runs, sure, strict=True) if fate is None)
-    return [
-        fate or (_at_work if run.file in alive else _as_recorded)(run, run.job)
-        for run, fate in zip(runs, sure, strict=True)
-    ]
+    sure = {run: sure_fate(run) for run in runs}
+    alive = beating(run.file for run in runs if sure[run] is None)
+
+    def by_heartbeat(run: Run) -> Fate:
+        return _at_work(run, run.job) if run.file in alive else _as_recorded(run, run.job)
+
+    return [sure[run] or by_heartbeat(run) for run in runs]

@@ -74,10 +74,8 @@ class Run:
 
     def unmade(self, snapshot: StoreSnapshot | None) -> list[str]:
         """The variables that it asked for, and that the store lacks or has in another form."""
-        made = {
-            name: record.fingerprint
-            for name, record in (snapshot.records if snapshot else {}).items()
-        }
+        records = snapshot.records if snapshot else {}
+        made = {name: record.fingerprint for name, record in records.items()}
         return [name for name, wanted in self.record.variables.items() if made.get(name) != wanted]
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._runs.liveness import LIVE, Fate, beating, fates
+from pcdask._runs.liveness import AT_WORK, LIVE, Fate, beating, fates
 from pcdask._runs.record import Run
 from pcdask._store.checks.integrity import frame_findings, variable_findings
 from pcdask._store.checks.unrecorded import unrecorded_findings
@@ -19,7 +19,7 @@ from pcdask._survey.survey import PER_TRACE
 
 Entries = dict[str, dict[str, Any]]
 # The whole store's state is the first of these that a run or a variable has.
-_PRECEDENCE = (*LIVE[::-1], "failed", "damaged", "missing", "cancelled", "interrupted", "finished")
+_PRECEDENCE = (*LIVE, "failed", "damaged", "missing", "cancelled", "interrupted", "finished")
 
 
 def _stores_in(folder: Location, depth: int = 2) -> Iterator[Location]:
@@ -60,8 +60,7 @@ def status_of(location: Location) -> dict[str, Any]:
         if unmade or run.record.products or fate.state in LIVE:
             described.append(_described(run, fate))
             for name in unmade:
-                begun = variables.get(name, {}) if "blocks" in variables.get(name, {}) else {}
-                variables[name] = _asked_for(name, begun, run, fate)
+                variables[name] = _asked_for(name, variables.get(name, {}), run, fate)
     for name in finished:
         if "run" in variables[name]:
             variables[name]["replaces_finished"] = True
@@ -83,7 +82,7 @@ def _live_holders(store: Store, known: list[tuple[Run, Fate]]) -> list[Holder]:
     def key(process: dict[str, Any] | None) -> Any:
         return process and (process["host"], process["namespace"], process["pid"])
 
-    recorded = {key(run.record.process): fate.state in LIVE[1:] for run, fate in known}
+    recorded = {key(run.record.process): fate.state in AT_WORK for run, fate in known}
     lives = [
         (each, recorded.get(key(each.process), alive_here(each.process))) for each in holders(store)
     ]
@@ -112,7 +111,8 @@ def _begun(
     return entries
 
 
-def _asked_for(name: str, begun: dict[str, Any], run: Run, fate: Fate) -> dict[str, Any]:
+def _asked_for(name: str, known: dict[str, Any], run: Run, fate: Fate) -> dict[str, Any]:
+    begun = known if "blocks" in known else {}  # else it is a finished one, which is replaced
     sweep = next((each for each in run.record.passes if name in each["variables"]), {})
     done = sweep.get("done", 0)
     total = sweep.get("total", 0)
@@ -126,10 +126,10 @@ def _asked_for(name: str, begun: dict[str, Any], run: Run, fate: Fate) -> dict[s
 
 def _described(run: Run, fate: Fate) -> dict[str, Any]:
     record = run.record
-    facts = run.record.facts
     logs = run.logs
-    is_at_work = fate.state in LIVE[1:]
-    passes = record.passes if is_at_work else []
+    facts = record.facts if fate.state in AT_WORK else {}
+    passes = record.passes if fate.state in AT_WORK else []
+    seconds_left = max((each["seconds_left"] for each in passes), default=None)
     now = (each for each in passes if each["has_begun"] and each["done"] < each["total"])
     log = logs and (logs.of("driver", fate.job) if fate.job else logs.directory)
     return {
@@ -138,14 +138,12 @@ def _described(run: Run, fate: Fate) -> dict[str, Any]:
         "reason": fate.reason,
         "error": record.error or None,
         "now": ", ".join(f"{each['label']} {each['done']} of {each['total']}" for each in now),
-        "seconds_left": max((each["seconds_left"] for each in passes), default=None)
-        if fate.state == "running"
-        else None,
+        "seconds_left": seconds_left if fate.state == "running" else None,
         "products": record.products,
-        "jobs": {"drivers": run.drivers, "workers": facts.get("workers", []) if is_at_work else []},
+        "jobs": {"drivers": run.drivers, "workers": facts.get("workers", [])},
         "log": log and str(log),
-        "dashboard": facts.get("dashboard") if is_at_work else None,
-        "tunnel": facts.get("tunnel") if is_at_work else None,
+        "dashboard": facts.get("dashboard"),
+        "tunnel": facts.get("tunnel"),
         "resume": record.resume,
     }
 
@@ -163,7 +161,7 @@ def _finished(snapshot: StoreSnapshot) -> dict[str, dict[str, Any]]:
         if any(unrecorded_findings(snapshot, name, thorough=False)):
             states[name] = "damaged"
     entries: Entries = {
-        name: {"state": state, "percent": 100 * (state == "finished")}
+        name: {"state": state, "percent": 100 if state == "finished" else 0}
         for name, state in states.items()
     }
     for name, reason in _outdated(snapshot).items():
