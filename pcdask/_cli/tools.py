@@ -83,7 +83,7 @@ def status_flags(parser: Parser) -> None:
 
 
 def status(arguments: Namespace) -> None:
-    from pcdask._runs.status import status_of
+    from pcdask._runs.commands import status_of
 
     found = status_of(Location.of(arguments.store))
     if arguments.json:
@@ -137,7 +137,7 @@ def cancel_flags(parser: Parser) -> None:
 
 
 def cancel(arguments: Namespace) -> None:
-    from pcdask._runs.cancel import cancel
+    from pcdask._runs.commands import cancel
 
     store = Location.of(arguments.store)
     print("\n".join(cancel(store)) or f"No run is queued or going in {store}.")

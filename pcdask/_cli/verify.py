@@ -23,7 +23,7 @@ def verify_flags(parser: Parser) -> None:
 
 def _refuse_broken_copy(snapshot: "StoreSnapshot") -> None:
     """With no records it cannot be repaired, so it is left as it is."""
-    from pcdask._store.checks.unrecorded import COPY_AGAIN, unrecorded_findings
+    from pcdask._store.integrity import COPY_AGAIN, unrecorded_findings
 
     found = [f for name in snapshot.arrays for f in unrecorded_findings(snapshot, name, True)]
     lines = list(map(str, found))
@@ -42,9 +42,9 @@ def _refuse_broken_copy(snapshot: "StoreSnapshot") -> None:
 def verify(arguments: Namespace) -> None:
     """The exit status is 0 only for a store that is whole."""
     from pcdask._report import Reporter
-    from pcdask._store.checks import integrity
-    from pcdask._store.checks.unrecorded import is_unrecorded
+    from pcdask._store import integrity
     from pcdask._store.claims import Claim, Scope
+    from pcdask._store.integrity import is_unrecorded
     from pcdask._store.snapshot import StoreSnapshot
     from pcdask._store.store import Store
 

@@ -11,8 +11,7 @@ from pcdask._errors import PcdaskError
 from pcdask._files.failures import explain, is_transient
 from pcdask._files.location import Location, redact
 from pcdask._report import Reporter
-from pcdask._runs.liveness import LIVE, sure_fate
-from pcdask._runs.record import Run, RunRecord
+from pcdask._runs.record import LIVE, Run, RunRecord, sure_fate
 from pcdask._store.claims import this_process
 from pcdask._store.fence import TakenOver
 from pcdask._store.snapshot import StoreSnapshot

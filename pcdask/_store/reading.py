@@ -11,17 +11,16 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region
-from pcdask._store.checks.integrity import (
+from pcdask._store.derived import shown_by
+from pcdask._store.integrity import (
     Finding,
     frame_findings,
     metadata_findings,
     refuse,
+    refuse_if_incomplete,
     variable_findings,
 )
-from pcdask._store.checks.unrecorded import refuse_if_incomplete
-from pcdask._store.derived import shown_by
-from pcdask._store.lineage import LINEAGE, MADE_FROM
-from pcdask._store.manifest import Record, ShardTable
+from pcdask._store.manifest import LINEAGE, MADE_FROM, Record, ShardTable
 from pcdask._store.shards import GONE, ShardError, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs

@@ -18,8 +18,7 @@ from pcdask._files.system import in_this_folder
 from pcdask._files.yamlfile import mapping, read_yaml
 from pcdask._parameters import TEXT
 from pcdask._report import Reporter
-from pcdask._runs.liveness import LIVE, fates
-from pcdask._runs.record import Run, RunRecord
+from pcdask._runs.record import LIVE, Run, RunRecord, fates
 from pcdask._store.store import Store
 from pcdask._workflow.batch import InputsFailed, Single
 from pcdask._workflow.products import PRODUCTS, Place

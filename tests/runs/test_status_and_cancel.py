@@ -14,7 +14,7 @@ import xarray as xr
 from support import PCDASK, blocks_done, noise, wait_for
 
 import pcdask
-from pcdask._runs import liveness
+from pcdask._runs import record
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ pcdask.run({str(survey)!r}, "out.zarr", ["envelope", "coherence"], quiet=True)
 @pytest.mark.parametrize("host", [None, "elsewhere"])
 @pytest.mark.slow
 def test_killed_before_an_attribute_began(survey, tmp_path, status, monkeypatch, host):
-    monkeypatch.setattr(liveness, "WATCH_SECONDS", 0.5)
+    monkeypatch.setattr(record, "WATCH_SECONDS", 0.5)
     monkeypatch.setattr("pcdask._store.claims.PATIENCE_SECONDS", 0.5)
     killed_before_an_attribute(survey, tmp_path, host)
     found = status()

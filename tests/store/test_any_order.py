@@ -22,7 +22,7 @@ import pcdask
 from pcdask._attributes import registry
 from pcdask._cli.main import main
 from pcdask._files.location import Location
-from pcdask._runs.status import status_of
+from pcdask._runs.commands import status_of
 
 WINDOWS = ((3, 3, 9), (3, 3, 5))
 # In indices, with their coordinates. Each is within a slice's margin of the whole survey.

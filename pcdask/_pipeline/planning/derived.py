@@ -15,8 +15,8 @@ from pcdask._pipeline.planning.plan import DerivedStage, Origin, StageSource
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import shape_of
-from pcdask._store.checks.integrity import variable_findings
 from pcdask._store.derived import Derivation, Derived, Wanted, latest, latest_record
+from pcdask._store.integrity import variable_findings
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import absent_axis, with_axis, without_axis

@@ -18,7 +18,7 @@ from pcdask._pipeline.planning.resolver import RecipeResolver
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import enclosing, shape_of
-from pcdask._store.lineage import Lineage
+from pcdask._store.manifest import Lineage
 from pcdask._store.store import MARGIN
 from pcdask._survey.roles import descends
 from pcdask._survey.survey import PER_TRACE, Survey

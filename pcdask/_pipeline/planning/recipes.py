@@ -1,17 +1,25 @@
-"""How one variable is made, and the fingerprint of everything that goes into it."""
+"""How one variable is made, and what a store's records say of that in today's terms."""
 
+import itertools
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from pcdask._attributes import registry
 from pcdask._engine.definition import Attribute, Step
 from pcdask._files.identity import fingerprint
-from pcdask._regions import Region, enclosing
-from pcdask._store.lineage import Lineage
+from pcdask._pipeline.job import Request
+from pcdask._regions import Region, aligned, covering, enclosing, grown, shape_of, shifted
+from pcdask._store.manifest import Lineage, Record
+from pcdask._survey.geometry import Geometry
+from pcdask._survey.roles import with_axis, without_axis
 from pcdask._survey.zone import Cover
 
 # Earlier releases recorded no revision, and all theirs were 1.
 FIRST_REVISION = "1"
+
+Records = Mapping[str, Record]
 
 
 @dataclass(frozen=True)
@@ -88,3 +96,98 @@ class Extent(NamedTuple):
         covers = [recipe.source_cover for recipe in recipes if recipe.source_cover]
         window = enclosing([recipe.domain for recipe in recipes])
         return cls(window, Cover.joined(covers) if covers else None)
+
+
+def with_margin(window: Region, step: Step, survey: Geometry) -> Region:
+    """What `step` must see of its source. It depends on nothing else that a run computes."""
+    halo, alignment = step.surroundings(survey)
+    shape, own_halo, cells, units = (
+        without_axis(tuple(map(int, values)), survey.absent)
+        for values in (survey.shape, halo, step.footprint(survey).alignment, alignment)
+    )
+    return aligned(grown(covering(window, cells, shape), own_halo, shape), units)
+
+
+def source_cover(cover: Cover, step: Step, survey: Geometry, domain: Region) -> Cover:
+    """The same for a zone. Slices are wanted whole, and so is all that sets an automatic option."""
+    footprint = step.footprint(survey)
+    axes = enumerate(zip(survey.shape, footprint.halo, footprint.alignment, strict=True))
+    reach = [size if a in footprint.whole else halo + cell - 1 for a, (size, halo, cell) in axes]
+    boxes = []
+    calibration = step.attribute.calibration
+    if calibration and calibration.needed(step.options, survey):
+        seen = with_axis(domain, survey.absent, slice(0, 1))
+        probes = calibration.probes(shape_of(seen)) if calibration.probes else []
+        boxes = [without_axis(shifted(probe, seen), survey.absent) for probe in probes] or [domain]
+    return cover.widened(without_axis(tuple(reach), survey.absent), boxes)
+
+
+def is_computed(record: Record) -> bool:
+    """And not copied. Format 1 recorded no base, so there its attribute tells."""
+    return bool(record.base or (record.is_format_1 and "pcdask_attribute" in record.attrs))
+
+
+def has_other_revision(name: str, records: Records) -> bool:
+    """Whether its attribute has been revised since, or one along its chain of sources has."""
+    if name not in records or not is_computed(records[name]):
+        return False
+    revisions = iter(records[name].lineage.revisions)
+    for output in _chain(name, records):
+        recorded = next(revisions, "") or FIRST_REVISION
+        attribute = registry.giving(output)
+        if attribute and attribute.full_revision != recorded:
+            return True
+    return False
+
+
+def _chain(name: str, records: Records) -> list[str]:
+    """The output that each variable holds, from this one back to data that were not computed."""
+    outputs: dict[str, str] = {}
+    while name in records and name not in outputs and is_computed(records[name]):
+        record = records[name]
+        outputs[name] = record.attrs["pcdask_attribute"]
+        name = record.attrs["source"]
+        if name not in records and "source_parameters" in record.attrs:
+            outputs[name] = name  # it was computed in the same tasks, and never stored
+    return list(outputs.values())
+
+
+def chosen_options(record: Record, source_recipe: str) -> dict[str, Any] | None:
+    """Those that were not left at the defaults of their day. None if it has another source.
+
+    A record lists every option, but its recipe is a digest of the chosen ones alone.
+    """
+    options = json.loads(record.attrs["parameters"])
+    output = record.attrs["pcdask_attribute"]
+    recipe = record.lineage.recipe
+    for count in range(len(options) + 1):
+        for names in itertools.combinations(options, count):
+            chosen = {name: options[name] for name in names}
+            if fingerprint(output, chosen, source_recipe) == recipe:
+                return chosen
+    return None
+
+
+def request_of(name: str, records: Records) -> Request | None:
+    """What asks for a variable again, if its attribute and its options are still to be had."""
+    record = records.get(name)
+    if not (record and is_computed(record)):
+        return None
+    output = record.attrs["pcdask_attribute"]
+    if not (attribute := registry.giving(output)):
+        return None
+    source = record.attrs["source"]
+    given = json.loads(record.attrs["parameters"])
+    if attribute.is_built_in and has_other_revision(name, records):  # the defaults may have changed
+        chosen = chosen_options(record, _source_recipe(record, records))
+        given = given if chosen is None else chosen
+    if any(each.kind.is_file and given.get(each.name) for each in attribute.parameters):
+        return None  # only the file's digest is recorded
+    return Request(name, attribute, {name: output}, given | {"source": source})
+
+
+def _source_recipe(record: Record, records: Records) -> str:
+    source = record.attrs["source"]
+    if source in records:
+        return records[source].lineage.recipe
+    return record.base[1] if record.base else ""

@@ -8,9 +8,8 @@ from pcdask._attributes import registry
 from pcdask._engine.definition import Step
 from pcdask._errors import PcdaskError, unknown
 from pcdask._pipeline.job import Request
-from pcdask._pipeline.planning import recorded
-from pcdask._pipeline.planning.margins import source_cover, with_margin
-from pcdask._pipeline.planning.recipes import Extent, Recipe, lineage_of
+from pcdask._pipeline.planning import recipes
+from pcdask._pipeline.planning.recipes import Extent, Recipe, lineage_of, source_cover, with_margin
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._regions import Region
 from pcdask._store.manifest import Record
@@ -47,7 +46,7 @@ class RecipeResolver:
         request = _request_for(name, requests)
         if request is None and (stored := self._reuse.source(name)):
             return self._from_stored(stored, extent, requests, trail)
-        if request is None and (request := recorded.request_of(name, self._reuse.input_records)):
+        if request is None and (request := recipes.request_of(name, self._reuse.input_records)):
             requests = self._with_cheap_source(self._reuse.input_records[name], requests)
         if request is None:
             if not (attribute := registry.giving(name)):
@@ -123,7 +122,7 @@ class RecipeResolver:
     ) -> Recipe | None:
         """The recipe that makes a stored variable again, if there is one."""
         records = self._reuse.records
-        if not (request := recorded.request_of(stored.name, records)):
+        if not (request := recipes.request_of(stored.name, records)):
             return None
         requests = self._with_cheap_source(records[stored.name], requests)
         try:
@@ -131,7 +130,7 @@ class RecipeResolver:
         except PcdaskError:  # its own source is gone, or an option of its attribute is
             return None
         is_same = again.lineage.recipe == stored.lineage.recipe
-        return again if is_same or recorded.has_other_revision(stored.name, records) else None
+        return again if is_same or recipes.has_other_revision(stored.name, records) else None
 
     def _with_cheap_source(self, record: Record, requests: Requests) -> Requests:
         """A cheap source may have been computed in the same task, and never stored."""

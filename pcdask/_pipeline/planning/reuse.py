@@ -14,13 +14,12 @@ from pcdask._files.location import Location
 from pcdask._formats.opening import refuse_unfinished
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.output import Target
-from pcdask._pipeline.planning import recorded
+from pcdask._pipeline.planning import recipes
 from pcdask._pipeline.planning.recipes import Recipe
 from pcdask._regions import whole
-from pcdask._store.checks.integrity import frame_findings, refuse, variable_findings
-from pcdask._store.checks.unrecorded import refuse_if_incomplete
 from pcdask._store.drafts import Draft
-from pcdask._store.lineage import LINEAGE, Lineage
+from pcdask._store.integrity import frame_findings, refuse, refuse_if_incomplete, variable_findings
+from pcdask._store.manifest import LINEAGE, Lineage
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
 from pcdask._survey.survey import PER_TRACE, Survey
@@ -71,13 +70,13 @@ class Reuse:
     def _is_made_again(self, name: str) -> bool:
         """What an input store has only on a zone, or from another revision, is computed again."""
         record = self.input_records.get(name)
-        if not (record and recorded.is_computed(record)):
+        if not (record and recipes.is_computed(record)):
             return False
         base = record.base[0] if record.base else record.attrs["source"]
         if base == name or base not in self._survey.variables:
             return False
-        is_unfit = record.lineage.zone or recorded.has_other_revision(name, self.input_records)
-        return bool(is_unfit and recorded.request_of(name, self.input_records))
+        is_unfit = record.lineage.zone or recipes.has_other_revision(name, self.input_records)
+        return bool(is_unfit and recipes.request_of(name, self.input_records))
 
     def input_fingerprint(self, name: str) -> str:
         self.of_input.add(name)
@@ -158,7 +157,7 @@ class Reuse:
         source = attrs["source"]
         if source not in self._given:
             return source in self._finished and source != name and self._is_outdated(source)
-        return recorded.chosen_options(self.records[name], self.input_fingerprint(source)) is None
+        return recipes.chosen_options(self.records[name], self.input_fingerprint(source)) is None
 
     def kept(self, recipe: Recipe) -> Recipe | None:
         """The stored variable, if it stands in for a recipe with another margin."""
@@ -221,7 +220,7 @@ class Reuse:
         name = stored.name
         if stored.lineage.zone != self.results_zone:
             refuse_zoned(name, self.recorded_attrs(name), self._job.output)
-        if recorded.has_other_revision(name, self.records):
+        if recipes.has_other_revision(name, self.records):
             raise PcdaskError(
                 f"{name} in {self._job.output} {_OTHER_REVISION}. First compute it again, with "
                 f"{OVERWRITE}, or choose another output."
@@ -234,7 +233,7 @@ class Reuse:
 
     def _refuse_other(self, name: str, verb: str, options: Any) -> NoReturn:
         fix = f"Pass {OVERWRITE} to replace it, or choose another name or output."
-        if verb == "made" and recorded.has_other_revision(name, self.records):
+        if verb == "made" and recipes.has_other_revision(name, self.records):
             raise PcdaskError(f"{name} in {self._job.output} {_OTHER_REVISION}. {fix}")
         record = self.records.get(name) if verb == "made" else self._drafts[name].record
         if record and record.attrs.get(ZONE) != (self.zone.digest if self.zone else None):

@@ -16,7 +16,7 @@ from pcdask._pipeline.planning.recipes import Extent, Recipe
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._regions import Region, shape_of, whole
 from pcdask._store.drafts import Draft
-from pcdask._store.lineage import LINEAGE, MADE_FROM
+from pcdask._store.manifest import LINEAGE, MADE_FROM
 from pcdask._store.store import COORDINATES
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import absent_axis, with_axis, without_axis

@@ -1,4 +1,9 @@
-"""Find what is missing or damaged in a store, and mark it as not done."""
+"""Find what is missing or damaged in a store, and mark it as not done.
+
+A broken copy of a store may have lost the records of its arrays. Their values then cannot be
+compared with anything. But pcdask writes every file of an array, so one that is missing is still
+known to be, where Zarr would read it as no-data.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -6,19 +11,23 @@ from dataclasses import dataclass, replace
 
 from dask.system import CPU_COUNT
 
+from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._files.objects import REQUESTS_AT_ONCE
+from pcdask._store.chunks import Chunks, is_format_1_array
 from pcdask._store.claims import Claim
 from pcdask._store.derived import latest_record, shown_by
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
-from pcdask._store.layout import METADATA, meaning_of
+from pcdask._store.layout import METADATA, ArrayLayout, Metadata, meaning_of
 from pcdask._store.manifest import FORMAT, Manifest
-from pcdask._store.shards import BROKEN, GONE, ShardError, damage
+from pcdask._store.shards import BROKEN, GONE, ShardError, Shards, damage
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, misdescribed
+from pcdask._survey.survey import PER_TRACE
 
 _NOT_AS_WRITTEN = "is not the metadata that pcdask wrote"
+COPY_AGAIN = "Copy the whole store again, with its _pcdask folder, or run into a new one."
 
 
 @dataclass(frozen=True)
@@ -161,3 +170,62 @@ def _unpublish(fence: Fence, snapshot: StoreSnapshot, name: str, bad: list[str])
         fence.remove(folder / key)
     fence.write_json(folder / METADATA, record.metadata)
     fence.move(folder, draft.folder / "array")
+
+
+def _is_marked(metadata: Metadata) -> bool:
+    return "pcdask_fingerprint" in metadata.get("attributes", {})
+
+
+def _is_float_of_pcdask(metadata: Metadata) -> bool:
+    """xarray copies the mark too, but gives each float array a _FillValue."""
+    is_float = str(metadata["data_type"]).startswith("float")
+    return is_float and _is_marked(metadata) and "_FillValue" not in metadata["attributes"]
+
+
+def _shards(snapshot: StoreSnapshot, name: str) -> Shards:
+    metadata = snapshot.arrays[name]
+    made = metadata["attributes"]["pcdask_fingerprint"]
+    return Shards(snapshot.store.location / name, ArrayLayout.of(metadata), made)
+
+
+def is_unrecorded(snapshot: StoreSnapshot, name: str) -> bool:
+    """Whether an array with no record is as pcdask wrote it, and not a copy that xarray made."""
+    metadata = snapshot.arrays.get(name)
+    if name in snapshot.records or not metadata or not _is_marked(metadata):
+        return False
+    if is_format_1_array(metadata):
+        return name not in PER_TRACE and _is_float_of_pcdask(metadata)
+    if metadata["codecs"][0]["name"] != "sharding_indexed":
+        return False
+    if "_FillValue" in metadata["attributes"]:
+        return False
+    shards = _shards(snapshot, name)
+    files = shards.folder.files()
+    there = [key for key in shards.layout.shards() if key in files and files[key].size]
+    if there:
+        return any(map(shards.has_label, there))
+    unrecorded = (m for other, m in snapshot.arrays.items() if other not in snapshot.records)
+    return any(map(_is_float_of_pcdask, unrecorded))
+
+
+def unrecorded_findings(snapshot: StoreSnapshot, name: str, thorough: bool) -> Iterator[Finding]:
+    """Unless `thorough`, nothing is unpacked."""
+    if not is_unrecorded(snapshot, name):
+        return
+    shards = _shards(snapshot, name)
+    files = shards.folder.files()
+    for key, region in shards.layout.shards().items():
+        problem: str | None = None
+        if key not in files:
+            problem = GONE
+        elif is_format_1_array(snapshot.arrays[name]):
+            problem = Chunks(shards.folder, shards.layout).problem(key) if thorough else None
+        elif not (shards.inspect(key, region) if thorough else shards.has_index(key)):
+            problem = BROKEN
+        if problem:
+            yield Finding(name, shards.folder / key, problem, key)
+
+
+def refuse_if_incomplete(snapshot: StoreSnapshot, name: str) -> None:
+    for finding in unrecorded_findings(snapshot, name, thorough=False):
+        raise PcdaskError(f"{finding.piece} {finding.problem}. {COPY_AGAIN}")

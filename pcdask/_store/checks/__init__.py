@@ -1,1 +1,0 @@
-"""What is missing or damaged in a store."""
