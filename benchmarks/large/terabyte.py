@@ -15,8 +15,8 @@ from pcdask._cluster.base import Capacity, Cluster
 from pcdask._formats.opening import open_survey
 from pcdask._formats.segy.index import Batch
 from pcdask._formats.segy.reader import _SCAN_TRACES, SegySurvey
+from pcdask._pipeline.identify import Target
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import AttributeStage
 from pcdask._pipeline.planning.planner import Planner
 from pcdask._pipeline.publish import Publisher

@@ -1,4 +1,4 @@
-"""verify."""
+"""The verify command, which reads a whole store and can mark its bad pieces as not done."""
 
 import contextlib
 from argparse import Namespace
@@ -27,7 +27,7 @@ def _refuse_broken_copy(snapshot: "StoreSnapshot") -> None:
 
     found = [f for name in snapshot.arrays for f in unrecorded_findings(snapshot, name, True)]
     lines = list(map(str, found))
-    if not snapshot.manifest.format:
+    if snapshot.manifest.is_copy:
         lines += [
             f"{name}: {snapshot.store.location / name} is missing" for name in snapshot.removed
         ]
@@ -44,7 +44,6 @@ def verify(arguments: Namespace) -> None:
     from pcdask._report import Reporter
     from pcdask._store import integrity
     from pcdask._store.claims import Claim, Scope
-    from pcdask._store.integrity import is_unrecorded
     from pcdask._store.snapshot import StoreSnapshot
     from pcdask._store.store import Store
 
@@ -74,16 +73,16 @@ def verify(arguments: Namespace) -> None:
             findings += found
     bad = {finding.name for finding in findings}
     for name in (name for name in snapshot.variables if name not in bad):
-        if is_unrecorded(snapshot, name):
+        if integrity.unrecorded(snapshot, name):
             print(f"{name}: all there, but its record is missing, so an edit would not be noticed")
         elif name not in snapshot.records:
             print(f"{name}: not checked, since pcdask did not write it here")
-        elif snapshot.records[name].is_format_1:
-            print(f"{name}: all there, but format 1 has no checksums")
+        elif not snapshot.records[name].table:
+            print(f"{name}: all there, but its format has no checksums")
         else:
             print(f"{name}: sound")
     if findings:
-        count = f"{len(findings)} missing or damaged piece{'s' * (len(findings) > 1)}"
+        count = f"{len(findings)} missing or damaged piece{'s' if len(findings) > 1 else ''}"
         raise PcdaskError(
             f"{store.location} had {count}, now marked as not done. Repeat the commands that "
             "made it, and export again: earlier exports are out of date."
@@ -91,10 +90,9 @@ def verify(arguments: Namespace) -> None:
             else f"{store.location} has {count}. Pass --repair, and then repeat the commands that "
             "made it. That also undoes any edit to them."
         )
-    if unfinished := [name for name in snapshot.drafts if name not in snapshot.arrays] or (
-        [] if snapshot.variables else ["it"]
-    ):
+    unfinished = [name for name in snapshot.drafts if name not in snapshot.arrays]
+    if unfinished or not snapshot.variables:
         raise PcdaskError(
-            f"Nothing in {store.location} is damaged, but {', '.join(unfinished)} is unfinished. "
-            "Repeat the command that was writing it."
+            f"Nothing in {store.location} is damaged, but {', '.join(unfinished) or 'it'} is "
+            "unfinished. Repeat the command that was writing it."
         )

@@ -6,8 +6,7 @@ from collections.abc import Collection, Iterator
 
 from pcdask._files.objects import MayNotDelete
 from pcdask._files.system import FileInUse
-from pcdask._pipeline.identify import Identifier
-from pcdask._pipeline.output import Target
+from pcdask._pipeline.identify import Identifier, Target
 from pcdask._pipeline.planning.planner import Planner
 from pcdask._report import Reporter
 from pcdask._store.claims import REPLACEMENT, Claim, Scope, holders
@@ -36,7 +35,7 @@ def scope_needed(
     """What the work that is left will touch; None if there is none. `claimed` is ours already."""
     target = planner.target
     snapshot = target.snapshot
-    final = identifier.output.final
+    final = identifier.final
     has_axes = snapshot is not None and not set(snapshot.removed) & set(snapshot.manifest.frame)
     if target.store is not final:
         is_whole = has_axes and not planner.has_work
@@ -49,13 +48,13 @@ def scope_needed(
     is_tidy = (
         snapshot is not None
         and has_axes
-        and (snapshot.manifest.format == 0 or final.is_root_current(snapshot.manifest))
+        and (snapshot.manifest.is_copy or final.is_root_current(snapshot.manifest))
         and not any(each.is_known_dead for each in others)
-        and not identifier.has_other_stamp(target)
+        and not identifier.has_other_stamp(snapshot)
     )
     if is_tidy and not writes and not planner.has_work:
         return None
-    return Scope(writes, frozenset(planner.reuse.of_store) - writes)
+    return Scope(writes, planner.reads.of_store - writes)
 
 
 @contextlib.contextmanager
@@ -63,17 +62,15 @@ def claimed(
     scope: Scope, planner: Planner, identifier: Identifier, reporter: Reporter
 ) -> Iterator[Claim]:
     """The claim on the output. An input store is claimed too, so that no run replaces it."""
-    claim = Claim(identifier.output.final, scope, reporter.say)
+    claim = Claim(identifier.final, scope, reporter.say)
     opened = identifier.opened
     with contextlib.ExitStack() as held:
         take(claim, held)
-        is_store = isinstance(opened, StoreSurvey) and opened.snapshot.manifest.format
-        if isinstance(opened, StoreSurvey) and is_store and not planner.target.is_input:
-            reading = Scope(reads=frozenset(planner.reuse.of_input))
-            with contextlib.suppress(
-                ReadOnlyStore, MayNotDelete
-            ):  # what is read of it is checked anyway
-                take(Claim(opened.snapshot.store, reading, reporter.say), held)
+        read = opened.snapshot if isinstance(opened, StoreSurvey) else None
+        if read and not (read.manifest.is_copy or planner.target.is_input):
+            # What is read of a store that cannot be claimed is checked anyway.
+            with contextlib.suppress(ReadOnlyStore, MayNotDelete):
+                take(Claim(read.store, Scope(reads=planner.reads.of_input), reporter.say), held)
         yield claim
 
 

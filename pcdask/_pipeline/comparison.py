@@ -1,152 +1,172 @@
-"""Whether a store holds this input: one known only by a sample, or read by an earlier release."""
+"""Compare a store with an input, where their names leave a doubt that it was made from it."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from pcdask._activity import Pass
-from pcdask._cluster.base import Task
 from pcdask._pipeline.runner import Runner
 from pcdask._regions import Region, blocks, shape_of, shifted
 from pcdask._store.drafts import Draft
+from pcdask._store.manifest import Naming, Record
 from pcdask._store.reading import StoreSurvey
-from pcdask._store.shards import Shards
+from pcdask._store.shards import CheckedShards, Shards
 from pcdask._store.snapshot import StoreSnapshot
-from pcdask._survey.survey import Fetch, Survey
+from pcdask._survey.survey import PER_TRACE, Fetch, Survey
 from pcdask._survey.units import canonical
+from pcdask._survey.zone import POSITIONS
 
-Reading = Callable[[Sequence[str], Region], Fetch]  # of the input, as the store would hold it
+Check = Callable[[np.ndarray], bool]  # whether a block of the input is what the store holds
 _BLOCK_SAMPLES = 1 << 23  # that one task compares: 32 MB of each side
-_SAMPLES = "its samples differ, as they do where nulls or weighting factors are now heeded"
+_POSITIONS_DIFFER = "its X and Y differ"
 
 
-def _span(axis: xr.DataArray) -> str:
-    first, last = axis.values[[0, -1]]
-    return f"{axis.name} {first:.10g} to {last:.10g} {axis.attrs.get('units', '')}".strip()
-
-
-def _of_axes(then: Survey, frame: xr.Dataset, dims: tuple[str, ...]) -> str:
-    def is_same(old: xr.DataArray, new: xr.DataArray) -> bool:
-        units = {canonical(axis.attrs.get("units")) for axis in (old, new)}
-        return old.shape == new.shape and len(units) == 1 and np.allclose(old, new, 1e-12, 1e-6)
-
-    if then.dims == dims and all(is_same(then.frame[dim], frame[dim]) for dim in dims):
-        return ""
-    old, new = (
-        ", ".join(_span(f[d]) for d in each) for f, each in ((then.frame, then.dims), (frame, dims))
-    )
-    return f"it had {old}, and now has {new}"
-
-
-def _from_draft(draft: Draft, region: Region) -> dict[str, np.ndarray]:
-    return {draft.name: np.asarray(draft.array()[region[: len(draft.record.layout.shape)]])}
-
-
-def _difference(name: str, stored: Fetch, read: Fetch) -> str:
-    old = stored()[name]
-    new = read()[name]
-    if name.startswith("cdp_"):  # those of missing traces come from a fit, which may move a little
-        bin_size = max(
-            np.nan_to_num(np.abs(np.diff(new, axis=a))).max(initial=0) for a in range(new.ndim)
-        )
-        return (
-            "" if np.allclose(old, new, 0, 0.02 * bin_size + 1e-6, True) else "its X and Y differ"
-        )
-    return "" if np.array_equal(old, new, equal_nan=True) else _SAMPLES
-
-
-def _comparisons(
-    snapshot: StoreSnapshot, then: Survey, survey: Survey, read: Reading, window: Region
-) -> Iterator[Task]:
-    shape = shape_of(window)
-    side = max(16, min(128, int((_BLOCK_SAMPLES / shape[-1]) ** 0.5)))
-    tile = (side, side, shape[-1]) if len(shape) == 3 else (2048, shape[-1])
-    for name in ("cdp_x", "cdp_y", *survey.variables):
-        if name not in survey.fields:
-            continue
-        if name in snapshot.records:
-            stored = [(r, then.fetch([name], r)) for r in blocks(shape, tile)]
-        elif draft := snapshot.drafts.get(name):
-            done = draft.done()
-            regions = blocks(draft.shape, draft.block)
-            stored = [(r, partial(_from_draft, draft, r)) for r in regions if draft.key(r) in done]
-        else:
-            continue
-        for region, fetch in stored:
-            yield partial(_difference, name, fetch, read([name], shifted(region, window)))
-
-
-def read_differently(
-    snapshot: StoreSnapshot,
-    survey: Survey,
-    read: Reading,
-    window: Region,
-    frame: xr.Dataset,
-    runner: Runner,
-) -> str:
-    """How, or nothing. What was copied from the input is compared with it, on the workers."""
-    if not set(snapshot.manifest.dims) <= set(snapshot.arrays):
-        return ""
-    then = StoreSurvey(snapshot)
-    if cause := _of_axes(then, frame, survey.dims):
-        return cause
-    is_first_release = not snapshot.manifest.reader
-    is_part = shape_of(window) != survey.shape
-    if is_first_release and is_part and set(snapshot.variables) - set(survey.variables):
-        return "its attributes were computed without the margin around its selection"
-    had_xy = "cdp_x" in snapshot.records or "cdp_x" in snapshot.drafts
-    if had_xy != ("cdp_x" in survey.fields) and (had_xy or snapshot.variables):
-        return "its X and Y differ"
-    if "cdp_x" in then.fields and then.xy_units != survey.xy_units:
-        return f"its X and Y were in {then.xy_units or 'no units'}, and are in {survey.xy_units}"
-    tasks = list(_comparisons(snapshot, then, survey, read, window))
-    if tasks:
-        runner.start()
-    with contextlib.closing(runner.gather(Pass("compare", len(tasks)), tasks)) as results:
-        return next((cause for _, cause in results if cause), "")
-
-
-def _agrees(
-    fetch: Fetch, name: str, shards: Shards, region: Region, expected: np.ndarray | None
-) -> bool:
-    if expected is None:  # a draft's shard, which is computed again if it is not sound
-        written = shards.inspect(shards.layout.key(region), region)
-        if written is None:
-            return True
-        expected = written.checksums
-    return bool(np.array_equal(shards.checksums_of(fetch()[name]), expected))
-
-
-def holds_the_same(
-    snapshot: StoreSnapshot, survey: Survey, read: Reading, window: Region, runner: Runner
-) -> bool:
-    """Reads the input once on the workers, and compares checksums."""
-    shape = shape_of(window)
-    tasks = []
-    finished = {
-        name: (record, snapshot.store.shards(name, record))
-        for name, record in snapshot.records.items()
+def copies_in(snapshot: StoreSnapshot, survey: Survey) -> dict[str, Record]:
+    """The survey's fields of which the store holds a copy, or some of one."""
+    # A draft that cannot be resumed matters only for what was computed from it before a repair.
+    begun = {
+        name: draft.record
+        for name, draft in snapshot.drafts.items()
+        if (draft.can_resume or snapshot.variables) and draft.written()
     }
-    begun = {name: (draft.record, draft.shards) for name, draft in snapshot.drafts.items()}
-    for name, (record, shards) in (begun | finished).items():
-        if name not in survey.fields:
-            continue
-        if record.is_format_1 or record.layout.shape[: len(shape) - 1] != shape[:-1]:
-            return False
-        table = snapshot.store.table(record) if record.table else None
-        done = table.sizes if table else snapshot.drafts[name].done()
-        for key, region in record.layout.shards().items():
-            if key in done:
-                parts = dict(zip(record.metadata["dimension_names"], region, strict=True))
-                block = tuple(
-                    parts.get(dim, slice(0, n)) for dim, n in zip(survey.dims, shape, strict=True)
-                )
-                expected = table.checksums[record.layout.cells(region)] if table else None
-                tasks.append((name, shards, region, expected, shifted(block, window)))
-    checks = (partial(_agrees, read([task[0]], task[-1]), *task[:-1]) for task in tasks)
-    runner.start()
-    with contextlib.closing(runner.gather(Pass("compare", len(tasks)), checks)) as results:
-        return all(agrees for _, agrees in results)
+    held = begun | snapshot.records
+    names = (*PER_TRACE, "amplitude") if survey.in_place else survey.fields
+    return {name: held[name] for name in names if name in held and name in survey.fields}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each method says how the store differs from the input, or returns nothing."""
+
+    snapshot: StoreSnapshot
+    survey: Survey
+    window: Region
+    read: Callable[[Sequence[str], Region], Fetch]  # the input, as the store would hold it
+
+    def of_frames(self, frame: xr.Dataset) -> str:
+        """`frame` has the axes and headers that the store should have."""
+        snapshot = self.snapshot
+        survey = self.survey
+        if not set(snapshot.manifest.dims) <= set(snapshot.arrays):
+            return ""
+        then = StoreSurvey(snapshot)
+        dims = survey.dims
+        if then.dims != dims or not all(_is_alike(then.frame[dim], frame[dim]) for dim in dims):
+            return f"it had {_spans(then.frame, then.dims)}, and now has {_spans(frame, dims)}"
+        is_first_release = not snapshot.manifest.reader
+        is_part = shape_of(self.window) != survey.shape
+        if is_first_release and is_part and set(snapshot.variables) - set(survey.variables):
+            return "its attributes were computed without the margin around its selection"
+        had_xy = "cdp_x" in snapshot.records or "cdp_x" in snapshot.drafts
+        if had_xy != ("cdp_x" in survey.fields) and (had_xy or snapshot.variables):
+            return _POSITIONS_DIFFER
+        if "cdp_x" in then.fields and then.xy_units != survey.xy_units:
+            old_units = then.xy_units or "no units"
+            return f"its X and Y were in {old_units}, and are in {survey.xy_units}"
+        if snapshot.manifest.naming is Naming.UNMATCHED:
+            for name in sorted(map(str, set(then.frame.variables) & set(frame.variables))):
+                if not _is_alike(then.frame[name], frame[name]):
+                    return f"its {name} differs"
+        return ""
+
+    def of_values(self, names: Sequence[str], runner: Runner, by_checksums: bool = False) -> str:
+        """The workers read the input once. `by_checksums` spares them reading the store."""
+        copies = copies_in(self.snapshot, self.survey)
+        sizes = dict(zip(self.survey.dims, shape_of(self.window), strict=True))
+        for record in (copies | self.snapshot.records).values():
+            axes = zip(record.metadata["dimension_names"], record.layout.shape, strict=True)
+            if any(sizes.get(dim, size) != size for dim, size in axes):
+                return "its shape differs"
+        checks = [
+            (name, block, check)
+            for name in names
+            if name in copies
+            for block, check in self._checks(name, by_checksums)
+        ]
+        tasks = (
+            partial(_difference, name, self.read([name], shifted(block, self.window)), check)
+            for name, block, check in checks
+        )
+        if checks:
+            runner.start()
+        with contextlib.closing(runner.gather(Pass("compare", len(checks)), tasks)) as results:
+            return next((cause for _, cause in results if cause), "")
+
+    def _checks(self, name: str, by_checksums: bool) -> Iterator[tuple[Region, Check]]:
+        """One for each block that the store holds of a copy."""
+        snapshot = self.snapshot
+        dims = self.survey.dims
+        shape = shape_of(self.window)
+        side = max(16, min(128, int((_BLOCK_SAMPLES / shape[-1]) ** 0.5)))
+        tiles = blocks(shape, (side, side, shape[-1]) if len(shape) == 3 else (2048, shape[-1]))
+        if record := snapshot.records.get(name):
+            array = snapshot.array(name)
+            if by_checksums and isinstance(array, CheckedShards):
+                for block in blocks(shape, record.block(dims, shape)):
+                    expected = array.checksums(record.part(dims, block))
+                    yield block, partial(_has_checksums, array.shards, expected)
+            else:
+                for block in tiles:
+                    stored = array.reader(record.part(dims, block), snapshot.store.location)
+                    yield block, partial(_is_same, name, stored)
+            return
+        draft = snapshot.drafts[name]
+        done = draft.done()
+        begun = (block for block in blocks(shape, draft.block) if draft.key(block) in done)
+        for block in begun if draft.can_resume else tiles:
+            own = draft.record.part(dims, block)
+            yield block, partial(_agrees_with_draft, draft, own, by_checksums)
+
+
+def _spans(frame: xr.Dataset, dims: Sequence[str]) -> str:
+    def span(axis: xr.DataArray) -> str:
+        first, last = axis.values[[0, -1]]
+        return f"{axis.name} {first:.10g} to {last:.10g} {axis.attrs.get('units', '')}".strip()
+
+    return ", ".join(span(frame[dim]) for dim in dims)
+
+
+def _is_alike(old: xr.DataArray, new: xr.DataArray) -> bool:
+    meanings = {(canonical(a.attrs.get("units")), a.attrs.get("crs_wkt")) for a in (old, new)}
+    if old.shape != new.shape or len(meanings) > 1:
+        return False
+    return np.allclose(old, new, 1e-12, 1e-6, equal_nan=True)
+
+
+def _difference(name: str, read: Fetch, check: Check) -> str:
+    if check(read()[name]):
+        return ""
+    if name in POSITIONS:
+        return _POSITIONS_DIFFER
+    if name == "trace_headers":
+        return "its trace headers differ"
+    return "its samples differ, as they do where nulls or weighting factors are now heeded"
+
+
+def _has_checksums(shards: Shards, expected: np.ndarray, new: np.ndarray) -> bool:
+    return np.array_equal(shards.checksums_of(new), expected)
+
+
+def _is_same(name: str, stored: Callable[[], np.ndarray], new: np.ndarray) -> bool:
+    if name not in POSITIONS:
+        return np.array_equal(stored(), new, equal_nan=True)
+    # Those of missing traces come from a fit, which may move a little.
+    steps = (np.nan_to_num(np.abs(np.diff(new, axis=axis))) for axis in range(new.ndim))
+    bin_size = max(each.max(initial=0) for each in steps)
+    return np.allclose(stored(), new, 0, 0.02 * bin_size + 1e-6, equal_nan=True)
+
+
+def _agrees_with_draft(draft: Draft, own: Region, by_checksums: bool, new: np.ndarray) -> bool:
+    if draft.can_resume:
+        if (written := draft.inspect(own)) is None:  # it is not sound, so it is written again
+            return True
+        if by_checksums:
+            return _has_checksums(draft.shards, written.checksums, new)
+    stored = np.asarray(draft.array()[own])
+    if not draft.can_resume:  # its missing chunks read as no-data, and say nothing
+        stored = np.where(np.nan_to_num(stored) == 0, new, stored)
+    return _is_same(draft.name, lambda: stored, new)

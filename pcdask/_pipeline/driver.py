@@ -20,7 +20,6 @@ from pcdask._pipeline import claiming
 from pcdask._pipeline.execute import changed_source, execute
 from pcdask._pipeline.identify import Identifier
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.derived import Planned, derivations
 from pcdask._pipeline.planning.plan import CopyStage, Plan
 from pcdask._pipeline.planning.planner import Planner
@@ -60,14 +59,11 @@ class Driver:
         self._identifier = Identifier(job, self._runner, opened)
         with_retries(self._refresh, reporter.say)
 
-    def _refresh(self) -> None:
-        """Read the store again, and see what it lacks."""
-        self._plan_for(self._identifier.refresh())
-
-    def _plan_for(self, target: Target) -> None:
-        self._planner = Planner(
-            self._job, self._identifier.survey, target, self._identifier.zone(target)
-        )
+    def _refresh(self, verify: bool = False) -> None:
+        """Read the store again, and see what it lacks. `verify` settles any doubt of its input."""
+        target = self._identifier.target(verify)
+        zone = self._identifier.zone(has_store=target.snapshot is not None)
+        self._planner = Planner(self._job, self._identifier.survey, target, zone)
 
     def known_variables(self) -> list[str]:
         """What the store will hold afterwards."""
@@ -91,12 +87,11 @@ class Driver:
 
     def check_reuse(self) -> None:
         """Refuse what would be reused, if it is damaged or out of date."""
-        reuse = self._planner.reuse
-        reuse.refuse_damage([*self._planner.results, *PER_TRACE])
-        for message in reuse.warnings.values():
+        planner = self._planner
+        planner.reuse.refuse_damage(planner.reads, [*planner.results, *PER_TRACE])
+        for message in planner.warnings:
             warnings.warn(message, PcdaskWarning, stacklevel=2)
-        self._identifier.survey.refuse_outdated(sorted(reuse.of_input))
-        reuse.refuse_outdated(reuse.of_store - set(self._planner.missing))
+        planner.reuse.refuse_outdated(planner.reads)
 
     def _plan(self) -> Plan:
         self._job.output.refuse_case_twins(self.known_variables())
@@ -123,12 +118,12 @@ class Driver:
         tries = itertools.count()
 
         def attempt() -> None:
-            was_swapping = finish_replacing(self._identifier.output.final, self._reporter.say)
+            was_swapping = finish_replacing(self._identifier.final, self._reporter.say)
             if next(tries) or was_swapping:  # it resumes, as after a kill
                 self._refresh()
             self._run(journal, other_bytes)
 
-        store = self._identifier.output.final
+        store = self._identifier.final
         before = with_retries(lambda: all_latest(StoreSnapshot.of(store)))
         with_retries(attempt, self._reporter.say)
         after = all_latest(self._planner.target.snapshot)
@@ -161,14 +156,14 @@ class Driver:
 
     def _run(self, journal: Journal, other_bytes: int) -> None:
         identifier = self._identifier
-        final = identifier.output.final
+        final = identifier.final
         self._runner.require(self._input_files())
         if self._planner.has_work:
             self._job.output.refuse_undeletable()  # before the journal leaves its record
         journal.begin(self.missing, self._results)
         if self._planner.target.snapshot is None and self._planner.target.store is final:
             self._close_to_others(final)
-        self._plan_for(identifier.verify_input(self._planner.target))
+        self._refresh(verify=True)
         if self._planner.replaces_copies:  # a lazy input may be reading those
             refuse_to_fill(self._job.output, self._job.behind)
         self.check_reuse()
@@ -182,7 +177,7 @@ class Driver:
         while scope := claiming.scope_needed(self._planner, identifier):
             identifier.scan()
             with claiming.claimed(scope, self._planner, identifier, self._reporter) as claim:
-                self._plan_for(identifier.verify_input(identifier.refresh()))
+                self._refresh(verify=True)
                 needed = claiming.scope_needed(self._planner, identifier, scope.writes)
                 if needed and scope.covers(needed):
                     journal.begin(self.missing, self._results)
@@ -194,8 +189,7 @@ class Driver:
                         break  # a leftover that will not go must not hold the run
         identifier.forget_scan()
         if journal.has_changed_store:  # what was made from a variable that it has replaced
-            reuse = self._planner.reuse
-            reuse.warn_if_outdated(reuse.known)
+            self._planner.reuse.warn_if_outdated()
 
     def _close_to_others(self, store: Store, *more: Location) -> None:
         """To those who may not read what it is made from. Its owner may open it again later."""
@@ -204,15 +198,15 @@ class Driver:
 
     def _input_files(self) -> dict[str, list[Location]]:
         survey = self._identifier.survey
-        reuse = self._planner.reuse
-        read = reuse.of_store if self._planner.target.is_input else reuse.of_input
+        reads = self._planner.reads
+        read = reads.of_store if self._planner.target.is_input else reads.of_input
         names = sorted(read & set(survey.fields))
         return {f"the input, {self._job.input},": survey.probe_files(names)}
 
     def _carry_out(self, claim: Claim, scope: Scope) -> None:
         identifier = self._identifier
         planner = self._planner
-        final = identifier.output.final
+        final = identifier.final
         if scope.whole:
             self._close_to_others(final)
             replacement.swap(claim.fence, final)
@@ -266,7 +260,7 @@ def derive(job: Job, cluster: Cluster, reporter: Reporter, journal: Journal) -> 
     for each in asked:
         refuse_unfinished(survey, each.source)
         survey.variable(each.source)
-    if snapshot and snapshot.manifest.format:
+    if snapshot and not snapshot.manifest.is_copy:
         try:
             return Driver(job, cluster, reporter, survey).run(journal)
         except claiming.ReadOnlyStore:

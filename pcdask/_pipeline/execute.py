@@ -22,10 +22,9 @@ from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages.work import CopyWork, Destination, StageContext, StageWork
 from pcdask._regions import Region, blocks
 from pcdask._store.drafts import Draft
-from pcdask._store.manifest import ShardTable
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.scratch import LostArrays
-from pcdask._store.shards import Shards, Written
+from pcdask._store.shards import Shards, ShardTable, Written
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._survey.survey import Fetch, Survey

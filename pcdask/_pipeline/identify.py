@@ -1,72 +1,88 @@
-"""Identify the input: open it, scan its headers, and settle whether the store is made from it."""
+"""Identify the input: open it, scan its headers, and settle which store the job writes.
+
+That is the job's output if it was made from this input. A store of another input is replaced whole,
+and only once its replacement is finished.
+"""
 
 import contextlib
 import warnings
 import zipfile
 import zlib
+from dataclasses import dataclass, replace
 from functools import partial
 
 import xarray as xr
 
 from pcdask._activity import Cancelled
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import OVERWRITE, PcdaskError, PcdaskWarning
 from pcdask._files.failures import with_retries
+from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
+from pcdask._files.outputs import refuse_to_fill
 from pcdask._formats.opening import READER_EDITION, open_survey
 from pcdask._formats.segy.index import Batch
 from pcdask._formats.segy.reader import SegySurvey
-from pcdask._pipeline.comparison import Reading, holds_the_same, read_differently
+from pcdask._pipeline.comparison import Comparison, copies_in
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.output import OutputStore, Target
 from pcdask._pipeline.runner import Runner
+from pcdask._store import format1
+from pcdask._store.manifest import Manifest, Naming, users_attrs
+from pcdask._store.reading import StoreSurvey
 from pcdask._store.scratch import Checkpoints
+from pcdask._store.snapshot import StoreSnapshot
+from pcdask._store.store import Store
 from pcdask._survey.survey import Survey
-from pcdask._survey.zone import Cover, Zone, fetch_within
+from pcdask._survey.zone import POSITIONS, Cover, Zone, fetch_within
 
 _QUICK_SCAN_TASKS = 16  # a scan of no more is not worth resuming
+_OTHER_INPUT = (
+    "was made from another input, selection or reading options, or the input has changed since"
+)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The store that a run writes, as it is now: the output, or the replacement for it."""
+
+    store: Store
+    snapshot: StoreSnapshot | None = None  # None if it holds nothing of this input yet
+    is_input: bool = False
 
 
 class Identifier:
-    """A job's open input, and what is known so far of how it relates to the store."""
+    """A job's open input, and what is known so far of how it relates to the output."""
 
     def __init__(self, job: Job, runner: Runner, opened: Survey | None = None) -> None:
         """`opened` is the input, if that is open already."""
         self._job = job
         self._runner = runner
         self._say = runner.reporter.say
-        self.output = OutputStore(job)
+        self.final = Store(job.output)
+        self.is_input = job.input.real() == job.output.real()
+        self._refuse_bad_output()
         self.opened = opened or with_retries(lambda: open_survey(job.input, job.read), self._say)
         self.survey = self.opened  # the input, or the map or section that is extracted from it
         if job.extraction:
             computed = {name for request in job.requests.values() for name in request.outputs}
             self.survey = job.extraction.of(self.opened, computed)
-        for message in () if self.output.is_input or opened else self.survey.warnings:
-            warnings.warn(message, PcdaskWarning, stacklevel=5)
-        # The stores that have been compared with the input, in each of the two ways.
-        self._reread: set[Location] = set()
-        self._compared: set[Location] = set()
+        if not (self.is_input or opened):
+            for message in self.survey.warnings:
+                warnings.warn(message, PcdaskWarning, stacklevel=5)
+        # For each store that has been compared with the input: why it is of another, or nothing.
+        self._verdicts: dict[tuple[Location, str, int], str] = {}
         self._scan_checkpoints: Checkpoints | None = None
-        self._zone: tuple[bool, Zone] | None = None  # with whether the axes were estimates
+        self._zones: dict[bool, Zone] = {}  # by whether the axes were estimates
 
-    def zone(self, target: Target) -> Zone | None:
-        """For a cube's new store, it is an estimate until SEG-Y has been scanned."""
-        request = self._job.zone
-        survey = self.survey
-        if request is None:
-            return None
-        if isinstance(survey, SegySurvey) and not survey.scanned:
-            if not target.snapshot and 1 not in survey.geometry.shape:
-                with contextlib.suppress(PcdaskError):  # the estimate may be at fault
-                    self._zone = self._zone or (True, request.on(survey))
-                    return self._zone[1]
-            survey.scan()
-        if self._zone is None or self._zone[0]:
-            self._zone = False, request.on(survey)
-        return self._zone[1]
-
-    def _as_copied(self, target: Target) -> Reading:
-        zone = self.zone(target)
-        return partial(fetch_within, Cover(zone) if zone else None, self.survey)
+    def _refuse_bad_output(self) -> None:
+        job = self._job
+        self.final.refuse_foreign()
+        if not self.is_input:
+            for folder in (job.output, self.final.replacement.location):
+                refuse_to_fill(folder, job.reads)
+        elif job.selection or job.extraction:
+            raise PcdaskError(
+                "A selection or extraction has another shape than its store. Write it to a new one."
+            )
 
     @property
     def frame(self) -> xr.Dataset:
@@ -74,74 +90,153 @@ class Identifier:
         window = self.survey.window(self._job.selection)
         return self.survey.frame.isel(dict(zip(self.survey.dims, window, strict=True)))
 
-    def refresh(self) -> Target:
-        """See what the output holds now."""
+    @property
+    def _identity(self) -> str:
+        selection = self._job.selection
+        return fingerprint(self.survey.identity, selection) if selection else self.survey.identity
+
+    @property
+    def _unscanned(self) -> SegySurvey | None:
+        """The input, if it is SEG-Y whose axes are still estimates."""
         survey = self.survey
-        target = self.output.target(survey)
-        is_trusted = target.snapshot and not self.has_other_stamp(target)
-        is_trusted = is_trusted and not self._has_other_reader(target)
-        if isinstance(survey, SegySurvey) and not survey.scanned and is_trusted:
+        return survey if isinstance(survey, SegySurvey) and not survey.scanned else None
+
+    def zone(self, has_store: bool) -> Zone | None:
+        """For a cube's new store, it is an estimate until SEG-Y has been scanned."""
+        if (request := self._job.zone) is None:
+            return None
+        if survey := self._unscanned:
+            if not has_store and 1 not in survey.geometry.shape:
+                with contextlib.suppress(PcdaskError):  # the estimate may be at fault
+                    self._zones[True] = self._zones.get(True) or request.on(survey)
+                    return self._zones[True]
+            survey.scan()
+        self._zones[False] = self._zones.get(False) or request.on(self.survey)
+        return self._zones[False]
+
+    def target(self, verify: bool = False) -> Target:
+        """Read the output as it is now.
+
+        A store that may be of this input is taken to be, unless it is asked to `verify` that.
+        """
+        store, snapshot = self._choose()
+        while verify and snapshot and self._is_in_doubt(snapshot):
+            self._verdicts[_edition(snapshot)] = self._compare(snapshot)
+            store, snapshot = self._choose()
+        if snapshot is None:
+            return Target(store, None, self.is_input)
+        if (survey := self._unscanned) and not self._is_in_doubt(snapshot):
             unreadable = (FileNotFoundError, ValueError, KeyError, zipfile.BadZipFile, zlib.error)
             with contextlib.suppress(*unreadable):  # the headers are then scanned again
-                survey.restore_index(target.store.trace_index.read())
-        return target
+                survey.restore_index(store.trace_index.read())
+        manifest = self._manifest_if_ours(snapshot) or snapshot.manifest
+        return Target(store, replace(snapshot, manifest=manifest), self.is_input)
 
-    def has_other_stamp(self, target: Target) -> bool:
-        """Whether the input is a copy of the store's, or an edit that its sample has missed."""
-        if not target.snapshot or target.is_input or not self.survey.is_sampled:
-            return False
-        return target.snapshot.manifest.stamp not in ("", self.survey.stamp)
+    def _choose(self) -> tuple[Store, StoreSnapshot | None]:
+        snapshot = StoreSnapshot.of(self.final)
+        if snapshot and self._manifest_if_ours(snapshot):
+            return self.final, snapshot
+        if self.is_input:
+            raise PcdaskError(f"{self.final.location} was replaced as this run began. Run again.")
+        replacement = self.final.replacement
+        if snapshot:
+            self._refuse_to_replace(snapshot)
+            replacement.refuse_foreign()
+        begun = StoreSnapshot.of(replacement)
+        if begun and self._manifest_if_ours(begun):
+            return replacement, begun
+        return replacement if snapshot else self.final, None
 
-    def _has_other_reader(self, target: Target) -> bool:
-        if not target.snapshot or target.is_input:
-            return False
-        return target.snapshot.manifest.reader != READER_EDITION
+    def _refuse_to_replace(self, snapshot: StoreSnapshot) -> None:
+        has_work = snapshot.variables or any(draft.done() for draft in snapshot.drafts.values())
+        if self._job.overwrite or not has_work:
+            return
+        reason = _OTHER_INPUT
+        if self._job.extraction and self._has_other_reader(snapshot):
+            reason += ", or the horizon is now read differently"
+        raise PcdaskError(
+            f"{self._job.output} {self._verdicts.get(_edition(snapshot)) or reason}. Pass "
+            f"{OVERWRITE} to replace the whole store, or choose another output."
+        )
 
-    def verify_input(self, target: Target) -> Target:
-        """Compare the input with the store, if its identity leaves a doubt."""
-        while (cause := self._difference(target)) is not None:
-            assert target.snapshot
-            self.output.mark_input_changed(target.snapshot, cause)
-            target = self.refresh()
-        return target
-
-    def _difference(self, target: Target) -> str | None:
-        """None if the store is of this input. Otherwise how it is read differently, if it is."""
-        snapshot = target.snapshot
-        store = target.store.location
+    def _manifest_if_ours(self, snapshot: StoreSnapshot) -> Manifest | None:
+        """The store's manifest, migrated if need be. None if it is known to be another input's."""
+        manifest = snapshot.manifest
         survey = self.survey
-        if snapshot and self._has_other_reader(target) and store not in self._reread:
+        if self._verdicts.get(_edition(snapshot)):
+            return None
+        if self.is_input and (manifest.is_copy or not manifest.input):
+            return replace(manifest, input=self._identity)
+        if manifest.is_copy:  # xarray copied its attributes, maybe onto other axes
+            return None
+        if manifest.naming is Naming.UNMATCHED and not self.is_input:
+            window = survey.window(self._job.selection)
+            copies = copies_in(snapshot, survey)
+            theirs = survey.snapshot.manifest if isinstance(survey, StoreSurvey) else None
+            return format1.migrated(manifest, survey, self._identity, window, copies, theirs)
+        return manifest if manifest.alias(self._identity) == manifest.input else None
+
+    def manifest_for(self, snapshot: StoreSnapshot | None) -> Manifest | None:
+        """What a run saves before it writes anything else. None for a store of another input."""
+        survey = self.survey
+        manifest: Manifest | None = None
+        if snapshot is None:
+            manifest = Manifest(survey.dims, self._identity, users_attrs(survey.frame.attrs))
+        elif not self._is_in_doubt(snapshot):
+            manifest = self._manifest_if_ours(snapshot)
+        if manifest is None or self.is_input:
+            return manifest
+        stamp = survey.stamp if survey.is_sampled else manifest.stamp
+        return replace(manifest, reader=READER_EDITION, stamp=stamp)
+
+    def has_other_stamp(self, snapshot: StoreSnapshot) -> bool:
+        """Whether the input is a copy of the store's, or an edit that its sample has missed."""
+        if self.is_input or not self.survey.is_sampled:
+            return False
+        return snapshot.manifest.stamp not in ("", self.survey.stamp)
+
+    def _has_other_reader(self, snapshot: StoreSnapshot) -> bool:
+        return not self.is_input and snapshot.manifest.reader != READER_EDITION
+
+    def _is_in_doubt(self, snapshot: StoreSnapshot) -> bool:
+        """Whether it has yet to be compared with the input. An unmatched one has another reader."""
+        has_cause = self._has_other_reader(snapshot) or self.has_other_stamp(snapshot)
+        return has_cause and _edition(snapshot) not in self._verdicts
+
+    def _compare(self, snapshot: StoreSnapshot) -> str:
+        """Why the store is not of this input, or nothing if it is."""
+        job = self._job
+        survey = self.survey
+        is_earlier = self._has_other_reader(snapshot)
+        if is_earlier:
+            store = snapshot.store.location
             self._say(f"{store} is from an earlier pcdask, so it is compared with the input.")
-            self.scan()
-            window = survey.window(self._job.selection)
-            read = self._as_copied(target)
-            cause = read_differently(snapshot, survey, read, window, self.frame, self._runner)
-            self._reread.add(store)
-            if cause:
-                return cause
-        if snapshot and self.has_other_stamp(target) and store not in self._compared:
-            self._say(
-                f"{self._job.input} is a copy or was touched, so it is compared with the store."
-            )
-            self.scan()
-            window = survey.window(self._job.selection)
-            is_same = holds_the_same(
-                snapshot, survey, self._as_copied(target), window, self._runner
-            )
-            self._compared.add(store)
-            if not is_same:
-                return ""
-        return None
+        else:
+            self._say(f"{job.input} is a copy or was touched, so it is compared with the store.")
+        self.scan()
+        zone = self.zone(has_store=True)
+        read = partial(fetch_within, Cover(zone) if zone else None, survey)
+        comparison = Comparison(snapshot, survey, survey.window(job.selection), read)
+        if not is_earlier:
+            cause = comparison.of_values([*survey.fields], self._runner, by_checksums=True)
+            return _OTHER_INPUT if cause else ""
+        if snapshot.manifest.naming is Naming.UNMATCHED or self.has_other_stamp(snapshot):
+            names = [*survey.fields]
+            reason = "is another input or is now read differently"
+        else:
+            names = [*POSITIONS, *survey.variables]
+            reason = "is now read differently"
+        cause = comparison.of_frames(self.frame) or comparison.of_values(names, self._runner)
+        return f"is out of date, since {job.input} {reason}: {cause}" if cause else ""
 
     def scan(self) -> None:
         """Read every trace header of a SEG-Y input, whose axes are estimates until then."""
-        survey = self.survey
-        if not isinstance(survey, SegySurvey) or survey.scanned:
+        if (survey := self._unscanned) is None:
             return
         tasks = survey.scan_tasks()
         warned = len(survey.warnings)
         if len(tasks) > _QUICK_SCAN_TASKS:
-            self._scan_checkpoints = Checkpoints(self.output.final, survey.identity, survey.stamp)
+            self._scan_checkpoints = Checkpoints(self.final, survey.identity, survey.stamp)
         self._runner.start()
         try:
             batches = self._runner.checkpointed(
@@ -162,3 +257,8 @@ class Identifier:
     def forget_scan(self) -> None:
         if self._scan_checkpoints:
             self._scan_checkpoints.discard()
+
+
+def _edition(snapshot: StoreSnapshot) -> tuple[Location, str, int]:
+    """What a verdict is about. A run that writes the store with another input changes it."""
+    return snapshot.store.location, snapshot.manifest.stamp, snapshot.manifest.reader

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from pcdask._cluster.base import Task
 from pcdask._errors import PcdaskError
-from pcdask._formats.opening import READER_EDITION
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._pipeline.identify import Identifier
 from pcdask._pipeline.planning.plan import Stage
@@ -17,7 +16,7 @@ from pcdask._store.claims import Claim, Scope, holders
 from pcdask._store.derived import Derived, all_latest, remove_unedited
 from pcdask._store.drafts import Draft, discard
 from pcdask._store.layout import METADATA, array_files
-from pcdask._store.manifest import Manifest, Record
+from pcdask._store.manifest import Record
 from pcdask._store.scratch import discard_checkpoints
 from pcdask._store.shards import Written
 from pcdask._store.snapshot import StoreSnapshot
@@ -52,20 +51,19 @@ class Publisher:
         self._runner = runner
 
     def prepare_store(self, identifier: Identifier) -> None:
-        """Make the store, or bring it up to this format, with its axes and its root."""
+        """Make the store, or migrate it, with its axes and its root."""
         store = self.store
         survey = identifier.survey
         with self._claim.root_lock() as fence:
-            snapshot = StoreSnapshot.of(store)
-            if snapshot and not identifier.output.is_of(survey, snapshot):
-                if store is identifier.output.final:
+            if (manifest := identifier.manifest_for(StoreSnapshot.of(store))) is None:
+                if store is identifier.final:
                     raise PcdaskError(
                         f"Another run is filling {store.location} from another input. Choose "
                         "another output."
                     )
                 replacement.remove(fence, store)
-                snapshot = None
-            manifest = _manifest_for(identifier, snapshot)
+                manifest = identifier.manifest_for(None)
+            assert manifest
             store.write_frame(fence, manifest, identifier.frame)
             store.write_root(fence, manifest)
             if isinstance(survey, SegySurvey) and survey.scanned and not store.trace_index.exists():
@@ -126,21 +124,3 @@ class Publisher:
             own = self._runner.reporter.activity.run_id
             if all(run.record.id == own for run in Run.all_in(store)):
                 discard_checkpoints(store)
-
-
-def _manifest_for(identifier: Identifier, snapshot: StoreSnapshot | None) -> Manifest:
-    survey = identifier.survey
-    output = identifier.output
-    kept = {
-        key: value for key, value in survey.frame.attrs.items() if not key.startswith("pcdask_")
-    }
-    manifest = snapshot.manifest if snapshot else Manifest(survey.dims, "", kept)
-    if manifest.format == 0 or not manifest.input:
-        manifest.input = output.identity(survey)
-    if manifest.aliases is not None:
-        manifest.aliases = output.aliases(survey, manifest)
-    if not output.is_input:
-        manifest.reader = READER_EDITION
-    if not output.is_input and survey.is_sampled:
-        manifest.stamp = survey.stamp
-    return manifest

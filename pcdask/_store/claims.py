@@ -22,6 +22,7 @@ import psutil
 from pcdask._errors import PcdaskError
 from pcdask._files import system
 from pcdask._files.location import Location
+from pcdask._store import format1
 from pcdask._store.fence import CLAIM, Fence
 from pcdask._store.store import Store
 
@@ -50,11 +51,9 @@ def _birth(pid: int) -> float | None:
     """Seconds from boot to the start of a running process."""
     try:
         process = psutil.Process(pid)
-        return (
-            None
-            if process.status() == psutil.STATUS_ZOMBIE
-            else process.create_time() - psutil.boot_time()
-        )
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return None
+        return process.create_time() - psutil.boot_time()
     except psutil.NoSuchProcess:
         return None
 
@@ -100,8 +99,12 @@ class Holder:
 
     folder: Location
     pulse: Location  # the file that it keeps rewriting
-    process: dict[str, Any]
-    scope: Scope
+    process: dict[str, Any]  # all that the claim says
+
+    @property
+    def scope(self) -> Scope:
+        claim = self.process
+        return Scope(frozenset(claim["writes"]), frozenset(claim["reads"]), claim["whole"])
 
     def __str__(self) -> str:
         return f"process {self.process['pid']} on {self.process['host']}"
@@ -118,20 +121,12 @@ class Holder:
 
 
 def holders(store: Store) -> list[Holder]:
-    found = []
+    found = list(format1.locks(store.private))
     for name in (store.private / "claims").names():
         folder = store.private / "claims" / name
         if not name.endswith((_ROOT, _REVOKED)) and (claim := (folder / CLAIM).read_json()):
-            scope = Scope(frozenset(claim["writes"]), frozenset(claim["reads"]), claim["whole"])
-            found.append(Holder(folder, folder / _BEAT, claim, scope))
-    for name in (store.private / "locks").names():  # format 1: the highest number holds it
-        folder = store.private / "locks" / name
-        latest = folder / max(filter(str.isdigit, folder.names()), key=int, default="0")
-        if claim := latest.read_json():
-            found.append(
-                Holder(folder, latest, claim, Scope(frozenset([name]), whole=name == "_root"))
-            )
-    return found
+            found.append((folder, folder / _BEAT, claim))
+    return [Holder(*each) for each in found]
 
 
 def _revoke(folder: Location) -> None:
@@ -179,9 +174,8 @@ class Claim(contextlib.AbstractContextManager[Fence]):
                 elsewhere.append((rival, rival.pulse.read_json()))
         started = time.monotonic()
         while elsewhere and (waited := time.monotonic() - started) < patience:
-            if (lock and not lock.exists()) or not all(
-                rival.folder.exists() for rival, _ in elsewhere
-            ):
+            is_unlocked = lock and not lock.exists()
+            if is_unlocked or not all(rival.folder.exists() for rival, _ in elsewhere):
                 return None
             for rival, pulse in elsewhere:
                 if rival.pulse.read_json() not in (pulse, None):
@@ -236,16 +230,9 @@ class Claim(contextlib.AbstractContextManager[Fence]):
         try:
             while True:
                 self.fence.write(mine, [], durable=False)
-                locks = {
-                    self._all / n.removesuffix(_ROOT)
-                    for n in self._all.names()
-                    if n.endswith(_ROOT)
-                }
-                others = [
-                    each
-                    for each in holders(self._store)
-                    if each.folder in locks - {self.fence.folder}
-                ]
+                names = (name for name in self._all.names() if name.endswith(_ROOT))
+                locking = {name.removesuffix(_ROOT) for name in names} - {self._token}
+                others = [each for each in holders(self._store) if each.folder.name in locking]
                 if not others:
                     break
                 mine.remove()

@@ -4,21 +4,20 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import zarr
 
 from pcdask._errors import PcdaskError
-from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
-from pcdask._regions import Region, shape_of, whole
-from pcdask._store.chunks import Chunks
+from pcdask._regions import Region, shape_of
+from pcdask._store import format1
 from pcdask._store.claims import Claim
 from pcdask._store.fence import Fence, Share, flush
-from pcdask._store.layout import METADATA
-from pcdask._store.manifest import Record, ShardTable, digest_of
-from pcdask._store.shards import ShardError, Shards, Written
+from pcdask._store.layout import METADATA, is_sharded
+from pcdask._store.manifest import Record, digest_of, sealed, unsealed
+from pcdask._store.shards import Shards, ShardTable, Written
 from pcdask._store.store import Store
 
 _STATE = "draft.json"
@@ -49,39 +48,27 @@ class Draft:
         """In the folder `parent`, and with no array yet, so that it is not found."""
         discard(fence, parent / name)
         folder = parent / name / record.fingerprint
-        state: dict[str, Any] = {
-            "record": asdict(record),
-            "shape": list(shape),
-            "block": list(block),
-        }
-        state |= {"skipped": skipped} if skipped else {}
+        state = {"record": asdict(record), "shape": shape, "block": block, "skipped": skipped}
         tied = fence.tied_to(folder / "array" / METADATA)
-        tied.write_json(folder / _STATE, state | {"digest": fingerprint(state)}, durable=False)
+        tied.write(folder / _STATE, [sealed(state)], durable=False)
         return cls(folder, name, record, tuple(shape), tuple(block), skipped)
 
-    @staticmethod
-    def find(parent: Location, name: str) -> "Draft | None":
+    @classmethod
+    def find(cls, parent: Location, name: str) -> Self | None:
         for folder in (parent / name / token for token in (parent / name).names()):
-            state, metadata = (
-                (folder / file).read_json() for file in (_STATE, f"array/{METADATA}")
-            )
-            if not isinstance(state, dict) or not metadata:
+            found = (folder / _STATE).read_json()
+            metadata = (folder / "array" / METADATA).read_json()
+            if not (isinstance(found, dict) and metadata):
                 continue
-            if "chunks" in state:
-                record = Record(state["fingerprint"], metadata)
-                return Format1Draft(
-                    folder, name, record, tuple(state["shape"]), tuple(state["block"])
-                )
-            if state.pop("digest", None) == fingerprint(state):
-                return Draft(
-                    folder,
-                    name,
-                    Record(**state["record"]),
-                    tuple(state["shape"]),
-                    tuple(state["block"]),
-                    state.get("skipped", 0),
-                )
+            if state := unsealed(found) or format1.draft_state(found, metadata):
+                shape, block = tuple(state["shape"]), tuple(state["block"])
+                record = Record(**state["record"])
+                return cls(folder, name, record, shape, block, state.get("skipped", 0))
         return None
+
+    @classmethod
+    def all_in(cls, parent: Location) -> dict[str, Self]:
+        return {name: draft for name in parent.names() if (draft := cls.find(parent, name))}
 
     @property
     def fingerprint(self) -> str:
@@ -101,11 +88,14 @@ class Draft:
 
     @property
     def can_resume(self) -> bool:
-        """Not if a repair put an array of format 1 here, whose files are no shards."""
-        return not self.record.is_format_1
+        """An array whose files are no shards is computed again whole."""
+        return is_sharded(self.record.metadata)
+
+    def written(self) -> set[str]:
+        return set((self.folder / "array").files()) - {METADATA}
 
     def done(self) -> set[str]:
-        return set((self.folder / "array").files()) - {METADATA} if self.can_resume else set()
+        return self.written() if self.can_resume else set()
 
     def array(self) -> zarr.Array:
         return zarr.open_array(
@@ -153,61 +143,19 @@ class Draft:
     ) -> None:
         """Put the whole variable in the store's root. Repeating it finishes a broken try."""
         table = self._checked_table(written)
-        record = replace(self.record, table=digest_of(table) if table else "")
+        record = replace(self.record, table=digest_of(table))
         self.write_metadata(claim.fence)
         flush(self.folder / "array")  # only now, so that no task had to wait for the disk
         with claim.root_lock() as fence:
             manifest = store.manifest()
             assert manifest
             store.write_root(fence, manifest, indexed=False)
-            if table:
-                fence.write(store.tables / record.table, [table])
+            fence.write(store.tables / record.table, [table])
             manifest.records[self.name] = record
             store.save(fence, manifest)  # first, so that the array is never there unguarded
             fence.move(self.folder / "array", store.location / self.name, share)
             store.write_root(fence, manifest)
         discard(fence, store.drafts / self.name)
-
-
-class Format1Draft(Draft):
-    """One that format 1 began. It is finished in that layout, with a marker for each block."""
-
-    can_resume = True
-
-    def key(self, block: Region) -> str:
-        return "_".join(str(part.start) for part in block)
-
-    def done(self) -> set[str]:
-        return set((self.folder / "done").names())
-
-    def write(self, fence: Fence, block: Region, values: np.ndarray, durable: bool) -> Written:
-        fence = self._tied(fence)
-        chunks = Chunks(self.folder / "array", self.record.layout)
-        chunks.write(fence, [part.start for part in block], values, durable)
-        return Written(
-            fence.write(self.folder / "done" / self.key(block), [], durable), np.empty(0)
-        )
-
-    def inspect(self, block: Region) -> Written | None:
-        layout = self.record.layout
-        own = block[:-1] + whole(layout.shape[-1:]) if self.name == "trace_headers" else block
-        try:
-            for place, _, _ in layout.pieces(own[: len(layout.shape)]):
-                Chunks(self.folder / "array", layout).chunk(place)
-        except ShardError:
-            return None
-        return Written(0, np.empty(0))
-
-    def _checked_table(self, written: Mapping[str, Written]) -> bytes:
-        return b""
-
-    def publish(
-        self, claim: Claim, store: Store, written: Mapping[str, Written], share: Share | None = None
-    ) -> None:
-        for name in (self.folder / "array").files():
-            if name.endswith(".partial"):
-                claim.fence.remove(self.folder / "array" / name)
-        super().publish(claim, store, written, share)
 
 
 def discard(fence: Fence, parent: Location) -> None:

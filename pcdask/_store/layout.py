@@ -56,6 +56,10 @@ def meaning_of(metadata: Metadata) -> list[Any]:
     return [*(metadata.get(key) for key in _STRUCTURE), *(attrs.get(key) for key in _MEANING)]
 
 
+def is_sharded(metadata: Metadata) -> bool:
+    return bool(metadata["codecs"][0]["name"] == "sharding_indexed")
+
+
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     """Short rows go twice as fast when each is copied as one item."""
     if source.dtype == target.dtype and source.strides[-1] == source.itemsize:
@@ -71,7 +75,7 @@ def key_of(place: Sequence[int]) -> str:
 
 @dataclass(frozen=True)
 class ArrayLayout:
-    """In an array of format 1, each file is one chunk, and `shard` equals `chunks`."""
+    """The sizes of an array's parts. If each file is one chunk, `shard` equals `chunks`."""
 
     shape: tuple[int, ...]
     dtype: np.dtype

@@ -1,9 +1,11 @@
 """What a store holds and what it was made from, kept where xarray neither copies nor clears it."""
 
 import hashlib
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from enum import Enum, auto
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +13,8 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
-from pcdask._regions import shape_of, whole
+from pcdask._regions import Region
 from pcdask._store.layout import ArrayLayout, Metadata, meaning_of
-from pcdask._store.shards import Written
 
 LINEAGE = "pcdask_lineage"  # an attribute of each computed variable, since 0.2.0
 MADE_FROM = "pcdask_made_from"  # another: the fingerprint of the variable that `source` names
@@ -68,6 +69,14 @@ class Lineage:
         return (self.recipe, self.zone) == (other.recipe, other.zone)
 
 
+class Naming(Enum):
+    """How a store's records name its input."""
+
+    CONTENT = auto()  # by the input's identity and fingerprints
+    UNMATCHED = auto()  # by other names, so only a comparison of values can tell which input it is
+    ALIASED = auto()  # by other names, which the manifest's aliases lead to
+
+
 def refuse_newer(store: Location, number: Any) -> None:
     if isinstance(number, int) and number > FORMAT:
         raise PcdaskError(
@@ -76,16 +85,32 @@ def refuse_newer(store: Location, number: Any) -> None:
         )
 
 
+def sealed(document: Mapping[str, Any]) -> bytes:
+    """The document as JSON, with a digest by which damage is noticed."""
+    plain = json.loads(json.dumps(document))
+    return json.dumps(plain | {"digest": fingerprint(plain)}, indent=1).encode()
+
+
+def unsealed(document: Any) -> dict[str, Any] | None:
+    """None if it is damaged."""
+    is_sound = isinstance(document, dict) and document.pop("digest", None) == fingerprint(document)
+    return document if is_sound else None
+
+
+def users_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Those that are not pcdask's own."""
+    return {key: value for key, value in attrs.items() if not key.startswith("pcdask_")}
+
+
 @dataclass(frozen=True)
 class Record:
     """A variable that pcdask wrote. Its options and version are among its metadata's attributes."""
 
     fingerprint: str  # of its whole chain of sources and options
     metadata: Metadata
-    base: tuple[str, str] | None = (
-        None  # the stored variable that it goes back to, and its fingerprint
-    )
-    table: str = ""  # the digest of its `ShardTable`; empty in a draft, and for format 1
+    # The variable that a computed one goes back to, and its fingerprint, if that is known.
+    base: tuple[str, str] | None = None
+    table: str = ""  # the digest of its `ShardTable`; empty in a draft, or with no checksums
 
     @property
     def layout(self) -> ArrayLayout:
@@ -100,37 +125,38 @@ class Record:
         return Lineage.in_attrs(self.attrs) or Lineage(self.fingerprint)
 
     @property
-    def is_format_1(self) -> bool:
-        return bool(self.metadata["codecs"][0]["name"] == "bytes")
+    def made_from(self) -> str:
+        """The stored variable that it rests on. A source that its own tasks computed is skipped."""
+        if not self.base:
+            return ""
+        is_of_source = MADE_FROM in self.attrs or LINEAGE not in self.attrs
+        return str(self.attrs["source"] if is_of_source else self.base[0])
 
+    def chosen_options(self, source_recipe: str) -> dict[str, Any] | None:
+        """Those that were not left at the defaults of their day. None if it has another source.
 
-@dataclass(frozen=True)
-class ShardTable:
-    """A variable's shards: the size of each, and the checksum of each chunk's values."""
+        A record lists every option, but its recipe is a digest of the chosen ones alone.
+        """
+        options = json.loads(self.attrs["parameters"])
+        output = self.attrs["pcdask_attribute"]
+        recipe = self.lineage.recipe
+        for count in range(len(options) + 1):
+            for names in itertools.combinations(options, count):
+                chosen = {name: options[name] for name in names}
+                if fingerprint(output, chosen, source_recipe) == recipe:
+                    return chosen
+        return None
 
-    sizes: dict[str, int]
-    checksums: np.ndarray
+    def part(self, dims: Sequence[str], block: Region) -> Region:
+        """A block of the survey as a region of this array, which may have other axes."""
+        parts = dict(zip(dims, block, strict=True))
+        axes = zip(self.metadata["dimension_names"], self.layout.shape, strict=True)
+        return tuple(slice(*parts.get(dim, slice(None)).indices(size)) for dim, size in axes)
 
-    @classmethod
-    def of(cls, layout: ArrayLayout, written: Mapping[str, Written]) -> Self:
-        checksums = np.zeros(shape_of(layout.cells(whole(layout.shape))), "<u4")
-        sizes = {}
-        for key, region in layout.shards().items():
-            sizes[key], checksums[layout.cells(region)] = written[key]
-        return cls(sizes, checksums)
-
-    def to_bytes(self) -> bytes:
-        return np.array(list(self.sizes.values()), "<u8").tobytes() + self.checksums.tobytes()
-
-    @classmethod
-    def from_bytes(cls, layout: ArrayLayout, data: bytes) -> Self:
-        keys = list(layout.shards())
-        sizes = np.frombuffer(data, "<u8", len(keys))
-        checksums = np.frombuffer(data, "<u4", offset=sizes.nbytes)
-        return cls(
-            dict(zip(keys, sizes.tolist(), strict=True)),
-            checksums.reshape(shape_of(layout.cells(whole(layout.shape)))),
-        )
+    def block(self, dims: Sequence[str], shape: Sequence[int]) -> tuple[int, ...]:
+        """The shape of the survey's blocks that wrote its shards."""
+        own = dict(zip(self.metadata["dimension_names"], self.layout.shard, strict=True))
+        return tuple(min(own.get(dim, size), size) for dim, size in zip(dims, shape, strict=True))
 
 
 def digest_of(data: bytes) -> str:
@@ -152,22 +178,31 @@ class Manifest:
     records: dict[str, Record] = field(default_factory=dict)
     # If the input was too large to read for its identity: its stamp when it last proved the same.
     stamp: str = ""
-    # For a store begun in format 1: what it calls each identity and fingerprint of its input.
-    aliases: dict[str, str] | None = None
+    aliases: dict[str, str] | None = None  # ask `naming` and `alias`
     repairs: int = 0
     reader: int = 0  # the edition of the readers that made it, or that it was compared with
     swapping: bool = False  # its arrays are being replaced by those of its replacement
-    format: int = FORMAT  # 1 until it is migrated, and 0 for a copy that xarray made
+    format: int = FORMAT  # that of the store as it lies, and 0 for a copy that xarray made
 
-    def to_bytes(self) -> bytes:
-        document = json.loads(json.dumps(asdict(self)))
-        return json.dumps(document | {"digest": fingerprint(document)}, indent=1).encode()
+    @property
+    def is_copy(self) -> bool:
+        """Whether the store has only the attributes of one, and no records."""
+        return self.format == 0
+
+    @property
+    def naming(self) -> Naming:
+        if self.aliases is None:
+            return Naming.CONTENT
+        return Naming.ALIASED if self.aliases else Naming.UNMATCHED
+
+    def alias(self, name: str) -> str:
+        """What the records call the input's identity, or the fingerprint of one of its fields."""
+        return self.aliases.get(name, name) if self.aliases else name
 
     @classmethod
     def read(cls, file: Location, store: Location) -> Self | None:
         """None if it is missing or damaged."""
-        document = file.read_json()
-        if not isinstance(document, dict) or document.pop("digest", None) != fingerprint(document):
+        if not (document := unsealed(file.read_json())):
             return None
         refuse_newer(store, document["format"])
         records = {name: Record(**each) for name, each in document.pop("records").items()}

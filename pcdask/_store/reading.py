@@ -20,11 +20,11 @@ from pcdask._store.integrity import (
     refuse_if_incomplete,
     variable_findings,
 )
-from pcdask._store.manifest import LINEAGE, MADE_FROM, Record, ShardTable
-from pcdask._store.shards import GONE, ShardError, damage
-from pcdask._store.snapshot import StoreSnapshot
+from pcdask._store.manifest import LINEAGE, MADE_FROM, Naming, Record
+from pcdask._store.shards import GONE, damage
+from pcdask._store.snapshot import FinishedArray, StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
-from pcdask._survey.dataset import ZarrSurvey, removed
+from pcdask._survey.dataset import ZarrSurvey
 from pcdask._survey.roles import is_evenly_spaced
 from pcdask._survey.survey import PER_TRACE, Fetch
 
@@ -82,10 +82,10 @@ class StoreSurvey(ZarrSurvey):
         super().__init__(store.location, _dataset(snapshot), manifest.dims, None)
         self.snapshot = snapshot
         self._complete: set[str] = set()
-        self._tables = dict[str, ShardTable]()
+        self._arrays: dict[str, FinishedArray] = {}
         # A copy that xarray made carries the attributes of a store, and none of its records.
-        self.format1_identity = manifest.input if manifest.format else ""
-        self.identity = self.format1_identity or fingerprint(self.reading)
+        is_named = manifest.input and not manifest.is_copy
+        self.identity = manifest.input if is_named else fingerprint(self.reading)
 
     def _edits(self, name: str) -> Sequence[Any]:
         """They are read once, so that all of a survey's blocks agree."""
@@ -97,7 +97,7 @@ class StoreSurvey(ZarrSurvey):
     def _checked(self, name: str) -> Record | None:
         """A variable's record, if it has checksums."""
         record = self.snapshot.records.get(name)
-        return None if record is None or record.is_format_1 else record
+        return record if record and record.table else None
 
     def _content(self, name: str) -> Any:
         record = self._checked(name)
@@ -108,26 +108,20 @@ class StoreSurvey(ZarrSurvey):
         manifest = self.snapshot.manifest
         if record is None:
             return super().fingerprint(name)
-        # A sampled input, and one that format 1 named, may share a fingerprint with another.
-        is_sure = not manifest.stamp and manifest.aliases is None
+        # An input that was sampled, or not named by content, may share a fingerprint with another.
+        is_sure = not manifest.stamp and manifest.naming is Naming.CONTENT
         if edits := self._edits(name):
             return fingerprint(record.fingerprint, record.table, edits)
         return record.fingerprint if is_sure else fingerprint(record.fingerprint, record.table)
-
-    def format1_fingerprint(self, name: str) -> str:
-        record = self.snapshot.records.get(name)
-        return record.fingerprint if record else super().format1_fingerprint(name)
 
     def edition(self, name: str) -> Any:
         return self.fingerprint(name), self._content(name), self.snapshot.manifest.repairs
 
     def token(self, name: str) -> Any:
         record = self._checked(name)
-        return (
-            (record.fingerprint, record.table, self._edits(name))
-            if record
-            else self._source(name).stamp
-        )
+        if record is None:
+            return self._source(name).stamp
+        return record.fingerprint, record.table, self._edits(name)
 
     def why_outdated(self, name: str) -> str:
         seen = set()
@@ -135,21 +129,21 @@ class StoreSurvey(ZarrSurvey):
             seen.add(name)
             if replaced := self._replaced_source(record):
                 return f"it was made from another {replaced} than the store now holds"
-            name = _made_from(record)
+            name = record.made_from
         return ""
 
     def _replaced_source(self, record: Record) -> str:
         """A source that has been removed, or that lies in the input, cannot be judged."""
         attrs = record.attrs
         source = attrs.get("source", "")
-        made_from = dict([record.base] if record.base else [])
+        made_from = dict([record.base] if record.base and record.base[1] else [])
         if MADE_FROM in attrs:
             made_from[source] = attrs[MADE_FROM]
         for name, expected in made_from.items():
             if name in self.variables and self.stored_fingerprint(name) != expected:
                 return name
         # Earlier releases recorded only the options of a source that they did not read.
-        is_earlier = LINEAGE not in attrs and (record.base or record.is_format_1)
+        is_earlier = LINEAGE not in attrs and record.base
         if is_earlier and source not in made_from and source in self.snapshot.records:
             now = self.snapshot.records[source].attrs.get("parameters")
             return source if attrs.get("source_parameters", now) != now else ""
@@ -170,31 +164,11 @@ class StoreSurvey(ZarrSurvey):
         for name in sorted(set(names) & set(self.snapshot.records)):
             refuse(variable_findings(self.snapshot, name), self.snapshot.store)
 
-    def _table(self, name: str, record: Record) -> ShardTable:
-        if name not in self._tables:
-            try:
-                self._tables[name] = self.snapshot.store.table(record)
-            except ShardError as error:
-                if not self.folder(name).exists():
-                    raise removed(self.folder(name)) from None
-                raise damage(
-                    self.snapshot.store.tables / record.table, str(error), self.location
-                ) from None
-        return self._tables[name]
-
     def _reader(self, name: str, region: Region) -> Callable[[], np.ndarray]:
-        store = self.snapshot.store
-        described = self.fields[name]
-        parts = dict(zip(self.dims, region, strict=True))
-        own = tuple(
-            slice(*parts.get(dim, slice(None)).indices(size))
-            for dim, size in zip(described.dims, described.shape, strict=True)
-        )
-        if (record := self._checked(name)) is None:
-            return partial(store.chunks(name, self.snapshot.records).read, own, self.location)
-        shards = store.shards(name, record)
-        expected = self._table(name, record).checksums[shards.layout.cells(own)].copy()
-        read = partial(shards.read, own, expected, self.location)
+        if name not in self._arrays:
+            self._arrays[name] = self.snapshot.array(name)
+        own = self.snapshot.records[name].part(self.dims, region)
+        read = self._arrays[name].reader(own, self.location)
         if (edits := self._edits(name)) and (derived := shown_by(self.snapshot, name)):
             return partial(derived.edited, read, own, self.dims, edits)
         return read
@@ -206,14 +180,6 @@ class StoreSurvey(ZarrSurvey):
         others = [name for name in names if name not in direct]
         self._refuse_if_incomplete(others)
         return partial(_read, direct, super().fetch(others, region) if others else dict)
-
-
-def _made_from(record: Record) -> str:
-    """The stored variable that it rests on. A source that its own tasks computed is passed over."""
-    if not record.base:
-        return ""
-    is_of_source = MADE_FROM in record.attrs or LINEAGE not in record.attrs
-    return str(record.attrs["source"] if is_of_source else record.base[0])
 
 
 def _read(readers: Mapping[str, Callable[[], np.ndarray]], others: Fetch) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ def swap(fence: Fence, store: Store) -> None:
         manifest.swapping = True
         store.save(fence, manifest)
     fence.remove(store.location / METADATA)  # plain xarray must not open a mixture
-    for leftover in (store.drafts, store.private / "locks", store.trace_index):
+    for leftover in (store.drafts, store.trace_index):
         fence.remove(leftover)
     named = {*manifest.frame, *manifest.records}
     for name in set(store.arrays()) - named:

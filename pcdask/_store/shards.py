@@ -9,25 +9,28 @@ chunk that is absent, edited or from another array, and survives a rewrite of th
 import hashlib
 import math
 from collections import defaultdict
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from functools import cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
+from dask.system import CPU_COUNT
 from google_crc32c import value as crc32c
 from numcodecs import Blosc
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
+from pcdask._files.objects import REQUESTS_AT_ONCE
 from pcdask._files.system import quoted
 from pcdask._regions import Region, shape_of, whole
 from pcdask._store.fence import Fence
 from pcdask._store.layout import ArrayLayout, key_of
 from pcdask._survey.dataset import removed
 
-CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
+_CODEC = Blosc("lz4", 1, Blosc.BITSHUFFLE)
 _PLAIN = Blosc("lz4", 0, Blosc.NOSHUFFLE)  # Blosc's header says which was used
 _WORTH_PACKING = 0.75  # a sample of a chunk must shrink to this share of its size
 _ABSENT = 2**64 - 1  # the index entry of a chunk with no data
@@ -50,32 +53,49 @@ class Written(NamedTuple):
 
 
 def damage(piece: Location, problem: str, store: Location) -> PcdaskError:
-    edit = " To keep an edit, first save it under another name with xarray." * (problem == CHANGED)
+    keep = " To keep an edit, first save it under another name with xarray."
     return PcdaskError(
         f"{piece} {problem}. Run `pcdask verify {quoted(store)} --repair`, and repeat "
-        f"the command that made it.{edit} If a run has just replaced it, only open it again."
+        f"the command that made it.{keep if problem == CHANGED else ''} If a run has just "
+        "replaced it, only open it again."
     )
 
 
-def _sealed(data: bytes) -> bytes:
+def problems_among(
+    folder: Location, keys: Sequence[str], check: Callable[[str], None]
+) -> Iterator[tuple[str, str]]:
+    """Each of an array's files for which `check` raises a `ShardError`, and what is wrong."""
+
+    def problem(key: str) -> str:
+        try:
+            check(key)
+        except ShardError as error:
+            return str(error)
+        return ""
+
+    with ThreadPoolExecutor(CPU_COUNT if folder.local else REQUESTS_AT_ONCE) as pool:
+        found = zip(keys, pool.map(problem, keys), strict=True)
+        yield from ((key, wrong) for key, wrong in found if wrong)
+
+
+def _with_crc(data: bytes) -> bytes:
     return data + crc32c(data).to_bytes(_CRC_BYTES, "little")
 
 
-def _unsealed(data: bytes, size: int) -> bytes:
-    if len(data) != size or crc32c(data[:-_CRC_BYTES]) != int.from_bytes(
-        data[-_CRC_BYTES:], "little"
-    ):
+def _without_crc(data: bytes, size: int) -> bytes:
+    content = data[:-_CRC_BYTES]
+    if len(data) != size or crc32c(content) != int.from_bytes(data[-_CRC_BYTES:], "little"):
         raise ShardError(BROKEN)
-    return data[:-_CRC_BYTES]
+    return content
 
 
 def pack(chunk: np.ndarray) -> bytes:
     """Most floats shrink by a tenth, which takes ten times as long as copying them."""
     if chunk.ndim == 3 and chunk.dtype.kind == "f":
         sample = np.ascontiguousarray(chunk[::7, ::7])
-        if len(CODEC.encode(sample)) > _WORTH_PACKING * sample.nbytes:
+        if len(_CODEC.encode(sample)) > _WORTH_PACKING * sample.nbytes:
             return bytes(_PLAIN.encode(chunk))
-    return bytes(CODEC.encode(chunk))
+    return bytes(_CODEC.encode(chunk))
 
 
 def unpack(packed: bytes, chunk: np.ndarray) -> None:
@@ -84,7 +104,7 @@ def unpack(packed: bytes, chunk: np.ndarray) -> None:
     if (unpacked_size, packed_size) != (chunk.nbytes, len(packed)):
         raise ShardError(BROKEN)
     try:
-        CODEC.decode(packed, chunk)
+        _CODEC.decode(packed, chunk)
     except RuntimeError:
         raise ShardError(BROKEN) from None
 
@@ -123,14 +143,6 @@ class Shards:
     def has_label(self, key: str) -> bool:
         return (self.folder / key).read(0, _LABEL_BYTES) == self.label(key)
 
-    def has_index(self, key: str) -> bool:
-        """Whether both ends of a shard are sound, as they are not if it was cut short."""
-        try:
-            self._index(key, ours_only=True)
-        except ShardError:
-            return False
-        return True
-
     def blank_checksums(self, shape: Sequence[int]) -> np.ndarray:
         cells = shape_of(self.layout.cells(whole(shape)))
         return np.full(cells, _checksum_of_nothing(self.layout), np.uint32)
@@ -151,19 +163,19 @@ class Shards:
             offset = _LABEL_BYTES
             for place, chunk in self.layout.chunked(values):
                 if not _is_empty(chunk):
-                    packed = _sealed(pack(chunk))
+                    packed = _with_crc(pack(chunk))
                     checksums[place] = _checksum(chunk)
                     index[place] = (offset, len(packed))
                     offset += len(packed)
                     yield packed
-            yield _sealed(index.tobytes())
+            yield _with_crc(index.tobytes())
 
         return Written(fence.write(self.folder / key, parts(), durable), checksums)
 
     def _index(self, key: str, ours_only: bool = False) -> np.ndarray:
         size = 16 * math.prod(self._per_shard) + _CRC_BYTES
         label, tail = (self.folder / key).read_parts([(0, _LABEL_BYTES), (-size, None)])
-        index = np.frombuffer(_unsealed(tail, size), "<u8").reshape(*self._per_shard, 2)
+        index = np.frombuffer(_without_crc(tail, size), "<u8").reshape(*self._per_shard, 2)
         if label != self.label(key) and (ours_only or index[..., 0].min() == _LABEL_BYTES):
             raise ShardError(BROKEN)
         return index
@@ -182,7 +194,7 @@ class Shards:
                     chunk.fill(self.layout.fill)
                     yield chunk, _checksum_of_nothing(self.layout)
                 else:
-                    unpack(_unsealed(next(parts), size), chunk)
+                    unpack(_without_crc(next(parts), size), chunk)
                     yield chunk, _checksum(chunk)
 
     def _confirmed(
@@ -229,16 +241,10 @@ class Shards:
                 raise damage(self.folder / key, str(error), store) from None
         return values
 
-    def problem(self, key: str, expected: np.ndarray) -> str | None:
-        """What is wrong with a whole shard of a finished variable."""
-        try:
-            for _ in self._confirmed(
-                key, list(np.ndindex(expected.shape)), expected.ravel().tolist()
-            ):
-                pass
-        except ShardError as error:
-            return str(error)
-        return None
+    def check(self, key: str, expected: np.ndarray) -> None:
+        """Raises a `ShardError` unless a whole shard has the `expected` checksums."""
+        for _ in self._confirmed(key, list(np.ndindex(expected.shape)), expected.ravel().tolist()):
+            pass
 
     def inspect(self, key: str, region: Region) -> Written | None:
         """What `write` returned for a shard of a draft, or None if the shard is not sound."""
@@ -249,3 +255,73 @@ class Shards:
             return Written((self.folder / key).state().size, checksums)
         except (ShardError, FileNotFoundError):
             return None
+
+    def problems(self, thorough: bool) -> Iterator[tuple[str, str]]:
+        """Those that show with no record. Unless `thorough`, only each shard's ends are read."""
+        regions = self.layout.shards()
+        files = self.folder.files()
+
+        def check(key: str) -> None:
+            if key not in files:
+                raise ShardError(GONE)
+            self._index(key, ours_only=True)
+            if thorough and not self.inspect(key, regions[key]):
+                raise ShardError(BROKEN)
+
+        return problems_among(self.folder, list(regions), check)
+
+
+@dataclass(frozen=True)
+class ShardTable:
+    """A variable's shards: the size of each, and the checksum of each chunk's values."""
+
+    sizes: dict[str, int]
+    checksums: np.ndarray
+
+    @classmethod
+    def of(cls, layout: ArrayLayout, written: Mapping[str, Written]) -> Self:
+        checksums = np.zeros(shape_of(layout.cells(whole(layout.shape))), "<u4")
+        sizes = {}
+        for key, region in layout.shards().items():
+            sizes[key], checksums[layout.cells(region)] = written[key]
+        return cls(sizes, checksums)
+
+    def to_bytes(self) -> bytes:
+        return np.array(list(self.sizes.values()), "<u8").tobytes() + self.checksums.tobytes()
+
+    @classmethod
+    def from_bytes(cls, layout: ArrayLayout, data: bytes) -> Self:
+        keys = list(layout.shards())
+        sizes = np.frombuffer(data, "<u8", len(keys))
+        checksums = np.frombuffer(data, "<u4", offset=sizes.nbytes)
+        return cls(
+            dict(zip(keys, sizes.tolist(), strict=True)),
+            checksums.reshape(shape_of(layout.cells(whole(layout.shape)))),
+        )
+
+
+@dataclass(frozen=True)
+class CheckedShards:
+    """A finished variable, with the table that it must agree with."""
+
+    shards: Shards
+    table: ShardTable
+
+    def checksums(self, region: Region) -> np.ndarray:
+        return self.table.checksums[self.shards.layout.cells(region)].copy()
+
+    def reader(self, region: Region, store: Location) -> Callable[[], np.ndarray]:
+        """A small, picklable function that reads a region."""
+        return partial(self.shards.read, region, self.checksums(region), store)
+
+    def problems(self, thorough: bool) -> Iterator[tuple[str, str]]:
+        """Unless `thorough`, only shards that are absent, rewritten or of another size are read."""
+        regions = self.shards.layout.shards()
+        files = {} if thorough else self.shards.folder.files()
+
+        def check(key: str) -> None:
+            has_size = key in files and files[key].size == self.table.sizes[key]
+            if not (has_size and self.shards.has_label(key)):
+                self.shards.check(key, self.checksums(regions[key]))
+
+        return problems_among(self.shards.folder, list(regions), check)

@@ -4,13 +4,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+from pcdask._errors import PcdaskError
+from pcdask._store import format1
 from pcdask._store.drafts import Draft
 from pcdask._store.layout import Metadata, meaning_of
-from pcdask._store.manifest import Manifest, Record
+from pcdask._store.manifest import Manifest, Record, digest_of
+from pcdask._store.shards import BROKEN, GONE, CheckedShards, Shards, ShardTable, damage
 from pcdask._store.store import Store
+from pcdask._survey.dataset import removed
 from pcdask._survey.survey import PER_TRACE
 
 _READS = 3  # before a store that keeps disagreeing with its manifest counts as damaged
+FinishedArray = CheckedShards | format1.Chunks
+
+
+class LostTable(PcdaskError):
+    """A variable's table of checksums is missing or damaged."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,7 @@ class StoreSnapshot:
         arrays = store.arrays()  # before the manifest, which names an array before it appears
         if (manifest := store.manifest()) is None:
             return None
-        found = {name: Draft.find(store.drafts, name) for name in store.drafts.names()}
-        drafts = {name: draft for name, draft in found.items() if draft}
+        drafts = Draft.all_in(store.drafts)
         for name, draft in drafts.items():
             if name in manifest.records and manifest.records[name].fingerprint == draft.fingerprint:
                 arrays.pop(name, None)  # publishing it was cut short
@@ -79,8 +87,25 @@ class StoreSnapshot:
     def removed(self) -> list[str]:
         """What the manifest names, and is neither there nor being written."""
         named = [*self.manifest.frame, *self.manifest.records]
-        if not self.manifest.format:  # it has no manifest, and only the root lists its arrays
+        if self.manifest.is_copy:  # only the root lists its arrays
             listed = (self.store.root().get("consolidated_metadata") or {}).get("metadata", {})
             named += [name for name, each in listed.items() if each.get("node_type") == "array"]
         there = {*self.arrays, *self.records, *self.drafts}
         return [name for name in named if name not in there]
+
+    def array(self, name: str) -> FinishedArray:
+        """A finished variable, to read or to check."""
+        record = self.records[name]
+        folder = self.store.location / name
+        if not record.table:
+            return format1.Chunks.of(self.store.location, name, self.records)
+        file = self.store.tables / record.table
+        try:
+            data = file.read()
+        except FileNotFoundError:
+            data = b""
+        if digest_of(data) != record.table:
+            error = damage(file, BROKEN if data else GONE, self.store.location)
+            raise LostTable(str(error if folder.exists() else removed(folder)))
+        shards = Shards(folder, record.layout, record.fingerprint)
+        return CheckedShards(shards, ShardTable.from_bytes(record.layout, data))

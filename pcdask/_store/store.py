@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,25 +13,18 @@ from zarr.storage import MemoryStore
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._store.chunks import Chunks, is_format_1_array
+from pcdask._store import format1
 from pcdask._store.fence import Fence
 from pcdask._store.layout import METADATA, Metadata, array_files, meaning_of
-from pcdask._store.manifest import (
-    FORMAT,
-    Manifest,
-    Record,
-    ShardTable,
-    digest_of,
-    frame_digest,
-    refuse_newer,
-)
-from pcdask._store.shards import BROKEN, CHANGED, GONE, ShardError, Shards
-from pcdask._survey.survey import PER_TRACE, Field
+from pcdask._store.manifest import FORMAT, Manifest, frame_digest, refuse_newer, sealed, users_attrs
+from pcdask._store.shards import BROKEN, CHANGED, GONE
+from pcdask._survey.survey import Field
 
 PRIVATE = "_pcdask"
 MARGIN = "margin-"  # starts the name of each private folder with a selection's margin
 COORDINATES = ("cdp_x", "cdp_y", "spatial_ref", "distance", "proportion")
 _GROUP = {"zarr_format": 3, "node_type": "group"}
+_INDEX: dict[str, Any] = {"kind": "inline", "must_understand": False}
 
 
 def is_zarr(location: Location) -> bool:
@@ -64,51 +58,26 @@ class Store:
         refuse_newer(self.location, attrs.get("pcdask_format"))
         for file in self.manifests:
             if manifest := Manifest.read(file, self.location):
-                return manifest
+                return format1.with_bases(manifest)
         if had_one or self.tables.names():
             raise PcdaskError(
                 f"{self.manifests[0]} and its spare are missing or damaged, so nothing in the "
                 "store can be checked. Run again into a new store, or copy this one with xarray."
             )
-        is_format_1 = (self.private / METADATA).exists()
-        if not is_format_1 and "pcdask_format" not in attrs:
+        if attrs.get("pcdask_format") != FORMAT and (self.private / METADATA).exists():
+            return format1.manifest_of(attrs, self.arrays())
+        if "pcdask_format" not in attrs or not attrs.get("pcdask_dims"):
             return None
-        arrays = self.arrays() if is_format_1 else {}
-        records = {
-            name: Record(metadata["attributes"]["pcdask_fingerprint"], metadata)
-            for name, metadata in arrays.items()
-            if is_format_1_array(metadata)
-        }
-        # xarray's to_zarr(mode="a") may have emptied the root's attributes.
-        snapshot = (r.metadata["dimension_names"] for n, r in records.items() if n not in PER_TRACE)
-        if not (dims := attrs.get("pcdask_dims") or next(snapshot, None)):
-            return None
-        kept = {key: value for key, value in attrs.items() if not key.startswith("pcdask_")}
-        return Manifest(
-            dims,
-            attrs.get("pcdask_input", ""),
-            kept,
-            records=records,
-            aliases={} if is_format_1 else None,
-            format=int(is_format_1),
-        )
+        named = attrs.get("pcdask_input", "")
+        return Manifest(attrs["pcdask_dims"], named, users_attrs(attrs), format=0)
 
     def save(self, fence: Fence, manifest: Manifest) -> None:
         """Only under the root's lock. Tables that it no longer names go."""
         manifest.format = FORMAT
         for file in self.manifests:
-            fence.write(file, [manifest.to_bytes()])
+            fence.write(file, [sealed(asdict(manifest))])
         for name in set(self.tables.names()) - {r.table for r in manifest.records.values()}:
             fence.remove(self.tables / name)
-
-    def table(self, record: Record) -> ShardTable:
-        try:
-            data = (self.tables / record.table).read()
-        except FileNotFoundError:
-            raise ShardError(GONE) from None
-        if digest_of(data) != record.table:
-            raise ShardError(BROKEN)
-        return ShardTable.from_bytes(record.layout, data)
 
     def refuse_foreign(self) -> None:
         """Refuse to write where there is anything but a pcdask store or an empty folder."""
@@ -128,14 +97,12 @@ class Store:
         lacking = {}
         for name, variable in frame.variables.items():
             if variable.dtype.kind in "fiub" and self.metadata(str(name)) is None:
-                attrs = {k: v for k, v in variable.attrs.items() if not k.startswith("pcdask_")}
-                described = Field(
-                    tuple(map(str, variable.dims)), variable.shape, variable.dtype.name, attrs
-                )
-                lacking[str(name)] = files = array_files(described, values=variable.values)
-                manifest.frame[str(name)] = frame_digest(
-                    json.loads(files[METADATA]), variable.values
-                )
+                dims = tuple(map(str, variable.dims))
+                attrs = users_attrs(variable.attrs)
+                field = Field(dims, variable.shape, variable.dtype.name, attrs)
+                lacking[str(name)] = files = array_files(field, values=variable.values)
+                metadata = json.loads(files[METADATA])
+                manifest.frame[str(name)] = frame_digest(metadata, variable.values)
         self.save(fence, manifest)
         for name, files in lacking.items():
             for key in sorted(files, key=lambda key: key == METADATA):
@@ -154,11 +121,8 @@ class Store:
 
     def metadata(self, name: str) -> Metadata | None:
         document = (self.location / name / METADATA).read_json()
-        return (
-            document
-            if isinstance(document, dict) and document.get("node_type") == "array"
-            else None
-        )
+        is_array = isinstance(document, dict) and document.get("node_type") == "array"
+        return document if is_array else None
 
     def arrays(self) -> dict[str, Metadata]:
         found = {name: self.metadata(name) for name in self.location.names() if name != METADATA}
@@ -167,14 +131,9 @@ class Store:
     def write_root(self, fence: Fence, manifest: Manifest, indexed: bool = True) -> None:
         """Only under the root's lock. Consolidated metadata are left out while arrays change."""
         attrs = manifest.attrs | (self.root().get("attributes") or {}) | root_attrs(manifest)
-        index = (
-            {"kind": "inline", "must_understand": False, "metadata": self.arrays()}
-            if indexed
-            else None
-        )
-        document = (
-            _GROUP | {"attributes": attrs} | ({"consolidated_metadata": index} if index else {})
-        )
+        document: dict[str, Any] = _GROUP | {"attributes": attrs}
+        if indexed:
+            document["consolidated_metadata"] = _INDEX | {"metadata": self.arrays()}
         fence.write_json(self.location / METADATA, document)
         if not (self.private / METADATA).read_json():
             fence.write_json(self.private / METADATA, _GROUP)
@@ -185,16 +144,6 @@ class Store:
         named = set(root_attrs(manifest)) <= set(root.get("attributes") or {})
         arrays = self.arrays()
         return named and set(listed) - {PRIVATE} == set(arrays) and not misdescribed(root, arrays)
-
-    def shards(self, name: str, record: Record) -> Shards:
-        return Shards(self.location / name, record.layout, record.fingerprint)
-
-    def chunks(self, name: str, records: Mapping[str, Record]) -> Chunks:
-        """Of a variable of format 1."""
-        other = "amplitude" if name == "trace_mask" else "trace_mask"
-        known = other in records and records[other].is_format_1
-        companion = Chunks(self.location / other, records[other].layout) if known else None
-        return Chunks(self.location / name, records[name].layout, companion)
 
 
 def misdescribed(root: Mapping[str, Any], arrays: Mapping[str, Metadata]) -> list[str]:

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from pcdask._cluster.base import Capacity
-from pcdask._formats.opening import open_survey
+from pcdask._cluster.base import Capacity, Threads
+from pcdask._pipeline.identify import Identifier
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.output import OutputStore
 from pcdask._pipeline.planning.plan import Origin
 from pcdask._pipeline.planning.planner import Planner
+from pcdask._pipeline.runner import Runner
+from pcdask._report import Reporter
 
 MAIN = "pc,monogenic_pc,coherence,fusion"
 ROOMY = Capacity(workers=2, threads=1, memory=4 * 10**9)
@@ -16,8 +17,8 @@ ROOMY = Capacity(workers=2, threads=1, memory=4 * 10**9)
 
 def planned(source, output, attributes, capacity=ROOMY, **job):
     job = Job.of(source, output, attributes, **job)
-    survey = open_survey(job.input)
-    return Planner(job, survey, OutputStore(job).target(survey)).plan(capacity)
+    identifier = Identifier(job, Runner(Threads(), Reporter(quiet=True)))
+    return Planner(job, identifier.survey, identifier.target()).plan(capacity)
 
 
 def written(plan):

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,8 @@ import zarr
 from support import DIMS, ROOT, digest, position, write_cube
 
 import pcdask
+from pcdask._attributes.complex_trace import ENVELOPE
 from pcdask._attributes.discontinuity import COHERENCE
-from pcdask._store.chunks import Chunks
 
 
 @pytest.fixture
@@ -66,37 +67,192 @@ def source_of_the_unfinished_store(path, change=0):
     return path, xr.DataArray(values, dims=DIMS)
 
 
-def test_an_ingest_that_format_1_began_is_resumed(tmp_path, cli, monkeypatch):
+def test_an_ingest_that_format_1_began_is_made_again(tmp_path, cli):
     """Its run was killed with one of two tiles done."""
-    store, (source, right) = (
-        unpacked("format1_unfinished", tmp_path),
-        source_of_the_unfinished_store(tmp_path / "in.sgy"),
-    )
-    assert json.loads(cli("status", store, "--json"))["variables"]["amplitude"]["percent"] == 50
-    origins, write = set(), Chunks.write
-    monkeypatch.setattr(Chunks, "write", lambda *a: origins.add(a[2][0]) or write(*a))
+    store = unpacked("format1_unfinished", tmp_path)
+    source, right = source_of_the_unfinished_store(tmp_path / "in.sgy")
+    status = json.loads(cli("status", store, "--json"))
+    assert status["variables"]["amplitude"]["state"] == "interrupted"
     found = pcdask.run(source, store, ["coherence"], quiet=True)
-    assert origins == {128}
     np.testing.assert_array_equal(found.amplitude, right)
     np.testing.assert_array_equal(found.coherence, pcdask.coherence(right))
-    # From here on the input is known by its content.
+    assert cli("verify", store) == "amplitude: sound\ncoherence: sound\n"
     for same in (store, shutil.copy(source, tmp_path / "copy.sgy")):
         cli("run", same, store, "-a", "coherence")
         assert "Nothing to compute" in cli.stderr
-    assert "another input" in cli.refuses(
-        "ingest", source_of_the_unfinished_store(source, 1)[0], store
-    )
+    source_of_the_unfinished_store(source, change=1)
+    assert "another input" in cli.refuses("ingest", source, store)
 
-    source_of_the_unfinished_store(source)
-    (store / "amplitude/c/1/0/0").unlink()
-    assert f"{os.path.normpath('amplitude/c/1/0/0')} is missing" in cli.refuses(
-        "export", store, "amplitude", tmp_path / "a.sgy"
-    )
-    cli.refuses("verify", store, "--repair")
-    np.testing.assert_array_equal(
-        pcdask.run(source, store, ["coherence"], quiet=True).amplitude, right
-    )
-    assert cli("verify", store) == "amplitude: sound\ncoherence: sound\n"
+
+@pytest.fixture
+def carried(tmp_path, monkeypatch):
+    """Stores that 88b9973 began, and their inputs.
+
+    It made `one` of in.sgy, with coherence, envelope, and `twice` from that envelope. It made
+    `beside` of `one`, and `part` of a selection. 9a69c99 added to a copy of `one` from the input
+    (`from_input`), and 93a2e94 to another from itself and a user's variable (`from_itself`). Each
+    added to `both`. 93a2e94 made `later_beside` of `one`. Their envelope counts as today's.
+    """
+    monkeypatch.setitem(vars(ENVELOPE), "revision", 1)
+    shutil.unpack_archive(ROOT / "tests/released/format1_carried.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+CARRIED_ON = ["one.zarr", "from_input.zarr", "from_itself.zarr", "both.zarr"]
+
+
+def run(source, store, names, **options):
+    return pcdask.run(source, store, names, quiet=True, **options)
+
+
+def add_more(source, store):
+    return run(source, store, ["more=envelope"], parameters={"more.source": "envelope"})
+
+
+def cubes_of(store):
+    return {name: cube.values for name, cube in xr.open_zarr(store).items() if "time" in cube.dims}
+
+
+def assert_keeps(store, cubes):
+    found = pcdask.open(store)
+    for name, values in cubes.items():
+        np.testing.assert_array_equal(found[name], values)
+
+
+def assert_reuses_its_envelope(source, store):
+    before = digest(store)
+    run(source, store, ["envelope"])
+    assert digest(store) == before
+
+
+def change_a_byte(path, at):
+    """Its size and time stay, which is all that format 1 knew of it."""
+    with open(path, "r+b") as file:
+        file.seek(at % os.path.getsize(path))
+        file.write(b"A")
+    os.utime(path, (1e9, 1e9))
+
+
+@pytest.mark.parametrize("store", CARRIED_ON)
+def test_reading_a_store_that_format_1_began_writes_nothing(carried, cli, store):
+    before, cubes = digest(store), cubes_of(store)
+    assert_keeps(store, cubes)
+    for name in cubes:
+        pcdask.export(store, name, f"{name}.sgy")
+    assert json.loads(cli("status", store, "--json"))["finished"]
+    cli("info", store)
+    assert "amplitude: all there" in cli("verify", store)
+    add_more(store, "other.zarr")
+    assert digest(store) == before
+    assert_reuses_its_envelope("in.sgy", store)
+
+
+@pytest.mark.parametrize("first", ["in.sgy", "itself"])
+@pytest.mark.parametrize("store", CARRIED_ON)
+def test_a_migration_keeps_every_variable_and_its_input(carried, cli, store, first):
+    cubes = cubes_of(store)
+    found = add_more(store if first == "itself" else first, store)
+    assert_keeps(store, cubes)
+    np.testing.assert_array_equal(found.more, pcdask.envelope(found.envelope))
+    assert xr.open_zarr(store).attrs["pcdask_format"] == 2
+    assert "more: sound" in cli("verify", store)
+    assert "outdated" not in cli("status", store)
+    for source in (store, "in.sgy"):
+        assert_reuses_its_envelope(source, store)
+    change_a_byte("in.sgy", -3)
+    with pytest.raises(pcdask.PcdaskError, match="another input"):
+        run("in.sgy", store, ["envelope"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Left out as unfinished")
+def test_a_migration_that_is_stopped_at_any_write_loses_nothing(carried, interfere, cli):
+    store = "one.zarr"
+    cubes = cubes_of(store)
+    is_of_store = lambda _, target, *rest: "/claims/" not in target.address
+    with interfere("write", only=is_of_store) as every:
+        right = add_more("in.sgy", shutil.copytree(store, "whole.zarr"))
+    assert len(every.calls) > 3
+    for number in range(len(every.calls)):
+        copy = shutil.copytree(store, f"{number}.zarr")
+        stopping = interfere("write", KeyboardInterrupt(), after=number, only=is_of_store)
+        with stopping, pytest.raises(KeyboardInterrupt):
+            add_more("in.sgy", copy)
+        assert_keeps(copy, cubes)
+        xr.testing.assert_equal(add_more("in.sgy", copy), right)
+        cli("verify", copy)
+
+
+@pytest.mark.parametrize(
+    ("at", "cause"),
+    [(-3, "samples differ"), (3600 + 235, "trace headers differ"), (100, "textual_header differs")],
+)
+def test_format_1_is_not_migrated_to_another_input(carried, at, cause):
+    before = digest("one.zarr")
+    change_a_byte("in.sgy", at)
+    with pytest.raises(pcdask.PcdaskError, match=f"another input.*{cause}"):
+        add_more("in.sgy", "one.zarr")
+    assert digest("one.zarr") == before
+    found = run("in.sgy", "one.zarr", ["amplitude"], overwrite=True)
+    assert "envelope" not in found
+    xr.testing.assert_equal(found.amplitude, pcdask.open("in.sgy").amplitude)
+
+
+@pytest.mark.parametrize(
+    ("source", "store"),
+    [("in.npy", "npy.zarr"), ("one.zarr", "beside.zarr"), ("one.zarr", "later_beside.zarr")],
+)
+def test_format_1_knows_each_kind_of_input(carried, cli, source, store):
+    """Even once an input store has been migrated too."""
+    add_more("in.sgy", "one.zarr")
+    assert_reuses_its_envelope(source, store)
+    run(source, store, ["quadrature"])
+    assert_reuses_its_envelope(source, store)
+    assert "outdated" not in cli("status", store)
+
+
+def test_a_selection_of_format_1_is_migrated(carried, cli):
+    found = run("in.sgy", "part.zarr", ["coherence"], select={"time": (8, 20)})
+    right = pcdask.coherence(pcdask.open("in.sgy").amplitude).sel(time=slice(8, 20))
+    np.testing.assert_array_equal(found.coherence, right)
+    assert "amplitude: all there" in cli("verify", "part.zarr")
+
+
+def test_what_no_copy_vouches_for_is_kept_but_not_reused(carried):
+    """These stores hold no amplitude, so nothing shows which one their envelope is of."""
+    with pytest.raises(pcdask.PcdaskError, match="another input"):
+        run("in.sgy", "beside.zarr", ["envelope"])
+    cubes = cubes_of("of_foreign.zarr")
+    run("foreign.zarr", "of_foreign.zarr", ["coherence"])
+    with pytest.raises(pcdask.PcdaskError, match=r"envelope in .*overwrite=True"):
+        run("foreign.zarr", "of_foreign.zarr", ["envelope"])
+    assert_keeps("of_foreign.zarr", cubes)
+
+
+def test_format_1_is_out_of_date_once_its_source_is_replaced(carried, cli, first_coherence):
+    replacing = {"parameters": {"envelope.source": "coherence"}, "overwrite": True}
+    with pytest.warns(pcdask.PcdaskWarning, match="twice in .* is out of date"):
+        run("in.sgy", "one.zarr", ["envelope"], **replacing)
+    assert "another envelope" in cli.refuses("export", "one.zarr", "twice", "twice.sgy")
+
+
+@pytest.mark.parametrize("name", ["amplitude", "envelope", "trace_headers"])
+def test_an_array_of_format_1_is_repaired_whole(carried, cli, name):
+    cubes = cubes_of("one.zarr")
+    chunk = min(Path("one.zarr", name).glob("c/*/*/*"))
+    chunk.unlink()
+    exported = "envelope" if name == "envelope" else "amplitude"
+    assert f"{chunk} is missing" in cli.refuses("export", "one.zarr", exported, "a.sgy")
+    cli.refuses("verify", "one.zarr", "--repair")
+    other = shutil.copy("in.sgy", "other.sgy")
+    change_a_byte(other, -3)
+    with pytest.raises(pcdask.PcdaskError, match="samples differ"):
+        run(other, "one.zarr", ["envelope"])
+    found = run("in.sgy", "one.zarr", ["envelope"])
+    np.testing.assert_array_equal(found.amplitude, cubes["amplitude"])
+    np.testing.assert_allclose(found.envelope, cubes["envelope"], atol=1e-5)
+    cli("verify", "one.zarr")
+    assert "outdated" not in cli("status", "one.zarr")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr")

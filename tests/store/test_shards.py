@@ -16,8 +16,7 @@ import pcdask
 from pcdask._files.location import Location
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.layout import ArrayLayout, array_files
-from pcdask._store.manifest import ShardTable
-from pcdask._store.shards import Shards
+from pcdask._store.shards import ShardError, Shards, ShardTable
 from pcdask._store.store import Store
 from pcdask._survey.survey import Field
 
@@ -58,10 +57,11 @@ def test_any_flipped_bit_of_a_shard_is_noticed(tmp_path):
     with Claim(store, Scope()) as fence:
         checksums = shards.write(fence, "c/0/0/0", values, False).checksums
     sound = file.read_bytes()
-    assert shards.problem("c/0/0/0", checksums) is None
+    shards.check("c/0/0/0", checksums)
     for at in range(len(sound)):
         file.write_bytes(sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :])
-        assert shards.problem("c/0/0/0", checksums) == "is damaged"
+        with pytest.raises(ShardError, match="is damaged"):
+            shards.check("c/0/0/0", checksums)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from typing import Any
 from pcdask._engine.blocking import Cut, chunks_for
 from pcdask._errors import OVERWRITE, PcdaskError, flag, unknown
 from pcdask._files.identity import fingerprint
+from pcdask._pipeline.identify import Target
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import DerivedStage, Origin, StageSource
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder

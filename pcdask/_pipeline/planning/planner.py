@@ -8,9 +8,8 @@ from pcdask._attributes.registry import NEED_ASCENDING_LINES
 from pcdask._cluster.base import Capacity
 from pcdask._engine.definition import Footprint, walk
 from pcdask._errors import PcdaskError
-from pcdask._files.identity import fingerprint
+from pcdask._pipeline.identify import Target
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.derived import DerivedPlanner
 from pcdask._pipeline.planning.plan import AttributeStage, Plan
 from pcdask._pipeline.planning.recipes import Extent, Recipe
@@ -19,7 +18,6 @@ from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import enclosing, shape_of
 from pcdask._store.manifest import Lineage
-from pcdask._store.store import MARGIN
 from pcdask._survey.roles import descends
 from pcdask._survey.survey import PER_TRACE, Survey
 from pcdask._survey.zone import Zone
@@ -38,21 +36,20 @@ class Planner:
         self._copies = _copies(job, survey, target)
         resolver = RecipeResolver(self.reuse, survey.geometry, self._window)
         self._wanted = resolver.wanted(job.requests)
-        self._margin = MARGIN + fingerprint(sorted(recipe.name for recipe in self._wanted))
-        self._builder = StageBuilder(job, survey, target, self.reuse, self._margin)
+        self._builder = StageBuilder(job, survey, target, self.reuse)
         self._notes: list[str] = []
         self._missing: dict[str, Recipe] = {}
-        is_copied = {  # the cubes first, so that a refusal names what the user knows
-            name: self.reuse.is_finished(name, Lineage(self.reuse.input_fingerprint(name)))
-            for name in sorted(self._copies, key=lambda name: name in PER_TRACE)
-        }
-        self._missing_copies = [name for name in self._copies if not is_copied[name]]
-        if job.selection or zone:
-            self.reuse.find_temporary_drafts(target.store.private / self._margin)
+        made = {name: self.reuse.input_fingerprint(name) for name in self._copies}
+        self._missing_copies = [n for n in made if not self.reuse.is_finished(n, made[n])]
+        # The cubes first, so that a refusal names what the user knows.
+        for name in sorted(self._missing_copies, key=lambda name: name in PER_TRACE):
+            self.reuse.refuse_to_replace(name, Lineage(made[name]))
         for recipe in self._wanted:
             self._require(recipe)
         self.derived = DerivedPlanner(job, target, self.reuse, self._builder, self._missing_cubes())
-        self.reuse.of_store |= self.derived.reads
+        recipes = [each for recipe in self._wanted for each in recipe.tree()]
+        self.warnings = list(dict.fromkeys(each.warning for each in recipes if each.warning))
+        self.reads = self.reuse.reads(recipes, self._copies, self.derived.reads, self.missing)
 
     def _footprint(self, recipe: Recipe) -> Footprint:
         assert recipe.step
@@ -72,7 +69,7 @@ class Planner:
         return (
             source.step is not None
             and self.reuse.fingerprint(source.name) != source.fingerprint
-            and source.name not in self.reuse.outdated
+            and not source.is_redone
             and self._is_light(source)
             and self._footprint(consumer).whole != (2,)
             and not self._is_fused(source)
@@ -100,10 +97,11 @@ class Planner:
         assert stored_source
         recipe.step.check(self._builder.survey.geometry)
         if not recipe.is_temporary:
-            if self.reuse.is_finished(recipe.name, recipe.lineage, recipe.step.options):
+            if self.reuse.is_finished(recipe.name, recipe.fingerprint):
                 if self.reuse.resumable(stored_source.name, stored_source.fingerprint):
                     self._require(stored_source)  # a repair left it unfinished
                 return
+            self.reuse.refuse_to_replace(recipe.name, recipe.lineage, recipe.step.options)
             if recipe.name not in [wanted.name for wanted in self._wanted]:
                 self._notes.append(
                     f"{recipe.name} is stored too, because another attribute is made from it."
@@ -150,7 +148,7 @@ class Planner:
     def temporary_folders(self) -> set[str]:
         """Those under the store's private folder that the run will use."""
         has_margin = any(each.lineage.margins or each.cover for each in self._missing.values())
-        return {self._margin} if has_margin else set()
+        return {self.reuse.margin_folder} if has_margin else set()
 
     @property
     def results(self) -> list[str]:
@@ -222,7 +220,7 @@ class Planner:
 
         def stage_of(recipes: list[Recipe]) -> AttributeStage:
             readers = [self._reader(recipe) for recipe in recipes]
-            return self._builder.attributes(recipes, readers, margins, capacity)
+            return self._builder.attributes(recipes, readers, margins, self._missing, capacity)
 
         together = stage_of(group)
         if together.cut.tiled and not together.drafts:

@@ -1,13 +1,12 @@
 """How one variable is made, and what a store's records say of that in today's terms."""
 
-import itertools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pcdask._attributes import registry
-from pcdask._engine.definition import Attribute, Step
+from pcdask._engine.definition import Step
 from pcdask._files.identity import fingerprint
 from pcdask._pipeline.job import Request
 from pcdask._regions import Region, aligned, covering, enclosing, grown, shape_of, shifted
@@ -41,6 +40,8 @@ class Recipe:
     is_temporary: bool = False  # it is another's margin, and is never published
     cover: Cover | None = None  # with a zone: where, within the window, its values are wanted
     source_cover: Cover | None = None
+    is_redone: bool = False  # it is a source that the store holds, but out of date
+    warning: str = ""  # about a stored variable that is kept although it may differ
 
     @property
     def fingerprint(self) -> str:
@@ -60,24 +61,29 @@ class Recipe:
         if self.source:
             yield from self.source.chain()
 
+    def tree(self) -> Iterator["Recipe"]:
+        """The same, with each source as the store holds it too."""
+        yield self
+        if self.source:
+            yield from self.source.tree()
+        if self.stored_source and self.stored_source is not self.source:
+            yield from self.stored_source.tree()
 
-def chained(attribute: Attribute, output: str, options: Mapping[str, Any], source: str) -> str:
+
+def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool, zone: str) -> Lineage:
     """Options at their default are left out, so that adding one later changes no fingerprint.
 
     A user's own attribute has them all in, since its defaults change as it is edited.
     """
-    changed = {
-        p.name: options[p.name]
+    attribute = step.attribute
+    chosen = {
+        p.name: step.options[p.name]
         for p in attribute.parameters
-        if options[p.name] != p.default or not attribute.is_built_in
+        if step.options[p.name] != p.default or not attribute.is_built_in
     }
-    return fingerprint(output, changed, source)
-
-
-def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool, zone: str) -> Lineage:
-    revision = step.attribute.full_revision
+    revision = attribute.full_revision
     return source.extended(
-        chained(step.attribute, output, step.options, source.recipe),
+        fingerprint(output, chosen, source.recipe),
         "" if revision == FIRST_REVISION else revision,
         has_margin,
         zone,
@@ -122,14 +128,9 @@ def source_cover(cover: Cover, step: Step, survey: Geometry, domain: Region) -> 
     return cover.widened(without_axis(tuple(reach), survey.absent), boxes)
 
 
-def is_computed(record: Record) -> bool:
-    """And not copied. Format 1 recorded no base, so there its attribute tells."""
-    return bool(record.base or (record.is_format_1 and "pcdask_attribute" in record.attrs))
-
-
 def has_other_revision(name: str, records: Records) -> bool:
     """Whether its attribute has been revised since, or one along its chain of sources has."""
-    if name not in records or not is_computed(records[name]):
+    if name not in records or not records[name].base:
         return False
     revisions = iter(records[name].lineage.revisions)
     for output in _chain(name, records):
@@ -143,7 +144,7 @@ def has_other_revision(name: str, records: Records) -> bool:
 def _chain(name: str, records: Records) -> list[str]:
     """The output that each variable holds, from this one back to data that were not computed."""
     outputs: dict[str, str] = {}
-    while name in records and name not in outputs and is_computed(records[name]):
+    while name in records and name not in outputs and records[name].base:
         record = records[name]
         outputs[name] = record.attrs["pcdask_attribute"]
         name = record.attrs["source"]
@@ -152,26 +153,10 @@ def _chain(name: str, records: Records) -> list[str]:
     return list(outputs.values())
 
 
-def chosen_options(record: Record, source_recipe: str) -> dict[str, Any] | None:
-    """Those that were not left at the defaults of their day. None if it has another source.
-
-    A record lists every option, but its recipe is a digest of the chosen ones alone.
-    """
-    options = json.loads(record.attrs["parameters"])
-    output = record.attrs["pcdask_attribute"]
-    recipe = record.lineage.recipe
-    for count in range(len(options) + 1):
-        for names in itertools.combinations(options, count):
-            chosen = {name: options[name] for name in names}
-            if fingerprint(output, chosen, source_recipe) == recipe:
-                return chosen
-    return None
-
-
 def request_of(name: str, records: Records) -> Request | None:
     """What asks for a variable again, if its attribute and its options are still to be had."""
     record = records.get(name)
-    if not (record and is_computed(record)):
+    if not (record and record.base):
         return None
     output = record.attrs["pcdask_attribute"]
     if not (attribute := registry.giving(output)):
@@ -179,15 +164,9 @@ def request_of(name: str, records: Records) -> Request | None:
     source = record.attrs["source"]
     given = json.loads(record.attrs["parameters"])
     if attribute.is_built_in and has_other_revision(name, records):  # the defaults may have changed
-        chosen = chosen_options(record, _source_recipe(record, records))
+        source_recipe = records[source].lineage.recipe if source in records else record.base[1]
+        chosen = record.chosen_options(source_recipe)
         given = given if chosen is None else chosen
     if any(each.kind.is_file and given.get(each.name) for each in attribute.parameters):
         return None  # only the file's digest is recorded
     return Request(name, attribute, {name: output}, given | {"source": source})
-
-
-def _source_recipe(record: Record, records: Records) -> str:
-    source = record.attrs["source"]
-    if source in records:
-        return records[source].lineage.recipe
-    return record.base[1] if record.base else ""

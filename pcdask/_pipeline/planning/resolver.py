@@ -8,8 +8,15 @@ from pcdask._attributes import registry
 from pcdask._engine.definition import Step
 from pcdask._errors import PcdaskError, unknown
 from pcdask._pipeline.job import Request
-from pcdask._pipeline.planning import recipes
-from pcdask._pipeline.planning.recipes import Extent, Recipe, lineage_of, source_cover, with_margin
+from pcdask._pipeline.planning.recipes import (
+    Extent,
+    Recipe,
+    has_other_revision,
+    lineage_of,
+    request_of,
+    source_cover,
+    with_margin,
+)
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._regions import Region
 from pcdask._store.manifest import Record
@@ -46,7 +53,8 @@ class RecipeResolver:
         request = _request_for(name, requests)
         if request is None and (stored := self._reuse.source(name)):
             return self._from_stored(stored, extent, requests, trail)
-        if request is None and (request := recipes.request_of(name, self._reuse.input_records)):
+        is_redone = request is None and name in self._reuse.finished and extent == self._selection
+        if request is None and (request := request_of(name, self._reuse.input_records)):
             requests = self._with_cheap_source(self._reuse.input_records[name], requests)
         if request is None:
             if not (attribute := registry.giving(name)):
@@ -54,7 +62,7 @@ class RecipeResolver:
                 raise unknown("source", name, choices)
             request = Request(attribute.name, attribute)
         recipe = self._computed(name, request, extent, requests, trail)
-        return self._reuse.kept(recipe) or recipe
+        return self._reuse.kept(recipe) or replace(recipe, is_redone=is_redone)
 
     def _computed(
         self, name: str, request: Request, extent: Extent, requests: Requests, trail: Trail
@@ -112,17 +120,14 @@ class RecipeResolver:
             return stored
         if again.fingerprint == stored.fingerprint:
             return stored
-        if kept := reuse.kept(again):
-            return kept
-        reuse.outdated.add(stored.name)
-        return again
+        return reuse.kept(again) or replace(again, is_redone=True)
 
     def _as_recorded(
         self, stored: Recipe, extent: Extent, requests: Requests, trail: Trail
     ) -> Recipe | None:
         """The recipe that makes a stored variable again, if there is one."""
         records = self._reuse.records
-        if not (request := recipes.request_of(stored.name, records)):
+        if not (request := request_of(stored.name, records)):
             return None
         requests = self._with_cheap_source(records[stored.name], requests)
         try:
@@ -130,7 +135,7 @@ class RecipeResolver:
         except PcdaskError:  # its own source is gone, or an option of its attribute is
             return None
         is_same = again.lineage.recipe == stored.lineage.recipe
-        return again if is_same or recipes.has_other_revision(stored.name, records) else None
+        return again if is_same or has_other_revision(stored.name, records) else None
 
     def _with_cheap_source(self, record: Record, requests: Requests) -> Requests:
         """A cheap source may have been computed in the same task, and never stored."""

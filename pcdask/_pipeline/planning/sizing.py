@@ -2,15 +2,15 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import BRICK, BlockPlanner, chunks_for, ingest_cut
 from pcdask._engine.definition import Step
 from pcdask._files.identity import fingerprint
+from pcdask._pipeline.identify import Target
 from pcdask._pipeline.job import Job
-from pcdask._pipeline.output import Target
 from pcdask._pipeline.planning.plan import AttributeStage, CopyStage, Origin, StageSource
 from pcdask._pipeline.planning.recipes import Extent, Recipe
 from pcdask._pipeline.planning.reuse import Reuse
@@ -31,16 +31,14 @@ _ONE_CHUNK = ("trace_mask", *POSITIONS)
 class StageBuilder:
     """Builds the stages of one plan, so that they fit the workers and resume any drafts."""
 
-    def __init__(
-        self, job: Job, survey: Survey, target: Target, reuse: Reuse, margin_folder: str
-    ) -> None:
+    def __init__(self, job: Job, survey: Survey, target: Target, reuse: Reuse) -> None:
         self.survey = survey
         self.window = survey.window(job.selection)
         self._job = job
         self._target = target
         self._reuse = reuse
         self._absent = absent_axis(survey.dims)
-        self._temporary = target.store.private / margin_folder
+        self._temporary = target.store.private / reuse.margin_folder
         self._geometries = {repr(whole(survey.shape)): survey.geometry}
 
     def geometry(self, region: Region) -> Geometry:
@@ -170,6 +168,7 @@ class StageBuilder:
         recipes: Sequence[Recipe],
         readers: Sequence[Recipe],
         margins: Mapping[str, Extent],
+        missing: Collection[str],
         capacity: Capacity,
     ) -> AttributeStage:
         """Each recipe's reader is itself, or the source that is computed in the same task."""
@@ -189,7 +188,7 @@ class StageBuilder:
             if begun.bytes <= capacity.task_bytes or not self._job.overwrite:
                 cut = begun
         chunks = without_axis(chunks_for(cut.block, shape), self._absent)
-        fields = {recipe.name: self._field(recipe, chunks) for recipe in recipes}
+        fields = {recipe.name: self._field(recipe, chunks, missing) for recipe in recipes}
         # With a margin, the task reads a temporary variable, which leaves no record to go back to.
         base = reader.source
         if base.is_temporary:
@@ -209,7 +208,7 @@ class StageBuilder:
             geometry=geometry,
         )
 
-    def _field(self, recipe: Recipe, chunks: tuple[int, ...]) -> Field:
+    def _field(self, recipe: Recipe, chunks: tuple[int, ...], missing: Collection[str]) -> Field:
         source = recipe.stored_source
         assert recipe.step and recipe.source and source
         geometry = self.geometry(recipe.window)
@@ -219,7 +218,7 @@ class StageBuilder:
         if recipe.cover:
             attrs[ZONE] = recipe.cover.zone.digest
         attrs[LINEAGE] = recipe.lineage.to_json()
-        if not (source.is_input or self._reuse.keeps_another(source)):
+        if source.name in missing or not (source.is_input or self._reuse.holds_another(source)):
             attrs[MADE_FROM] = source.fingerprint
         attrs |= self.stamp(recipe.name, recipe.fingerprint)
         return Field(self.survey.dims, shape_of(recipe.window), "f4", attrs, chunks)
