@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, PcdaskWarning, flag, import_extra
-from pcdask._files.identity import Source, fingerprint
+from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
 from pcdask._formats.options import ReadOptions
@@ -87,11 +87,9 @@ class ForeignSurvey(ZarrSurvey):
             axis = dataset[dims[-1]]
             shifted = axis.values - axis.values[0] + options.start
             dataset = dataset.assign_coords({dims[-1]: (dims[-1], shifted, axis.attrs)})
-        axes = [dataset[dim].values.tolist() for dim in dims]
         super().__init__(location, dataset, dims, options.given())
-        self.format1_identity = fingerprint(dims, axes, options.given())
         self.notes = [f"Read {old} as {new}." for new, old in self._stored_names.items()]
-        if options.start is None and axes[-1][0] == 0:
+        if options.start is None and dataset[dims[-1]].values[0] == 0:
             self.notes.append(
                 f"The store's {dims[-1]} starts at 0. MDIO leaves out the SEG-Y delay; if there "
                 f"was one, pass {flag('start')}."

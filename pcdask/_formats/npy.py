@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, flag
-from pcdask._files.identity import Source, fingerprint
+from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._formats.options import ReadOptions
 from pcdask._regions import Region
@@ -38,7 +38,6 @@ class NpySurvey(Survey):
         self.dims = (*lateral, domain)
         self.sources = {"": Source(location)}
         self.reading = options.given()
-        self.format1_identity = fingerprint(location.state()[:2], array.shape, self.reading)
         units = "ms" if domain == "time" else options.units or "m"
         units = units if options.interval else "samples"
         vertical = (options.start or 0.0) + (options.interval or 1.0) * np.arange(array.shape[-1])

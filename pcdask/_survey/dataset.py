@@ -107,19 +107,6 @@ class ZarrSurvey(DatasetSurvey):
     def fingerprint(self, name: str) -> str:
         return fingerprint(self.reading, [self._content(n) for n in self._with_positions(name)])
 
-    def format1_fingerprint(self, name: str) -> str:
-        folder = self.folder(name)
-        prefix = "" if folder.local else f"{folder.remote()[1]}/"
-        stamps = sorted(
-            (
-                path.rpartition("/")[2] if folder.local else prefix + path,
-                str(state.size),
-                state.written,
-            )
-            for path, state in folder.files().items()
-        )
-        return fingerprint(self.format1_identity, stamps)
-
     def token(self, name: str) -> Any:
         return self.reading, [self._source(n).stamp for n in self._with_positions(name)]
 

@@ -54,7 +54,6 @@ class Survey:
     fields: dict[str, Field]
     sources: dict[str, Source]  # the files and folders that have been looked at
     reading: Any  # all else that decides the values
-    format1_identity = ""  # how stores of format 1 name it: by size and time
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     in_place = False  # whether slices can be read quickly without ingesting first
@@ -81,9 +80,6 @@ class Survey:
 
     def fingerprint(self, name: str) -> str:
         return fingerprint(self.identity, name)
-
-    def format1_fingerprint(self, name: str) -> str:
-        return fingerprint(self.format1_identity, name)
 
     def edition(self, name: str) -> Any:
         """What an export of a field is up to date with."""

@@ -15,7 +15,7 @@ import xarray as xr
 
 from pcdask._errors import PcdaskError, cause_of, flag, import_extra, unknown
 from pcdask._files import limits
-from pcdask._files.identity import Source, fingerprint
+from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._files.text import decode, read_text
 from pcdask._formats.crs import Crs
@@ -199,8 +199,6 @@ def open_grid(location: Location, kind: str, options: ReadOptions) -> Survey:
     survey = DatasetSurvey(location, grid, ("y", "x"), options.given())
     survey.sources = sources
     survey.warnings = doubts[:1]
-    states = [source.location.state()[:2] for source in sources.values()]
-    survey.format1_identity = fingerprint(states, grid.amplitude.shape, options.given())
     return survey
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from segyio import TraceField
 
 from pcdask._errors import PcdaskError, flag
-from pcdask._files.identity import Source, fingerprint
+from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._formats.crs import Crs
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
@@ -81,12 +81,6 @@ class SegySurvey(Survey):
         if self._addressing.lines and self._addressing.xy:
             lines = self._addressing.lines.numbers(live)
             self._placement = fit_affine(lines[:, 0], lines[:, 1], self._addressing.xy.xy(live))
-        self.format1_identity = fingerprint(
-            location.state()[:2],
-            self._header.data.hex(),
-            headers[:16].raw.tobytes().hex(),
-            options.given(),
-        )
         batch = index.Batch.of(self.layout, self._addressing, self._scaling, traces, headers)
         if len(traces) == self.layout.traces:
             self.complete([batch])

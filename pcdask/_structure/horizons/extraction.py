@@ -166,7 +166,6 @@ class ExtractedSurvey(Survey):
             }
         if "spatial_ref" in cube.frame.variables:
             self.frame = self.frame.assign_coords(spatial_ref=cube.frame.spatial_ref.variable)
-        self.format1_identity = fingerprint(cube.format1_identity, *self.reading)
         self.reading = fingerprint(self.reading)
         for name in names:
             self.fields[name] = replace(
@@ -186,11 +185,6 @@ class ExtractedSurvey(Survey):
 
     def fingerprint(self, name: str) -> str:
         return fingerprint(self.identity, self._of_cube(name, self.cube.fingerprint))
-
-    def format1_fingerprint(self, name: str) -> str:
-        return fingerprint(
-            self.format1_identity, self._of_cube(name, self.cube.format1_fingerprint)
-        )
 
     def token(self, name: str) -> Any:
         return self.reading, self._of_cube(name, self.cube.token)
