@@ -6,7 +6,9 @@ import shutil
 import subprocess
 import tomllib
 import urllib.request
+from types import SimpleNamespace
 
+import manual_results
 import pytest
 from distributed import Client
 from support import PCDASK, ROOT, command
@@ -38,6 +40,7 @@ def client():
 
 
 def run_line(words, cli, monkeypatch):
+    """Gives what a command of pcdask's printed."""
     if words[0] == "cd":
         monkeypatch.chdir(words[1])
     elif words[0] == "make":
@@ -48,23 +51,26 @@ def run_line(words, cli, monkeypatch):
                 assert urllib.request.urlopen(viewer.stdout.readline().strip()).status == 200
             finally:
                 viewer.terminate()
-    elif words[:2] == ["pcdask", "submit"]:  # test_clusters submits to a real queue
+    elif words[:2] == ["pcdask", "submit"]:  # test_slurm submits to a real queue
         assert "#SBATCH" in cli(*words[1:], "--dry-run")
     else:
         assert words[0] == "pcdask"
-        assert cli(*words[1:])
+        printed = cli(*words[1:])
+        assert printed
+        return printed
+    return ""
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if _BLOCK.search(page.read_text())], ids=lambda page: page.stem
 )
 @pytest.mark.slow
-def test_the_examples_run(page, demo, client, tmp_path, cli, monkeypatch):
+def test_the_examples_give_right_results(page, demo, client, tmp_path, cli, monkeypatch):
     shutil.copytree(demo, tmp_path / demo.name)
     for name in ("workflows", "cluster_configs"):
         shutil.copytree(ROOT / name, tmp_path / name)
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names, printed = {}, []
     for language, text in _BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
@@ -77,7 +83,8 @@ def test_the_examples_run(page, demo, client, tmp_path, cli, monkeypatch):
         else:
             assert language == "sh"
             for line in text.splitlines():
-                run_line(shlex.split(line, comments=True), cli, monkeypatch)
+                printed.append(run_line(shlex.split(line, comments=True), cli, monkeypatch))
+    getattr(manual_results, page.stem.lower())(SimpleNamespace(**names), "".join(printed))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
