@@ -27,7 +27,7 @@ def concerning(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def naming_flags() -> Iterator[None]:
-    """Within a command, messages name flags. Elsewhere they name Python's keywords."""
+    """Within a command, messages name only flags. Elsewhere they name Python's keywords."""
     global _speaks_flags
     before = _speaks_flags
     _speaks_flags = True
@@ -47,17 +47,22 @@ def dashed(name: str) -> str:
 
 
 def flag(name: str, value: str | float | None = None) -> str:
-    """Mark an option in a message, with the value that it should be given."""
+    """Mark an option in a message, with the value that it should be given.
+
+    Python's callers are told the flag too, since the manual lists the options by their flags.
+    """
     if value is None:
-        return either(dashed(name), f"`{name}`")
-    if value is True:
-        return either(dashed(name), f"{name}=True")
-    if isinstance(value, str):
-        return either(f"{dashed(name)} {value}", f'{name}="{value}"')
-    return either(f"{dashed(name)} {value:.12g}", f"{name}={value:.12g}")
+        typed, keyword = dashed(name), f"`{name}`"
+    elif value is True:
+        typed, keyword = dashed(name), f"{name}=True"
+    elif isinstance(value, str):
+        typed, keyword = f"{dashed(name)} {value}", f'{name}="{value}"'
+    else:
+        typed, keyword = f"{dashed(name)} {value:.12g}", f"{name}={value:.12g}"
+    return either(typed, f"{keyword} ({typed})")
 
 
-OVERWRITE = flag("overwrite", True)
+OVERWRITE = either("--overwrite", "overwrite=True")
 
 
 def in_callers_words(message: str) -> str:
