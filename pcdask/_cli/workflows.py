@@ -21,7 +21,8 @@ from pcdask._workflow import MAIN_ATTRIBUTES
 
 if TYPE_CHECKING:
     from pcdask._runs.record import Run
-    from pcdask._workflow.workflow import Entry, Workflow
+    from pcdask._workflow.work import Entry
+    from pcdask._workflow.workflow import Workflow
 
 # command: its product's key in a workflow file, and then the options that are typed with no flag
 _PRODUCTS = {
@@ -202,7 +203,8 @@ def _extracted(arguments: Namespace) -> "Entry":
 
 
 def compute(arguments: Namespace) -> None:
-    from pcdask._workflow.workflow import Settings, Workflow
+    from pcdask._workflow.work import Settings
+    from pcdask._workflow.workflow import Workflow
 
     parameters = {}
     for assignment in arguments.set:
@@ -267,7 +269,8 @@ def product_flags(parser: Parser) -> None:
 
 def product(arguments: Namespace) -> None:
     from pcdask._workflow.products import product_class
-    from pcdask._workflow.workflow import Settings, Workflow
+    from pcdask._workflow.work import Settings
+    from pcdask._workflow.workflow import Workflow
 
     key = _PRODUCTS[arguments.command][0]
     kind = product_class(key)
@@ -299,10 +302,9 @@ def demo(arguments: Namespace) -> None:
     picture = files.output(folder / "demo.png")
     Reporter().say(f"Making a faulted survey in {folder}. The first run also compiles the kernels.")
     flow = demo_workflow(folder, files)
-    print(folder / "survey.sgy")
     _carry_out(arguments, flow)
     draw(flow.output, picture)
-    print(picture)
+    print(f"{picture}\n{folder / 'survey.sgy'}")
 
 
 def workflow_flags(parser: Parser) -> None:

@@ -16,7 +16,8 @@ from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.reuse import refuse_zoned
 from pcdask._report import Reporter
 from pcdask._workflow import MAIN_ATTRIBUTES
-from pcdask._workflow.workflow import Settings, Workflow
+from pcdask._workflow.work import Settings
+from pcdask._workflow.workflow import Workflow
 
 
 def _located(input: Any) -> Any:
@@ -129,4 +130,4 @@ def run(
     with running(request.attribute for job in jobs for request in job.requests.values()):
         flow.run(place, reporter)
     found = {name: open_survey(part.store).to_dataset() for name, part in flow.parts.items()}
-    return found.get("", found)
+    return found[""] if flow.lone else found

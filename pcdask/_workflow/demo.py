@@ -10,7 +10,8 @@ from pcdask._formats.export import export
 from pcdask._view.pictures import plot, save
 from pcdask._view.style import NotebookFigure
 from pcdask._workflow import MAIN_ATTRIBUTES
-from pcdask._workflow.workflow import Settings, Workflow
+from pcdask._workflow.work import Settings
+from pcdask._workflow.workflow import Workflow
 
 _PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion", "fault_probability")
 _PLANES = {"inline": 150, "crossline": 390, "time": 1128}  # each crosses the demo's faults

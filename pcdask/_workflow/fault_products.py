@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cache
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
@@ -82,6 +83,7 @@ class Surfaces(FaultProduct):
 
     def prepare(self) -> None:
         super().prepare()
+        self._named_files: writing.FaultFiles = []  # kept for a second try
         self.search = {p.name: self.options[p.name] for p in SEARCHING if p.name in self.stated}
 
     def make(self, faults: FaultSurfaces, reporter: Reporter) -> None:
@@ -91,7 +93,8 @@ class Surfaces(FaultProduct):
         path = self.files["path"]
         files: writing.FaultFiles = [(path, chosen)]
         if writing.EACH in path.location.address:
-            files = writing.outputs(path.location, chosen, self.command)
+            files = self._named_files or writing.outputs(path.location, chosen, self.command)
+            self._named_files = files
         writing.write(files, chosen.grid, self.options["spacing"], self.options["sticks"])
         if "rose" in self.files:
             from pcdask._view import charts, pictures  # Matplotlib is slow to import
@@ -164,6 +167,9 @@ class Compare(Product):
     )
     has_finding = True
 
+    def prepare(self) -> None:
+        self._output = cache(self.command.output)  # a second try gets the same files
+
     def check(self, survey: Survey) -> None:
         refuse_unless_searchable(survey.geometry)
 
@@ -185,4 +191,4 @@ class Compare(Product):
             return
         for place, line in enumerate(comparison.lines.line):
             path = Location(plot.location.address.replace(_EACH_LINE, line.replace(" ", "_")))
-            pictures.save(draw_comparison(comparison, [place]), self.command.output(path))
+            pictures.save(draw_comparison(comparison, [place]), self._output(path))

@@ -20,9 +20,9 @@ from pcdask._parameters import TEXT
 from pcdask._report import Reporter
 from pcdask._runs.record import LIVE, Run, RunRecord, fates
 from pcdask._store.store import Store
-from pcdask._workflow.batch import InputsFailed, Single
 from pcdask._workflow.products import PRODUCTS, Place
-from pcdask._workflow.workflow import Settings, Workflow
+from pcdask._workflow.work import Settings
+from pcdask._workflow.workflow import SomeInputsFailed, Workflow
 
 _ZONE_KEYS = ("top", "base", "top_shift", "base_shift", "polygon")
 _EXTRACTIONS = ("horizon", "between", "line")
@@ -128,15 +128,15 @@ class Submission:
         self.output = flow.output
         if any(part.is_in_place and not part.has_own_store for part in flow.parts.values()):
             raise PcdaskError("A submitted run keeps its record in a store. Give it an output.")
-        if isinstance(flow.batch, Single):
-            plans, missing = flow.parts[""].preview(queue, reporter)
-            products = flow.parts[""].product_files
+        if flow.lone:
+            plans, missing = flow.lone.preview(queue, reporter)
+            products = flow.lone.product_files
         else:
             plans = flow.plans(queue, reporter)
             missing = {}  # each store has its own record
-            products = [str(store) for store in flow.batch.stores.values()]
+            products = flow.stores
             # A pattern may match other files by the time the job starts.
-            frozen["input"] = [each.address for each in flow.batch.inputs.values()]
+            frozen["input"] = [part.input.address for part in flow.parts.values()]
         self.plan = _plans_of_good_inputs(plans, reporter)
         workflow_copy = self.logs.folder / "workflow.yaml"
         cluster_copy = self.logs.folder / "cluster.yaml"
@@ -195,9 +195,7 @@ def _plans_of_good_inputs(plans: Iterable[str], reporter: Reporter) -> str:
     found: list[str] = []
     try:
         found.extend(plans)
-    except InputsFailed as error:
-        if error.is_every_one:
-            raise
+    except SomeInputsFailed as error:
         warnings.warn(str(error), PcdaskWarning, stacklevel=2)
     except PcdaskError:
         for plan in found:  # it does not fit, and shows what to change

@@ -1,211 +1,35 @@
-"""A workflow: what flags, keywords and YAML all become. It checks, runs and makes the products."""
+"""A workflow: what flags, keywords and YAML all become. Its inputs share one cluster."""
 
 import contextlib
+import glob
 import os
-import threading
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+import re
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
+from pcdask._activity import Pass
 from pcdask._cluster.base import Cluster
-from pcdask._errors import PcdaskError, in_callers_words, unknown
-from pcdask._files.failures import with_retries
-from pcdask._files.location import Location
-from pcdask._files.outputs import CommandFiles
-from pcdask._formats.opening import files_of, open_whole
-from pcdask._formats.staging import staged
-from pcdask._parameters import TEXT
+from pcdask._errors import PcdaskError, concerning
+from pcdask._files.failures import explain
+from pcdask._files.location import Location, case_twins, is_url
+from pcdask._files.outputs import CommandFiles, refuse_to_fill
+from pcdask._formats.opening import files_of
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._store.derived import Wanted
-from pcdask._store.store import Store
 from pcdask._survey.origins import files_behind
-from pcdask._survey.survey import FAULT_ID, Survey
-from pcdask._workflow.batch import EACH_INPUT, Batch, Single
-from pcdask._workflow.products import Finding, Place, Product, product_class
+from pcdask._workflow.products import Place, product_class
+from pcdask._workflow.work import Array, Entry, InputWork, Result, Settings, wanted_by
 
-if TYPE_CHECKING:  # these are imported for a job, so that an export starts without them
-    from pcdask._pipeline.driver import Driver, Outcome
+if TYPE_CHECKING:
     from pcdask._pipeline.job import Job
-    from pcdask._pipeline.planning.plan import Plan
-    from pcdask._structure.horizons.extraction import Extraction
 
-Array = xr.Dataset | xr.DataArray
-Entry = tuple[str, Mapping[str, Any]]  # a key of a workflow file, and the options under it
-_DRAWING = threading.Lock()  # products draw with Matplotlib, which is not safe in threads
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What each input's store is to hold. The values are unchecked, as the user gave them."""
-
-    attributes: Sequence[str] = ()
-    parameters: Mapping[str, Any] | None = None
-    selection: Mapping[str, Any] | None = None
-    read: Mapping[str, Any] | None = None
-    zone: Mapping[str, Any] | None = None
-    extraction: Entry | None = None  # of a horizon, a line, or what lies between two horizons
-
-    @property
-    def needs_store(self) -> bool:
-        """A product can be made from a horizon or a line with no store between them."""
-        return any((self.attributes, self.parameters, self.selection, self.read, self.zone))
-
-    def checked_extraction(self, place: Place) -> "Extraction | None":
-        if self.extraction is None:
-            return None
-        from pcdask._structure.horizons.extraction import Extraction
-
-        key, given = self.extraction
-        options = dict(given)
-        if key == "between":
-            return Extraction.between(options, place)
-        if key == "line" and not options.get("file"):
-            options.pop("file", None)
-            return Extraction.on_line(options.pop("points", None), options)
-        file = place(TEXT.read(f"{key}.file", options.pop("file", None)))
-        return (Extraction.on_line if key == "line" else Extraction.on_horizon)(file, options)
-
-    def job(self, input: Location, output: Location, overwrite: bool, place: Place) -> "Job":
-        from pcdask._pipeline.job import Job
-
-        fields: dict[str, Any] = vars(self) | {"extraction": self.checked_extraction(place)}
-        return Job.of(input, output, overwrite=overwrite, place=place, **fields)
-
-
-class Preview(NamedTuple):
-    """What would be done for one input."""
-
-    texts: Iterator[str]  # the plan in words; a lack of memory or disk is raised after it
-    missing: dict[str, str]  # the variables that are still to be made, with their fingerprints
-
-
-class Result(NamedTuple):
-    """What was done for one input."""
-
-    lines: list[str]  # one for the store that was written, and one for each file
-    findings: list[Finding]
-
-
-@dataclass(frozen=True)
-class InputWork:
-    """One input's job, and the products that are then made from its store."""
-
-    store: Location
-    products: Sequence[Product]
-    job: "Job | None" = None
-    is_in_place: bool = False  # the "store" is any input as it stands; a job only derives from it
-    extraction: "Extraction | None" = None  # what the products see of such an input
-    array: Array | None = None  # the job's input, if that is no file
-
-    @property
-    def product_files(self) -> list[str]:
-        return [str(file) for product in self.products for file in product.files.values()]
-
-    @property
-    def has_own_store(self) -> bool:
-        """Whether it is one that pcdask wrote, and so has a place for the record of a run."""
-        return not self.store.is_file() and Store(self.store).private.exists()
-
-    def _opened(self, coming: Collection[str] = ()) -> Survey | None:
-        """The survey, if any product reads it. It need not have the `coming` variables yet."""
-        readers = [product for product in self.products if not product.derived_kind]
-        if not readers:
-            return None
-        names = [name for product in readers for name in product.variables if name not in coming]
-        survey = open_whole(self.store, needed=tuple(names))
-        survey.refuse_outdated(names)
-        if self.extraction:
-            survey = self.extraction.of(survey)
-        for product in readers:
-            product.check(survey)
-        return survey
-
-    def _check_in_place(self, reporter: Reporter) -> None:
-        with_retries(partial(self._opened, [FAULT_ID] if self.job else []), reporter.say)
-
-    def _check_ahead(self, driver: "Driver") -> int:
-        """Check the products against what the store will be. Returns the disk that they need."""
-        known = driver.known_variables()
-        axes = driver.axes()
-        for product in self.products:
-            for name in product.variables:
-                if name not in known:
-                    kind = f"variable for {product.label} (add it to attributes?):"
-                    raise unknown(kind, name, known)
-            product.check(axes)
-        return sum(product.disk_bytes(axes.shape) for product in self.products)
-
-    def preview(self, cluster: Cluster, reporter: Reporter) -> Preview:
-        first = [f"Input: {self.job.input if self.job else self.store}"]
-        last = [f"Then: {file}" for file in self.product_files]
-        if self.job is None or (self.is_in_place and not self.has_own_store):
-            self._check_in_place(reporter)
-            return Preview(iter(["\n".join(first + last)]), {})
-        from pcdask._pipeline.driver import Driver
-        from pcdask._pipeline.planning.plan import size
-
-        driver = Driver(self.job, cluster, reporter)
-        if disk_bytes := self._check_ahead(driver):
-            last.append(f"Disk needed for exports: up to {size(disk_bytes)}")
-
-        def describe(plan: "Plan") -> str:
-            lines = [*first, f"Output: {self.store}", *plan.notes, plan.describe(), *last]
-            return "\n".join(map(in_callers_words, lines))
-
-        return Preview(driver.preview(describe, disk_bytes), driver.missing)
-
-    def _run_job(
-        self, job: "Job", cluster: Cluster, reporter: Reporter, journal: Journal
-    ) -> "Outcome":
-        from pcdask._pipeline.driver import Driver, derive
-
-        if self.is_in_place:
-            self._check_in_place(reporter)
-            return derive(job, cluster, reporter, journal)
-        with contextlib.ExitStack() as stack:
-            copy = None
-            if self.array is not None:
-                sources = {request.source for request in job.requests.values()}
-                copy = stack.enter_context(staged(self.array, job.output, sources))
-                job = replace(job, input=copy.location)
-            driver = Driver(job, cluster, reporter, copy)
-            outcome = driver.run(journal, self._check_ahead(driver))
-        journal.has_changed_store = True  # its record stays, and tells `status` if a product fails
-        return outcome
-
-    def run(self, cluster: Cluster, reporter: Reporter, journal: Journal) -> Result:
-        journal.expect(self.product_files)
-        result = Result([], [])
-        if self.job:
-            with cluster:  # workers are given back before the products, which need none
-                outcome = self._run_job(self.job, cluster, reporter, journal)
-            if not self.is_in_place:
-                result.lines.append(f"{self.store}: {', '.join(outcome.variables)}")
-        survey = with_retries(self._opened, reporter.say)
-        if not self.job and self.store.local and self.has_own_store:
-            journal.begin({}, ())  # a record that cannot be written is no reason to stop
-
-        def make(product: Product) -> Finding | None:
-            if self.job and product.derived_kind:
-                place = self.job.derived.index(_wanted_by(product, self.products))
-                return product.make(outcome.derived[place](), reporter)
-            return product.make(survey, reporter)
-
-        for product in self.products:
-            reporter.activity.check()
-            files = [str(file) for file in product.files.values()]
-            if files and not self.is_in_place:
-                reporter.say(f"Writing {files[0]}")
-            with _DRAWING:
-                if finding := with_retries(partial(make, product), reporter.say):
-                    result.findings.append(finding)
-            journal.made(files)
-            result.lines.extend(files)
-        return result
+EACH_INPUT = "{input}"  # in a path, an input's name without its ending
+_MOST_AT_ONCE = 16  # inputs in hand; a short line has too few tasks to fill a cluster alone
+_POLL_SECONDS = 0.1
 
 
 class Workflow:
@@ -230,52 +54,60 @@ class Workflow:
         self._jobs: dict[str, Job] = {}
         self._array = input if isinstance(input, Array) else None
         self._has_output = output is not None
-        self.batch: Batch
         if output is None:
             if settings.needs_store or not products or not isinstance(input, Location):
-                raise PcdaskError("The key output is missing. Add it, with a path.")
-            self.batch = Single.at(input, input)
-        elif isinstance(input, Array):
-            self.batch = Single.at(Location(f"{output.address}.input"), output)
+                raise PcdaskError("The key output is missing. Add it, with a path for the store.")
+            output = input
+        self.output = output  # where the record of the run lies
+        if isinstance(input, Array):
+            paths = {"": (Location(f"{output.address}.input"), output)}  # where its copy will be
+        elif isinstance(input, list):
+            self.output, paths = _stores(input, output)
+        elif self._has_output and (_is_pattern(input) or EACH_INPUT in output.address):
+            self.output, paths = _stores([input], output)
         else:
-            self.batch = Batch.of(input, output)
-        self.output = self.batch.folder  # where the record of the run lies
-        self.parts = {name: self._part(name, products) for name in self.batch.inputs}
+            paths = {"": (input, output)}
+        self.parts = {name: self._part(name, *each, products) for name, each in paths.items()}
+        # A lone input has no name. Its progress, its errors and its record are the command's.
+        self.lone = self.parts.get("")
 
-    def _job(self, name: str) -> "Job":
+    def _job(self, name: str, input: Location, store: Location) -> "Job":
         """Inputs share one check of the settings if they can, and so one copy of any model."""
-        input = self.batch.inputs[name]
-        store = self.batch.stores[name]
         key = name if EACH_INPUT in repr(self._settings) else ""
         if key not in self._jobs:
             own = Settings(**_for_input(vars(self._settings), key))
             self._jobs[key] = own.job(input, store, self.files.overwrite, self._place)
         return replace(self._jobs[key], input=input, output=store, behind=files_behind(self._array))
 
-    def _part(self, name: str, entries: Sequence[Entry]) -> InputWork:
-        store = self.batch.stores[name]
+    def _part(
+        self, name: str, input: Location, store: Location, entries: Sequence[Entry]
+    ) -> InputWork:
         settings = self._settings
         is_in_place = not self._has_output
         if entries and not (is_in_place or settings.needs_store or settings.extraction):
-            is_in_place = store.is_same(self.batch.inputs[name])
+            is_in_place = store.is_same(input)
         if is_in_place:
             job = None
             extraction = settings.checked_extraction(self._place)
             self.files.also_reads([*files_of(store), *(extraction.files if extraction else ())])
         else:
-            job = self._job(name)
+            job = self._job(name, input, store)
             extraction = None
             self.files.also_reads([*job.reads, *job.behind, store])
         products = [
             product_class(key)(key, _for_input(options, name), self.files, self._place)
             for key, options in entries
         ]
-        if wanted := [_wanted_by(each, products) for each in products if each.derived_kind]:
+        if wanted := [wanted_by(each, products) for each in products if each.derived_kind]:
             # Each is asked for once, where it comes last, since the store shows the last.
             distinct = [each for n, each in enumerate(wanted) if each not in wanted[n + 1 :]]
             job = job or Settings().job(store, store, self.files.overwrite, self._place)
             job = replace(job, derived=distinct)
-        return InputWork(store, products, job, is_in_place, extraction, self._array)
+        return InputWork(input, store, products, job, is_in_place, extraction, self._array)
+
+    @property
+    def stores(self) -> list[str]:
+        return [str(part.store) for part in self.parts.values()]
 
     @property
     def wants_processes(self) -> bool:
@@ -284,34 +116,170 @@ class Workflow:
         return any(job.requests for job in jobs)
 
     def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
-        return self.batch.plans(lambda name: self.parts[name].preview(cluster, reporter).texts)
+        """Each input's plan, and then an error if some have none or do not fit."""
+        if self.lone:
+            yield from self.lone.preview(cluster, reporter).texts
+            return
+        failures = {}
+        for name, part in self.parts.items():
+            texts = []
+            try:
+                with concerning(part.input.name):
+                    for text in part.preview(cluster, reporter).texts:
+                        texts.append(f"{part.input.name}\n{text}\n")
+            except (PcdaskError, OSError) as error:
+                failures[name] = error
+            yield from texts
+        self._refuse(failures)
 
     def run(
         self, cluster: Cluster, reporter: Reporter, journal: Journal | None = None
     ) -> dict[str, Result]:
-        """Each input's result, by its name. A lone input's name is empty."""
+        """Each input's result, by its name. One that fails stops no other, and is named last."""
+        with journal or Journal(self.output, reporter) as journal:
+            if self.lone:
+                return {"": self.lone.run(cluster, reporter, journal)}
+            return self._run_together(cluster, reporter, journal)
 
-        def carry_out(name: str, own: Reporter, own_journal: Journal) -> Result:
-            return self.parts[name].run(cluster, own, own_journal)
+    def _run_together(
+        self, cluster: Cluster, reporter: Reporter, journal: Journal
+    ) -> dict[str, Result]:
+        results: dict[str, Result] = {}
+        failures: dict[str, BaseException] = {}
+        reporters = {name: Reporter(quiet=True) for name in self.parts}
 
-        journal = journal or Journal(self.output, reporter)
-        return self.batch.run(cluster, reporter, journal, carry_out)
+        def one(name: str) -> Result:
+            part = self.parts[name]
+            own = Journal(part.store, reporters[name], journal.command)
+            with concerning(part.input.name), own:
+                return part.run(cluster, reporters[name], own)
+
+        with cluster, _threads(reporters.values()) as pool:
+            journal.expect(self.stores)
+            journal.begin({}, ())
+            journal.has_changed_store = True  # its record stays, and tells `status` what failed
+            running = {pool.submit(one, name): name for name in self.parts}
+            ended: deque[Future[Result]] = deque()  # Ctrl-C in a wait can leave futures locked
+            for future in running:
+                future.add_done_callback(ended.append)
+            with reporter.progress(Pass("inputs", len(running))) as finish_one:
+                while running:
+                    reporter.activity.check()
+                    time.sleep(_POLL_SECONDS)
+                    while ended:
+                        future = ended.popleft()
+                        name = running.pop(future)
+                        if error := future.exception():
+                            failures[name] = error
+                        else:
+                            results[name] = future.result()
+                            journal.made([str(self.parts[name].store)])
+                        finish_one()
+            self._refuse(failures)
+        return {name: results[name] for name in self.parts}
+
+    def _refuse(self, failures: Mapping[str, BaseException]) -> None:
+        if not failures:
+            return
+        if os.environ.get("PCDASK_DEBUG"):
+            raise next(iter(failures.values()))
+        by_cause = defaultdict(list)
+        for name in filter(failures.__contains__, self.parts):
+            by_cause[explain(failures[name])].append(self.parts[name].input.name)
+        failed = InputsFailed if len(failures) == len(self.parts) else SomeInputsFailed
+        raise failed(
+            f"{len(failures)} of {len(self.parts)} inputs failed. Repeating the command tries "
+            "only those again.\n"
+            + "\n".join(f"  {', '.join(names)}: {cause}" for cause, names in by_cause.items())
+        )
+
+
+@contextlib.contextmanager
+def _threads(reporters: Iterable[Reporter]) -> Iterator[ThreadPoolExecutor]:
+    """On the way out, whatever is still at work is stopped."""
+    with ThreadPoolExecutor(_MOST_AT_ONCE, "input") as pool:
+        try:
+            yield pool
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            for each in reporters:
+                each.activity.cancelled.set()
+
+
+class InputsFailed(PcdaskError):
+    """It names every one, so its message is never shortened."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class SomeInputsFailed(InputsFailed):
+    """The others are good."""
+
+
+def _is_pattern(location: Location) -> bool:
+    """Windows' shells and workflow files leave patterns to pcdask. A file's own name is none."""
+    return location.local and bool(re.search(r"[*?]", location.address)) and not location.exists()
+
+
+def _expanded(given: Sequence[Location]) -> list[Location]:
+    found: list[Location] = []
+    for location in given:
+        pattern = location.address.replace("[", "[[]")
+        matches = sorted(glob.glob(pattern)) if _is_pattern(location) else [location.address]
+        if not matches:
+            raise PcdaskError(f"No file matches {location}. Check the path.")
+        found += map(Location, matches)
+    return list(dict.fromkeys(found))
+
+
+def _stores(
+    given: Sequence[Location], output: Location
+) -> tuple[Location, dict[str, tuple[Location, Location]]]:
+    """The folder of the stores, and by its name each input with its store."""
+    address = output.address
+    if not given:
+        raise PcdaskError("The list of inputs is empty. Name at least one.")
+    if EACH_INPUT not in address:
+        if output.suffix == ".zarr" or output.is_file() or (output / "zarr.json").exists():
+            raise PcdaskError(
+                f"Several inputs need a store each, and the output is {output}. End with a "
+                f"folder for them, or with a path such as out/{EACH_INPUT}.zarr."
+            )
+        address += f"/{EACH_INPUT}.zarr"
+    inputs = _by_name(_expanded(given))
+    stores = {name: Location(address.replace(EACH_INPUT, name)) for name in inputs}
+    examples = _one_of_each_folder(inputs.values())
+    for store in filter(Location.exists, () if is_url(address) else stores.values()):
+        refuse_to_fill(store, [each for each in examples if not each.is_same(store)])
+    folder = address.partition(EACH_INPUT)[0].rpartition("/")[0]
+    return Location(folder), {name: (inputs[name], stores[name]) for name in inputs}
+
+
+def _by_name(inputs: Sequence[Location]) -> dict[str, Location]:
+    """Names that differ only in case would be one store on Windows."""
+    names = [os.path.splitext(file.name)[0] for file in inputs]
+    if twins := case_twins(names):
+        first, second = (inputs[index] for index in twins)
+        raise PcdaskError(f"{first} and {second} would share a store. Rename one of them.")
+    return dict(zip(names, inputs, strict=True))
+
+
+def _one_of_each_folder(inputs: Iterable[Location]) -> list[Location]:
+    """The plain files of a folder lie inside the same stores, so one can stand for them all."""
+    examples = {}
+    for file in inputs:
+        is_plain = file.local and file.is_file() and not os.path.islink(file.address)
+        examples[os.path.dirname(file.address) if is_plain else file] = file
+    return list(examples.values())
 
 
 def _for_input(value: Any, name: str) -> Any:
     """The value, with an input's name in the place of each {input}."""
-    if isinstance(value, Mapping):
+    if isinstance(value, dict):
         return {key: _for_input(item, name) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(_for_input(item, name) for item in value)
     if name and isinstance(value, str | os.PathLike):
         return os.fspath(value).replace(EACH_INPUT, name)
     return value
-
-
-def _wanted_by(product: Product, products: Sequence[Product]) -> Wanted:
-    """A product with no search of its own takes the last of the others', or else the store's."""
-    assert product.derived_kind
-    kin = [each for each in products if each.derived_kind is product.derived_kind]
-    searches = [each.search for each in (*kin, product) if each.search is not None]
-    return Wanted(product.derived_kind, searches[-1] if searches else {})

@@ -12,7 +12,7 @@ from support import digest, noise, write_segy
 
 import pcdask
 from pcdask._pipeline.driver import Driver
-from pcdask._workflow import batch
+from pcdask._workflow import workflow
 
 
 @pytest.fixture
@@ -94,7 +94,7 @@ def test_ctrl_c_stops_every_input(lines, monkeypatch):
 
     began = threading.Event()
     monkeypatch.setattr(Driver, "run", endless)
-    monkeypatch.setattr(batch, "time", SimpleNamespace(sleep=interrupted))
+    monkeypatch.setattr(workflow, "time", SimpleNamespace(sleep=interrupted))
     with pytest.raises(KeyboardInterrupt):
         pcdask.run("lines/*.sgy", "out", ["envelope"], quiet=True)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("input")]

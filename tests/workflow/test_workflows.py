@@ -35,9 +35,7 @@ def test_shipped_workflows_run(checkout, cli, name):
     flow = read_workflow(path)
     assert not flow.output.exists()
     flow.run(Threads(), Reporter(quiet=True))
-    files = [
-        file.location for product in flow.parts[""].products for file in product.files.values()
-    ]
+    files = [file.location for product in flow.lone.products for file in product.files.values()]
     assert all(file.state()[0] > 200 for file in files)
     cubes = {file: file.state() for file in files if file.suffix == ".sgy"}
     assert cli("workflow", path).count("\n") == 1 + len(files)
@@ -64,7 +62,7 @@ def test_a_file_saved_on_windows(survey, tmp_path, encoding):
 def test_a_legacy_code_page_matters_only_outside_comments(tmp_path, cli, word, encoding):
     path = tmp_path / "w.yaml"
     path.write_text(f"# {word}\ninput: a.sgy # {word}\noutput: b.zarr\nattributes: pc", encoding)
-    assert read_workflow(path).parts[""].job.input.name == "a.sgy"
+    assert read_workflow(path).lone.job.input.name == "a.sgy"
     path.write_text(f"input: a.sgy\noutput: {word}.zarr\nattributes: pc", encoding)
     assert "line 2, is not valid YAML: it is not UTF-8" in cli.refuses("workflow", path)
 
