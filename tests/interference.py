@@ -23,6 +23,8 @@ STEPS = {
     "move": "_store.fence:Fence.move",
     "remove": "_store.fence:Fence.remove",
     "export tile": "_formats.segy.writer:_Writer.lines",
+    "finish file": "_files.outputs:OutputFile.put_in_place",
+    "save record": "_runs.record:Run.save",
 }
 DISK_FULL = OSError(errno.ENOSPC, "Injected")
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from pcdask._activity import duration
-from pcdask._cli.parser import Parser, add_overwrite, add_parameters, add_quiet, add_reading, given
+from pcdask._cli.main import Parser, add_overwrite, add_parameters, add_quiet, add_reading, given
 from pcdask._errors import PcdaskError, PcdaskWarning, unknown
 from pcdask._files.location import Location
 from pcdask._formats.options import READ_PARAMETERS

@@ -4,7 +4,7 @@ import contextlib
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from pcdask._cli.parser import Parser
+from pcdask._cli.main import Parser
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pcdask._cli.parser import Parser, add_overwrite, add_parameters, add_quiet, add_reading, given
+from pcdask._cli.main import Parser, add_overwrite, add_parameters, add_quiet, add_reading, given
 from pcdask._errors import PcdaskError, dashed
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles

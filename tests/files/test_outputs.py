@@ -18,8 +18,8 @@ from distributed import Client
 from support import ROOT, digest, write_cube
 
 import pcdask
-from pcdask._cli import parser
-from pcdask._cli.main import main
+from pcdask._cli.main import COMMANDS as ALL_COMMANDS
+from pcdask._cli.main import main, parse
 from pcdask._files import identity
 from pcdask._files.failures import explain
 from pcdask._workflow.products import PRODUCTS, product_class
@@ -133,9 +133,9 @@ def arguments(way, out):
 def test_no_output_is_left_out_of_these_tests():
     options = ((key, each) for key in PRODUCTS for each in product_class(key).parameters)
     found = {f"{key}.{each.name}" for key, each in options if getattr(each, "check_format", None)}
-    for name in parser.COMMANDS:
+    for name in ALL_COMMANDS:
         with mock.patch.object(argparse.ArgumentParser, "parse_intermixed_args", lambda p, _: p):
-            actions = parser.parse([name])._actions
+            actions = parse([name])._actions
         writing = (action for action in actions if action.dest in WRITING)
         found |= {f"{name} {(action.option_strings or [action.dest])[-1]}" for action in writing}
     tested_below = {"run output", "ingest output", "extract output", "submit --report"}

@@ -14,7 +14,7 @@ from distributed import Client
 from support import PCDASK, ROOT, command
 
 from pcdask._attributes.registry import ATTRIBUTES
-from pcdask._cli.parser import parse
+from pcdask._cli.main import parse
 from pcdask._errors import dashed
 from pcdask._formats.options import READ_PARAMETERS
 
