@@ -46,7 +46,7 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.valu
 
 
 def read_yaml(location: Location) -> dict[str, Any]:
-    lines = read_text(location, most=limits.YAML_BYTES).split("\n")
+    lines = read_text(location, limits.YAML_BYTES, guess=False).split("\n")
     text = "\n".join(line.rstrip(" \t") for line in lines)
     try:
         _check_size(location, text)

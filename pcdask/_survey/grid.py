@@ -1,4 +1,4 @@
-"""From a survey's indices to its own coordinates, and to lengths on the ground."""
+"""Between a survey's indices and its own coordinates, and the one way by which a z is put on it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,14 +6,17 @@ from typing import Self
 
 import numpy as np
 
+from pcdask._errors import PcdaskError, flag
 from pcdask._regions import whole
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.placement import apply_affine, ground_steps, is_angular
-from pcdask._survey.roles import with_axis
+from pcdask._survey.placement import apply_affine, ground_steps, indices_on, is_angular
+from pcdask._survey.roles import step_of, with_axis
 from pcdask._survey.survey import Survey
-from pcdask._survey.units import METRES, in_usual_units
+from pcdask._survey.units import METRES, Z_SIZES, Vertical, domain_of, in_usual_units
 
 _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a metre
+_NEAR_LINE = 3  # traces from a 2D line, within which a point is on it
+_LATEST_SECONDS = 20  # no survey is longer, and no horizon or fault ends within 20 ms or 20 m
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class Grid:
     path: np.ndarray | None = None  # of a 2D line: x and y of each trace
     crs: str = ""  # as WKT
     has_lines: bool = True  # picks that were read without their survey may have no line numbers
+    is_bounded: bool = True  # and their z may lie anywhere
 
     @classmethod
     def of(cls, survey: Survey, velocity: float | None = None) -> Self:
@@ -47,17 +51,33 @@ class Grid:
         path = np.column_stack([np.interp(np.arange(len(path)), known, c[known]) for c in path.T])
         return replace(world, path=path, geometry=geometry.placed(None, survey.xy_units or "m"))
 
+    def __str__(self) -> str:
+        inlines, crosslines = (f"{axis[0]} to {axis[-1]}" for axis in self.axes[:2])
+        return f"inlines {inlines} and crosslines {crosslines}"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a map."""
+        return len(self.axes[0]), len(self.axes[1])
+
     @property
     def line_axis(self) -> int | None:
         """The lateral axis that has one line only, if these are 2D data."""
         return next((axis for axis in (1, 0) if self.geometry.shape[axis] == 1), None)
 
     @cached_property
-    def has_xy(self) -> bool:
+    def placement(self) -> np.ndarray | None:
+        """The affine map from lateral indices to x and y, if it can be undone."""
         placement = self.geometry.placement
-        return self.path is not None or (
-            placement is not None and bool(np.linalg.det(placement[1:]))
-        )
+        return placement if placement is not None and np.linalg.det(placement[1:]) else None
+
+    @property
+    def has_xy(self) -> bool:
+        return self.path is not None or self.placement is not None
+
+    @property
+    def z(self) -> Vertical:
+        return Vertical(domain_of(self.z_units), self.z_units)
 
     @property
     def z_units(self) -> str:
@@ -69,7 +89,9 @@ class Grid:
 
     @property
     def length_units(self) -> str:
-        return "bins" if not self.has_xy else "m" if is_angular(self.xy_units) else self.xy_units
+        if not self.has_xy:
+            return "bins"
+        return "m" if is_angular(self.xy_units) else self.xy_units
 
     @cached_property
     def _starts_and_steps(self) -> np.ndarray:
@@ -89,14 +111,120 @@ class Grid:
     def xyz(self, indices: np.ndarray) -> np.ndarray:
         """With no XY, x is the crossline and y the inline."""
         lines = self.lines(indices)
-        placement = self.geometry.placement
         if self.path is not None:
             traces = indices[:, :2].sum(axis=1)  # the other index is 0
             xy = [np.interp(traces, np.arange(len(self.path)), column) for column in self.path.T]
             return np.column_stack([*xy, lines[:, 2]])
-        if placement is None or not self.has_xy:
+        if self.placement is None:
             return lines[:, [1, 0, 2]]
-        return np.column_stack([apply_affine(placement, *indices.T[:2]), lines[:, 2]])
+        return np.column_stack([apply_affine(self.placement, *indices.T[:2]), lines[:, 2]])
+
+    def refuse_unless_cube(self, what: str) -> None:
+        if not self.is_bounded:
+            raise PcdaskError(f"{what} needs the grid of a cube. Read the faults with `like`.")
+        if self.geometry.absent is not None:
+            raise PcdaskError(f"{what} needs the grid of a cube, and these data are 2D.")
+
+    def from_lines(self, points: np.ndarray) -> np.ndarray:
+        """Turn rows of inline and crossline into lateral indices."""
+        starts, steps = self._starts_and_steps[:, :2]
+        return (points - starts) / steps
+
+    def from_xy(self, points: np.ndarray) -> np.ndarray:
+        """Do the same with x and y. They are NaN with no XY, and away from a 2D line."""
+        if self.placement is not None:
+            return indices_on(self.placement, points)
+        if self.path is None:
+            return np.full(points.shape, np.nan)
+        from scipy.spatial import KDTree
+
+        nearest = KDTree(self.path).query(points)[1]
+        offset = points - self.path[nearest]
+        step = np.gradient(self.path, axis=0)[nearest]
+        length2 = np.maximum((step**2).sum(axis=1), 1e-30)
+        along = nearest + (offset * step).sum(axis=1) / length2
+        is_near = (offset**2).sum(axis=1) <= _NEAR_LINE**2 * length2
+        found = np.zeros((len(points), 2))
+        found[:, 1 - (self.line_axis or 0)] = np.where(is_near, along, np.nan)
+        return found
+
+    def holds(self, indices: np.ndarray, reach: float = 0.5) -> np.ndarray:
+        """Tell whether each row of lateral indices lies within `reach` of the survey's traces."""
+        last = np.subtract(self.shape, 1)
+        return np.asarray(((indices > -reach) & (indices < last + reach)).all(axis=1))
+
+    def z_factor(
+        self, z: np.ndarray, stated: Vertical, source: object, z_scale: float | None = None
+    ) -> float:
+        """Give the factor that puts a source's z on this survey, or refuse it.
+
+        Everything that is put on a survey comes through here. The user's `z_scale` counts first,
+        then what the source states, and then its values. A lone number is a limit, and is taken as
+        it is stated.
+        """
+        ours = self.z.domain
+        axis = self.axes[2]
+        if stated.domain and ours and stated.domain != ours:
+            raise PcdaskError(
+                f"{source} is in {stated.domain}, and the survey in {ours}. Give it in {ours}. If "
+                f"the survey is in {stated.domain} after all, read it with {flag('domain')}."
+            )
+        counts_samples = not ours and axis[0] == 0 and step_of(axis) == 1
+        is_unrelated = stated.domain if counts_samples else ours and stated.units == "samples"
+        if is_unrelated and z_scale is None:
+            raise PcdaskError(
+                f"Of {source} and the survey, only one counts samples, and the other is in "
+                f"{stated.domain or ours}. Give the survey its interval, or pass {flag('z_scale')}."
+            )
+        has_units = stated.units in Z_SIZES and domain_of(stated.units) == ours
+        factor = 1.0
+        if has_units and z_scale in (None, -1):  # -1 says only that they are elevations
+            # The geometry gives a radar's interval in ms, whatever its axis is in.
+            size = Z_SIZES[self.z_units] * self.geometry.interval / step_of(axis)
+            factor = Z_SIZES[stated.units] / size
+        if z.ndim == 0:
+            return factor
+        z = z[np.isfinite(z)]
+        first, last = (axis.min(), axis.max()) if self.is_bounded else (0, np.inf)
+
+        def reaches(factor: float, z: np.ndarray = z) -> bool:
+            low, high = sorted((factor * z.min(), factor * z.max()))
+            return bool(low <= last and high >= first)
+
+        def refusal(fix: str) -> PcdaskError:
+            return PcdaskError(
+                f"{source} runs from {z.min():g} to {z.max():g}, and the survey from {first:g} to "
+                f"{last:g} {self.z_units}. {fix}."
+            )
+
+        middle = factor * np.median(z)
+        if z_scale is not None:
+            factor *= z_scale
+        elif stated.positive == "up":
+            factor = -factor
+        elif middle < 0 < first + last and not stated.positive:
+            if first <= middle and -middle <= last:
+                raise refusal(
+                    f"If these are elevations, pass {flag('z_scale', -1)}; if they lie above the "
+                    f"datum, {flag('z_scale', 1)}"
+                )
+            factor = -factor
+        largest = np.abs(factor * z).max()
+        is_small = ours and 0 < largest < _LATEST_SECONDS <= last
+        if z_scale is None and is_small and reaches(1000 * factor, z[z != 0]):
+            if has_units or ours == "depth":
+                raise refusal(
+                    f"If it is in {'seconds' if ours == 'time' else 'kilometres'}, pass "
+                    f"{flag('z_scale', 1000 * factor)}; if not, {flag('z_scale', factor)}"
+                )
+            factor *= 1000
+        elif (
+            z_scale is None and not has_units and self.z_units == "s" and largest > _LATEST_SECONDS
+        ):
+            factor /= 1000
+        if self.is_bounded and not reaches(factor):
+            raise refusal(f"Check the domain and the units, or convert with {flag('z_scale')}")
+        return factor
 
     @cached_property
     def _sample(self) -> tuple[float | None, str]:
@@ -111,12 +239,18 @@ class Grid:
             f"Dips and areas are for a velocity of {_NOMINAL_VELOCITY:.0f} m/s, at which 1 ms is "
             "1 m. Give the velocity for true ones."
         )
-        return step * (self.velocity or _NOMINAL_VELOCITY) / 2000, "" if self.velocity else nominal
+        if self.velocity:
+            return step * self.velocity / 2000, ""
+        return step * _NOMINAL_VELOCITY / 2000, nominal
+
+    @property
+    def map_steps(self) -> np.ndarray:
+        """The x and y of a step along each lateral axis. With no XY, bins are square."""
+        return np.eye(2) if self.placement is None else self.placement[1:]
 
     @cached_property
     def steps(self) -> np.ndarray:
         """The (east, north, down) of a step along each axis, in `length_units`."""
-        placement = self.geometry.placement
         steps = np.zeros((3, 3))
         steps[:2, :2] = np.eye(2)[::-1]
         if self.path is not None:  # as if the line were straight
@@ -126,8 +260,8 @@ class Grid:
             steps[:2, :2] = np.roll(
                 [[east, north], [north, -east]], 1 - (self.line_axis or 0), axis=0
             )
-        elif placement is not None and self.has_xy:
-            steps[:2, :2] = ground_steps(placement, self.xy_units)
+        elif self.placement is not None:
+            steps[:2, :2] = ground_steps(self.placement, self.xy_units)
         metres = self._sample[0]
         narrowest = np.hypot(*steps[:2, :2].T).min()
         upright = np.copysign(narrowest, self.geometry.interval)
@@ -140,4 +274,4 @@ class Grid:
             "The cube has no X and Y, so x is the crossline and y the inline. Lengths are in bins, "
             "and strike is from the direction in which the inline number grows."
         )
-        return [note for note in (no_xy * (not self.has_xy), self._sample[1]) if note]
+        return [note for note in ("" if self.has_xy else no_xy, self._sample[1]) if note]

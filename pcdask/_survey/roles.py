@@ -120,10 +120,25 @@ def roles_of(data: xr.DataArray, section: bool = False) -> Roles:
             f"Cannot tell which two of {', '.join(lateral)} run along the ground; {_NAME_THEM}."
         )
     vertical = next(iter(_having(roles, "vertical")), None)
+    if vertical in data.coords:
+        _refuse_mislabelled(data[vertical])
     names = _lateral_names(tuple(roles[dim] for dim in lateral))
     found = Roles(tuple(lateral), vertical, tuple(_having(roles, "extra")), names)
     _warn_of_guesses(found, _having(stated, ""))
     return found
+
+
+def _refuse_mislabelled(axis: xr.DataArray) -> None:
+    """xarray keeps an axis' units through arithmetic, so seconds may still be labelled ms."""
+    if _TAG in axis.attrs or axis.size < 2 or axis.dtype.kind not in "iuf":
+        return
+    units = canonical(axis.attrs.get("units"))
+    step = abs(step_of(axis.values))
+    if (units == "ms" and 1e-4 < step < 0.009) or (units == "s" and step >= 0.25):
+        raise PcdaskError(
+            f"{axis.name} has a step of {step:g} and the units {units}, so seconds and ms seem to "
+            "be mixed up. Give its true units with pcdask.name_axes."
+        )
 
 
 def _having(roles: Mapping[str, str], *wanted: str) -> list[str]:

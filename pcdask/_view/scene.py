@@ -19,9 +19,9 @@ from pcdask._formats.opening import Input, survey_of
 from pcdask._parameters import POSITIVE, Parameter, choice, integer, resolve
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.mesh import FaultMesh
-from pcdask._structure.faults.polygons import horizon_on
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.horizons.horizon import picks_on
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
@@ -268,7 +268,7 @@ def scene_of(
     space = _Space(world, np.array([every.min(axis=0), every.max(axis=0)]), options["exaggeration"])
     objects, legend = _faults(drawn, space, options["colour"] == "throw") if drawn else ([], "")
     for count, horizon in enumerate(horizons, 1):
-        z = horizon if isinstance(horizon, np.ndarray) else horizon_on(world, horizon, {})
+        z = horizon if isinstance(horizon, np.ndarray) else picks_on(horizon, world)
         objects.append(_horizon(world.index_of(2, z), space, f"Horizon {count}"))
     if survey and "amplitude" in survey.variables:
         objects += _planes(survey, options, space)

@@ -70,8 +70,7 @@ def test_tables(horizon, form):
 
 
 def test_line_numbers_are_checked_against_xy(horizon):
-    with pytest.warns(pcdask.PcdaskWarning, match="crosslines first"):
-        np.testing.assert_allclose(horizon(rows("{xl} {il} {x} {y} {z}")), Z)
+    np.testing.assert_allclose(horizon(rows("{xl} {il} {x} {y} {z}")), Z)
     shifted = rows("{il} {xl} {x} {y} {z}")
     shifted = "".join(f"{int(row[0]) + 2}{row[1:]}\n" for row in shifted.splitlines())
     with pytest.raises(pcdask.PcdaskError, match=r"disagree, by 2\.0 bins.*skip,skip,x,y,z"):
@@ -136,8 +135,7 @@ ZMAP = "@top, GRID, 4\n8, , 1E+30, 2, 1\n3, 2, 499000, 501000, 5999000, 6001000\
 def test_cps3_and_zmap_by_hand(horizon):
     np.testing.assert_allclose(horizon(CPS3), Z)
     touching = ZMAP + "-1070.00-1000.00 -930.00\n-1150.00-1080.00-1010.00\n"
-    with pytest.warns(pcdask.PcdaskWarning, match="elevations"):
-        np.testing.assert_allclose(horizon(touching), Z)
+    np.testing.assert_allclose(horizon(touching), Z)
     for damaged in (CPS3.replace(" 930", ""), CPS3.replace("1150", "115O")):
         with pytest.raises(pcdask.PcdaskError, match="not a whole CPS-3 grid"):
             horizon(damaged)

@@ -73,11 +73,6 @@ def test_the_column_of_the_cubes_domain_is_taken(horizon, depth, time):
     np.testing.assert_allclose(horizon(text, DEEP), Z + 50)
 
 
-def test_a_z_of_the_other_domain_gets_a_warning(horizon):
-    with pytest.warns(pcdask.PcdaskWarning, match="headed Depth, and the cube is in time"):
-        horizon("Inline Crossline Depth\n" + rows())
-
-
 @pytest.mark.parametrize(
     ("header", "row"),
     [
@@ -97,12 +92,19 @@ def test_two_horizons_are_never_merged(horizon, header, row):
 
 @pytest.mark.parametrize("first", ["1 1\n\n", "1,1,1020\n", "l 1 1020\nInline Crossline Z\n"])
 def test_no_row_is_dropped_without_a_word(horizon, first):
-    with pytest.warns(pcdask.PcdaskWarning, match="line 1, is skipped"):
+    with pytest.raises(pcdask.PcdaskError, match="line 1: expected 3 numbers"):
         horizon(first + rows())
     with pytest.raises(pcdask.PcdaskError, match="line 838: expected 3 numbers"):
         horizon(rows() + "31;27;1093\n")
     with pytest.raises(pcdask.PcdaskError, match="line 838: expected 3 numbers"):
         horizon(rows() + "#REF! 27 1093\n")
+
+
+@pytest.mark.parametrize(
+    "title", ["01.03.2024 12:00", "Inlines 1 to 31", "Grid size: 31 x 27", "2024 survey", "837"]
+)
+def test_a_title_with_numbers_is_no_row(horizon, title):
+    np.testing.assert_array_equal(horizon(f"{title}\n{rows()}"), Z)
 
 
 def test_a_long_table_is_read_alike_in_plain_and_in_odd_blocks(horizon):
@@ -117,7 +119,7 @@ def test_options_reach_an_array_or_are_refused():
     seconds = CUBE.isel(time=0, drop=True).copy(data=np.where(I == 3, -1, Z / 1000))
     found = pcdask.along_horizon(CUBE, seconds, z_scale=1000, null=-1).horizon
     np.testing.assert_allclose(found, np.where(I == 3, np.nan, Z))
-    with pytest.raises(pcdask.PcdaskError, match="`name` is for a table"):
+    with pytest.raises(pcdask.PcdaskError, match=r"--name\) is for a table"):
         pcdask.along_horizon(CUBE, seconds, name="top")
 
 
@@ -150,6 +152,13 @@ def test_several_polylines_are_not_joined_in_silence(tmp_path):
         with pytest.raises(pcdask.PcdaskError, match="2 separate lines"):
             read(text)
     for text in ("2 2\n2 9\n\n9 2\n9 9\n", "2 2 1\n2 9 1\n9 2 2\n9 9 2\n"):
-        with pytest.warns(pcdask.PcdaskWarning, match="several lines"):
+        with pytest.raises(pcdask.PcdaskError, match="whether another line begins"):
             read(text)
     assert read("2 2 0\n2 9 0\n999 999 999\n").sizes["trace"] == 8
+
+
+@pytest.mark.parametrize("first", [",2", "n/a,2", "#REF!,2", "about 2,2", "2"])
+def test_a_first_point_that_lacks_a_number_is_no_header(tmp_path, first):
+    (tmp_path / "l.csv").write_text(f"{first}\n2,9\n9,9\n")
+    with pytest.raises(pcdask.PcdaskError, match="line 1: expected 2 numbers"):
+        pcdask.along_line(CUBE, tmp_path / "l.csv")

@@ -19,8 +19,7 @@ CLOCK = placed(np.broadcast_to(1000 + 4.0 * np.arange(20), (6, 7, 20))).assign_c
 
 def rows(template):
     return "".join(
-        template.format(il=il, xl=xl, x=x, y=y, z=z, minus=-z, s=z / 1000) + "\n"
-        for il, xl, x, y, z in ROWS
+        template.format(il=il, xl=xl, x=x, y=y, z=z, s=z / 1000) + "\n" for il, xl, x, y, z in ROWS
     )
 
 
@@ -67,21 +66,14 @@ def test_nulls(tmp_path, null):
 
 def test_a_damaged_first_row_does_not_pass_for_a_header_in_silence(tmp_path):
     (tmp_path / "h.txt").write_text(rows("{il} {xl} {z}").replace("100", "1OO", 1))
-    with pytest.warns(pcdask.PcdaskWarning, match="line 1, is skipped as a header"):
-        found = pcdask.along_horizon(CLOCK, tmp_path / "h.txt")
-    np.testing.assert_allclose(found, np.where(I + J, Z, np.nan))
-
-
-def test_elevations_are_negated_with_a_warning(tmp_path):
-    (tmp_path / "h.txt").write_text(rows("{il} {xl} {minus}"))
-    with pytest.warns(pcdask.PcdaskWarning, match="elevations"):
-        np.testing.assert_allclose(pcdask.along_horizon(CLOCK, tmp_path / "h.txt"), Z)
+    with pytest.raises(pcdask.PcdaskError, match="line 1: expected 3 numbers"):
+        pcdask.along_horizon(CLOCK, tmp_path / "h.txt")
 
 
 @pytest.mark.parametrize(
     ("text", "message", "fix"),
     [
-        (rows("{il} {xl} {s}"), "z_scale=1000", {"z_scale": 1000}),
+        ("il xl z(ms)\n" + rows("{il} {xl} {s}"), "z_scale=1000", {"z_scale": 1000}),
         (rows("{xl} {il} {z}"), "`columns`", {"columns": "crossline,inline,z"}),
         (rows("{il} {xl} 7 {z}"), "`columns`", {"columns": "inline,crossline,skip,z"}),
         (rows("{il};{xl};{z:,.0f}"), "decimal=", {"decimal": "point"}),

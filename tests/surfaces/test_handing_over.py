@@ -88,7 +88,9 @@ def test_a_polygon_is_the_gap_between_the_cutoffs(store, has_gap):
     right = shapely.Polygon([edge(0, 0), edge(111, 0), edge(111, THROW), edge(0, THROW)])
     found = shapely.Polygon(ring)
     assert found.intersection(right).area > 0.9 * found.union(right).area
-    assert len(pcdask.read_faults(store).polygons(horizon(has_gap) + 1000)) == 0
+    assert len(pcdask.read_faults(store)[:0].polygons(horizon(has_gap))) == 0
+    with pytest.raises(pcdask.PcdaskError, match="Check the domain"):
+        pcdask.read_faults(store).polygons(horizon(has_gap) + 1000)
 
 
 def from_geopackage(path):

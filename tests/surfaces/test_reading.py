@@ -80,6 +80,27 @@ def test_sticks_that_a_spreadsheet_has_saved(tmp_path):
         assert not read("", tmp_path)
 
 
+@pytest.mark.parametrize(
+    "row",
+    [
+        "INLINE- 1 2 606,955.07 8,149,742.78 {} {} 1",
+        "INLINE-\t1\t2\t606955.07\t8149742.78\t{}\t{}\t1",
+        'INLINE-,1,2,606955.07,8149742.78,"{}",{},1',
+        "INLINE-;1;2;606955.07;8149742.78;{};{};1",
+    ],
+)
+@pytest.mark.parametrize("name", ["F 1", "12"])
+def test_a_comma_between_thousands_is_no_decimal_mark(row, name, tmp_path):
+    (fault,) = read("\n".join(row.format(z, name) for z in ("980", "1,080")), tmp_path)
+    assert fault.name == name
+    np.testing.assert_allclose(fault.points, [[606955.07, 8149742.78, z] for z in (980, 1080)])
+
+
+def test_a_comma_that_may_be_either_is_refused(tmp_path):
+    with pytest.raises(pcdask.PcdaskError, match="'1,080' may be decimal"):
+        read("606955;8149742;1,080;0;0\n606965;8149742;1,120;0;1\n", tmp_path)
+
+
 def test_a_survey_with_no_xy_goes_by_line_numbers(tmp_path):
     bare = LIKE.drop_vars(["cdp_x", "cdp_y"])
     assert read(charisma(), tmp_path, like=bare)[0].lines[0].tolist() == [150, 51, 1032]
@@ -91,16 +112,16 @@ def test_a_survey_with_no_xy_goes_by_line_numbers(tmp_path):
     ("text", "like", "message"),
     [
         (charisma(), LIKE.assign_coords(cdp_x=LIKE.cdp_x + 90_000), "another survey"),
-        (charisma(z=lambda k: 3000 + k), LIKE, "reach from 3008 to 3080"),
+        (charisma(z=lambda k: 3000 + k), LIKE, "runs from 3008 to 3080"),
         (landmark("DEPTH"), LIKE, "is in depth, and the survey in time"),
-        (charisma() + "INLINE- 1 2 3\n", None, "line 10, is not like the rows"),
+        (charisma() + "INLINE- 1 2 3\n", None, "line 10: expected 7 numbers"),
         (charisma().replace("1160.00000", "1e30"), None, "far from all the others"),
         (landmark().split("\n", 1)[1], None, "has not begun"),
         ("100 300 500000.0 6000000 1040\n100 301 500025.0 6000000 1044\n", None, "nodes"),
-        ("y x z stick node\n" + opendtect(), None, "in that order"),
-        ("#N/A" + opendtect()[10:], None, "line 1, is not a row"),
-        ("about " + opendtect(), None, "line 2, is not like"),
-        ("INLINE- 1 2 606 955.07 8 149 742.78 653.2 F 1\n", None, "more than five numbers"),
+        ("y x z stick node\n" + opendtect(), LIKE, "another survey"),
+        ("#N/A" + opendtect()[10:], None, "line 1, has no number for x"),
+        ("about " + opendtect(), None, "line 1: expected 5 numbers"),
+        ("INLINE- 1 2 606 955.07 8 149 742.78 653.2 F 1\n", None, "holds no Charisma"),
         ("name,id,inline,crossline\n", None, "table of faults"),
         ("GOCAD TSurf 1\nVRTX 1 0 0 0\nTRGL 1 2 3\nEND\n", None, "known vertices"),
         ("GOCAD TSurf 1\nVRTX 1 0 0 0\n", None, "whole TSurf"),

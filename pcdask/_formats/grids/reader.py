@@ -78,7 +78,7 @@ def kind_of(location: Location) -> str | None:
             return kind
     if _is_geosoft(data):
         return "Geosoft"
-    text = decode(data, "cp1252")
+    text = decode(data)
     if "\0" in text[:4000]:  # SEG-Y's binary header has zeros, whatever its text says
         return None
     lines = (line.strip() for line in text.split("\n"))
@@ -150,7 +150,7 @@ def gxf_crs(text: str) -> Any:
     """GDAL knows the format's names for projections, so it is given those with one cell."""
     from rasterio.io import MemoryFile
 
-    parts = re.findall(r"(?im)^#(?:UNIT|MAP_).*\n(?:[^#\n].*\n)+", text.split(text)[0])
+    parts = re.findall(r"(?im)^#(?:UNIT|MAP_).*\n(?:[^#\n].*\n)+", re.split("(?im)^#GRID", text)[0])
     small = f"#POINTS\n1\n#ROWS\n1\n{''.join(parts)}#GRID\n0\n"
     with (
         warnings.catch_warnings(action="ignore"),
@@ -238,7 +238,7 @@ def _placed(values: xr.DataArray, matrix: np.ndarray, crs: Any, units: str = "")
 def _of_surface(location: Location, kind: str, null: float | None) -> xr.Dataset:
     surface = read_xyz(location, null) if kind == TABLE else read_surface(location, kind)
     crs = None
-    if kind == "GXF" and "#MAP_PROJ" in (text := read_text(location, "cp1252")).upper():
+    if kind == "GXF" and "#MAP_PROJ" in (text := read_text(location)).upper():
         import_extra("rioxarray", "grids", "Reading a grid's projection")
         crs = gxf_crs(text)
     values = xr.DataArray(surface.values, dims=("y", "x"))

@@ -6,7 +6,7 @@ GDAL's reader moves the origin with the sense, leaves out the rotation, and take
 import re
 import struct
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,11 +14,10 @@ from pcdask._errors import PcdaskError
 from pcdask._files import limits
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
-from pcdask._formats.tables.cells import is_null
-from pcdask._formats.tables.table import read_table
-from pcdask._structure.horizons.columns import named_roles
+from pcdask._formats.dialects import stated_in
+from pcdask._formats.tables import is_null, read_table
 from pcdask._survey.placement import fit_lattice, indices_on
-from pcdask._survey.units import length_of
+from pcdask._survey.units import Vertical, length_of
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|nan", re.I)
 
@@ -36,10 +35,9 @@ _SENSES = {
 _USUAL_DUMMY = -1e12
 _BASE = 90  # of compressed values, whose digits begin at "%"
 
+_HEAD = 20_000  # characters in which comments are looked for
 _IRAP_NULL = 9999900.0  # the format's value for no-data
 _IRAP_HEADER = struct.Struct(">8xi6f8xi3f40x")  # three Fortran records
-
-_GEOGRAPHIC = {"x": ("lon", "long", "longitude"), "y": ("lat", "latitude")}
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,7 @@ class GriddedSurface:
     values: np.ndarray  # NaN where there is none
     placement: np.ndarray  # (x, y) = (1, row, column) @ placement
     units: str = ""  # of x and y, if the file says
+    z: Vertical = field(default_factory=Vertical)  # what it says of the values
 
     def __post_init__(self) -> None:
         if not (np.abs(self.placement) < limits.COORDINATE).all():
@@ -94,16 +93,11 @@ def turned(origin: complex, row_step: complex, col_step: complex, degrees: float
     return np.column_stack([steps.real, steps.imag])
 
 
-def split(text: str) -> tuple[str, str]:
-    """The header and the values."""
-    parts = re.split(r"(?im)^#GRID\b.*$", text, maxsplit=1)
-    if len(parts) != 2:
-        raise ValueError("it has no #GRID line")
-    return parts[0], parts[1].partition("\n#")[0]
-
-
 def read_gxf(text: str) -> GriddedSurface:
-    header, body = split(text)
+    header, *bodies = re.split(r"(?im)^#GRID\b.*$", text, maxsplit=1)
+    if not bodies:
+        raise ValueError("it has no #GRID line")
+    body = bodies[0].partition("\n#")[0]
     # Four letters identify a label. Its values stand on the next line.
     labelled = re.findall(r"(?m)^#([A-Za-z]{4}).*\n\s*([^#\s].*)", header)
     keys = {label.upper(): line.replace('"', " ").strip() for label, line in labelled}
@@ -138,7 +132,9 @@ def read_gxf(text: str) -> GriddedSurface:
     placement[0] -= (len(values) - 1) * placement[1]
     metres = float(keys["UNIT"].partition(",")[2] or 1) if "," in keys.get("UNIT", "") else 1
     units, factor = length_of(metres) if metres != 1 else ("", 1)
-    return GriddedSurface(values, factor * placement, units)
+    return GriddedSurface(
+        values, factor * placement, units, Vertical.named("", keys.get("TRAN", ""))
+    )
 
 
 def _unpacked(body: str, digits: float, count: int) -> np.ndarray:
@@ -168,11 +164,13 @@ def _unpacked(body: str, digits: float, count: int) -> np.ndarray:
 
 def read_surface(location: Location, kind: str) -> GriddedSurface:
     is_binary = location.read(0, 4) == b"\0\0\0\x20"
-    text = "" if is_binary else read_text(location, fallback="cp1252")
+    text = "" if is_binary else read_text(location)
     readers = {"Irap": _irap_text, "ZMAP": _zmap, "CPS-3": _cps3, "GXF": read_gxf}
     try:
         with np.errstate(all="ignore"):  # what is not finite is refused
-            return _irap_binary(location.read()) if is_binary else readers[kind](text)
+            surface = _irap_binary(location.read()) if is_binary else readers[kind](text)
+        comments = re.findall(r"(?m)^[ \t]*(?:!|->).*", text[:_HEAD])
+        return replace(surface, z=stated_in(comments)) if comments else surface
     except (IndexError, KeyError, struct.error):
         cause = "a part of its header is missing"
     except ValueError as error:
@@ -248,28 +246,12 @@ def _cps3(text: str) -> GriddedSurface:
 
 def read_xyz(location: Location, null: float | None) -> GriddedSurface:
     table = read_table(location)
-    roles = named_roles(table)
-    names = [name.lower() for name in table.names]
-    angles = {
-        axis: names.index(n) for axis, each in _GEOGRAPHIC.items() for n in each if n in names
-    }
-    is_geographic = len(angles) == 2 and not {"x", "y"} <= set(roles)
-    named = angles if is_geographic else {a: roles.index(a) for a in "xy" if a in roles}
-    place = [named["x"], named["y"]] if len(named) == 2 else [0, 1]
-    others = [
-        column
-        for column in range(table.values.shape[1])
-        if column not in place and roles[column : column + 1] not in (["inline"], ["crossline"])
-    ]
-    if len(named) == 2 and "z" in roles:
-        others = [roles.index("z")]
-    if len(others) != 1:
-        raise PcdaskError(
-            f"{location} has {table.values.shape[1]} columns of numbers. Head three of them x, y "
-            "and z, or save just those."
-        )
+    kind, place = table.positions("xy")
+    roles = table.roles()
+    if kind and "z" not in roles:
+        raise PcdaskError(f"{location} has {len(roles)} columns of numbers. Head one of them z.")
     xy = table.values[:, place]
-    z = table.values[:, others[0]]
+    z = table.values[:, roles.index("z") if kind else -1]
     is_placed = (np.abs(xy) < limits.COORDINATE).all()
     matrix = _upright(xy) if is_placed else None
     matrix = fit_lattice(xy) if matrix is None and is_placed else matrix
@@ -282,7 +264,8 @@ def read_xyz(location: Location, null: float | None) -> GriddedSurface:
     values = np.full(shape_from(*np.ptp(cells, axis=0) + 1), np.nan)
     values[tuple((cells - low).T)] = np.where(is_null(z, null, 1e29), np.nan, z)
     placement = np.vstack([matrix[0] + low @ matrix[1:], matrix[1:]])
-    return GriddedSurface(values, placement, "degrees" * is_geographic)
+    is_geographic = kind and table.headings[place[0]].lower().startswith("lon")
+    return GriddedSurface(values, placement, "degrees" if is_geographic else "")
 
 
 def _upright(xy: np.ndarray) -> np.ndarray | None:

@@ -1,7 +1,6 @@
 """Choose faults by their measures, their names or their place."""
 
 import fnmatch
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,12 +14,12 @@ from pcdask._structure.faults.fault import COLUMNS, Fault
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import SENSES
 from pcdask._structure.faults.mesh import painted
-from pcdask._structure.faults.polygons import grid_of, horizon_on
 from pcdask._structure.horizons.outlines import Outline
-from pcdask._structure.horizons.zones import level_of
+from pcdask._structure.horizons.zones import Interval
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import Range
+from pcdask._survey.units import Vertical
 
 _ANGLES = ("strike", "dip_azimuth", "throw_azimuth")  # a range of these may pass through north
 _AXES = {"inline": 0, "trace": 0, "crossline": 1, "time": 2, "depth": 2, "z": 2}
@@ -72,8 +71,7 @@ class Choice:
     lists: Mapping[str, Sequence[Any]]
     window: Mapping[str, Range]
     polygon: Any
-    top: Any
-    base: Any
+    interval: Interval
 
     @classmethod
     def of(
@@ -93,11 +91,11 @@ class Choice:
             if name not in _AXES:
                 raise unknown("axis", name, _AXES)
         limits = {name: _range(name, given) for name, given in window.items()}
-        return cls(ranges, lists, limits, polygon, level_of("top", top), level_of("base", base))
+        return cls(ranges, lists, limits, polygon, Interval.of({"top": top, "base": base}))
 
     @property
     def files(self) -> list[Location]:
-        return files_behind(self.polygon, self.top, self.base)
+        return [*files_behind(self.polygon), *self.interval.files]
 
     def among(self, faults: Sequence[Fault], framework: Framework) -> list[Fault]:
         for name, limits in self.ranges.items():
@@ -106,7 +104,7 @@ class Choice:
             if name == "name":
                 values = [n for pattern in values for n in _names_like(pattern, framework)]
             faults = [fault for fault in faults if getattr(fault, name) in values]
-        if not self.window and all(each is None for each in (self.polygon, self.top, self.base)):
+        if not self.window and self.polygon is None and self.interval.is_empty:
             return list(faults)
         place = _Place(self, framework.grid)
         return [fault for fault in faults if place.is_reached_by(fault)]
@@ -127,20 +125,18 @@ class _Place:
         self._window = conditions.window
         self._world = world
         polygon = conditions.polygon
-        self._outline = None if polygon is None else Outline.of(polygon, grid_of(world), world.crs)
-        self._top, self._base = (
-            each if each is None or isinstance(each, numbers.Real) else horizon_on(world, each, {})
-            for each in (conditions.top, conditions.base)
-        )
+        self._outline = None if polygon is None else Outline.of(polygon, world)
+        for name in self._window.keys() & {"time", "depth"}:
+            world.z_factor(np.array(0), Vertical(name), f"The range of {name}")
+        self._top, self._base = conditions.interval.on(world)
 
     def is_reached_by(self, fault: Fault) -> bool:
         """Its vertices are tried first. A thin place may lie between them."""
         mesh = fault.load_mesh()
         if self._holds(mesh.vertices).any():
             return True
-        corners = self._world.lines(
-            np.array([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)])
-        )
+        ends = np.array([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)])
+        corners = self._world.lines(ends)
         for name, (low, high) in self._window.items():
             first, last = corners[:, _AXES[name]]
             if (low is not None and last < low) or (high is not None and first > high):
@@ -155,16 +151,7 @@ class _Place:
             is_in &= _within(lines[:, _AXES[name]], limits)
         if self._outline:
             is_in &= self._outline.holds(points[:, :2])
-        if self._top is not None:
-            is_in &= lines[:, 2] >= _under(self._top, points)
-        if self._base is not None:
-            is_in &= lines[:, 2] <= _under(self._base, points)
-        return is_in
-
-
-def _under(horizon: Any, points: np.ndarray) -> Any:
-    """Its z at the nearest trace. Where it has a gap, no point is between the horizons."""
-    if not isinstance(horizon, np.ndarray):
-        return horizon
-    rows, cols = np.rint(points[:, :2]).astype(int).clip(0, np.subtract(horizon.shape, 1)).T
-    return horizon[rows, cols]
+        # Where a horizon has a gap at the nearest trace, no point is between the two.
+        rows, cols = np.rint(points[:, :2]).astype(int).clip(0, np.subtract(self._top.shape, 1)).T
+        z = lines[:, 2]
+        return is_in & (z >= self._top[rows, cols]) & (z <= self._base[rows, cols])

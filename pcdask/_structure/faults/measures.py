@@ -5,12 +5,10 @@ import numpy as np
 from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._survey.grid import Grid
 
-# Released tables end at the throw, so later columns go after it.
-FIRST_MEASURES = (
-    *("inline", "crossline", "x", "y", "z", "strike", "dip", "dip_azimuth"),
-    *("length", "height", "area", "mean_probability", "throw"),
+MEASURES = (
+    *("inline", "crossline", "x", "y", "z", "strike", "dip", "dip_azimuth", "length", "height"),
+    *("area", "mean_probability", "throw", "max_throw", "sense", "throw_azimuth", "top", "base"),
 )
-MEASURES = (*FIRST_MEASURES, "max_throw", "sense", "throw_azimuth", "top", "base")
 SENSES = {1: "normal", -1: "reverse", 0: "vertical"}  # in `MEASURES`, the sense is its number
 PROFILE = ("distance", "inline", "crossline", "x", "y", "throw", "max_throw")
 _KNOWN_SHARE = 0.25  # of a fault, on which the throw must be known for it to stand for the whole
@@ -85,16 +83,15 @@ def _of_sticks(mesh: FaultMesh, world: Grid) -> dict[str, float]:
 def _of_throw(throw: np.ndarray, lean: float, across: np.ndarray, world: Grid) -> dict[str, float]:
     """`throw` and `lean` are both positive towards `across`."""
     known = throw[np.isfinite(throw)].astype(float)
-    if len(known) < min(
-        _KNOWN_SHARE * len(throw), max(_KNOWN_POINTS, _KNOWN_SHARE * len(throw) / 2)
-    ):
+    enough = _KNOWN_SHARE * len(throw)
+    if len(known) < min(enough, max(_KNOWN_POINTS, enough / 2)):
         return {}
     interval = abs(world.geometry.interval)
     median = float(np.median(known))
     largest = np.quantile(known * np.copysign(1, median), _LARGEST)
     row = {"throw": abs(median) * interval, "max_throw": largest * interval}
     if abs(median) > _NO_SENSE:
-        row["sense"] = np.sign(median * lean) * (abs(lean) > _UPRIGHT)
+        row["sense"] = np.sign(median * lean) if abs(lean) > _UPRIGHT else 0
         row["throw_azimuth"] = _azimuth(across * median)
     return row
 
@@ -119,8 +116,9 @@ def _length(mesh: FaultMesh, normals: np.ndarray, world: Grid) -> float:
 
 def throw_profile(mesh: FaultMesh, world: Grid) -> np.ndarray:
     """A row of `PROFILE` for each station along the strike."""
-    along = mesh.vertices @ mesh.along
-    station = np.rint((along - along.min()) / STATION).astype(int) * bool(len(mesh.triangles))
+    # A lone stick has no strike, and is one station.
+    along = mesh.vertices @ mesh.along if len(mesh.triangles) else np.zeros(len(mesh.vertices))
+    station = np.rint((along - along.min()) / STATION).astype(int)
     throw = throw_across(mesh) * abs(world.geometry.interval)
     throw = throw * np.copysign(1, np.nansum(np.sign(throw)))
     centres, throws = [], []

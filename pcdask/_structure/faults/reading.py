@@ -15,8 +15,7 @@ from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, is_zarr
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.files.placing import placed
-from pcdask._structure.faults.files.reading import read_picks
+from pcdask._structure.faults.files.reading import placed, read_picks
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.options import VELOCITY
 from pcdask._structure.faults.stored import StoredFaults

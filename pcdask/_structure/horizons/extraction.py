@@ -16,10 +16,9 @@ from pcdask._files.location import Location, PathLike
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._parameters import TEXT, Parameter, resolve, several
 from pcdask._regions import Region, shape_of, whole
-from pcdask._structure.horizons.cube_grid import CubeGrid
-from pcdask._structure.horizons.horizon import horizon_in, picks_on
+from pcdask._structure.horizons.horizon import horizon_of, picks_on
 from pcdask._structure.horizons.options import FILE_PARAMETERS
-from pcdask._structure.horizons.polyline import read_polyline
+from pcdask._structure.horizons.outlines import read_polyline
 from pcdask._structure.horizons.sampling import (
     LINE_COORDINATES,
     POINTS,
@@ -29,21 +28,20 @@ from pcdask._structure.horizons.sampling import (
     Layer,
     Piece,
     Polyline,
-    Surface,
     takes_nearest,
 )
 from pcdask._structure.horizons.zones import INTERVAL_KEYS, Interval, Place
 from pcdask._survey.arrays import take_array
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Fetch, Field, Survey
 from pcdask._survey.zone import POSITIONS
 
-Shape = Surface | Layer | Polyline
 VARIABLES = Parameter(
     "variables", None, several(TEXT, "a list of names"), "the variables to extract; all by default"
 )
 HORIZON_PARAMETERS = (*WINDOW_PARAMETERS, *FILE_PARAMETERS)
-_NEEDS_CUBE = "A horizon or line is extracted from a cube, and {} is 2D. Give it a cube."
+_SLICE_ATTRS = {"units": "samples", "long_name": "proportional slice"}
 
 
 @dataclass(frozen=True)
@@ -55,12 +53,8 @@ class Extraction:
     files: Sequence[Location] = ()  # that the horizon or the points come from
 
     @classmethod
-    def on_horizon(
-        cls, file: PathLike | Location | xr.DataArray | xr.Dataset, given: Mapping[str, Any]
-    ) -> "Extraction":
-        if isinstance(file, xr.Dataset):
-            file = horizon_in(file)
-        path = file if isinstance(file, xr.DataArray) else Location.of(file)
+    def on_horizon(cls, file: Any, given: Mapping[str, Any]) -> "Extraction":
+        path = horizon_of(file)
         options = resolve("horizon", (*HORIZON_PARAMETERS, VARIABLES), given)
         return cls(path, options, files_behind(path))
 
@@ -89,11 +83,18 @@ class Extraction:
         options = resolve("line", (LINE_COORDINATES, VARIABLES), given)
         return cls(POINTS.read("The line", points), options, files)
 
+    def on(self, grid: Grid) -> Layer | Polyline:
+        grid.refuse_unless_cube("A horizon or an arbitrary line")
+        if isinstance(self.path, tuple):
+            return Polyline(self.path, self.options["coordinates"], grid)
+        if isinstance(self.path, Interval):
+            top, base = self.path.on(grid)
+            return Layer({"top": top, "base": base}, grid, self.options)
+        return Layer({"horizon": picks_on(self.path, grid, self.options)}, grid, self.options)
+
     def of(self, cube: Survey, computed: Collection[str] = ()) -> Survey:
         """The extracted survey. By default it leaves out what will be `computed` on it."""
-        if len(cube.dims) != 3:
-            raise PcdaskError(_NEEDS_CUBE.format(cube.location))
-        if isinstance(cube, SegySurvey):
+        if isinstance(cube, SegySurvey) and len(cube.dims) == 3:
             cube.scan()
         is_layer = isinstance(self.path, Interval) and not self.options["slices"]
         names = self.options["variables"] or [
@@ -106,12 +107,6 @@ class Extraction:
         return ExtractedSurvey(cube, self, names)
 
 
-def grid_of(cube: Survey) -> CubeGrid:
-    if len(cube.dims) != 3:
-        raise PcdaskError(_NEEDS_CUBE.format(cube.location))
-    return CubeGrid.of((cube.frame[dim].values for dim in cube.dims), cube.geometry)
-
-
 class ExtractedSurvey(Survey):
     """A cube's horizon map or arbitrary line, read as a survey of its own."""
 
@@ -120,61 +115,35 @@ class ExtractedSurvey(Survey):
         self.location = cube.location
         self.warnings = cube.warnings
         self.sources = cube.sources
-        grid = grid_of(cube)
+        self._shape = shape = extraction.on(Grid.of(cube))
+        self.dims, coords = _axes(shape, cube.frame, cube.dims)
+        self.frame = xr.Dataset(coords=coords)
+        self.fields = {name: cube.fields[name] for name in POSITIONS if name in cube.fields}
         options = {key: value for key, value in extraction.options.items() if key != "variables"}
-        self._held: dict[str, np.ndarray] = {}
-        self._shape: Shape
-        vertical = cube.frame[cube.dims[2]]
-        if isinstance(extraction.path, Interval):
-            top, base = extraction.path.on(grid)
-            self._shape = layer = Layer(top, base, grid, options)
-            self.dims = cube.dims[: len(layer.shape)]
-            self.reading = [hashlib.sha256(z.tobytes()).hexdigest() for z in (top, base)], options
-            self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in cube.dims[:2]})
-            self.fields = {name: cube.fields[name] for name in POSITIONS if name in cube.fields}
-            if layer.proportions is None:
-                self._held = {"top": top.astype(np.float32), "base": base.astype(np.float32)}
-                described = Field(self.dims, grid.shape, "f4", dict(vertical.attrs))
-                self.fields |= dict.fromkeys(self._held, described)
-            else:
-                self.frame = self.frame.assign_coords(_slice_coords(layer.proportions, vertical))
-                self.reading += (self.frame[self.dims[2]].attrs,)
-        elif not isinstance(extraction.path, tuple):
-            z = picks_on(extraction.path, grid, options)
-            self._shape = Surface(z, grid, options)
-            self.dims = cube.dims[:2]
-            self.reading = z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
-            self.frame = xr.Dataset(coords={dim: cube.frame[dim] for dim in self.dims})
-            self._held["horizon"] = z.astype(np.float32)
-            self.fields = {name: cube.fields[name] for name in POSITIONS if name in cube.fields}
-            self.fields["horizon"] = Field(self.dims, grid.shape, "f4", dict(vertical.attrs))
-            self.notes = [
-                f"{extraction.path.name} has picks on {np.isfinite(z).sum()} of {z.size} traces."
-            ]
-        else:
-            self._shape = line = Polyline(extraction.path, options["coordinates"], grid)
-            self.dims = ("trace", cube.dims[2])
+        if isinstance(shape, Polyline):
             self.reading = extraction.path, options
-            self.frame = xr.Dataset(
-                coords=_line_coords(line, cube.xy_units) | {self.dims[1]: cube.frame[self.dims[1]]}
-            )
-            self._held |= (
-                {} if line.xy is None else {"cdp_x": line.xy[:, 0], "cdp_y": line.xy[:, 1]}
-            )
+            self._held = shape.positions
             self.fields = {
-                n: Field(("trace",), line.shape[:1], "f8", cube.fields[n].attrs) for n in self._held
+                n: Field(("trace",), shape.shape[:1], "f8", cube.fields[n].attrs)
+                for n in self._held
             }
-        if "spatial_ref" in cube.frame.variables:
-            self.frame = self.frame.assign_coords(spatial_ref=cube.frame.spatial_ref.variable)
+        elif shape.proportions is not None:
+            self.reading = _digests(shape), options, _SLICE_ATTRS
+            self._held = {}
+        else:
+            self.reading = _digests(shape), options
+            self._held = {name: z.astype(np.float32) for name, z in shape.maps.items()}
+            described = Field(self.dims, shape.shape, "f4", dict(cube.frame[cube.dims[2]].attrs))
+            self.fields |= dict.fromkeys(self._held, described)
+            if (z := shape.maps.get("horizon")) is not None:
+                self.reading = z.tobytes().hex(), [options[p.name] for p in WINDOW_PARAMETERS]
+                self.notes = [
+                    f"The horizon has picks on {np.isfinite(z).sum()} of {z.size} traces."
+                ]
         self.reading = fingerprint(self.reading)
         for name in names:
-            self.fields[name] = replace(
-                cube.variable(name),
-                dims=self.dims,
-                shape=self._shape.shape,
-                dtype="f4",
-                chunks=None,
-            )
+            sampled = replace(cube.variable(name), dtype="f4", chunks=None)
+            self.fields[name] = replace(sampled, dims=self.dims, shape=self._shape.shape)
 
     @cached_property
     def identity(self) -> str:
@@ -210,15 +179,8 @@ class ExtractedSurvey(Survey):
             if name in self.cube.variables
         }
         passed = [name for name in names if name not in held and name not in sampled]
-        pieces = (
-            [
-                (p, self.cube.fetch(list(sampled), p.source))
-                for p in self._shape.pieces(region)
-                if p.source
-            ]
-            if sampled
-            else []
-        )
+        touched = self._shape.pieces(region) if sampled else []
+        pieces = [(p, self.cube.fetch(list(sampled), p.source)) for p in touched if p.source]
         direct = self.cube.fetch(passed, (*region[:2], slice(0, 1))) if passed else dict
         return partial(_assemble, held, direct, pieces, sampled, shape_of(region))
 
@@ -237,57 +199,59 @@ def _assemble(
     return held | direct() | results
 
 
-def _slice_coords(proportions: np.ndarray, vertical: xr.DataArray) -> dict[Any, Any]:
-    """The axis keeps its name, so that whatever takes a cube takes it. It numbers the slices."""
-    name = vertical.name
-    attrs = {"units": "samples", "long_name": "proportional slice"}
-    return {
-        name: (name, np.arange(len(proportions), dtype=float), attrs),
-        "proportion": (name, proportions),
-    }
+def _digests(layer: Layer) -> list[str]:
+    return [hashlib.sha256(z.tobytes()).hexdigest() for z in layer.maps.values()]
 
 
-def _line_coords(line: Polyline, units: str) -> dict[str, Any]:
-    units = "bins" if line.xy is None else units or "m"
-    return {
-        "trace": np.arange(1, line.shape[0] + 1),
-        "distance": ("trace", line.distance, {"units": units}),
-    }
+def _axes(
+    shape: Layer | Polyline, cube: xr.Dataset | xr.DataArray, dims: Sequence[Any]
+) -> tuple[tuple[str, ...], dict[Any, Any]]:
+    """Give the dimensions and the coordinates of what is cut from a cube with these `dims`."""
+    *lateral, vertical = dims
+    coords = {name: cube[name].variable for name in ("spatial_ref",) if name in cube.coords}
+    if isinstance(shape, Polyline):
+        return ("trace", vertical), shape.coords | {vertical: cube[vertical].variable} | coords
+    coords = {dim: cube[dim].variable for dim in lateral if dim in cube.coords} | coords
+    if shape.proportions is None:
+        return tuple(lateral), coords
+    # The axis keeps its name, so that whatever takes a cube takes it. It numbers the slices.
+    coords[vertical] = xr.Variable(vertical, np.arange(shape.shape[2], dtype=float), _SLICE_ATTRS)
+    return tuple(dims), coords | {"proportion": (vertical, shape.proportions)}
 
 
-def _cube_and_grid(data: xr.DataArray) -> tuple[xr.DataArray, CubeGrid, str]:
+def _extracted(data: xr.DataArray, extraction: Extraction) -> xr.DataArray:
     taken = take_array(data)
     cube = taken.data
-    dims = taken.data.dims
-    if cube.ndim != 3:
-        raise PcdaskError(_NEEDS_CUBE.format("this array"))
-    geometry = taken.geometry
-    return cube, CubeGrid.of((cube[dim].values for dim in dims), geometry), geometry.length_units
+    shape = extraction.on(Grid(tuple(cube[dim].values for dim in cube.dims), taken.geometry))
+    dims, coords = _axes(shape, cube, cube.dims)
+    if isinstance(shape, Polyline):
+        coords |= {name: ("trace", values) for name, values in shape.positions.items()}
+    else:
+        coords |= cube.isel({cube.dims[2]: 0}, drop=True).coords
+        if "horizon" in shape.maps:
+            coords["horizon"] = (dims, shape.maps["horizon"], cube[cube.dims[2]].attrs)
+    return xr.DataArray(_sampled(cube, shape), coords, dims, data.name, data.attrs)
 
 
-def _sampled(cube: xr.DataArray, shape: Shape) -> Any:
+def _sampled(cube: xr.DataArray, shape: Layer | Polyline) -> Any:
     import dask.array as da  # slow to import
 
     lazy = isinstance(cube.data, da.Array)
+    nearest = takes_nearest(cube.attrs)
     rows: dict[int, list[Any]] = {}
     for piece in shape.pieces(whole(shape.shape)):
         size = shape_of(piece.target)
         if piece.source is None:
             part = np.full(size, np.nan, np.float32)
         elif lazy:
-            part = (
-                cube.data[piece.source]
-                .rechunk(-1)
-                .map_blocks(
-                    piece.sample,
-                    takes_nearest(cube.attrs),
-                    drop_axis=2 if len(size) == 2 else None,
-                    chunks=size,
-                    meta=np.empty((0,) * len(size), np.float32),
-                )
+            block = cube.data[piece.source].rechunk(-1)
+            dropped = 2 if len(size) == 2 else None
+            meta = np.empty((0,) * len(size), np.float32)
+            part = block.map_blocks(
+                piece.sample, nearest, drop_axis=dropped, chunks=size, meta=meta
             )
         else:
-            part = piece.sample(cube.data[piece.source], takes_nearest(cube.attrs))
+            part = piece.sample(cube.data[piece.source], nearest)
         rows.setdefault(piece.target[0].start, []).append(part if len(size) == 2 else [part])
     return (da if lazy else np).block(list(rows.values()))
 
@@ -328,20 +292,8 @@ def along_horizon(
     >>> pcdask.along_horizon(survey.amplitude, survey.horizon, window=16, statistic="rms").dims
     ('inline', 'crossline')
     """
-    options = resolve(
-        "horizon",
-        HORIZON_PARAMETERS,
-        {"offset": offset, "window": window, "statistic": statistic} | file_options,
-    )
-    cube, grid, _ = _cube_and_grid(data)
-    plane = cube.isel({cube.dims[2]: 0}, drop=True)
-    z = picks_on(
-        horizon if isinstance(horizon, xr.DataArray) else Location.of(horizon), grid, options
-    )
-    coords = {**plane.coords, "horizon": (plane.dims, z, cube[cube.dims[2]].attrs)}
-    return xr.DataArray(
-        _sampled(cube, Surface(z, grid, options)), coords, plane.dims, data.name, data.attrs
-    )
+    given = {"offset": offset, "window": window, "statistic": statistic}
+    return _extracted(data, Extraction.on_horizon(horizon, given | file_options))
 
 
 def between_horizons(
@@ -383,15 +335,7 @@ def between_horizons(
     array([0. , 0.5, 1. ])
     """
     given = {"top": top, "base": base, "statistic": statistic, "slices": slices}
-    extraction = Extraction.between(given | options)
-    assert isinstance(extraction.path, Interval)
-    cube, grid, _ = _cube_and_grid(data)
-    layer = Layer(*extraction.path.on(grid), grid, extraction.options)
-    coords = dict(cube.isel({cube.dims[2]: 0}, drop=True).coords)
-    if layer.proportions is not None:
-        coords |= _slice_coords(layer.proportions, cube[cube.dims[2]])
-    dims = cube.dims[: len(layer.shape)]
-    return xr.DataArray(_sampled(cube, layer), coords, dims, data.name, data.attrs)
+    return _extracted(data, Extraction.between(given | options))
 
 
 def along_line(
@@ -422,18 +366,7 @@ def along_line(
     >>> round(float(section.distance[-1]))  # 50 bins of 25 m
     1250
     """
-    cube, grid, units = _cube_and_grid(data)
     if isinstance(points, str | os.PathLike) and (file := Location.of(points)).is_file():
-        found, kind = read_polyline(file)
-        points = found.tolist()
-        coordinates = kind if kind == "xy" else coordinates
-    line = Polyline(points, LINE_COORDINATES.kind.read("coordinates", coordinates), grid)
-    vertical = str(cube.dims[2])
-    coords = _line_coords(line, units) | {vertical: cube[vertical].variable}
-    coords |= {name: cube[name].variable for name in ("spatial_ref",) if name in cube.coords}
-    coords |= (
-        {}
-        if line.xy is None
-        else {"cdp_x": ("trace", line.xy[:, 0]), "cdp_y": ("trace", line.xy[:, 1])}
-    )
-    return xr.DataArray(_sampled(cube, line), coords, ("trace", vertical), data.name, data.attrs)
+        given = {} if coordinates == "lines" else {"coordinates": coordinates}  # the file may know
+        return _extracted(data, Extraction.on_line(file, given))
+    return _extracted(data, Extraction.on_line(points, {"coordinates": coordinates}))

@@ -2,65 +2,292 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, PcdaskWarning
-from pcdask._files.location import Location
+from pcdask._errors import PcdaskError, PcdaskWarning, flag, unknown
+from pcdask._files import limits
+from pcdask._files.location import Location, PathLike
 from pcdask._formats.grids import reader
 from pcdask._formats.grids.text import GriddedSurface, read_surface
 from pcdask._formats.opening import open_whole
-from pcdask._structure.horizons.cube_grid import CubeGrid
-from pcdask._structure.horizons.picks import from_surface, read_horizon, refuse_table_options
+from pcdask._formats.tables import PAIRS, Table, is_null, read_table
+from pcdask._parameters import resolve
+from pcdask._structure.horizons import resampling
+from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._survey.arrays import take_array
+from pcdask._survey.grid import Grid
+from pcdask._survey.placement import apply_affine, indices_on
+from pcdask._survey.units import Vertical
+
+Options = Mapping[str, Any]  # the values of `FILE_PARAMETERS`
+_ALL = "all"
+_CLASH = "is picked again at another z, as if the file held two horizons"
+_NAMES_LISTED = 20
+_LINES = PAIRS["lines"]
+_XY = PAIRS["xy"]
+_ORDERS = (
+    "inline crossline x y z",
+    "x y inline crossline z",
+    "x y z inline crossline",
+    "inline crossline z x y",
+    "inline crossline z",
+    "x y z",
+)
+_AGREEING = 0.75  # bins
 
 
-def horizon_in(dataset: xr.Dataset) -> xr.DataArray:
-    if "horizon" not in dataset and len(dataset.data_vars) != 1:
+def horizon_of(given: PathLike | Location | xr.DataArray | xr.Dataset) -> Location | xr.DataArray:
+    if not isinstance(given, xr.Dataset):
+        return given if isinstance(given, xr.DataArray) else Location.of(given)
+    if "horizon" not in given and len(given.data_vars) != 1:
         raise PcdaskError("Cannot tell which variable is the horizon. Pick it, such as ds.horizon.")
-    return dataset["horizon"] if "horizon" in dataset else next(iter(dataset.data_vars.values()))
+    return given["horizon"] if "horizon" in given else next(iter(given.data_vars.values()))
 
 
-def picks_on(
-    horizon: Location | xr.DataArray, grid: CubeGrid, options: Mapping[str, Any]
-) -> np.ndarray:
-    """NaN where it has no pick."""
-    if isinstance(horizon, xr.DataArray):
-        return _from_array("The horizon", horizon, grid, options)
-    kind = reader.kind_of(horizon)
-    if kind in reader.SURFACES:
-        return from_surface(horizon, read_surface(horizon, kind), grid, options)
-    is_store = horizon.exists() and not horizon.is_file()
-    if kind in (None, reader.TABLE) and not is_store:
-        return read_horizon(horizon, grid, options)
-    return _from_array(horizon, horizon_in(open_whole(horizon).to_dataset()), grid, options)
+def picks_on(given: Any, grid: Grid, options: Options | None = None) -> np.ndarray:
+    """Give a horizon's z on each trace, in the survey's units. It is NaN where there is no pick."""
+    grid.refuse_unless_cube("A horizon")
+    options = options or resolve("horizon", FILE_PARAMETERS, {})
+    horizon = horizon_of(given)
+    source = horizon if isinstance(horizon, Location) else "The horizon"
+    z, stated = _as_stated(source, horizon, grid, options)
+    if not np.isfinite(z).any():
+        raise PcdaskError(
+            f"{source} has no picks within {grid}. Check that it belongs to this survey, and "
+            f"{flag('columns')} if it is a table."
+        )
+    return z * grid.z_factor(z, stated, source, options["z_scale"])
+
+
+def stated_by(array: xr.DataArray) -> Vertical:
+    """Say what an array states of its values, by its name and by CF's attributes."""
+    names = (array.name, array.attrs.get("long_name"), array.attrs.get("standard_name"))
+    units = str(array.attrs.get("units", ""))
+    stated = Vertical.named(" ".join(str(name) for name in (*names, units) if name), units)
+    return replace(stated, positive=str(array.attrs.get("positive", stated.positive)).lower())
+
+
+def _as_stated(
+    source: object, horizon: Location | xr.DataArray, grid: Grid, options: Options
+) -> tuple[np.ndarray, Vertical]:
+    kind = None
+    if isinstance(horizon, Location):
+        kind = reader.kind_of(horizon)
+        is_store = horizon.exists() and not horizon.is_file()
+        if kind in (None, reader.TABLE) and not is_store:
+            return _from_table(read_table(horizon, options["decimal"]), grid, options)
+    for name in ("columns", "decimal", "name"):
+        if options[name] is not None:
+            raise PcdaskError(
+                f"{flag(name)} is for a table of picks, and {source} is a grid. Leave it out."
+            )
+    if isinstance(horizon, Location):
+        if kind in reader.SURFACES:
+            surface = read_surface(horizon, kind)
+            return _from_surface(source, surface, grid, options["null"]), surface.z
+        horizon = horizon_of(open_whole(horizon).to_dataset())
+        assert isinstance(horizon, xr.DataArray)
+    return _from_array(source, horizon, grid, options["null"]), stated_by(horizon)
 
 
 def _from_array(
-    source: object, horizon: xr.DataArray, grid: CubeGrid, options: Mapping[str, Any]
+    source: object, horizon: xr.DataArray, grid: Grid, null: float | None
 ) -> np.ndarray:
     taken = take_array(horizon)
     if not taken.unplaced.is_map:
         raise PcdaskError(f"{source} has dimensions {horizon.dims}. Give it the cube's lines.")
     data = taken.data
-    lines = (grid.inlines, grid.crosslines)
-    at = {dim: axis for dim, axis in zip(data.dims, lines, strict=True) if dim in data.coords}
+    at = {dim: axis for dim, axis in zip(data.dims, grid.axes, strict=False) if dim in data.coords}
     # A cube may have y and x for its axes too.
     is_on_axes = "cdp_x" not in data.coords and all(np.isin(data[d], at[d]).all() for d in at)
     if taken.roles.names == ("y", "x") and not is_on_axes:
         placement = taken.geometry.placement
         if placement is not None:
             surface = GriddedSurface(data.values.astype(float), placement)
-            return from_surface(source, surface, grid, options)
-    refuse_table_options(source, options)
+            return _from_surface(source, surface, grid, null)
     values = data.reindex(at).values
     if values.shape != grid.shape:
         raise PcdaskError(
             f"{source} is {values.shape}, and the cube {grid.shape}. Give it line numbers."
         )
-    z = np.where(values == options["null"], np.nan, values.astype(float))
-    if not np.isfinite(z).any():
-        warnings.warn(f"{source} has no picks within {grid}.", PcdaskWarning, stacklevel=4)
-    return z * (options["z_scale"] or 1)
+    return np.where(is_null(values, null), np.nan, values.astype(float))
+
+
+def _from_surface(
+    source: object, surface: GriddedSurface, grid: Grid, null: float | None
+) -> np.ndarray:
+    if grid.placement is None:
+        raise PcdaskError(
+            f"{source} is a grid in X and Y, and the survey has none. Ingest it with "
+            f"{flag('x_byte')} and {flag('y_byte')}, or export the horizon with line numbers."
+        )
+    at = indices_on(surface.placement, apply_affine(grid.placement, *np.indices(grid.shape)))
+    values = np.where(is_null(surface.values, null), np.nan, surface.values)
+    return resampling.between_nodes(values, at)
+
+
+def _from_table(table: Table, grid: Grid, options: Options) -> tuple[np.ndarray, Vertical]:
+    table = _one_horizon(table, options["name"])
+    columns = _Columns(table, grid)
+    roles = columns.roles(options["columns"])
+    by_line = _has(roles, _LINES)
+    indices = columns.indices(roles, _LINES if by_line else _XY)
+    z = table.values[:, roles.index("z")]
+    z = np.where(is_null(z, options["null"]), np.nan, z)
+    return _gridded(table, indices, z, by_line, grid), table.vertical(roles.index("z"))
+
+
+def _one_horizon(table: Table, name: str | None) -> Table:
+    names = table.names
+    if name in names:
+        return table.rows(np.array([own == name for own, _ in table.labels])[table.kinds])
+    if name not in (None, _ALL):
+        raise unknown(f"horizon in {table.location}:", name, filter(None, names))
+    # Names that have a row or two each are those of points, such as wells.
+    if name is None and 1 < len(names) <= len(table.lines) / 3:
+        listed = ", ".join(each or '""' for each in names[:_NAMES_LISTED])
+        more = " and more" if len(names) > _NAMES_LISTED else ""
+        raise PcdaskError(
+            f"{table.location} holds several horizons. Choose one of {listed}{more} with "
+            f"{flag('name')}, or give it the name {_ALL} if they are parts of one."
+        )
+    return table
+
+
+def _gridded(
+    table: Table, indices: np.ndarray, z: np.ndarray, by_line: bool, grid: Grid
+) -> np.ndarray:
+    placed = np.isfinite(indices).all(axis=1)
+    surface = np.full(grid.shape, np.nan)
+    if not (placed & np.isfinite(z)).any():
+        return surface
+    on_trace = (np.abs(indices - np.rint(indices)) < (1e-3 if by_line else 0.2)).all(axis=1)
+    keep = on_trace & grid.holds(indices) & np.isfinite(z)
+    if on_trace[placed].mean() < 0.9 and not (by_line and keep.any()):
+        _, first, place = np.unique(indices[placed], axis=0, return_index=True, return_inverse=True)
+        kept = z[placed][first][place.ravel()]
+        table.rows(placed).refuse(np.abs(kept - z[placed]) > 1e-3, _CLASH)
+        found = resampling.between_points(indices[placed][first], z[placed][first], grid)
+        if found is None:
+            raise PcdaskError(f"{table.location} has picks along one line only. Grid them first.")
+        return found
+    cells = tuple(np.rint(indices[keep]).astype(int).T)
+    surface[cells] = z[keep]
+    clashes = np.zeros(len(z), bool)
+    clashes[keep] = np.abs(surface[cells] - z[keep]) > 1e-3
+    table.refuse(clashes, _CLASH)
+    # A row with a null says that there is no pick there, so it counts towards the spacing.
+    listed = np.rint(indices[on_trace]).astype(int)
+    return resampling.between_lines(surface, listed) if keep.any() else surface
+
+
+def _has(roles: list[str], pair: tuple[str, str]) -> bool:
+    return set(pair) <= set(roles)
+
+
+def _swapped(roles: list[str]) -> list[str]:
+    return [{"inline": "crossline", "crossline": "inline"}.get(role, role) for role in roles]
+
+
+class _Columns:
+    """Finds the role of each column of a table: as told, as it is headed, or as it fits."""
+
+    def __init__(self, table: Table, grid: Grid) -> None:
+        self._location = table.location
+        self._table = table
+        self._grid = grid
+        self._count = table.values.shape[1]
+
+    def indices(self, roles: list[str], pair: tuple[str, str]) -> np.ndarray:
+        points = self._table.values[:, [roles.index(role) for role in pair]]
+        points[np.abs(points) > limits.COORDINATE] = np.nan
+        return self._grid.from_lines(points) if pair == _LINES else self._grid.from_xy(points)
+
+    def roles(self, given: tuple[str, ...] | None) -> list[str]:
+        roles = list(given or self._table.roles(self._grid.z.domain))
+        is_placed = _has(roles, _LINES) or _has(roles, _XY)
+        if not (given or is_placed):
+            roles = self._by_fit(roles)
+        elif given and (len(roles) != self._count or roles.count("z") != 1 or not is_placed):
+            raise PcdaskError(
+                f"{self._location} has {self._count} columns of numbers. {flag('columns')} must "
+                "name each, with z and either inline and crossline or x and y."
+            )
+        elif "z" not in roles:
+            raise PcdaskError(
+                f"{self._location}: none of its columns ({', '.join(self._table.headings)}) is "
+                f"named as z. Say which is with {flag('columns')}, and skip for the others."
+            )
+        has_both = _has(roles, _LINES) and _has(roles, _XY) and self._grid.has_xy
+        return self._reconciled(roles) if has_both else roles
+
+    def _distance(self, roles: list[str]) -> float:
+        """How far apart the line numbers and the XY put nearly all picks, in bins."""
+        apart = np.abs(self.indices(roles, _LINES) - self.indices(roles, _XY)).max(axis=1)
+        return float(np.nanquantile(apart, 0.95)) if np.isfinite(apart).any() else np.inf
+
+    def _reconciled(self, roles: list[str]) -> list[str]:
+        if (distance := self._distance(roles)) <= _AGREEING:
+            return roles
+        if self._distance(swapped := _swapped(roles)) <= _AGREEING:
+            return swapped
+        if not self._holds(roles, _XY):
+            why = "has X and Y that lie outside the survey, so its line numbers are used"
+            warnings.warn(f"{self._location} {why}.", PcdaskWarning, stacklevel=6)
+            return roles
+        by_lines, by_xy = (",".join("skip" if r in p else r for r in roles) for p in (_XY, _LINES))
+        raise PcdaskError(
+            f"{self._location}: its line numbers and its X and Y disagree, by {distance:.1f} bins. "
+            f"Say which to follow: {flag('columns', by_lines)} or {flag('columns', by_xy)}."
+        )
+
+    def _fits(self, roles: list[str]) -> bool:
+        if not (_has(roles, _LINES) and _has(roles, _XY)):
+            return self._holds(roles, _LINES if _has(roles, _LINES) else _XY)
+        if self._grid.has_xy:
+            has_lines = self._holds(roles, _LINES) or self._distance(_swapped(roles)) <= _AGREEING
+            return has_lines and self._holds(roles, _XY)
+        sizes = np.nanmedian(np.abs(self._table.values[:, roles.index("x") :][:, :2]), axis=0)
+        return bool(self._holds(roles, _LINES) and (self._count == 5 or sizes.min() > 1e4))
+
+    def _holds(self, roles: list[str], pair: tuple[str, str]) -> bool:
+        return bool(self._grid.holds(self.indices(roles, pair)).any())
+
+    def _may_be_z(self, column: int) -> bool:
+        values = np.abs(self._table.values[:, column])
+        axis = np.abs(self._grid.axes[2])
+        values = values[values < 1e7]
+        return bool(len(values) and np.mean((values >= axis.min()) & (values <= axis.max())) > 0.9)
+
+    def _by_fit(self, named: list[str]) -> list[str]:
+        """Attributes may follow z, if none of them could be taken for it."""
+        fitting: list[list[str]] = []
+        for order in map(str.split, _ORDERS):
+            roles = [*order, *["skip"] * (self._count - len(order))]
+            extra = range(len(order), self._count)
+            heeds = all(n in ("skip", "part", r) for n, r in zip(named, roles, strict=False))
+            is_shorter = bool(fitting) and len(order) < len(set(fitting[0]) - {"skip"})
+            if len(order) > self._count or is_shorter:
+                continue
+            is_clear = not extra or (
+                self._may_be_z(order.index("z")) and not any(map(self._may_be_z, extra))
+            )
+            if heeds and is_clear and self._fits(roles):
+                fitting.append(roles)
+        if len(fitting) == 1:
+            return fitting[0]
+        if fitting:
+            choices = " or ".join(",".join(order) for order in fitting)
+            raise PcdaskError(
+                f"{self._location} is ambiguous: its columns fit the survey as {choices}. Choose "
+                f"with {flag('columns')}."
+            )
+        raise PcdaskError(
+            f"{self._location}: its {self._count} columns of numbers do not fit {self._grid}, as "
+            "line numbers or as x and y. Check that it belongs to this survey, or name them with "
+            f"{flag('columns')}, such as crossline,inline,z,skip."
+        )

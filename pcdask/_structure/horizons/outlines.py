@@ -1,7 +1,6 @@
-"""An area on the map, such as a licence: from corners, text, ZMAP lines or a GIS file."""
+"""Areas and lines on the map, such as a licence or a section's path, and their files."""
 
 import json
-import re
 import warnings
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -13,12 +12,12 @@ from pcdask._errors import PcdaskError, PcdaskWarning, cause_of, flag, import_ex
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
 from pcdask._formats.crs import NOWHERE
-from pcdask._formats.tables.table import Table, read_table
-from pcdask._structure.horizons.columns import named_roles
-from pcdask._structure.horizons.cube_grid import CubeGrid
+from pcdask._formats.tables import Table, read_table
+from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 
-_END = 999  # in every column, it is how Petrel and RMS end a polygon
+_END = 999  # in every column, it is how Petrel and RMS end a polygon or a line
+_MAP_SIZED = 100_000  # line numbers are smaller than this, and map coordinates larger
 _SLACK = 1e-3  # of a bin, so that rounding leaves a trace on the outline inside
 _MAGICS = (b"SQLite format 3", b"\0\0\x27\x0a")  # GeoPackage and Shapefile
 
@@ -30,9 +29,11 @@ class Outline:
     polygons: list[list[np.ndarray]]
 
     @classmethod
-    def of(cls, given: Any, grid: CubeGrid, crs: str) -> Self:
+    def of(cls, given: Any, grid: Grid) -> Self:
         """Corners are X and Y, or inline and crossline if only that puts them on the survey."""
-        polygons, kind, label = _polygons_in(given, crs)
+        if not grid.geometry.is_map:
+            grid.refuse_unless_cube("This polygon")
+        polygons, kind, label = _polygons_in(given, grid.crs)
         ways = {"xy": grid.from_xy, "lines": grid.from_lines}
         for to_indices in [ways[kind]] if kind else ways.values():
             outline = cls([[to_indices(ring) for ring in rings] for rings in polygons])
@@ -43,7 +44,7 @@ class Outline:
             "coordinates."
         )
 
-    def _touches(self, grid: CubeGrid) -> bool:
+    def _touches(self, grid: Grid) -> bool:
         corners = np.concatenate([ring for rings in self.polygons for ring in rings])
         return bool((corners.max(axis=0) >= 0).all() and (corners.min(axis=0) < grid.shape).all())
 
@@ -127,81 +128,92 @@ def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
     text = read_text(file)
     if text.lstrip().startswith("{"):
         return _transformed(*_from_geojson(text, file), crs, file), "xy"
-    if re.search(r"(?m)^@.*,\s*DATA\s*,", text):
-        return [_from_zmap(text, file)], "xy"
-    table = read_table(file, least=2, strict=True)  # without a corner it would be another shape
-    roles = named_roles(table)
-    pairs = {"xy": ("x", "y"), "lines": ("inline", "crossline")}
-    kind = next((kind for kind, pair in pairs.items() if set(pair) <= set(roles)), "")
-    if not kind and table.values.shape[1] > 3:
-        raise PcdaskError(f"{file} has several columns and no header. Head two of them x and y.")
-    columns = [roles.index(role) for role in pairs[kind]] if kind else [0, 1]
-    names = _names_of_rows(table)
-    rings = [table.rows(rows) for rows in _ring_rows(table.values[:, columns], names)]
-    if names.max() > names.min() and (short := [ring for ring in rings if len(ring.lines) < 3]):
+    table = read_table(file, least=2)
+    kind, columns = table.positions("xy", "lines")
+    parts = _parts(table, columns, by_name=True)
+    if len(table.names) > 1 and (short := [part for part in parts if len(part.lines) < 3]):
         raise PcdaskError(
             f"{file}: the names cut it into parts, and the one on line {short[0].lines[0]} has "
             "fewer than three corners. Give all the rows of a polygon one name."
         )
+    rings = [part.rows(rows) for part in parts for rows in _ring_rows(part.values[:, columns])]
     for ring in rings:
-        _refuse_unmarked_parts(ring, columns, file)
+        if line := _unmarked_part(ring, columns, least=3):
+            raise PcdaskError(
+                f"{file}: cannot tell whether another polygon begins on line {line}. End each "
+                "polygon by repeating its first corner."
+            )
     return [[ring.values[:, columns] for ring in rings]], kind
 
 
-def _names_of_rows(table: Table) -> np.ndarray:
-    """As numbers. A blank continues the name above it, and names that never repeat are corners'."""
-    is_named = np.array([bool(name.strip()) for name in table.label_names])[table.labels]
-    is_new = is_named & (np.diff(table.labels, prepend=-1) != 0)
-    return np.zeros(len(is_new), int) if is_new.all() else np.cumsum(is_new)
+def read_polyline(file: Location) -> tuple[np.ndarray, str]:
+    """Give the points, and whether they look like "lines" or "xy"."""
+    table = read_table(file, least=2)
+    kind, columns = table.positions("lines", "xy")
+    parts = _parts(table, columns, by_name=True)
+    if any(len(part.lines) < 2 for part in parts):  # the names are of places, such as wells
+        parts = _parts(table, columns, by_name=False)
+    if len(parts) != 1:
+        raise PcdaskError(
+            f"{file} holds {len(parts)} separate lines. Save the one that you want by itself."
+        )
+    if line := _unmarked_part(parts[0], columns, least=2):
+        raise PcdaskError(
+            f"{file}: cannot tell whether another line begins on line {line}. Save one line, in "
+            "two columns and with no empty rows."
+        )
+    points = parts[0].values[:, columns]
+    return points, kind or ("xy" if np.nanmax(np.abs(points), initial=0) > _MAP_SIZED else "lines")
 
 
-def _ring_rows(points: np.ndarray, names: np.ndarray) -> list[np.ndarray]:
-    """A ring ends at its first corner, at a row of 999, or where the name changes."""
+def _parts(table: Table, columns: list[int], by_name: bool) -> list[Table]:
+    """A part ends at a row of 999, or where its number or its name changes."""
+    points = table.values[:, columns]
+    is_end = (points == _END).all(axis=1) | np.isnan(points).all(axis=1)
+    begins = np.roll(is_end, 1)
+    if "part" in (roles := table.roles()):
+        begins[1:] |= np.abs(np.diff(table.values[:, roles.index("part")])) > 0
+    # A blank continues the name above it, and names that never repeat are the corners' own.
+    names = np.array([name for name, _ in table.labels])[table.kinds]
+    is_new = (names != "") & (names != np.r_[[""], names[:-1]])
+    if by_name and not is_new[~is_end].all():
+        begins |= is_new
+    numbers = np.cumsum(begins)[~is_end]
+    runs = np.split(np.flatnonzero(~is_end), np.flatnonzero(np.diff(numbers)) + 1)
+    return [table.rows(rows) for rows in runs if len(rows)]
+
+
+def _ring_rows(points: np.ndarray) -> list[np.ndarray]:
+    """A ring ends where it returns to its first corner."""
     corners = list(map(tuple, points.tolist()))
     last_row = {corner: row for row, corner in enumerate(corners)}
     rings: list[list[int]] = [[]]
     closed: set[tuple[float, ...]] = set()
     for row, corner in enumerate(corners):
         ring = rings[-1]
-        if corner == (_END, _END):
-            rings.append([])
-            closed.clear()
-        elif not ring and corner in closed and last_row[corner] == row:
+        if not ring and corner in closed and last_row[corner] == row:
             continue  # the way back from a hole, or a ring that is closed twice
-        elif ring and names[row] != names[ring[0]]:
-            rings.append([row])
-        else:
-            ring.append(row)
-            if len(ring) > 3 and corner == corners[ring[0]]:
-                rings.append([])
-                closed.add(corner)
+        ring.append(row)
+        if len(ring) > 3 and corner == corners[ring[0]]:
+            rings.append([])
+            closed.add(corner)
     return [np.array(ring) for ring in rings if ring]
 
 
-def _refuse_unmarked_parts(ring: Table, columns: list[int], file: Location) -> None:
-    """Blank lines, or a further column, may part polygons or may mean nothing."""
-    corners = ring.values[:, columns]
-    if (corners[0] == corners[-1]).all():
-        return
-    others = np.nan_to_num(np.delete(ring.values, columns, axis=1))
-    starts = 1 + np.flatnonzero((np.diff(ring.lines) > 1) | np.diff(others, axis=0).any(axis=1))
-    if len(starts) and np.diff([0, *starts, len(corners)]).min() >= 3:
-        raise PcdaskError(
-            f"{file}: cannot tell whether another polygon begins on line {ring.lines[starts[0]]}. "
-            "End each polygon by repeating its first corner."
-        )
-
-
-def _from_zmap(text: str, file: Location) -> list[np.ndarray]:
-    """The last column numbers the lines."""
-    rows = [line.split() for line in text.rpartition("@")[2].splitlines()]
-    try:
-        values = np.array([row for row in rows if row and not row[0].startswith("!")], float)
-        return np.split(values[:, :2], np.flatnonzero(np.diff(values[:, 2:][:, -1])) + 1)
-    except (ValueError, IndexError):
-        raise PcdaskError(
-            f"{file} is not ZMAP lines of x, y and a line's number. Export it again."
-        ) from None
+def _unmarked_part(part: Table, columns: list[int], least: int) -> int | None:
+    """Give the line where a blank or a further column may begin a part, or may mean nothing."""
+    points = part.values[:, columns]
+    if (points[0] == points[-1]).all():
+        return None
+    unknown = [
+        c for c, role in enumerate(part.roles()) if role in ("skip", "z") and c not in columns
+    ]
+    changes = np.diff(np.nan_to_num(part.values[:, unknown]), axis=0).T != 0
+    for is_cut in (np.diff(part.lines) > 1, *changes):
+        starts = 1 + np.flatnonzero(is_cut)
+        if len(starts) and np.diff([0, *starts, len(points)]).min() >= least:
+            return int(part.lines[starts[0]])
+    return None
 
 
 def _from_geojson(text: str, file: Location) -> tuple[list[list[np.ndarray]], str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdask._structure.horizons.cube_grid import CubeGrid
+from pcdask._survey.grid import Grid
 
 _ON_NODE = 0.02  # cells; coordinates in files are rounded
 _RUN = 5  # picks in a row that make a picked line
@@ -18,7 +18,7 @@ def between_nodes(values: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def _bilinear(values: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """NaN if any node that has a say is."""
+    """The result is NaN if any node that has a weight is NaN."""
     inside = np.asarray(((at >= 0) & (at <= np.subtract(values.shape, 1))).all(axis=-1))
     at = np.where(inside[..., None], at, 0)
     low = np.floor(at).astype(int)
@@ -90,11 +90,11 @@ def _add_between_rows(
     weights[between] += up + down
 
 
-def between_points(indices: np.ndarray, z: np.ndarray, grid: CubeGrid) -> np.ndarray | None:
+def between_points(indices: np.ndarray, z: np.ndarray, grid: Grid) -> np.ndarray | None:
     """Linear in triangles of the usual size; a larger one spans a gap. None if there are none."""
     from scipy.spatial import Delaunay, QhullError
 
-    points = indices @ grid.steps
+    points = indices @ grid.map_steps
     try:
         mesh = Delaunay(points)
     except QhullError:
@@ -112,13 +112,13 @@ def between_points(indices: np.ndarray, z: np.ndarray, grid: CubeGrid) -> np.nda
         else longest < 2.5 * usual
     )
 
-    cells = np.indices(grid.shape).reshape(2, -1).T @ grid.steps
+    cells = np.indices(grid.shape).reshape(2, -1).T @ grid.map_steps
     surface = np.full(len(cells), np.nan)
     # A trace on a triangle's edge belongs to both sides, so it is looked for a little to each.
     for turn in (0, *np.exp(1j * (0.3 + np.arange(8) * np.pi / 4))):
         nudge = _ON_NODE * np.array([turn.real, turn.imag])
         left = np.flatnonzero(np.isnan(surface))
-        found = mesh.find_simplex(cells[left] + nudge @ grid.steps)
+        found = mesh.find_simplex(cells[left] + nudge @ grid.map_steps)
         usable = (found >= 0) & is_small[found] & is_solid[found]
         left = left[usable]
         found = found[usable]

@@ -11,7 +11,7 @@ import numpy as np
 from pcdask._errors import PcdaskError
 from pcdask._parameters import NUMBER, Kind, Parameter, choice, integer, number, several
 from pcdask._regions import Region, blocks, shape_of, shifted
-from pcdask._structure.horizons.cube_grid import CubeGrid
+from pcdask._survey.grid import Grid
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.roles import step_of
 
@@ -57,38 +57,49 @@ def takes_nearest(attrs: Mapping[str, Any]) -> bool:
     )
 
 
-class Surface:
-    """A horizon on a cube's grid, along which the cube is sampled."""
+class Layer:
+    """A horizon and a window around it, or a top and a base, along which a cube is sampled."""
 
-    def __init__(self, z: np.ndarray, grid: CubeGrid, options: Mapping[str, Any]) -> None:
-        axis = grid.vertical
+    def __init__(self, maps: dict[str, np.ndarray], grid: Grid, options: Mapping[str, Any]) -> None:
+        """`maps` has the z of the "horizon", or of the "top" and the "base"."""
+        axis = grid.axes[2]
         interval = step_of(axis)
-        self.shape = grid.shape
+        z = np.stack(list(maps.values()), axis=-1) + options.get("offset", 0)
+        ends = (z - axis[0]) / interval
+        self.maps = maps
+        self.shape: tuple[int, ...] = grid.shape
+        self.proportions = None
         self._samples = len(axis)
-        self._position = (z + options["offset"] - axis[0]) / interval
-        self._reach = min(math.floor(options["window"] / 2 / abs(interval) + 1e-9), len(axis))
         self._statistic = options["statistic"]
+        self._reach = min(
+            math.floor(options.get("window", 0) / 2 / abs(interval) + 1e-9), len(axis)
+        )
+        if "horizon" in maps:
+            self._ends = np.where((ends >= -1e-6) & (ends <= len(axis) - 1 + 1e-6), ends, np.nan)
+        else:
+            self._ends = np.round(ends, 4)
+        if slices := options.get("slices"):
+            self.shape += (slices,)
+            self.proportions = np.linspace(0, 1, slices)
 
     def pieces(self, region: Region) -> list[Piece]:
         found = []
-        for target in blocks(shape_of(region), (_TILE, _TILE)):
-            position = self._position[shifted(target, region)]
-            position = np.where(
-                (position >= -1e-6) & (position <= self._samples - 1 + 1e-6), position, np.nan
-            )
-            source = None
-            top = 0
-            if np.isfinite(position).any():
-                top = max(math.floor(np.nanmin(position)) - self._reach, 0)
-                bottom = min(math.ceil(np.nanmax(position)) + self._reach + 1, self._samples)
-                source = (*shifted(target, region), slice(top, bottom))
-            found.append(
-                Piece(
-                    target,
-                    source,
-                    partial(_on_surface, position - top, self._reach, self._statistic),
-                )
-            )
+        for target in blocks(shape_of(region), (_TILE, _TILE, *self.shape[2:])):
+            place = shifted(target, region)
+            ends = self._ends[place[:2]]
+            known = ends[np.isfinite(ends).all(axis=2)]
+            first, stop = 0, 0
+            if len(known):
+                first = max(math.floor(known.min()) - self._reach, 0)
+                stop = min(math.ceil(known.max()) + self._reach + 1, self._samples)
+            if "horizon" in self.maps:
+                sample = partial(_on_surface, ends - first, self._reach, self._statistic)
+            elif self.proportions is None:
+                sample = partial(_over_layer, ends - first, self._statistic)
+            else:
+                sample = partial(_through_layer, ends - first, self.proportions[place[2]])
+            source = (*place[:2], slice(first, stop)) if stop > first else None
+            found.append(Piece(target, source, sample))
         return found
 
 
@@ -100,7 +111,7 @@ def _on_surface(
             "Angles and fault numbers cannot be averaged over a window. Extract them with no "
             "window."
         )
-    at = np.round(position, 0 if nearest else 6)[..., None] + np.arange(-reach, reach + 1)
+    at = np.round(position, 0 if nearest else 6) + np.arange(-reach, reach + 1)
     return _statistic(_interpolated(cube, at), statistic)
 
 
@@ -117,46 +128,12 @@ def _interpolated(cube: np.ndarray, at: np.ndarray) -> np.ndarray:
 def _statistic(values: np.ndarray, statistic: str) -> np.ndarray:
     """Of each trace's values that are not NaN."""
     if statistic in ("min", "max"):
-        return (
-            (np.fmin if statistic == "min" else np.fmax).reduce(values, axis=2).astype(np.float32)
-        )
+        extreme = np.fmin if statistic == "min" else np.fmax
+        return extreme.reduce(values, axis=2).astype(np.float32)
     count = np.isfinite(values).sum(axis=2)
-    mean = np.nansum(values**2 if statistic == "rms" else values, axis=2) / np.where(
-        count, count, np.nan
-    )
+    total = np.nansum(values**2 if statistic == "rms" else values, axis=2)
+    mean = total / np.where(count, count, np.nan)
     return (np.sqrt(mean) if statistic == "rms" else mean).astype(np.float32)
-
-
-class Layer:
-    """Between a top and a base: a statistic of the samples, or proportional slices."""
-
-    def __init__(
-        self, top: np.ndarray, base: np.ndarray, grid: CubeGrid, options: Mapping[str, Any]
-    ) -> None:
-        axis = grid.vertical
-        interval = step_of(axis)
-        slices = options["slices"]
-        self.proportions = np.linspace(0, 1, slices) if slices else None
-        self.shape = (*grid.shape, slices) if slices else grid.shape
-        self._samples = len(axis)
-        self._ends = np.round((np.stack([top, base], axis=-1) - axis[0]) / interval, 4)
-        self._statistic = options["statistic"]
-
-    def pieces(self, region: Region) -> list[Piece]:
-        found = []
-        for target in blocks(shape_of(region), (_TILE, _TILE, *self.shape[2:])):
-            place = shifted(target, region)
-            ends = self._ends[place[:2]]
-            known = ends[np.isfinite(ends).all(axis=2)]
-            first = max(math.floor(known.min(initial=self._samples)), 0)
-            stop = min(math.ceil(known.max(initial=-1)) + 1, self._samples)
-            source = (*place[:2], slice(first, stop)) if stop > first else None
-            if self.proportions is None:
-                sample = partial(_over_layer, ends - first, self._statistic)
-            else:
-                sample = partial(_through_layer, ends - first, self.proportions[place[2]])
-            found.append(Piece(target, source, sample))
-        return found
 
 
 def _over_layer(ends: np.ndarray, statistic: str, cube: np.ndarray, nearest: bool) -> np.ndarray:
@@ -179,7 +156,7 @@ def _through_layer(
 class Polyline:
     """Evenly spaced traces along a path, no further apart than the shorter side of a bin."""
 
-    def __init__(self, points: Any, coordinates: str, grid: CubeGrid) -> None:
+    def __init__(self, points: Any, coordinates: str, grid: Grid) -> None:
         given = np.array(POINTS.read("The line", points))
         corners = grid.from_lines(given) if coordinates == "lines" else grid.from_xy(given)
         if not (inside := grid.holds(corners)).all():
@@ -188,15 +165,21 @@ class Polyline:
                 f"The point {tuple(given[~inside][0].tolist())} lies outside {grid}. Move it, or "
                 f"set coordinates to {other}."
             )
-        steps = grid.steps
+        steps = grid.map_steps
         along = np.concatenate([[0], np.cumsum(np.hypot(*(np.diff(corners, axis=0) @ steps).T))])
-        self.distance = np.linspace(
-            0, along[-1], 1 + max(1, round(along[-1] / np.hypot(*steps.T).min()))
-        )
-        indices = np.column_stack([np.interp(self.distance, along, column) for column in corners.T])
+        count = max(1, round(along[-1] / np.hypot(*steps.T).min()))
+        distance = np.linspace(0, along[-1], count + 1)
+        indices = np.column_stack([np.interp(distance, along, column) for column in corners.T])
         self.indices = np.round(indices.clip(0, np.array(grid.shape) - 1), 6)
-        self.xy = None if grid.placement is None else apply_affine(grid.placement, *self.indices.T)
-        self.shape = (len(self.distance), len(grid.vertical))
+        self.positions: dict[str, np.ndarray] = {}
+        if grid.placement is not None:
+            x, y = apply_affine(grid.placement, *self.indices.T).T
+            self.positions = {"cdp_x": x, "cdp_y": y}
+        self.coords: dict[Any, Any] = {
+            "trace": np.arange(1, count + 2),
+            "distance": ("trace", distance, {"units": grid.xy_units if grid.has_xy else "bins"}),
+        }
+        self.shape = (len(distance), len(grid.axes[2]))
 
     def pieces(self, region: Region) -> list[Piece]:
         found = []
@@ -222,6 +205,5 @@ def _between_traces(indices: np.ndarray, cube: np.ndarray, nearest: bool) -> np.
         traces = cube[tuple(np.minimum(cells, np.array(cube.shape[:2]) - 1).T)]
         total += weight * np.nan_to_num(traces)
         weights += weight * np.isfinite(traces)
-    return np.where(np.isfinite(closest), total / np.maximum(weights, 1e-9), np.nan).astype(
-        np.float32
-    )
+    mean = total / np.maximum(weights, 1e-9)
+    return np.where(np.isfinite(closest), mean, np.nan).astype(np.float32)

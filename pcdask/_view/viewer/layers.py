@@ -18,11 +18,10 @@ from matplotlib import colormaps
 
 from pcdask._attributes.registry import BY_OUTPUT
 from pcdask._errors import PcdaskError
-from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of
-from pcdask._structure.horizons.extraction import Extraction, grid_of
-from pcdask._structure.horizons.horizon import picks_on
+from pcdask._structure.horizons.horizon import horizon_of, picks_on
 from pcdask._structure.horizons.sampling import takes_nearest
+from pcdask._survey.grid import Grid
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view.planes import FaultLines, Plane
 from pcdask._view.style import Style, fault_colors, style_of, usual_overlay
@@ -313,10 +312,9 @@ def read_horizons(survey: Survey, given: Any) -> list[Horizon]:
     is_one = isinstance(given, str | os.PathLike | xr.DataArray | xr.Dataset)
     found = []
     for count, each in enumerate([given] if is_one else given):
-        source = Extraction.on_horizon(each, {})
-        assert isinstance(source.path, Location | xr.DataArray)
-        z = picks_on(source.path, grid_of(survey), source.options).astype(np.float32)
-        found.append(Horizon(str(source.path.name), z, _COLOURS[count % len(_COLOURS)]))
+        source = horizon_of(each)
+        z = picks_on(source, Grid.of(survey)).astype(np.float32)
+        found.append(Horizon(str(source.name), z, _COLOURS[count % len(_COLOURS)]))
     return found
 
 

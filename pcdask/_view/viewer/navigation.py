@@ -14,8 +14,9 @@ from bokeh.document import Document
 from bokeh.events import DocumentReady, Tap
 from bokeh.layouts import column, row
 
-from pcdask._structure.horizons.extraction import Extraction, grid_of
+from pcdask._structure.horizons.extraction import Extraction
 from pcdask._structure.horizons.sampling import Polyline
+from pcdask._survey.grid import Grid
 from pcdask._survey.placement import apply_affine
 from pcdask._survey.roles import step_of
 from pcdask._survey.survey import Survey
@@ -169,12 +170,12 @@ class BaseMap:
     """A click moves the planes, or adds a point to the line while one is being drawn."""
 
     def __init__(self, survey: Survey, act: Act, go_to: Callable[[np.ndarray], None]) -> None:
-        self._grid = grid = grid_of(survey)
+        self._grid = grid = Grid.of(survey)
         self._go_to = go_to
         self.points: list[tuple[float, float]] = []  # of the line, as inline and crossline
         self.plot = plot = blank_plot("map", match_aspect=True)
         plot.title.text = "Base map"
-        if grid.placement is not None and np.linalg.det(grid.placement[1:]):
+        if grid.placement is not None:
             self._matrix = grid.placement
             units = survey.xy_units
             labels = [f"{name} ({units})" if units else name for name in "XY"]
@@ -182,7 +183,7 @@ class BaseMap:
             if units.startswith("degree"):
                 plot.aspect_scale = float(np.cos(np.radians(grid.placement[0, 1])))
         else:
-            lines = (grid.inlines, grid.crosslines)
+            lines = grid.axes[:2]
             steps = [step_of(axis) for axis in lines]
             self._matrix = np.array([[lines[1][0], lines[0][0]], [0, steps[0]], [steps[1], 0]])
             labels = list(survey.dims[1::-1])
@@ -220,7 +221,7 @@ class BaseMap:
     def _click(self, x: float, y: float) -> None:
         at = np.linalg.solve(self._matrix[1:].T, np.array([x, y]) - self._matrix[0])
         row, col = indices = np.rint(at).clip(0, self._last).astype(int)
-        point = float(self._grid.inlines[row]), float(self._grid.crosslines[col])
+        point = float(self._grid.axes[0][row]), float(self._grid.axes[1][col])
         if not self._drawing.active:
             self._go_to(indices)
         elif point not in self.points[-1:]:

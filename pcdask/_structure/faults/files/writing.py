@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -12,14 +13,14 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles, OutputFile
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.measures import FIRST_MEASURES, MEASURES
+from pcdask._structure.faults.measures import MEASURES
 from pcdask._survey.grid import Grid
 from pcdask._survey.placement import is_angular
 
 _SUFFIXES = (".txt", ".ts", ".csv")
 EACH = "{name}"  # in a path, it gives each fault a file of its own
 NO_LINE = 2**31 - 1  # what Petrel writes for a line number that it does not know
-_NAMES_LISTED = 5
+_LISTED = 70  # characters of names, in a message
 FaultFiles = list[tuple[OutputFile, Sequence[Fault]]]
 
 
@@ -76,7 +77,7 @@ def write(files: FaultFiles, world: Grid, spacing: float, direction: str) -> Non
         target = file if faults else file.lacking("There are no faults to write")
         target.write_lines(lines[file.location.suffix])
     if elsewhere:
-        names = ", ".join(elsewhere[:_NAMES_LISTED]) + ", ..." * (len(elsewhere) > _NAMES_LISTED)
+        names = textwrap.shorten(", ".join(elsewhere), _LISTED, placeholder=" ...")
         warnings.warn(
             f"{len(elsewhere)} of the faults run along the {direction}s, so their sticks lie on "
             f"the other lines: {names}",
@@ -129,8 +130,7 @@ def _table(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
     places["mean_probability"] = 3
     units = {"length_units": world.length_units, "z_units": world.z_units}
     units = {key: "".join(filter(str.isalnum, text)) for key, text in units.items()}
-    later = MEASURES[len(FIRST_MEASURES) :]
-    columns = ["name", "id", *FIRST_MEASURES, *units, *later]
+    columns = ["name", "id", *MEASURES, *units]
     yield ",".join(columns)
     for fault in faults:
         row = fault.row | units | {"name": _as_text(fault.name)}

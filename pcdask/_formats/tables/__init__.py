@@ -1,1 +1,0 @@
-"""Text tables, as interpretation software and spreadsheets save them."""
