@@ -14,7 +14,7 @@ from pcdask._regions import Region, blocks, shape_of, shifted
 from pcdask._store.drafts import Draft
 from pcdask._store.manifest import Naming, Record
 from pcdask._store.reading import StoreSurvey
-from pcdask._store.shards import CheckedShards, Shards
+from pcdask._store.shards import CheckedShards, Reader, Shards
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.survey import PER_TRACE, Fetch, Survey
 from pcdask._survey.units import canonical
@@ -151,7 +151,7 @@ def _has_checksums(shards: Shards, expected: np.ndarray, new: np.ndarray) -> boo
     return np.array_equal(shards.checksums_of(new), expected)
 
 
-def _is_same(name: str, stored: Callable[[], np.ndarray], new: np.ndarray) -> bool:
+def _is_same(name: str, stored: Reader, new: np.ndarray) -> bool:
     if name not in POSITIONS:
         return np.array_equal(stored(), new, equal_nan=True)
     # Those of missing traces come from a fit, which may move a little.

@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
-import numpy as np
-
 from pcdask._errors import PcdaskError
 from pcdask._pipeline.planning.plan import (
     AttributeStage,
@@ -22,9 +20,9 @@ from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages.work import CopyWork, Destination, StageContext, StageWork
 from pcdask._regions import Region, blocks
 from pcdask._store.drafts import Draft
-from pcdask._store.reading import StoreSurvey
+from pcdask._store.reading import StoreSurvey, read_all
 from pcdask._store.scratch import LostArrays
-from pcdask._store.shards import Shards, ShardTable, Written
+from pcdask._store.shards import CheckedShards, Written
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._survey.survey import Fetch, Survey
@@ -32,21 +30,16 @@ from pcdask._survey.survey import Fetch, Survey
 _POLL_SECONDS = 0.01  # between checks for Ctrl-C and cancelling, while stages run
 
 
-def _read(name: str, shards: Shards, region: Region, expected: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: shards.read(region, expected, shards.folder)}
-
-
 class _TemporarySurvey(Survey):
     """A finished draft that is never published. It can only be fetched from."""
 
     def __init__(self, draft: Draft, written: Mapping[str, Written]) -> None:
         self.sources = {}
-        self._shards = draft.shards
-        self._checksums = ShardTable.of(draft.shards.layout, written).checksums
+        self._array = CheckedShards.of(draft.shards, written)
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
-        expected = self._checksums[self._shards.layout.cells(region)].copy()
-        return partial(_read, names[0], self._shards, region, expected)
+        read = self._array.reader(region, self._array.shards.folder)
+        return partial(read_all, {names[0]: read})
 
 
 class Sources:

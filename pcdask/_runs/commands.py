@@ -16,7 +16,7 @@ from pcdask._store.claims import REPLACEMENT, Holder, alive_here, holders
 from pcdask._store.integrity import frame_findings, unrecorded_findings, variable_findings
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
-from pcdask._store.store import PRIVATE, Store
+from pcdask._store.store import PRIVATE, Store, not_a_store
 from pcdask._survey.survey import PER_TRACE
 
 Entries = dict[str, dict[str, Any]]
@@ -50,10 +50,7 @@ def status_of(location: Location) -> dict[str, Any]:
         with contextlib.suppress(PcdaskError):  # a run that was refused has just left it
             stores[inner.address.removeprefix(f"{location.address}/")] = status_of(inner)
     if snapshot is None and replacement is None and not known and not stores:
-        raise PcdaskError(
-            f"{location} is not a pcdask store. Name the output of a run that was started or "
-            "submitted."
-        )
+        raise not_a_store(location)
     variables = _finished(snapshot) if snapshot else {}
     finished = set(variables)
     variables |= _begun(snapshot, replacement, _live_holders(store, known))
@@ -167,19 +164,12 @@ def _finished(snapshot: StoreSnapshot) -> dict[str, dict[str, Any]]:
         name: {"state": state, "percent": 100 if state == "finished" else 0}
         for name, state in states.items()
     }
-    for name, reason in _outdated(snapshot).items():
-        if states[name] == "finished":
-            entries[name] |= {"state": "outdated", "reason": reason}
-    return entries
-
-
-def _outdated(snapshot: StoreSnapshot) -> dict[str, str]:
-    try:
+    with contextlib.suppress(PcdaskError):  # its damage is reported instead
         survey = StoreSurvey(snapshot) if snapshot.variables else None
-    except PcdaskError:  # the damage is reported instead
-        return {}
-    reasons = {name: survey.why_outdated(name) for name in snapshot.variables} if survey else {}
-    return {name: reason for name, reason in reasons.items() if reason}
+        for name in snapshot.variables:
+            if survey and states[name] == "finished" and (reason := survey.why_outdated(name)):
+                entries[name] |= {"state": "outdated", "reason": reason}
+    return entries
 
 
 def cancel(location: Location) -> list[str]:
@@ -188,7 +178,7 @@ def cancel(location: Location) -> list[str]:
     lines = []
     runs = Run.all_in(store)
     if not runs and store.manifest() is None:
-        raise PcdaskError(f"{location} is not a pcdask store. Name the output of a run.")
+        raise not_a_store(location)
     for run, fate in zip(runs, fates(runs), strict=True):
         if run.is_copy:
             lines.append(f"{location} is a copy. The run of {run.record.store} is left alone.")

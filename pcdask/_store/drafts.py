@@ -17,7 +17,7 @@ from pcdask._store.claims import Claim
 from pcdask._store.fence import Fence, Share, flush
 from pcdask._store.layout import METADATA, is_sharded
 from pcdask._store.manifest import Record, digest_of, sealed, unsealed
-from pcdask._store.shards import Shards, ShardTable, Written
+from pcdask._store.shards import CheckedShards, Shards, Written
 from pcdask._store.store import Store
 
 _STATE = "draft.json"
@@ -98,9 +98,8 @@ class Draft:
         return self.written() if self.can_resume else set()
 
     def array(self) -> zarr.Array:
-        return zarr.open_array(
-            (self.folder / "array").zarr_store(read_only=True), mode="r", zarr_format=3
-        )
+        files = self.shards.folder.zarr_store(read_only=True)
+        return zarr.open_array(files, mode="r", zarr_format=3)
 
     def _tied(self, fence: Fence) -> Fence:
         return fence.tied_to(self.folder / _STATE)
@@ -128,7 +127,7 @@ class Draft:
         return self.shards.inspect(self.key(block), self._own(block))
 
     def _checked_table(self, written: Mapping[str, Written]) -> bytes:
-        table = ShardTable.of(self.shards.layout, written)
+        table = CheckedShards.of(self.shards, written)
         found = self.shards.folder.files()
         for key, size in table.sizes.items():
             if size and (key not in found or found[key].size != size):

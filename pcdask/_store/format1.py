@@ -8,7 +8,7 @@ so a kill leaves the store either as it was or migrated.
 The arrays are never rewritten, since other stores and records know them by their files.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +22,7 @@ from pcdask._files.objects import REQUESTS_AT_ONCE
 from pcdask._regions import Region, whole
 from pcdask._store.layout import ArrayLayout, Metadata, key_of
 from pcdask._store.manifest import Manifest, Record, users_attrs
-from pcdask._store.shards import GONE, ShardError, damage, problems_among, unpack
+from pcdask._store.shards import GONE, Reader, ShardError, damage, problems_among, unpack
 from pcdask._survey.dataset import removed
 from pcdask._survey.survey import PER_TRACE, Survey
 
@@ -159,7 +159,7 @@ class Chunks:
         there = ((own, inside) for own, inside, _ in pieces if (self.folder / key_of(own)).exists())
         return any(np.nan_to_num(self._chunk(own)[inside]).any() for own, inside in there)
 
-    def reader(self, region: Region, store: Location) -> Callable[[], np.ndarray]:
+    def reader(self, region: Region, store: Location) -> Reader:
         return partial(self._read, region, store)
 
     def _read(self, region: Region, store: Location) -> np.ndarray:

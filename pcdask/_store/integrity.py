@@ -5,14 +5,15 @@ compared with anything. But pcdask writes every file of an array, so one that is
 known to be, where Zarr would read it as no-data.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._store import format1
-from pcdask._store.claims import Claim
+from pcdask._store.claims import Claim, Scope
 from pcdask._store.derived import latest_record, shown_by
 from pcdask._store.drafts import Draft
 from pcdask._store.fence import Fence
@@ -20,11 +21,11 @@ from pcdask._store.layout import METADATA, ArrayLayout, Metadata, is_sharded, me
 from pcdask._store.manifest import FORMAT, Manifest
 from pcdask._store.shards import BROKEN, GONE, Shards, damage
 from pcdask._store.snapshot import LostTable, StoreSnapshot
-from pcdask._store.store import Store, misdescribed
+from pcdask._store.store import Store, misdescribed, not_a_store
 from pcdask._survey.survey import PER_TRACE
 
 _NOT_AS_WRITTEN = "is not the metadata that pcdask wrote"
-COPY_AGAIN = "Copy the whole store again, with its _pcdask folder, or run into a new one."
+_COPY_AGAIN = "Copy the whole store again, with its _pcdask folder, or run into a new one."
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,13 @@ class Finding:
         return cls(name, file, BROKEN if file.exists() else GONE)
 
 
-def refuse(findings: Iterable[Finding], store: Store) -> None:
-    for finding in findings:
-        raise damage(finding.piece, finding.problem, store.location)
-
-
 def frame_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
     for name, digest in snapshot.manifest.frame.items():
         if problem := snapshot.store.frame_problem(name, digest):
             yield Finding(name, snapshot.store.location / name, problem)
 
 
-def metadata_findings(snapshot: StoreSnapshot, names: Iterable[str]) -> Iterator[Finding]:
+def _metadata_findings(snapshot: StoreSnapshot, names: Iterable[str]) -> Iterator[Finding]:
     for name in names:
         file = snapshot.store.location / name / METADATA
         if name not in snapshot.arrays:
@@ -67,7 +63,7 @@ def metadata_findings(snapshot: StoreSnapshot, names: Iterable[str]) -> Iterator
 def variable_findings(snapshot: StoreSnapshot, name: str, thorough: bool = False) -> list[Finding]:
     """Unless `thorough`, only the files that look changed are read."""
     store = snapshot.store
-    found = list(metadata_findings(snapshot, [name]))
+    found = list(_metadata_findings(snapshot, [name]))
     try:
         problems = snapshot.array(name).problems(thorough)
     except LostTable:
@@ -85,7 +81,7 @@ def _root_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
         yield Finding("", file, f"misdescribes {', '.join(wrong)} to other programs")
 
 
-def all_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
+def _all_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
     """Reads every finished value."""
     store = snapshot.store
     for file in store.manifests if snapshot.manifest.format == FORMAT else ():
@@ -103,7 +99,7 @@ def all_findings(snapshot: StoreSnapshot) -> Iterator[Finding]:
                 yield Finding.of_unreadable(name, file)
 
 
-def repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -> None:
+def _repair(claim: Claim, snapshot: StoreSnapshot, findings: Sequence[Finding]) -> None:
     """Turn each damaged variable back into a draft that lacks its bad shards."""
     store = snapshot.store
     manifest = snapshot.manifest
@@ -150,7 +146,7 @@ def _is_float_of_pcdask(metadata: Metadata) -> bool:
     return is_float and _is_marked(metadata) and "_FillValue" not in metadata["attributes"]
 
 
-def unrecorded(snapshot: StoreSnapshot, name: str) -> Shards | format1.Chunks | None:
+def _unrecorded(snapshot: StoreSnapshot, name: str) -> Shards | format1.Chunks | None:
     """An array with no record, if it is as pcdask wrote it, and not a copy that xarray made."""
     metadata = snapshot.arrays.get(name)
     if name in snapshot.records or not metadata or not _is_marked(metadata):
@@ -170,11 +166,105 @@ def unrecorded(snapshot: StoreSnapshot, name: str) -> Shards | format1.Chunks | 
 
 def unrecorded_findings(snapshot: StoreSnapshot, name: str, thorough: bool) -> Iterator[Finding]:
     """Unless `thorough`, nothing is unpacked."""
-    if array := unrecorded(snapshot, name):
+    if array := _unrecorded(snapshot, name):
         for key, problem in array.problems(thorough):
             yield Finding(name, array.folder / key, problem, key)
 
 
-def refuse_if_incomplete(snapshot: StoreSnapshot, name: str) -> None:
-    for finding in unrecorded_findings(snapshot, name, thorough=False):
-        raise PcdaskError(f"{finding.piece} {finding.problem}. {COPY_AGAIN}")
+def _refuse(findings: Iterable[Finding], store: Store) -> None:
+    for finding in findings:
+        raise damage(finding.piece, finding.problem, store.location)
+
+
+def refuse_bad_axes(snapshot: StoreSnapshot) -> None:
+    """One that is only missing is written again by a run."""
+    _refuse((f for f in frame_findings(snapshot) if f.name not in snapshot.removed), snapshot.store)
+
+
+def refuse_to_open(snapshot: StoreSnapshot) -> None:
+    """If what every reader needs is not whole: the axes, the metadata and the per-trace arrays."""
+    store = snapshot.store
+    lost = (Finding(n, store.location / n, GONE) for n in snapshot.removed if n in PER_TRACE)
+    _refuse(
+        [*frame_findings(snapshot), *_metadata_findings(snapshot, snapshot.records), *lost], store
+    )
+
+
+def refuse_damage(
+    snapshot: StoreSnapshot, names: Iterable[str], read_whole: Collection[str] = ()
+) -> None:
+    for name in sorted(names):
+        if name in snapshot.records:
+            _refuse(variable_findings(snapshot, name, name in read_whole), snapshot.store)
+        for finding in unrecorded_findings(snapshot, name, thorough=False):
+            raise PcdaskError(f"{finding.piece} {finding.problem}. {_COPY_AGAIN}")
+
+
+def verify(
+    store: Store, repair: bool, show: Callable[[str], None], say: Callable[[str], None]
+) -> None:
+    """Read every value, `show` what is found, and raise unless the store is whole."""
+    _refuse_broken_copy(_settled(store), show)
+    claim = Claim(store, Scope(whole=True), say)
+    findings: list[Finding] = []
+    with claim if repair else contextlib.nullcontext():
+        snapshot = _settled(store)
+        for each in filter(None, (snapshot, StoreSnapshot.of(store.replacement))):
+            found = []
+            for finding in _all_findings(each):
+                show(str(finding))
+                found.append(finding)
+            if found and repair:
+                _repair(claim, each, found)
+            findings += found
+    for name in snapshot.variables:
+        if all(finding.name != name for finding in findings):
+            show(f"{name}: {_verdict(snapshot, name)}")
+    count = f"{len(findings)} missing or damaged piece{'s' if len(findings) > 1 else ''}"
+    if findings and repair:
+        raise PcdaskError(
+            f"{store.location} had {count}, now marked as not done. Repeat the commands that made "
+            "it, and export again: earlier exports are out of date."
+        )
+    if findings:
+        raise PcdaskError(
+            f"{store.location} has {count}. Pass --repair, and then repeat the commands that made "
+            "it. That also undoes any edit to them."
+        )
+    unfinished = [name for name in snapshot.drafts if name not in snapshot.arrays]
+    if unfinished or not snapshot.variables:
+        raise PcdaskError(
+            f"Nothing in {store.location} is damaged, but {', '.join(unfinished) or 'it'} is "
+            "unfinished. Repeat the command that was writing it."
+        )
+
+
+def _settled(store: Store) -> StoreSnapshot:
+    if (snapshot := StoreSnapshot.of(store)) is None:
+        raise not_a_store(store.location)
+    if snapshot.manifest.swapping:
+        raise PcdaskError(
+            f"{store.location} is half replaced. Repeat the command that was writing it."
+        )
+    return snapshot
+
+
+def _refuse_broken_copy(snapshot: StoreSnapshot, show: Callable[[str], None]) -> None:
+    """With no records it cannot be repaired, so it is left as it is."""
+    location = snapshot.store.location
+    found = [f for name in snapshot.arrays for f in unrecorded_findings(snapshot, name, True)]
+    if snapshot.manifest.is_copy:
+        found += [Finding(name, location / name, GONE) for name in snapshot.removed]
+    if found:
+        show("\n".join(map(str, found)))
+        raise PcdaskError(
+            f"{location} is incomplete, and lacks the records that a repair needs. {_COPY_AGAIN}"
+        )
+
+
+def _verdict(snapshot: StoreSnapshot, name: str) -> str:
+    if record := snapshot.records.get(name):
+        return "sound" if record.table else "all there, but its format has no checksums"
+    if _unrecorded(snapshot, name):
+        return "all there, but its record is missing, so an edit would not be noticed"
+    return "not checked, since pcdask did not write it here"

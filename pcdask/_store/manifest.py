@@ -40,12 +40,7 @@ class Lineage:
         if LINEAGE not in attrs:
             return None
         found = json.loads(attrs[LINEAGE])
-        return cls(
-            found["recipe"],
-            tuple(found["revisions"]),
-            tuple(found["margins"]),
-            found.get("zone", ""),
-        )
+        return cls(**found | {key: tuple(found[key]) for key in ("revisions", "margins")})
 
     def to_json(self) -> str:
         return json.dumps({key: value for key, value in asdict(self).items() if value != ""})
@@ -110,7 +105,7 @@ class Record:
     metadata: Metadata
     # The variable that a computed one goes back to, and its fingerprint, if that is known.
     base: tuple[str, str] | None = None
-    table: str = ""  # the digest of its `ShardTable`; empty in a draft, or with no checksums
+    table: str = ""  # the digest of its table of checksums; empty if it has none, or in a draft
 
     @property
     def layout(self) -> ArrayLayout:

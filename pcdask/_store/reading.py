@@ -1,7 +1,7 @@
 """A store as a survey. Whatever it reads is checked against the store's records."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,10 @@ import xarray as xr
 from pcdask._errors import PcdaskError
 from pcdask._files.identity import fingerprint
 from pcdask._regions import Region
+from pcdask._store import integrity
 from pcdask._store.derived import shown_by
-from pcdask._store.integrity import (
-    Finding,
-    frame_findings,
-    metadata_findings,
-    refuse,
-    refuse_if_incomplete,
-    variable_findings,
-)
 from pcdask._store.manifest import LINEAGE, MADE_FROM, Naming, Record
-from pcdask._store.shards import GONE, damage
+from pcdask._store.shards import Reader, damage
 from pcdask._store.snapshot import FinishedArray, StoreSnapshot
 from pcdask._store.store import COORDINATES, root_attrs
 from pcdask._survey.dataset import ZarrSurvey
@@ -33,6 +26,7 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
     """The finished variables, loaded only as they are indexed."""
     store = snapshot.store
     manifest = snapshot.manifest
+    strays = [name for name in store.location.names() if name not in snapshot.arrays]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
         try:
@@ -42,9 +36,7 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
                 consolidated=False,
                 decode_times=False,
                 decode_timedelta=False,
-                drop_variables=[
-                    name for name in store.location.names() if name not in snapshot.arrays
-                ],
+                drop_variables=strays,
             )
         except PcdaskError:
             raise
@@ -55,9 +47,8 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
     dataset = dataset.drop_vars([name for name in large if name not in snapshot.variables])
     dataset = dataset.transpose(*manifest.dims, ..., missing_dims="ignore")
     for name, record in snapshot.records.items():
-        dataset[name].attrs = {
-            k: v for k, v in record.attrs.items() if k != "coordinates"
-        } | dataset[name].attrs
+        recorded = {key: value for key, value in record.attrs.items() if key != "coordinates"}
+        dataset[name].attrs = recorded | dataset[name].attrs
     for dim in manifest.dims:
         if dim in dataset.coords and not is_evenly_spaced(dataset[dim].values):
             raise damage(store.location / dim, "is not evenly spaced", store.location)
@@ -72,14 +63,9 @@ class StoreSurvey(ZarrSurvey):
         """A derived object's variable is stored as it was found, and edited as it is read."""
         self._with_edits = with_edits
         self._known_edits: dict[str, Sequence[Any]] = {}
-        store = snapshot.store
         manifest = snapshot.manifest
-        lost = (Finding(n, store.location / n, GONE) for n in snapshot.removed if n in PER_TRACE)
-        refuse(
-            [*frame_findings(snapshot), *metadata_findings(snapshot, snapshot.records), *lost],
-            store,
-        )
-        super().__init__(store.location, _dataset(snapshot), manifest.dims, None)
+        integrity.refuse_to_open(snapshot)
+        super().__init__(snapshot.store.location, _dataset(snapshot), manifest.dims, None)
         self.snapshot = snapshot
         self._complete: set[str] = set()
         self._arrays: dict[str, FinishedArray] = {}
@@ -154,17 +140,10 @@ class StoreSurvey(ZarrSurvey):
         record = self.snapshot.records.get(name)
         return record.fingerprint if record else self.fingerprint(name)
 
-    def _refuse_if_incomplete(self, names: Collection[str]) -> None:
-        for name in sorted(set(names) - self._complete):
-            refuse_if_incomplete(self.snapshot, name)
-            self._complete.add(name)
-
     def refuse_damage(self, names: Collection[str]) -> None:
-        self._refuse_if_incomplete(names)
-        for name in sorted(set(names) & set(self.snapshot.records)):
-            refuse(variable_findings(self.snapshot, name), self.snapshot.store)
+        integrity.refuse_damage(self.snapshot, names)
 
-    def _reader(self, name: str, region: Region) -> Callable[[], np.ndarray]:
+    def _reader(self, name: str, region: Region) -> Reader:
         if name not in self._arrays:
             self._arrays[name] = self.snapshot.array(name)
         own = self.snapshot.records[name].part(self.dims, region)
@@ -178,9 +157,10 @@ class StoreSurvey(ZarrSurvey):
             name: self._reader(name, region) for name in names if name in self.snapshot.records
         }
         others = [name for name in names if name not in direct]
-        self._refuse_if_incomplete(others)
-        return partial(_read, direct, super().fetch(others, region) if others else dict)
+        self.refuse_damage(set(others) - self._complete)
+        self._complete.update(others)
+        return partial(read_all, direct, super().fetch(others, region) if others else dict)
 
 
-def _read(readers: Mapping[str, Callable[[], np.ndarray]], others: Fetch) -> dict[str, np.ndarray]:
+def read_all(readers: Mapping[str, Reader], others: Fetch = dict) -> dict[str, np.ndarray]:
     return {name: read() for name, read in readers.items()} | others()

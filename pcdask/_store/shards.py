@@ -39,6 +39,7 @@ _CRC_BYTES = 4  # at the end of each chunk, and of a shard's index
 GONE = "is missing"
 BROKEN = "is damaged"
 CHANGED = "holds other values than pcdask wrote"
+Reader = Callable[[], np.ndarray]  # a small, picklable function that reads one region
 
 
 class ShardError(Exception):
@@ -228,10 +229,9 @@ class Shards:
             by_shard[key_of(shard)].append((inside, right, source, target))
         for key, pieces in by_shard.items():
             places, checksums, *parts = zip(*pieces, strict=True)
+            chunks = self._confirmed(key, places, checksums)
             try:
-                for chunk, source, target in zip(
-                    self._confirmed(key, places, checksums), *parts, strict=True
-                ):
+                for chunk, source, target in zip(chunks, *parts, strict=True):
                     if expected.size == 1:  # as lazy reads are, which spares a copy
                         return chunk[source]
                     values[target] = chunk[source]
@@ -272,46 +272,37 @@ class Shards:
 
 
 @dataclass(frozen=True)
-class ShardTable:
-    """A variable's shards: the size of each, and the checksum of each chunk's values."""
-
-    sizes: dict[str, int]
-    checksums: np.ndarray
-
-    @classmethod
-    def of(cls, layout: ArrayLayout, written: Mapping[str, Written]) -> Self:
-        checksums = np.zeros(shape_of(layout.cells(whole(layout.shape))), "<u4")
-        sizes = {}
-        for key, region in layout.shards().items():
-            sizes[key], checksums[layout.cells(region)] = written[key]
-        return cls(sizes, checksums)
-
-    def to_bytes(self) -> bytes:
-        return np.array(list(self.sizes.values()), "<u8").tobytes() + self.checksums.tobytes()
-
-    @classmethod
-    def from_bytes(cls, layout: ArrayLayout, data: bytes) -> Self:
-        keys = list(layout.shards())
-        sizes = np.frombuffer(data, "<u8", len(keys))
-        checksums = np.frombuffer(data, "<u4", offset=sizes.nbytes)
-        return cls(
-            dict(zip(keys, sizes.tolist(), strict=True)),
-            checksums.reshape(shape_of(layout.cells(whole(layout.shape)))),
-        )
-
-
-@dataclass(frozen=True)
 class CheckedShards:
-    """A finished variable, with the table that it must agree with."""
+    """A finished variable with its table: each shard's size, and each chunk's checksum."""
 
     shards: Shards
-    table: ShardTable
+    sizes: dict[str, int]
+    table: np.ndarray
+
+    @classmethod
+    def of(cls, shards: Shards, written: Mapping[str, Written]) -> Self:
+        table = shards.blank_checksums(shards.layout.shape).astype("<u4")
+        sizes = {}
+        for key, region in shards.layout.shards().items():
+            sizes[key], table[shards.layout.cells(region)] = written[key]
+        return cls(shards, sizes, table)
+
+    def to_bytes(self) -> bytes:
+        return np.array(list(self.sizes.values()), "<u8").tobytes() + self.table.tobytes()
+
+    @classmethod
+    def from_bytes(cls, shards: Shards, data: bytes) -> Self:
+        layout = shards.layout
+        keys = list(layout.shards())
+        sizes = np.frombuffer(data, "<u8", len(keys))
+        table = np.frombuffer(data, "<u4", offset=sizes.nbytes)
+        table = table.reshape(shape_of(layout.cells(whole(layout.shape))))
+        return cls(shards, dict(zip(keys, sizes.tolist(), strict=True)), table)
 
     def checksums(self, region: Region) -> np.ndarray:
-        return self.table.checksums[self.shards.layout.cells(region)].copy()
+        return self.table[self.shards.layout.cells(region)].copy()
 
-    def reader(self, region: Region, store: Location) -> Callable[[], np.ndarray]:
-        """A small, picklable function that reads a region."""
+    def reader(self, region: Region, store: Location) -> Reader:
         return partial(self.shards.read, region, self.checksums(region), store)
 
     def problems(self, thorough: bool) -> Iterator[tuple[str, str]]:
@@ -320,7 +311,7 @@ class CheckedShards:
         files = {} if thorough else self.shards.folder.files()
 
         def check(key: str) -> None:
-            has_size = key in files and files[key].size == self.table.sizes[key]
+            has_size = key in files and files[key].size == self.sizes[key]
             if not (has_size and self.shards.has_label(key)):
                 self.shards.check(key, self.checksums(regions[key]))
 

@@ -9,7 +9,7 @@ from pcdask._store import format1
 from pcdask._store.drafts import Draft
 from pcdask._store.layout import Metadata, meaning_of
 from pcdask._store.manifest import Manifest, Record, digest_of
-from pcdask._store.shards import BROKEN, GONE, CheckedShards, Shards, ShardTable, damage
+from pcdask._store.shards import BROKEN, GONE, CheckedShards, Shards, damage
 from pcdask._store.store import Store
 from pcdask._survey.dataset import removed
 from pcdask._survey.survey import PER_TRACE
@@ -107,5 +107,4 @@ class StoreSnapshot:
         if digest_of(data) != record.table:
             error = damage(file, BROKEN if data else GONE, self.store.location)
             raise LostTable(str(error if folder.exists() else removed(folder)))
-        shards = Shards(folder, record.layout, record.fingerprint)
-        return CheckedShards(shards, ShardTable.from_bytes(record.layout, data))
+        return CheckedShards.from_bytes(Shards(folder, record.layout, record.fingerprint), data)

@@ -31,6 +31,12 @@ def is_zarr(location: Location) -> bool:
     return any((location / name).is_file() for name in (METADATA, ".zgroup", ".zarray"))
 
 
+def not_a_store(location: Location) -> PcdaskError:
+    return PcdaskError(
+        f"{location} is not a pcdask store. Name the output of a run that was started or submitted."
+    )
+
+
 class Store:
     """Where a store's files lie, and how its own metadata are read and written."""
 

@@ -14,6 +14,8 @@ from pcdask._regions import Region
 from pcdask._survey.origins import fields_behind
 from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch, Field, Survey
 
+_TYPES = {"trace_mask": "bool", "trace_headers": "uint8", "cdp_x": "f8", "cdp_y": "f8"}
+
 
 class DatasetSurvey(Survey):
     """A survey held as an xarray Dataset whose variables load only what is indexed."""
@@ -42,18 +44,12 @@ class DatasetSurvey(Survey):
 
     def _describe(self, name: str, variable: xr.Variable) -> Field:
         stored = variable.encoding.get("preferred_chunks", {})
-        chunks = (
-            tuple(stored[dim] for dim in variable.dims)
-            if set(variable.dims) <= set(stored)
-            else None
-        )
-        dtype = {"trace_mask": "bool", "trace_headers": "uint8", "cdp_x": "f8", "cdp_y": "f8"}.get(
-            name, "f4"
-        )
-        dtype = "i4" if name == FAULT_ID and variable.dtype.kind == "i" else dtype
-        return Field(
-            tuple(map(str, variable.dims)), variable.shape, dtype, dict(variable.attrs), chunks
-        )
+        is_chunked = set(variable.dims) <= set(stored)
+        chunks = tuple(stored[dim] for dim in variable.dims) if is_chunked else None
+        is_numbered = name == FAULT_ID and variable.dtype.kind == "i"
+        dtype = "i4" if is_numbered else _TYPES.get(name, "f4")
+        dims = tuple(map(str, variable.dims))
+        return Field(dims, variable.shape, dtype, dict(variable.attrs), chunks)
 
     @cached_property
     def _needs_masking(self) -> bool:

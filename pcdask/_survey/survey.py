@@ -64,9 +64,8 @@ class Survey:
 
     @cached_property
     def identity(self) -> str:
-        return fingerprint(
-            [source.content.digest for source in self.sources.values()], self.reading
-        )
+        digests = [source.content.digest for source in self.sources.values()]
+        return fingerprint(digests, self.reading)
 
     @property
     def is_sampled(self) -> bool:
@@ -149,7 +148,7 @@ class Survey:
         """The affine map from a window's array indices to x and y, if there are coordinates."""
         if absent_axis(self.dims) == 1:
             return None
-        shape = tuple(part.stop - part.start for part in window[:2])
+        shape = shape_of(window[:2])
         sample = tuple(
             slice(part.start, part.stop, step.step)
             for part, step in zip(window, fit_steps(shape), strict=False)
@@ -207,9 +206,8 @@ class Survey:
 
 def _inside(axis: xr.DataArray, limits: Range) -> slice:
     values = axis.values
-    low, high = (
-        default if v is None else v for v, default in zip(limits, (-np.inf, np.inf), strict=True)
-    )
+    low = -np.inf if limits[0] is None else limits[0]
+    high = np.inf if limits[1] is None else limits[1]
     slack = 1e-6 * abs(float(values[1] - values[0])) if len(values) > 1 else 1e-9
     found = np.flatnonzero((values >= low - slack) & (values <= high + slack))
     if not found.size:

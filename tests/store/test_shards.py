@@ -16,7 +16,7 @@ import pcdask
 from pcdask._files.location import Location
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.layout import ArrayLayout, array_files
-from pcdask._store.shards import ShardError, Shards, ShardTable
+from pcdask._store.shards import CheckedShards, ShardError, Shards
 from pcdask._store.store import Store
 from pcdask._survey.survey import Field
 
@@ -44,7 +44,7 @@ def test_each_reads_what_the_other_wrote(tmp_path_factory, shape, chunks, per_sh
         slice(start, data.draw(st.integers(start + 1, size)), data.draw(st.integers(1, 4)))
         for start, size in zip(starts, shape, strict=True)
     )
-    expected = ShardTable.of(shards.layout, written).checksums[shards.layout.cells(region)]
+    expected = CheckedShards.of(shards, written).checksums(region)
     np.testing.assert_array_equal(shards.read(region, expected, store.location), values[region])
     array[...] = values
     np.testing.assert_array_equal(shards.read(region, expected, store.location), values[region])

@@ -16,8 +16,8 @@ from pcdask._pipeline.identify import Target
 from pcdask._pipeline.job import Job
 from pcdask._pipeline.planning.recipes import Recipe, has_other_revision, request_of
 from pcdask._regions import whole
+from pcdask._store import integrity
 from pcdask._store.drafts import Draft
-from pcdask._store.integrity import frame_findings, refuse, refuse_if_incomplete, variable_findings
 from pcdask._store.manifest import LINEAGE, Lineage, Record
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.store import MARGIN
@@ -292,12 +292,8 @@ class Reuse:
         self._survey.refuse_damage(reads.of_input)
         if (snapshot := self._snapshot) is None:
             return
-        store = snapshot.store
-        refuse((f for f in frame_findings(snapshot) if f.name not in snapshot.removed), store)
-        for name in sorted(reads.of_store - set(self.records)):
-            refuse_if_incomplete(snapshot, name)
-        names = sorted(reads.of_store & set(self.records))
-        size = sum(4 * math.prod(self.records[name].layout.shape) for name in names)
-        is_small = store.location.local and size <= _READ_BACK_BYTES
-        for name in names:
-            refuse(variable_findings(snapshot, name, is_small and name in results), store)
+        integrity.refuse_bad_axes(snapshot)
+        recorded = (self.records[name] for name in reads.of_store if name in self.records)
+        size = sum(4 * math.prod(record.layout.shape) for record in recorded)
+        is_small = snapshot.store.location.local and size <= _READ_BACK_BYTES
+        integrity.refuse_damage(snapshot, reads.of_store, results if is_small else ())
