@@ -109,6 +109,8 @@ class Driver:
         For large SEG-Y that is not yet scanned, its sizes are estimates.
         """
         self.check_reuse()
+        if doubt := self._planner.target.doubt:
+            yield f"{doubt}. This plan holds only if the store proves to be of this input."
         plan = self._plan()
         yield describe(plan)
         plan.check(self._planner.target.store, other_bytes)

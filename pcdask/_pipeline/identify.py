@@ -47,6 +47,7 @@ class Target:
     store: Store
     snapshot: StoreSnapshot | None = None  # None if it holds nothing of this input yet
     is_input: bool = False
+    doubt: str = ""  # why the store has yet to be compared with the input
 
 
 class Identifier:
@@ -71,7 +72,8 @@ class Identifier:
         # For each store that has been compared with the input: why it is of another, or nothing.
         self._verdicts: dict[tuple[Location, str, int], str] = {}
         self._scan_checkpoints: Checkpoints | None = None
-        self._zones: dict[bool, Zone] = {}  # by whether the axes were estimates
+        self._estimated_zone: Zone | None = None
+        self._zone: Zone | None = None
 
     def _refuse_bad_output(self) -> None:
         job = self._job
@@ -108,11 +110,11 @@ class Identifier:
         if survey := self._unscanned:
             if not has_store and 1 not in survey.geometry.shape:
                 with contextlib.suppress(PcdaskError):  # the estimate may be at fault
-                    self._zones[True] = self._zones.get(True) or request.on(survey)
-                    return self._zones[True]
+                    self._estimated_zone = self._estimated_zone or request.on(survey)
+                    return self._estimated_zone
             survey.scan()
-        self._zones[False] = self._zones.get(False) or request.on(self.survey)
-        return self._zones[False]
+        self._zone = self._zone or request.on(self.survey)
+        return self._zone
 
     def target(self, verify: bool = False) -> Target:
         """Read the output as it is now.
@@ -120,17 +122,19 @@ class Identifier:
         A store that may be of this input is taken to be, unless it is asked to `verify` that.
         """
         store, snapshot = self._choose()
-        while verify and snapshot and self._is_in_doubt(snapshot):
+        while verify and snapshot and (doubt := self._doubt(snapshot)):
+            self._say(f"{doubt}, so the store is compared with the input.")
             self._verdicts[_edition(snapshot)] = self._compare(snapshot)
             store, snapshot = self._choose()
         if snapshot is None:
             return Target(store, None, self.is_input)
-        if (survey := self._unscanned) and not self._is_in_doubt(snapshot):
+        doubt = self._doubt(snapshot)
+        if (survey := self._unscanned) and not doubt:
             unreadable = (FileNotFoundError, ValueError, KeyError, zipfile.BadZipFile, zlib.error)
             with contextlib.suppress(*unreadable):  # the headers are then scanned again
                 survey.restore_index(store.trace_index.read())
         manifest = self._manifest_if_ours(snapshot) or snapshot.manifest
-        return Target(store, replace(snapshot, manifest=manifest), self.is_input)
+        return Target(store, replace(snapshot, manifest=manifest), self.is_input, doubt)
 
     def _choose(self) -> tuple[Store, StoreSnapshot | None]:
         snapshot = StoreSnapshot.of(self.final)
@@ -182,7 +186,7 @@ class Identifier:
         manifest: Manifest | None = None
         if snapshot is None:
             manifest = Manifest(survey.dims, self._identity, users_attrs(survey.frame.attrs))
-        elif not self._is_in_doubt(snapshot):
+        elif not self._doubt(snapshot):
             manifest = self._manifest_if_ours(snapshot)
         if manifest is None or self.is_input:
             return manifest
@@ -198,26 +202,25 @@ class Identifier:
     def _has_other_reader(self, snapshot: StoreSnapshot) -> bool:
         return not self.is_input and snapshot.manifest.reader != READER_EDITION
 
-    def _is_in_doubt(self, snapshot: StoreSnapshot) -> bool:
-        """Whether it has yet to be compared with the input. An unmatched one has another reader."""
-        has_cause = self._has_other_reader(snapshot) or self.has_other_stamp(snapshot)
-        return has_cause and _edition(snapshot) not in self._verdicts
+    def _doubt(self, snapshot: StoreSnapshot) -> str:
+        """Why it has yet to be compared with the input, or nothing."""
+        if _edition(snapshot) in self._verdicts:
+            return ""
+        if self._has_other_reader(snapshot):  # as every unmatched one has
+            return f"{snapshot.store.location} is from an earlier pcdask"
+        return (
+            f"{self._job.input} is a copy or was touched" if self.has_other_stamp(snapshot) else ""
+        )
 
     def _compare(self, snapshot: StoreSnapshot) -> str:
         """Why the store is not of this input, or nothing if it is."""
         job = self._job
         survey = self.survey
-        is_earlier = self._has_other_reader(snapshot)
-        if is_earlier:
-            store = snapshot.store.location
-            self._say(f"{store} is from an earlier pcdask, so it is compared with the input.")
-        else:
-            self._say(f"{job.input} is a copy or was touched, so it is compared with the store.")
         self.scan()
         zone = self.zone(has_store=True)
         read = partial(fetch_within, Cover(zone) if zone else None, survey)
         comparison = Comparison(snapshot, survey, survey.window(job.selection), read)
-        if not is_earlier:
+        if not self._has_other_reader(snapshot):
             cause = comparison.of_values([*survey.fields], self._runner, by_checksums=True)
             return _OTHER_INPUT if cause else ""
         if snapshot.manifest.naming is Naming.UNMATCHED or self.has_other_stamp(snapshot):

@@ -187,9 +187,10 @@ def test_a_migration_that_is_stopped_at_any_write_loses_nothing(carried, interfe
     ("at", "cause"),
     [(-3, "samples differ"), (3600 + 235, "trace headers differ"), (100, "textual_header differs")],
 )
-def test_format_1_is_not_migrated_to_another_input(carried, at, cause):
+def test_format_1_is_not_migrated_to_another_input(carried, cli, at, cause):
     before = digest("one.zarr")
     change_a_byte("in.sgy", at)
+    assert "holds only if" in cli("run", "in.sgy", "one.zarr", "-a", "envelope", "--dry-run")
     with pytest.raises(pcdask.PcdaskError, match=f"another input.*{cause}"):
         add_more("in.sgy", "one.zarr")
     assert digest("one.zarr") == before
