@@ -72,7 +72,7 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
         """`missing` has the fingerprint of each of the run's variables that is still to be made."""
         self._results.update(results, missing)
         self._record.variables = dict(missing)
-        if not self._heart and (missing or self._products):
+        if not self._heart and (missing or self._products) and self._may_remove_its_record():
             store = self._run.store
             self._made_folders = [f for f in (store.private, store.location) if not f.exists()]
             self._start()
@@ -81,6 +81,13 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
                 other.clear_leftovers()
                 if self._heart:  # its record may go only if this run's takes its place
                     self._take_over(other)
+
+    def _may_remove_its_record(self) -> bool:
+        """Object storage may allow writing alone, and the record would then stay for ever."""
+        with contextlib.suppress(OSError):
+            self._run.folder.refuse_undeletable()
+            return True
+        return False
 
     def _start(self) -> None:
         self._record.state = "running"

@@ -14,7 +14,11 @@ import xarray as xr
 from support import PCDASK, blocks_done, noise, wait_for
 
 import pcdask
+from pcdask._files.location import Location
+from pcdask._files.objects import MayNotDelete
+from pcdask._report import Reporter
 from pcdask._runs import record
+from pcdask._runs.journal import Journal
 
 
 @pytest.fixture
@@ -139,3 +143,16 @@ def test_cancelling_a_command_stops_its_workers_even_if_it_is_suspended(tmp_path
 @pytest.mark.parametrize("name", ["status", "cancel"])
 def test_no_store(tmp_path, cli, name):
     assert "not a pcdask store" in cli.refuses(name, tmp_path / "nothing.zarr")
+
+
+@pytest.mark.parametrize("may_delete", [True, False])
+def test_a_run_keeps_no_record_that_it_could_not_remove(tmp_path, monkeypatch, may_delete):
+    def refuse(_):
+        raise MayNotDelete("Injected")
+
+    if not may_delete:
+        monkeypatch.setattr(Location, "refuse_undeletable", refuse)
+    with Journal(Location.of(tmp_path), Reporter(quiet=True)) as journal:
+        journal.expect(["faults.csv"])
+        journal.begin({}, ())
+        assert bool(list(tmp_path.rglob("run.json"))) == may_delete
