@@ -147,7 +147,7 @@ def _draw_values(
     is_fault_id = data.attrs.get("pcdask_attribute") == FAULT_ID
     units = data.attrs.get("units", "1")
     # Averaging across the wrap of an angle would paint colours that are not in the data.
-    interpolation = "nearest" if units in ("degrees", "radians") else "antialiased"
+    interpolation: Any = "nearest" if units in ("degrees", "radians") else "antialiased"
     show = partial(
         axes.imshow, extent=plane.extent, origin="lower", aspect="auto", interpolation=interpolation
     )
@@ -238,7 +238,8 @@ def _label_places(lines: FaultLines, plane: Plane) -> dict[int, np.ndarray]:
         points = np.linspace(starts, stops, 4, endpoint=False).reshape(-1, 2)
         from_middle = np.hypot(*((points - points.mean(axis=0)) / size).T)
         taken = np.reshape(list(places.values()), (-1, 2))
-        is_free = (np.abs(points[:, None] - taken) > size).any(axis=2).all(axis=1)
+        is_clear = np.asarray(np.abs(points[:, None] - taken) > size).any(axis=2)
+        is_free = np.all(is_clear, axis=1)
         if is_free.any():
             places[id] = points[is_free][from_middle[is_free].argmin()]
     return places
