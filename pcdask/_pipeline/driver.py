@@ -280,9 +280,11 @@ def _in_memory(derivation: Derivation, survey: Survey, runner: Runner) -> Callab
     survey.refuse_outdated(names)
     runner.require({f"the input, {survey.location},": survey.probe_files(names)})
     runner.start()
+    runner.cluster.keep_workers(True)  # between the passes
     try:
         found = derivation.kind.execute(derivation, ClusterWorkers(survey, names, runner))
     finally:
+        runner.cluster.keep_workers(False)
         if error := changed_source(survey):  # it is also the likelier cause of a failure
             raise error
     return partial(found.open, survey.to_dataset()[derivation.source], [survey.location])

@@ -112,6 +112,8 @@ class Publisher:
 
     def remove_other_objects(self, kept: Collection[Derived]) -> None:
         """Those of the same kinds that earlier runs derived, and that no variable shows."""
+        if len(holders(self.store)) > 1:  # another run may be filling a folder
+            return
         shown = all_latest(StoreSnapshot.of(self.store))
         names = [each.made_from for each in (*kept, *shown)]
         for kind in {each.PLURAL for each in kept}:

@@ -15,13 +15,12 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError
-from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._kinds import KINDS, kind_named
 from pcdask._regions import Region
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.fence import Fence
-from pcdask._store.manifest import Record
+from pcdask._store.manifest import Record, sealed, unsealed
 from pcdask._store.scratch import Arrays, Pending, Shelf
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import PRIVATE, Store
@@ -153,7 +152,7 @@ class Derived(ABC):
         return self.read_sealed(OPTIONS, "Remove it, and give the options again.")
 
     def remember(self, fence: Fence, options: Mapping[str, Any]) -> None:
-        self.write_sealed(fence, OPTIONS, options)
+        fence.write(self.folder / OPTIONS, [sealed(options)])
 
     @property
     def has_edits(self) -> bool:
@@ -173,20 +172,16 @@ class Derived(ABC):
 
     def read_sealed(self, name: str, fix: str) -> dict[str, Any] | None:
         """One of its documents, or None if there is none. `fix` says how to mend a damaged one."""
+        file = self.folder / name
         try:
-            document = json.loads((self.folder / name).read())
+            document = unsealed(json.loads(file.read()))
         except FileNotFoundError:
             return None
         except ValueError:
             document = None
-        if isinstance(document, dict) and document.pop("digest", None) == fingerprint(document):
-            return document
-        raise PcdaskError(f"{self.folder / name} is damaged. {fix}")
-
-    def write_sealed(self, fence: Fence, name: str, document: Mapping[str, Any]) -> None:
-        plain = json.loads(json.dumps(document))
-        sealed = json.dumps(plain | {"digest": fingerprint(plain)}, indent=1)
-        fence.write(self.folder / name, [sealed.encode()])
+        if document is None:
+            raise PcdaskError(f"{file} is damaged. {fix}")
+        return document
 
 
 def _kind_of(record: Record | None) -> type[Derived] | None:

@@ -13,16 +13,10 @@ from pcdask._errors import PcdaskError, flag
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._regions import Region
-from pcdask._store.derived import (
-    EDITS,
-    OPTIONS,
-    Derivation,
-    Derived,
-    Workers,
-    latest_record,
-    shown_by,
-)
+from pcdask._store import derived
+from pcdask._store.derived import EDITS, OPTIONS, Derivation, Derived, Workers
 from pcdask._store.fence import Fence
+from pcdask._store.manifest import sealed
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.scratch import Arrays, LostArrays, loaded, read_arrays, to_bytes
 from pcdask._store.snapshot import StoreSnapshot
@@ -167,7 +161,7 @@ class StoredFaults(Derived):
 
     def write_edits(self, fence: Fence, edits: Sequence[Edit], made_on: str) -> None:
         if edits:
-            self.write_sealed(fence, EDITS, {"edits": edits, "made_on": made_on})
+            fence.write(self.folder / EDITS, [sealed({"edits": edits, "made_on": made_on})])
         else:
             fence.remove(self.folder / EDITS)
 
@@ -224,7 +218,7 @@ class StoredFaults(Derived):
 
 def _last_search(snapshot: StoreSnapshot | None) -> FaultSearch | None:
     """The options that a store remembers. `fault_id` has most of them, if the faults are lost."""
-    if not (snapshot and (record := latest_record(snapshot, FAULT_ID))):
+    if not (snapshot and (record := derived.latest_record(snapshot, FAULT_ID))):
         return None
     if options := StoredFaults.of(snapshot.store, FAULT_ID, record.fingerprint).remembered():
         return FaultSearch(**options)
@@ -254,7 +248,7 @@ class _StoreFramework(Framework):
     def snapshot_if_shown(self) -> StoreSnapshot | None:
         """The store as it is now, unless its `fault_id` has come to number other faults."""
         snapshot = StoreSnapshot.of(self.store) if self.store else None
-        return snapshot if shown_by(snapshot, FAULT_ID) == self.kept_in else None
+        return snapshot if derived.shown_by(snapshot, FAULT_ID) == self.kept_in else None
 
     def refuse_outdated(self) -> None:
         if snapshot := self.snapshot_if_shown():
