@@ -184,7 +184,7 @@ class StageRun:
         regions = list(blocks(stage.shape, stage.block))
         written = self._read_back(drafts, regions)
         is_resumed = any(written.values())
-        for region in regions if stage.cover else ():
+        for region in regions:
             for name, draft in drafts.items():
                 if not stage.has_shard(name, region):
                     written[name].setdefault(draft.key(region), draft.absent(region))

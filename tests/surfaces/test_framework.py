@@ -96,6 +96,8 @@ def test_parts_do_all_that_the_whole_does(store):
         faults["Falt_001"]
     with pytest.raises(pcdask.PcdaskError, match="Say where to split"):
         faults.split(LONG, z=200)
+    with pytest.raises(pcdask.PcdaskError, match="The cut is in depth, and the survey in time"):
+        faults.split(LONG, depth=200)
 
 
 def outline(i, j):

@@ -14,6 +14,7 @@ from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.mesh import Catalogue, FaultMesh, unpack
 from pcdask._structure.faults.options import NAME
 from pcdask._survey.grid import Grid
+from pcdask._survey.units import Vertical
 
 _PARTS_KEPT = 64  # in memory, of about 1 MB each
 _NAMES_LISTED = 6  # in the message for an unknown one
@@ -254,6 +255,8 @@ class Framework:
 
     def split(self, fault: Any, axis: int, at: float, axis_name: str) -> list[Fault]:
         """`at` is a line's number, or a z."""
+        if axis == 2 and self.grid.z.domain:  # a cut in the other domain is refused
+            self.grid.z_factor(np.array(at), Vertical(axis_name), "The cut")
 
         def edit(seen: Sequence[Any]) -> Edit:
             old = self.named(seen[0])
