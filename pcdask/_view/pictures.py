@@ -147,9 +147,9 @@ def _draw_values(
     is_fault_id = data.attrs.get("pcdask_attribute") == FAULT_ID
     units = data.attrs.get("units", "1")
     # Averaging across the wrap of an angle would paint colours that are not in the data.
-    blend = "nearest" if units in ("degrees", "radians") else "antialiased"
-    frame: dict[str, Any] = {"extent": plane.extent, "origin": "lower", "aspect": "auto"}
-    show = partial(axes.imshow, **frame | {"interpolation": blend})
+    interpolation = "nearest" if units in ("degrees", "radians") else "antialiased"
+    frame: dict[str, Any] = {"extent": plane.extent, "interpolation": interpolation}
+    show: Callable[..., Any] = partial(axes.imshow, origin="lower", aspect="auto", **frame)
     style = style_of(str(data.name), data.attrs, data.values, is_grid)
     chosen = {"colormap": options["cmap"], "low": options["vmin"], "high": options["vmax"]}
     style = replace(style, **{key: value for key, value in chosen.items() if value is not None})
