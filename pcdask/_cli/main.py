@@ -34,7 +34,7 @@ COMMANDS = {
     "info": ("tools", "describe an input, and say how it would be read"),
     "status": ("tools", "show what a store's runs are doing, and each variable's progress"),
     "cancel": ("tools", "stop a store's runs, with their spares and workers"),
-    "verify": ("verify", "check every value of a store against its checksums"),
+    "verify": ("tools", "check every value of a store against its checksums"),
     "attributes": ("tools", "list the attributes and their options"),
     "export": (_PRODUCT, "write a variable as SEG-Y, ZGY, GeoTIFF or text"),
     "plot": (_PRODUCT, "draw slices, horizon maps or arbitrary lines"),

@@ -1,4 +1,4 @@
-"""The commands that run no workflow: info, attributes, status, cancel, view, edit and adapt."""
+"""The commands that run no workflow. They look into a store, edit its faults or tune a model."""
 
 import json
 import sys
@@ -7,6 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from pcdask._activity import duration
@@ -141,6 +142,25 @@ def cancel(arguments: Namespace) -> None:
 
     store = Location.of(arguments.store)
     print("\n".join(cancel(store)) or f"No run is queued or going in {store}.")
+
+
+def verify_flags(parser: Parser) -> None:
+    parser.add_argument("store")
+    parser.add_argument(
+        "--repair",
+        action="store_true",
+        help="mark the bad pieces as not done, for the next run to compute",
+    )
+
+
+def verify(arguments: Namespace) -> None:
+    """The exit status is 0 only for a store that is whole."""
+    from pcdask._report import Reporter
+    from pcdask._store import integrity
+    from pcdask._store.store import Store
+
+    store = Store(Location.of(arguments.store))
+    integrity.verify(store, arguments.repair, partial(print, flush=True), Reporter().say)
 
 
 def view_flags(parser: Parser) -> None:

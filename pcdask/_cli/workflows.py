@@ -21,7 +21,6 @@ from pcdask._workflow import MAIN_ATTRIBUTES
 
 if TYPE_CHECKING:
     from pcdask._runs.record import Run
-    from pcdask._workflow.work import Entry
     from pcdask._workflow.workflow import Workflow
 
 # command: its product's key in a workflow file, and then the options that are typed with no flag
@@ -51,8 +50,7 @@ def _carry_out(arguments: Namespace, flow: "Workflow", submitted: "Run | None" =
     flags = vars(arguments)  # a command has only those that can matter to it
     reporter = Reporter(flags.get("quiet", False))
     where = {name: flags.get(name) for name in _WHERE}
-    threads_will_do = not flow.wants_processes
-    cluster = choose_cluster(reporter, **where, threads_will_do=threads_will_do, files=flow.files)
+    cluster = choose_cluster(reporter, flow.files, **where, threads_will_do=flow.threads_will_do)
     if flags.get("dry_run"):
         with cluster:
             for text in flow.plans(cluster, reporter):
@@ -92,8 +90,8 @@ def _add_ranges(group: Any, axes: Sequence[str]) -> None:
         group.add_argument(f"--{axis}", metavar="FIRST:LAST")
 
 
-def _ranges(arguments: Namespace, axes: Sequence[str]) -> dict[str, str]:
-    return {axis: text for axis in axes if (text := getattr(arguments, axis)) is not None}
+def _texts(arguments: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: text for name in names if (text := getattr(arguments, name)) is not None}
 
 
 def _add_extraction(parser: Parser) -> None:
@@ -111,24 +109,28 @@ def _add_extraction(parser: Parser) -> None:
     add_parameters(group, [LINE_COORDINATES])
 
 
-def _horizon_or_line(arguments: Namespace, variables: str | None = None) -> "Entry | None":
+def _extractions(arguments: Namespace, variables: str | None = None) -> dict[str, dict[str, Any]]:
+    """A horizon, a line, and the layer that `extract` takes between a top and a base."""
     from pcdask._structure.horizons.extraction import HORIZON_PARAMETERS
-    from pcdask._structure.horizons.sampling import LINE_COORDINATES
+    from pcdask._structure.horizons.sampling import LINE_COORDINATES, SLICES
 
+    found = {}
     on_horizon = given(arguments, HORIZON_PARAMETERS)
     on_line = given(arguments, [LINE_COORDINATES])
-    if arguments.horizon and arguments.line:
-        raise PcdaskError("Give either --horizon or --line, not both.")
-    for options, owner in ((on_horizon, "horizon"), (on_line, "line")):
-        if options and not getattr(arguments, owner):
-            raise PcdaskError(f"{dashed(next(iter(options)))} goes with --{owner}.")
+    if arguments.command == "extract":
+        between = _levels(arguments) | given(arguments, [SLICES])
+        if between:
+            found["between"] = between | on_horizon
     if arguments.horizon:
-        return "horizon", on_horizon | {"file": arguments.horizon, "variables": variables}
-    if not arguments.line:
-        return None
-    is_file = len(arguments.line) == 1 and not re.fullmatch(r"[-+\d.,eE\s]+", arguments.line[0])
-    key = "file" if is_file else "points"
-    return "line", on_line | {key: " ".join(arguments.line), "variables": variables}
+        found["horizon"] = on_horizon | {"file": arguments.horizon}
+    if arguments.line:
+        text = " ".join(arguments.line)
+        is_file = len(arguments.line) == 1 and not re.fullmatch(r"[-+\d.,eE\s]+", text)
+        found["line"] = on_line | {"file" if is_file else "points": text}
+    for options, owner in ((on_horizon, "horizon"), (on_line, "line")):
+        if options and not found.keys() & {owner, "between"}:
+            raise PcdaskError(f"{dashed(next(iter(options)))} goes with --{owner}.")
+    return {key: options | {"variables": variables} for key, options in found.items()}
 
 
 def compute_flags(parser: Parser) -> None:
@@ -181,25 +183,8 @@ def compute_flags(parser: Parser) -> None:
     add_reading(parser)
 
 
-def _interval(arguments: Namespace) -> dict[str, Any]:
-    options = given(arguments, (*LEVEL_PARAMETERS, *FILE_PARAMETERS))
-    return {"top": arguments.top, "base": arguments.base} | options
-
-
-def _extracted(arguments: Namespace) -> "Entry":
-    from pcdask._structure.horizons.sampling import SLICES, WINDOW_PARAMETERS
-
-    options = given(arguments, [SLICES, *LEVEL_PARAMETERS])
-    if arguments.top is not None or arguments.base is not None or options:
-        if arguments.horizon or arguments.line:
-            raise PcdaskError("Give only one of --horizon, --line, or --top with --base.")
-        options |= given(arguments, WINDOW_PARAMETERS) | {"variables": arguments.variables}
-        return "between", _interval(arguments) | options
-    if extraction := _horizon_or_line(arguments, arguments.variables):
-        return extraction
-    raise PcdaskError(
-        "Say what to extract with --horizon FILE, --line A,B A,B, or --top and --base."
-    )
+def _levels(arguments: Namespace) -> dict[str, Any]:
+    return _texts(arguments, ("top", "base")) | given(arguments, LEVEL_PARAMETERS)
 
 
 def compute(arguments: Namespace) -> None:
@@ -215,13 +200,17 @@ def compute(arguments: Namespace) -> None:
     zone = {"polygon": arguments.polygon}
     if arguments.command == "extract":  # a top and a base are what is extracted, and no zone
         attributes = arguments.attributes or ()
-        extraction = _extracted(arguments)
+        extractions = _extractions(arguments, arguments.variables)
+        if not extractions:
+            raise PcdaskError(
+                "Say what to extract with --horizon FILE, --line A,B A,B, or --top and --base."
+            )
     else:
         attributes = arguments.attributes or MAIN_ATTRIBUTES
-        extraction = None
-        zone |= _interval(arguments)
+        extractions = {}
+        zone |= _levels(arguments) | given(arguments, FILE_PARAMETERS)
     read = given(arguments, READ_PARAMETERS)
-    settings = Settings(attributes, parameters, _ranges(arguments, _AXES), read, zone, extraction)
+    settings = Settings(attributes, parameters, _texts(arguments, _AXES), read, zone, extractions)
     *inputs, output = map(Location.of, [arguments.input, arguments.output, *arguments.more])
     input = inputs if arguments.more else inputs[0]
     files = CommandFiles(overwrite=arguments.overwrite)
@@ -277,11 +266,11 @@ def product(arguments: Namespace) -> None:
     own = [each for each in kind.parameters if each.name in arguments and each.name != "path"]
     options = given(arguments, own)
     if kind.derived_kind:
-        options["window"] = _ranges(arguments, _CUBE_AXES)
+        options["window"] = _texts(arguments, _CUBE_AXES)
     first, *others = dict.fromkeys(arguments.path) if key == "surfaces" else [arguments.path]
     products = [(key, options | {"path": first})]
     products += [(key, options | {"path": path, "rose": None}) for path in others]
-    settings = Settings(extraction=_horizon_or_line(arguments) if key == "pictures" else None)
+    settings = Settings(extractions=_extractions(arguments) if key == "pictures" else None)
     files = CommandFiles(overwrite=arguments.overwrite)
     _carry_out(arguments, Workflow(Location.of(arguments.input), None, settings, products, files))
 

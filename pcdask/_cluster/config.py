@@ -45,13 +45,13 @@ _NOT_FOR_USERS = {
 
 def choose_cluster(
     reporter: Reporter,
+    files: CommandFiles,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     cluster: PathLike | None = None,
     scheduler: str | None = None,
     report: PathLike | None = None,
     threads_will_do: bool = False,
-    files: CommandFiles | None = None,
 ) -> Cluster:
     """What was asked for; else the caller's Client; else threads or a local cluster."""
     sizes = {"n_workers": (workers, "workers"), "memory_limit": (memory_limit, "memory_limit")}
@@ -65,7 +65,6 @@ def choose_cluster(
             f"Give only one of {flag('cluster')}, {flag('scheduler')}, or {flag('workers')} and "
             f"{flag('memory_limit')}."
         )
-    files = files or CommandFiles()
     files.reads_settings([scheduler] if scheduler and os.path.isfile(scheduler) else [])
     client = None if local or cluster or scheduler else _current_client()
     if threads_will_do and not (local or cluster or scheduler or report or client):

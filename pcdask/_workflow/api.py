@@ -126,7 +126,7 @@ def run(
         _refuse_unfit(input, jobs[0])
     reporter = Reporter(quiet)
     where = (workers, memory_limit, cluster, scheduler, report)
-    place = choose_cluster(reporter, *where, threads_will_do=True, files=files)
+    place = choose_cluster(reporter, files, *where, threads_will_do=True)
     with running(request.attribute for job in jobs for request in job.requests.values()):
         flow.run(place, reporter)
     found = {name: open_survey(part.store).to_dataset() for name, part in flow.parts.items()}

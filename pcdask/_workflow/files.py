@@ -68,15 +68,12 @@ def _workflow(document: dict[str, Any], files: CommandFiles, place: Place) -> Wo
         raise PcdaskError("The key input is missing. Add it, with a path.")
     inputs = [place(TEXT.read("input", each)) for each in _listed(document["input"])]
     output = place(TEXT.read("output", document["output"])) if "output" in document else None
-    extractions = [(key, section(key)) for key in _EXTRACTIONS if key in document]
-    if len(extractions) > 1:
-        raise PcdaskError(f"Give either {extractions[0][0]} or {extractions[1][0]}, not both.")
     settings = Settings(
         *_attributes(document.get("attributes", [])),
         selection=section("select"),
         read=section("read"),
         zone=section("horizon_options") | {k: document[k] for k in _ZONE_KEYS if k in document},
-        extraction=extractions[0] if extractions else None,
+        extractions={key: section(key) for key in _EXTRACTIONS if key in document},
     )
     products = [
         (key, mapping(f"Each of {key}", entry))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import xarray as xr
 
 from pcdask._cluster.base import Cluster
-from pcdask._errors import in_callers_words, unknown
+from pcdask._errors import PcdaskError, in_callers_words, unknown
 from pcdask._files.failures import with_retries
 from pcdask._files.location import Location
 from pcdask._formats.opening import open_whole
@@ -30,7 +30,7 @@ if TYPE_CHECKING:  # these are imported for a job, so that an export starts with
     from pcdask._structure.horizons.extraction import Extraction
 
 Array = xr.Dataset | xr.DataArray
-Entry = tuple[str, Mapping[str, Any]]  # a key of a workflow file, and the options under it
+Entry = tuple[str, Mapping[str, Any]]  # a product's key in a workflow file, and its options
 _DRAWING = threading.Lock()  # products draw with Matplotlib, which is not safe in threads
 
 
@@ -43,7 +43,7 @@ class Settings:
     selection: Mapping[str, Any] | None = None
     read: Mapping[str, Any] | None = None
     zone: Mapping[str, Any] | None = None
-    extraction: Entry | None = None  # of a horizon, a line, or what lies between two horizons
+    extractions: Mapping[str, Mapping[str, Any]] | None = None  # "horizon", "between" or "line"
 
     @property
     def needs_store(self) -> bool:
@@ -51,11 +51,13 @@ class Settings:
         return any((self.attributes, self.parameters, self.selection, self.read, self.zone))
 
     def checked_extraction(self, place: Place) -> "Extraction | None":
-        if self.extraction is None:
+        if not self.extractions:
             return None
         from pcdask._structure.horizons.extraction import Extraction
 
-        key, given = self.extraction
+        if len(self.extractions) > 1:
+            raise PcdaskError("Give only one of a horizon, a line, or a top with a base.")
+        ((key, given),) = self.extractions.items()
         options = dict(given)
         if key == "between":
             return Extraction.between(options, place)
@@ -68,8 +70,9 @@ class Settings:
     def job(self, input: Location, output: Location, overwrite: bool, place: Place) -> "Job":
         from pcdask._pipeline.job import Job
 
-        fields: dict[str, Any] = vars(self) | {"extraction": self.checked_extraction(place)}
-        return Job.of(input, output, overwrite=overwrite, place=place, **fields)
+        asked = (self.attributes, self.parameters, self.selection, self.read)
+        extraction = self.checked_extraction(place)
+        return Job.of(input, output, *asked, overwrite, extraction, place, self.zone)
 
 
 class Preview(NamedTuple):

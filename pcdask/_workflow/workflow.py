@@ -84,7 +84,7 @@ class Workflow:
     ) -> InputWork:
         settings = self._settings
         is_in_place = not self._has_output
-        if entries and not (is_in_place or settings.needs_store or settings.extraction):
+        if entries and not (is_in_place or settings.needs_store or settings.extractions):
             is_in_place = store.is_same(input)
         if is_in_place:
             job = None
@@ -110,10 +110,10 @@ class Workflow:
         return [str(part.store) for part in self.parts.values()]
 
     @property
-    def wants_processes(self) -> bool:
-        """Whether it computes attributes of whole surveys. Threads will do for all else."""
+    def threads_will_do(self) -> bool:
+        """Only attributes of whole surveys are worth starting processes for."""
         jobs = (job for job in self._jobs.values() if not job.extraction)
-        return any(job.requests for job in jobs)
+        return not any(job.requests for job in jobs)
 
     def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
         """Each input's plan, and then an error if some have none or do not fit."""
