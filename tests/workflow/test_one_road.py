@@ -198,9 +198,10 @@ def test_one_search_for_two_files_inherits_the_stores(here, cli, interfere, way)
 
 
 def test_the_plan_is_the_same(here, cli):
-    by_flags = cli("run", "in.sgy", "o.zarr", "-a", "envelope", "--top", 1020, "--dry-run")
+    planning = ("--dry-run", "--workers", 1, "--memory-limit", "2GB")  # free memory would vary
+    by_flags = cli("run", "in.sgy", "o.zarr", "-a", "envelope", "--top", 1020, *planning)
     command = workflow(input="in.sgy", output="o.zarr", attributes=["envelope"], top=1020)
-    assert "tasks of" in by_flags and cli(*command, "--dry-run") == by_flags
+    assert "tasks of" in by_flags and cli(*command, *planning) == by_flags
 
 
 @pytest.mark.parametrize("way", ["flags", "keywords", "yaml"])
