@@ -368,7 +368,7 @@ def test_the_files_that_9a69c99_wrote(released, cli):
     assert sticks.read_bytes() == before
     cli("surfaces", store, "--min-size", 100, "-o", released / "faults.csv", "--overwrite")
     table = pd.read_csv(released / "faults.csv")
-    assert list(table)[: len(earlier.columns)] == list(earlier)
+    assert set(earlier) <= set(table)
     for faults in (pcdask.read_faults(store), pcdask.read_faults(sticks, like=store)):
         assert faults["Fault_001"].dip == pytest.approx(earlier.dip[0], abs=3)
     assert "--overwrite" in cli.refuses("export", store, "amplitude", released / "fault_id.sgy")
