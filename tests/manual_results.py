@@ -78,9 +78,11 @@ def attributes(left, printed):
     whole, more = stored("survey.zarr"), stored("more.zarr")
     assert_allclose(left.one_slice, whole.fusion.sel(time=1128), atol=1e-4)
     five = pcdask.pc(model().amplitude.sel(time=1128), scales=5)
-    assert_allclose(more.pc.sel(time=1128), five, atol=1e-4)
-    assert_allclose(more.edges.sel(time=1128), pcdask.pc(whole.coherence.sel(time=1128)), atol=1e-4)
-    assert_allclose(left.sections.pc.sel(inline=170), pcdask.pc(whole.amplitude[70]), atol=1e-4)
+    assert_allclose(more.pc.sel(time=1128), five.pc, atol=1e-4)
+    edges = pcdask.pc(whole.coherence.sel(time=1128))
+    assert_allclose(more.edges.sel(time=1128), edges.pc, atol=1e-4)
+    section = pcdask.pc(whole.amplitude.sel(inline=170))
+    assert_allclose(left.sections.pc.sel(inline=170), section.pc, atol=1e-4)
 
 
 def clusters(left, printed):
