@@ -82,9 +82,8 @@ def write_cube(
 def placed(values, spacing=(25, 25), turn=20):
     """A map or a cube with coordinates."""
     x, y = position(*np.indices(values.shape[:2]), spacing, turn)
-    return xr.DataArray(
-        values, {"cdp_x": (DIMS[:2], x), "cdp_y": (DIMS[:2], y)}, DIMS[: values.ndim]
-    )
+    coords = {"cdp_x": (DIMS[:2], x, {"units": "m"}), "cdp_y": (DIMS[:2], y, {"units": "m"})}
+    return xr.DataArray(values, coords, DIMS[: values.ndim])
 
 
 def noise(shape, seed=0):

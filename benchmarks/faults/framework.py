@@ -101,7 +101,9 @@ def _changes(faults: pcdask.FaultSurfaces, others: pcdask.FaultSurfaces, back: C
 
 def dependence(probability: xr.DataArray, amplitude: xr.DataArray) -> None:
     def found(change: Change) -> pcdask.FaultSurfaces:
-        return pcdask.fault_surfaces(change(probability), amplitude=change(amplitude))
+        return pcdask.fault_surfaces(
+            change(probability), amplitude=change(amplitude), velocity=2000
+        )
 
     def reverse(data: xr.DataArray) -> xr.DataArray:
         return data.isel(inline=slice(None, None, -1))

@@ -16,34 +16,43 @@ from pcdask._attributes.vertical_step import (
 )
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
 from pcdask._engine.lazy import apply, options_in
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, either
 from pcdask._kernels.faults import likelihood as kernel
 from pcdask._parameters import Parameter, number
 from pcdask._survey.geometry import Geometry
-from pcdask._survey.placement import Bins
+from pcdask._survey.grid import Grid
 
-_METRES = {"m": 1.0, "ft": 0.3048}
-_SECONDS = {"ms": 0.001, "s": 1.0}
 # For each sample of a block: the time for each step of the planes' height, and the work memory.
 _NANOSECONDS_A_STEP = 20
 _BYTES = 40
 
 
-def _bin_and_sample(options: Options, geometry: Geometry) -> tuple[float, ...]:
-    """The lengths of a step along each axis. Where they are not known, a sample is a bin."""
-    units = geometry.vertical_units
-    velocity = options["velocity"]
-    bins = geometry.bins
-    is_placed = bins != Bins()
-    if velocity and not (is_placed and units in _SECONDS):
+def _grid(options: Options, geometry: Geometry) -> Grid:
+    return Grid(tuple(map(np.arange, geometry.shape)), geometry, options["velocity"])
+
+
+def _check_dip(options: Options, geometry: Geometry) -> None:
+    if geometry.absent is not None:
         raise PcdaskError(
-            "fault_likelihood.velocity is for a cube in time that has coordinates. Leave it out."
+            "fault_likelihood_dip needs the bins of a cube. On a 2D line, `pcdask surfaces` gives "
+            "each fault's dip."
         )
-    if not is_placed or not (velocity or units in _METRES):
-        return (*bins.aspect, 1.0)
-    per_unit = velocity / 2 * _SECONDS[units] if velocity else _METRES[units]
-    lateral = (step * _METRES.get(geometry.length_units, 1.0) for step in bins.spacing)
-    return (*lateral, per_unit * abs(geometry.interval))
+    grid = _grid(options, geometry)
+    if grid.steepness == "slope":
+        fix = either("--set fault_likelihood.velocity=", "velocity=")
+        raise PcdaskError(
+            f"fault_likelihood_dip needs a velocity in m/s. Pass one, as in {fix}2400."
+        )
+    if lacking := grid.lacks():
+        raise PcdaskError(f"fault_likelihood_dip needs {lacking}.")
+
+
+def _bin_and_sample(options: Options, geometry: Geometry) -> tuple[float, ...]:
+    """Give the lengths of a step along each axis. The last is true only if `_check_dip` passes."""
+    grid = _grid(options, geometry)
+    if grid.lacks():
+        return (*geometry.bins.aspect, 1.0)
+    return (*geometry.bins.spacing, abs(grid.steps[2, 2]))
 
 
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
@@ -79,7 +88,9 @@ FAULT_LIKELIHOOD = Attribute(
     {
         "fault_likelihood": Output("fault likelihood"),
         "fault_likelihood_strike": Output("strike of the likeliest fault plane", "degrees"),
-        "fault_likelihood_dip": Output("dip of the likeliest fault plane", "degrees"),
+        "fault_likelihood_dip": Output(
+            "dip of the likeliest fault plane", "degrees", check=_check_dip
+        ),
     },
     (
         Parameter(
@@ -87,7 +98,7 @@ FAULT_LIKELIHOOD = Attribute(
         ),
         Parameter("height", 40.0, number(8, 160), "the same down the dip, in vertical steps"),
         Parameter(
-            "velocity", None, number(100, 10_000), "in m/s, to give the true dip in a time cube"
+            "velocity", None, number(100, 10_000), "in m/s, which the dip needs in a time cube"
         ),
         VERTICAL_STEP,
     ),
@@ -198,9 +209,8 @@ def fault_likelihood_dip(
     Returns
     -------
     xarray.DataArray
-        In degrees from the horizontal, so 90 is vertical. It is the true dip in a cube with
-        coordinates that is in depth, or in time with a `velocity`. Otherwise one sample counts as
-        one bin.
+        In degrees from the horizontal, so 90 is vertical. It is refused unless the cube has X and Y
+        in known units, and is in depth or has a `velocity`.
 
     Examples
     --------

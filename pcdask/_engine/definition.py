@@ -132,6 +132,9 @@ class Output:
     long_name: str
     units: str = "1"  # "{input}" and "{length}" stand for the input's and the map's units
     slice_bytes: float = 0  # what asking for it adds to the footprint's
+    check: "Callable[[Options, Geometry], None] | None" = (
+        None  # refuses what it cannot be given for
+    )
 
 
 @dataclass(frozen=True)
@@ -222,6 +225,9 @@ class Step:
             )
         if self.attribute.check:
             self.attribute.check(self.options, placed or (lambda: geometry))
+        for output in self.outputs.values():
+            if check := self.attribute.outputs[output].check:
+                check(self.options, placed() if placed else geometry)
 
     def attrs(
         self, output: str, source: str, source_units: str, geometry: Geometry

@@ -31,6 +31,11 @@ _IESX_PICK = re.compile(
     rf"\s*({_NUMBER})\s+({_NUMBER})\s+\d+\s*\d+\s*({_NUMBER})\s+{_NUMBER}\s+({_NUMBER})"
     r".*?\s([A-Z])\s+(\S+)"
 )
+# X, Y and segment, and perhaps a colour and z: a point of a fault or of a polygon.
+_IESX_POINT = re.compile(
+    rf"\s*({_NUMBER})\s+(-?[\d.]+[eE][-+]\d\d|-?[\d.]+\s)\s*(\d+)(?:\s+\d+(?=\s*-|\s+\d))?"
+    rf"\s*({_NUMBER})?"
+)
 _CHARISMA = re.compile(
     r"(?i)\b(in|x|cross)-?line\s*[:=-]\s(?=\s*-?\d)|\b(in|x|cross)-?line\s*:(?=\d)"
 )
@@ -92,13 +97,20 @@ def stated_in(header: Iterable[str]) -> Vertical:
 def as_plain_table(text: str) -> tuple[str, list[str]]:
     """Give the same rows on the same lines as plain columns, and their names if those are known."""
     head = text[:_HEAD]
-    if re.search(r"(?m)^\s*PROFILE\s", head) and "SNAPPING" in head:
-        return _from_iesx(text), ["Name", "Units", "X", "Y", "Z", "Inline", "Crossline"]
+    if profile := re.search(r"(?m)^\s*PROFILE\s.*\bTYPE\s+(\d)(.*)", head):
+        x = f"X ({''.join(profile[2].split()[-2:-1])})"
+        part = "Stick" if profile[1] == "2" else "Polygon"
+        is_horizon = profile[1] == "1" and bool(_IESX_PICK.search(head))
+        rest = ["Inline", "Crossline"] if is_horizon else [part]
+        return _from_iesx(text, is_horizon), ["Name", "Units", x, "Y", "Z", *rest]
+    if re.search(r"(?m)^\s*FFASCI\b", head):
+        return _from_cps3(text), ["Polygon", "X", "Y", "Z"]
     if _CHARISMA_STICK.search(head):
         plain = _SPACED_STICK.sub(r"INLINE-\t\1\t\2\t\3\t\4\t\5\t\6\t\7", text)
         return plain, ["Kind", "Inline", "Crossline", "X", "Y", "Z", "Name", "Stick"]
     if (row := _LANDMARK.search(head)) and any(map(str.isalpha, row[5])):
-        return _LANDMARK.sub(_from_landmark, text), ["Name", "Units", "X", "Y", "Z", "Mark"]
+        x = f"X ({''.join(re.findall(r'(?:TIME|DEPTH) .* (meters|feet) ', row[5]))})"
+        return _LANDMARK.sub(_from_landmark, text), ["Name", "Units", x, "Y", "Z", "Mark"]
     if _CHARISMA.search(head + text[-_HEAD:]):
         text = _CHARISMA.sub(" ", text)
     first = _CHARISMA_ROW.search(head)
@@ -115,14 +127,25 @@ def _with_declared_names(text: str) -> tuple[str, list[str]]:
         cell = -1 if block.re is _PETREL else 0
         names = [line.split(",")[cell].strip() for line in block[1].split("\n") if line.strip()]
         text = text.replace(block[0], "\n" * block[0].count("\n"), 1)
-        return text, names or ["X", "Y", "Z", "Segment"]
+        return text, names or ["X", "Y", "Z", "Polygon"]
     found = {int(m[1] or m[4]): m[5] or f"{m[2]} ({m[3]})" for m in _NUMBERED.finditer(head)}
     if not found or sorted(found) != list(range(1, len(found) + 1)):
         return text, []
     return _NUMBERED.sub("", text, len(found)), [found[n].replace('"', "") for n in sorted(found)]
 
 
-def _from_iesx(text: str) -> str:
+def _from_cps3(text: str) -> str:
+    """An arrow begins each line."""
+    rows = []
+    count = 0
+    for line in text.split("\n"):
+        count += line.lstrip().startswith("->")
+        is_header = re.match(r"\s*(->|!|FF[A-Z]{4}\b|$)", line)
+        rows.append("" if is_header else f"{count} {line}")
+    return "\n".join(rows)
+
+
+def _from_iesx(text: str, is_horizon: bool) -> str:
     """OpendTect adds each z again, more exactly, on a line of its own."""
     lines = text.split("\n")
     label = ""
@@ -133,6 +156,9 @@ def _from_iesx(text: str) -> str:
             name = re.sub(r"\s+TYPE\s.*", "", line.lstrip()[8:]).strip().replace('"', "")
             units = re.search(r"TYPE\s.*\s[a-zA-Z]+\s+([a-zA-Z]+)\s*$", line)
             label = f'"{name}"\t{units[1] if units else ""}'
+        elif not is_horizon and (match := _IESX_POINT.match(line)):
+            x, y, segment, z = match.groups("0")
+            rows[index] = "\t".join([label, x, y, z, segment])
         elif match := _IESX_PICK.match(line):
             x, y, z, trace, flag, number = match.groups()
             exact = lines[index + 1].strip() if index + 1 < len(lines) else ""
@@ -140,8 +166,8 @@ def _from_iesx(text: str) -> str:
                 z = exact
             is_3d = flag == "I" and number.isdigit()
             rows[index] = "\t".join([label, x, y, z, *((number, trace) if is_3d else ())])
-        elif label and len(line.split()) > 4 and not line.startswith("SNAPPING"):
-            rows[index] = f"{label}\t0\t0\t{line}"  # it is refused by its number
+        elif label and len(line.split()) > 1 and not line.startswith("SNAPPING"):
+            rows[index] = f"{label}\t0\t0\t?{line}"  # it is refused by its number
     return "\n".join(rows)
 
 

@@ -136,7 +136,11 @@ def is_null(z: np.ndarray, null: float | None, largest: float = 9e6) -> np.ndarr
 def read_table(
     location: Location, decimal: str | None = None, least: int = 3, names_last: bool = True
 ) -> Table:
-    """Read rows of at `least` so many numbers. With `names_last`, text after them is a name."""
+    """Read rows of at `least` so many numbers.
+
+    With no heading, text before them is a name. Else that after them is if `names_last`, and that
+    among them if not.
+    """
     text = read_text(location).replace("\u2212", "-").replace("\u202f", " ")
     text, declared = dialects.as_plain_table(text)
     layout = _sniff(location, _sample(text), least, declared)
@@ -333,9 +337,10 @@ def _with_labels(layout: _Layout, headings: dict[int, str], names_last: bool) ->
     texts = {c: heading for c, heading in texts.items() if c not in layout.columns}
     named = [c for c, heading in texts.items() if heading and _NAME.fullmatch(heading)]
     before = [c for c, heading in texts.items() if not heading and c < layout.columns[0]]
+    among = [c for c, heading in texts.items() if not (heading or names_last) and c < layout.width]
     after = [c for c, heading in texts.items() if not heading and c >= layout.width and names_last]
     units = [c for c, heading in texts.items() if _UNITS.fullmatch(heading)]
-    return replace(layout, names=named or before or after, units=units)
+    return replace(layout, names=named or before or among or after, units=units)
 
 
 def _mark(location: Location, text: str, start: int, line: int, layout: _Layout) -> str:

@@ -22,7 +22,6 @@ from pcdask._structure.faults.reading import read_faults
 from pcdask._structure.faults.sticks import sticks_of
 from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.grid import Grid
-from pcdask._survey.units import Vertical
 
 TOLERANCE = Parameter("tolerance", 4.0, number(1, 12), "traces by which a pick may miss its fault")
 COVERAGE = Parameter(
@@ -232,7 +231,6 @@ def sticks_on(world: Grid, faults: FaultSurfaces) -> list[Stick]:
     """They may have been read without this survey, or with another part of it."""
     picked = {}
     own = faults.grid
-    stated = own.z if own.is_bounded or own.z.domain == "depth" else Vertical()  # ms is a default
     for fault in faults:
         mesh = fault.load_mesh()
         sticks = sticks_of(mesh, own, _SURFACE_SPACING, "strike" if mesh.sticks else "lines")
@@ -240,7 +238,7 @@ def sticks_on(world: Grid, faults: FaultSurfaces) -> list[Stick]:
         known = (own.has_xy or not world.has_xy, own.has_xy or not world.has_xy, True)
         rows = [np.column_stack([own.xyz(each) * known, own.lines(each)[:, :2]]) for each in sticks]
         if rows:
-            picked[fault.name] = Picked(rows, z=stated)
+            picked[fault.name] = Picked(rows, z=own.z)
     name = faults.reads[0] if faults.reads else Location("the picks")
     meshes, _ = placed(picked, world, None, name)
     return [(name, mesh.vertices[each]) for name, mesh in meshes.items() for each in mesh.sticks]

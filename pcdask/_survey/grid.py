@@ -1,18 +1,20 @@
 """Between a survey's indices and its own coordinates, and the one way by which a z is put on it."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import xarray as xr
 
-from pcdask._errors import PcdaskError, flag
+from pcdask._errors import PcdaskError, flag, in_callers_words
 from pcdask._regions import whole
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import apply_affine, ground_steps, indices_on, is_angular
 from pcdask._survey.roles import step_of, with_axis
 from pcdask._survey.survey import Survey
-from pcdask._survey.units import METRES, Z_SIZES, Vertical, domain_of, in_usual_units
+from pcdask._survey.units import METRES, UNKNOWN, Z_SIZES, Vertical, domain_of, in_usual_units
 
 _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a metre
 _NEAR_LINE = 3  # traces from a 2D line, within which a point is on it
@@ -30,17 +32,12 @@ class Grid:
     crs: str = ""  # as WKT
     has_lines: bool = True  # picks that were read without their survey may have no line numbers
     is_bounded: bool = True  # and their z may lie anywhere
+    is_counted: bool = False  # pcdask numbered the lines itself, so other programs' numbers differ
 
     @classmethod
     def of(cls, survey: Survey, velocity: float | None = None) -> Self:
         geometry = survey.geometry
-        axes = tuple(survey.frame[dim].values for dim in survey.dims)
-        crs = (
-            survey.frame.spatial_ref.attrs.get("crs_wkt", "")
-            if "spatial_ref" in survey.frame.variables
-            else ""
-        )
-        world = cls(with_axis(axes, geometry.absent, np.ones(1, int)), geometry, velocity, crs=crs)
+        world = cls.of_coords(survey.frame, survey.dims, geometry, velocity)
         if world.line_axis is None or not {"cdp_x", "cdp_y"} <= set(survey.fields):
             return world
         xy = survey.fetch(["cdp_x", "cdp_y"], whole(survey.shape))()
@@ -49,7 +46,20 @@ class Grid:
         if len(known) < 2 or not np.ptp(path[known], axis=0).any():
             return world
         path = np.column_stack([np.interp(np.arange(len(path)), known, c[known]) for c in path.T])
-        return replace(world, path=path, geometry=geometry.placed(None, survey.xy_units or "m"))
+        return replace(world, path=path, geometry=geometry.placed(None, survey.xy_units or UNKNOWN))
+
+    @classmethod
+    def of_coords(
+        cls,
+        data: xr.Dataset | xr.DataArray,
+        dims: Sequence[Hashable],
+        geometry: Geometry,
+        velocity: float | None = None,
+    ) -> Self:
+        axes = with_axis([data[dim].values for dim in dims], geometry.absent, np.ones(1, int))
+        crs = data.spatial_ref.attrs.get("crs_wkt", "") if hasattr(data, "spatial_ref") else ""
+        is_counted = any(data[dim].attrs.get("counted") for dim in dims)
+        return cls(axes, geometry, velocity, crs=crs, is_counted=is_counted)
 
     def __str__(self) -> str:
         inlines, crosslines = (f"{axis[0]} to {axis[-1]}" for axis in self.axes[:2])
@@ -77,11 +87,11 @@ class Grid:
 
     @property
     def z(self) -> Vertical:
-        return Vertical(domain_of(self.z_units), self.z_units)
+        return Vertical(domain_of(self.geometry.vertical_units), self.geometry.vertical_units)
 
     @property
     def z_units(self) -> str:
-        return self.geometry.vertical_units
+        return self.geometry.vertical_units or UNKNOWN
 
     @property
     def xy_units(self) -> str:
@@ -124,6 +134,13 @@ class Grid:
             raise PcdaskError(f"{what} needs the grid of a cube. Read the faults with `like`.")
         if self.geometry.absent is not None:
             raise PcdaskError(f"{what} needs the grid of a cube, and these data are 2D.")
+
+    def refuse_if_counted(self, source: object, fix: str = "Give it in X and Y") -> None:
+        if self.is_counted:
+            raise PcdaskError(
+                f"{source} is placed by line numbers, and pcdask made up this survey's. {fix}, or "
+                f"read the survey's own with {flag('inline_byte')} and {flag('crossline_byte')}."
+            )
 
     def from_lines(self, points: np.ndarray) -> np.ndarray:
         """Turn rows of inline and crossline into lateral indices."""
@@ -179,6 +196,11 @@ class Grid:
         has_units = stated.units in Z_SIZES and domain_of(stated.units) == ours
         factor = 1.0
         if has_units and z_scale in (None, -1):  # -1 says only that they are elevations
+            if self.z_units == UNKNOWN:
+                raise PcdaskError(
+                    f"{source} is in {stated.units}, and the survey's depth has no stated unit. "
+                    f"Read the survey with {flag('units')}."
+                )
             # The geometry gives a radar's interval in ms, whatever its axis is in.
             size = Z_SIZES[self.z_units] * self.geometry.interval / step_of(axis)
             factor = Z_SIZES[stated.units] / size
@@ -226,22 +248,41 @@ class Grid:
             raise refusal(f"Check the domain and the units, or convert with {flag('z_scale')}")
         return factor
 
-    @cached_property
-    def _sample(self) -> tuple[float | None, str]:
-        """A sample's height in metres, if it can be known, and what that takes for granted."""
-        units, factor = in_usual_units(self.z_units)
-        step = self.geometry.interval * factor
-        if not self.has_xy or units not in ("ms", *METRES):
-            return None, "Dips and areas take a sample to be as tall as a bin is wide."
-        if units != "ms":
-            return step * METRES[units], ""
-        nominal = (
-            f"Dips and areas are for a velocity of {_NOMINAL_VELOCITY:.0f} m/s, at which 1 ms is "
-            "1 m. Give the velocity for true ones."
-        )
-        if self.velocity:
-            return step * self.velocity / 2000, ""
-        return step * _NOMINAL_VELOCITY / 2000, nominal
+    @property
+    def _sample_height(self) -> float | None:
+        """In metres, or in the survey's unknown units. With no velocity, it is only nominal."""
+        units, factor = in_usual_units(self.z.units)
+        if not (self.has_xy and self.z.domain):
+            return None
+        if self.z.domain == "depth":
+            return self.geometry.interval * factor * METRES.get(units, 1)
+        return self.geometry.interval * factor * (self.velocity or _NOMINAL_VELOCITY) / 2000
+
+    def lacks(self, measure: str = "dip") -> str:
+        """Say what is needed before a fault's dip, area or slope is known; nothing if it is."""
+        if not self.is_bounded and not (self.length_units in METRES and self.z.units in Z_SIZES):
+            return "units that the file does not state: read the faults with `like`"
+        if not self.has_xy:
+            return f"the size of a bin: read X and Y with {flag('x_byte')} and {flag('y_byte')}"
+        if self.length_units not in METRES:
+            return f"the units of X and Y: read the survey with {flag('xy_units')}"
+        if self.z.units not in Z_SIZES:
+            name = "units" if self.z.domain else "interval"
+            return f"the height of a sample: read the survey with {flag(name)}"
+        if measure == "slope":
+            return "" if self.z.domain == "time" else "a survey in time: use the dip"
+        if self.z.domain == "time" and not self.velocity:
+            return f"a velocity: find or read the faults with {flag('velocity')}, or use the slope"
+        return ""
+
+    @property
+    def steepness(self) -> str:
+        """The column that shows how steep a fault is: the slope stands in for an unknown dip."""
+        return "slope" if self.lacks("dip") and not self.lacks("slope") else "dip"
+
+    def slope(self, dip: float) -> float:
+        """Turn a dip that was measured with `steps` into ms for each km. The velocity cancels."""
+        return float(np.tan(np.radians(dip)) * 2e6 / (self.velocity or _NOMINAL_VELOCITY))
 
     @property
     def map_steps(self) -> np.ndarray:
@@ -250,7 +291,10 @@ class Grid:
 
     @cached_property
     def steps(self) -> np.ndarray:
-        """The (east, north, down) of a step along each axis, in `length_units`."""
+        """The (east, north, down) of a step along each axis, in `length_units`.
+
+        The step down is true only if the grid `lacks` nothing. Otherwise it serves for drawing.
+        """
         steps = np.zeros((3, 3))
         steps[:2, :2] = np.eye(2)[::-1]
         if self.path is not None:  # as if the line were straight
@@ -262,7 +306,7 @@ class Grid:
             )
         elif self.placement is not None:
             steps[:2, :2] = ground_steps(self.placement, self.xy_units)
-        metres = self._sample[0]
+        metres = self._sample_height
         narrowest = np.hypot(*steps[:2, :2].T).min()
         upright = np.copysign(narrowest, self.geometry.interval)
         steps[2, 2] = metres / METRES.get(self.length_units, 1) if metres else upright
@@ -274,4 +318,7 @@ class Grid:
             "The cube has no X and Y, so x is the crossline and y the inline. Lengths are in bins, "
             "and strike is from the direction in which the inline number grows."
         )
-        return [note for note in ("" if self.has_xy else no_xy, self._sample[1]) if note]
+        notes = [] if self.has_xy else [no_xy]
+        if lacking := self.lacks():
+            notes.append(in_callers_words(f"Dips and areas are blank. They need {lacking}."))
+        return notes

@@ -16,6 +16,7 @@ from pcdask._parameters import resolve
 from pcdask._picks.comparison import Comparison
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._survey.units import UNKNOWN
 from pcdask._version import __version__
 from pcdask._view import charts, pictures
 from pcdask._view.charts import draw_comparison
@@ -23,7 +24,7 @@ from pcdask._view.scene import POLICY, framed, scene_of
 from pcdask._view.style import usual_overlay
 
 _LISTED = 25  # faults
-_COLUMNS = ("name", "inline", "crossline", "top", "base", "length", "strike", "dip")
+_COLUMNS = ("name", "inline", "crossline", "top", "base", "length", "strike")
 _THROWS = ("throw", "max_throw", "sense")
 
 
@@ -115,7 +116,10 @@ def _fault_notes(faults: FaultSurfaces | None) -> list[str]:
     count = f"There are {len(faults)} faults"
     if len(faults) > _LISTED:
         count += f", and these are the {_LISTED} largest"
-    units = f"Lengths are in {world.length_units}, and depths and throws in {world.z_units}."
+    lengths, depths = (
+        f"{u} units" if u == UNKNOWN else u for u in (world.length_units, world.z_units)
+    )
+    units = f"Lengths are in {lengths}, and depths and throws in {depths}."
     return [f"{count}. {units} A blank throw is not known.", *world.notes]
 
 
@@ -130,7 +134,8 @@ def report_page(
     values: dict[str, Any] = {"faults": None, "charts": {}, "scene": "", "comparison": None}
     if faults:
         faults = faults[sorted(faults, key=lambda fault: -fault.size)]
-        values["faults"] = _table(faults[:_LISTED].table[[*_COLUMNS, *_THROWS]])
+        steepness = faults.grid.steepness
+        values["faults"] = _table(faults[:_LISTED].table[[*_COLUMNS, steepness, *_THROWS]])
         drawn = {"Throw": charts.throw_profiles(faults), "Strike": charts.rose_diagram(faults)}
         values["charts"] = {title: _as_address(figure) for title, figure in drawn.items()}
     if len(survey.dims) == 3 and min(survey.shape) > 2:

@@ -285,9 +285,12 @@ def scene_of(
     notes = f"{len(drawn)} faults"
     if faults and len(drawn) < len(faults):
         notes = f"The {len(drawn)} largest of {len(faults)} faults"
-    notes += f". Vertical exaggeration {space.exaggeration:g}."
-    if world.has_xy and world.z_units in ("ms", "s"):
-        notes += f" Time is drawn as depth at {world.velocity or 2000:g} m/s."
+    if world.lacks():
+        notes += ". Heights are not to scale, so dips are not true."
+    else:
+        notes += f". Vertical exaggeration {space.exaggeration:g}."
+        if world.z.domain == "time":
+            notes += f" Time is drawn as depth at {world.velocity:g} m/s."
     caption = f'<div id="caption" style="{_CAPTION}">{html.escape(notes)}{legend}</div>'
     policy = f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
     page = page.replace("<head>", f"<head>{policy}", 1)

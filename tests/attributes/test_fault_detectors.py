@@ -155,16 +155,22 @@ def test_strike_and_dip_on_the_ground(spacing, strike, lean):
             1 / np.tan(np.radians(pcdask.fault_likelihood_dip(data, **options).values[on_fault]))
         )
 
-    assert cotangent(data) == pytest.approx(abs(lean), abs=0.07)
+    assert cotangent(data, velocity=10_000) == pytest.approx(1.25 * abs(lean), abs=0.09)
     # At 2500 m/s a sample is 5 m, a fifth of a bin.
     assert cotangent(data, velocity=2500) == pytest.approx(5 * abs(lean), abs=0.35)
-    in_depth = data.rename(time="depth").assign_coords(depth=5.0 * np.arange(72))
+    in_depth = data.rename(time="depth").assign_coords(
+        depth=("depth", 5.0 * np.arange(72), {"units": "m"})
+    )
     assert cotangent(in_depth) == pytest.approx(cotangent(data, velocity=2500), abs=1e-3)
 
 
-def test_a_velocity_that_cannot_be_used_is_refused():
-    with pytest.raises(pcdask.PcdaskError, match="has coordinates"):
+def test_a_dip_that_would_rest_on_a_guess_is_refused(survey, tmp_path, cli):
+    with pytest.raises(pcdask.PcdaskError, match="size of a bin"):
         pcdask.fault_likelihood_dip(array(noise((9, 9, 9)), 4), velocity=2000)
+    run = ("run", survey, tmp_path / "o.zarr", "-a", "fault_likelihood_dip")
+    assert "--set fault_likelihood.velocity=2400" in cli.refuses(*run)
+    assert not (tmp_path / "o.zarr").exists()
+    cli(*run, "--set", "fault_likelihood.velocity=2400", "--dry-run")
 
 
 @pytest.mark.slow

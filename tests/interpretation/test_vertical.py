@@ -145,6 +145,7 @@ def test_a_horizon_in_time(form, tmp_path):
         table("x,y,Ft Union S", CSV),
         table("x,y,z,Velocity (ft/s)", CSV + ",9000"),
         array("horizon"),
+        array("cdp_x", units="ft"),
     ],
 )
 def test_what_says_nothing_of_z_is_in_the_surveys_units(write, tmp_path):

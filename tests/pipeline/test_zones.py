@@ -156,7 +156,7 @@ def test_holes_parts_and_another_crs(survey, tmp_path):
     )
     assert found.trace_mask.sum() == 30 * 30 - 10 * 10 + 10 * 10
     assert not found.trace_mask[25, 25] and found.trace_mask[55, 55]
-    with pytest.warns(match="--crs|`crs`"), pytest.raises(pcdask.PcdaskError, match="outside"):
+    with pytest.raises(pcdask.PcdaskError, match="--crs"):
         pcdask.run(survey, tmp_path / "y.zarr", "amplitude", **options)
 
 

@@ -369,7 +369,8 @@ def test_the_files_that_9a69c99_wrote(released, cli):
     cli("surfaces", store, "--min-size", 100, "-o", released / "faults.csv", "--overwrite")
     table = pd.read_csv(released / "faults.csv")
     assert set(earlier) <= set(table)
-    for faults in (pcdask.read_faults(store), pcdask.read_faults(sticks, like=store)):
+    for source, like in ((store, None), (sticks, store)):
+        faults = pcdask.read_faults(source, like=like, velocity=2000)  # as that release assumed
         assert faults["Fault_001"].dip == pytest.approx(earlier.dip[0], abs=3)
     assert "--overwrite" in cli.refuses("export", store, "amplitude", released / "fault_id.sgy")
 
@@ -411,9 +412,9 @@ def test_a_store_of_93a2e94_opens_with_every_kind_of_edit(edited, cli):
         np.testing.assert_array_equal(found.fault_id, expected["fault_id"])
         for fault in faults:
             np.testing.assert_allclose(fault.points, expected[fault.name], 0, 1e-3)
-    assert_same_table(
-        pcdask.read_faults(edited / "_pcdask/faults/0d2ba1feaf2a396b"), "expected/aside.csv"
-    )
+    aside = edited / "_pcdask/faults/0d2ba1feaf2a396b"  # they were found with no velocity
+    assert pcdask.read_faults(aside).table.dip.isna().all()
+    assert_same_table(pcdask.read_faults(aside, velocity=2000), "expected/aside.csv")
     for name in ("amplitude", "coherence", "fusion", "fault_probability", "tuned"):
         cli("export", edited, name, f"{name}.sgy")
         for values in (found[name], pcdask.open(f"{name}.sgy").amplitude):

@@ -240,9 +240,9 @@ def test_a_killed_search_resumes(own, tmp_path, cli, monkeypatch, interfere):
 
 def test_tiles_have_no_say_in_plain_faults(monkeypatch):
     cube = ridges(*(truths := (plane(56, 30, 20, 0.2), plane(56, 70, 80, -0.1))))
-    whole = pcdask.fault_surfaces(cube)
+    whole = pcdask.fault_surfaces(cube, velocity=2000)
     monkeypatch.setattr(patches, "TILE", (32, 48, 32))
-    pieces = pcdask.fault_surfaces(cube)
+    pieces = pcdask.fault_surfaces(cube, velocity=2000)
     assert sorted(matched(pieces, truths)) == [0, 1]
     np.testing.assert_allclose(pieces.table.area, whole.table.area, 0.02)
 
@@ -251,7 +251,7 @@ def test_tiles_have_no_say_in_plain_faults(monkeypatch):
 def test_faults_of_opposite_dip_that_meet_tip_to_tip_are_two(lean):
     east = lambda i, j, k: np.where(i <= 57, plane(56, 60, 0, lean)(i, j, k), 99)
     west = lambda i, j, k: np.where(i > 57, plane(56, 60, 0, -lean)(i, j, k), 99)
-    table = pcdask.fault_surfaces(ridges(east, west)).table.sort_values("inline")
+    table = pcdask.fault_surfaces(ridges(east, west), velocity=2000).table.sort_values("inline")
     assert table.length.tolist() == pytest.approx([56 * 25] * 2, rel=0.15)
     assert (angle_between(table.dip_azimuth, [70, 250], 360) < 5).all()
     assert table.dip.tolist() == pytest.approx([np.degrees(np.arctan2(4, 25 * lean))] * 2, abs=4)
@@ -361,8 +361,8 @@ def test_named_sticks_on_a_section(dim, tmp_path, cli):
     cli("surfaces", store, "-o", tmp_path / "f.txt", "-o", tmp_path / "f.csv", "--threshold", 0.3)
     rows = pd.read_csv(tmp_path / "f.txt", sep=r"\s+", header=None)
     assert rows[6].unique().tolist() == ["Fault_001", "Fault_002"] and set(rows[7]) == {1}
-    found = pcdask.fault_surfaces(data.fault_probability, amplitude=data.amplitude)
-    for faults in (found, pcdask.read_faults(store)):
+    found = pcdask.fault_surfaces(data.fault_probability, amplitude=data.amplitude, velocity=2000)
+    for faults in (found, pcdask.read_faults(store, velocity=2000)):
         table = faults.table.sort_values("x")
         assert table.throw.tolist() == pytest.approx([16, 24], abs=3)
         assert table.dip.tolist() == pytest.approx(np.degrees(np.arctan2(4, [6.25, 7.5])), abs=2)

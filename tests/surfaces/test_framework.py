@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import cloudpickle
 import numpy as np
@@ -68,6 +69,18 @@ def test_the_store_has_what_the_function_finds_and_opens_lazily(store, monkeypat
     assert pcdask.read_faults(store, velocity=4000)[0].dip == pytest.approx(
         np.degrees(np.arctan2(8, 3.75)), abs=1
     )
+
+
+def test_with_no_velocity_the_slope_stands_in_for_the_dip(store, cli):
+    cli("surfaces", store, "--keep", "slope=1000:1150", "-o", "a.csv")
+    assert "Dips and areas are blank. They need a velocity" in cli.stderr
+    table = pd.read_csv("a.csv")
+    assert table.slope.tolist() == pytest.approx([4 / (0.15 * 0.025)] * 3, rel=0.05)
+    assert table[["dip", "area"]].isna().all(axis=None)
+    assert "--velocity" in cli.refuses("surfaces", store, "--keep", "dip=40:", "-o", "b.csv")
+    cli("report", store, "-o", "r.html")
+    page = Path("r.html").read_text("utf-8")
+    assert ">slope<" in page and ">dip<" not in page and "2000 m/s" not in page
 
 
 def test_parts_do_all_that_the_whole_does(store):
@@ -173,11 +186,11 @@ def test_choosing_in_a_workflow(store, tmp_path, cli, no_linking):
 @pytest.mark.slow
 @pytest.mark.windows
 def test_edits_are_kept_shown_everywhere_and_undone(store, cli, no_linking):
-    before, found = digest(store), pcdask.read_faults(store)
+    before, found = digest(store), pcdask.read_faults(store, velocity=2000)
     ids, table = found.fault_id.values, found.table
     for edit in (f"merge {SHORT} {DEEP}", f"split {LONG} inline=150", f"rename {SHORT} Main"):
         cli("edit", store, *edit.split())
-    faults = pcdask.read_faults(store)
+    faults = pcdask.read_faults(store, velocity=2000)
     assert names(faults) == [LONG, "Main", f"{LONG}_2"]
     assert faults["Main"].area == pytest.approx(table.area[1:].sum())
     assert faults[0].area + faults[2].area == pytest.approx(table.area[0])
@@ -355,7 +368,7 @@ def test_a_long_chain_of_merges(tmp_path):
 @pytest.mark.slow
 @pytest.mark.windows
 def test_the_store_remembers_how_its_faults_were_found_and_measured(store, tmp_path, cli):
-    usual = pcdask.read_faults(store).table
+    usual = pcdask.read_faults(store, velocity=2000).table
     cli("surfaces", store, "--threshold", 0.8, "-o", "a.csv")
     cli("surfaces", store, "--velocity", 4000, "-o", "a.csv")
     right = pd.read_csv("a.csv")

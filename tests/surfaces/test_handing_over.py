@@ -155,7 +155,7 @@ def test_maps_of_density_and_distance(store, tmp_path, cli):
     files = {key: tmp_path / f"{key}.tif" for key in ("density", "distance")}
     flags = [word for key, file in files.items() for word in (f"--{key}", file)]
     common = ("polygons", store, "--horizon", store.parent / "h.txt", "-o", tmp_path / "f.xyz")
-    cli(*common, *flags, "--radius", 400, "--plot", tmp_path / "map.png", "--keep", "dip=80:")
+    cli(*common, *flags, "--radius", 400, "--plot", tmp_path / "map.png", "--keep", "slope=5700:")
     with rasterio.open(files["distance"]) as distance, rasterio.open(files["density"]) as density:
         assert distance.crs == CRS
         places = [position(56, j) for j in (90.4, 70, 115)]

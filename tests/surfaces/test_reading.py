@@ -47,7 +47,7 @@ def read(text, folder, **options):
 @pytest.mark.parametrize("write", [charisma, opendtect, landmark])
 @pytest.mark.parametrize("scale", [1, -1, 0.001, -0.001])
 def test_each_format_with_negative_z_and_seconds(write, scale, tmp_path):
-    faults = read(write(z=lambda k: scale * (1000 + 4 * k)), tmp_path, like=LIKE)
+    faults = read(write(z=lambda k: scale * (1000 + 4 * k)), tmp_path, like=LIKE, velocity=2000)
     (fault,) = faults
     assert fault.name == "Main fault 2"
     right = np.reshape(STICKS, (-1, 3)) * (1, 1, 4) + (100, 0, 1000)
@@ -66,7 +66,7 @@ def test_line_numbers_that_are_missing_or_wrong(lines, tmp_path):
         150, abs=0.01
     )
     alone = read(charisma(lines=lines), tmp_path)
-    assert np.isnan(alone[0].inline) and alone[0].dip == pytest.approx(32.6, abs=0.1)
+    assert np.isnan(alone[0].inline) and alone[0].dip_azimuth == pytest.approx(70, abs=0.1)
     alone.save(tmp_path / "again.txt")
     assert (tmp_path / "again.txt").read_text().split()[1] == "2147483647"
 
@@ -117,11 +117,12 @@ def test_a_survey_with_no_xy_goes_by_line_numbers(tmp_path):
         (charisma() + "INLINE- 1 2 3\n", None, "line 10: expected 7 numbers"),
         (charisma().replace("1160.00000", "1e30"), None, "far from all the others"),
         (landmark().split("\n", 1)[1], None, "has not begun"),
-        ("100 300 500000.0 6000000 1040\n100 301 500025.0 6000000 1044\n", None, "nodes"),
+        ("100 300 500000.0 6000000 1040\n100 301 500025.0 6000000 1044\n", None, "no sticks"),
+        ("500000.0 6000000 1040 7 0\n500025.0 6000000 1044 7 5\n", None, "nodes"),
         ("y x z stick node\n" + opendtect(), LIKE, "another survey"),
         ("#N/A" + opendtect()[10:], None, "line 1, has no number for x"),
         ("about " + opendtect(), None, "line 1: expected 5 numbers"),
-        ("INLINE- 1 2 606 955.07 8 149 742.78 653.2 F 1\n", None, "holds no Charisma"),
+        ("INLINE- 1 2 606 955.07 8 149 742.78 653.2 F 1\n", None, "holds no sticks"),
         ("name,id,inline,crossline\n", None, "table of faults"),
         ("GOCAD TSurf 1\nVRTX 1 0 0 0\nTRGL 1 2 3\nEND\n", None, "known vertices"),
         ("GOCAD TSurf 1\nVRTX 1 0 0 0\n", None, "whole TSurf"),
@@ -134,12 +135,21 @@ def test_what_is_wrong_is_named(text, like, message, tmp_path):
 
 
 def test_our_own_files_come_back(tmp_path):
-    found = pcdask.fault_surfaces(ridges(plane(56, 30, 20, 0.2), plane(56, 90, -30, -0.1)))
+    found = pcdask.fault_surfaces(
+        ridges(plane(56, 30, 20, 0.2), plane(56, 90, -30, -0.1)), velocity=2400
+    )
     for written, path in (("f.txt",) * 2, ("f.ts",) * 2, ("each/{name}.ts", "each")):
         found.save(tmp_path / written)
         for like in (LIKE, None):
-            table = pcdask.read_faults(tmp_path / path, like=like).table
-            columns = ["name", "strike", "dip", "length", "height"]
+            table = pcdask.read_faults(tmp_path / path, like=like, velocity=2400).table
+            has_units = like is not None or path != "f.txt"
+            columns = [
+                "name",
+                "strike",
+                "length",
+                "height",
+                *(["dip", "slope"] if has_units else []),
+            ]
             pd.testing.assert_frame_equal(table[columns], found.table[columns], rtol=0.03)
 
 

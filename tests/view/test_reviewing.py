@@ -72,7 +72,7 @@ def test_find_filter_merge_reload_and_export(page, linked, tmp_path, monkeypatch
         assert np.nanmedian(column(page, "inline_sticks", "x")) == pytest.approx(432, abs=0.5)
 
         page.mouse.move(*pixel(page, "inline", 330, 1160))
-        page.get_by_text(re.compile(r"West, dip \d+°, throw 5[56]\S* ms")).wait_for()
+        page.get_by_text(re.compile(r"West, slope \d+ ms/km, throw 5[56]\S* ms")).wait_for()
         page.mouse.click(*pixel(page, "inline", 330, 1160))
         eventually(page, lambda: drawn("time_chosen") == drawn("inline_chosen") == {ids["West"]})
 
@@ -117,7 +117,7 @@ def test_find_filter_merge_reload_and_export(page, linked, tmp_path, monkeypatch
         press("Keep")
         page.get_by_text("1 of 1 faults").wait_for()
         page.locator(".bk-tab").get_by_text("3D").click()
-        page.frame_locator("iframe").get_by_text("1 faults. Vertical exaggeration").wait_for()
+        page.frame_locator("iframe").get_by_text("1 faults. Heights are not to scale").wait_for()
         page.frame_locator("iframe").locator("canvas").first.wait_for()
     exported = pcdask.read_faults("out.txt")
     assert set(exported.table.name) == {"West", "Inner_w", "East"}
@@ -224,7 +224,7 @@ def array_of(packed):
 
 def test_the_3d_view_has_true_shapes_and_each_pixel_in_its_place(linked):
     data = pcdask.open(linked)
-    faults = pcdask.read_faults(linked)[["West"]]
+    faults = pcdask.read_faults(linked, velocity=2000)[["West"]]
     horizon = xr.full_like(data.cdp_x, 1100).reset_coords(drop=True)
     scene = pcdask.plot_3d(
         data,

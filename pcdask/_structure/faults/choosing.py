@@ -12,7 +12,7 @@ from pcdask._files.location import Location
 from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, several
 from pcdask._structure.faults.fault import COLUMNS, Fault
 from pcdask._structure.faults.framework import Framework
-from pcdask._structure.faults.measures import SENSES
+from pcdask._structure.faults.measures import SCALED, SENSES
 from pcdask._structure.faults.mesh import painted
 from pcdask._structure.horizons.outlines import Outline
 from pcdask._structure.horizons.zones import Interval
@@ -99,6 +99,8 @@ class Choice:
 
     def among(self, faults: Sequence[Fault], framework: Framework) -> list[Fault]:
         for name, limits in self.ranges.items():
+            if name in SCALED and (lacking := framework.grid.lacks(name)):
+                raise PcdaskError(f"Choosing by {name} needs {lacking}.")
             faults = [fault for fault in faults if _within(getattr(fault, name), limits)]
         for name, values in self.lists.items():
             if name == "name":

@@ -8,12 +8,19 @@ import numpy as np
 import pandas as pd
 
 from pcdask._parameters import Parameter, choice, number
-from pcdask._structure.faults.measures import MEASURES, PROFILE, SENSES, measure, throw_profile
+from pcdask._structure.faults.measures import (
+    MEASURES,
+    PROFILE,
+    SCALED,
+    SENSES,
+    measure,
+    throw_profile,
+)
 from pcdask._structure.faults.mesh import FaultMesh, painted
 from pcdask._structure.faults.sticks import DIRECTIONS, sticks_of
 from pcdask._survey.grid import Grid
 
-COLUMNS = ("name", "id", *MEASURES)
+COLUMNS = ("name", "id", *MEASURES, "slope")
 SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
 STICKS = Parameter(
     "sticks",
@@ -57,9 +64,9 @@ class Fault:
         return f"<{self.name}, of {self.size} samples>"
 
     def __getattr__(self, name: str) -> Any:
-        if name not in MEASURES:
+        if name not in COLUMNS[2:]:
             raise AttributeError(
-                f"A fault has no {name!r}. Its measures are {', '.join(MEASURES)}."
+                f"A fault has no {name!r}. Its measures are {', '.join(COLUMNS[2:])}."
             )
         return self.row[name]
 
@@ -69,7 +76,7 @@ class Fault:
         )
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *MEASURES]
+        return [*super().__dir__(), *COLUMNS[2:]]
 
     @cached_property
     def size(self) -> int:
@@ -83,6 +90,8 @@ class Fault:
             values = measure(self.load_mesh(), self.mean, self.grid)
             known = dict(zip(MEASURES, values, strict=True)) | known
         row: dict[str, Any] = {name: known[name] for name in MEASURES}
+        row["slope"] = self.grid.slope(row["dip"])
+        row |= {name: np.nan for name in SCALED if self.grid.lacks(name)}
         return {"name": self.name, "id": self.id, **row, "sense": SENSES.get(row["sense"], np.nan)}
 
     @property

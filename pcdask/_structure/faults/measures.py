@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from pcdask._structure.faults.mesh import FaultMesh
+from pcdask._structure.faults.mesh import FaultMesh, side_by_side
 from pcdask._survey.grid import Grid
 
 MEASURES = (
     *("inline", "crossline", "x", "y", "z", "strike", "dip", "dip_azimuth", "length", "height"),
     *("area", "mean_probability", "throw", "max_throw", "sense", "throw_azimuth", "top", "base"),
 )
+SCALED = ("dip", "area", "slope")  # they are blank unless the grid has a true scale for them
 SENSES = {1: "normal", -1: "reverse", 0: "vertical"}  # in `MEASURES`, the sense is its number
 PROFILE = ("distance", "inline", "crossline", "x", "y", "throw", "max_throw")
 _KNOWN_SHARE = 0.25  # of a fault, on which the throw must be known for it to stand for the whole
@@ -20,7 +21,7 @@ STATION = 4  # traces between the places along the strike at which a fault is me
 
 
 def measure(mesh: FaultMesh, mean: float, world: Grid) -> list[float]:
-    """The values of `MEASURES`. One that is not known is NaN."""
+    """Give the values of `MEASURES`, by the grid's `steps`. One that is not known is NaN."""
     row = dict.fromkeys(MEASURES, np.nan)
     is_surface = bool(len(mesh.triangles)) and bool(mesh.normals().any())
     row |= _of_surface(mesh, world) if is_surface else _of_sticks(mesh, world)
@@ -70,6 +71,8 @@ def _of_surface(mesh: FaultMesh, world: Grid) -> dict[str, float]:
 def _of_sticks(mesh: FaultMesh, world: Grid) -> dict[str, float]:
     """One stick has no strike, and its dip is the one that shows on its line."""
     points = mesh.vertices
+    if not np.ptp(points[:, 2]) or side_by_side([points[stick] for stick in mesh.sticks]):
+        return _place(points.mean(axis=0), world)
     depths = points[:, 2] - points[:, 2].mean()
     step = depths @ (points - points.mean(axis=0)) / max(depths @ depths, 1e-30)  # for a sample
     ground = step @ world.steps

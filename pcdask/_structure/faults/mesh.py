@@ -1,14 +1,17 @@
 """A fault's shape: triangles in the survey's indices with their throw, and their stored arrays."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
+_LEVEL = 0.02  # samples a trace, below which a stick was picked on a slice
+_APART = 2  # traces between two sticks on one line, beyond which they are of two faults
 _FINEST_PAINT = 10  # a triangle is sampled at up to 2 to this power of points along each side
 _PAINTED_AT_ONCE = 2_000_000  # points, to bound the memory
 
@@ -26,7 +29,10 @@ class FaultMesh:
 
     @classmethod
     def of_sticks(cls, sticks: Sequence[np.ndarray], throw: np.ndarray | None = None) -> Self:
-        """Each stick is joined by triangles to the next along the strike."""
+        """Each stick is joined by triangles to the next along the strike.
+
+        Sticks that are no such series are joined point by point, and those side by side not at all.
+        """
         vertices = np.concatenate(sticks)
         starts = np.cumsum([0, *map(len, sticks)])
         members = tuple(np.arange(a, b) for a, b in pairwise(starts))
@@ -38,7 +44,20 @@ class FaultMesh:
         ordered = [downwards[n] for n in np.argsort(middles @ strike, kind="stable")]
         strips = [t for a, b in pairwise(ordered) for t in _strip(vertices, a, b)]
         throw = np.full(len(vertices), np.nan) if throw is None else throw
-        return cls(vertices, np.array(strips, int).reshape(-1, 3), throw, members)
+        mesh = cls(vertices, np.array(strips, int).reshape(-1, 3), throw, members)
+        pairs = _pairs_on_a_line(sticks)
+        if side_by_side(sticks) or len(pairs) == math.comb(len(sticks), 2):
+            return replace(mesh, triangles=mesh.triangles[:0])
+        # Sticks on inlines and on crosslines cross, which turns triangles over.
+        normals = mesh.normals()
+        areas = np.linalg.norm(normals, axis=1)
+        total = normals.sum(axis=0)
+        turned = areas[normals @ total < -0.5 * areas * np.linalg.norm(total)].sum()
+        sizes = np.array([np.ptp(stick, axis=0) for stick in sticks])
+        has_slices = (sizes[:, 2] < _LEVEL * sizes[:, :2].max(axis=1)).any()
+        if pairs or has_slices or turned > 0.01 * areas.sum():
+            return replace(mesh, triangles=_through_points(vertices))
+        return mesh
 
     @classmethod
     def joined(cls, meshes: Sequence[Self]) -> Self:
@@ -126,6 +145,46 @@ class FaultMesh:
 def at_depths(stick: np.ndarray, depths: np.ndarray | float) -> np.ndarray:
     """Places on a stick that runs down. Beyond its ends, they are those of its ends."""
     return np.array([np.interp(depths, stick[:, 2], column) for column in stick.T]).T
+
+
+def _pairs_on_a_line(sticks: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Give the leaning sticks that share an inline or a crossline, each from the top down."""
+    lines = defaultdict(list)
+    for stick in sticks:
+        is_fixed = np.ptp(stick[:, :2], axis=0) < 0.5
+        if is_fixed.sum() == 1 and np.ptp(stick[:, 2]):
+            axis = is_fixed.argmax()
+            lines[axis, round(stick[0, axis])].append(stick[np.argsort(stick[:, 2])])
+    return [pair for own in lines.values() for pair in combinations(own, 2)]
+
+
+def side_by_side(sticks: Sequence[np.ndarray]) -> bool:
+    """Tell whether two sticks on one line lie apart at the same depth, as no one surface can."""
+    for a, b in _pairs_on_a_line(sticks):
+        shared = np.array([max(a[0, 2], b[0, 2]), min(a[-1, 2], b[-1, 2])])
+        apart = np.abs(at_depths(a, shared) - at_depths(b, shared)).max()
+        if shared[1] - shared[0] > min(np.ptp(a[:, 2]), np.ptp(b[:, 2])) / 2 and apart > _APART:
+            return True
+    return False
+
+
+def _through_points(vertices: np.ndarray) -> np.ndarray:
+    """Triangulate points as they are seen square to their strike."""
+    from scipy.spatial import Delaunay, QhullError
+
+    points = vertices - vertices.mean(axis=0)
+    z = points[:, 2:]
+    upright = points[:, :2] - z @ np.linalg.lstsq(z, points[:, :2])[0]  # with the dip taken out
+    along = upright @ np.linalg.svd(upright, full_matrices=False)[2][0]
+    try:
+        triangles = Delaunay(np.column_stack([along, z])).simplices.astype(int)
+    except QhullError:
+        return np.empty((0, 3), int)
+    # A sliver along the outline of a curved fault stands across the fault, and is no part of it.
+    normals = FaultMesh(vertices, triangles, z).normals()
+    total = normals.sum(axis=0)
+    is_facing = normals @ total > 0.2 * np.linalg.norm(normals, axis=1) * np.linalg.norm(total)
+    return np.asarray(triangles[is_facing])
 
 
 def _strip(vertices: np.ndarray, left: np.ndarray, right: np.ndarray) -> list[list[int]]:

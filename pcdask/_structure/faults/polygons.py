@@ -19,7 +19,7 @@ from pcdask._structure.faults.sticks import across_strike
 from pcdask._structure.horizons.horizon import picks_on
 from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._survey.grid import Grid
-from pcdask._survey.units import METRES
+from pcdask._survey.units import METRES, UNKNOWN
 
 RADIUS = Parameter(
     "radius", None, POSITIVE, "over which the density is averaged, in map units; by default 20 bins"
@@ -118,7 +118,10 @@ class FaultPolygons:
             density *= 1000 / metres
         variables = {
             "horizon": (self.horizon, world.z_units),
-            "fault_density": (density, "km/km2" if metres else "1/bin"),
+            "fault_density": (
+                density,
+                "km/km2" if metres else f"1/{world.length_units.removesuffix('s')}",
+            ),
             "fault_distance": (distance, world.length_units),
         }
         dims = ("inline", "crossline")
@@ -136,7 +139,7 @@ class FaultPolygons:
         if world.has_xy:
             cells = np.indices((*self.horizon.shape, 1)).reshape(3, -1).T
             x, y, _ = world.xyz(cells).T.reshape(3, *self.horizon.shape)
-            units = {"units": world.xy_units}
+            units = {} if world.xy_units == UNKNOWN else {"units": world.xy_units}
             coords |= {"cdp_x": (dims, x, units), "cdp_y": (dims, y, units)}
         return coords | ({"spatial_ref": ((), 0, {"crs_wkt": world.crs})} if world.crs else {})
 

@@ -36,15 +36,15 @@ def read_faults(
     Parameters
     ----------
     path
-        A store on which ``pcdask surfaces`` has been run. Or Charisma, OpendTect or Landmark fault
-        sticks, GOCAD surfaces, or a folder of such files.
+        A store on which ``pcdask surfaces`` has been run. Or Charisma, OpendTect, Landmark or IESX
+        fault sticks, a table of them, GOCAD surfaces, or a folder of such files.
     like
         The survey that a file's faults lie in: an array, a Dataset or a path. They are checked
         against it, and get its line numbers, its units and a ``fault_id``.
     velocity
-        In m/s, for dips and areas in time.
+        In m/s. Without it, dips and areas in time are blank.
     z_scale
-        What a file's z is multiplied by. By default negative values and seconds are recognised.
+        What a file's z is multiplied by. By default it is converted to the units of `like`.
 
     Returns
     -------

@@ -101,6 +101,7 @@ class StoredFaults(Derived):
         search = found.search
         about = {name: getattr(world.geometry, name) for name in _GEOMETRY}
         about |= {"crs": world.crs, "search": search._asdict(), "measures": [*catalogue.measures]}
+        about["is_counted"] = world.is_counted
         placing = {"placement": world.geometry.placement, "path": world.path}
         arrays = {
             "size": catalogue.size,
@@ -235,7 +236,8 @@ def _world(arrays: Arrays, about: dict[str, Any]) -> Grid:
     axes = tuple(arrays[f"axis{n}"] for n in range(3))
     described = {name: about[name] for name in _GEOMETRY}
     geometry = Geometry(tuple(map(len, axes)), placement=arrays.get("placement"), **described)
-    return Grid(axes, geometry, path=arrays.get("path"), crs=about["crs"])
+    is_counted = about.get("is_counted", False)
+    return Grid(axes, geometry, path=arrays.get("path"), crs=about["crs"], is_counted=is_counted)
 
 
 class _StoreFramework(Framework):

@@ -86,6 +86,8 @@ class Extraction:
     def on(self, grid: Grid) -> Layer | Polyline:
         grid.refuse_unless_cube("A horizon or an arbitrary line")
         if isinstance(self.path, tuple):
+            if self.files and self.options["coordinates"] == "lines":
+                grid.refuse_if_counted(self.files[0])
             return Polyline(self.path, self.options["coordinates"], grid)
         if isinstance(self.path, Interval):
             top, base = self.path.on(grid)
@@ -222,7 +224,7 @@ def _axes(
 def _extracted(data: xr.DataArray, extraction: Extraction) -> xr.DataArray:
     taken = take_array(data)
     cube = taken.data
-    shape = extraction.on(Grid(tuple(cube[dim].values for dim in cube.dims), taken.geometry))
+    shape = extraction.on(Grid.of_coords(cube, cube.dims, taken.geometry))
     dims, coords = _axes(shape, cube, cube.dims)
     if isinstance(shape, Polyline):
         coords |= {name: ("trace", values) for name, values in shape.positions.items()}

@@ -1,6 +1,5 @@
 """A horizon's z on a cube's traces, from a table, a grid or an array."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,20 +7,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, PcdaskWarning, flag, unknown
+from pcdask._errors import PcdaskError, flag, unknown
 from pcdask._files import limits
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.grids import reader
-from pcdask._formats.grids.text import GriddedSurface, read_surface
+from pcdask._formats.grids.text import read_surface
 from pcdask._formats.opening import open_whole
 from pcdask._formats.tables import PAIRS, Table, is_null, read_table
 from pcdask._parameters import resolve
 from pcdask._structure.horizons import resampling
 from pcdask._structure.horizons.options import FILE_PARAMETERS
+from pcdask._structure.horizons.outlines import transformed
 from pcdask._survey.arrays import take_array
 from pcdask._survey.grid import Grid
-from pcdask._survey.placement import apply_affine, indices_on
+from pcdask._survey.placement import apply_affine, indices_on, is_angular
 from pcdask._survey.units import Vertical
+from pcdask._survey.zone import POSITIONS
 
 Options = Mapping[str, Any]  # the values of `FILE_PARAMETERS`
 _ALL = "all"
@@ -65,6 +66,8 @@ def picks_on(given: Any, grid: Grid, options: Options | None = None) -> np.ndarr
 
 def stated_by(array: xr.DataArray) -> Vertical:
     """Say what an array states of its values, by its name and by CF's attributes."""
+    if array.name in POSITIONS:  # it was made from X or Y, whose attributes xarray has kept
+        return Vertical()
     names = (array.name, array.attrs.get("long_name"), array.attrs.get("standard_name"))
     units = str(array.attrs.get("units", ""))
     stated = Vertical.named(" ".join(str(name) for name in (*names, units) if name), units)
@@ -88,7 +91,9 @@ def _as_stated(
     if isinstance(horizon, Location):
         if kind in reader.SURFACES:
             surface = read_surface(horizon, kind)
-            return _from_surface(source, surface, grid, options["null"]), surface.z
+            values = _picked(surface.values, options["null"])
+            at = _on_map(source, surface.placement, "", grid)
+            return resampling.between_nodes(values, at), surface.z
         horizon = horizon_of(open_whole(horizon).to_dataset())
         assert isinstance(horizon, xr.DataArray)
     return _from_array(source, horizon, grid, options["null"]), stated_by(horizon)
@@ -101,33 +106,57 @@ def _from_array(
     if not taken.unplaced.is_map:
         raise PcdaskError(f"{source} has dimensions {horizon.dims}. Give it the cube's lines.")
     data = taken.data
-    at = {dim: axis for dim, axis in zip(data.dims, grid.axes, strict=False) if dim in data.coords}
+    values = _picked(data.values.astype(float), null)
+    own = Grid.of_coords(data, data.dims, taken.geometry)
     # A cube may have y and x for its axes too.
-    is_on_axes = "cdp_x" not in data.coords and all(np.isin(data[d], at[d]).all() for d in at)
-    if taken.roles.names == ("y", "x") and not is_on_axes:
-        placement = taken.geometry.placement
-        if placement is not None:
-            surface = GriddedSurface(data.values.astype(float), placement)
-            return _from_surface(source, surface, grid, null)
-    values = data.reindex(at).values
-    if values.shape != grid.shape:
+    is_on_axes = all(np.isin(own.axes[n], grid.axes[n]).all() for n in (0, 1))
+    has_no_lines = taken.roles.names == ("y", "x") and ("cdp_x" in data.coords or not is_on_axes)
+    if own.placement is not None and (has_no_lines or (grid.is_counted and grid.has_xy)):
+        return resampling.between_nodes(values, _on_map(source, own.placement, own.crs, grid))
+    # An axis with no line numbers lies as the cube's does.
+    axes = [own.axes[n] if dim in data.coords else grid.axes[n] for n, dim in enumerate(data.dims)]
+    own = replace(own, axes=(*axes, own.axes[2]))
+    if own.shape != values.shape:
         raise PcdaskError(
             f"{source} is {values.shape}, and the cube {grid.shape}. Give it line numbers."
         )
-    return np.where(is_null(values, null), np.nan, values.astype(float))
+    if own.has_xy and grid.has_xy:
+        corners = np.array(
+            [(i, j, 0) for i in (0, own.shape[0] - 1) for j in (0, own.shape[1] - 1)]
+        )
+        apart = grid.from_lines(own.lines(corners)[:, :2]) - grid.from_xy(own.xyz(corners)[:, :2])
+        if (distance := np.abs(apart).max()) > _AGREEING:
+            raise PcdaskError(
+                f"{source} lies {distance:.1f} bins from the survey's lines of those numbers, so "
+                "it may be of another survey. If its line numbers are right, drop its X and Y."
+            )
+    if all(map(np.array_equal, axes, grid.axes)):
+        return values
+    if not own.is_counted:
+        grid.refuse_if_counted(source)
+    lines = np.stack(np.meshgrid(*grid.axes[:2], indexing="ij"), axis=-1)
+    return resampling.between_nodes(values, np.round(own.from_lines(lines), 6))
 
 
-def _from_surface(
-    source: object, surface: GriddedSurface, grid: Grid, null: float | None
-) -> np.ndarray:
+def _on_map(source: object, placement: np.ndarray, crs: str, grid: Grid) -> np.ndarray:
+    """Give each trace's indices on a horizon's own grid."""
     if grid.placement is None:
         raise PcdaskError(
             f"{source} is a grid in X and Y, and the survey has none. Ingest it with "
             f"{flag('x_byte')} and {flag('y_byte')}, or export the horizon with line numbers."
         )
-    at = indices_on(surface.placement, apply_affine(grid.placement, *np.indices(grid.shape)))
-    values = np.where(is_null(surface.values, null), np.nan, surface.values)
-    return resampling.between_nodes(values, at)
+    xy = apply_affine(grid.placement, *np.indices(grid.shape))
+    return indices_on(placement, transformed(xy, crs, grid.crs, source, to_survey=False))
+
+
+def _picked(z: np.ndarray, null: float | None) -> np.ndarray:
+    """Put NaN for no pick. A zero is none if it stands well apart from all the other values."""
+    z = np.where(is_null(z, null), np.nan, z)
+    if (z == 0).any() and not np.nanmin(z) < 0 < np.nanmax(z):
+        gaps = np.diff(np.unique(np.abs(z[np.isfinite(z)])))
+        if len(gaps) and (gaps[0] > gaps[1:].sum() or gaps[0] > 10 * np.median(gaps)):
+            z[z == 0] = np.nan
+    return z
 
 
 def _from_table(table: Table, grid: Grid, options: Options) -> tuple[np.ndarray, Vertical]:
@@ -135,9 +164,11 @@ def _from_table(table: Table, grid: Grid, options: Options) -> tuple[np.ndarray,
     columns = _Columns(table, grid)
     roles = columns.roles(options["columns"])
     by_line = _has(roles, _LINES)
+    if by_line and not options["columns"]:
+        columns_flag = flag("columns", ",".join(roles))
+        grid.refuse_if_counted(table.location, f"If it has those same numbers, pass {columns_flag}")
     indices = columns.indices(roles, _LINES if by_line else _XY)
-    z = table.values[:, roles.index("z")]
-    z = np.where(is_null(z, options["null"]), np.nan, z)
+    z = _picked(table.values[:, roles.index("z")], options["null"])
     return _gridded(table, indices, z, by_line, grid), table.vertical(roles.index("z"))
 
 
@@ -235,19 +266,30 @@ class _Columns:
             return roles
         if self._distance(swapped := _swapped(roles)) <= _AGREEING:
             return swapped
-        if not self._holds(roles, _XY):
-            why = "has X and Y that lie outside the survey, so its line numbers are used"
-            warnings.warn(f"{self._location} {why}.", PcdaskWarning, stacklevel=6)
-            return roles
-        by_lines, by_xy = (",".join("skip" if r in p else r for r in roles) for p in (_XY, _LINES))
+        by_lines, by_xy = (["skip" if r in pair else r for r in roles] for pair in (_XY, _LINES))
+        if self._is_blank(roles, _XY):
+            return by_lines
+        if self._is_blank(roles, _LINES) or self._grid.is_counted:
+            return by_xy
         raise PcdaskError(
             f"{self._location}: its line numbers and its X and Y disagree, by {distance:.1f} bins. "
-            f"Say which to follow: {flag('columns', by_lines)} or {flag('columns', by_xy)}."
+            "It may be of another survey, or in another coordinate system. Say which to follow: "
+            f"{flag('columns', ','.join(by_lines))} or {flag('columns', ','.join(by_xy))}."
         )
+
+    def _is_blank(self, roles: list[str], pair: tuple[str, str]) -> bool:
+        """Programs fill what they do not know with one value. Degrees do not fit a plane."""
+        columns = [roles.index(role) for role in pair]
+        heading = "".join(self._table.headings[columns[0] : columns[0] + 1]).lower()
+        if heading.startswith("lon") and not is_angular(self._grid.xy_units):
+            return True
+        return not np.ptp(np.nan_to_num(self._table.values[:, columns]), axis=0).any()
 
     def _fits(self, roles: list[str]) -> bool:
         if not (_has(roles, _LINES) and _has(roles, _XY)):
             return self._holds(roles, _LINES if _has(roles, _LINES) else _XY)
+        if self._grid.has_xy and self._grid.is_counted:
+            return self._may_be_z(roles.index("z")) and self._holds(roles, _XY)
         if self._grid.has_xy:
             has_lines = self._holds(roles, _LINES) or self._distance(_swapped(roles)) <= _AGREEING
             return has_lines and self._holds(roles, _XY)

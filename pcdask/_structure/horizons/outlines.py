@@ -1,17 +1,16 @@
 """Areas and lines on the map, such as a licence or a section's path, and their files."""
 
 import json
-import warnings
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, PcdaskWarning, cause_of, flag, import_extra
+from pcdask._errors import PcdaskError, cause_of, flag, import_extra
+from pcdask._files import limits
 from pcdask._files.location import Location
 from pcdask._files.text import read_text
-from pcdask._formats.crs import NOWHERE
 from pcdask._formats.tables import Table, read_table
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
@@ -19,12 +18,17 @@ from pcdask._survey.origins import files_behind
 _END = 999  # in every column, it is how Petrel and RMS end a polygon or a line
 _MAP_SIZED = 100_000  # line numbers are smaller than this, and map coordinates larger
 _SLACK = 1e-3  # of a bin, so that rounding leaves a trace on the outline inside
+_LARGEST_LOOP = 0.02  # of an outline's area; a smaller loop is a slip of the hand at a corner
+_TRACED = 8  # corners to a loop, in an outline that was traced and not typed
 _MAGICS = (b"SQLite format 3", b"\0\0\x27\x0a")  # GeoPackage and Shapefile
 
 
 @dataclass(frozen=True)
 class Outline:
-    """Polygons in a cube's indices. Within one, a ring inside another is a hole."""
+    """Polygons in a cube's indices.
+
+    Within one, a ring inside another is a hole. All else is joined.
+    """
 
     polygons: list[list[np.ndarray]]
 
@@ -35,9 +39,11 @@ class Outline:
             grid.refuse_unless_cube("This polygon")
         polygons, kind, label = _polygons_in(given, grid.crs)
         ways = {"xy": grid.from_xy, "lines": grid.from_lines}
-        for to_indices in [ways[kind]] if kind else ways.values():
-            outline = cls([[to_indices(ring) for ring in rings] for rings in polygons])
+        for way in [kind] if kind else ways:
+            outline = cls([[ways[way](ring) for ring in rings] for rings in polygons])
             if outline._touches(grid):
+                if way == "lines" and files_behind(given):
+                    grid.refuse_if_counted(label)
                 return outline
         raise PcdaskError(
             f"{label} lies outside the survey, which has {grid}. Check that it is in the survey's "
@@ -62,8 +68,13 @@ class Outline:
 
         parts = []
         for rings in self.polygons:
-            areas = (shapely.make_valid(shapely.Polygon(ring)).buffer(0) for ring in rings)
-            parts.append(reduce(shapely.symmetric_difference, areas))
+            areas = _areas(rings)
+            around = _nesting(areas)
+            depth = np.bincount(around[1], minlength=len(areas))
+            for outer in np.flatnonzero(depth % 2 == 0):
+                inner = around[1, around[0] == outer]
+                holes = areas[inner[depth[inner] % 2 == 1]]
+                parts.append(areas[outer].difference(shapely.union_all(holes)))
         area = shapely.union_all(parts).buffer(_SLACK, join_style="mitre")
         shapely.prepare(area)
         return area
@@ -89,6 +100,21 @@ class Outline:
         return inside
 
 
+def _areas(rings: list[np.ndarray]) -> np.ndarray:
+    import shapely
+
+    return shapely.buffer(shapely.make_valid([shapely.Polygon(ring) for ring in rings]), 0)
+
+
+def _nesting(areas: np.ndarray) -> np.ndarray:
+    """Give the pairs of an area and a smaller one inside it, as two rows of indices."""
+    import shapely
+
+    pairs = shapely.STRtree(areas).query(areas, "covers")
+    outer, inner = shapely.area(areas)[pairs]
+    return np.asarray(pairs[:, inner < outer * (1 - 1e-9)])
+
+
 def _polygons_in(given: Any, crs: str) -> tuple[list[list[np.ndarray]], str, str]:
     """The polygons, "xy" or "lines" if that is known, and what to call them in a message."""
     kind = ""
@@ -103,6 +129,19 @@ def _polygons_in(given: Any, crs: str) -> tuple[list[list[np.ndarray]], str, str
     rings = [ring for each in polygons for ring in each]
     if not rings or any(len(ring) < 3 or not np.isfinite(ring).all() for ring in rings):
         raise PcdaskError(f"{label} holds no polygon of three or more corners. Give an outline.")
+    import shapely
+
+    for ring, area in zip(rings, _areas(rings), strict=True):
+        # Where an outline crosses itself, its loops wind opposite ways and their areas cancel.
+        has_loops = abs(shapely.Polygon(ring).area - area.area) > _LARGEST_LOOP * area.area
+        # A fault's polygon does so where its throw reverses, and then every loop is meant.
+        is_traced = len(ring) >= _TRACED * shapely.get_num_geometries(area)
+        if has_loops and not (is_traced and (ring[0] == ring[-1]).all()):
+            x, y = ring[0]
+            raise PcdaskError(
+                f"{label}: the outline that begins at {x:.10g}, {y:.10g} crosses itself. List its "
+                "corners in order around it, and end each polygon with its first corner."
+            )
     return polygons, kind, label
 
 
@@ -123,11 +162,13 @@ def _corners(given: Any) -> np.ndarray:
 
 def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
     """The polygons, and "xy" or "lines" if the file says which."""
-    if file.is_file() and file.state().size and file.read(0, 16).startswith(_MAGICS):
-        return _transformed(*_from_gis(file), crs, file), "xy"
-    text = read_text(file)
-    if text.lstrip().startswith("{"):
-        return _transformed(*_from_geojson(text, file), crs, file), "xy"
+    is_gis = file.is_file() and file.state().size and file.read(0, 16).startswith(_MAGICS)
+    if is_gis or (text := read_text(file)).lstrip().startswith("{"):
+        polygons, theirs = _from_gis(file) if is_gis else _from_geojson(text, file)
+        every = [ring for each in polygons for ring in each]
+        moved = transformed(np.concatenate([np.empty((0, 2)), *every]), theirs, crs, file)
+        pieces = iter(np.split(moved, np.cumsum([len(ring) for ring in every], dtype=int)))
+        return [[next(pieces) for _ in each] for each in polygons], "xy"
     table = read_table(file, least=2)
     kind, columns = table.positions("xy", "lines")
     parts = _parts(table, columns, by_name=True)
@@ -143,7 +184,16 @@ def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
                 f"{file}: cannot tell whether another polygon begins on line {line}. End each "
                 "polygon by repeating its first corner."
             )
-    return [[ring.values[:, columns] for ring in rings]], kind
+    corners = [ring.values[:, columns] for ring in rings]
+    if len(table.names) > 1 and all(len(each) > 2 and np.isfinite(each).all() for each in corners):
+        names = [table.labels[ring.kinds[0]][0] for ring in rings]
+        for outer, inner in _nesting(_areas(corners)).T:
+            if names[inner] not in ("", names[outer]):
+                raise PcdaskError(
+                    f"{file}: {names[inner]} lies inside {names[outer]}. If it is a hole, give "
+                    "both one name; if not, remove it."
+                )
+    return [corners], kind
 
 
 def read_polyline(file: Location) -> tuple[np.ndarray, str]:
@@ -169,7 +219,9 @@ def read_polyline(file: Location) -> tuple[np.ndarray, str]:
 def _parts(table: Table, columns: list[int], by_name: bool) -> list[Table]:
     """A part ends at a row of 999, or where its number or its name changes."""
     points = table.values[:, columns]
-    is_end = (points == _END).all(axis=1) | np.isnan(points).all(axis=1)
+    is_end = (points == _END).all(axis=1) | ~(np.abs(points) < limits.COORDINATE).any(axis=1)
+    if np.nanmedian(np.abs(points[:, 1])) > _MAP_SIZED:  # Surfer counts a part's points above it
+        is_end |= (points[:, 0] > 1) & (points[:, 0] < len(points)) & np.isin(points[:, 1], (0, 1))
     begins = np.roll(is_end, 1)
     if "part" in (roles := table.roles()):
         begins[1:] |= np.abs(np.diff(table.values[:, roles.index("part")])) > 0
@@ -232,10 +284,8 @@ def _from_geojson(text: str, file: Location) -> tuple[list[list[np.ndarray]], st
         stated = (document.get("crs") or {}).get("properties", {}).get("name", "")
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         raise PcdaskError(f"{file} is not GeoJSON ({cause_of(error)}). Export it again.") from None
-    if str(stated).startswith(NOWHERE):
-        return found, ""
     is_degrees = all((np.abs(ring) <= (180, 90)).all() for rings in found for ring in rings)
-    return found, stated or ("OGC:CRS84" if is_degrees else "")  # the standard's default
+    return found, str(stated) or ("OGC:CRS84" if is_degrees else "")  # the standard's default
 
 
 def _from_gis(file: Location) -> tuple[list[list[np.ndarray]], str]:
@@ -259,25 +309,24 @@ def _from_gis(file: Location) -> tuple[list[list[np.ndarray]], str]:
     return _rings_of(shapely.from_wkb(shapes)), about["crs"] or ""
 
 
-def _transformed(
-    polygons: list[list[np.ndarray]], theirs: str, ours: str, file: Location
-) -> list[list[np.ndarray]]:
-    """Into the survey's CRS. If that is unknown, they must fall on the survey as they are."""
-    if theirs and not ours:
-        warnings.warn(
-            f"{file} has a coordinate system, and the survey's is not known, so they are taken to "
-            f"be the same. If they are not, give the survey's with {flag('crs')} when it is read.",
-            PcdaskWarning,
-            stacklevel=2,
+def transformed(
+    xy: np.ndarray, theirs: str, ours: str, source: object, to_survey: bool = True
+) -> np.ndarray:
+    """Take (..., 2) points from a source's coordinate system to the survey's, or the other way."""
+    if theirs in ("", ours) or theirs.startswith(("LOCAL_CS", "ENGCRS")):  # a plane with no place
+        return xy
+    if not ours:
+        raise PcdaskError(
+            f"{source} states its coordinate system, and the survey does not. Another datum would "
+            f"move it by hundreds of metres, so read the survey with {flag('crs')}."
         )
-    if not (theirs and ours):
-        return polygons
-    pyproj = import_extra("pyproj", "grids", "A polygon with a coordinate system")
+    pyproj = import_extra("pyproj", "grids", "A change of coordinate system")
     pyproj.network.set_network_enabled(False)
     try:
         transformer = pyproj.Transformer.from_crs(theirs, ours, always_xy=True)
     except pyproj.exceptions.ProjError:
         raise PcdaskError(
-            f"The coordinate system of {file} cannot be turned into the survey's. Save it in that."
+            f"{source} cannot be put in the survey's coordinate system. Save it in that."
         ) from None
-    return [[np.column_stack(transformer.transform(*r.T)) for r in rings] for rings in polygons]
+    direction = "FORWARD" if to_survey else "INVERSE"
+    return np.stack(transformer.transform(xy[..., 0], xy[..., 1], direction=direction), axis=-1)

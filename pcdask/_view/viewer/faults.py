@@ -29,7 +29,8 @@ from pcdask._view.viewer.widgets import SIDE, Act, Action, on, say, sized, text,
 
 # Each column that is shown and filtered, with its heading.
 _COLUMNS = {"length": "Length", "z": "Depth", "strike": "Strike", "dip": "Dip", "throw": "Throw"}
-_FIXED_ENDS = {"strike": (0, 180), "dip": (0, 90)}
+_STEEPNESS = {"dip": "Dip", "slope": "ms/km"}  # either stands in the column of the dip
+_FIXED_ENDS = {"strike": (0, 180), "dip": (0, 90), "slope": (0, 5000)}
 # Bokeh redraws the cells only if their count changes, and then takes the focus from the search box.
 _REDRAW = """
 const grid = Bokeh.index.find_one(table)?.grid
@@ -82,6 +83,7 @@ class FaultTable:
             bk.TableColumn(field=name, title=title, formatter=number, width=100)
             for name, title in _COLUMNS.items()
         ]
+        self._dip_column = next(each for each in columns if each.field == "dip")
         table = bk.DataTable(
             name="fault_table", source=self._rows, columns=columns, index_position=None
         )
@@ -104,12 +106,16 @@ class FaultTable:
     def load(self, faults: FaultSurfaces) -> None:
         """At the start, and after an edit. A filter that was at an end stays there."""
         self._faults = {fault.id: fault for fault in faults}
-        self._table = table = faults.table[["id", "name", *_COLUMNS]]
+        steepness = faults.grid.steepness
+        self._table = table = faults.table[["id", "name", *_COLUMNS]].assign(
+            dip=faults.table[steepness]
+        )
+        self._dip_column.title = self._filters["dip"].title = _STEEPNESS[steepness]
         self._units = faults.table.attrs
         self._drawn = None
         self.chosen = [id for id in self.chosen if id in self._faults]
         for name, slider in self._filters.items():
-            start, end = _ends(name, table[name])
+            start, end = _ends(steepness if name == "dip" else name, table[name])
             low, high = slider.value
             low = start if low <= slider.start else float(np.clip(low, start, end))
             high = end if high >= slider.end else float(np.clip(high, start, end))
@@ -120,7 +126,10 @@ class FaultTable:
         throw = (
             "not known" if np.isnan(fault.throw) else f"{fault.throw:.3g} {self._units['z_units']}"
         )
-        return f"{fault.name}, dip {fault.dip:.0f}°, throw {throw}"
+        dip = "dip not known" if np.isnan(fault.dip) else f"dip {fault.dip:.0f}°"
+        if fault.grid.steepness == "slope":
+            dip = f"slope {fault.slope:.0f} ms/km"
+        return f"{fault.name}, {dip}, throw {throw}"
 
     @property
     def _wanted(self) -> str:
@@ -133,7 +142,7 @@ class FaultTable:
         for name, slider in self._filters.items():
             low, high = slider.value
             if low > slider.start or high < slider.end:
-                is_shown &= table[name].between(low, high)
+                is_shown &= table[name].between(low, high if high < slider.end else np.inf)
         return table[is_shown]
 
     def refresh(self) -> None:

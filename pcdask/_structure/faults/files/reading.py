@@ -5,9 +5,10 @@ A file is known by its rows, not its ending. A row that fits no format is refuse
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import chain, count, pairwise
 
 import numpy as np
 
@@ -16,17 +17,20 @@ from pcdask._files.location import Location
 from pcdask._files.text import read_text
 from pcdask._formats.tables import Table, is_content, read_table
 from pcdask._structure.faults.files.writing import NO_LINE
-from pcdask._structure.faults.mesh import FaultMesh
+from pcdask._structure.faults.framework import first_few
+from pcdask._structure.faults.mesh import FaultMesh, densified, side_by_side
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
 from pcdask._survey.placement import apply_affine, fit_affine
-from pcdask._survey.units import METRES, Vertical, canonical, in_usual_units
+from pcdask._survey.units import METRES, UNKNOWN, Vertical, canonical, in_usual_units
 
 # With no survey, picks lie on a grid of the usual sizes, which only sets the sticks' spacing.
 _USUAL_BIN = 25.0
 _USUAL_INTERVAL = 4.0
-_MOSTLY = 0.5  # share of the points that must lie on the survey for no warning
+_MAP_SIZED = 10_000  # X and Y are larger than this, and line numbers usually not
 _FARTHEST = 10**6  # samples from the survey; a point beyond that is a null or a slip
+
+Lines = Sequence[tuple[int, str]]
 
 
 @dataclass
@@ -37,6 +41,7 @@ class Picked:
     triangles: np.ndarray | None = None
     z: Vertical = field(default_factory=Vertical)
     xy_units: str = ""
+    restarts: Sequence[int] = ()  # the sticks at which the file begins this name again
 
 
 def read_picks(location: Location) -> dict[str, Picked]:
@@ -45,10 +50,19 @@ def read_picks(location: Location) -> dict[str, Picked]:
     if location.exists() and not location.is_file():
         files = [location / name for name in location.names() if not name.startswith(".")]
     found: dict[str, Picked] = {}
-    for name, picked in (each for file in files for each in _read_file(file)):
-        if found.setdefault(name, picked) is not picked:
-            raise PcdaskError(f"{location} has two faults named {name}. Rename one of them.")
+    for file in files:
+        own: dict[str, Picked] = {}
+        for name, picked in _read_file(file):
+            own[_unused(name, own)] = picked
+        if twice := own.keys() & found.keys():
+            raise PcdaskError(f"Two files in {location} hold a fault {min(twice)}. Keep one.")
+        found |= own
     return found
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    names = chain([name], (f"{name}_{number}" for number in count(2)))
+    return next(each for each in names if each not in taken)
 
 
 def _read_file(file: Location) -> Iterable[tuple[str, Picked]]:
@@ -57,8 +71,7 @@ def _read_file(file: Location) -> Iterable[tuple[str, Picked]]:
     if not lines:
         return []
     if lines[0][1].split()[0] == "GOCAD":
-        starts = [n for n, (_, line) in enumerate(lines) if line.split()[0] == "GOCAD"]
-        return [_tsurf(lines[a:b], file) for a, b in pairwise([*starts, len(lines)])]
+        return _gocad(lines, file)
     if lines[0][1].startswith("name,id,inline"):
         raise PcdaskError(
             f"{file} is a table of faults, and has no points. Read sticks or a store."
@@ -74,9 +87,9 @@ def _sticks(table: Table) -> dict[str, Picked]:
     """A stick is a run of rows, since merged files use one number for several."""
     roles = table.roles()
     has_marks = table.headings[-1:] == ["Mark"]
-    has_sticks = any(heading.lower().startswith("stick") for heading in table.headings)
+    has_sticks = any(re.match(r"(?i)stick|segment", heading) for heading in table.headings)
     if not (has_marks or (has_sticks and {"x", "y", "z", "part"} <= set(roles))):
-        roles = _as_opendtect(table, roles)
+        roles = _by_place(table, roles)
     rows = np.full((len(table.lines), 5), np.nan)
     for column, role in enumerate(("x", "y", "z", "inline", "crossline")):
         if role in roles:
@@ -85,42 +98,65 @@ def _sticks(table: Table) -> dict[str, Picked]:
     table.refuse(np.isnan(rows[:, :3]).any(axis=1), "has no number for x, y or z")
     if has_marks:  # Landmark's 1 begins a stick, 2 continues it and 3 ends it
         begins = table.values[:, -1] == 1
+        numbers = np.cumsum(begins)
         is_ended = np.r_[True, table.values[:-1, -1] == 3]
         table.refuse(is_ended & ~begins, "continues a stick that has not begun")
     else:
         numbers = table.values[:, roles.index("part")]
         table.refuse(np.isnan(numbers), "has no stick's number")
         begins = _changes(numbers)
-    members: dict[str, list[np.ndarray]] = {}
-    starts = np.flatnonzero(begins | _changes(table.kinds))
-    for stick in np.split(np.arange(len(rows)), starts[1:]):
+    members: dict[str, list[np.ndarray]] = defaultdict(list)
+    restarts: dict[str, list[int]] = defaultdict(list)
+    seen: set[float] = set()
+    last = None
+    for stick in np.split(np.arange(len(rows)), np.flatnonzero(begins | _changes(table.kinds))[1:]):
         name = table.labels[table.kinds[stick[0]]][0] or _stem(table.location)
-        members.setdefault(name, []).append(stick)
-    z = roles.index("z")
-    return {
-        name: Picked([rows[each] for each in own], z=table.rows(np.concatenate(own)).vertical(z))
-        for name, own in members.items()
-    }
+        if name != last or numbers[stick[0]] in seen:
+            restarts[name].append(len(members[name]))
+            seen.clear()
+        last = name
+        seen.add(numbers[stick[0]])
+        members[name].append(stick)
+        if len(stick) > 3 and (rows[stick[0], :3] == rows[stick[-1], :3]).all():
+            table.refuse(np.arange(len(rows)) == stick[0], "begins a closed outline, and no stick")
+    xy_units = Vertical.named(table.headings[roles.index("x")]).units if table.headings else ""
+    found = {}
+    for name, own in members.items():
+        z = table.rows(np.concatenate(own)).vertical(roles.index("z"))
+        found[name] = Picked([rows[each] for each in own], None, z, xy_units, restarts[name][1:])
+    return found
 
 
 def _changes(values: np.ndarray) -> np.ndarray:
     return np.r_[True, values[1:] != values[:-1]]
 
 
-def _as_opendtect(table: Table, named: list[str]) -> list[str]:
-    """The nodes of a stick count up, which tells this format from any other five columns."""
-    roles = ["x", "y", "z", "part", "skip"]
-    if len(named) != 5:
-        raise PcdaskError(
-            f"{table.location} holds no Charisma, OpendTect or Landmark sticks, and no GOCAD "
-            "surfaces. Export one of those, or head its columns x, y, z, name and stick."
+def _by_place(table: Table, named: list[str]) -> list[str]:
+    """Find the columns of a table that does not head them: x, y, z and a stick's number."""
+    values = table.values
+    is_large = np.nanmedian(np.abs(values), axis=0) > _MAP_SIZED
+    x = int(np.argmax(is_large[:-1] & is_large[1:]))
+    roles = ["skip"] * x + ["x", "y", "z"] + ["skip"] * (len(named) - x - 3)
+    if {"x", "y", "z"} <= set(named[x : x + 3]):
+        roles[x : x + 3] = named[x : x + 3]
+    if len(named) == 5 and x == 0:  # OpendTect counts a stick's nodes after its number
+        begins = _changes(values[:, 3]) | _changes(table.kinds)
+        counts = np.where(
+            begins, np.isin(values[:, 4], (0, 1)), np.diff(values[:, 4], prepend=0) == 1
         )
-    if {"x", "y", "z"} <= set(named[:3]):
-        roles[:3] = named[:3]
-    sticks, nodes = table.values[:, 3:].T
-    begins = _changes(sticks) | _changes(table.kinds)
-    counts = np.where(begins, np.isin(nodes, (0, 1)), np.diff(nodes, prepend=np.nan) == 1)
-    table.refuse(~counts, "does not count a stick's nodes in its fifth column")
+        table.refuse(~counts, "does not count a stick's nodes in its fifth column")
+        return [*roles[:3], "part", "skip"]
+    if x == 2:
+        roles[:2] = ["inline", "crossline"]
+    others = [column for column, role in enumerate(roles) if role == "skip"]
+    numbers = values[:, others[0]] if len(others) == 1 else np.full(1, np.nan)
+    is_in_runs = (numbers % 1 == 0).all() and _changes(numbers).mean() <= 0.5
+    if not is_in_runs or len(roles) != len(named) or "part" in named:
+        raise PcdaskError(
+            f"{table.location} holds no sticks of a known layout, and no GOCAD surfaces. Head its "
+            "columns x, y, z, name and stick."
+        )
+    roles[others[0]] = "part"
     return roles
 
 
@@ -128,40 +164,62 @@ def _bad_row(file: Location, line: tuple[int, str], problem: str) -> PcdaskError
     return PcdaskError(f"{file}, line {line[0]}, {problem}: {line[1][:60]!r}. Export it again.")
 
 
-def _tsurf(lines: Sequence[tuple[int, str]], file: Location) -> tuple[str, Picked]:
-    if not lines[0][1].startswith("GOCAD TSurf") or lines[-1][1] != "END":
-        raise _bad_row(file, lines[0], "does not begin a whole TSurf")
-    name = _stem(file)
+def _gocad(lines: Lines, file: Location) -> list[tuple[str, Picked]]:
+    """Give the surfaces, or else the sticks. Groups, models and other objects hold no faults."""
+    starts = [n for n, (_, line) in enumerate(lines) if line.split()[0] == "GOCAD"]
+    objects = [lines[start:stop] for start, stop in pairwise([*starts, len(lines)])]
+    for kind in ("tsurf", "pline"):
+        if own := [each for each in objects if each[0][1].lower().split()[1:2] == [kind]]:
+            return [_gocad_object(each, file) for each in own]
+    raise _bad_row(file, lines[0], "begins no TSurf and no PLine")
+
+
+def _gocad_object(lines: Lines, file: Location) -> tuple[str, Picked]:
+    if not any(line == "END" for _, line in lines):
+        raise _bad_row(file, lines[0], "does not begin a whole TSurf or PLine")
     points: list[list[float]] = []
     triangles = []
-    numbers: dict[str, int] = {}
-    units = ["", "", ""]
-    positive = ""
-    for line in lines:
+    starts = []  # of a PLine's parts
+    numbers: dict[int, int] = {}
+    header = []
+    # A vertex may stand below the triangles that use it.
+    for line in sorted(lines, key=lambda line: line[1].startswith("TRGL")):
         word, *values = line[1].split()
         try:
             if word in ("VRTX", "PVRTX"):
-                x, y, z = np.asarray_chkfinite(values[1:4], float)
-                numbers[values[0]] = len(points)
-                points.append([x, y, z, np.nan, np.nan])
+                east, north, down = np.asarray_chkfinite(values[1:4], float)
+                numbers[int(values[0])] = len(points)
+                points.append([east, north, down, np.nan, np.nan])
             elif word in ("ATOM", "PATOM"):
-                numbers[values[0]] = numbers[values[1]]
-            elif word == "TRGL":
-                a, b, c = (numbers[value] for value in values)
+                numbers[int(values[0])] = numbers[int(values[1])]
+            elif word == "TRGL":  # its properties may follow
+                a, b, c = (numbers[int(value)] for value in values[:3])
                 triangles.append([a, b, c])
+            elif word == "ILINE":
+                starts.append(len(points))
+            else:
+                header.append(line[1])
         except (ValueError, KeyError, IndexError):
             raise _bad_row(file, line, "is no vertex, or no triangle of known vertices") from None
-        if word == "ZPOSITIVE":
-            positive = "up" if "elevation" in line[1].lower() else "down"
-        elif word == "AXIS_UNIT" and len(spelt := re.findall(r'"[^"]*"|\S+', line[1])) == 4:
-            units = [canonical(each.strip('"')) for each in spelt[1:]]
-        elif named := re.match(r"(?:HEADER *\{ *)?name *: *([^}]*)", line[1]):
-            name = named[1].strip()
-    if not triangles:
-        raise _bad_row(file, lines[0], "begins a surface with no triangles")
-    # ZPOSITIVE says Depth of times too, so only the units tell the domain.
-    stated = replace(Vertical.named("", units[2]), positive=positive)
-    return name, Picked([np.array(points)], np.array(triangles), stated, units[0])
+    is_surface = "tsurf" in lines[0][1].lower()
+    if not (triangles if is_surface else points):
+        raise _bad_row(file, lines[0], "begins an object with no triangles or points")
+    text = "\n".join(header)
+    # Properties have names too, in blocks of their own.
+    name = re.search(r'(?m)(?:^HEADER\s*\{[^}]*?(?<![\w*])|^HDR\s+)name *: *"?([^}\n"]*)', text)
+    axes = dict(re.findall(r"(?m)^(AXIS_NAME|AXIS_UNIT|ZPOSITIVE)\s(.*)", text))
+    names, units = (
+        [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', axes.get(key, ""))] or [""]
+        for key in ("AXIS_NAME", "AXIS_UNIT")
+    )
+    # ZPOSITIVE says Depth of times too, so it tells only the sign.
+    positive = {"elevation": "up", "depth": "down"}.get(
+        axes.get("ZPOSITIVE", "").strip().lower(), ""
+    )
+    z = replace(Vertical.named(names[-1], units[-1]), positive=positive)
+    sticks = [stick for stick in np.split(np.array(points), starts) if len(stick)]
+    picked = Picked(sticks, np.array(triangles) if is_surface else None, z, canonical(units[0]))
+    return (name[1].strip() if name else "") or _stem(file), picked
 
 
 def placed(
@@ -190,8 +248,45 @@ def placed(
         elif own.line_axis is not None:
             meshes[name] = FaultMesh.joined([FaultMesh.of_sticks([stick]) for stick in points])
         else:
-            meshes[name] = FaultMesh.of_sticks(points)
+            for group in _separate_faults(points, picked.restarts):
+                free = _unused(name, meshes.keys() | faults.keys()) if name in meshes else name
+                meshes[free] = FaultMesh.of_sticks(group)
+    if bare := [n for n, m in meshes.items() if side_by_side([m.vertices[s] for s in m.sticks])]:
+        warnings.warn(
+            f"In {file}, {first_few(bare, 5)} has sticks side by side on a line, so it gets no "
+            "surface and no dip. Give each fault a name of its own.",
+            PcdaskWarning,
+            stacklevel=3,
+        )
     return meshes, own
+
+
+def _separate_faults(sticks: list[np.ndarray], restarts: Sequence[int]) -> list[list[np.ndarray]]:
+    """Where a name is begun again, it is the same fault only if it continues the surface."""
+    runs = [sticks[start:stop] for start, stop in pairwise([0, *restarts, len(sticks)])]
+    if min(map(len, runs)) < 2:  # the file is in the order of its lines
+        return [sticks]
+    groups: list[list[np.ndarray]] = []
+    for run in runs:
+        same = [group for group in groups if _continues(group, run)]
+        groups = [group for group in groups if not any(group is each for each in same)]
+        groups.append([*chain(*same), *run])
+    return groups
+
+
+def _continues(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    """Where they come nearest, two parts of one fault are near each other and in one plane."""
+    from scipy.spatial import KDTree
+
+    a, b = (np.concatenate([densified(stick) for stick in each]) for each in (first, second))
+    normal, other = (np.linalg.eigh(np.cov(points.T))[1][:, 0] for points in (a, b))
+    distances, nearest = KDTree(a).query(b)
+    gap = b[distances.argmin()] - a[nearest[distances.argmin()]]
+    spacing = max(
+        np.ptp(p[:, :2], axis=0).max() / (len(s) - 1) for p, s in ((a, first), (b, second))
+    )
+    is_in_plane = abs(normal @ other) > 0.8 and abs(gap @ normal) < 2 + 0.3 * distances.min()
+    return bool(is_in_plane and distances.min() < 4 * spacing)
 
 
 def _own_world(faults: Sequence[Picked], rows: np.ndarray, file: Location) -> Grid:
@@ -204,34 +299,33 @@ def _own_world(faults: Sequence[Picked], rows: np.ndarray, file: Location) -> Gr
         has_lines = misfit < np.hypot(*placement[1:].T).max()
     if not has_lines:
         placement = np.array([[0, 0], [0, _USUAL_BIN], [_USUAL_BIN, 0]])
-    axes = (np.arange(2), np.arange(2), _USUAL_INTERVAL * np.arange(2))
     if {"time", "depth"} <= {picked.z.domain for picked in faults}:
         raise PcdaskError(f"{file} has faults in both time and depth. Export them apart.")
     z = Vertical.agreed([picked.z for picked in faults])
-    units = in_usual_units(z.units or "m")[0] if z.domain == "depth" else "ms"
-    xy_units = next((picked.xy_units for picked in faults if picked.xy_units in METRES), "m")
-    geometry = Geometry((2, 2, 2), None, _USUAL_INTERVAL, units, placement, xy_units)
+    units = {"time": "ms", "depth": in_usual_units(z.units or UNKNOWN)[0]}.get(z.domain, "")
+    xy_units = next((picked.xy_units for picked in faults if picked.xy_units in METRES), UNKNOWN)
+    is_small = units in ("", UNKNOWN) and np.abs(rows[:, 2]).max(initial=0) < 20  # seconds or km
+    interval = _USUAL_INTERVAL / 1000 if is_small else _USUAL_INTERVAL
+    axes = (np.arange(2), np.arange(2), interval * np.arange(2))
+    geometry = Geometry((2, 2, 2), None, interval, units, placement, xy_units)
     return Grid(axes, geometry, has_lines=bool(has_lines), is_bounded=False)
 
 
 def _lateral(rows: np.ndarray, world: Grid, file: Location) -> np.ndarray:
     """X and Y count first, since Petrel's line numbers are often not the survey's."""
     xy = rows[:, :2]
-    ways = [world.from_xy(xy) if world.has_xy and xy.any() else world.from_lines(rows[:, 3:])]
-    if np.isnan(rows[:, 3:]).all():  # OpendTect may write lines in the place of X and Y
-        ways.append(world.from_lines(xy if world.has_xy else xy[:, ::-1]))
     if not world.has_xy and np.allclose(xy[:, ::-1], rows[:, 3:], 0, 0.51):
-        ways.insert(0, world.from_lines(xy[:, ::-1]))  # pcdask's own x and y are unrounded lines
+        ways = [world.from_lines(xy[:, ::-1])]  # pcdask's own x and y are unrounded lines
+    elif world.has_xy and xy.any():
+        ways = [world.from_xy(xy)]
+    else:
+        world.refuse_if_counted(file)
+        ways = [world.from_lines(rows[:, 3:])]
+    if np.isnan(rows[:, 3:]).all() and not world.is_counted:  # OpendTect may write lines as X and Y
+        ways.append(world.from_lines(xy if world.has_xy else xy[:, ::-1]))
     shares = [world.holds(each, 1).mean() if np.isfinite(each).all() else 0 for each in ways]
     if not max(shares):
         raise _not_of_this_survey(rows, world, file)
-    if max(shares) < _MOSTLY:
-        warnings.warn(
-            f"Only {max(shares):.0%} of the points in {file} lie on this survey. Check that they "
-            "are in its coordinates.",
-            PcdaskWarning,
-            stacklevel=4,
-        )
     return ways[int(np.argmax(shares))]
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles, OutputFile
-from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.measures import MEASURES
+from pcdask._structure.faults.fault import COLUMNS, Fault
 from pcdask._survey.grid import Grid
 from pcdask._survey.placement import is_angular
+from pcdask._survey.units import UNKNOWN
 
 _SUFFIXES = (".txt", ".ts", ".csv")
 EACH = "{name}"  # in a path, it gives each fault a file of its own
@@ -61,7 +61,8 @@ def outputs(path: Location, faults: Sequence[Fault], files: CommandFiles) -> Fau
 def digits_of(world: Grid) -> tuple[int, int]:
     """The decimals that give x and y, and z, to about a centimetre."""
     is_coarse = is_angular(world.xy_units) or world.xy_units == "km"
-    return 8 if is_coarse else 2, 5 if world.z_units in ("s", "km") else 2
+    is_fine = world.z_units in ("s", "km") or abs(world.geometry.interval) < 0.01
+    return 8 if is_coarse else 2, 5 if is_fine else 2
 
 
 def write(files: FaultFiles, world: Grid, spacing: float, direction: str) -> None:
@@ -110,11 +111,16 @@ def _sticks(
 def _gocad(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
     digits, z_digits = digits_of(world)
     xy, z = ("".join(filter(str.isalnum, units)) for units in (world.xy_units, world.z_units))
+    axis = "Depth" if world.z.units == UNKNOWN else "Z"  # where the units cannot say so
     for fault in faults:
         if not len(fault.triangles):
-            raise PcdaskError(f"{fault.name} is one stick, and no surface. Write sticks, as .txt.")
+            raise PcdaskError(f"{fault.name} has no surface, only sticks. Write it as .txt.")
         yield from ("GOCAD TSurf 1", "HEADER {", f"name: {one_word(fault.name)}", "}")
-        yield from ("GOCAD_ORIGINAL_COORDINATE_SYSTEM", "NAME Default", 'AXIS_NAME "X" "Y" "Z"')
+        yield from (
+            "GOCAD_ORIGINAL_COORDINATE_SYSTEM",
+            "NAME Default",
+            f'AXIS_NAME "X" "Y" "{axis}"',
+        )
         yield f'AXIS_UNIT "{xy}" "{xy}" "{z}"'
         yield from ("ZPOSITIVE Depth", "END_ORIGINAL_COORDINATE_SYSTEM", "TFACE")
         for count, (east, north, down) in enumerate(fault.points.tolist(), 1):
@@ -125,12 +131,12 @@ def _gocad(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
 
 def _table(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
     digits, z_digits = digits_of(world)
-    places = dict.fromkeys(MEASURES, 1) | dict.fromkeys(("x", "y", "length", "area"), digits)
+    places = dict.fromkeys(COLUMNS[2:], 1) | dict.fromkeys(("x", "y", "length", "area"), digits)
     places |= dict.fromkeys(("z", "height", "throw", "max_throw", "top", "base"), z_digits)
     places["mean_probability"] = 3
     units = {"length_units": world.length_units, "z_units": world.z_units}
     units = {key: "".join(filter(str.isalnum, text)) for key, text in units.items()}
-    columns = ["name", "id", *MEASURES, *units]
+    columns = [*COLUMNS, *units]
     yield ",".join(columns)
     for fault in faults:
         row = fault.row | units | {"name": _as_text(fault.name)}
