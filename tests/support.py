@@ -35,6 +35,7 @@ def write_segy(
 
     samples = len(traces[0])
     fields = {3217: ("H", interval), 3221: ("H", samples % 65536), 3225: ("h", code)}
+    fields[3255] = ("h", 1)  # metres
     with open(path, "wb") as file:
         file.write(text.ljust(3200).encode("cp037") + packed(400, fields | (binary or {}), 3201))
         for trace, header in zip(traces, headers, strict=True):

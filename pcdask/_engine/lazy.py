@@ -20,7 +20,7 @@ from pcdask._engine.definition import Attribute, Step
 from pcdask._errors import unknown
 from pcdask._parameters import resolve
 from pcdask._regions import Region, blocks, grown, relative
-from pcdask._survey.arrays import refuse_unless_numbers, take_array
+from pcdask._survey.arrays import centred, refuse_unless_numbers, take_array
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import Roles, roles_of
 from pcdask._survey.survey import CroppableVariable, evenly_chunked
@@ -93,7 +93,12 @@ def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
     geometry = taken.unplaced
     calibration = step.attribute.calibration
     step.check(geometry, lambda: taken.geometry)
-    cube: Any = geometry.as_cube(taken.data.data)
+    values = (
+        centred(taken.data)
+        if roles.vertical and step.attribute.source == "amplitude"
+        else taken.data
+    )
+    cube: Any = geometry.as_cube(values.data)
     is_lazy = isinstance(cube, da.Array)
     is_needed = calibration and calibration.needed(step.options, geometry)
     # A pass over the whole cube is made now and once, not again for each slice that is looked at.

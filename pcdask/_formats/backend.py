@@ -45,7 +45,7 @@ class Backend(BackendEntrypoint):
         from pcdask._survey.survey import FieldArray
 
         survey = open_whole(filename_or_obj, options)
-        dataset = survey.frame.copy()
+        dataset = survey.frame_for_users()
         for name, field in survey.fields.items():
             chunks = dict(zip(field.dims, survey.lazy_chunks(field), strict=True))
             preferred = {dim: size for dim, size in chunks.items() if size > 0}

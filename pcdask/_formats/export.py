@@ -1,26 +1,32 @@
 """Write a variable for other software. The file's ending chooses the format."""
 
 import contextlib
+from dataclasses import replace
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, cause_of, flag, import_extra
 from pcdask._files.failures import with_retries
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import MARK, CommandFiles, OutputFile
-from pcdask._formats.grids.geotiff import write_geotiff
-from pcdask._formats.opening import Input, survey_of
+from pcdask._files.text import read_text
+from pcdask._formats.opening import Input, open_survey, survey_of
+from pcdask._formats.options import INTERVAL
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.writer import CubeOptions, signature, write_segy
 from pcdask._formats.staging import staged
 from pcdask._formats.zgy import write_zgy
 from pcdask._parameters import Parameter, choice, integer
-from pcdask._regions import blocks
+from pcdask._regions import Region, blocks
 from pcdask._report import Reporter
 from pcdask._survey.origins import files_behind
+from pcdask._survey.placement import apply_affine
+from pcdask._survey.roles import step_of
 from pcdask._survey.survey import PER_TRACE, Survey
 
 _FORMATS = {
@@ -45,9 +51,39 @@ TRACES = Parameter(
     choice("source", "all", "live"),
     "live: only live traces; all: fill the rectangle with dead ones; source: as the input was",
 )
+STEP = Parameter(
+    "interval", None, INTERVAL, "the step to write for an axis that only counts, in ms"
+)
+SOURCE_TEXT = "source"
+TEXT_HEADER_HELP = f"a file of text for the textual header, or {SOURCE_TEXT} for the input's own"
+_MOST_TEXT = 1 << 20  # bytes
+
+_TIFF_TILE = 512  # cells along a tile's side, as in a cloud-optimised GeoTIFF
 
 
-def format_of(target: Location, style: CubeOptions | None = None) -> str:
+def carried_text(text_header: PathLike | Location | None, frame: xr.Dataset) -> str:
+    """The words that the textual header is to carry. `frame` has the input's headers."""
+    if text_header is None:
+        return ""
+    if text_header != SOURCE_TEXT:
+        file = Location.of(text_header)
+        data = file.read() if file.is_file() and file.state().size == textual.SIZE else b"\n"
+        # Other programs save a header as its cards in a row, in ASCII or in EBCDIC.
+        is_cards = b"\n" not in data
+        return textual.decode(data)[0] if is_cards else read_text(file, _MOST_TEXT)
+    names = [name for name in ("textual_header", "extended_textual_header") if name in frame]
+    blocks = [textual.decode(frame[name].values.tobytes())[0] for name in names]
+    if not any(blocks):
+        raise PcdaskError(
+            f"These data have no textual header. Export from the store or the Dataset of a SEG-Y "
+            f"file, or give {flag('text_header')} a file of text."
+        )
+    return "\n".join(blocks)
+
+
+def format_of(
+    target: Location, style: CubeOptions | None = None, text_header: object = None
+) -> str:
     if target.suffix not in _FORMATS:
         raise PcdaskError(
             f"Cannot tell the format of {target}. End its name in {', '.join(_FORMATS)}."
@@ -57,6 +93,8 @@ def format_of(target: Location, style: CubeOptions | None = None) -> str:
         raise PcdaskError("IBM floats are for SEG-Y only, and have 32 bits. Leave ibm out.")
     if style and style.bits < 32 and kind not in ("segy", "zgy"):
         raise PcdaskError("Only SEG-Y and ZGY can have fewer than 32 bits. Leave bits out.")
+    if text_header and kind != "segy":
+        raise PcdaskError(f"Only SEG-Y has a textual header. Leave {flag('text_header')} out.")
     if style and style.traces == "live" and kind == "zgy":
         raise PcdaskError("ZGY has a trace in every cell. Leave traces out.")
     return kind
@@ -77,7 +115,7 @@ def export_survey(
     if kind == "segy":
         write_segy(survey, name, target, style, reporter)
     elif kind == "zgy":
-        write_zgy(survey, name, target, style.bits, reporter)
+        write_zgy(survey, name, target, style.bits, style.interval, reporter)
     elif not survey.geometry.is_map:
         raise PcdaskError(f"{name} is not a map. Export it as .sgy, or extract a horizon first.")
     elif kind == "geotiff":
@@ -110,11 +148,11 @@ def _write_text(survey: Survey, name: str, target: OutputFile) -> None:
     positions = [n for n in ("cdp_x", "cdp_y") if n in survey.fields]
     axes = ("x", "y") if survey.dims == ("y", "x") else survey.dims
     axes = () if positions and axes == ("x", "y") else axes
+    heading = "_".join(name.split())
+    if (units := survey.fields[name].attrs.get("units", "1")) != "1":
+        heading += f"[{'_'.join(str(units).split())}]"
     with target.replacing() as partial, open(partial, "w", encoding="utf-8") as file:
-        file.write(
-            f"# {MARK}\n# "
-            f"{' '.join([*axes, *(n[-1] for n in positions), '_'.join(name.split())])}\n"
-        )
+        file.write(f"# {MARK}\n# {' '.join([*axes, *(n[-1] for n in positions), heading])}\n")
         for region in blocks(survey.shape, (max(1, 2**20 // survey.shape[1]), survey.shape[1])):
             band = survey.fetch([*positions, name], region)()
             live = np.isfinite(band[name])
@@ -135,6 +173,8 @@ def export(
     overwrite: bool = False,
     traces: str = "source",
     bits: int = 32,
+    interval: float | None = None,
+    text_header: PathLike | None = None,
 ) -> None:
     """Write one variable as SEG-Y (.sgy) or ZGY (.zgy), or a map as GeoTIFF (.tif) or text (.txt).
 
@@ -154,6 +194,11 @@ def export(
         ``"source"`` does that if the input was a full rectangle.
     bits
         32 for floats. 8 or 16 give whole numbers, with one scale that the file's header states.
+    interval
+        The step to write, in ms, where the vertical axis only counts samples or slices.
+    text_header
+        A file of text, such as the survey's name and licence, for SEG-Y's textual header to carry.
+        ``"source"`` carries the input's own header.
 
     Returns
     -------
@@ -168,14 +213,24 @@ def export(
     >>> pcdask.export(survey.horizon, "horizon.txt")
     """
     style = CubeOptions(ibm, TRACES.kind.read("traces", traces), BITS.kind.read("bits", bits))
+    if interval is not None:
+        style = replace(style, interval=INTERVAL.read("interval", interval))
     if isinstance(data, xr.DataArray):
         name = str(data.name or "data") if path is None else str(variable)
         data, variable, path = data.to_dataset(name=name), name, path or variable
     if path is None:
         raise PcdaskError("Say which variable to write, and where: export(data, name, path).")
     name = str(variable)
-    format_of(Location.of(path), style)
-    target = CommandFiles(files_behind(data), overwrite).output(path)
+    format_of(Location.of(path), style, text_header)
+    reads = files_behind(data)
+    source = reads[0].name if reads else "an array"
+    frame = data if isinstance(data, xr.Dataset) else xr.Dataset()
+    if text_header == SOURCE_TEXT and "textual_header" not in frame and len(reads) == 1:
+        frame = open_survey(reads[0]).frame
+    style = replace(style, text=carried_text(text_header, frame), source=source)
+    if text_header not in (None, SOURCE_TEXT):
+        reads += files_behind(text_header)
+    target = CommandFiles(reads, overwrite).output(path)
     quiet = Reporter(quiet=True)
     if not (isinstance(data, xr.Dataset) and name in data and is_computed(data[name].data)):
         export_with_retries(data, name, target, style, quiet)
@@ -188,3 +243,73 @@ def export(
         if not beside.local:
             beside = Location(stack.enter_context(TemporaryDirectory())) / "export"
         export_survey(stack.enter_context(staged(only, beside, [name])), name, target, style, quiet)
+
+
+def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
+    """Write a map cell for cell, under the transform that places it."""
+    rasterio = import_extra("rasterio", "grids", "Writing GeoTIFF")
+    described = survey.variable(name)
+    matrix = survey.geometry.placement
+    if matrix is None:  # no coordinates: place it by its line numbers
+        rows, cols = (survey.frame[dim].values for dim in survey.dims)
+        steps = [step_of(axis) for axis in (rows, cols)]
+        matrix = np.array([[cols[0], rows[0]], [0, steps[0]], [steps[1], 0]], float)
+    size = np.abs(matrix[1:]).max()
+    # Least squares leaves dust that would read as a rotation.
+    matrix = np.round(matrix, 8 - int(np.floor(np.log10(size))))
+    corner = apply_affine(matrix, np.array(-0.5), np.array(-0.5))
+    transform = rasterio.Affine(
+        matrix[2, 0], matrix[1, 0], corner[0], matrix[2, 1], matrix[1, 1], corner[1]
+    )
+    crs = (
+        survey.frame.spatial_ref.attrs.get("crs_wkt")
+        if "spatial_ref" in survey.frame.variables
+        else None
+    )
+    profile = {
+        "driver": "GTiff",
+        "height": survey.shape[0],
+        "width": survey.shape[1],
+        "count": 1,
+        "dtype": "float32",
+        "nodata": np.nan,
+        "crs": crs,
+        "transform": transform,
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+        "tiled": True,
+        "blockxsize": _TIFF_TILE,
+        "blockysize": _TIFF_TILE,
+    }
+    tags = {"attribute": name, "parameters": str(described.attrs.get("parameters", {}))}
+    regions = list(blocks(survey.shape, (2 * _TIFF_TILE, 2 * _TIFF_TILE)))
+    checksums = []
+    with target.replacing() as partial:
+        try:
+            with rasterio.open(partial, "w", **profile) as file:
+                file.update_tags(origin=MARK, **tags)
+                for region in regions:
+                    values = survey.fetch([name], region)()[name]
+                    file.write(values, 1, window=_window(region))
+                    checksums.append(_checksum(values))
+            # GDAL only logs a write that fails as the file is closed.
+            is_whole = _read_back(rasterio, partial, regions) == checksums
+        except rasterio.errors.RasterioError as error:
+            raise target.cut_short(cause_of(error.__cause__ or error)) from None
+        if not is_whole:
+            raise target.cut_short("it reads back with other values")
+
+
+def _window(region: Region) -> tuple[tuple[int, int], ...]:
+    return tuple((part.start, part.stop) for part in region)
+
+
+def _checksum(values: np.ndarray) -> int:
+    """Every NaN counts alike, since GDAL fills an empty tile with its own."""
+    plain = np.where(np.isnan(values), np.nan, values).astype(np.float32)
+    return int(google_crc32c.value(plain.tobytes()))
+
+
+def _read_back(rasterio: Any, path: Path, regions: list[Region]) -> list[int]:
+    with rasterio.open(path) as file:
+        return [_checksum(file.read(1, window=_window(region))) for region in regions]

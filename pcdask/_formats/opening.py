@@ -7,11 +7,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
+import zarr
+from zarr.abc.store import Store as ZarrStore
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location, PathLike
 from pcdask._formats import zgy as zgy
-from pcdask._formats.foreign_zarr import ForeignSurvey, open_netcdf_survey
+from pcdask._formats.foreign_zarr import (
+    ForeignSurvey,
+    open_netcdf_survey,
+    open_zarr_object,
+    with_scaled_xy,
+)
 from pcdask._formats.grids.reader import kind_of, open_grid
 from pcdask._formats.npy import NpySurvey
 from pcdask._formats.options import ReadOptions
@@ -25,7 +32,7 @@ from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
 
 Input = PathLike | xr.Dataset | xr.DataArray
-READER_EDITION = 2  # raised whenever some input comes to be read differently
+READER_EDITION = 3  # raised whenever some input comes to be read differently
 _GRID_SUFFIXES = (
     *(".tif", ".tiff", ".asc", ".gxf", ".grd", ".ers", ".nc"),
     *(".zmap", ".irap", ".gri", ".cps3", ".xyz"),
@@ -99,7 +106,12 @@ def files_of(location: Location) -> list[Location]:
         return [location]
     stem = os.path.splitext(location.address)[0]
     beside = [stem] if location.suffix == ".ers" else []  # its values
-    beside += [f"{stem}.prj", f"{stem}.tfw", f"{location.address}.aux.xml"]
+    beside += [
+        f"{stem}.prj",
+        f"{stem}.tfw",
+        f"{location.address}.aux.xml",
+        f"{location.address}.xml",
+    ]
     return [location, *filter(Location.is_file, map(Location, beside))]
 
 
@@ -146,14 +158,14 @@ def open_whole(
     return survey
 
 
-def open(path: PathLike, **options: Any) -> xr.Dataset:
+def open(path: PathLike | ZarrStore | zarr.Group, **options: Any) -> xr.Dataset:
     """Open a survey or grid as a lazy Dataset.
 
     Parameters
     ----------
     path
         SEG-Y, Seismic Unix, ZGY, a Zarr store, a ``.npy`` cube or a grid; a local path or an
-        fsspec URL.
+        fsspec URL. It may also be one of Zarr's own stores or groups.
     **options
         Overrides of what is inferred, named as the flags of ``pcdask ingest`` are:
         ``inline_byte=9``, ``domain="depth"``, ``duplicates="first"``.
@@ -172,6 +184,11 @@ def open(path: PathLike, **options: Any) -> xr.Dataset:
     >>> pcdask.open("survey.sgy").amplitude.shape
     (48, 64, 32)
     """
+    if isinstance(path, ZarrStore | zarr.Group):
+        store, group = (path.store, path.path) if isinstance(path, zarr.Group) else (path, "")
+        if not isinstance(store, zarr.storage.LocalStore):
+            return open_zarr_object(store, group, ReadOptions.of(options)).to_dataset()
+        path = store.root / group
     survey = open_whole(path, options)
     survey.warn_if_outdated(survey.variables)
     return survey.to_dataset()
@@ -186,7 +203,7 @@ def survey_of(data: Input, needed: tuple[str, ...] = ()) -> Survey:
             f"Expected a path, a Dataset or a DataArray, not {type(data).__name__}. Wrap an array: "
             "xarray.DataArray(array)."
         )
-    dataset, dims = as_survey_dataset(data, needed)
+    dataset, dims = as_survey_dataset(with_scaled_xy(data), needed)
     # Every variable of a Dataset is already masked as its owner wants it.
     dataset = dataset.assign_attrs(pcdask_format=0)
     return DatasetSurvey(Location("the Dataset"), dataset, dims, uuid.uuid4().hex)

@@ -45,12 +45,13 @@ def _format_code(value: Any) -> int:
 
 
 _FORMAT = Kind(f"one of {', '.join(FORMAT_NAMES.values())}, or its SEG-Y code", _format_code)
-_INTERVAL = NUMBER.where(
+INTERVAL = NUMBER.where(
     f"a number above 0 and up to {limits.FACTOR:g}", lambda value: 1e-9 <= value <= limits.FACTOR
 )
 _START = number(-limits.COORDINATE, limits.COORDINATE)
 _BYTE = integer(1, 239)
 _TYPE = choice("int32", "ieee", "ibm")
+_XY_UNITS = choice("m", "ft", "km", "degrees", "arcseconds")
 READ_PARAMETERS = (
     Parameter("inline_byte", None, _BYTE, "trace header byte of the inline number"),
     Parameter(
@@ -70,16 +71,18 @@ READ_PARAMETERS = (
     Parameter("y_byte", None, integer(1, 237), "trace header byte of Y"),
     Parameter("xy_scalar", None, FACTOR, "coordinate scalar; a negative one divides"),
     Parameter("xy_type", None, _TYPE, "type of X and Y: int32, ieee or ibm"),
+    Parameter("xy_units", None, _XY_UNITS, "units of X and Y: m, ft, km, degrees or arcseconds"),
     Parameter("crs", None, TEXT, "the coordinate system of X and Y, such as EPSG:23031"),
     Parameter("as_2d", False, FLAG, "read the traces in file order, as a 2D line"),
     Parameter("endian", None, choice("big", "little"), "byte order: big or little"),
     Parameter("sample_format", None, _FORMAT, "ibm, ieee, int16 and so on, or a SEG-Y code"),
     Parameter("samples", None, integer(1, 2**31 - 1), "samples per trace"),
     Parameter("null_value", None, SAMPLE_VALUE, "a sample value that means no-data"),
+    Parameter("zero_level", None, SAMPLE_VALUE, "the stored value of zero amplitude, such as 128"),
     Parameter(
         "weighting", None, choice("apply", "ignore"), "apply or ignore the trace weighting factor"
     ),
-    Parameter("interval", None, _INTERVAL, "sample interval, in ms or depth units"),
+    Parameter("interval", None, INTERVAL, "sample interval, in ms or depth units"),
     Parameter("start", None, _START, "time or depth of every trace's first sample"),
     Parameter("domain", None, choice("time", "depth"), "time or depth"),
     Parameter("units", None, choice("m", "ft"), "depth units: m or ft"),
@@ -90,7 +93,7 @@ READ_PARAMETERS = (
         "of traces at one position, take the first, last or mean",
     ),
     Parameter("allow_truncated", False, FLAG, "take the whole traces of a truncated file"),
-    Parameter("variable", None, TEXT, "the variable to read from a netCDF file that has several"),
+    Parameter("variable", None, TEXT, "which variable of a netCDF file or Zarr store to read"),
 )
 
 
@@ -120,6 +123,8 @@ class ReadOptions:
     crs: str | None = None
     null_value: float | None = None
     weighting: str | None = None
+    xy_units: str | None = None
+    zero_level: float | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any] | None) -> "ReadOptions":

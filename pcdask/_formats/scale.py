@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from pcdask._activity import Pass
 from pcdask._errors import PcdaskError, flag
@@ -11,6 +12,7 @@ from pcdask._regions import Region, blocks
 from pcdask._report import Reporter
 from pcdask._store.reading import StoreSurvey
 from pcdask._survey.survey import Survey
+from pcdask._survey.units import UNKNOWN, domain_of, in_usual_units
 
 _DIGITS = 6  # of the scale, so that a header can state it exactly
 _SAMPLED = 64  # cells along each side of the block that shows which way up a variable is
@@ -56,6 +58,26 @@ class Scale:
 
     def stored(self, values: np.ndarray) -> np.ndarray:
         return np.rint(values / np.float32(self.step)).astype(f"i{self.bits // 8}")
+
+
+def exported_axis(survey: Survey, interval: float | None) -> xr.DataArray:
+    """The vertical axis in ms or in depth, under that name. One that counts needs an `interval`."""
+    axis = survey.frame[survey.dims[-1]]
+    units, factor = in_usual_units(axis.attrs.get("units", "samples"))
+    if domain_of(units) and interval:
+        raise PcdaskError(
+            f"These data have a sample interval of their own. Leave {flag('interval')} out."
+        )
+    if not domain_of(units):
+        if not interval:
+            raise PcdaskError(
+                f"The vertical axis only counts samples or slices, and other programs would "
+                f"take it for steps of 1 ms. Give the step to write with {flag('interval')}."
+            )
+        units, factor = UNKNOWN if axis.name == "depth" else "ms", interval
+    digits = 4 if axis.dtype.itemsize == 4 else 9  # float32 leaves dust in the interval
+    values = (axis.values.astype(float) * factor).round(digits)
+    return xr.DataArray(values, name=domain_of(units), attrs={"units": units})
 
 
 def finite(values: np.ndarray, fill: float) -> np.ndarray:

@@ -19,9 +19,11 @@ from pcdask._files import system
 from pcdask._files.access import Access
 from pcdask._files.identity import digest_of_folder
 from pcdask._files.location import Location
-from pcdask._survey.arrays import as_survey_dataset
+from pcdask._formats.foreign_zarr import with_scaled_xy
+from pcdask._survey.arrays import as_survey_dataset, centred
 from pcdask._survey.dataset import ZarrSurvey
 from pcdask._survey.origins import files_behind
+from pcdask._survey.roles import vertical_of
 from pcdask._survey.survey import PER_TRACE
 
 _COPY = re.compile(r"pcdask-[0-9a-f]{8}")
@@ -120,7 +122,7 @@ def staged(
     data: xr.Dataset | xr.DataArray, output: Location, sources: Collection[str]
 ) -> Iterator[StagedSurvey]:
     """A lone variable that is none of the `sources` counts as the amplitude."""
-    dataset, dims = as_survey_dataset(data)
+    dataset, dims = as_survey_dataset(with_scaled_xy(data))
     cubes = [str(n) for n, v in dataset.data_vars.items() if v.dims == dims and n not in PER_TRACE]
     others = [name for name in cubes if name not in sources]
     seismic = (
@@ -128,6 +130,8 @@ def staged(
     )
     if "amplitude" not in cubes and seismic:
         dataset = dataset.rename({seismic[0]: "amplitude"})
+    if "amplitude" in dataset and vertical_of(dims):
+        dataset["amplitude"] = centred(dataset.amplitude)
     dataset = dataset.drop_vars(
         [n for n, v in dataset.variables.items() if v.dtype.kind not in "fiub"]
     )

@@ -9,7 +9,7 @@ from pcdask._errors import in_callers_words
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.reader import SegySurvey
 from pcdask._survey.placement import apply_affine, is_angular
-from pcdask._survey.survey import Survey
+from pcdask._survey.survey import READING, Survey
 
 _SCAN_BYTES = 1 << 30  # larger files, and all remote ones, are described from a sample
 
@@ -55,10 +55,12 @@ def describe(survey: Survey) -> dict[str, Any]:
             else None
         )
         found["amplitude_sampled"] = values.shape != survey.shape
+    # A store keeps what was inferred about the file that it was made from.
+    notes = [*str(survey.frame.attrs.get(READING, "")).splitlines(), *survey.notes]
     return (
         found
         | survey.describe()
-        | {"evidence": [in_callers_words(note) for note in survey.notes]}
+        | {"evidence": [in_callers_words(note) for note in notes]}
         | {"warnings": [in_callers_words(doubt) for doubt in survey.warnings]}
     )
 

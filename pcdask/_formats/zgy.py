@@ -14,15 +14,16 @@ from pcdask._activity import Pass
 from pcdask._errors import PcdaskError, flag, import_extra
 from pcdask._files.identity import Source
 from pcdask._files.location import Location
-from pcdask._files.outputs import OutputFile
-from pcdask._formats.crs import Crs
+from pcdask._files.outputs import MARK, OutputFile
+from pcdask._formats.crs import Crs, settled_units, xy_note
 from pcdask._formats.options import ReadOptions
-from pcdask._formats.scale import Scale, fill_of, finite
+from pcdask._formats.scale import Scale, exported_axis, fill_of, finite
 from pcdask._regions import Region, blocks, shape_of
 from pcdask._report import Reporter
 from pcdask._survey.placement import apply_affine, is_angular
+from pcdask._survey.samples import Meaning
 from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
-from pcdask._survey.units import METRES, domain_of, in_usual_units, length_of
+from pcdask._survey.units import METRES, UNKNOWN, domain_of, in_usual_units, length_of
 
 _GROUP = 4  # traces along each side of what ZFP compresses together
 _LEAK = 0.15  # of a group's largest RMS; compression leaves less than this in a blank trace
@@ -30,12 +31,17 @@ _LEAK = 0.15  # of a group's largest RMS; compression leaves less than this in a
 MAGICS = (b"VBS\0", b"VCS\0")
 _LONGEST_SECONDS = 0.05  # a larger interval is in milliseconds
 
+_ATTRIBUTE = f"{MARK}: an attribute"  # a file's description; its traces of zeros are data
+
 _TILE = (128, 128, 512)  # whole bricks, and 32 MB
 _NARROWEST = 2**-12  # of its largest value: a range in which float32 tells 256 bins apart
 
 
-def read_region(file: Any, region: Region, null: float | None) -> tuple[np.ndarray, np.ndarray]:
+def read_region(file: Any, region: Region, meaning: Meaning) -> tuple[np.ndarray, np.ndarray]:
     """The samples, and which traces are live. Beyond the window, only what tells that is read."""
+    if file._meta._ih._srcdesc == _ATTRIBUTE:
+        values = _read(file, region, meaning)
+        return values, np.ones(values.shape[:2], bool)
     window = region[2]
     depth = file.size[2]
     groups = tuple(
@@ -48,7 +54,7 @@ def read_region(file: Any, region: Region, null: float | None) -> tuple[np.ndarr
     bits = {"int8": 8, "int16": 16}.get(file.datatype.name)
     low, high = file.datarange
     silent = 0.51 * (high - low) / (2**bits - 1) if bits else 0.0
-    amplitude = _read(file, (*traces, window), null)
+    amplitude = _read(file, (*traces, window), meaning)
     live = (np.abs(amplitude) > silent).any(axis=2)
     energy = np.zeros(live.shape)
     for start in range(0, depth, file.bricksize[2]):
@@ -56,7 +62,7 @@ def read_region(file: Any, region: Region, null: float | None) -> tuple[np.ndarr
         if window.start <= part.start and part.stop <= window.stop:
             values = amplitude[..., part.start - window.start : part.stop - window.start]
         elif is_lossy or not live.all():
-            values = _read(file, (*traces, part), null)
+            values = _read(file, (*traces, part), meaning)
             live |= (np.abs(values) > silent).any(axis=2)
         else:
             continue
@@ -77,16 +83,26 @@ def _largest_in_groups(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _read(file: Any, region: Region, null: float | None) -> np.ndarray:
+def _read(file: Any, region: Region, meaning: Meaning) -> np.ndarray:
     values = np.empty(shape_of(region), np.float32)
     file.read(tuple(part.start for part in region), values)
-    values[~(np.abs(values) < 1e30) | (values == null)] = np.nan
+    values = meaning(values)
     for brick, status in _bricks(file, region):
         if status == "Missing":
             places = zip(brick, file.bricksize, region, strict=True)
             ends = ((n * side - part.start, side) for n, side, part in places)
             values[tuple(slice(max(start, 0), start + side) for start, side in ends)] = np.nan
     return values
+
+
+def _probe(file: Any) -> np.ndarray:
+    """Some whole traces from a corner and from the middle."""
+    rows, cols, samples = file.size
+    corners = sorted({(0, 0), (rows // 2, cols // 2)})
+    patches = [np.zeros((min(16, rows - i), min(16, cols - j), samples), "f4") for i, j in corners]
+    for corner, patch in zip(corners, patches, strict=True):
+        file.read((*corner, 0), patch)
+    return np.concatenate([patch.reshape(-1, samples) for patch in patches])
 
 
 def _bricks(file: Any, region: Region) -> list[tuple[tuple[int, ...], str]]:
@@ -124,23 +140,24 @@ class ZgySurvey(Survey):
     """A ZGY file as a survey."""
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
-        options.allow_only(
-            "a ZGY file", "interval", "start", "domain", "units", "null_value", "crs"
-        )
+        axes_options = ("interval", "start", "domain", "units", "crs", "xy_units")
+        options.allow_only("a ZGY file", *axes_options, "null_value", "zero_level")
         if not location.local:
             raise PcdaskError(f"{location}: ZGY files are read from disk only. Copy it there.")
         self.location = location
-        self._null = options.null_value
         self.sources = {"": Source(location)}
         self.reading = options.given()
         self._said: list[str] = []
-        self._doubts: list[str] = []
         with _reader(location) as file:
             size = tuple(map(int, file.size))
             corners = np.array(file.corners or [(0, 0)] * 4, float)
             lines = zip(file.annotstart, file.annotinc, size, strict=False)
             axes = [first + (step or 1) * np.arange(count) for first, step, count in lines]
             vertical = self._vertical(file, options)
+            probe = _probe(file)
+            zero = 0 if file._meta._ih._srcdesc == _ATTRIBUTE else options.zero_level
+            self._meaning = Meaning.of_traces(location, probe, options.null_value, zero)
+            self._said += self._meaning.notes(probe)
             xy_units, factor = self._length_units(
                 file.hunitname, file.hunitdim.name, float(f"{file.hunitfactor:.7g}")
             )
@@ -149,34 +166,32 @@ class ZgySurvey(Survey):
         self.dims = ("inline", "crossline", str(vertical.dims[0]))
         self.frame = xr.Dataset(coords=dict(zip(self.dims, (*axes, vertical), strict=True)))
         if options.crs:
-            crs = Crs.of(options.crs)
-            self.frame = crs.on(self.frame)
-            xy_units = crs.settle_units(xy_units, self._doubts)
+            self.frame = Crs.of(options.crs).on(self.frame)
         steps = (corners[1:3] - corners[0]) / np.maximum(np.array(size[:2]) - 1, 1)[:, None]
-        self._placement = factor * np.vstack([corners[0], steps])
+        self._placement = (1 if options.xy_units else factor) * np.vstack([corners[0], steps])
         self.fields = {
             "amplitude": Field(self.dims, size, "f4", {"long_name": "amplitude"}),
             "trace_mask": Field(self.dims[:2], size[:2], "bool", {SOURCE_IS_FULL: 1}),
         }
         if steps.any():
+            xy_units = settled_units(location, xy_units, options)
+            self._said.append(xy_note(xy_units))
             units = {"units": xy_units} if xy_units else {}
             self.fields |= {
                 n: Field(self.dims[:2], size[:2], "f8", units) for n in ("cdp_x", "cdp_y")
             }
         self.notes = self._said
-        self.warnings = self._doubts
 
     def _length_units(self, name: str, dimension: str, metres: float) -> tuple[str, float]:
-        """The factor counts, and the name is a label, unless neither was filled in."""
+        """The factor counts, and the name is a label, unless the factor was left at 1."""
         named = in_usual_units(name)
         is_unset = metres == 1 and (dimension == "unknown" or named[0] not in METRES)
         if is_unset or dimension == "arcangle" or not 1e-6 < metres < 1e6:
             return named
         found = length_of(metres)
         if metres == 1 and named != found:
-            self._doubts.append(
-                f"A unit is named {name}, but its factor says metres, which counts."
-            )
+            self._said.append(f"A unit is named {name}, but its factor says metres.")
+            return "", 1
         return found
 
     def _vertical(self, file: Any, options: ReadOptions) -> xr.Variable:
@@ -197,10 +212,8 @@ class ZgySurvey(Survey):
             units, factor = self._length_units(*about)
             if options.units or units not in ("m", "ft"):
                 if not options.units:
-                    self._doubts.append(
-                        f"Depths are taken as metres. For feet, pass {flag('units', 'ft')}."
-                    )
-                units = options.units or "m"
+                    self._said.append(f"The units of depth are unknown; {flag('units')} sets them.")
+                units = options.units or UNKNOWN
                 factor = 1.0
         start, step = (factor * float(f"{value:.7g}") for value in (file.zstart, file.zinc))
         if (step := options.interval or step) <= 0:
@@ -230,7 +243,7 @@ class ZgySurvey(Survey):
             self.shape,
             self._flips,
             self._placement,
-            self._null,
+            self._meaning,
             region,
             tuple(names),
         )
@@ -247,7 +260,7 @@ class _Tile:
     size: tuple[int, ...]
     flips: tuple[bool, ...]  # whether the file's lines descend
     placement: np.ndarray
-    null: float | None
+    meaning: Meaning
     region: Region
     names: tuple[str, ...]
 
@@ -262,7 +275,7 @@ class _Tile:
                 self.region[2],
             )
             with _reader(self.location) as file:
-                amplitude, live = read_region(file, stored, self.null)
+                amplitude, live = read_region(file, stored, self.meaning)
             order = tuple(slice(None, None, -1 if flip else 1) for flip in self.flips)
             found |= {
                 "amplitude": np.ascontiguousarray(amplitude[order]),
@@ -271,14 +284,23 @@ class _Tile:
         return {name: found[name] for name in self.names}
 
 
-def write_zgy(survey: Survey, name: str, target: OutputFile, bits: int, reporter: Reporter) -> None:
+def write_zgy(
+    survey: Survey,
+    name: str,
+    target: OutputFile,
+    bits: int,
+    interval: float | None,
+    reporter: Reporter,
+) -> None:
     if len(survey.dims) != 3:
         raise PcdaskError(f"ZGY holds cubes, and {name} is 2D. Export it as .sgy, .tif or .txt.")
     api = openzgy("Writing ZGY")
     tiles = list(blocks(survey.shape, _TILE))
     fill = fill_of(survey, name)
     scale = Scale.of(survey, name, bits, fill, tiles, reporter) if bits < 32 else None
-    about = _axes(survey, api) | {"datatype": api.SampleDataType.float}
+    about = _axes(survey, exported_axis(survey, interval), api) | {
+        "datatype": api.SampleDataType.float
+    }
     if scale:
         # The values of the lowest and the highest whole number, which is how ZGY states a scale.
         limit = 2 ** (bits - 1)
@@ -287,6 +309,8 @@ def write_zgy(survey: Survey, name: str, target: OutputFile, bits: int, reporter
         reporter.say(f"Each value is {scale.step:g} times the stored number.")
     try:
         with target.replacing() as partial, api.ZgyWriter(str(partial), **about) as file:
+            if name != "amplitude":
+                _describe_as_attribute(file._meta)
             with reporter.progress(Pass("export", len(tiles))) as finish_one:
                 for region in tiles:
                     values = finite(survey.fetch([name], region)()[name], fill)
@@ -302,6 +326,12 @@ def write_zgy(survey: Survey, name: str, target: OutputFile, bits: int, reporter
         raise
 
 
+def _describe_as_attribute(meta: Any) -> None:
+    """OpenZGY has no option for it. The text takes some of the padding after the headers."""
+    if meta._oh._bricklupoff + meta._oh._bricklupsize + len(_ATTRIBUTE) <= meta._data_beg:
+        meta._ih._srcdesc = _ATTRIBUTE
+
+
 def _suit_histogram(accessor: Any) -> None:
     """OpenZGY fails on a range that float32 cannot cut into bins, and has no option for it."""
     low, high = np.clip([accessor._sample_min, accessor._sample_max], -1e38, 1e38).tolist()
@@ -311,24 +341,25 @@ def _suit_histogram(accessor: Any) -> None:
         accessor._sample_max = high
 
 
-def _axes(survey: Survey, api: Any) -> dict[str, Any]:
-    axes = [survey.frame[dim].values.astype(float) for dim in survey.dims]
+def _axes(survey: Survey, vertical: xr.DataArray, api: Any) -> dict[str, Any]:
+    axes = [survey.frame[dim].values.astype(float) for dim in survey.dims[:2]]
+    axes.append(vertical.values)
     if survey.dims[:2] == ("y", "x"):
         axes[:2] = (1.0 + np.arange(size) for size in survey.shape[:2])
     steps = [(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 1.0 for axis in axes]
     geometry = survey.geometry
-    units, factor = in_usual_units(survey.frame[survey.dims[2]].attrs.get("units"))
+    units = vertical.attrs["units"]
     about: dict[str, Any] = {
         "size": survey.shape,
         "annotstart": (axes[0][0], axes[1][0]),
         "annotinc": tuple(steps[:2]),
-        "zstart": factor * axes[2][0],
-        "zinc": factor * steps[2],
+        "zstart": axes[2][0],
+        "zinc": steps[2],
     }
     # A unit's factor is its size in seconds or metres.
-    if units == "ms" or units in METRES:
-        kind = api.UnitDimension.time if units == "ms" else api.UnitDimension.length
-        about |= {"zunitdim": kind, "zunitname": units, "zunitfactor": METRES.get(units, 0.001)}
+    kind = api.UnitDimension.time if units == "ms" else api.UnitDimension.length
+    size = 0.001 if units == "ms" else METRES.get(units, 1.0)
+    about |= {"zunitdim": kind, "zunitname": units, "zunitfactor": size}
     if geometry.placement is None:
         return about
     last_row, last_col = np.subtract(survey.shape[:2], 1)
@@ -336,6 +367,8 @@ def _axes(survey: Survey, api: Any) -> dict[str, Any]:
     cols = np.array([0, 0, last_col, last_col])
     units, factor = in_usual_units(geometry.length_units)
     about["corners"] = (factor * apply_affine(geometry.placement, rows, cols)).tolist()
+    if units == UNKNOWN:
+        return about
     kind = api.UnitDimension.arcangle if is_angular(units) else api.UnitDimension.length
     radians = np.radians(1 / 3600 if units == "arcseconds" else 1)
     size = radians if is_angular(units) else METRES.get(units, 1.0)

@@ -64,9 +64,10 @@ class Comparison:
         had_xy = "cdp_x" in snapshot.records or "cdp_x" in snapshot.drafts
         if had_xy != ("cdp_x" in survey.fields) and (had_xy or snapshot.variables):
             return _POSITIONS_DIFFER
-        if "cdp_x" in then.fields and then.xy_units != survey.xy_units:
+        # Earlier releases computed with metres where no units were stated.
+        if "cdp_x" in then.fields and survey.xy_units not in (then.xy_units, then.xy_units or "m"):
             old_units = then.xy_units or "no units"
-            return f"its X and Y were in {old_units}, and are in {survey.xy_units}"
+            return f"its X and Y were in {old_units}, and are in {survey.xy_units or 'none'}"
         if snapshot.manifest.naming is Naming.UNMATCHED:
             for name in sorted(map(str, set(then.frame.variables) & set(frame.variables))):
                 if not _is_alike(then.frame[name], frame[name]):

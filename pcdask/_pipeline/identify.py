@@ -14,7 +14,7 @@ from functools import partial
 import xarray as xr
 
 from pcdask._activity import Cancelled
-from pcdask._errors import OVERWRITE, PcdaskError, PcdaskWarning
+from pcdask._errors import OVERWRITE, PcdaskError, PcdaskWarning, in_callers_words
 from pcdask._files.failures import with_retries
 from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
@@ -31,7 +31,7 @@ from pcdask._store.reading import StoreSurvey
 from pcdask._store.scratch import Checkpoints
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
-from pcdask._survey.survey import Survey
+from pcdask._survey.survey import READING, SOURCE_FILE, Survey
 from pcdask._survey.zone import POSITIONS, Cover, Zone, fetch_within
 
 _QUICK_SCAN_TASKS = 16  # a scan of no more is not worth resuming
@@ -185,13 +185,23 @@ class Identifier:
         survey = self.survey
         manifest: Manifest | None = None
         if snapshot is None:
-            manifest = Manifest(survey.dims, self._identity, users_attrs(survey.frame.attrs))
+            attrs = users_attrs(survey.frame.attrs) | self._origin()
+            manifest = Manifest(survey.dims, self._identity, attrs)
         elif not self._doubt(snapshot):
             manifest = self._manifest_if_ours(snapshot)
         if manifest is None or self.is_input:
             return manifest
         stamp = survey.stamp if survey.is_sampled else manifest.stamp
         return replace(manifest, reader=READER_EDITION, stamp=stamp)
+
+    def _origin(self) -> dict[str, str]:
+        """The file that the data first came from, and what was inferred about it."""
+        opened = self.opened
+        behind = self._job.behind
+        name = opened.source_name(behind[0].name if behind else "")
+        earlier = str(opened.frame.attrs.get(READING, "")).splitlines()
+        said = map(in_callers_words, (*earlier, *opened.notes, *opened.warnings))
+        return {SOURCE_FILE: name, READING: "\n".join(said)}
 
     def has_other_stamp(self, snapshot: StoreSnapshot) -> bool:
         """Whether the input is a copy of the store's, or an edit that its sample has missed."""

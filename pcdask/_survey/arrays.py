@@ -9,19 +9,21 @@ import dask
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, unknown
+from pcdask._errors import PcdaskError, flag, unknown
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 from pcdask._survey.roles import (
+    ABOVE_DATUM,
     Roles,
     descends,
-    is_evenly_spaced,
+    evened,
     roles_of,
     vertical_of,
     vertical_units,
 )
+from pcdask._survey.samples import probed_traces, zero_level
 from pcdask._survey.survey import PER_TRACE
-from pcdask._survey.units import METRES, canonical
+from pcdask._survey.units import UNKNOWN, canonical, crs_units, domain_of
 
 T = TypeVar("T", xr.DataArray, xr.Dataset)
 _GEOGRAPHIC = (("lon", "lat"), ("longitude", "latitude"))
@@ -102,23 +104,54 @@ def decoded(data: xr.DataArray) -> xr.DataArray:
     return result
 
 
-def _running_down(data: T, roles: Roles) -> tuple[T, bool]:
-    for dim in roles.own:
-        if dim in data.coords and not is_evenly_spaced(data[dim].values):
+def centred(data: xr.DataArray) -> xr.DataArray:
+    """Amplitudes, with their samples last, less the offset that unsigned ones are stored with."""
+    if data.dtype.kind != "u" or data.ndim < 2:
+        return data
+    fix = 'Subtract it, or keep it with .astype("float32")'
+    zero = zero_level("The array", probed_traces(data.variable), fix)
+    return data.copy(data=data.data.astype(np.float32) - np.float32(zero)) if zero else data
+
+
+def _evenly_spaced(data: T, roles: Roles) -> T:
+    for dim in (dim for dim in roles.own if dim in data.coords):
+        stored = data[dim].values
+        if (even := evened(stored)) is None:
             raise PcdaskError(
                 f"{dim} is not evenly spaced. Put it on a regular axis with xarray's reindex."
             )
+        if even is not stored:
+            data = data.assign_coords({dim: (dim, even, data[dim].attrs)})
+    return data
+
+
+def _is_elevation(axis: xr.DataArray) -> bool:
+    """Petrel's times and depths are negative below the datum, as elevations are."""
+    if positive := str(axis.attrs.get("positive", "")).lower():
+        return positive == "up"
+    if str(axis.name).lower().startswith("elevation"):
+        return True
+    low, high = float(axis.min()), float(axis.max())
+    is_far_up = low < -ABOVE_DATUM and -low > high
+    if descends(axis.values):
+        return high <= 0 or is_far_up
+    if is_far_up and domain_of(vertical_units(axis)) != "time":
+        raise PcdaskError(
+            f"{axis.name} runs from {low:g} to {high:g}, as elevations or as depths above the "
+            'datum would. Set its attribute `positive` to "up" or "down".'
+        )
+    return is_far_up
+
+
+def _running_down(data: T, roles: Roles) -> tuple[T, bool]:
+    data = _evenly_spaced(data, roles)
     dim = roles.vertical or ""
     if dim not in data.coords or data.sizes[dim] < 2:
         return data, False
     axis = data[dim]
     if axis.dtype.kind == "m":
         axis = xr.DataArray(axis.values / np.timedelta64(1, "ms"), dims=dim, attrs={"units": "ms"})
-    # Petrel's negative times and depths grow in size downwards, as elevations do.
-    is_up = axis.attrs.get("positive") == "up" or bool(
-        (axis <= 0).all() and axis.min() < axis.max() and axis[0] > axis[-1]
-    )
-    values = -axis.values if is_up else axis.values
+    values = -axis.values if _is_elevation(axis) else axis.values
     attrs = {key: value for key, value in axis.attrs.items() if key != "positive"}
     data = data.assign_coords({dim: (dim, values, attrs)})
     is_flipped = bool(values[1] < values[0])
@@ -133,12 +166,16 @@ def _ascending(data: T, roles: Roles) -> tuple[T, list[str]]:
     return data.isel(dict.fromkeys(flipped, slice(None, None, -1))), flipped
 
 
-def _refuse_extra(roles: Roles) -> None:
-    if roles.extra:
-        dim = roles.extra[0]
+def _one_survey(data: xr.DataArray, roles: Roles) -> xr.DataArray:
+    data = data.squeeze([dim for dim in roles.extra if data.sizes.get(dim) == 1])
+    if several := [dim for dim in roles.extra if dim in data.dims]:
         raise PcdaskError(
-            f"This takes one survey, and {dim} holds several. Select one: .isel({dim}=0)."
+            f"This takes one survey, and {several[0]} holds several. Select one: "
+            f".isel({several[0]}=0)."
         )
+    if data.ndim not in (2, 3) or not roles.lateral:
+        raise _not_a_survey(data)
+    return data
 
 
 def take_array(
@@ -150,17 +187,13 @@ def take_array(
     """
     refuse_unless_numbers(data)
     roles = roles or roles_of(data, section)
-    data = data.squeeze([dim for dim in roles.extra if data.sizes.get(dim) == 1])
-    if data.ndim > len(roles.own):
-        _refuse_extra(roles)
-    if data.ndim not in (2, 3) or not roles.lateral:
-        raise _not_a_survey(data)
+    data = _one_survey(data, roles)
     data, is_flipped = _running_down(decoded(data).transpose(*roles.own), roles)
     data, flipped = _ascending(data, roles) if ascending else (data, [])
     if is_flipped:
         flipped.append(str(roles.vertical))
     axis = data[roles.vertical] if roles.vertical in data.coords else None
-    dims = (*roles.names, *["time"] * bool(roles.vertical))
+    dims = (*roles.names, "time") if roles.vertical else roles.names
     placement, units = _placement(data, roles)
     geometry = Geometry.of(dims, data.shape, axis).placed(None, units)
     # A slice of a cube is no grid, whatever its axes are called.
@@ -180,8 +213,38 @@ def _position_names(data: xr.DataArray | xr.Dataset, roles: Roles) -> tuple[str,
     return None
 
 
-def _position_units(data: xr.DataArray | xr.Dataset, pair: tuple[str, str], usual: str) -> str:
-    return canonical(data[pair[0]].attrs.get("units", "degrees" if pair in _GEOGRAPHIC else usual))
+def _position_units(
+    data: xr.DataArray | xr.Dataset, pair: tuple[str, str], given: str = ""
+) -> tuple[str, float]:
+    """The units of X and Y, or nothing if they are unknown; and the factor that gives them."""
+    units = given or canonical(data[pair[0]].attrs.get("units"))
+    if not units and tuple(map(str.lower, pair)) in _GEOGRAPHIC:
+        units = "degrees"
+    if units == "km" and crs_units(data) == "m":  # as CF allows
+        return "m", 1000
+    if not (units := units or crs_units(data)) and set(pair) <= set(data.dims):
+        units = _unstated_degrees(*(data[name].values for name in pair))
+    return units, 1
+
+
+def _unstated_degrees(x: np.ndarray, y: np.ndarray) -> str:
+    """Away from the equator, cells in degrees are oblong on the ground, and turn every strike."""
+    if x.dtype.kind != "f" or y.dtype.kind != "f" or min(x.size, y.size) < 2:
+        return ""
+    steps = np.array([np.ptp(axis) / (len(axis) - 1) for axis in (x, y)])
+    is_local = abs(x.min()) <= steps[0] and abs(y.min()) <= steps[1]  # it starts at 0, 0
+    if is_local or steps.max() >= 1 or np.abs(x).max() > 360.5 or np.abs(y).max() > 90.5:
+        return ""
+    thirds = 1 / (3 * steps)  # only minutes and seconds of arc divide a unit by three
+    if np.allclose(thirds, np.rint(thirds), 2e-5, 0) and thirds.min() < 2e3:
+        return "degrees"
+    if abs(y.mean()) > 8:
+        raise PcdaskError(
+            f"X from {x.min():g} and Y from {y.min():g} look like degrees, but nothing states "
+            f"their units. Open a file with {flag('xy_units', 'degrees')}, or with m, km or ft; "
+            'give an array\'s x the attribute "units".'
+        )
+    return ""
 
 
 def _placement(data: xr.DataArray, roles: Roles) -> tuple[Any, str]:
@@ -190,23 +253,38 @@ def _placement(data: xr.DataArray, roles: Roles) -> tuple[Any, str]:
     shape = data.shape[:2]
     if len(lateral) < 2 or (pair := _position_names(data, roles)) is None:
         return None, ""
+    units, factor = _position_units(data, pair)
     sample, sizes = (dict(zip(lateral, each, strict=True)) for each in (fit_steps(shape), shape))
     x, y = (data.coords[name].variable.to_base_variable() for name in pair)
-    xs, ys = (v.set_dims(sizes).transpose(*lateral).isel(sample).data for v in (x, y))
+    xs, ys = (factor * v.set_dims(sizes).transpose(*lateral).isel(sample).data for v in (x, y))
     lazy = dask.is_dask_collection(xs) or dask.is_dask_collection(ys)
     fit = dask.delayed(fit_grid, pure=True) if lazy else fit_grid
-    return fit(xs, ys, shape), _position_units(data, pair, "m")
+    return fit(xs, ys, shape), units or UNKNOWN
 
 
-def as_survey_dataset(
-    data: xr.Dataset | xr.DataArray, needed: tuple[str, ...] = ()
-) -> tuple[xr.Dataset, tuple[str, ...]]:
-    """Under pcdask's names for the axes and positions, and without what lies on other axes."""
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=str(data.name or next(iter(needed), "data")))
-    for name in needed:
-        if name not in data:
-            raise unknown("variable", name, map(str, data.data_vars))
+def _with_positions(data: xr.Dataset, roles: Roles, given_units: str) -> xr.Dataset:
+    """With X and Y as its axes, or else as cdp_x and cdp_y."""
+    if (pair := _position_names(data, roles)) is None:
+        return data
+    units, factor = _position_units(data, pair, given_units)
+    is_axes = set(pair) == set(roles.lateral)
+    found = [data[name].variable.to_base_variable().copy(deep=False) for name in pair]
+    if not is_axes and found[0].dims != found[1].dims:
+        found = [each.set_dims({dim: data.sizes[dim] for dim in roles.lateral}) for each in found]
+    if factor != 1:
+        found = [each.astype(float) * factor for each in found]
+    # Metres that only the coordinate system states are left to it, as stores have them.
+    is_implied = units == "m" and factor == 1 and not (given_units or found[0].attrs.get("units"))
+    for each in found:
+        each.attrs = {"units": units} if units and not is_implied else {}
+    data = data.drop_vars([name for name in pair if name not in data.dims])
+    return data.assign_coords(
+        dict(zip(pair if is_axes else ("cdp_x", "cdp_y"), found, strict=True))
+    )
+
+
+def main_variable(data: xr.Dataset) -> xr.DataArray:
+    """The one whose axes are the survey's."""
     numeric = [
         v for name, v in data.data_vars.items() if v.dtype.kind in "fiub" and name not in PER_TRACE
     ]
@@ -214,29 +292,28 @@ def as_survey_dataset(
         raise PcdaskError(
             "The Dataset has no variable of numbers. Give it a cube, a section or a map."
         )
-    first = data[needed[0]] if needed else max(numeric, key=lambda v: (v.ndim, v.dtype.kind == "f"))
-    roles = take_array(first).roles
+    return max(numeric, key=lambda v: (v.ndim, v.dtype.kind == "f"))
+
+
+def as_survey_dataset(
+    data: xr.Dataset | xr.DataArray, needed: tuple[str, ...] = (), xy_units: str = ""
+) -> tuple[xr.Dataset, tuple[str, ...]]:
+    """Under pcdask's names for the axes and positions, and without what lies on other axes."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=str(data.name or next(iter(needed), "data")))
+    for name in needed:
+        if name not in data:
+            raise unknown("variable", name, map(str, data.data_vars))
+    first = data[needed[0]] if needed else main_variable(data)
+    refuse_unless_numbers(first)
+    roles = roles_of(first)
+    _one_survey(first, roles)
     data = _running_down(data.squeeze(list(roles.extra)), roles)[0]
-    data = _ascending(data, roles)[0]
-    pair = _position_names(data, roles)
+    data = _with_positions(_ascending(data, roles)[0], roles, xy_units)
     names = dict(zip(roles.lateral, roles.names, strict=True))
-    if pair:
-        units = _position_units(data, pair, "")
-        attrs = {"units": units} if units else {}
-        if set(pair) == set(roles.lateral):
-            data = data.assign_coords({n: (n, data[n].values, attrs) for n in pair})
-        else:
-            both = xr.broadcast(*(data[name].reset_coords(drop=True) for name in pair))
-            placed = {
-                new: (v.dims, v.data, attrs)
-                for new, v in zip(("cdp_x", "cdp_y"), both, strict=True)
-            }
-            data = data.drop_vars([name for name in pair if name not in data.dims]).assign_coords(
-                placed
-            )
     if dim := roles.vertical:
         units = vertical_units(data[dim]) if dim in data.coords else "samples"
-        names[dim] = "depth" if units in METRES or dim == "depth" else "time"
+        names[dim] = "depth" if domain_of(units) == "depth" or dim == "depth" else "time"
         data = data.assign_coords({dim: (dim, data[dim].values, {"units": units})})
     per_trace = {*roles.lateral, "header_byte"}
     unfit = [
@@ -253,6 +330,5 @@ def as_survey_dataset(
     data = data.assign(
         {name: decoded(v) for name, v in data.data_vars.items() if v.dtype.kind in "fiu"}
     )
-    return data.rename({old: new for old, new in names.items() if old != new}), tuple(
-        names.values()
-    )
+    renamed = {old: new for old, new in names.items() if old != new}
+    return data.rename(renamed), tuple(names.values())

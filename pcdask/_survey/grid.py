@@ -17,8 +17,19 @@ from pcdask._survey.survey import Survey
 from pcdask._survey.units import METRES, UNKNOWN, Z_SIZES, Vertical, domain_of, in_usual_units
 
 _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a metre
+_STEP_SPAN = 50  # traces of a 2D line, over which their spacing is measured
 _NEAR_LINE = 3  # traces from a 2D line, within which a point is on it
 _LATEST_SECONDS = 20  # no survey is longer, and no horizon or fault ends within 20 ms or 20 m
+
+
+def _between_fixes(path: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Place every trace of a line. A boat gives each shot the last fix, until it has the next."""
+    fixes = known[np.diff(path[known], axis=0, prepend=np.nan).any(axis=1)]
+    traces = np.arange(len(path))
+    placed = np.column_stack([np.interp(traces, fixes, column[fixes]) for column in path.T])
+    last, before = fixes[-1], fixes[-2]
+    step = (path[last] - path[before]) / (last - before)
+    return placed + np.clip(traces - last, 0, known[-1] - last)[:, None] * step
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +56,7 @@ class Grid:
         known = np.flatnonzero(np.isfinite(path).all(axis=1) & path.any(axis=1))
         if len(known) < 2 or not np.ptp(path[known], axis=0).any():
             return world
-        path = np.column_stack([np.interp(np.arange(len(path)), known, c[known]) for c in path.T])
+        path = _between_fixes(path, known)
         return replace(world, path=path, geometry=geometry.placed(None, survey.xy_units or UNKNOWN))
 
     @classmethod
@@ -298,7 +309,9 @@ class Grid:
         steps = np.zeros((3, 3))
         steps[:2, :2] = np.eye(2)[::-1]
         if self.path is not None:  # as if the line were straight
-            step = np.diff(self.path, axis=0)
+            # Over many traces, the rounding and the jitter of their positions count for little.
+            span = min(max(len(self.path) // 4, 1), _STEP_SPAN)
+            step = (self.path[span:] - self.path[:-span]) / span
             step = step[np.argsort(np.hypot(*step.T))[len(step) // 2]]
             east, north = ground_steps(np.array([self.path[0], step, step]), self.xy_units)[0]
             steps[:2, :2] = np.roll(

@@ -1,7 +1,6 @@
 """Which dimension is which axis: as tagged, by name, by CF's attributes, or by place."""
 
 import re
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,16 +8,17 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from pcdask._errors import PcdaskError, PcdaskWarning, unknown
-from pcdask._survey.units import canonical, in_usual_units
+from pcdask._errors import PcdaskError, unknown
+from pcdask._survey.units import UNKNOWN, canonical, in_usual_units
 
 VERTICAL_NAMES = ("time", "depth", "twt", "samples", "sample", "z")
+ABOVE_DATUM = 500  # ms, m or ft: few surveys reach higher
 _FINEST_MS = 0.02  # a smaller step with no units is in seconds
 T = TypeVar("T")
 
 _TAG = "pcdask_axis"
 _NAMES = {
-    "vertical": r"(times?|depths?|twtt?)(_.+)?|samples?|z|t|tvd(ss)?|two_?way_?time",
+    "vertical": r"(times?|depths?|twtt?|elevation)(_.+)?|samples?|z|t|tvd(ss)?|two_?way_?time",
     "inline": r"in_?lines?|i_?lines?|il|inl|inline_?(3d|no|num|number)",
     "crossline": r"cross_?lines?|x_?lines?|xl|crl|(cross|x)line_?(3d|no|num|number)",
     "y": r"y|northing|north|lat|latitude",
@@ -41,9 +41,12 @@ def vertical_units(axis: xr.DataArray) -> str:
     if stated := canonical(axis.attrs.get("units")):
         return stated
     name = str(axis.name).lower()
-    if name in ("t", "times") or name.startswith(("time", "twt", "two")):
-        return "s" if abs(step_of(axis.values)) < _FINEST_MS else "ms"
-    return "m" if name.startswith(("depth", "tvd")) else "samples"
+    step = abs(step_of(axis.values))
+    # SEGY-SAK's samples are times, and those of others count.
+    is_time = name == "samples" and (step != 1 or axis.dtype.kind == "f")
+    if is_time or name in ("t", "times") or name.startswith(("time", "twt", "two")):
+        return "s" if step < _FINEST_MS else "ms"
+    return UNKNOWN if name.startswith(("depth", "tvd", "elevation")) else "samples"
 
 
 def step_of(axis: np.ndarray) -> float:
@@ -61,6 +64,20 @@ def is_evenly_spaced(axis: np.ndarray) -> bool:
         return True
     steps = np.diff(axis.astype(float))
     return bool(steps[0] and np.abs(steps - steps[0]).max() <= 0.05 * abs(steps[0]))
+
+
+def evened(axis: np.ndarray) -> np.ndarray | None:
+    """An even axis, without the rounding of float32 or of a few decimals. None if it has gaps."""
+    if is_evenly_spaced(axis):
+        return axis
+    if axis.dtype.kind != "f" or not np.isfinite(axis).all():
+        return None
+    places = np.arange(len(axis))
+    step, first = np.polyfit(places, axis - float(axis[0]), 1)
+    even = float(axis[0]) + first + step * places
+    rounding = float(np.spacing(np.abs(axis).max()))
+    tolerance = max(0.15 * abs(step), 0.6 * rounding if rounding < abs(step) else 0)
+    return even if len(axis) > 4 and np.abs(even - axis).max() < tolerance else None
 
 
 def absent_axis(dims: Sequence[Hashable]) -> int | None:
@@ -124,7 +141,7 @@ def roles_of(data: xr.DataArray, section: bool = False) -> Roles:
         _refuse_mislabelled(data[vertical])
     names = _lateral_names(tuple(roles[dim] for dim in lateral))
     found = Roles(tuple(lateral), vertical, tuple(_having(roles, "extra")), names)
-    _warn_of_guesses(found, _having(stated, ""))
+    _refuse_guesses(found, _having(stated, ""))
     return found
 
 
@@ -171,17 +188,14 @@ def _lateral_names(roles: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(role if role in ("inline", "crossline") else "trace" for role in roles)
 
 
-def _warn_of_guesses(roles: Roles, unsure: Sequence[str]) -> None:
-    """xarray's own names, such as dim_0, say that the order is all there is to go by."""
-    guessed = [dim for dim in unsure if dim in roles.own and not re.fullmatch(r"dim_?\d+", dim)]
-    is_cube = len(roles.own) == 3
-    if guessed and (is_cube or roles.vertical in guessed):
-        taken = " and ".join(
-            f"{dim!r} as {'the vertical axis' if dim == roles.vertical else 'lateral'}"
-            for dim in guessed
-        )
-        warnings.warn(
-            f"pcdask takes {taken}, by position; {_NAME_THEM}.", PcdaskWarning, stacklevel=6
+def _refuse_guesses(roles: Roles, unsure: Sequence[str]) -> None:
+    """Names such as dim_0, which xarray and HDF5 make up, say that the order is all there is."""
+    rivals = [dim for dim in unsure if dim in roles.own]
+    is_named = not all(re.fullmatch(r"(phony_)?dim_?\d+", dim) for dim in rivals)
+    if roles.vertical in rivals and len(rivals) > 1 and is_named:
+        raise PcdaskError(
+            f"Cannot tell which of {', '.join(rivals)} is the vertical axis. Rename it to time or "
+            f"depth, or say which is which with pcdask.name_axes."
         )
 
 

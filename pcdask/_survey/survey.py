@@ -16,8 +16,8 @@ from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of, whole
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
-from pcdask._survey.roles import absent_axis
-from pcdask._survey.units import canonical
+from pcdask._survey.roles import ABOVE_DATUM, absent_axis, vertical_of
+from pcdask._survey.units import UNKNOWN, canonical, crs_units
 
 Fetch = Callable[[], dict[str, np.ndarray]]
 Range = tuple[float | None, float | None]
@@ -26,6 +26,8 @@ _LAZY_BRICK = (512, 512, 32)  # small stored chunks are joined up to this shape
 _SMALL_CHUNK = 1 << 19  # samples; a task for each would cost more than reading it
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
 FAULT_ID = "fault_id"  # the one variable of whole numbers
+SOURCE_FILE = "source_file"  # on a store: the name of the file that it was first made from
+READING = "reading"  # on a store: what was inferred about that file, a sentence to a line
 SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell
 
 
@@ -116,6 +118,13 @@ class Survey:
         """Files that a machine sees as this one does, if it sees the same fields."""
         return [source.location for source in self.sources.values()]
 
+    def source_name(self, of_array: str = "") -> str:
+        """The file that the data first came from, without its folders. A store records it."""
+        attrs = self.fields["amplitude"].attrs if "amplitude" in self.fields else {}
+        copied_from = None if "pcdask_attribute" in attrs else attrs.get("source")
+        recorded = self.frame.attrs.get(SOURCE_FILE) or copied_from
+        return str(recorded or of_array or self.location.name)
+
     def describe(self) -> dict[str, Any]:
         """What `pcdask info` says beyond the geometry."""
         return {}
@@ -140,7 +149,7 @@ class Survey:
 
     def geometry_of(self, window: Region) -> Geometry:
         placement = self._fit_placement(window)
-        units = "" if placement is None else self.xy_units or "m"
+        units = "" if placement is None else self.xy_units or UNKNOWN
         last_axis = self.frame[self.dims[-1]]
         return Geometry.of(self.dims, shape_of(window), last_axis).placed(placement, units)
 
@@ -164,7 +173,9 @@ class Survey:
     @property
     def xy_units(self) -> str:
         described = self.fields.get("cdp_x") or self.frame.coords.get("x")
-        return "" if described is None else canonical(described.attrs.get("units"))
+        if described is None:
+            return ""
+        return canonical(described.attrs.get("units")) or crs_units(self.frame)
 
     def window(self, selection: Mapping[str, Range] | None = None) -> Region:
         """The indices inside the inclusive coordinate ranges of `selection`."""
@@ -176,11 +187,18 @@ class Survey:
             _inside(self.frame[dim], selection.get(dim, (None, None))) for dim in self.dims
         )
 
+    def frame_for_users(self) -> xr.Dataset:
+        """An array's axis that reaches far above the datum would be taken for elevations."""
+        frame = self.frame.copy()
+        if (dim := vertical_of(self.dims)) and frame[dim].min() < -ABOVE_DATUM:
+            frame[dim].attrs["positive"] = "down"
+        return frame
+
     def to_dataset(self) -> xr.Dataset:
         """The survey as a Dask-backed Dataset."""
         import dask.array as da
 
-        dataset = self.frame.copy()
+        dataset = self.frame_for_users()
         for name, described in self.fields.items():
             array = da.from_array(
                 FieldArray(self, name),

@@ -5,6 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import xarray as xr
+
+from pcdask._errors import import_extra
+
 _SPELLINGS = {
     "s": ("sec", "secs", "second", "seconds"),
     "ms": ("msec", "msecs", "millisec", "millisecond", "milliseconds"),
@@ -32,6 +36,18 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-zµμ/]+")  # so DepthFt is two, a
 def canonical(units: Any) -> str:
     text = str(units or "").strip()
     return _CANONICAL.get(text.lower(), text)
+
+
+def crs_units(data: xr.DataArray | xr.Dataset) -> str:
+    """Those of X and Y in the data's coordinate system, if they have one."""
+    names = data.coords if isinstance(data, xr.DataArray) else data.variables
+    if "spatial_ref" not in names or not (wkt := data["spatial_ref"].attrs.get("crs_wkt")):
+        return ""
+    pyproj = import_extra("pyproj", "grids", "Reading a coordinate system")
+    try:
+        return canonical(pyproj.CRS(wkt).axis_info[0].unit_name)
+    except (pyproj.exceptions.CRSError, IndexError):
+        return ""
 
 
 def in_usual_units(units: Any) -> tuple[str, float]:

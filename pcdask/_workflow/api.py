@@ -5,11 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
+import zarr
+from zarr.abc.store import Store as ZarrStore
 
 from pcdask._attributes.users import UserAttribute, names_of, running
 from pcdask._cluster.config import choose_cluster
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
+from pcdask._formats import opening
 from pcdask._formats.opening import Input, open_survey, survey_of
 from pcdask._formats.options import ReadOptions
 from pcdask._pipeline.job import Job
@@ -26,6 +29,8 @@ def _located(input: Any) -> Any:
         return Location.of(input)
     if isinstance(input, list | tuple) and all(isinstance(i, str | os.PathLike) for i in input):
         return [Location.of(path) for path in input]
+    if isinstance(input, ZarrStore | zarr.Group):
+        return opening.open(input)
     if not isinstance(input, xr.Dataset | xr.DataArray):
         survey_of(input)  # it says what is expected
     return input
@@ -120,7 +125,8 @@ def run(
     zone |= {"polygon": polygon, **(horizon_options or {})}
     settings = Settings(names_of(attributes), parameters, select, read, zone)
     files = CommandFiles(overwrite=overwrite)
-    flow = Workflow(_located(input), Location.of(output), settings, (), files)
+    input = _located(input)
+    flow = Workflow(input, Location.of(output), settings, (), files)
     jobs = [part.job for part in flow.parts.values() if part.job]
     if isinstance(input, xr.Dataset | xr.DataArray):
         _refuse_unfit(input, jobs[0])

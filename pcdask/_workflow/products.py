@@ -3,13 +3,14 @@
 import math
 import pkgutil
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles, OutputFile, check_picture_path
 from pcdask._formats import export
+from pcdask._formats.scale import exported_axis
 from pcdask._parameters import FLAG, TEXT, Kind, Parameter, resolve
 from pcdask._report import Reporter
 from pcdask._store.derived import Derived
@@ -29,6 +30,7 @@ PRODUCTS = {
     "plot3d": "picture_products:Plot3D",
     "report": "picture_products:Report",
 }
+_CUBE_KEYS = ("ibm", "traces", "bits", "interval")
 Place = Callable[[str], Location]  # finds the file that an option names
 
 
@@ -131,13 +133,20 @@ class Export(Product):
         Parameter("ibm", False, FLAG, "write IBM floats instead of IEEE"),
         export.TRACES,
         export.BITS,
+        export.STEP,
+        reads("text_header", export.TEXT_HEADER_HELP),
     )
+
+    def _take(self, file: File, location: Location) -> None:
+        if self.options[file.name] != export.SOURCE_TEXT or file.check_format:
+            super()._take(file, location)
 
     def prepare(self) -> None:
         options = self.options
         self._target = self.files["path"].location
-        self._style = export.CubeOptions(options["ibm"], options["traces"], options["bits"])
-        self._format = export.format_of(self._target, self._style)
+        self._style = export.CubeOptions(*(options[key] for key in _CUBE_KEYS))
+        self._text_header = self.inputs.get("text_header", options["text_header"])
+        self._format = export.format_of(self._target, self._style, self._text_header)
         self._holds_traces = self._format in ("segy", "zgy")
 
     def check(self, survey: Survey) -> None:
@@ -150,6 +159,9 @@ class Export(Product):
             )
         if self._format == "zgy" and len(survey.dims) != 3:
             raise PcdaskError(f"ZGY holds cubes, and {name} is a section. Export it as .sgy.")
+        if self._holds_traces:
+            exported_axis(survey, self._style.interval)
+        export.carried_text(self._text_header, survey.frame)
 
     def disk_bytes(self, shape: tuple[int, ...]) -> int:
         if not (self._holds_traces and self._target.local) or self._target.exists():
@@ -158,7 +170,8 @@ class Export(Product):
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
         file = self.files["path"]
-        arguments = (survey, self.options["variable"], file, self._style)
+        style = replace(self._style, text=export.carried_text(self._text_header, survey.frame))
+        arguments = (survey, self.options["variable"], file, style)
         # Only a store knows for sure that its values are still those that were exported.
         if isinstance(survey, StoreSurvey) and export.is_current(*arguments):
             reporter.say(f"{file} is up to date.")

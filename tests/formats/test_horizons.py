@@ -225,7 +225,7 @@ def test_a_crs_reaches_geotiff_and_geojson(survey, model, tmp_path, cli):
     assert rasterio.CRS.from_user_input(name).to_epsg() == 23031
     assert "EPSG:23031" in cli.refuses("info", survey, "--crs", "the north sea")
     in_feet = write_cube(tmp_path / "ft.sgy", noise((3, 3, 4)), binary={3255: ("h", 2)})
-    with pytest.warns(pcdask.PcdaskWarning, match="X and Y in ft"):
+    with pytest.raises(pcdask.PcdaskError, match="X and Y in ft"):
         pcdask.open(in_feet, crs="EPSG:23031")
 
 

@@ -47,10 +47,20 @@ def test_zgy_takes_any_range(tmp_path, usual, odd):
     api = pytest.importorskip("openzgy.api")
     values = np.full((5, 6, 7), usual, np.float32)
     values[2, 3, 4] = odd
-    pcdask.export(placed(values), tmp_path / "out.zgy")
+    pcdask.export(placed(values).assign_coords(time=4.0 * np.arange(7)), tmp_path / "out.zgy")
     with api.ZgyReader(str(tmp_path / "out.zgy")) as file:
         file.read((0, 0, 0), read := np.zeros_like(values))
     np.testing.assert_array_equal(read, values)
+
+
+@pytest.mark.parametrize("bits", [8, 32])
+def test_an_attributes_trace_of_zeros_is_data_in_zgy_too(tmp_path, bits):
+    values = np.float32(np.indices((3, 4, 5))[0] > 0)
+    data = placed(values).assign_coords(time=4.0 * np.arange(5))
+    for name, zero in (("fusion", 0), ("amplitude", np.nan)):
+        pcdask.export(data.rename(name), tmp_path / f"{name}.zgy", bits=bits)
+        found = pcdask.open(tmp_path / f"{name}.zgy").amplitude
+        np.testing.assert_array_equal(found, np.where(values == 0, zero, values))
 
 
 def test_an_attributes_trace_of_zeros_is_data_and_a_blank_one_is_not(tmp_path):

@@ -81,9 +81,19 @@ def test_any_variable_in_which_high_means_fault():
     cube = (250 * ridges(*truths) + 1000 + 12 * noise(SHAPE)).rename("mine")
     cube[:30, 100:] = np.nan
     assert sorted(matched(pcdask.fault_surfaces(cube.transpose("time", ...)), truths)) == [0, 1]
-    with pytest.warns(pcdask.PcdaskWarning, match='low ones that stand out.*polarity="low"'):
+    with pytest.raises(pcdask.PcdaskError, match=r'low values .* stand out.*polarity="low"'):
         pcdask.fault_surfaces(-cube)
     assert sorted(matched(pcdask.fault_surfaces(-cube, polarity="low"), truths)) == [0, 1]
+
+
+def test_one_less_an_attribute_keeps_its_labels_but_not_its_polarity():
+    truths = plane(56, 30, 20, 0.2), plane(56, 90, -30, 0)
+    high = 0.8 * ridges(*truths) + 0.05
+    found = pcdask.fault_surfaces(high.assign_attrs(pcdask_attribute="coherence"))
+    assert sorted(matched(found, truths)) == [0, 1]
+    for kind, values in (("coherence", 0.3 + high / 2), ("fault_probability", 1 - high)):
+        with pytest.raises(pcdask.PcdaskError, match="Say which values are the faults"):
+            pcdask.fault_surfaces(values.assign_attrs(pcdask_attribute=kind))
 
 
 def test_low_coherence_means_fault():

@@ -73,6 +73,13 @@ def test_a_tone_has_its_frequency(step, units):
     np.testing.assert_allclose(pcdask.instantaneous_frequency(trace)[30:70], 25, atol=0.3)
 
 
+@pytest.mark.parametrize(("factor", "units"), [(0.001, "ms"), (1, "s")])
+def test_units_that_arithmetic_left_behind_are_refused(factor, units):
+    data = cube().assign_coords(time=("time", factor * cube().time.values, {"units": units}))
+    with pytest.raises(pcdask.PcdaskError, match="mixed up"):
+        pcdask.instantaneous_frequency(data)
+
+
 def test_extra_dimensions_are_surveys_of_their_own():
     vintages = xr.concat([cube(), cube().roll(time=3) * 5], "vintage")
     for data in (
@@ -88,11 +95,14 @@ def test_extra_dimensions_are_surveys_of_their_own():
             )
 
 
-def test_unknown_names_are_told_by_cf_by_the_user_or_with_a_warning():
+def test_unknown_names_are_told_by_cf_or_by_the_user():
     right = pcdask.envelope(cube()).values
     odd = cube().rename(inline="a", crossline="b", time="c")
-    with pytest.warns(pcdask.PcdaskWarning, match="'c' as the vertical axis.*name_axes"):
-        np.testing.assert_array_equal(pcdask.envelope(odd), right)
+    with pytest.raises(pcdask.PcdaskError, match=r"which of a, b, c is the vertical.*name_axes"):
+        pcdask.envelope(odd)
+    for settled in (odd.rename(c="twt"), odd.rename(a="il", b="xl")):
+        found = pcdask.envelope(settled.transpose(*settled.dims[::-1]))
+        np.testing.assert_array_equal(found.transpose(*settled.dims), right)
     turned = odd.transpose("c", "a", "b")
     named = pcdask.name_axes(turned, inline="a", crossline="b", vertical="c")
     tagged = turned.assign_coords(
@@ -211,7 +221,7 @@ def test_the_order_of_the_lines_changes_no_value(dim, name, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr")
 def test_a_crop_of_what_is_lazy_goes_to_zarr(tmp_path):
-    cube = xr.DataArray(noise((4, 5, 150)), dims=DIMS, name="amplitude")
+    cube = xr.DataArray(noise((4, 5, 150)), {"time": np.arange(150.0)}, DIMS, "amplitude")
     pcdask.export(cube, tmp_path / "in.sgy")
     opened = pcdask.open(tmp_path / "in.sgy")
     doubled = pcdask.attribute(name="doubled")(lambda values: 2 * values)(opened.amplitude)

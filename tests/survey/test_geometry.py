@@ -31,7 +31,7 @@ def test_a_file_and_its_array_agree(survey):
         (("time", "trace"), False, (5, 1, 4)),
         (("x", "y"), True, (5, 4, 1)),
         (("a", "b"), False, (4, 5, 1)),
-        (("a", "b"), True, (4, 1, 5)),
+        (("dim_0", "dim_1"), True, (4, 1, 5)),
     ],
 )
 def test_2d_data_are_a_cube_one_cell_thick(dims, section, shape):

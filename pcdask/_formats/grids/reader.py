@@ -9,6 +9,7 @@ import re
 import struct
 import warnings
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
@@ -18,14 +19,16 @@ from pcdask._files import limits
 from pcdask._files.identity import Source
 from pcdask._files.location import Location
 from pcdask._files.text import decode, read_text
-from pcdask._formats.crs import Crs
-from pcdask._formats.foreign_zarr import evenly_spaced
+from pcdask._formats.crs import located
 from pcdask._formats.grids.text import check_count, read_surface, read_xyz, shape_from
+from pcdask._formats.groups import open_netcdf
 from pcdask._formats.options import ReadOptions
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.placement import apply_affine
+from pcdask._survey.roles import evened, roles_of
+from pcdask._survey.samples import Meaning, mapped, probed_cells
 from pcdask._survey.survey import Survey
-from pcdask._survey.units import canonical
+from pcdask._survey.units import METRES, canonical
 
 _HEAD_BYTES = 1 << 18  # comments may be long
 _MAGICS = {
@@ -44,7 +47,7 @@ _HEADERS = {
     "Esri": r"(?i)\A(ncols|nrows|[xy]llc[a-z]+|cellsize)\s+\S+\s+(ncols|nrows|[xy]llc|cellsize)",
     "ER Mapper": r"(?m)^DatasetHeader\s+Begin",
 }
-_ROW = re.compile(r"(?m)\d[^\w\n]+\d+[^\w\n]+[\d.]+[^\w\n]*$")
+_ROW = re.compile(r"(?m)\d[^\w\n]+\d+[^\w\n]+[\d.]+(?:[^\w\n]+[A-Za-z]\w*)?[^\w\n]*$")
 TABLE = "XYZ"
 SURFACES = ("Irap", "ZMAP", "CPS-3", "GXF")  # which pcdask reads by itself
 
@@ -62,11 +65,6 @@ _TEXT_HEADERS = {
     "Surfer text": rb"\s*DSAA\s+(?:\S+\s+){8}",
 }
 _READ_BYTES = 1 << 24
-
-_AXIS_NAMES = {
-    "y": ("y", "northing", "north", "lat", "latitude"),
-    "x": ("x", "easting", "east", "lon", "longitude"),
-}
 
 
 def kind_of(location: Location) -> str | None:
@@ -146,11 +144,13 @@ def _count_values(location: Location, header: bytes) -> int:
     return count
 
 
-def gxf_crs(text: str) -> Any:
+def gxf_crs(text: str, is_in_metres: bool) -> Any:
     """GDAL knows the format's names for projections, so it is given those with one cell."""
     from rasterio.io import MemoryFile
 
     parts = re.findall(r"(?im)^#(?:UNIT|MAP_).*\n(?:[^#\n].*\n)+", re.split("(?im)^#GRID", text)[0])
+    if is_in_metres:  # its X and Y were converted from the unit that it names
+        parts = [part for part in parts if not part.upper().startswith("#UNIT")]
     small = f"#POINTS\n1\n#ROWS\n1\n{''.join(parts)}#GRID\n0\n"
     with (
         warnings.catch_warnings(action="ignore"),
@@ -167,7 +167,7 @@ def open_grid(location: Location, kind: str, options: ReadOptions) -> Survey:
     if not is_own:
         import_extra("rioxarray", "grids", "Reading a grid")
     variable = ["variable"] if kind == "netCDF" else []
-    options.allow_only("this grid", "crs", "null_value", *variable)
+    options.allow_only("this grid", "crs", "xy_units", "null_value", *variable)
     # ER Mapper keeps its values in a second file.
     files = [location, *([Location(location.address[:-4])] if location.suffix == ".ers" else [])]
     sources = {file.name: Source(file) for file in files if file.is_file()}
@@ -188,17 +188,20 @@ def open_grid(location: Location, kind: str, options: ReadOptions) -> Survey:
             f"{location} is not a grid that can be read ({kind}: {cause_of(error)}). Copy it "
             "again, or save it as GeoTIFF."
         ) from error
-    doubts: list[str] = []
-    if options.null_value is not None:
-        grid["amplitude"] = grid.amplitude.where(grid.amplitude != np.float32(options.null_value))
-    if options.crs:
-        crs = Crs.of(options.crs)
-        grid = crs.on(grid)
-        for name in ("cdp_x", "cdp_y") if "cdp_x" in grid.coords else ("x", "y"):
-            grid[name].attrs["units"] = crs.settle_units(grid[name].attrs.get("units"), doubts)
+    try:
+        probe = probed_cells(grid.amplitude.variable)
+    except (OSError, RuntimeError) as error:
+        raise PcdaskError(
+            f"{location} is damaged or cut short ({cause_of(error.__cause__ or error)}). Copy or "
+            "export it again."
+        ) from None
+    meaning = Meaning.of_map(probe, options.null_value)
+    notes = meaning.notes(probe)
+    grid["amplitude"] = mapped(grid.amplitude.variable, meaning)
+    grid = located(f"{location} ({grid.encoding.get('kind', kind)})", grid, options, notes)[0]
     survey = DatasetSurvey(location, grid, ("y", "x"), options.given())
     survey.sources = sources
-    survey.warnings = doubts[:1]
+    survey.notes = notes
     return survey
 
 
@@ -207,12 +210,13 @@ def _dataset(
 ) -> xr.Dataset:
     """`x` and `y` are the axes, or, for a turned grid, every cell's position."""
     variable = values.variable.copy(deep=False)
-    variable.attrs = {
-        key: values.attrs[key] for key in ("units",) if isinstance(values.attrs.get(key), str)
-    }
+    kept = (key for key in ("units", "long_name", "positive") if key in values.attrs)
+    variable.attrs = {key: values.attrs[key] for key in kept if isinstance(values.attrs[key], str)}
     variable.encoding = {}
-    if crs:
-        stated = "degrees" if crs.is_geographic else canonical(crs.linear_units)
+    if crs and crs.is_geographic:
+        stated = "degrees"
+    elif crs and stated not in METRES:
+        stated = canonical(crs.linear_units)
     units = {"units": stated} if stated else {}
     dataset = xr.Dataset({"amplitude": variable})
     if x.ndim == 1:
@@ -240,8 +244,10 @@ def _of_surface(location: Location, kind: str, null: float | None) -> xr.Dataset
     crs = None
     if kind == "GXF" and "#MAP_PROJ" in (text := read_text(location)).upper():
         import_extra("rioxarray", "grids", "Reading a grid's projection")
-        crs = gxf_crs(text)
+        crs = gxf_crs(text, surface.units == "m")
     values = xr.DataArray(surface.values, dims=("y", "x"))
+    if surface.z.units:
+        values.attrs["units"] = surface.z.units
     return _placed(values, surface.placement, crs, surface.units)
 
 
@@ -250,15 +256,57 @@ def _geosoft(location: Location) -> xr.Dataset:
         location.address
     )
     values = xr.DataArray(grid.values, dims=("y", "x"))
-    return _dataset(values, grid.easting.values, grid.northing.values, None)
+    return _dataset(values, grid.easting.values, grid.northing.values, *_geosoft_system(location))
 
 
-def _netcdf(location: Location, name: str | None) -> xr.Dataset:
-    import_extra("netCDF4", "grids", "Reading netCDF")
-    dataset = xr.open_dataset(
-        location.address, engine="netcdf4", decode_coords="all", cache=False
-    ).squeeze(drop=False)
+def _geosoft_system(location: Location) -> tuple[Any, str]:
+    """The CRS and the units in the XML file beside a grid."""
+    import pyproj
+    import rasterio
+
+    beside = Location(f"{location.address}.xml")
+    if not beside.is_file():
+        return None, ""
+    system = ElementTree.parse(beside.address).find(".//{*}georeference/{*}projection")
+    if system is None or system.get("type") == "UNKNOWN":
+        return None, ""
+    unit = system.find("{*}units")
+    units = "" if unit is None else canonical(unit.get("name"))
+    units = "degrees" if system.get("type") == "GEOGRAPHIC" else units
+    code = system.get("wellknown_epsg")
+    try:
+        crs = pyproj.CRS(f"EPSG:{code}" if code else system.get("name"))
+    except pyproj.exceptions.CRSError:
+        return None, units
+    # PROJ answers a name that it does not know with the nearest one.
+    is_found = code or crs.name == system.get("name")
+    return rasterio.CRS.from_wkt(crs.to_wkt()) if is_found else None, units
+
+
+def _old_gmt(dataset: xr.Dataset) -> xr.Dataset:
+    """Its values are one list, from the north-west corner. GDAL no longer has a driver for it."""
+    cols, rows = dataset["dimension"].values.tolist()
+    check_count(dataset.z.size, math.prod(shape_from(rows, cols)))
+    inset = 0.5 if dataset.z.attrs.get("node_offset") else 0  # the ranges are then the cells' edges
+    dx, dy = dataset["spacing"].values
+    x = dataset["x_range"].values[0] + dx * (inset + np.arange(cols))
+    y = dataset["y_range"].values[1] - dy * (inset + np.arange(rows))
+    units = canonical(dataset["x_range"].attrs.get("units"))
+    if re.search("(?i)degree|longitude", units):
+        units = "degrees"
+    values = xr.DataArray(dataset.z.values.reshape(rows, cols), dims=("y", "x"))
+    grid = _dataset(values, x, y, None, units if units in (*METRES, "degrees") else "")
+    grid.encoding["kind"] = "GMT's old netCDF"
+    return grid
+
+
+def _netcdf(location: Location, wanted: str | None) -> xr.Dataset:
+    dataset = open_netcdf(location, wanted).dataset
+    if {"x_range", "y_range", "spacing", "dimension", "z"} <= set(dataset.variables):
+        return _old_gmt(dataset)
+    dataset = dataset.squeeze(drop=False)
     maps = [str(key) for key, variable in dataset.data_vars.items() if variable.ndim == 2]
+    name = wanted and wanted.rpartition("/")[2]
     if name is None and len(maps) != 1:
         raise PcdaskError(
             f"{location} holds {len(maps)} grids ({', '.join(maps)}). Choose one with "
@@ -267,20 +315,20 @@ def _netcdf(location: Location, name: str | None) -> xr.Dataset:
     if name is not None and name not in maps:
         raise unknown("variable", name, maps)
     grid = dataset[name or maps[0]]
-    axes = {
-        str(dim): axis
-        for dim in grid.dims
-        for axis, names in _AXIS_NAMES.items()
-        if str(dim).lower() in names
-    }
-    if sorted(axes.values()) != ["x", "y"]:
+    roles = roles_of(grid)
+    if roles.names != ("y", "x"):
         raise PcdaskError(
-            f"{location}: cannot tell which of {grid.dims} runs east. Name them x and y."
+            f"{location}: cannot tell which of {grid.dims} runs east. Name them x and y, or name "
+            "a section's trace and time."
         )
-    is_geographic = all(name.lower().startswith(("lat", "lon")) for name in axes)
-    grid = grid.rename({old: new for old, new in axes.items() if old != new}).transpose("y", "x")
-    for dim in ("y", "x"):
-        evenly_spaced(location, grid.coords.to_dataset(), dim, ascending=False)
-    units = "degrees" if is_geographic else canonical(grid.x.attrs.get("units"))
-    x, y = (grid[dim].values.astype(float) for dim in ("x", "y"))
-    return _dataset(grid, x, y, grid.rio.crs, units)
+    rows, cols = roles.lateral
+    units = canonical(grid[cols].attrs.get("units"))
+    if cols.lower().startswith("lon"):
+        units = "degrees"
+    # The rounding of float32 must be judged before it is widened.
+    stored = (grid[dim].values for dim in (cols, rows))
+    x, y = (np.asarray(axis if (even := evened(axis)) is None else even, float) for axis in stored)
+    values = grid.transpose(rows, cols).rename({rows: "y", cols: "x"})
+    if not str(grid.name).startswith("__"):  # a horizon's name may say its domain
+        values.attrs = {"long_name": str(grid.name)} | values.attrs
+    return _dataset(values, x, y, grid.rio.crs, units)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pcdask._errors import PcdaskError, flag
-from pcdask._formats.segy.addressing import Addressing
+from pcdask._formats.segy.coordinates import Addressing
 from pcdask._formats.segy.layout import Layout
 from pcdask._formats.segy.scaling import Scaling
 from pcdask._formats.segy.traces import Headers, read_headers

@@ -12,8 +12,14 @@ from segyio import TraceField
 from pcdask._errors import PcdaskError, flag
 from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
-from pcdask._formats.segy.addressing import KIND_NAMES, Addressing, Fields, Pair
-from pcdask._formats.segy.coordinates import Coordinates
+from pcdask._formats.segy.coordinates import (
+    KIND_NAMES,
+    Addressing,
+    Coordinates,
+    Fields,
+    Pair,
+    is_track,
+)
 from pcdask._formats.segy.layout import Findings, Layout
 from pcdask._formats.segy.traces import Headers
 from pcdask._formats.segy.unnumbered import (
@@ -63,7 +69,7 @@ def infer_addressing(
     findings: Findings,
 ) -> Addressing:
     """`headers` are those of the live `traces` in the sample."""
-    ground = Coordinates(headers, options, textual.stated_bytes(text, "xy"))
+    ground = Coordinates(headers, layout.revision, text, options)
     search = _LineSearch(layout, headers, ground, options)
     lines = None
     why = ""
@@ -74,6 +80,8 @@ def infer_addressing(
         lines, why = search.find(textual.stated_bytes(text, "lines"))
     lines = None if options.as_2d else lines
     xy, fits = ground.choose(lines)
+    if lines and xy and not fits:
+        xy = _off_grid(layout, headers, lines, xy, options, findings)
     if lines:
         kind = "" if lines.kind == "i4" else f", as {KIND_NAMES[lines.kind]}"
         inline, crossline = lines.place
@@ -86,11 +94,37 @@ def infer_addressing(
         found = Addressing()
     else:
         found = Unnumbered(layout, headers, traces, ground, xy, findings).read(text, options)
-    _say_xy(headers, xy, fits, findings)
+    _say_xy(headers, xy, findings)
     return replace(found, xy=xy)
 
 
-def _say_xy(headers: Headers, xy: Fields | None, fits: bool, findings: Findings) -> None:
+def _off_grid(
+    layout: Layout,
+    headers: Headers,
+    lines: Fields,
+    xy: Fields,
+    options: ReadOptions,
+    findings: Findings,
+) -> Fields | None:
+    """The XY to keep, if any, where they do not lie on the grid of the line numbers."""
+    positions = xy.xy(headers)
+    inlines = lines.numbers(headers)[:, 0]
+    is_shared = len(np.unique(positions, axis=0)) <= np.count_nonzero(inlines == inlines[0])
+    if options.inline_byte and is_shared and positions.any(axis=0).all():
+        return xy  # the inlines are the channels of one 2D line
+    doubt = f"XY at bytes {xy} lie on no regular grid of the line numbers at bytes {lines}"
+    if options.x_byte or (is_track(positions) and not options.inline_byte):
+        raise PcdaskError(
+            f"{layout.location}: the {doubt}. If these are 2D lines, pass {flag('as_2d', True)} "
+            f"and select one with {flag('trace')}. If it is a cube, correct {flag('x_byte')}, "
+            f"{flag('y_byte')} or {flag('xy_type')}, or pass only {NAME_THE_BYTES} to leave "
+            "the XY out."
+        )
+    findings.notes.append(f"The {doubt}, so they are left out.")
+    return None
+
+
+def _say_xy(headers: Headers, xy: Fields | None, findings: Findings) -> None:
     if not xy:
         findings.notes.append(
             f"No XY found, so bins are taken as square; {flag('x_byte')} and {flag('y_byte')} "
@@ -102,12 +136,6 @@ def _say_xy(headers: Headers, xy: Fields | None, fits: bool, findings: Findings)
     scalar = f"scalar {scalars[0]:g}" if len(scalars) == 1 else "each trace's own scalar"
     kind = "" if xy.kind == "i4" else f"as {KIND_NAMES[xy.kind]} floats, "
     findings.notes.append(f"X at byte {xy.place[0]}, Y at byte {xy.place[1]}, {kind}with {scalar}.")
-    if not fits:
-        findings.warnings.append(
-            f"The XY at bytes {xy} do not lie on a regular grid, so bin size and azimuths are "
-            f"doubtful. {flag('x_byte')}, {flag('y_byte')}, {flag('xy_type')} and "
-            f"{flag('xy_scalar')} correct them."
-        )
 
 
 class _LineSearch:

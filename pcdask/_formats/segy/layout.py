@@ -1,7 +1,9 @@
 """How a SEG-Y or Seismic Unix file is laid out, from its file headers and its size."""
 
+import bisect
 import itertools
 import math
+import re
 import struct
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +16,7 @@ from pcdask._formats.segy.samples import IEEE, SAMPLE_BYTES, looks_swapped
 
 TRACE_HEADER = 240  # bytes
 FILE_HEADER = 3600  # bytes: the textual header and the binary one
+_TAPE_LABEL = 128  # bytes that may come before them, with the revision at bytes 5-9
 _ORDERS = {"big": ">", "little": "<", None: "><"}
 _MAX_TEXT_BLOCKS = 1000  # a larger count of extended headers is taken for noise
 _MOST_PADDING = 1 << 20  # tapes and some writers fill the last block with zeros
@@ -21,7 +24,7 @@ _MOST_PADDING = 1 << 20  # tapes and some writers fill the last block with zeros
 
 @dataclass
 class Findings:
-    """What was inferred on the way, and what deserves a look."""
+    """What was inferred on the way. A warning is for what is odd, and is still read rightly."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -38,6 +41,7 @@ class Layout:
     first_byte: int
     header_bytes: int
     traces: int = 0
+    revision: int = 0
     is_mixed: bool = False  # whether the samples have the other byte order than the headers
 
     @property
@@ -55,10 +59,11 @@ class Layout:
 
 @dataclass(frozen=True)
 class FileHeader:
-    """The first 3600 bytes."""
+    """The textual and the binary header."""
 
     data: bytes
     order: str
+    end: int = FILE_HEADER  # in the file
 
     def value(self, byte: int, kind: str) -> Any:
         return struct.unpack_from(self.order + kind, self.data, byte - 1)[0]
@@ -89,42 +94,30 @@ def read_layout(
     location: Location, options: ReadOptions, findings: Findings
 ) -> tuple[Layout, FileHeader]:
     size = location.state().size
-    if found := _seismic_unix(location, options):
+    label = _label_bytes(location)
+    if not label and (found := _seismic_unix(location, options)):
         layout, header = found
         findings.notes.append(f"Seismic Unix, {layout.traces} traces of {layout.samples} samples.")
         return _with_sample_order(layout, findings), header
-    if size < FILE_HEADER:
+    if size < label + FILE_HEADER:
         raise PcdaskError(
             f"{location} is not SEG-Y: it has {size} bytes, and the file headers alone take 3600. "
             "Check the path."
         )
-    data = location.read(0, FILE_HEADER)
-    header = FileHeader(data, _byte_order(location, data, options))
+    data = location.read(label, label + FILE_HEADER)
+    header = FileHeader(data, _byte_order(location, data, options), label + FILE_HEADER)
     code = options.sample_format or header.value(3225, "h")
     size -= textual.SIZE * min(max(header.since_revision_2(3529, "i"), 0), _MAX_TEXT_BLOCKS)
     candidates = _candidates(location, header, code, size, options)
     # Headers contradict each other, so the file decides: its size, and its second trace header.
-    start = max(size - _MOST_PADDING, 0)
-    end = start + len(location.read(start, size).rstrip(b"\0"))
+    end = _end_of_data(location, size)
     layout = max(candidates, key=lambda candidate: _support(candidate, size, end))
-    traces, spare = divmod(size - layout.first_byte, layout.trace_bytes)
-    if end == start > 0:
-        findings.warnings.append(
-            "The file ends in over 1 MB of zeros. Check that it was copied whole."
-        )
-    elif 0 < (written := _written_traces(layout, end)) <= traces and (
-        spare or any(location.read(layout.first_byte, layout.first_byte + TRACE_HEADER))
-    ):
-        traces = written
-        spare = 0
-    layout = replace(layout, traces=traces)
-    if spare or traces < header.since_revision_2(3513, "Q"):
-        _refuse_unless_allowed(layout, size, options)
-        findings.warnings.append(f"The file is truncated; taking its {traces} whole traces.")
+    layout = replace(layout, revision=header.revision[0])
+    layout = _with_traces(layout, header, size, end, options, findings)
     findings.notes.append(
         f"SEG-Y revision {'.'.join(map(str, header.revision))}, "
         f"{'big' if layout.order == '>' else 'little'}-endian, {FORMAT_NAMES[code]} samples "
-        f"(format {code}), {traces} traces of {layout.samples} samples."
+        f"(format {code}), {layout.traces} traces of {layout.samples} samples."
     )
     stated = header.value(3221, "H")
     if not options.samples and stated not in (0, layout.samples) and layout.samples < 65536:
@@ -133,6 +126,69 @@ def read_layout(
             f"say {layout.samples}. Pass {flag('samples')} to overrule them."
         )
     return _with_sample_order(layout, findings), header
+
+
+def _label_bytes(location: Location) -> int:
+    head = location.read(0, min(_TAPE_LABEL, location.state().size))
+    texts = (head.decode(encoding) for encoding in ("latin-1", "cp037"))
+    return _TAPE_LABEL if any(re.match(r"[ \d]{4}SY\d\.\d", text) for text in texts) else 0
+
+
+def _end_of_data(location: Location, size: int) -> int:
+    """The byte after which there are only zeros."""
+
+    def without_zeros(start: int) -> int:
+        return len(location.read(start, min(start + _MOST_PADDING, size)).rstrip(b"\0"))
+
+    start = max(size - _MOST_PADDING, 0)
+    if kept := without_zeros(start):
+        return start + kept
+    starts = range(0, size, _MOST_PADDING)
+    start = starts[bisect.bisect(starts, False, lo=1, key=lambda at: not without_zeros(at)) - 1]
+    return start + without_zeros(start)
+
+
+def _with_traces(
+    layout: Layout,
+    header: FileHeader,
+    size: int,
+    end: int,
+    options: ReadOptions,
+    findings: Findings,
+) -> Layout:
+    """Counts the traces. Zeros after `end` fill a last block, or were never copied."""
+    traces, spare = divmod(size - layout.first_byte, layout.trace_bytes)
+    written = max(_written_traces(layout, end), 0)
+    stated = header.since_revision_2(3513, "Q")
+    has_headers = _have_headers(layout, written)
+    # A copy that is given its room first has the size of whole traces. Padding seldom has.
+    is_unfilled = size - end > _MOST_PADDING or (not spare and has_headers and traces > written + 1)
+    if is_unfilled and not 0 < stated <= written:
+        # The last trace may be cut, unless no more than one sample's bytes are zeros.
+        layout = replace(layout, traces=(end + 3 - layout.first_byte) // layout.trace_bytes)
+        if not options.allow_truncated or layout.traces < 1:
+            raise PcdaskError(
+                f"{layout.location} has only zeros after byte {end} of {size}, as a copy that "
+                f"stopped has. Copy it again, or pass {flag('allow_truncated', True)} to take "
+                "the traces before them."
+            )
+    else:
+        first = layout.location.read(layout.first_byte, layout.first_byte + TRACE_HEADER)
+        if 0 < written <= traces and (spare or any(first)):
+            traces, spare = written, 0
+        layout = replace(layout, traces=traces)
+        if not spare and traces >= stated:
+            return layout
+        _refuse_unless_allowed(layout, size, options)
+    findings.warnings.append(f"The file is truncated; taking its {layout.traces} whole traces.")
+    return layout
+
+
+def _have_headers(layout: Layout, count: int) -> bool:
+    """Whether the first `count` traces have. Some writers pad a ragged survey with zeros."""
+    traces = {n * (count - 1) // 63 for n in range(64)} if count else set()
+    starts = [layout.first_byte + trace * layout.trace_bytes for trace in sorted(traces)]
+    return all(map(any, layout.location.read_parts([(at, at + TRACE_HEADER) for at in starts])))
 
 
 def _unix_shapes(location: Location, orders: str) -> list[tuple[str, int, int]]:
@@ -258,20 +314,20 @@ def _first_trace_bytes(location: Location, header: FileHeader) -> list[int]:
     stated = header.since_revision_2(3521, "Q")
     count = header.value(3505, "h")
     if stated >= FILE_HEADER:
-        return [stated]
+        return [stated, stated + header.end - FILE_HEADER]  # from the label, or from its end
     if count == -1:
         for count in range(1, _MAX_TEXT_BLOCKS):
-            end = FILE_HEADER + count * textual.SIZE
+            end = header.end + count * textual.SIZE
             if end > location.state().size:
                 break
             if textual.ends_extension(location.read(end - textual.SIZE, end)):
                 return [end]
         count = 0
-    counted = [FILE_HEADER + count * textual.SIZE] if count > 0 else []
+    counted = [header.end + count * textual.SIZE] if count > 0 else []
     if counted and header.revision[0]:
         return counted
     # Revision 0 left the count's bytes free, so the blocks themselves must say.
-    start = FILE_HEADER
+    start = header.end
     while textual.is_text(location.read(start, min(start + textual.SIZE, location.state().size))):
         start += textual.SIZE
     return [*counted, start]

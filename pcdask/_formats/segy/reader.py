@@ -2,24 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from segyio import TraceField
 
 from pcdask._errors import PcdaskError, flag
 from pcdask._files.identity import Source
 from pcdask._files.location import Location
-from pcdask._formats.crs import Crs
+from pcdask._formats.crs import Crs, settled_units, xy_note
 from pcdask._formats.options import FORMAT_NAMES, ReadOptions
 from pcdask._formats.segy import index, textual, vertical
+from pcdask._formats.segy.coordinates import angular_units, inliers
 from pcdask._formats.segy.inference import infer_addressing, maybe_padding
 from pcdask._formats.segy.layout import Findings, read_layout
-from pcdask._formats.segy.samples import IBM, looks_like_ieee
-from pcdask._formats.segy.scaling import Scaling, infer_scaling
+from pcdask._formats.segy.scaling import Scaling, infer_scaling, with_true_format
 from pcdask._formats.segy.tile import TileReader
 from pcdask._formats.segy.traces import Headers, read_headers, read_traces
 from pcdask._formats.segy.unnumbered import FIRST_TRACES
@@ -30,6 +28,8 @@ from pcdask._survey.survey import SOURCE_IS_FULL, Fetch, Field, Survey
 _BLOCKS = 64  # runs of headers that are sampled, spread over the file
 _BLOCK_TRACES = 64  # in each run, which shows how the numbers step
 _SCAN_TRACES = 1 << 16  # headers that one task reads
+_PROBE_BYTES = 1 << 20  # of traces that show what the samples mean
+_MOST_TEXT = 1 << 22  # bytes of extended textual headers that are kept
 _AMPLITUDE_BYTES = 32 << 20  # of traces that `info` reads for the amplitude's range
 
 
@@ -47,40 +47,48 @@ class SegySurvey(Survey):
         self.warnings = self._findings.warnings
         self.layout, self._header = read_layout(location, options, self._findings)
         self._text, self._encoding = textual.decode(self._header.data[: textual.SIZE])
+        end = min(self.layout.first_byte, self._header.end + _MOST_TEXT)
+        self._extension = location.read(self._header.end, end) if end > self._header.end else b""
+        text = textual.own_part(self._text, self._extension)
         self._index: index.TraceIndex | None = None
 
         traces = self._sampled_traces()
         headers = self._trusted(traces, read_headers(self.layout, traces))
         findings = self._findings
-        few = self._raw_traces(1 << 17)
-        self._check_ibm(few)
+        few = self._raw_traces(_PROBE_BYTES)
+        if not options.sample_format:
+            self.layout = with_true_format(self.layout, few, findings)
         self._scaling = Scaling()
         if self._trust_headers:
-            scaling = infer_scaling(self.layout, few, headers, self._text, options, findings)
-            self._scaling = replace(scaling, is_attribute=textual.holds_attribute(self._text))
+            self._scaling = infer_scaling(self.layout, few, headers, text, options, findings)
         dead = headers.dead
-        suspects = maybe_padding(headers, self._text, options) & ~dead
+        suspects = maybe_padding(headers, text, options) & ~dead
         dead[suspects] = self._scaling.are_blank(self.layout, traces[suspects])
         kept = ~dead | dead.all()
         live = headers[kept]
         self._addressing = infer_addressing(
-            self.layout, live, traces[kept], self._text, options, findings
+            self.layout, live, traces[kept], text, options, findings
         )
         self._domain, self._units = vertical.infer_domain(
-            self.layout, self._header, live, self._text, options, findings
+            self.layout, self._header, live, text, options, findings
         )
         self._interval = vertical.infer_interval(
-            self.layout, self._header, live, self._domain, options, findings
+            self.layout, self._header, live, self._domain, text, options, findings
         )
-        self._start = vertical.infer_start(self.layout, live, self._text, options, findings)
+        self._start = vertical.infer_start(self.layout, live, text, options, findings)
         self._crs = Crs.of(options.crs) if options.crs else None
-        self._xy_units = self._coordinate_units(live)
-        if self._crs:
-            self._xy_units = self._crs.settle_units(self._xy_units, findings.warnings)
+        self._xy_units = ""
+        if xy := self._addressing.xy:
+            stated = angular_units(xy, live) or textual.xy_units(text)
+            stated = stated or vertical.length_units(self._header)
+            self._xy_units = settled_units(location, stated or "", options)
+            findings.notes.append(xy_note(self._xy_units))
         self._placement = self._addressing.lattice
         if self._addressing.lines and self._addressing.xy:
             lines = self._addressing.lines.numbers(live)
-            self._placement = fit_affine(lines[:, 0], lines[:, 1], self._addressing.xy.xy(live))
+            positions = self._addressing.xy.xy(live)
+            fitted = inliers(lines, positions)
+            self._placement = fit_affine(lines[fitted, 0], lines[fitted, 1], positions[fitted])
         batch = index.Batch.of(self.layout, self._addressing, self._scaling, traces, headers)
         if len(traces) == self.layout.traces:
             self.complete([batch])
@@ -115,29 +123,12 @@ class SegySurvey(Survey):
         )
         return Headers(np.zeros_like(headers.raw), headers.order)
 
-    def _coordinate_units(self, headers: Headers) -> str | None:
-        code = int(headers.field(TraceField.CoordinateUnits, "i2")[0])
-        limit = {2: 360 * 3600, 3: 360}.get(code)
-        if limit and self._addressing.xy:
-            x, y = np.abs(self._addressing.xy.xy(headers)).max(axis=0)
-            if x <= limit and y <= limit / 4:
-                return "arcseconds" if code == 2 else "degrees"
-        return textual.xy_units(self._text) or vertical.length_units(self._header)
-
     def _raw_traces(self, budget: int) -> np.ndarray:
         count = min(self.layout.traces, max(1, budget // self.layout.trace_bytes), 2048)
         traces = np.unique(np.linspace(0, self.layout.traces - 1, count).astype(np.int64))
         raw = read_traces(self.layout, traces)
         live = ~Headers(raw, self.layout.order).dead | (not self._trust_headers)
         return raw[live]
-
-    def _check_ibm(self, raw: np.ndarray) -> None:
-        labelled_ibm = self.layout.sample_format == IBM and not self._options.sample_format
-        if labelled_ibm and looks_like_ieee(raw[:, self.layout.header_bytes :], self.layout.order):
-            self._findings.warnings.append(
-                "The samples are labelled IBM but look like IEEE. They are read as IBM; if the "
-                f"amplitudes look wrong, pass {flag('sample_format', 'ieee')}."
-            )
 
     @property
     def scanned(self) -> bool:
@@ -205,9 +196,11 @@ class SegySurvey(Survey):
             | {self._domain: (self._domain, axis.values, {"units": self._units})},
         )
         self.frame = self._crs.on(self.frame) if self._crs else self.frame
-        if (extended := min(self.layout.first_byte - len(data), 1 << 22)) > 0:
-            text = self.location.read(len(data), len(data) + extended)
-            self.frame["extended_textual_header"] = ("extended_byte", np.frombuffer(text, np.uint8))
+        for dim in self._addressing.counted:
+            self.frame[dim].attrs["counted"] = 1
+        if self._extension:
+            text = np.frombuffer(self._extension, np.uint8)
+            self.frame["extended_textual_header"] = ("extended_byte", text)
         plane = self.shape[:-1]
         is_full = self.layout.traces == math.prod(plane)
         self.fields = {

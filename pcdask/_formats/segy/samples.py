@@ -2,8 +2,13 @@
 
 import numpy as np
 
+from pcdask._survey.samples import COMMON_NULLS
+
 IBM = 1  # the format's code in the binary header
 IEEE = 5
+INT8 = 8
+UINT8 = 16
+UNSIGNED = (11, UINT8)
 FLOATS = (IBM, IEEE, 6)  # 6 is IEEE in double precision
 _TYPES = {
     1: "u4",
@@ -57,6 +62,23 @@ def blank_unusable(samples: np.ndarray, nulls: np.ndarray, tolerance: float) -> 
     return is_live
 
 
+def blank_null_runs(samples: np.ndarray) -> None:
+    """Turn a usual null into NaN in each trace of floats that has three of it in a row."""
+    flat = samples.ravel()
+    repeats = np.flatnonzero((flat[1:] == flat[:-1]) & (flat[1:] <= max(COMMON_NULLS)))
+    if not repeats.size:
+        return
+    suspects = np.unique(repeats // samples.shape[1])
+    rows = samples[suspects]
+    has_fractions = (rows % 1 > 0).any(axis=1)  # whole numbers may repeat by chance
+    for null in COMMON_NULLS:
+        is_null = np.isclose(rows, null, 1e-6, 0)
+        has_run = (is_null[:, :-2] & is_null[:, 1:-1] & is_null[:, 2:]).any(axis=1)
+        is_clipped = (rows == -null).any(axis=1)
+        rows[is_null & (has_run & has_fractions & ~is_clipped)[:, None]] = np.nan
+    samples[suspects] = rows
+
+
 def from_ibm(words: np.ndarray) -> np.ndarray:
     """Of few values, such as a header field's."""
     return (words & 0xFFFFFF) * _IBM_FACTORS[words >> 24]
@@ -72,14 +94,43 @@ def to_ibm(samples: np.ndarray) -> np.ndarray:
     return np.where(mantissa > 0, head << 24 | mantissa, np.uint32(0))
 
 
-def looks_like_ieee(raw: np.ndarray, order: str) -> bool:
-    """IBM writers keep the mantissa's first hex digit above 0; in IEEE bits, about 1 in 16 is 0."""
-    words = raw.view(order + "u4")
+def kind_of_floats(raw: np.ndarray, order: str) -> int | None:
+    """IBM or IEEE, for samples that are labelled IBM. None if they may be either.
+
+    IBM writers keep the mantissa's first hex digit above 0. In IEEE's bits that digit holds the
+    exponent's last bit, so it is 0 in one word of twelve, and above 7 in half of them.
+    """
+    traces = raw.view(order + "u4")
+    is_set = traces << 1 != 0
+    words = traces[is_set]
+    digits = words >> 20 & 0xF
+    if words.size < 64 or np.mean(digits == 0) < 0.01:
+        return IBM
+    if np.mean(np.abs((words >> 23 & 0xFF).astype(int) - 127) < 60) <= 0.99:
+        return IBM
+    if np.mean(digits == 0) < 0.2 and 0.35 < np.mean(digits > 7) < 0.65:
+        return IEEE
+    # Some recorders gave a whole trace one exponent. In IEEE, that trace could not swing through 0.
+    exponents = np.ma.masked_array(traces >> 24 & 0x7F, ~is_set)
+    is_fixed = not exponents.ptp(axis=1).any()
+    return IBM if is_fixed and np.ptp(words >> 31) else None
+
+
+def looks_like_ibm(raw: np.ndarray, order: str) -> bool:
+    """Whether many different samples swing through 0, and not one has that first digit of 0."""
+    words = np.unique(raw.view(order + "u4"))
     words = words[words << 1 != 0]
-    if words.size < 64 or np.mean(words & 0x00F00000 == 0) < 0.01:
+    swings = len(np.unique(words >> 24)) > 3 and 0.2 < np.mean(words >> 31) < 0.8
+    return bool(words.size > 500 and swings and (words >> 20 & 0xF).all())
+
+
+def looks_unsigned(raw: np.ndarray) -> bool:
+    """Whether bytes that are labelled signed swing around 128, where as signed they would wrap."""
+    signed = raw.view(np.int8).astype(int)
+    if raw.shape[1] < 2 or len(np.unique(raw)) < 16 or not 0.2 < np.mean(signed < 0) < 0.98:
         return False
-    exponents = words >> 23 & 0xFF
-    return bool(np.mean((exponents > 127 - 60) & (exponents < 127 + 60)) > 0.99)
+    as_signed, as_unsigned = (np.abs(np.diff(each)).mean() for each in (signed, raw.astype(int)))
+    return bool(as_unsigned < 0.7 * as_signed)
 
 
 def looks_swapped(data: bytes, order: str) -> bool:

@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from pcdask._formats.segy.addressing import Addressing
+from pcdask._formats.segy.coordinates import Addressing
 from pcdask._formats.segy.index import MISSING
 from pcdask._formats.segy.layout import Layout
 from pcdask._formats.segy.scaling import Scaling
 from pcdask._formats.segy.traces import BATCH_BYTES, Headers, read_headers, read_traces
 from pcdask._formats.segy.vertical import Axis
 from pcdask._survey.placement import apply_affine
+
+_STRAY_BINS = 100  # a position so far from its node is a slip, and takes the node's
 
 
 @dataclass(frozen=True)
@@ -81,12 +83,7 @@ class TileReader:
         raw = read_traces(layout, traces)
         headers = raw[:, : layout.header_bytes]
         samples, live = self.scaling.decode(layout, raw)
-        if self.axis.follows_delays:
-            shifts = self.axis.shifts(Headers(headers, layout.order))
-            placed = np.full((len(traces), self.axis.size), np.nan, np.float32)
-            for shift in np.unique(shifts):
-                placed[shifts == shift, shift : shift + layout.samples] = samples[shifts == shift]
-            samples = placed
+        samples = self.axis.placed(samples, Headers(headers, layout.order))
         return (
             samples[:, self.samples],
             live,
@@ -112,4 +109,8 @@ class TileReader:
             return xy
         rows, cols = (np.asarray(axis) for axis in self.lines)
         fitted = apply_affine(self.placement, rows[:, None], cols).reshape(-1, 2)
-        return np.where(xy.any(axis=1, keepdims=True), xy, np.round(fitted, 6))
+        is_set = np.count_nonzero(xy, axis=1) > 0
+        bins = np.hypot(*self.placement[1:].T) * [axis.step for axis in self.lines]
+        if bins.min() > 1e-3 * bins.max():  # a single line may be crooked
+            is_set &= np.hypot(*(xy - fitted).T) < _STRAY_BINS * bins.max()
+        return np.where(is_set[:, None], xy, np.round(fitted, 6))

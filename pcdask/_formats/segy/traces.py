@@ -70,6 +70,14 @@ def scaled(values: np.ndarray, scalars: np.ndarray | float) -> np.ndarray:
     return values * multiplier / divisor
 
 
+def seconds_of_arc(packed: np.ndarray) -> np.ndarray:
+    """From degrees, minutes and seconds, written as DDDMMSS.ss. NaN where they cannot be that."""
+    rest, seconds = np.divmod(np.abs(packed), 100)
+    degrees, minutes = np.divmod(rest, 100)
+    total = np.sign(packed) * np.round(3600 * degrees + 60 * minutes + seconds, 6)
+    return np.where((degrees <= 360) & (minutes < 60) & (seconds <= 60), total, np.nan)
+
+
 class Headers:
     """Trace headers as (trace, byte). Bytes count from 1, as in the standard."""
 

@@ -7,16 +7,16 @@ from segyio import TraceField
 
 from pcdask._errors import PcdaskError, flag
 from pcdask._formats.options import ReadOptions
-from pcdask._formats.segy import textual
-from pcdask._formats.segy.addressing import Addressing, Fields
-from pcdask._formats.segy.coordinates import Coordinates
+from pcdask._formats.segy import samples, textual
+from pcdask._formats.segy.coordinates import Addressing, Coordinates, Fields
 from pcdask._formats.segy.layout import Findings, Layout
-from pcdask._formats.segy.traces import Headers
+from pcdask._formats.segy.traces import Headers, read_headers, read_traces
 from pcdask._survey.placement import fit_lattice
 
 NAME_THE_BYTES = f"{flag('inline_byte')} and {flag('crossline_byte')}"
 FIRST_TRACES = 4096  # are sampled with no gap: enough to see a line end
 _CROSSLINE_BYTES = (193, 21, 1)  # the crossline, the CDP and the trace's number in its line
+_LINE_TRACES = 1 << 17  # up to so many, every header of a 2D file is searched for a join
 _SHOTS = Fields((TraceField.FieldRecord, TraceField.TraceNumber))
 
 
@@ -67,6 +67,40 @@ def restarts(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(steps * (np.sign(np.median(steps)) if len(steps) else 0) < 0) + 1
 
 
+def _period(values: np.ndarray) -> int:
+    """The number of traces after which a field that varies repeats itself, or 0."""
+    again = np.flatnonzero(values == values[0])[1:2]
+    if not again.size or not 1 < again[0] <= len(values) / 3:
+        return 0
+    period = int(again[0])
+    return period if np.mean(values[period:] == values[:-period]) > 0.9 else 0
+
+
+def _without_spikes(xy: np.ndarray) -> np.ndarray:
+    """A bad fix lies far from both its neighbours. It is moved to the one before it."""
+    steps = np.hypot(*np.diff(xy, axis=0).T)
+    across = np.hypot(*(xy[2:] - xy[:-2]).T)
+    spikes = 1 + np.flatnonzero(np.minimum(steps[1:], steps[:-1]) > 10 * across)
+    mended = xy.copy()
+    mended[spikes] = xy[spikes - 1]
+    return mended
+
+
+def _leaps(xy: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each trace's distance from the one before, and the track's extent, both in usual steps."""
+    placed = np.flatnonzero(xy.any(axis=1))
+    # A fix may stand for many shots, and the step to the next is shared among them.
+    placed = placed[np.diff(xy[placed], axis=0, prepend=np.nan).any(axis=1)]
+    track = _without_spikes(xy[placed])
+    steps = np.hypot(*np.diff(track, axis=0).T) / np.diff(traces[placed])
+    leaps = np.zeros(len(xy))
+    if not steps.any():
+        return leaps, 0
+    usual = np.median(steps[steps > 0])
+    leaps[placed[2:-1]] = steps[1:-1] / usual  # one trace at an end is a bad fix, and no line
+    return leaps, float(np.hypot(*np.ptp(track, axis=0)) / usual)
+
+
 class Unnumbered:
     """Decides how the traces of a file with no line numbers are laid out."""
 
@@ -83,6 +117,7 @@ class Unnumbered:
         self._headers = headers
         self._ground = ground
         self._findings = findings
+        self._fields = xy
         self._xy = xy.xy(headers) if xy else np.zeros((len(headers), 2))
         self._placed = np.count_nonzero(self._xy, axis=1) > 0
         self._traces = traces
@@ -93,7 +128,9 @@ class Unnumbered:
             return self._by_restarts(options.crossline_byte, text)
         self._refuse_gathers()
         lattice = fit_lattice(self._xy[self._placed])
-        is_track = self._placed.any() and lattice is None and self._jumps(backwards=True) < 2
+        is_track = self._placed.any() and lattice is None and self._returns() < 2
+        if lattice is None:
+            self._refuse_channels()
         if not is_track:
             self._refuse_a_grid_elsewhere()
         if lattice is not None:
@@ -106,7 +143,8 @@ class Unnumbered:
         if len(starts) >= 2 and not is_track:
             lengths = np.diff([0, *starts])
             firsts = self._headers.field(byte)[[0, *starts]]
-            if not (self._placed.any() or np.ptp(lengths) or np.ptp(firsts)):
+            is_regular = not (self._placed.any() or np.ptp(lengths) or np.ptp(firsts))
+            if is_regular and self._is_cube(byte, int(lengths[0]), text):
                 return self._by_restarts(byte, text)
             raise PcdaskError(
                 f"{self._layout.location} has no line numbers, and the number at byte {byte} "
@@ -120,24 +158,71 @@ class Unnumbered:
                 f"its header fields nor its XY make a grid. Pass {NAME_THE_BYTES} (and "
                 f"{flag('line_size', 2)} for 2-byte numbers), or {flag('as_2d', True)}."
             )
-        return self._as_a_line(starts if byte != 1 or not is_track else starts[:0], byte)
-
-    def _as_a_line(self, starts: np.ndarray, byte: int) -> Addressing:
+        self._refuse_joins(byte)
         self._findings.notes.append(
             "Read as a 2D line, in file order: no header fields make a grid."
         )
-        sign = (
-            f"the number at byte {byte} restarts at trace {self._traces[starts[0]] + 1}"
-            if len(starts)
-            else "its XY jump" * bool(self._jumps(backwards=False))
-        )
-        if sign:
-            self._findings.warnings.append(
-                f"This may be several 2D lines joined, since {sign}. The join will look like a "
-                f"fault: select one line with {flag('trace')}. {flag('as_2d', True)} silences "
-                "this."
-            )
         return Addressing()
+
+    def _is_cube(self, byte: int, length: int, text: str) -> bool:
+        """Lines of one length are inlines if the headers say so, or if each is like the last."""
+        layout = self._layout
+        is_said = "3D" in text.upper() or textual.first_inline(text, layout.traces // length)
+        if is_said or byte == TraceField.CROSSLINE_3D:
+            return True
+        along = np.unique(np.linspace(0, length - 1, 32).astype(int))
+        raw = read_traces(layout, np.r_[along, along + length])[:, layout.header_bytes :]
+        values = samples.decode(raw, layout.sample_format, layout.sample_order).astype(float)
+        first, second = np.where(np.abs(values) < 1e29, values, 0).reshape(2, -1)
+        return bool(first.std() and second.std() and np.corrcoef(first, second)[0, 1] > 0.5)
+
+    def _refuse_joins(self, byte: int) -> None:
+        """Where one line ends and the next begins, every attribute would show a fault."""
+        headers, traces = self._headers, self._traces
+        count = self._layout.traces
+        if FIRST_TRACES < count <= _LINE_TRACES and self._placed.any():
+            headers = read_headers(self._layout, np.arange(count))
+            traces = np.flatnonzero(~headers.dead)
+            headers = headers[traces]
+        starts = restarts(headers.field(byte)) if byte else np.empty(0, int)
+        sign = f"the number at byte {byte} restarts"
+        if self._fields:
+            leaps, length = _leaps(self._fields.xy(headers), traces)
+            # A counter may wrap on one line, whose track then goes on as before.
+            starts = starts[leaps[starts] > 3]
+            if not len(starts):
+                starts = np.flatnonzero(leaps > max(30, min(length / 10, 300)))
+                sign = "its XY jump"
+        if len(starts):
+            raise PcdaskError(
+                f"{self._layout.location} seems to hold several 2D lines, since {sign} at trace "
+                f"{traces[starts[0]] + 1}. A join would look like a fault. Pass "
+                f"{flag('as_2d', True)}, and select one line with {flag('trace')}."
+            )
+
+    def _refuse_channels(self) -> None:
+        """A stack may keep old channel numbers, but each of its traces has a CDP of its own."""
+        headers = self._headers[: self._unbroken]
+        xy = self._xy[: self._unbroken]
+        has_own_cdps = len(np.unique(headers.field(TraceField.CDP))) > 0.9 * len(headers)
+        is_stack = has_own_cdps and np.diff(xy, axis=0).any(axis=1).sum() > 0.9 * len(xy)
+        codes = headers.field(TraceField.TraceIdentificationCode, "i2")
+        channels = _period(headers.field(TraceField.TraceNumber))
+        # Where the CDP restarts with it, it counts the traces of a line, and not channels.
+        if is_stack or _period(headers.field(TraceField.CDP)):
+            channels = 0
+        if channels and (self._placed.any() or repeats(_SHOTS.numbers(headers))):
+            byte = TraceField.TraceNumber
+        elif channels := _period(codes):
+            byte = TraceField.TraceIdentificationCode
+        else:
+            return
+        raise PcdaskError(
+            f"{self._layout.location} has {channels} channels in turn (byte {byte}), which would "
+            f"be mixed as one line. Pass {flag('inline_byte', byte)} {flag('crossline_byte', 9)} "
+            f"to make each an inline, and select one with {flag('inline')}. If they are one "
+            f"line, pass {flag('as_2d', True)}."
+        )
 
     def _refuse_gathers(self) -> None:
         headers = self._headers
@@ -200,17 +285,15 @@ class Unnumbered:
                     f"{NAME_THE_BYTES}, or pass {flag('as_2d', True)}."
                 )
 
-    def _jumps(self, backwards: bool) -> int:
-        """Steps far longer than a boat's jitter: back along the track, or in any direction."""
-        xy = self._xy[: self._unbroken][self._placed[: self._unbroken]]
+    def _returns(self) -> int:
+        """Counts the steps back along the track that are far longer than a boat's jitter."""
+        xy = _without_spikes(self._xy[: self._unbroken][self._placed[: self._unbroken]])
         steps = np.diff(xy, axis=0)
         if len(steps) < 4 or not steps.any():
             return 0
         lengths = np.hypot(*steps.T)
         extent = np.hypot(*np.ptp(xy, axis=0))
         usual = np.median(lengths[lengths > 0])
-        if not backwards:
-            return int(((lengths > 30 * usual) & (lengths > 0.1 * extent)).sum())
         turns = (steps[1:] * steps[:-1]).sum(axis=1) < 0
         return int((turns & (lengths[1:] > max(1.5 * usual, 0.1 * extent))).sum())
 
@@ -237,4 +320,4 @@ class Unnumbered:
             f"restarts. They count from {first or 1}, {numbered}. For 2D lines, pass "
             f"{flag('as_2d', True)}."
         )
-        return Addressing(restarting=byte, line_length=length, first_inline=first or 1)
+        return Addressing(restarting=byte, line_length=length, first_inline=first)

@@ -11,10 +11,15 @@ from pcdask._formats.options import ReadOptions
 from pcdask._formats.segy import textual
 from pcdask._formats.segy.layout import FileHeader, Findings, Layout
 from pcdask._formats.segy.traces import Headers, scaled
+from pcdask._survey.units import UNKNOWN
 
 _MAX_STRETCH = 20  # delays may lengthen the axis to this many trace lengths
 _DEPTH_TRACES = 25  # revision 2's trace identification code
 _RECORDER_LAG = 20  # ms; up to this, a lag is the instrument's
+_LONGEST_LAG = 15_000  # ms; a larger number there is a part of some other field
+_FINEST_CHIRP = 10  # microseconds
+_DEEPEST = 50_000  # m or ft
+_SINC_REACH = 6  # samples on each side, from which one between them is interpolated
 _UNIX_DEPTH_CODE = 130  # Seismic Unix's trace identification code for a depth section
 _UNIX_DEPTH_BYTES = (181, 185)  # its d1 and f1: the interval and the start, as floats
 _LAG_BYTES = (TraceField.LagTimeA, TraceField.LagTimeB)
@@ -33,11 +38,28 @@ class Axis:
     def values(self) -> np.ndarray:
         return np.round(self.start + self.interval * np.arange(self.size), 9)
 
-    def shifts(self, headers: Headers) -> np.ndarray:
-        """The sample at which each trace starts."""
+    def placed(self, samples: np.ndarray, headers: Headers) -> np.ndarray:
+        """The traces on this axis, with NaN before and after each."""
         if not self.follows_delays:
-            return np.zeros(len(headers), int)
-        return np.rint((headers.delays - self.start) / self.interval).astype(int)
+            return samples
+        shifts = np.round((headers.delays - self.start) / self.interval, 6)
+        placed = np.full((len(samples), self.size), np.nan, np.float32)
+        for shift in np.unique(shifts).tolist():
+            first = round(shift)
+            moved = _delayed(samples[shifts == shift], shift - first)
+            placed[shifts == shift, first : first + samples.shape[1]] = moved
+        return placed
+
+
+def _delayed(traces: np.ndarray, fraction: float) -> np.ndarray:
+    """By a part of a sample, with Lanczos's sinc. Rounding would leave a step like a fault."""
+    if abs(fraction) <= 1e-3:
+        return traces
+    from scipy import ndimage
+
+    distances = np.arange(-_SINC_REACH, _SINC_REACH + 1) + fraction
+    weights = np.sinc(distances) * np.sinc(distances / (_SINC_REACH + 0.5))
+    return ndimage.correlate1d(traces, weights / weights.sum(), mode="nearest")
 
 
 def length_units(header: FileHeader) -> str | None:
@@ -56,12 +78,11 @@ def infer_domain(
     if (options.domain or _domain_of(layout, header, headers, text, findings)) == "time":
         return "time", "ms"
     units = options.units or textual.depth_units(text) or length_units(header)
-    if not units:
-        findings.warnings.append(
-            "No header gives the depth units, so they are taken as metres. For feet, pass "
-            f"{flag('units', 'ft')}."
+    if units in (None, UNKNOWN):
+        findings.notes.append(
+            f"Nothing states the units of depth, so they are unknown; {flag('units')} sets them."
         )
-    return "depth", units or "m"
+    return "depth", units or UNKNOWN
 
 
 def _domain_of(
@@ -69,35 +90,27 @@ def _domain_of(
 ) -> str:
     """A statement outranks the words of a processing history."""
     stated = textual.stated_domains(text)
-    implied = textual.implied_domains(text)
     codes = headers.field(TraceField.TraceIdentificationCode, "i2")
     is_coded = header.revision[0] == 2 and np.median(codes) == _DEPTH_TRACES
-    is_coded = is_coded or _is_unix_depth(layout, headers)
-    if len(stated := stated | ({"depth"} if is_coded else set())) > 1:
+    if is_coded := is_coded or _is_unix_depth(layout, headers):
+        stated.add("depth")
+    domains = stated or textual.implied_domains(text, header.interval / 1000)
+    if len(domains) > 1:
+        cause = "state both" if stated else "speak of depth, but leave it open whether this is"
         raise PcdaskError(
-            f"{layout.location}: its headers state both time and depth. Choose with "
-            f"{flag('domain')}."
+            f"{layout.location}: its headers {cause} time {'and' if stated else 'or'} depth. "
+            f"Pass {flag('domain', 'time')} or {flag('domain', 'depth')}."
         )
-    domain = next(iter(stated), implied[-1] if implied else "time")
-    if domain == "depth":
-        source = "trace identification code" if is_coded else "textual header"
-        findings.notes.append(
-            f"The {source} says that this is depth; {flag('domain')} overrules it."
-        )
-    if not stated and len(set(implied)) > 1:
-        findings.warnings.append(
-            f"The textual header speaks of both time and depth. It is read as {domain}, which "
-            f"comes last; {flag('domain')} overrules that."
-        )
-    elif not (stated or implied) and textual.hints_at_depth(text):
-        findings.warnings.append(
-            "Read as time, but the textual header mentions depth. If it is, pass "
-            f"{flag('domain', 'depth')}."
-        )
-    elif not (stated or implied):
+    if not domains:
         findings.notes.append(
             f"Nothing states the domain, so it is taken as time; {flag('domain')} sets it."
         )
+        return "time"
+    (domain,) = domains
+    source = "trace identification code" if is_coded else "textual header"
+    findings.notes.append(
+        f"The {source} says that this is {domain}; {flag('domain')} overrules it."
+    )
     return domain
 
 
@@ -123,21 +136,30 @@ def infer_start(
     """The start of every trace, if that does not come from the delay."""
     if options.start is None and (depths := _unix_depths(layout, headers, options)):
         return depths[1]
-    lags = [scaled(headers.field(byte, "i2"), headers.time_scalars) for byte in _LAG_BYTES]
     if options.start is not None or headers.delays.any():
         return options.start
-    for byte, values in zip(_LAG_BYTES, lags, strict=True):
-        if 0 <= values[0] < _RECORDER_LAG or np.ptp(values):
+    for byte in _LAG_BYTES:
+        lags = scaled(headers.field(byte, "i2"), headers.time_scalars)
+        lag = float(lags[0])
+        if not lag or np.ptp(lags):
             continue
         # The standard and OpendTect give it the opposite sign to the start, and Petrel the same.
-        is_start = byte == TraceField.LagTimeA and (values[0] < 0 or "OPENDTECT" in text.upper())
-        start, other = (-values[0], 0) if is_start else (0, abs(values[0]))
-        findings.warnings.append(
-            f"The delay is 0, but the lag time at byte {byte} is {values[0]:g}. Traces are taken "
-            f"to start at {start:g}; if that is wrong, pass {flag('start', other)}, or the right "
-            "value."
+        start = textual.stated_start(text)
+        if byte == TraceField.LagTimeA and "OPENDTECT" in text.upper():
+            start = -lag
+        elif not _RECORDER_LAG <= abs(lag) <= _LONGEST_LAG:
+            continue
+        if start not in (0, lag, -lag):
+            raise PcdaskError(
+                f"{layout.location} has no delay, but a lag time of {lag:g} at byte {byte}, which "
+                f"programs read in different ways. Say where the traces start: "
+                f"{flag('start', abs(lag))}, {flag('start', -abs(lag))} or {flag('start', 0)}."
+            )
+        findings.notes.append(
+            f"The lag time at byte {byte} is {lag:g}, and by the textual header the traces start "
+            f"at {start:g}; {flag('start')} overrules that."
         )
-        return float(start) if is_start else None
+        return start
     return None
 
 
@@ -146,6 +168,7 @@ def infer_interval(
     header: FileHeader,
     headers: Headers,
     domain: str,
+    text: str,
     options: ReadOptions,
     findings: Findings,
 ) -> float:
@@ -174,31 +197,50 @@ def infer_interval(
         if layout.samples > 1:
             raise PcdaskError(f"{layout.location}: the {conflict}")
         findings.warnings.append(f"The {conflict} With one sample in a trace, it changes nothing.")
-    elif stated[0] < 100 and domain == "depth":  # revision 2 counts whole metres or feet
-        findings.notes.append(f"The interval of {stated[0]:g} is taken as whole depth units.")
-        return float(stated[0])
-    elif stated[0] < 100:
-        findings.warnings.append(
-            f"The sample interval is {stated[0] / 1000:g}. If the header's {stated[0]:g} means "
-            f"whole milliseconds or metres, pass {flag('interval', stated[0])}."
-        )
+    elif stated[0] < 100 and not exact:
+        return _small_interval(layout, stated[0], domain, text, findings)
     return min(stated) / 1000
+
+
+def _small_interval(
+    layout: Layout, field: float, domain: str, text: str, findings: Findings
+) -> float:
+    """The field is for thousandths, but some writers put whole milliseconds or metres there."""
+    fine, whole = field / 1000, float(field)
+    length = field * layout.samples
+    told = [each for each in (fine, whole) if each in textual.stated_intervals(text, domain)]
+    is_depth = domain == "depth"
+    # A chirp is never sampled more finely, and its trace lasts some milliseconds.
+    is_chirp = field > 25 or (field >= _FINEST_CHIRP and length >= 10_000)
+    if told:
+        interval = told[0]
+    elif is_depth and (layout.revision == 2 or field < 20):  # revision 2 counts whole units
+        interval = whole
+    elif (is_depth and length > _DEEPEST) or (is_chirp and not is_depth):
+        interval = fine
+    else:
+        raise PcdaskError(
+            f"{layout.location} has a sample interval of {field}, which may count thousandths or "
+            f"whole units. Pass {flag('interval', fine)} or {flag('interval', whole)}, in ms or "
+            "depth units."
+        )
+    findings.notes.append(
+        f"The header's interval of {field} means {interval:g}; {flag('interval')} overrules that."
+    )
+    return interval
 
 
 def common_axis(layout: Layout, interval: float, delays: np.ndarray, start: float | None) -> Axis:
     """The axis that holds every trace, given the distinct delays of the live ones."""
-    if start is not None or delays.size < 2:
-        first = start if start is not None else float(delays[0]) if delays.size else 0.0
-        return Axis(first, interval, layout.samples, False)
-    shifts = (delays - delays.min()) / interval
-    problem = None
-    if np.abs(shifts - np.rint(shifts)).max() > 1e-3:
-        problem = f"are not whole samples of {interval:g} apart. Resample the traces to one axis"
-    elif shifts.max() > max(_MAX_STRETCH * layout.samples, 2000):
-        problem = "lie far further apart than a trace is long. Correct byte 109"
-    if problem:
+    if start is not None:
+        return Axis(start, interval, layout.samples, False)
+    if delays.size < 2:
+        return Axis(float(delays.sum()), interval, layout.samples, False)
+    spread = round(round(float(np.ptp(delays)) / interval, 6))
+    if spread > max(_MAX_STRETCH * layout.samples, 2000):
         raise PcdaskError(
             f"{layout.location}: the traces' delays, from {delays.min():g} to {delays.max():g}, "
-            f"{problem}, or pass {flag('start')} to ignore the delays."
+            "lie far further apart than a trace is long. Correct byte 109, or pass "
+            f"{flag('start')} to ignore the delays."
         )
-    return Axis(float(delays.min()), interval, layout.samples + round(shifts.max()), True)
+    return Axis(float(delays.min()), interval, layout.samples + spread, True)

@@ -16,15 +16,16 @@ from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files.identity import fingerprint
 from pcdask._files.outputs import MARK, OutputFile
 from pcdask._files.resumable import in_pieces
-from pcdask._formats.scale import Scale, fill_of, is_coherence
+from pcdask._formats.scale import Scale, exported_axis, fill_of
 from pcdask._formats.segy import textual
+from pcdask._formats.segy.coordinates import PACKED
 from pcdask._formats.segy.layout import FILE_HEADER, TRACE_HEADER
 from pcdask._formats.segy.samples import IBM, IEEE, to_ibm
-from pcdask._formats.segy.traces import Headers, scale_factor, scaled
+from pcdask._formats.segy.traces import Headers, scale_factor, scaled, seconds_of_arc
 from pcdask._regions import Region, blocks, whole
 from pcdask._report import Reporter
 from pcdask._survey.dataset import DatasetSurvey
-from pcdask._survey.roles import vertical_of, vertical_units
+from pcdask._survey.roles import vertical_of
 from pcdask._survey.survey import PER_TRACE, SOURCE_IS_FULL, Survey
 from pcdask._survey.units import in_usual_units
 from pcdask._version import __version__
@@ -41,19 +42,20 @@ _OTHER_TIME_BYTES = range(TraceField.SourceUpholeTime, TraceField.MuteTimeEND + 
 
 @dataclass(frozen=True)
 class CubeOptions:
-    """How the samples are stored, and which traces are written."""
+    """How the samples are stored, which traces are written, and what the header says."""
 
     ibm: bool = False
     traces: str = "source"  # or "all", or "live"
     bits: int = 32
+    interval: float | None = None  # for an axis that only counts
+    text: str = ""  # that the textual header carries before its own cards
+    source: str = ""  # the name of the file that an array was read from
 
 
 def signature(survey: Survey, name: str, style: CubeOptions) -> str:
     """The first card, by which an export is known to be up to date."""
     axes = [(survey.frame[dim].values.tolist(), survey.frame[dim].attrs) for dim in survey.dims]
     edition = fingerprint(survey.edition(name), name, style, axes)
-    if is_coherence(survey, name):  # an export that has 0 for its no-data is not up to date
-        edition = fingerprint(edition)
     return f"{MARK} {__version__} FROM {edition}"
 
 
@@ -64,15 +66,16 @@ def write_segy(
     if not vertical_of(survey.dims):
         raise PcdaskError(f"{name} is a map, which SEG-Y cannot hold. Export it as .tif or .txt.")
     fill = fill_of(survey, name)
+    first_card = signature(survey, name, style)
     survey = _with_lines(survey)
     writer = _Writer(survey, name, style, fill)
     tiles = list(writer.tiles())
     if style.bits < 32:
         writer.scale = Scale.of(survey, name, style.bits, fill, tiles, reporter)
         reporter.say(f"Each value is {writer.scale.step:g} times the stored number.")
-    header = writer.file_header()
+    header = writer.file_header(first_card)
     edition = fingerprint(header.hex(), tiles)  # the header names the variable's content
-    with in_pieces(target, writer.size, edition, survey.location.exists()) as pieces:
+    with in_pieces(target, len(header) + writer.size, edition, survey.location.exists()) as pieces:
         if pieces.done:
             done = f"{pieces.done} of {len(tiles)} tiles are done"
             reporter.say(f"Resuming {target.location.name}: {done}.")
@@ -81,7 +84,7 @@ def write_segy(
         with reporter.progress(Pass("export", len(tiles), pieces.done)) as finish_one:
             for region in tiles[pieces.done :]:
                 for first, records in writer.lines(region):
-                    pieces.file.seek(FILE_HEADER + first * records.shape[1])
+                    pieces.file.seek(len(header) + first * records.shape[1])
                     pieces.file.write(records.data)
                 pieces.finish_one()
                 finish_one()
@@ -115,7 +118,7 @@ class _Writer:
         self._style = style
         self._ibm = style.ibm
         self._field = survey.variable(name)
-        self._vertical = _in_usual_units(survey.frame[survey.dims[-1]])
+        self._vertical = exported_axis(survey, style.interval)
         self._xy_units, self._xy_factor = in_usual_units(survey.xy_units)
         self._interval, self._delay, self._time_scalar = _vertical_fields(self._vertical.values)
         live = np.ones(survey.shape[:-1], bool)
@@ -132,7 +135,7 @@ class _Writer:
         self._line_starts = np.concatenate([[0], np.cumsum(self._written.sum(axis=1))])
         trace_bytes = TRACE_HEADER + style.bits // 8 * self._vertical.size
         self._numbers = self._line_numbers()
-        self.size = FILE_HEADER + int(self._line_starts[-1]) * trace_bytes
+        self.size = int(self._line_starts[-1]) * trace_bytes  # without the file's headers
         self._xy_scalar = self._choose_xy_scalar(live)
 
     def _line_numbers(self) -> dict[int, np.ndarray]:
@@ -210,7 +213,8 @@ class _Writer:
         cols = min(cols, traces)
         return min(rows, max(1, traces // cols)), cols, samples
 
-    def file_header(self) -> bytes:
+    def file_header(self, first_card: str) -> bytes:
+        text = textual.encode(first_card, self._style.text, self._description())
         units = self._vertical.attrs.get("units")
         lengths = self._xy_units if "cdp_x" in self._survey.fields else units
         binary = bytearray(FILE_HEADER)
@@ -226,9 +230,10 @@ class _Writer:
             BinField.MeasurementSystem: {"m": 1, "ft": 2}.get(str(lengths), 0),
             BinField.SEGYRevision: 0x0100,
             BinField.TraceFlag: 1,
+            BinField.ExtendedHeaders: len(text) // textual.SIZE - 1,
         }.items():
             struct.pack_into(">H", binary, byte - 1, value)
-        return textual.encode(self._description()) + bytes(binary[textual.SIZE :])
+        return text[: textual.SIZE] + bytes(binary[textual.SIZE :]) + text[textual.SIZE :]
 
     def _description(self) -> list[str]:
         frame = self._survey.frame
@@ -243,7 +248,7 @@ class _Writer:
             else f"{'IBM' if self._ibm else 'IEEE'} FLOAT"
         )
         return [
-            signature(self._survey, self._name, self._style),
+            f"SOURCE FILE: {self._survey.source_name(self._style.source)}",
             f"DOMAIN: {'DEPTH' if axis.name == 'depth' else 'TIME'}   UNITS: "
             f"{axis.attrs.get('units', '')}",
             f"FIRST SAMPLE: {axis.values[0]:g}   INTERVAL: {self._interval / 1000:g}   SAMPLES: "
@@ -260,7 +265,7 @@ class _Writer:
             ),
             f"ATTRIBUTE: {self._name} ({attrs.get('long_name', self._name)})   UNITS: "
             f"{attrs.get('units', 'none')}",
-            f"SOURCE: {attrs.get('source', self._survey.location.name)}",
+            *([f"MADE FROM: {attrs.get('source')}"] if "pcdask_attribute" in attrs else []),
             "PARAMETERS: "
             + (
                 ", ".join(f"{k}={v}" for k, v in json.loads(attrs.get("parameters", "{}")).items())
@@ -295,9 +300,8 @@ class _Writer:
         samples = line[self._name].astype(np.float32, copy=False)
         is_known = np.isfinite(samples)
         samples[~is_known] = self._fill
-        stored = (
-            self.scale.stored(samples) if self.scale else to_ibm(samples) if self._ibm else samples
-        )
+        stored = self.scale.stored(samples) if self.scale else samples
+        stored = to_ibm(stored) if self._ibm else stored
         records = np.zeros((len(samples), TRACE_HEADER + stored[0].nbytes), np.uint8)
         records[:, TRACE_HEADER:].view(stored.dtype.newbyteorder(">"))[:] = stored
         headers = Headers(records[:, :TRACE_HEADER], ">")
@@ -316,6 +320,8 @@ class _Writer:
             digits, _, power = f"{self.scale.step:.5e}".replace(".", "").partition("e")
             headers.view(TraceField.TransductionConstantMantissa)[:] = int(digits)
             headers.view(TraceField.TransductionConstantPower, "i2")[:] = int(power) - 5
+        if self._xy_units == "arcseconds":
+            _unpack_angles(headers)
         if unit_code := {"arcseconds": 2, "degrees": 3}.get(self._xy_units):
             headers.view(TraceField.CoordinateUnits, "i2")[:] = unit_code
         xy = (
@@ -361,6 +367,15 @@ def _rescale(
         headers.view(byte, kind)[:] = np.where(np.abs(values) <= np.iinfo(kind).max, values, 0)
 
 
+def _unpack_angles(headers: Headers) -> None:
+    """The source's and the group's positions become seconds of arc, as the CDP's did."""
+    is_packed = headers.field(TraceField.CoordinateUnits, "i2") == PACKED
+    scalars = headers.field(TraceField.SourceGroupScalar, "i2")
+    for byte in _OTHER_XY_BYTES if is_packed.any() else ():
+        seconds = np.nan_to_num(seconds_of_arc(scaled(headers.field(byte), scalars)))
+        headers.view(byte)[is_packed] = _stored(seconds, scalars)[is_packed]
+
+
 def _holds(scalar: int, values: np.ndarray | float) -> bool:
     return bool((np.abs(scaled(_stored(values, scalar), scalar) - values) < 1e-6).all())
 
@@ -371,16 +386,6 @@ def _set_coordinates(headers: Headers, xy: np.ndarray, scalar: int) -> None:
         _rescale(headers, _OTHER_XY_BYTES, "i4", old, scalar)
     headers.view(TraceField.SourceGroupScalar, "i2")[:] = scalar
     headers.view(TraceField.CDP_X)[:], headers.view(TraceField.CDP_Y)[:] = _stored(xy, scalar).T
-
-
-def _in_usual_units(axis: xr.DataArray) -> xr.DataArray:
-    units, factor = in_usual_units(vertical_units(axis))
-    is_depth = units in ("m", "ft") or (axis.name == "depth" and units != "ms")
-    values = axis.values.astype(float) * factor
-    digits = 4 if axis.dtype.itemsize == 4 else 9  # float32 leaves dust in the interval
-    return xr.DataArray(
-        values.round(digits), name="depth" if is_depth else "time", attrs={"units": units}
-    )
 
 
 def _vertical_fields(axis: np.ndarray) -> tuple[int, int, int]:

@@ -1,14 +1,13 @@
 """The options of a search for faults, and the levels that follow from them and from the cube."""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, PcdaskWarning, flag
+from pcdask._errors import PcdaskError, flag
 from pcdask._parameters import NUMBER, TEXT, Kind, Parameter, choice, integer, number
 from pcdask._regions import Region
 from pcdask._survey.geometry import Geometry
@@ -46,11 +45,11 @@ SEARCHING = (
     Parameter("variable", "fault_probability", TEXT, "the variable that shows the faults"),
     *PARAMETERS,
 )
-_LOW_MEANS_FAULT = ("coherence",)
 _THRESHOLD = 0.3  # of the way from the background to a clear fault
 _CLEAR_QUANTILE = 0.995  # about this share of a faulted cube is not on a crest
 _MEAN_OVER_THRESHOLD = 1.5  # a fault as a whole must be surer than its fringe
 _LOPSIDED = 2  # faults make one tail of the values at least this many times as long as the other
+_NOISE_COHERENCE = 0.2  # even noise is more coherent than this
 _PROBE = (64, 64, 32)  # the shape of a box from which a cube's levels are estimated
 _PROBES_ALONG = (3, 3, 4)  # such boxes along each axis
 
@@ -103,11 +102,10 @@ def refuse_unless_searchable(geometry: Geometry) -> None:
 
 
 def probes(kind: str, shape: Sequence[int]) -> list[Region]:
-    """A few fixed boxes, from which `levels_of` finds a cube's scale. A probability needs none."""
-    if kind == "fault_probability":
-        return []
+    """A few fixed boxes, from which `levels_of` finds a cube's scale. A probability's is known."""
+    counts = (1, 1, 1) if kind == "fault_probability" else _PROBES_ALONG  # one shows its polarity
     sides = []
-    for size, side, count in zip(shape, _PROBE, _PROBES_ALONG, strict=True):
+    for size, side, count in zip(shape, _PROBE, counts, strict=True):
         starts = np.unique(np.linspace(0, max(size - side, 0), 2 * count + 1)[1::2].astype(int))
         sides.append([slice(start, min(start + side, size)) for start in starts.tolist()])
     return list(itertools.product(*sides))
@@ -117,20 +115,17 @@ def levels_of(
     kind: str, samples: Sequence[np.ndarray], search: FaultSearch, share: float = _THRESHOLD
 ) -> Levels:
     """With no threshold given, it lies a `share` of the way from the background to a fault."""
-    is_inverted = (
-        kind in _LOW_MEANS_FAULT if search.polarity == "auto" else search.polarity == "low"
-    )
+    values = np.concatenate([np.empty(0), *(part[np.isfinite(part)] for part in samples)])
+    is_inverted = search.polarity == "low"
+    if search.polarity == "auto":
+        is_inverted = _low_means_fault(kind, values, search.variable)
     background = 0.0
     clear = 1.0
-    values = np.concatenate([np.empty(0), *(part[np.isfinite(part)] for part in samples)])
-    if values.size:
-        shares = (1 - _CLEAR_QUANTILE, 0.5, _CLEAR_QUANTILE, 1)
-        low, background, high, highest = np.quantile(1 - values if is_inverted else values, shares)
+    if values.size and kind != "fault_probability":
+        shares = (0.5, _CLEAR_QUANTILE, 1)
+        background, high, highest = np.quantile(1 - values if is_inverted else values, shares)
         # Where faults are few, even the high quantile is background.
         clear = max(high, (background + highest) / 2) if highest > background else background + 1
-        if search.polarity == "auto" and not is_inverted:
-            above = clear - background if highest > background else 0
-            _warn_unless_high_tail(search.variable, background - low, above)
     if search.threshold is None:
         threshold = background + share * (clear - background)
     else:
@@ -138,14 +133,27 @@ def levels_of(
     return Levels(float(min(background, threshold)), float(threshold), is_inverted)
 
 
-def _warn_unless_high_tail(name: str, below: float, above: float) -> None:
-    if below > _LOPSIDED * above:
-        warnings.warn(
-            f"High values of {name} are taken for faults, but it is the low ones that stand out. "
-            f"If those are the faults, pass {flag('polarity', 'low')}.",
-            PcdaskWarning,
-            stacklevel=5,
-        )
+def _low_means_fault(kind: str, values: np.ndarray, name: str) -> bool:
+    """xarray hands a variable's attributes on to 1 less it, so the values must agree."""
+    if not values.size:
+        return kind == "coherence"
+    low, median, high, highest = np.quantile(values, (1 - _CLEAR_QUANTILE, 0.5, _CLEAR_QUANTILE, 1))
+    below = median - low
+    above = max(high - median, (highest - median) / 2)
+    if kind != "coherence":
+        if below <= _LOPSIDED * above or (kind == "fault_probability" and median < 0.5):
+            return False
+        doubt = f"It is the low values of {name} that stand out"
+    elif median >= 0.5 or low < 0:
+        return True
+    elif median < _NOISE_COHERENCE and above > _LOPSIDED * below:
+        return False
+    else:
+        doubt = f"{name} is labelled as coherence, but most of its values are low"
+    raise PcdaskError(
+        f"{doubt}. Say which values are the faults: {flag('polarity', 'low')} or "
+        f"{flag('polarity', 'high')}."
+    )
 
 
 def least_mean(levels: Levels, search: FaultSearch) -> float:

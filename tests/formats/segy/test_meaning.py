@@ -9,39 +9,17 @@ import zipfile
 
 import numpy as np
 import pytest
+from small_segy import COLS, CUBE, ROWS, assert_is_the_cube, cards, line, read
 from support import noise, position, write_cube, write_segy
 
 import pcdask
 
-CUBE = noise((7, 9, 16))
-ROWS, COLS = np.indices(CUBE.shape[:2])
 NO_LINES = {189: 0, 193: 0}
 
 
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "in.sgy"
-
-
-def cards(*lines):
-    return "".join(f"C{n:2d} {line}".ljust(80) for n, line in enumerate(lines, 1))
-
-
-def read(path, warning=None, **options):
-    """The Dataset, which must come with that warning and no other."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", pcdask.PcdaskWarning)
-        found = pcdask.open(path, **options).compute(scheduler="sync")
-    said = [str(each.message) for each in caught if each.category is pcdask.PcdaskWarning]
-    assert all(warning and warning in each for each in said), said
-    assert len(said) == bool(warning), said
-    return found
-
-
-def assert_is_the_cube(found, first=(1, 1), cube=CUBE, tolerance=0.1):
-    np.testing.assert_array_equal(found.amplitude, cube)
-    assert (found.inline[0], found.crossline[0]) == first
-    np.testing.assert_allclose([found.cdp_x, found.cdp_y], position(ROWS, COLS), 0, tolerance)
 
 
 def ibm(value):
@@ -165,11 +143,7 @@ def test_a_live_trace_far_from_the_rest_is_pointed_out(path):
     )
 
 
-def line(path, fields, count=120):
-    return write_segy(path, noise((count, 8)), [fields(k) for k in range(count)])
-
-
-def test_lines_that_are_joined_or_that_jitter(path):
+def test_a_line_that_jitters(path):
     shake = np.random.default_rng(4).normal(0, 40, (120, 2)).round().astype(int)
     boat = lambda k: {
         73: 40_000_000 + 50 * k + shake[k, 0],
@@ -177,14 +151,6 @@ def test_lines_that_are_joined_or_that_jitter(path):
         71: ("h", -100),
     }
     assert read(line(path, boat)).amplitude.dims == ("trace", "time")
-    for numbers in (lambda k: k % 70, lambda k: k):
-        two = lambda k, n=numbers: {
-            21: 1 + n(k),
-            181: 400_000 + 25 * (k % 70),
-            185: 5_000_000 + (k // 70) * 60 * k,
-        }
-        read(line(path, two), "lines joined")
-        read(path, as_2d=True)
 
 
 def test_stacks_with_leftovers_are_stacks(path):
@@ -222,28 +188,25 @@ def test_gathers_are_gathers_with_or_without_offsets(path, cli, fields):
 
 
 @pytest.mark.parametrize(
-    ("text", "axis", "units", "warning"),
+    ("text", "axis", "units"),
     [
         (
             ["SEGY OUTPUT FROM Petrel", "Depth min: -80.00 max: 2.50 delta: 82.50"],
             "depth",
             "m",
-            None,
         ),
-        (["Time min: -62.00 max: 2.00", "AFTER PSDM, IN DEPTH DOMAIN"], "time", "ms", None),
-        (["Depth survey: 1 SEG-Y millisec = 1 ft"], "depth", "ft", None),
-        (["MIGRATED VOLUME IN DEPTH"], "depth", "m", None),
-        (["SAMPLE RATE 5 FEET"], "depth", "ft", None),
-        (["DOMAIN: DEPTH", "Z UNITS: FEET"], "depth", "ft", None),
-        (["DOMAIN = TIME", "TOMOGRAPHY IN THE DEPTH DOMAIN"], "time", "ms", None),
-        (["DEMULTIPLE IN TIME DOMAIN", "CONVERTED TO DEPTH"], "depth", "m", "both time and depth"),
-        (["WATER DEPTH UNITS: M", "SOURCE DEPTH 6 M", "SAMPLE RATE 5 MS"], "time", "ms", None),
+        (["Time min: -62.00 max: 2.00", "AFTER PSDM, IN DEPTH DOMAIN"], "time", "ms"),
+        (["Depth survey: 1 SEG-Y millisec = 1 ft"], "depth", "ft"),
+        (["MIGRATED VOLUME IN DEPTH"], "depth", "m"),
+        (["SAMPLE RATE 5 FEET"], "depth", "ft"),
+        (["DOMAIN: DEPTH", "Z UNITS: FEET"], "depth", "ft"),
+        (["DOMAIN = TIME", "TOMOGRAPHY IN THE DEPTH DOMAIN"], "time", "ms"),
+        (["DEMULTIPLE IN TIME DOMAIN", "CONVERTED TO DEPTH"], "depth", "m"),
+        (["WATER DEPTH UNITS: M", "SOURCE DEPTH 6 M", "SAMPLE RATE 5 MS"], "time", "ms"),
     ],
 )
-def test_the_domain(path, text, axis, units, warning):
-    found = read(
-        write_cube(path, CUBE, interval=5000, text=cards(*text), binary={3255: ("h", 1)}), warning
-    )
+def test_the_domain(path, text, axis, units):
+    found = read(write_cube(path, CUBE, interval=5000, text=cards(*text), binary={3255: ("h", 1)}))
     assert (found.amplitude.dims[2], found[axis].units, found[axis][1]) == (axis, units, 5)
     assert found.cdp_x.units == "m"
 
@@ -254,15 +217,6 @@ def test_revision_2_depth_and_what_is_assumed(path, cli):
     assert (found.depth[1], found.depth.units) == (10, "ft")
     assert "--domain" in cli.refuses("info", write_cube(path, CUBE, text="DOMAIN: TIME", **options))
     assert "taken as time" in cli("info", write_cube(path, CUBE))
-
-
-@pytest.mark.parametrize(
-    ("lag", "start", "advice"), [(-600, 600, "start=0"), (600, 0, "start=600")]
-)
-def test_a_start_in_the_lag_bytes(path, lag, start, advice):
-    write_cube(path, CUBE, extra=lambda *_: {105: ("h", lag)})
-    assert read(path, advice).time[0] == start
-    assert read(path, start=600).time[0] == 600
 
 
 @pytest.mark.parametrize("as_ibm", [False, True])
@@ -285,10 +239,6 @@ def test_nulls(path, null, text, options, as_ibm):
     assert found.trace_mask.sum() == 62
 
 
-def test_an_unstated_null_is_pointed_out(path):
-    read(write_cube(path, np.where(np.arange(16) < 4, -999.25, CUBE)), "null_value=-999.25")
-
-
 def test_the_weighting_factor(path, tmp_path):
     factor = 4 + 3 * (COLS % 3)
     stored, extra = np.rint(CUBE * 2.0 ** factor[..., None]), lambda *c: {169: ("h", factor[c])}
@@ -300,7 +250,7 @@ def test_the_weighting_factor(path, tmp_path):
     np.testing.assert_array_equal(read(path, weighting="ignore").amplitude, stored)
     pcdask.export(path, "amplitude", tmp_path / "out.sgy")
     np.testing.assert_array_equal(read(tmp_path / "out.sgy", weighting="apply").amplitude, right)
-    left_over = read(write_cube(path, CUBE, extra=extra), 'weighting="apply"')
+    left_over = read(write_cube(path, CUBE, extra=extra))
     np.testing.assert_array_equal(left_over.amplitude, CUBE)
 
 

@@ -77,9 +77,9 @@ def test_shared_file(name, cli, tmp_path):
         assert not output.exists()
         return
     cli("ingest", FOLDER / name, output)
-    assert ("Warning" in cli.stderr) == any(
-        part in name for part in ("interval-", "long.sgy", "00001034", "ld0042")
-    ), cli.stderr
+    assert ("Warning" in cli.stderr) == any(part in name for part in ("interval-", "long.sgy")), (
+        cli.stderr
+    )
     with warnings.catch_warnings(action="error"):
         found = xr.open_zarr(output).compute()
     amplitude = found.amplitude
@@ -87,6 +87,9 @@ def test_shared_file(name, cli, tmp_path):
         shape, start, interval = EXPECTED[name]
         assert amplitude.shape == shape
         np.testing.assert_allclose(found.time, start + interval * np.arange(shape[-1]), atol=1e-6)
+    if "00001034" in name:  # labelled IBM, as ObsPy reads it; its text and its bits say IEEE
+        np.testing.assert_array_equal(amplitude[0], np.fromfile(FOLDER / name, "<f4", offset=3840))
+        amplitude = pcdask.open(FOLDER / name, sample_format="ibm").amplitude
     if name.startswith("obspy"):
         np.testing.assert_array_equal(
             amplitude.squeeze(), np.load(FOLDER / f"{name}.npy").squeeze()

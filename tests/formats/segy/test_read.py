@@ -234,12 +234,6 @@ def test_truncation(path, cli):
         assert pcdask.open(path, allow_truncated=True).trace_mask.sum() == 40
 
 
-def test_ieee_labelled_as_ibm(path):
-    with pytest.warns(pcdask.PcdaskWarning, match="look like IEEE"):
-        pcdask.open(write_cube(path, CUBE, code=1))
-    np.testing.assert_array_equal(pcdask.open(path, sample_format="ieee").amplitude, CUBE)
-
-
 def shots(offset):
     return [
         {9: s, 13: c, 17: s, 21: 2 * s + c, 37: offset * c, 73: 50 * s, 181: 25 * (2 * s + c)}
@@ -264,7 +258,7 @@ BAD = {
     ),
     "disagree on the sample interval": lambda p: write_cube(p, CUBE, binary={3217: ("H", 2000)}),
     "--interval": lambda p: write_cube(p, CUBE, interval=0),
-    "not whole samples": lambda p: write_cube(p, CUBE, extra=lambda i, j: {109: ("h", i)}),
+    "further apart": lambda p: write_cube(p, CUBE, extra=lambda i, j: {109: ("h", 5000 * i)}),
     "length": lambda p: write_segy(p, [np.ones(9), np.ones(12), np.ones(9)], [{}] * 3),
 }
 
@@ -366,6 +360,7 @@ def test_stores_of_mdio_and_segysak(tmp_path, cli, names, version):
     theirs = xr.Dataset(
         variables, dict(zip(dims, (np.arange(6), 2 * np.arange(7), 4 * np.arange(12)), strict=True))
     )
+    theirs.attrs["apiVersion"] = "1.1.3"
     theirs.isel({dims[0]: slice(None, None, -1)}).transpose(dims[1], ...).to_zarr(
         source := tmp_path / "theirs.zarr", zarr_format=version
     )
