@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -161,8 +162,16 @@ def read_table(
     values[np.isinf(values)] = np.nan
     own = [headings[column] for column in layout.columns] if headings else []
     count = len(layout.names)
-    labels = [(" ".join(t[:count]).strip(), " ".join(t[count:]).strip()) for t in known or [()]]
+    labels = [(_tidied(texts[:count]), _tidied(texts[count:])) for texts in known or [()]]
+    if len(set(labels)) < len(labels):  # they differed only in their spaces
+        places = {label: n for n, label in enumerate(dict.fromkeys(labels))}
+        kinds = np.array([places[label] for label in labels], np.int32)[kinds]
+        labels = list(places)
     return Table(location, values, own, lines, kinds, labels, dialects.stated_in(header))
+
+
+def _tidied(cells: Sequence[str]) -> str:
+    return unicodedata.normalize("NFC", " ".join(" ".join(cells).split()))
 
 
 def _split(line: str, separator: str | None) -> list[str]:

@@ -35,7 +35,7 @@ def in_system(code, data=CUBE):
 @pytest.fixture
 def file(tmp_path):
     def write(text):
-        (tmp_path / "f.txt").write_text(text)
+        (tmp_path / "f.txt").write_text(text, "utf-8")
         return tmp_path / "f.txt"
 
     return write
@@ -251,6 +251,13 @@ HALVES = [on_inlines([11], depths)[0] for depths in ((1000, 1170), (1130, 1300))
 )
 def test_one_plane_however_it_is_picked(text, file):
     assert_planes(pcdask.read_faults(file(text), like=CUBE), ["East"])
+
+
+def test_a_name_is_the_same_however_it_is_spaced_or_composed(file):
+    text = sticks(on_inlines(), "{x},{y},{z},{name},{n}", "Rhône 1").replace("ô", "o\u0302", 1)
+    faults = pcdask.read_faults(file(text.replace("e 1,", "e  1 ,", 2)), like=CUBE)
+    assert_planes(faults, ["Rhône 1"])
+    assert len(faults[0].sticks()) == 7
 
 
 def test_two_faults_of_one_name(file):
