@@ -145,7 +145,7 @@ def _difference(name: str, read: Fetch, check: Check) -> str:
         return _POSITIONS_DIFFER
     if name == "trace_headers":
         return "its trace headers differ"
-    return "its samples differ, as they do where nulls or weighting factors are now heeded"
+    return "its samples differ, as they do where nulls, offsets or weights are now heeded"
 
 
 def _has_checksums(shards: Shards, expected: np.ndarray, new: np.ndarray) -> bool:

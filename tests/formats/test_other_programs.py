@@ -183,6 +183,15 @@ def test_unsigned_bytes_and_nulls_from_any_source(saved, tmp_path):
         np.testing.assert_array_equal(pcdask.open(path).amplitude, right)
 
 
+def test_a_store_of_bytes_as_they_were_stored_is_not_added_to(saved, tmp_path, monkeypatch):
+    path = saved(cube(np.rint(12 * CUBE + 128).astype("u1")))
+    with monkeypatch.context() as earlier:
+        earlier.setattr("pcdask._survey.samples.zero_level", lambda *_: 0)
+        assert pcdask.run(path, tmp_path / "s.zarr", ["envelope"], quiet=True).envelope.min() > 50
+    with pytest.raises(pcdask.PcdaskError, match="overwrite"):
+        pcdask.run(path, tmp_path / "s.zarr", ["envelope"], quiet=True)
+
+
 def netcdf_grid(path, values, kind="f4", axes=(6e6, 5e5), step=50.0, units=None, **attrs):
     with netCDF4.Dataset(path, "w") as file:
         for name, start, size in zip("yx", axes, values.shape, strict=True):
