@@ -10,7 +10,8 @@ import xarray as xr
 import zarr
 from zarr.abc.store import Store as ZarrStore
 
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import PcdaskError, PcdaskWarning, flag
+from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location, PathLike
 from pcdask._formats import zgy as zgy
 from pcdask._formats.foreign_zarr import (
@@ -30,6 +31,7 @@ from pcdask._store.store import Store, is_zarr
 from pcdask._survey.arrays import as_survey_dataset
 from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import PER_TRACE, Survey
+from pcdask._survey.zone import POSITIONS
 
 Input = PathLike | xr.Dataset | xr.DataArray
 READER_EDITION = 3  # raised whenever some input comes to be read differently
@@ -81,8 +83,11 @@ def open_survey(path: PathLike | Location, options: Mapping[str, Any] | None = N
             )
         return SegySurvey(location, read)
     if snapshot := StoreSnapshot.of(Store(location)):
-        read.allow_only("a pcdask store")
-        return _open_store(snapshot)
+        read.allow_only("a pcdask store", "xy_units")
+        store = _open_store(snapshot)
+        if read.xy_units:
+            _give_xy_units(store, read.xy_units)
+        return store
     if is_zarr(location):
         return ForeignSurvey(location, read)
     if location.exists():
@@ -129,6 +134,22 @@ def _open_store(snapshot: StoreSnapshot) -> Survey:
     ]:
         survey.warnings = [f"Left out as unfinished or removed: {', '.join(unfinished)}. {_RESUME}"]
     return survey
+
+
+def _give_xy_units(store: Survey, units: str) -> None:
+    """Only unknown ones, and only as lengths: in degrees, its attributes would have differed."""
+    if store.xy_units or units not in ("m", "ft"):
+        raise PcdaskError(
+            f"{flag('xy_units')} gives m or ft to a store whose X and Y have no units. Otherwise, "
+            "pass it with the file that the store was made from."
+        )
+    for name in POSITIONS:
+        if name in store.fields:
+            store.fields[name].attrs["units"] = units
+    for name in set(store.dims) & {"x", "y"}:
+        store.frame[name].attrs["units"] = units
+    store.identity = fingerprint(store.identity, units)
+    store.notes = [f"Since then, X and Y were given the units {units}."]
 
 
 def refuse_unfinished(survey: Survey, name: str) -> None:

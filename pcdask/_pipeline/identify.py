@@ -78,6 +78,8 @@ class Identifier:
     def _refuse_bad_output(self) -> None:
         job = self._job
         self.final.refuse_foreign()
+        if self.is_input and job.read:
+            raise PcdaskError("Reading options change what a store is. Write it to a new one.")
         if not self.is_input:
             for folder in (job.output, self.final.replacement.location):
                 refuse_to_fill(folder, job.reads)

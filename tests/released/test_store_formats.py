@@ -369,8 +369,13 @@ def test_the_files_that_9a69c99_wrote(released, cli):
     cli("surfaces", store, "--min-size", 100, "-o", released / "faults.csv", "--overwrite")
     table = pd.read_csv(released / "faults.csv")
     assert set(earlier) <= set(table)
-    for source, like in ((store, None), (sticks, store)):
-        faults = pcdask.read_faults(source, like=like, velocity=2000)  # as that release assumed
+    # That release assumed metres and 2000 m/s, and now each has to be given.
+    assert np.isnan(pcdask.read_faults(store, velocity=2000)["Fault_001"].dip)
+    assert "new one" in cli.refuses("run", store, store, "--xy-units", "m")
+    assert "gives m or ft" in cli.refuses("info", store, "--xy-units", "degrees")
+    data = pcdask.open(store, xy_units="m")
+    found = pcdask.fault_surfaces(data.fault_probability, min_size=100, velocity=2000)
+    for faults in (found, pcdask.read_faults(sticks, like=data.amplitude, velocity=2000)):
         assert faults["Fault_001"].dip == pytest.approx(earlier.dip[0], abs=3)
     assert "--overwrite" in cli.refuses("export", store, "amplitude", released / "fault_id.sgy")
 
