@@ -128,7 +128,7 @@ def _decoded(raw: Group, has_dates: bool) -> Group:
         if ends := _valid_range(stored):
             dataset[name] = mapped(stored, partial(_in_range, ends))
             notes.append(f"Values of {name} outside its valid range are no-data.")
-        if (mapping := str(stored.attrs.get("grid_mapping"))) in variables:
+        if (mapping := str(stored.attrs.get("grid_mapping")).partition(":")[0]) in variables:
             # GMT's has a dimension, and has the WKT only under GDAL's name for it.
             attrs = variables[mapping].attrs
             wkt = {"crs_wkt": attrs["spatial_ref"]} if "spatial_ref" in attrs else {}

@@ -224,6 +224,18 @@ def test_no_data_is_what_netcdf4_masks(tmp_path, kind, attrs):
     np.testing.assert_allclose(pcdask.open(path).amplitude, right, 1e-6)
 
 
+def test_a_grid_with_a_date_and_the_edges_of_its_cells(tmp_path):
+    lat, lon = 40 + 0.1 * np.arange(20), 5 + 0.1 * np.arange(30)
+    coords = {"time": [np.datetime64("2020-01-01", "ns")], "lon": lon}
+    theirs = xr.Dataset({"tmi": (("time", "lat", "lon"), MAP[None])}, coords)
+    theirs = theirs.assign_coords(lat=("lat", lat, {"bounds": "lat_bnds"}))
+    theirs["lat_bnds"] = (("lat", "side"), np.add.outer(lat, [-0.05, 0.05]))
+    theirs.to_netcdf(tmp_path / "g.nc")
+    found = pcdask.open(tmp_path / "g.nc").amplitude
+    np.testing.assert_array_equal(found, MAP)
+    assert found.x.units == "degrees"
+
+
 def test_a_classic_netcdf_file_that_is_cut_short(tmp_path, cli):
     cube().to_netcdf(path := tmp_path / "cube.nc", format="NETCDF3_CLASSIC")
     np.testing.assert_array_equal(pcdask.open(path).amplitude, CUBE)
@@ -255,6 +267,13 @@ def test_voids_with_no_tag(tmp_path, kind, void, cells, gain):
     values.flat[100 : 100 + cells] = void
     found = pcdask.open(geotiff(tmp_path / "g.tif", values)).amplitude
     np.testing.assert_array_equal(found, np.where(values == void, np.nan, values))
+
+
+def test_a_local_coordinate_system_gives_its_units(tmp_path):
+    path = geotiff(tmp_path / "g.tif", MAP)
+    with rasterio.open(path, "r+") as file:
+        file.crs = rasterio.CRS.from_wkt('LOCAL_CS["Mine grid",UNIT["metre",1]]')
+    assert pcdask.open(path).x.units == "m"
 
 
 def test_values_that_only_look_like_voids(tmp_path):

@@ -213,10 +213,8 @@ def _dataset(
     kept = (key for key in ("units", "long_name", "positive") if key in values.attrs)
     variable.attrs = {key: values.attrs[key] for key in kept if isinstance(values.attrs[key], str)}
     variable.encoding = {}
-    if crs and crs.is_geographic:
-        stated = "degrees"
-    elif crs and stated not in METRES:
-        stated = canonical(crs.linear_units)
+    if crs and (crs.is_geographic or stated not in METRES):
+        stated = ""  # they are the system's own
     units = {"units": stated} if stated else {}
     dataset = xr.Dataset({"amplitude": variable})
     if x.ndim == 1:
@@ -304,7 +302,8 @@ def _netcdf(location: Location, wanted: str | None) -> xr.Dataset:
     dataset = open_netcdf(location, wanted).dataset
     if {"x_range", "y_range", "spacing", "dimension", "z"} <= set(dataset.variables):
         return _old_gmt(dataset)
-    dataset = dataset.squeeze(drop=False)
+    edges = [axis.attrs["bounds"] for axis in dataset.coords.values() if "bounds" in axis.attrs]
+    dataset = dataset.drop_vars(edges, errors="ignore").squeeze(drop=False)
     maps = [str(key) for key, variable in dataset.data_vars.items() if variable.ndim == 2]
     name = wanted and wanted.rpartition("/")[2]
     if name is None and len(maps) != 1:
