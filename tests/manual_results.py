@@ -165,7 +165,7 @@ def workflows(left, printed):
     found = stored("pcdask-demo/faults.zarr")
     assert_array_equal(found.amplitude, model().amplitude.sel(time=slice(1080, 1180)))
     assert_array_equal(segyio.tools.cube("pcdask-demo/faults.sgy"), found.fusion)
-    assert json.loads(found.edges.attrs["parameters"])["source"] == "coherence"
+    assert_allclose(found.edges, pcdask.pc(found.coherence).pc, atol=1e-4)
     assert_is_envelope(stored("stores/survey.zarr").envelope, model().amplitude)
     assert_is_drawn("pcdask-demo/faults.png")
 
