@@ -3,9 +3,6 @@
 Nothing that a command reads is replaced. Any other file is replaced without --overwrite only if it
 is empty, or holds just what pcdask wrote there. No file is more open than its sources, or than the
 file that it replaces.
-
-pcdask knows its own files by a ledger of their digests. That lies in the user's own folder, since
-sticks and tables have no room for a mark, and a file beside each would be handed over with it.
 """
 
 import contextlib
@@ -14,12 +11,10 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 from pcdask._errors import OVERWRITE, PcdaskError
-from pcdask._files import system
+from pcdask._files import ledger, system
 from pcdask._files.access import Access, hand_down
-from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location, PathLike
 
 PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -32,7 +27,6 @@ _CACHES = {
     ".shp": ("{stem}.qix", "{stem}.sbn", "{stem}.sbx", "{stem}.ind", "{stem}.idm"),
     **dict.fromkeys((".tif", ".tiff"), ("{path}.ovr", "{path}.msk", "{path}.aux.xml")),
 }
-_BLANK = "blank-"  # marks a file that holds no result, in the ledger
 _SEGY = f"C 1 {MARK} ".encode("cp037")
 # How pcdask's other files begin. People edit these, and interpreters' own sticks look the same.
 _LIKE_OURS = re.compile(
@@ -43,69 +37,6 @@ _LIKE_OURS = re.compile(
     rb"|\A\x89PNG(?s:.{,60})Matplotlib"
     rb"|" + MARK.encode()
 )
-
-
-class _Entry(NamedTuple):
-    """One line of the ledger."""
-
-    path: str
-    size: int
-    content: str
-
-
-def _ledger() -> str:
-    folder = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    return os.path.join(folder, "pcdask", "written")
-
-
-def _entries() -> list[_Entry]:
-    try:
-        with open(_ledger(), encoding="ascii", errors="ignore") as file:
-            rows = [line.split() for line in file]
-    except OSError:
-        return []
-    # Two hosts that append at once may garble a line.
-    whole = (row for row in rows if len(row) == len(_Entry._fields) and row[1].isdigit())
-    return [_Entry(path, int(size), content) for path, size, content in whole]
-
-
-def _path_of(file: Location) -> str:
-    return fingerprint(file.real().address)
-
-
-def _content_of(file: Location) -> str:
-    """With the file's name but not its folder, so that a project can be moved."""
-    real = file.real()
-    digest, is_sampled = Source(real).content
-    return fingerprint(real.name, digest, is_sampled and real.state().written)
-
-
-def _record(file: Location, is_blank: bool = False) -> None:
-    """A ledger that cannot be written is no reason to fail: the file is then merely safer.
-
-    A file that `is_blank` holds no result, and gets a second line that says so.
-    """
-    with contextlib.suppress(OSError):
-        path, size, content = _path_of(file), file.state().size, _content_of(file)
-        lines = f"{path} {size} {content}\n"
-        if is_blank:
-            lines += f"{path} {size} {_BLANK}{content}\n"
-        os.makedirs(os.path.dirname(_ledger()), exist_ok=True)
-        with open(_ledger(), "a", encoding="ascii") as ledger:
-            ledger.write(lines)
-
-
-def _is_as_written(file: Location, as_blank: bool = False) -> bool:
-    size = file.state().size
-    contents = {entry.content for entry in _entries() if entry.size == size}
-    mark = _BLANK if as_blank else ""
-    return bool(contents) and mark + _content_of(file) in contents
-
-
-def _size_as_written(file: Location) -> int | None:
-    """Of what pcdask last wrote at this path; None if it wrote nothing there."""
-    path = _path_of(file)
-    return next((entry.size for entry in reversed(_entries()) if entry.path == path), None)
 
 
 def refuse_to_write(
@@ -126,10 +57,10 @@ def refuse_to_write(
     target.refuse_unwritable()
     if overwrite or not target.is_file() or not (size := target.state().size):
         return
-    if _is_as_written(target):
+    if ledger.is_as_written(target):
         return
     head = target.read(0, min(_HEAD_BYTES, size))
-    written = _size_as_written(target)
+    written = ledger.size_as_written(target)
     # A short SEG-Y file is a copy that failed. Text is short because someone removed its end.
     is_segy = _SEGY.startswith(head[: len(_SEGY)])
     if written is None:
@@ -242,7 +173,7 @@ class OutputFile:
 
     @property
     def is_as_written(self) -> bool:
-        return self.location.is_file() and _is_as_written(self.location)
+        return self.location.is_file() and ledger.is_as_written(self.location)
 
     @property
     def access(self) -> Access:
@@ -276,7 +207,7 @@ class OutputFile:
         if not (self._lack and new) or command.overwrite:
             return
         is_result = old.is_file() and old.state().size and not _is_held_by(old, new, whole=True)
-        if is_result and not _is_as_written(old, as_blank=True):
+        if is_result and not ledger.is_as_written(old, as_blank=True):
             raise PcdaskError(
                 f"{self._lack}, so the earlier {old} is left as it is. To write the file anyway, "
                 f"choose another name, or pass {OVERWRITE}."
@@ -290,7 +221,7 @@ class OutputFile:
         self.access.limit(finished)
         self._remove_caches()
         self.location.replace_with(finished)
-        _record(self.location, is_blank=bool(self._lack))
+        ledger.record(self.location, is_blank=bool(self._lack))
 
     def _remove_caches(self) -> None:
         for file in {self.location, self.location.real()}:
