@@ -162,3 +162,24 @@ def test_a_first_point_that_lacks_a_number_is_no_header(tmp_path, first):
     (tmp_path / "l.csv").write_text(f"{first}\n2,9\n9,9\n")
     with pytest.raises(pcdask.PcdaskError, match="line 1: expected 2 numbers"):
         pcdask.along_line(CUBE, tmp_path / "l.csv")
+
+
+@pytest.mark.parametrize("cell", [(20, 20), (12.5, 50)])
+def test_a_regular_grid_of_its_own_needs_no_triangles(horizon, cell, monkeypatch):
+    monkeypatch.delattr("scipy.spatial.Delaunay")
+    u, v = (np.arange(-700, 700, side) for side in cell)
+    x = X.mean() + 0.8 * u[:, None] + 0.6 * v
+    y = Y.mean() - 0.6 * u[:, None] + 0.8 * v
+
+    def surface(x, y):
+        return 1100 + (x - X.mean()) / 20 - (y - Y.mean()) / 30
+
+    def from_middle(x, y):
+        return np.hypot(x - X.mean(), y - Y.mean())
+
+    picks = np.stack([x, y, surface(x, y)], axis=-1)[from_middle(x, y) > 100]
+    shuffled = np.random.default_rng(0).permutation(picks)
+    found = horizon("".join(f"{x:.2f} {y:.2f} {z:.4f}\n" for x, y, z in shuffled))
+    is_clear = from_middle(X, Y) > 160
+    np.testing.assert_allclose(found[is_clear], surface(X, Y)[is_clear], atol=2e-3)
+    assert np.isnan(found[from_middle(X, Y) < 80]).all()

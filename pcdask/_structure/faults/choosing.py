@@ -105,7 +105,8 @@ class Choice:
         for name, values in self.lists.items():
             if name == "name":
                 values = [n for pattern in values for n in _names_like(pattern, framework)]
-            faults = [fault for fault in faults if getattr(fault, name) in values]
+            wanted = set(values)
+            faults = [fault for fault in faults if getattr(fault, name) in wanted]
         if not self.window and self.polygon is None and self.interval.is_empty:
             return list(faults)
         place = _Place(self, framework.grid)

@@ -128,6 +128,24 @@ def renumbered(values: np.ndarray, region: Region, edits: Sequence[Edit]) -> np.
 Change = Callable[[], list[Edit]]  # gives the new list of edits
 
 
+class _Names:
+    """Some faults by their names."""
+
+    def __init__(self, faults: Mapping[int, Fault]) -> None:
+        self.faults = faults
+        self._exact = {fault.name: fault for fault in faults.values()}
+        self._unpadded: dict[tuple[str, str], list[Fault]] = {}
+        for name, fault in self._exact.items():
+            self._unpadded.setdefault(_unpadded(name), []).append(fault)
+
+    def find(self, name: str) -> Fault | None:
+        """People leave out the leading zeros, whose count depends on how many faults there are."""
+        if name in self._exact:
+            return self._exact[name]
+        same = self._unpadded.get(_unpadded(name), [])
+        return same[0] if len(same) == 1 and name[-1:].isdigit() else None
+
+
 class Framework:
     """Its edits last as long as it does. A store's framework keeps them in the store."""
 
@@ -136,6 +154,7 @@ class Framework:
         self.edits: list[Edit] = []
         self._found = {fault.id: fault for fault in found}
         self.faults = self._found  # by id, with the edits made
+        self._names = _Names({})
         self.undoable: list[Edit] = []  # not those that others have made since it was opened
 
     @classmethod
@@ -191,16 +210,13 @@ class Framework:
                 )
             return self.faults[fault.id]
         name = fault.name if isinstance(fault, Fault) else str(fault)
-        by_name = {each.name: each for each in self.faults.values()}
-        if name in by_name:
-            return by_name[name]
-        # People leave out the leading zeros, whose count depends on how many faults there are.
-        stem = name.rstrip("0123456789")
-        same = [each for key, each in by_name.items() if _unpadded(key) == _unpadded(name)]
-        if len(same) == 1 and stem != name:
-            return same[0]
-        hint = str(unknown("fault", name, by_name)).partition(" Choices:")[0]
-        some = first_few(list(by_name), _NAMES_LISTED)
+        if self._names.faults is not self.faults:
+            self._names = _Names(self.faults)
+        if (found := self._names.find(name)) is not None:
+            return found
+        names = [each.name for each in self.faults.values()]
+        hint = str(unknown("fault", name, names)).partition(" Choices:")[0]
+        some = first_few(names, _NAMES_LISTED)
         raise PcdaskError(f"{hint} The faults are {some or 'none'}.")
 
     def _as_seen(self, fault: Any) -> Any:

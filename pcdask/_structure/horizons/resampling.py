@@ -3,11 +3,16 @@
 import numpy as np
 
 from pcdask._survey.grid import Grid
+from pcdask._survey.placement import fit_affine, indices_on
 
 _ON_NODE = 0.02  # cells; coordinates in files are rounded
 _RUN = 5  # picks in a row that make a picked line
 _THIN_SHARE = 0.2  # of the picks that stand on lines alone, in a horizon that was not tracked
 _MOST_SKIPPED = 4  # usual steps between two lines of an even set; more is a gap
+_NEIGHBOURS = 64  # of a pick, among which the next row of its grid is sought
+_FIT_REACHES = (3, 20, 200, np.inf)  # nodes
+_FITTED_PICKS = 10_000
+_MOST_NODES = 30  # of a grid, for each pick; a sparser one takes less memory as triangles
 
 
 def between_nodes(values: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -91,10 +96,58 @@ def _add_between_rows(
 
 
 def between_points(indices: np.ndarray, z: np.ndarray, grid: Grid) -> np.ndarray | None:
+    """From picks that lie between the traces. None if they lie along one line."""
+    points = indices @ grid.map_steps
+    on_own_grid = _on_own_grid(points, z, grid)
+    return _in_triangles(points, z, grid) if on_own_grid is None else on_own_grid
+
+
+def _first_placement(points: np.ndarray) -> np.ndarray | None:
+    """A pick near the middle, and the shortest steps from it in two directions."""
+    middle = points[np.hypot(*(points - np.median(points, axis=0)).T).argmin()]
+    lengths = np.hypot(*(points - middle).T)
+    steps = points[np.argsort(lengths)[1:_NEIGHBOURS]] - middle
+    if not len(steps):
+        return None
+    directions = steps / np.hypot(*steps.T)[:, None]
+    is_across = np.abs(directions @ directions[0]) < 0.9
+    return np.array([middle, steps[0], steps[is_across.argmax()]]) if is_across.any() else None
+
+
+def _on_own_grid(points: np.ndarray, z: np.ndarray, grid: Grid) -> np.ndarray | None:
+    """None unless the picks are the nodes of a regular grid, which then needs no triangles."""
+    placement = _first_placement(points)
+    # Positions are rounded, so the steps are refined on ever more of the picks.
+    for reach in _FIT_REACHES:
+        if placement is None or not np.linalg.det(placement[1:]):
+            return None
+        nodes = np.rint(indices_on(placement, points))
+        near = np.flatnonzero(np.abs(nodes).max(axis=1) <= reach)
+        near = near[:: max(1, len(near) // _FITTED_PICKS)]
+        placement = fit_affine(nodes[near, 0], nodes[near, 1], points[near])
+    if placement is None or not np.linalg.det(placement[1:]):
+        return None
+    corner = nodes.min(axis=0)
+    shape = np.ptp(nodes, axis=0).astype(int) + 1
+    is_off = np.abs(indices_on(placement, points) - nodes).max() > _ON_NODE
+    if is_off or shape.prod(dtype=float) > _MOST_NODES * len(z):
+        return None
+    values = np.full(shape, np.nan)
+    values[tuple((nodes - corner).astype(int).T)] = z
+    cells = values[1:, 1:] + values[1:, :-1] + values[:-1, 1:] + values[:-1, :-1]
+    if np.isfinite(cells).sum() < np.isfinite(z).sum() / 2:  # picked lines, and no surface
+        return None
+    surface = np.empty(grid.shape)
+    for row, target in enumerate(surface):
+        traces = np.column_stack([np.full(len(target), row), np.arange(len(target))])
+        target[:] = between_nodes(values, indices_on(placement, traces @ grid.map_steps) - corner)
+    return surface
+
+
+def _in_triangles(points: np.ndarray, z: np.ndarray, grid: Grid) -> np.ndarray | None:
     """Linear in triangles of the usual size; a larger one spans a gap. None if there are none."""
     from scipy.spatial import Delaunay, QhullError
 
-    points = indices @ grid.map_steps
     try:
         mesh = Delaunay(points)
     except QhullError:
