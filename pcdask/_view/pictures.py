@@ -55,6 +55,7 @@ PARAMETERS = (
     ),
 )
 _PANEL_INCHES = 5.2  # three panels fill a wide screen
+_MOST_CELLS = 4096  # along a side of an image; a page at 300 dpi has fewer pixels
 _LABELS = 12  # faults on one panel; more names would hide it
 _LABEL_SIZE = (0.13, 0.045)  # shares of the panel's width and height
 
@@ -82,7 +83,7 @@ def draw(
         raise PcdaskError(f"ax holds one panel, and there are {count}. Name one variable.")
     panels = [axes] if axes else _new_panels(count, _panel_shape(plane), inches)
 
-    beneath = plane.read("amplitude") if options["overlay"] else None
+    beneath = _thinned(plane.read("amplitude").values) if options["overlay"] else None
     for panel, name in zip(panels, names, strict=False):
         _draw_values(panel, plane, plane.read(name), beneath, options)
         _draw_frame(panel, plane, name)
@@ -136,27 +137,47 @@ def _new_panels(count: int, shape: float, inches: float) -> list[Axes]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
+def _thinned(values: np.ndarray, is_averaged: bool = True) -> np.ndarray:
+    """With no more cells than a picture can show, since Matplotlib holds each a dozen times."""
+    for axis in np.flatnonzero(np.greater(values.shape, _MOST_CELLS)):
+        rows = []
+        for part in np.split(values, _group_starts(values.shape[axis]), axis):
+            if is_averaged:
+                counts = np.isfinite(part).sum(axis)
+                rows.append(np.nansum(part, axis) / np.where(counts, counts, np.nan))
+            else:
+                rows.append(part.take(part.shape[axis] // 2, axis))
+        values = np.stack(rows, axis, dtype=np.float32)
+    return values
+
+
+def _group_starts(size: int) -> np.ndarray:
+    return np.arange(1, _MOST_CELLS) * size // _MOST_CELLS
+
+
 def _draw_values(
     axes: Axes,
     plane: Plane,
     data: xr.DataArray,
-    beneath: xr.DataArray | None,
+    beneath: np.ndarray | None,
     options: Mapping[str, Any],
 ) -> None:
     is_grid = plane.dims == ("y", "x")
     is_fault_id = data.attrs.get("pcdask_attribute") == FAULT_ID
     units = data.attrs.get("units", "1")
     # Averaging across the wrap of an angle would paint colours that are not in the data.
-    interpolation = "nearest" if units in ("degrees", "radians") else "antialiased"
+    is_angle = units in ("degrees", "radians")
+    interpolation = "nearest" if is_angle else "antialiased"
+    values = _thinned(data.values, is_averaged=not is_angle)
     frame: dict[str, Any] = {"extent": plane.extent, "interpolation": interpolation}
     show: Callable[..., Any] = partial(axes.imshow, origin="lower", aspect="auto", **frame)
-    style = style_of(str(data.name), data.attrs, data.values, is_grid)
+    style = style_of(str(data.name), data.attrs, values, is_grid)
     chosen = {"colormap": options["cmap"], "low": options["vmin"], "high": options["vmax"]}
     style = replace(style, **{key: value for key, value in chosen.items() if value is not None})
     colormap: Any = style.colormap
     if beneath is not None and data.name != "amplitude":
-        grey = style_of("amplitude", {}, beneath.values, is_grid)
-        show(plane.upright(beneath.values), cmap="gray", vmin=grey.low, vmax=grey.high)
+        grey = style_of("amplitude", {}, beneath, is_grid)
+        show(plane.upright(beneath), cmap="gray", vmin=grey.low, vmax=grey.high)
         colors = style.overlay_colors()
         if options["cmap"]:
             colors[:, :3] = colormaps.get_cmap(colormap)(np.linspace(0, 1, 256))[:, :3]
@@ -165,7 +186,7 @@ def _draw_values(
         _draw_faults(axes, plane, data.values)
         style = Style("gray_r", 0, 1)
         colormap = ListedColormap([(1, 1, 1, float(beneath is None))])
-    image = show(plane.upright(data.values), cmap=colormap, vmin=style.low, vmax=style.high)
+    image = show(plane.upright(values), cmap=colormap, vmin=style.low, vmax=style.high)
     bar = axes.figure.colorbar(image, ax=axes, fraction=0.04, pad=0.02)
     bar.ax.set_visible(not is_fault_id)
     bar.set_label("" if units == "1" else units, parse_math=False)
@@ -296,8 +317,8 @@ def plot(
 ) -> Figure:
     """Draw variables side by side, reading only the plane that is shown.
 
-    Of a lazy attribute, the blocks that the plane touches are computed. A section of one that works
-    on time slices touches them all, which it says first if that will take long.
+    Of a lazy attribute, only that plane is computed. A section of one that works on time slices
+    needs all of them, which it says first if that will take long.
 
     Parameters
     ----------

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.image import imread
 from support import noise, placed
 
@@ -78,3 +79,13 @@ def test_the_command(store, model, tmp_path, cli):
 def test_names_are_not_read_as_mathematics(model, tmp_path):
     figure = pcdask.plot(model.amplitude.rename(r"$\broken{$"), output=tmp_path / "a.png")
     assert panels(figure)[0].get_title() == r"$\broken{$"
+
+
+def test_a_long_line_is_averaged_down_to_what_a_picture_can_show():
+    values = np.repeat(noise((4096, 5)), 3, axis=0)
+    values[0] = np.nan
+    values[6:9, 2] = np.nan
+    line = xr.DataArray(values, dims=("trace", "time"), name="amplitude")
+    (axes,) = panels(pcdask.plot(line))
+    np.testing.assert_allclose(axes.images[0].get_array().filled(np.nan).T, values[1::3], 1e-6)
+    assert axes.get_xlim() == (-0.5, len(values) - 0.5)
