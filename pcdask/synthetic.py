@@ -1,14 +1,21 @@
 """Synthetic data with known answers, for the demo, the notebooks and tests."""
 
+import dask
 import numpy as np
 import xarray as xr
 
-__all__ = ["faulted_survey", "magnetic_grid"]
+from pcdask._regions import Region, shape_of
+from pcdask._survey.boxes import CroppableVariable, read_by
+
+__all__ = ["faulted_survey", "large_survey", "magnetic_grid"]
 
 _INTERVAL = 4.0  # ms
 _START = 1000.0  # ms
 _BIN = 25.0  # m
 _TURN = np.radians(20)
+_DIMS = ("inline", "crossline", "time")
+_LAZY_BLOCK = (512, 512, 32)
+_NOISE_PERIODS = (61, 67, 71)  # primes, so that no block has the noise of another
 # label, throw in samples, then both ends as fractions of (inlines, crosslines)
 _FAULTS = (
     (3, 4.0, (-0.2, 0.13), (1.2, 0.33)),
@@ -32,6 +39,14 @@ def _trace(samples: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarr
     # Gain control, so that no seed leaves a fault in a gap with no layers to offset.
     window = np.hanning(8 * 24)
     return time, trace / np.sqrt(np.convolve(trace**2, window / window.sum(), "same"))
+
+
+def _axes(shape: tuple[int, int, int]) -> dict[str, xr.Variable]:
+    return {
+        "inline": xr.Variable("inline", 100 + np.arange(shape[0])),
+        "crossline": xr.Variable("crossline", 300 + np.arange(shape[1])),
+        "time": xr.Variable("time", _START + _INTERVAL * np.arange(shape[2]), {"units": "ms"}),
+    }
 
 
 def faulted_survey(
@@ -93,23 +108,77 @@ def faulted_survey(
         )
         if z == samples // 2:
             horizon = _START + _INTERVAL * (z - shift)
-    dims = ("inline", "crossline", "time")
     east = 500_000 + _BIN * (x * np.cos(_TURN) - y * np.sin(_TURN))
     north = 6_000_000 + _BIN * (x * np.sin(_TURN) + y * np.cos(_TURN))
     return xr.Dataset(
         {
-            "amplitude": (dims, amplitude),
-            "faults": (dims, labels),
-            "horizon": (dims[:2], horizon, {"units": "ms"}),
+            "amplitude": (_DIMS, amplitude),
+            "faults": (_DIMS, labels),
+            "horizon": (_DIMS[:2], horizon, {"units": "ms"}),
         },
         {
-            "inline": 100 + np.arange(rows),
-            "crossline": 300 + np.arange(cols),
-            "time": ("time", _START + _INTERVAL * np.arange(samples), {"units": "ms"}),
-            "cdp_x": (dims[:2], east.round(1), {"units": "m"}),
-            "cdp_y": (dims[:2], north.round(1), {"units": "m"}),
+            **_axes(shape),
+            "cdp_x": (_DIMS[:2], east.round(1), {"units": "m"}),
+            "cdp_y": (_DIMS[:2], north.round(1), {"units": "m"}),
         },
     )
+
+
+class _LargeSurvey:
+    """Each sample follows from its own place, so any box can be made alone."""
+
+    def __init__(self, samples: int, noise: float, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        self._time, self._trace = _trace(samples, rng)
+        self._noise = noise * rng.standard_normal(_NOISE_PERIODS, np.float32)
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        rows, cols, samples = (np.arange(part.start, part.stop) for part in region)
+        x = cols[:, None]
+        result = np.empty(shape_of(region), np.float32)
+        for y, inline in zip(rows, result, strict=True):
+            fold = 12 * np.sin(x / 170) * np.cos(y / 230)
+            # A sine that is steep as it passes zero steps up at one fault, and down at the next.
+            main = np.sin((x + 0.3 * y + 0.25 * samples + 25 * np.sin(y / 90)) / 48)
+            minor = np.sin((y - 0.5 * x - 0.15 * samples + 15 * np.sin(x / 70)) / 67)
+            shift = fold + 2 * np.tanh(120 * main) + 0.7 * np.tanh(170 * minor)
+            noise = self._noise[y % _NOISE_PERIODS[0]].take(cols, 0, mode="wrap")
+            inline[:] = np.interp(samples + shift, self._time, self._trace)
+            inline += noise.take(samples, 1, mode="wrap")
+        result *= 1000
+        return result
+
+
+def large_survey(
+    shape: tuple[int, int, int] = (8000, 8000, 4000), *, noise: float = 0.1, seed: int = 0
+) -> xr.Dataset:
+    """A survey of any size, which takes no room, since each part is made when it is read.
+
+    Its folded layers are cut by two sets of curved faults, with throws of 4 and 1.4 samples.
+
+    Parameters
+    ----------
+    shape
+        Inlines, crosslines and samples. The default is 1 TB.
+    noise
+        The deviation of the added noise, relative to the signal's.
+    seed
+        Of the layers and the noise.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``amplitude``, as a Dask array.
+
+    Examples
+    --------
+    >>> import pcdask
+    >>> pcdask.synthetic.large_survey().amplitude.nbytes
+    1024000000000
+    """
+    reader = dask.delayed(_LargeSurvey, pure=True)(shape[2], noise, seed)
+    amplitude = read_by(reader, shape, _LAZY_BLOCK, np.float32).array()
+    return xr.Dataset({"amplitude": CroppableVariable(_DIMS, amplitude)}, _axes(shape))
 
 
 def magnetic_grid(

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import re
 import uuid
@@ -28,6 +29,7 @@ from pcdask._survey.survey import PER_TRACE
 
 _COPY = re.compile(r"pcdask-[0-9a-f]{8}")
 _CHUNKS = (128, 128, 16)  # 1 MB, and thin, since time slices are read most
+_TASK_CHUNKS = 128  # that one task writes, at most
 
 
 class StagedSurvey(ZarrSurvey):
@@ -103,6 +105,16 @@ def _own_folder(place: Location, access: Access) -> Iterator[Location]:
                 os.rmdir(place.address)
 
 
+def _task_sides(dataset: xr.Dataset, stored: dict[str, int]) -> dict[str, int]:
+    """Whole stored chunks, and as like the array's own as may be, so that few are cut up."""
+    largest = max(dataset.variables.values(), key=lambda variable: variable.size)
+    own = {dim: max(sizes) for dim, sizes in largest.chunksizes.items()}
+    counts = {dim: max(1, own.get(dim, 0) // side) for dim, side in stored.items()}
+    while math.prod(counts.values()) > _TASK_CHUNKS:
+        counts[max(counts, key=counts.__getitem__)] //= 2
+    return {dim: side * counts[dim] for dim, side in stored.items()}
+
+
 def _write(dataset: xr.Dataset, copy: Location) -> None:
     """After an error or Ctrl-C, it waits for the threads that are still writing."""
     threads = dask.config.get("num_workers", None) or CPU_COUNT
@@ -141,8 +153,12 @@ def staged(
         if variable.dims == dims and name not in PER_TRACE:
             dataset[name] = variable.astype(np.float32)
     dataset.attrs = {}
-    sides = _CHUNKS if len(dims) == 3 else (1024, 1024)
-    chunked = dataset.chunk(dict.fromkeys(dataset.dims, -1) | dict(zip(dims, sides, strict=True)))
+    stored = dict(zip(dims, _CHUNKS if len(dims) == 3 else (1024, 1024), strict=True))
+    chunked = dataset.chunk(dict.fromkeys(dataset.dims, -1) | _task_sides(dataset, stored))
+    for variable in chunked.variables.values():
+        if variable.chunks:
+            sizes = variable.sizes.items()
+            variable.encoding["chunks"] = [min(stored.get(str(dim), n), n) for dim, n in sizes]
     place = Location(f"{output.real().address}.input")
     with _own_folder(place, Access.of([output, *files_behind(data)], place)) as folder:
         _write(chunked, copy := folder / "copy")

@@ -63,7 +63,7 @@ class DatasetSurvey(Survey):
     def lazy(self, name: str, region: Region) -> Any:
         """A variable's Dask array there, if it has one."""
         variable = self._variables[name]
-        return variable.data[region] if variable.chunks else None
+        return variable[region].data if variable.chunks else None
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         where = dict(zip(self.dims, region, strict=True))

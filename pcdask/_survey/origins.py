@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from pcdask._files.location import Location
+from pcdask._survey.boxes import SOURCE_LAYER
 from pcdask._survey.survey import FieldArray
 
 
@@ -26,10 +27,9 @@ def files_behind(*inputs: Any) -> list[Location]:
 
 
 def fields_behind(variable: xr.Variable) -> Iterator[FieldArray]:
-    """Dask keeps each array that it reads from in a layer of its own."""
     graph = variable.__dask_graph__()
     for name, layer in getattr(graph, "layers", {}).items():
-        for array in layer.values() if name.startswith("original-") else ():
+        for array in layer.values() if name.startswith(SOURCE_LAYER) else ():
             while not isinstance(array, FieldArray) and hasattr(array, "array"):
                 array = array.array  # xarray's wrappers
             if isinstance(array, FieldArray):

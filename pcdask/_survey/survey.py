@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from pcdask._errors import OVERWRITE, PcdaskError, PcdaskWarning, unknown
 from pcdask._files.identity import Source, fingerprint, quick_digest
 from pcdask._files.location import Location
 from pcdask._regions import Region, shape_of, whole
+from pcdask._survey.boxes import CroppableVariable
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import fit_grid, fit_steps
 from pcdask._survey.roles import ABOVE_DATUM, absent_axis, vertical_of
@@ -24,6 +25,7 @@ Range = tuple[float | None, float | None]
 _LAZY_CHUNKS = 10_000  # in a lazy array, at most, so that Dask's graph stays small
 _LAZY_BRICK = (512, 512, 32)  # small stored chunks are joined up to this shape
 _SMALL_CHUNK = 1 << 19  # samples; a task for each would cost more than reading it
+_TRACES_CHUNK = 1 << 23  # samples, at most
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
 FAULT_ID = "fault_id"  # the one variable of whole numbers
 SOURCE_FILE = "source_file"  # on a store: the name of the file that it was first made from
@@ -213,13 +215,19 @@ class Survey:
         """The stored chunks, widened until the graph is small. A slice reads only its own."""
         if described.dims != self.dims or len(self.dims) == 2:
             return tuple(2048 if dim in self.dims[:2] else -1 for dim in described.dims)
-        rows, cols, samples = described.chunks or (128, 128, 64)
-        if math.prod((rows, cols, samples)) < _SMALL_CHUNK:
+        rows, cols, samples = described.chunks or _whole_traces(described.shape[2])
+        if described.chunks and math.prod(described.chunks) < _SMALL_CHUNK:
             sides = zip((rows, cols, samples), _LAZY_BRICK, strict=True)
             rows, cols, samples = (side * max(1, least // side) for side, least in sides)
         excess = math.prod(described.shape) / (rows * cols * samples * _LAZY_CHUNKS)
         widening = 2 ** max(0, math.ceil(math.log2(excess) / 2))  # as attributes' blocks are
         return rows * widening, cols * widening, samples
+
+
+def _whole_traces(samples: int) -> tuple[int, int, int]:
+    """Where traces are stored whole, a thin chunk would cost as much to read."""
+    side = 2 ** max(0, int(math.log2(_TRACES_CHUNK / samples) / 2))
+    return side, side, samples
 
 
 def _inside(axis: xr.DataArray, limits: Range) -> slice:
@@ -275,27 +283,3 @@ class FieldArray:
 
 def _inside_box(part: Any, indices: Any) -> Any:
     return slice(None, None, part.step) if isinstance(part, slice) else indices
-
-
-def evenly_chunked(array: Any) -> Any:
-    """A Dask array, with new chunks along each axis whose own do not suit Zarr."""
-    steps = {
-        axis: sizes[1] if len(sizes) > 2 else max(sizes)
-        for axis, sizes in enumerate(array.chunks)
-        if len(set(sizes[:-1])) > 1 or sizes[0] < sizes[-1]
-    }
-    if not steps or 0 in steps.values():
-        return array
-    return array.rechunk(steps, method="tasks")
-
-
-class CroppableVariable(xr.Variable):
-    """A crop leaves a short first chunk, which `to_zarr` refuses. This one's crops are evened."""
-
-    __slots__ = ()
-
-    def __getitem__(self, key: Any) -> Self:
-        part = super().__getitem__(key)
-        if part.chunks:
-            part.data = evenly_chunked(part.data)
-        return part

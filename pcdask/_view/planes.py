@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pcdask._activity import duration
-from pcdask._engine.lazy import seconds_to_compute
+from pcdask._engine.graph import seconds_to_compute
 from pcdask._errors import PcdaskError, unknown
 from pcdask._parameters import NUMBER, Parameter
 from pcdask._regions import Region, whole
