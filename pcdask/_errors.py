@@ -92,7 +92,8 @@ class PcdaskWarning(UserWarning):
 
 
 def is_from_object_storage(error: BaseException) -> bool:
-    return type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp", "azure"))
+    libraries = ("botocore", "aiobotocore", "aiohttp", "azure", "gcsfs", "google")
+    return type(error).__module__.startswith(libraries)
 
 
 def cause_of(error: BaseException) -> str:

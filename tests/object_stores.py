@@ -6,6 +6,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 
 import pytest
 from support import KEY, ROOT, SECRET, wait_for
@@ -20,13 +21,13 @@ def _program(name):
     return found
 
 
-def _free_port():
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
 
 
 @contextlib.contextmanager
-def _serving(command, port, folder, settings):
+def serving(command, port, folder, settings):
     def answers():
         assert server.poll() is None, (folder / "log").read_text()
         with socket.socket() as probe:
@@ -40,13 +41,13 @@ def _serving(command, port, folder, settings):
         wait_for(answers)
         yield f"http://127.0.0.1:{port}"
     finally:
-        server.kill()
+        server.terminate()
         server.wait()
 
 
 def minio(folder):
     """A context that gives the address of an S3 server."""
-    port = _free_port()
+    port = free_port()
     settings = {
         "MINIO_ROOT_USER": KEY,
         "MINIO_ROOT_PASSWORD": SECRET,
@@ -57,17 +58,25 @@ def minio(folder):
         "HOME": str(folder),
     }
     command = [_program("minio"), "server", "--address", f"127.0.0.1:{port}", folder / "data"]
-    return _serving(command, port, folder, settings)
+    return serving(command, port, folder, settings)
+
+
+def google_emulator(folder):
+    """A context that gives the address of an emulator of Google's storage, with one bucket."""
+    port = free_port()
+    command = [sys.executable, "-m", "gcp_storage_emulator", "start", "--in-memory", "--quiet"]
+    command += ["--host", "127.0.0.1", "--port", port, "--default-bucket", "bucket"]
+    return serving(command, port, folder, {})
 
 
 @contextlib.contextmanager
 def azurite(folder):
     """A context that gives the connection string of Azure's emulator."""
-    port = _free_port()
+    port = free_port()
     key = base64.b64encode(SECRET.encode()).decode()
     command = [_program("azurite-blob"), "--blobHost", "127.0.0.1", "--blobPort", port]
     command += ["--disableTelemetry", "--skipApiVersionCheck", "--silent", "--location", folder]
-    with _serving(command, port, folder, {"AZURITE_ACCOUNTS": f"tests:{key}"}) as address:
+    with serving(command, port, folder, {"AZURITE_ACCOUNTS": f"tests:{key}"}) as address:
         yield (
             f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key};"
             f"BlobEndpoint={address}/tests;"

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from pcdask._errors import PcdaskError, cause_of, is_from_object_storage
 from pcdask._files.location import redact
-from pcdask._files.objects import Refused
+from pcdask._files.objects import Refused, is_forbidden, status_of
 from pcdask._files.system import FileInUse
 
 T = TypeVar("T")
@@ -26,6 +26,7 @@ _LASTING = {
 }
 # In the names of the errors of object storage that may pass. The last two are Azure's.
 _PASSING = ("Connect", "Timeout", "Payload", "Incomplete", "ServiceRequest", "ServiceResponse")
+_BUSY = (408, 429, 500, 502, 503, 504)  # of HTTP
 _ABOUT_THE_PATH = (
     FileNotFoundError,
     FileExistsError,
@@ -42,7 +43,11 @@ class StillFailing(OSError):
 
 
 def is_transient(error: BaseException) -> bool:
+    if is_forbidden(error):
+        return False
     if is_from_object_storage(error):
+        if status_of(error) in _BUSY:
+            return True
         names = "".join(kind.__name__ for kind in type(error).__mro__)
         return any(word in names for word in _PASSING)
     if not isinstance(error, OSError) or isinstance(error, _ABOUT_THE_PATH):
@@ -100,7 +105,7 @@ def _explain(error: BaseException) -> str:
             f"{library} is missing, or is a version that pcdask does not know ({cause}). Install "
             "pcdask again in a new environment, or upgrade it."
         )
-    if is_from_object_storage(error):
+    if is_from_object_storage(error) or (type(error) is OSError and is_forbidden(error)):
         return f"Object storage failed: {cause}. Check the URL, the credentials and the endpoint."
     if isinstance(error, TimeoutError | ConnectionError):
         return f"A connection failed ({cause}). The machine or the network may be busy. {RESUME}"

@@ -20,7 +20,13 @@ from pcdask._files import objects, system
 
 PathLike = str | os.PathLike[str]
 # For the start of a URL: the package that reads it, and its extra.
-_EXTRAS = {"s3": ("s3fs", "s3"), "az:": ("adlfs", "azure"), "abfs": ("adlfs", "azure")}
+_EXTRAS = {
+    "s3": ("s3fs", "s3"),
+    **dict.fromkeys(("az:", "abfs"), ("adlfs", "azure")),
+    **dict.fromkeys(("gs:", "gcs:"), ("gcsfs", "gcs")),
+}
+# Azure's container@account is no user's name.
+_USER = re.compile(r"(?P<container>\b(?:az|abfss?)://[a-z0-9$-]+@)|://[^\s/@:]*(?::[^\s@]*)?@")
 _AZURE_BRACKET = re.compile(r"(az|abfss?)://[^/]*/[^/]*[\[\]][^/]*/")
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 # What the system says of a path at which nothing is, or can be.
@@ -42,7 +48,7 @@ def is_url(text: str) -> bool:
 
 def redact(text: str) -> str:
     """`text` without the user names, passwords and query strings of the URLs in it."""
-    text = re.sub(r"(://)[^\s/@:]*(:[^\s@]*)?@", r"\1", text)
+    text = _USER.sub(lambda match: match["container"] or "://", text)
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 
@@ -155,7 +161,9 @@ class Location:
         if not self.local:
             try:
                 found = objects.info(*self.remote())
-            except PermissionError as error:
+            except OSError as error:
+                if not objects.is_forbidden(error):
+                    raise
                 raise objects.Refused(
                     f"The storage would not say whether {self} exists ({cause_of(error)}). Check "
                     "the credentials, which need the right to read and to list it."
@@ -293,8 +301,7 @@ class Location:
         if self.local:
             system.rename(finished, self.real().address)
         else:
-            files, path = self.remote()
-            files.put_file(str(finished), path)
+            objects.upload(*self.remote(), finished)
             system.unlink(finished)
 
     def write(self, data: bytes) -> None:

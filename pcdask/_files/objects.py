@@ -4,26 +4,39 @@ fsspec's own `rm` and `copy` read `*` and `[` in a key as a pattern, and s3fs's 
 when the service refuses. Its `isfile` and `exists` take a refusal for "no".
 """
 
+import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 REQUESTS_AT_ONCE = 16  # each waits for the network
 _COPY_SECONDS = 600  # Azure may go on copying after it has answered
 _FORBIDDEN, _ABSENT, _OUT_OF_RANGE = 403, (404, 410), 416  # of HTTP
+# The most that a blob may have, and the size that adlfs gives them when it uploads a file.
+_AZURE_BLOCKS = 50_000
+_AZURE_BLOCK_BYTES = 4 << 20
 Span = tuple[int, int | None]
 
 
-def _status(error: BaseException | None) -> int | None:
+def status_of(error: BaseException | None) -> int | None:
     """The HTTP status of the answer behind an error, if there was an answer."""
     while error:
         if isinstance(response := getattr(error, "response", None), dict):  # S3's
             return int(response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0))
         if status := getattr(error, "status_code", None) or getattr(error, "status", None):
             return int(status)
+        if type(error).__module__.startswith("gcsfs") and (code := getattr(error, "code", None)):
+            return int(code)
+        if type(error) is OSError and str(error).startswith("Forbidden: "):  # gcsfs's
+            return _FORBIDDEN
         error = error.__cause__
     return None
+
+
+def is_forbidden(error: BaseException) -> bool:
+    return isinstance(error, PermissionError) or status_of(error) == _FORBIDDEN
 
 
 def info(files: Any, path: str) -> dict[str, Any] | None:
@@ -32,7 +45,7 @@ def info(files: Any, path: str) -> dict[str, Any] | None:
         return dict(files.info(path))
     except FileNotFoundError as error:
         # Over HTTP, fsspec gives every failure this name.
-        if "http" in files.protocol and error.__cause__ and _status(error) not in _ABSENT:
+        if "http" in files.protocol and error.__cause__ and status_of(error) not in _ABSENT:
             raise error.__cause__ from None
         return None
 
@@ -51,10 +64,26 @@ def read_spans(files: Any, path: str, spans: Sequence[Span]) -> Iterator[bytes]:
         for part in files.cat_ranges([path] * len(starts), starts, stops, on_error="return"):
             if not isinstance(part, Exception):
                 yield part
-            elif _status(part) == _OUT_OF_RANGE:
+            elif status_of(part) == _OUT_OF_RANGE:
                 yield b""
             else:
                 raise part
+
+
+def upload(files: Any, path: str, source: Path) -> None:
+    """The object appears whole, or not at all."""
+    block = -(-source.stat().st_size // _AZURE_BLOCKS)
+    if "abfs" not in files.protocol or block <= _AZURE_BLOCK_BYTES:
+        files.put_file(str(source), path)
+        return
+    target = files.open(path, "wb", block_size=block)
+    try:
+        with open(source, "rb") as file:
+            shutil.copyfileobj(file, target, block)
+    except BaseException:
+        target.closed = True  # or closing it would commit the blocks so far
+        raise
+    target.close()
 
 
 def _for_each(request: Callable[[str], None], keys: Iterable[str]) -> None:
@@ -69,7 +98,7 @@ def remove(files: Any, keys: Iterable[str]) -> None:
         except FileNotFoundError:
             return
         except Exception as error:
-            if not isinstance(error, PermissionError) and _status(error) != _FORBIDDEN:
+            if not is_forbidden(error):
                 raise
             raise MayNotDelete(
                 f"These credentials may not delete objects in {key.partition('/')[0]}, and "

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -87,6 +88,16 @@ def _open_alone(path: str, target: Location, mode: int = 0o666) -> BinaryIO:
     return file
 
 
+def _refuse_small_folder(path: str, size: int, target: Location) -> None:
+    folder = os.path.dirname(path)
+    room = shutil.disk_usage(folder).free + os.path.getsize(path)
+    if room < size:
+        raise PcdaskError(
+            f"{target} is first written to {folder}, which has room for {room / 1e9:.1f} of its "
+            f"{size / 1e9:.1f} GB. Set TMPDIR to a larger disk, and repeat the command."
+        )
+
+
 def _let_go(file: BinaryIO) -> None:
     """Windows moves no open file. Elsewhere it stays open, and so stays locked."""
     if system.IS_WINDOWS:
@@ -105,6 +116,8 @@ def in_pieces(output: OutputFile, size: int, edition: str, can_resume: bool) -> 
         access.limit(path)
         pieces = Pieces(file, size, edition)
         try:
+            if not target.local:
+                _refuse_small_folder(path, size, target)
             yield pieces
             if not target.local:
                 pieces.save()

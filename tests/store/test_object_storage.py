@@ -2,17 +2,21 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
 from interference import DISK_FULL
-from object_stores import azurite
+from object_stores import azurite, google_emulator
 from support import KEY, PCDASK, SECRET, call, command
 
 import pcdask
+from pcdask._files import objects
+from pcdask._files.failures import explain, is_transient
 from pcdask._files.location import Location, redact
 from pcdask._store.claims import Claim, Scope
 from pcdask._store.store import Store
@@ -80,6 +84,9 @@ def test_redaction():
         redact("see https://me:p/w@host/a.sgy?sig=abc and more")
         == "see https://host/a.sgy and more"
     )
+    url = "abfss://surveys@account.dfs.core.windows.net/a.sgy"
+    assert redact(f"pcdask run {url}?sig=abc out") == f"pcdask run {url} out"
+    assert redact("abfss://me:key@account/a") == "abfss://account/a"
 
 
 def test_other_fsspec_urls(survey, store):
@@ -98,7 +105,20 @@ def azure(tmp_path_factory):
         yield files
 
 
-@pytest.mark.parametrize(("service", "scheme"), [("s3", "s3"), ("azure", "az")])
+@pytest.fixture(scope="module")
+def google(tmp_path_factory):
+    import fsspec
+
+    folder = tmp_path_factory.mktemp("google")
+    with google_emulator(folder) as address, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("STORAGE_EMULATOR_HOST", address)
+        patch.setenv("NO_GCE_CHECK", "true")
+        patch.setenv("FSSPEC_GCS_TOKEN", "anon")  # for other processes
+        patch.setitem(fsspec.config.conf, "gcs", {"token": "anon"})
+        yield fsspec.filesystem("gs", use_listings_cache=False)
+
+
+@pytest.mark.parametrize(("service", "scheme"), [("s3", "s3"), ("azure", "az"), ("google", "gs")])
 def test_keys_that_look_like_patterns(service, scheme, request, survey, store, cli):
     files = request.getfixturevalue(service)
     files.put_file(str(survey), "bucket/in[1]*.sgy")
@@ -148,3 +168,54 @@ def test_without_the_right_to_delete(s3, survey):
     assert done.returncode == 1
     assert "may not delete objects in bucket" in done.stderr
     assert not s3.find("bucket/kept.zarr")
+
+
+@pytest.mark.parametrize(
+    ("code", "may_pass"), [(403, False), (400, False), (429, True), (503, True)]
+)
+def test_googles_answers_are_judged_by_their_status(code, may_pass):
+    from gcsfs.retry import validate_response
+
+    with pytest.raises(Exception) as raised:
+        validate_response(code, json.dumps({"error": {"message": "No"}}), "b/bucket/o/a")
+    assert is_transient(raised.value) == may_pass
+    assert "Object storage failed" in explain(raised.value)
+
+
+def test_a_range_past_the_end_of_an_object_of_googles_is_empty():
+    from gcsfs.retry import HttpError
+
+    files = SimpleNamespace(protocol="gs", cat_ranges=lambda *_, **__: [HttpError({"code": 416})])
+    assert list(objects.read_spans(files, "bucket/short", [(100, 200)])) == [b""]
+
+
+def test_a_blob_never_has_too_many_blocks_and_appears_whole(azure, tmp_path, monkeypatch):
+    monkeypatch.setattr(objects, "_AZURE_BLOCKS", 3)
+    data = np.random.default_rng(0).bytes(20 << 20)
+    blob = Location.of("az://bucket/large.sgy")
+
+    def upload(content):
+        (tmp_path / "file").write_bytes(content)
+        blob.replace_with(tmp_path / "file")
+
+    upload(data)
+    from azure.storage.blob import BlobClient
+
+    text = os.environ["AZURE_STORAGE_CONNECTION_STRING"]
+    committed, _ = BlobClient.from_connection_string(text, "bucket", "large.sgy").get_block_list()
+    assert len(committed) == 3
+
+    def half(source, target, block):
+        target.write(source.read(2 * block))
+        raise ConnectionError
+
+    monkeypatch.setattr(shutil, "copyfileobj", half)
+    with pytest.raises(ConnectionError):
+        upload(data[::-1])
+    assert blob.read() == data
+
+
+def test_an_export_that_the_temporary_folder_cannot_hold(s3, store, cli, monkeypatch):
+    usage = shutil.disk_usage(store)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    assert "TMPDIR" in cli.refuses("export", store, "fusion", "s3://bucket/too_large.sgy")
