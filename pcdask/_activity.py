@@ -6,9 +6,12 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pcdask._errors import PcdaskError
+
+_ALMOST = 0.94  # the most of a task that counts before it has ended; it has still to write
+_TELLING_SHARE = 0.3  # of a task; less is mostly its start
 
 
 class Cancelled(PcdaskError):
@@ -34,20 +37,30 @@ class Pass:
     variables: Sequence[str] = ()
     task_seconds: float = 0  # as planned
     began: float | None = None
-    latest: float = 0  # when a task last finished
+    latest: float = 0  # when a task last finished, or said how far it had got
     counted: int = 0  # the tasks that finished since it began
     under_way: dict[int, float] = field(default_factory=dict)  # each long task's share that is done
 
     @property
     def reached(self) -> float:
         """In tasks, with those that are under way."""
-        return min(self.done + sum(list(self.under_way.values())), self.total)
+        return self.done + _ALMOST * sum(list(self.under_way.values()))
 
     @property
     def rate(self) -> float | None:
-        """Tasks a second."""
-        known = self.counted and self.began is not None and self.latest > self.began
-        return self.counted / (self.latest - (self.began or 0)) if known else None
+        """Tasks a second, once enough is done to tell."""
+        made = self.counted + self.reached - self.done
+        if self.began is None or self.latest <= self.began or made < _TELLING_SHARE:
+            return None
+        return made / (self.latest - self.began)
+
+
+class Progress(NamedTuple):
+    """Of a whole run. It has no `percent` until it has a plan."""
+
+    percent: int | None
+    seconds_left: int
+    passes: list[dict[str, Any]]
 
 
 class Activity:
@@ -62,6 +75,7 @@ class Activity:
         # The dashboard's address, the worker jobs, and whatever else outsiders need.
         self.facts: dict[str, Any] = {}
         self.on_change: Callable[[], None] = lambda: None
+        self._percent = 0
         self._waited = 0.0
         self._waiting_since = 0.0
         self._lock = threading.Lock()
@@ -105,29 +119,52 @@ class Activity:
 
         yield count
 
-    def progress(self) -> list[dict[str, Any]]:
-        """Each pass, with the seconds until it ends. A planned one goes at the pace so far."""
-        paces = [1 / (p.rate * p.task_seconds) for p in self.passes if p.rate and p.task_seconds]
-        pace = paces[-1] if paces else 1 / self.slots
+    def hear(self, sweep: Pass, task: int, share: float) -> None:
+        """A task that is tried again starts from nothing, which is not shown."""
+        if share > sweep.under_way.get(task, 0):
+            sweep.under_way[task] = share
+            sweep.latest = self._clock()
+
+    def _pace(self) -> float:
+        """The seconds that pass for each second of the plan's, so far."""
+        timed = [(p.reached, p.task_seconds, rate) for p in self.passes if (rate := p.rate)]
+        planned = sum(tasks * seconds for tasks, seconds, _ in timed)
+        taken = sum(tasks / rate for tasks, seconds, rate in timed if seconds)
+        return taken / planned if planned else 1 / self.slots
+
+    def _seconds_left(self, sweep: Pass, each: float) -> float:
+        """With `each` for a task. It counts down between news, through the tasks that are begun."""
+        left = (sweep.total - sweep.reached) * each
+        if sweep.began is None:
+            return left
+        waiting = max(sweep.total - sweep.done - _ALMOST * self.slots, 0) * each
+        silence = self._clock() - max(sweep.latest, sweep.began)
+        return max(left - silence, min(waiting, left))
+
+    def progress(self) -> Progress:
+        """A pass that is only planned goes at the pace so far."""
+        pace = self._pace()
+        whole = 0.0
         until = 0.0
         rows = []
-        for each in self.passes:
-            left = each.total - each.done
-            until += (
-                left / each.rate
-                if each.rate
-                else (each.total - each.reached) * each.task_seconds * pace
-            )
+        for sweep in self.passes:
+            rate = sweep.rate
+            each = 1 / rate if rate else sweep.task_seconds * pace
+            whole += sweep.total * each
+            until += self._seconds_left(sweep, each)
             rows.append(
                 {
-                    "label": each.label,
-                    "variables": list(each.variables),
-                    "done": each.done,
-                    "total": each.total,
-                    "percent": int(100 * each.reached / max(each.total, 1)),
-                    "has_begun": each.began is not None,
-                    "tasks_a_minute": each.rate and 60 * each.rate,
-                    "seconds_left": round(until) if left else 0,
+                    "label": sweep.label,
+                    "variables": list(sweep.variables),
+                    "done": sweep.done,
+                    "total": sweep.total,
+                    "percent": int(100 * sweep.reached / max(sweep.total, 1)),
+                    "has_begun": sweep.began is not None,
+                    "tasks_a_minute": rate and 60 * rate,
+                    "seconds_left": round(until) if sweep.done < sweep.total else 0,
                 }
             )
-        return rows
+        if not (whole and any(sweep.task_seconds for sweep in self.passes)):
+            return Progress(None, round(until), rows)
+        self._percent = max(self._percent, min(int(100 * (1 - until / whole)), 99))
+        return Progress(self._percent, round(until), rows)

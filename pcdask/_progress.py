@@ -30,6 +30,22 @@ def part_of_task(start: float, stop: float) -> contextlib.AbstractContextManager
     return _told(lambda share: outer(start + share * (stop - start)))
 
 
+class Parts:
+    """Work that is done in parts, one after another. Their sizes add up to `total`."""
+
+    def __init__(self, total: float) -> None:
+        self._total = total or 1
+        self._done = 0.0
+
+    @contextlib.contextmanager
+    def next(self, size: float) -> Iterator[None]:
+        start = self._done / self._total
+        self._done += size
+        with part_of_task(start, min(self._done / self._total, 1)):
+            yield
+            report_share(1)
+
+
 def listening(listener: Listener) -> contextlib.AbstractContextManager[None]:
     latest = time.monotonic()
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
-from pcdask._activity import Activity, Pass
+from pcdask._activity import Activity, Pass, duration
 from pcdask._errors import in_callers_words
 
 _LOG_SECONDS = 15  # between lines of progress, where there is no terminal
@@ -45,26 +45,31 @@ class Reporter:
 
     def show(self, sweep: Pass) -> None:
         """Bring its bar up to date."""
-        if (bar := self._bars.get(id(sweep))) is not None:
-            bar.unit = f"{sweep.done}/{sweep.total}"
-            bar.update(max(sweep.reached - bar.n, 0))
+        if (bar := self._bars.get(id(sweep))) is None or self._quiet:
+            return
+        percent, seconds, _ = self.activity.progress()
+        bar.unit = f"{int(100 * sweep.reached / sweep.total):3}%"
+        status = f"{sweep.done}/{sweep.total} tasks"
+        if percent is not None and any(each.done < each.total for each in self.activity.passes):
+            status += f"; the run: {percent}%"
+        bar.postfix = f"{status}, {duration(seconds)} left" if seconds else status
+        bar.update(max(sweep.reached - bar.n, 0))
 
     def _bar(self, sweep: Pass) -> tqdm:
         """A bar on a terminal, and a line now and then in a log."""
         live = sys.stderr.isatty() or "ipykernel" in sys.modules
-        status = "{unit} tasks, {elapsed} so far, {remaining} left"
         return tqdm(
             desc=sweep.label,
             total=sweep.total,
             initial=sweep.done,
-            unit=f"{sweep.done}/{sweep.total}",
+            unit=f"{100 * sweep.done // max(sweep.total, 1):3}%",  # tqdm would round up to 100
+            postfix=f"{sweep.done}/{sweep.total} tasks",
             miniters=0,
             disable=self._quiet,
             file=sys.stderr if live else _Lines(),
             mininterval=0.2 if live else _LOG_SECONDS,
             maxinterval=2 * _LOG_SECONDS,
-            smoothing=0.05,
-            bar_format="{desc}: {percentage:3.0f}% " + ("|{bar}| " if live else "") + status,
+            bar_format="{desc}: {unit} " + ("|{bar}| " if live else "in ") + "{elapsed}{postfix}",
         )
 
 

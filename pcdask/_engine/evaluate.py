@@ -10,7 +10,7 @@ import numpy as np
 from pcdask._engine.definition import Block, Pooling, Results, Slice, Step, total_halo, walk
 from pcdask._kernels.congruency.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
 from pcdask._kernels.simd.reorder import slices_first
-from pcdask._progress import report_share
+from pcdask._progress import Parts, report_share
 from pcdask._regions import Region, grown, relative, shape_of
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import Bins
@@ -92,6 +92,7 @@ def _evaluate(
 ) -> Results:
     results: Results = {}
     by_slicing: dict[tuple[int, tuple[int, ...]], list[Step]] = defaultdict(list)
+    parts = Parts(_nanoseconds(steps, geometry))
     for step, original in zip(steps, halos_of or steps, strict=True):
         footprint = original.footprint(geometry)
         if footprint.slice_axis is not None:
@@ -105,21 +106,28 @@ def _evaluate(
         needed = grown(wanted, halo, values.shape)
         passed_on = next(iter(step.attribute.outputs))
         outputs = {*step.outputs.values(), *([passed_on] if step.consumers else [])}
-        found = step.attribute.per_block(
-            Block(values[needed], relative(wanted, needed), step.options, outputs, geometry)
-        )
+        with parts.next(footprint.nanoseconds):
+            found = step.attribute.per_block(
+                Block(values[needed], relative(wanted, needed), step.options, outputs, geometry)
+            )
         inner = relative(core, wanted)
         results |= {name: found[output][inner] for name, output in step.outputs.items()}
         if step.consumers:
-            results |= _evaluate(
-                step.consumers, found[passed_on], inner, geometry, noise_for, original.consumers
-            )
+            with parts.next(_nanoseconds(step.consumers, geometry)):
+                results |= _evaluate(
+                    step.consumers, found[passed_on], inner, geometry, noise_for, original.consumers
+                )
     for (axis, tile_halo), group in by_slicing.items():
         needed = grown(core, tile_halo, values.shape)
-        results |= _slice_by_slice(
-            group, values[needed], relative(core, needed), axis, geometry, noise_for
-        )
+        with parts.next(_nanoseconds(group, geometry)):
+            results |= _slice_by_slice(
+                group, values[needed], relative(core, needed), axis, geometry, noise_for
+            )
     return results
+
+
+def _nanoseconds(steps: Sequence[Step], geometry: Geometry) -> float:
+    return sum(step.footprint(geometry).nanoseconds for step in walk(steps))
 
 
 def _slice_by_slice(

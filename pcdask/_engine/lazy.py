@@ -93,6 +93,7 @@ def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
     if calibration and is_needed and not (is_lazy and calibration.probes):
         step = step.calibrated(geometry, *dask.compute(*summaries(step, cube)))
         is_needed = False
+    cubes: Mapping[str, Any]
     if is_lazy:
         probed = summaries(step, cube) if is_needed else []
         cubes = LazyStep(step, cube, geometry, taken.placement, probed).outputs()

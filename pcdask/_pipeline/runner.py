@@ -110,8 +110,12 @@ class Runner:
 
         def hear(index: int, share: float) -> None:
             if index not in finished:  # word may come late
-                sweep.under_way[index] = share
+                self.reporter.activity.hear(sweep, index, share)
                 self.reporter.show(sweep)
+
+        def check() -> None:
+            self.reporter.show(sweep)  # the time left counts down
+            self.check()
 
         with contextlib.ExitStack() as stack:
             finish_one = stack.enter_context(self.reporter.progress(sweep))
@@ -122,7 +126,7 @@ class Runner:
                 partial(_in_view, self._view, task, partial(tell, index))
                 for index, task in enumerate(tasks)
             )
-            results = self.cluster.run(sweep.label, guarded, self.check)
+            results = self.cluster.run(sweep.label, guarded, check)
             for result in stack.enter_context(contextlib.closing(results)):
                 finished.add(result[0])
                 sweep.under_way.pop(result[0], None)

@@ -102,7 +102,7 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
         with self._lock, contextlib.suppress(Exception):
             self._record.beat += 1
             self._record.waiting = self._activity.waiting
-            self._record.passes = self._activity.progress()
+            self._record.passes = self._activity.progress().passes
             self._record.facts = self._activity.facts
             names = self._run.folder.names()
             if "cancel" in names:

@@ -124,7 +124,7 @@ def read_by(reader: Delayed, shape: Sequence[int], block: Sequence[int], dtype: 
     return origin
 
 
-def _of_a_file(array: "da.Array") -> Origin | None:
+def _of_a_file(array: Any) -> Origin | None:
     """If pcdask or xarray opened it. Others' readers may need a lock that only Dask knows of."""
     key = SOURCE_LAYER + array.name
     layer = array.dask.layers.get(key)
