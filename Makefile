@@ -41,7 +41,7 @@ bench: .venv/.bench .venv/.torch .venv/peers/.installed
 	$(BIN)/python -m benchmarks kernels ingest horizon pipeline viewer --peers .venv/peers/bin/python
 
 bench-scale: .venv/.bench
-	$(BIN)/python -m benchmarks scale lazy surfaces framework zones simulation
+	$(BIN)/python -m benchmarks scale lazy surfaces framework zones hosts simulation
 
 bench-quality: .venv/.bench .venv/.torch
 	$(BIN)/python -m benchmarks edges quality adapting

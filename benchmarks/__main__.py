@@ -15,7 +15,10 @@ from benchmarks.common import DATA_NAME, Bench
 _OWN = ("kernels", "ingest", "horizon", "pipeline", "viewer", "quality", "edges")
 MODULES = (
     {name: name for name in _OWN}
-    | {name: f"large.{name}" for name in ("scale", "lazy", "surfaces", "zones", "simulation")}
+    | {
+        name: f"large.{name}"
+        for name in ("scale", "lazy", "surfaces", "zones", "hosts", "simulation")
+    }
     | {name: f"faults.{name}" for name in ("framework", "adapting")}
 )
 

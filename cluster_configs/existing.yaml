@@ -1,4 +1,4 @@
-# A scheduler that is already running: Kubernetes, Dask Gateway, dask-mpi or one started by hand.
+# A scheduler that is already running: Kubernetes, dask-mpi or one started by hand.
 # Its workers need pcdask installed, and must see the input and output at the same paths.
 scheduler:
   scheduler_file: ~/scheduler.json

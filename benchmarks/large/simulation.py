@@ -7,7 +7,6 @@ task sleeps for its planned time, and then writes an empty shard.
 import asyncio
 import json
 import logging
-import subprocess
 import sys
 import time
 from collections.abc import Iterable, Sequence
@@ -18,6 +17,7 @@ from unittest import mock
 
 import dask
 import numpy as np
+import psutil
 from distributed import Client, Worker
 
 from benchmarks.common import MAIN, Bench, peak_memory, process, remove, table
@@ -107,7 +107,8 @@ class _Simulated(Local):
         options = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "protocol": "tcp"}
         client = self._close_at_exit(Client(n_workers=0, set_as_default=False, **options))
         arguments = [sys.executable, "-m", _MODULE, client.scheduler.address, str(self._slots)]
-        self._exits.callback(subprocess.Popen(arguments).kill)
+        self.host = psutil.Popen(arguments)
+        self._exits.callback(self.host.kill)
         client.wait_for_workers(self._slots // _THREADS)
         return client
 
@@ -137,10 +138,14 @@ def _simulate(folder: Path, slots: int) -> None:
         cluster.seconds["noise"] = _NOISE_SHARE * cluster.seconds[stages[-1].label]
         cluster.seconds |= {"scan": _SCAN_SECONDS, "levels": _POOL_SECONDS}
         cluster.start()  # the wait for a queue's jobs is not counted
+        processes = (psutil.Process(), cluster.host)
+        for each in processes:
+            each.cpu_percent()  # its next answer is for the time since
         started = time.perf_counter()
         with Journal(job.output, reporter) as journal:
             driver.run(journal)
         taken = time.perf_counter() - started
+        loads = [f"{each.cpu_percent():.0f}%" for each in processes]
     for label, (began, ended) in cluster.spans.items():
         seconds = cluster.seconds.get(label, 0)
         print(
@@ -148,7 +153,8 @@ def _simulate(folder: Path, slots: int) -> None:
             f"{ended - started:.0f} s",
             file=sys.stderr,
         )
-    print(f"{slots}|{taken:.0f} s|{cluster.busy / slots / taken:.1%}|{peak_memory() / 1e9:.2f} GB")
+    busy = f"{cluster.busy / slots / taken:.1%}"
+    print(slots, f"{taken:.0f} s", busy, f"{peak_memory() / 1e9:.2f} GB", *loads, sep="|")
     remove(folder / "huge.zarr")
     remove(source)
 
@@ -156,7 +162,8 @@ def _simulate(folder: Path, slots: int) -> None:
 def measure(bench: Bench) -> None:
     simulate = partial(process, sys.executable, "-m", _MODULE, bench.folder)
     rows = [simulate(slots).strip().split("|") for slots in (64, 256, 1024)]
-    table(["Simulated slots, 1 TB", "Time", "Workers busy", "The driver's peak memory"], rows)
+    heads = ["Simulated slots, 1 TB", "Time", "Workers busy", "The driver's peak memory"]
+    table([*heads, "Of a core: the driver", "The workers' one process"], rows)
 
 
 if __name__ == "__main__":

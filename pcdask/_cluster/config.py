@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import shutil
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +29,25 @@ _LOCAL = {
 _EXISTING = dict.fromkeys(
     ("address", "scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key"), TEXT
 ) | {"timeout": POSITIVE}
+_GATEWAY = dict.fromkeys(("address", "proxy_address", "public_address", "auth", "name"), TEXT) | {
+    "workers": _COUNT,
+    "options": Kind("the server's own options, by name", dict),
+}
+_KINDS = ("local", "jobqueue", "scheduler", "gateway")
 _ADAPT = {"minimum_jobs": integer(0, 100_000), "maximum_jobs": _COUNT}
 _LISTS = ("job_extra_directives", "job_script_prologue", "job_directives_skip", "worker_extra_args")
+# Of a site's jobqueue.yaml, pcdask reads these, and dask-jobqueue the rest.
+_FROM_SITE = (
+    *_LISTS,
+    *("cores", "memory", "processes", "resource_spec", "interface", "python"),
+    *("local_directory", "log_directory", "shared_temp_directory", "scheduler_options"),
+)
+_FORMER_KEYS = {
+    "env_extra": "job_script_prologue",
+    "job_extra": "job_extra_directives",
+    "header_skip": "job_directives_skip",
+    "extra": "worker_extra_args",
+}
 _NOT_FOR_USERS = {
     "self",
     "scheduler",
@@ -85,11 +103,23 @@ def choose_cluster(
             else "address"
         )
         return distributed.Existing({key: scheduler}, reporter, saved)
-    return (
-        distributed.CallersClient(client, reporter, saved)
-        if client
-        else distributed.Local(local, reporter, saved)
-    )
+    if client:
+        return distributed.CallersClient(client, reporter, saved)
+    if not local and _has_other_nodes():
+        from pcdask._cluster.allocation import Allocation, job_here
+
+        return Allocation(_site_job("slurm") | job_here(), 1, {}, reporter, saved)
+    return distributed.Local(local, reporter, saved)
+
+
+def _has_other_nodes() -> bool:
+    """Whether this is the one command of a SLURM job, which has more than this machine."""
+    environment = os.environ
+    is_one_of_many = environment.get("SLURM_STEP_NUM_TASKS", "1") != "1"
+    if "SLURM_JOB_CPUS_PER_NODE" not in environment or is_one_of_many or not shutil.which("srun"):
+        return False
+    is_on_login_node = "SLURMD_NODENAME" not in environment  # in the shell of salloc
+    return is_on_login_node or environment.get("SLURM_JOB_NUM_NODES", "1") != "1"
 
 
 def _current_client() -> Any:
@@ -126,17 +156,21 @@ def cluster_from(
 ) -> Cluster:
     from pcdask._cluster import distributed
 
-    mapping(str(location), document, ("local", "jobqueue", "scheduler", "adapt", "driver"))
-    kinds = [key for key in ("local", "jobqueue", "scheduler") if key in document]
+    mapping(str(location), document, (*_KINDS, "adapt", "allocation", "driver"))
+    kinds = [key for key in _KINDS if key in document]
     if len(kinds) != 1 or (kinds != ["jobqueue"] and len(document) > 1):
         raise PcdaskError(
-            f"{location} must have one of local, scheduler or jobqueue; adapt and driver go with "
-            "jobqueue."
+            f"{location} must have one of local, scheduler, gateway or jobqueue; adapt, allocation "
+            "and driver go with jobqueue."
         )
     if kinds == ["local"]:
         return distributed.Local(_section("local", document["local"], _LOCAL), reporter, report)
     if kinds == ["jobqueue"]:
         return _batch_queue(document, reporter, report)
+    if kinds == ["gateway"]:
+        from pcdask._cluster.gateway import Gateway
+
+        return Gateway(_section("gateway", document["gateway"], _GATEWAY), reporter, report)
     options = _section("scheduler", document["scheduler"], _EXISTING)
     if ("address" in options) == ("scheduler_file" in options):
         raise PcdaskError(f"{location}: scheduler needs either address or scheduler_file.")
@@ -164,6 +198,7 @@ def _batch_queue(
     )
     label = f"jobqueue.{kind}"
     job = _checked_job(label, _section(label, section, {*keys, *CLUSTER_KEYS, "name"}))
+    job = _site_job(kind) | job
     if missing := [key for key in ("cores", "memory", "walltime") if key not in job]:
         raise PcdaskError(f"{label} needs {' and '.join(missing)}, for one worker job.")
     if job.get("processes", 1) > job["cores"]:
@@ -174,7 +209,33 @@ def _batch_queue(
     driver = _checked_job(
         "driver", _section("driver", document.get("driver"), {*keys, "attempts", "name"})
     )
-    return BatchQueue(kind, job, adapt, driver, reporter, report)
+    if "allocation" not in document:
+        return BatchQueue(kind, job, adapt, driver, reporter, report)
+    from pcdask._cluster.allocation import Allocation
+
+    nodes = _section("allocation", document["allocation"], {"nodes": _COUNT}).get("nodes")
+    if kind != "slurm" or not nodes or adapt or driver.keys() - {"attempts", "job_name"}:
+        raise PcdaskError(
+            "allocation needs nodes, and is for SLURM. The slurm section then describes each node, "
+            "so leave out adapt, and all of driver but attempts and name."
+        )
+    return Allocation(job, nodes, driver, reporter, report)
+
+
+def _site_job(kind: str) -> dict[str, Any]:
+    """What Dask's own settings say of a worker job. A cluster file's keys take their place."""
+    import dask
+
+    queue_class(kind, "Job")  # which loads those settings
+    job = {}
+    for name, value in dask.config.get(f"jobqueue.{kind}").items():
+        key = name.replace("-", "_")
+        if value and (key := _FORMER_KEYS.get(key, key)) in _FROM_SITE:
+            is_lines = key in _LISTS and isinstance(value, list)
+            job[key] = "\n".join(map(str, value)).splitlines() if is_lines else value
+    job = _checked_job(f"In Dask's settings, jobqueue.{kind}", job)
+    job.get("scheduler_options", {}).pop("dashboard_address", None)  # only a user may open it
+    return job
 
 
 def _checked_job(label: str, job: dict[str, Any]) -> dict[str, Any]:

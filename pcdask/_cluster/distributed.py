@@ -28,10 +28,12 @@ from distributed import (
 from distributed.core import Status
 from distributed.security import Security
 
+from pcdask._activity import Cancelled
 from pcdask._cluster import dashboard, guard
 from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults, machine_memory
-from pcdask._cluster.processes import WORKER_ENVIRONMENT, children_ignore_ctrl_c
-from pcdask._errors import PcdaskError, cause_of
+from pcdask._cluster.processes import children_ignore_ctrl_c, children_skip_main
+from pcdask._cluster.settings import can_hold_files, settings_here
+from pcdask._errors import PcdaskError, cause_of, flag
 from pcdask._files.location import redact
 from pcdask._files.outputs import OutputFile
 from pcdask._report import Reporter
@@ -44,17 +46,6 @@ _LONGEST_PAUSE_SECONDS = 0.1
 _BATCH = 64  # tasks that are sent together
 _WORKER_MEMORY = 2 * 10**9  # fewer workers than cores are started if each would get less
 _FILE_KEYS = ("scheduler_file", "tls_ca_file", "tls_client_cert", "tls_client_key")
-DASK_CONFIG = {
-    # A walltime counts against the tasks that were running, though they did nothing wrong.
-    "distributed.scheduler.allowed-failures": 10,
-    "distributed.admin.tick.limit": "1h",
-    # Dask's own pace suits tasks of milliseconds, and takes a tenth of a two-core machine.
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "1s",
-    "distributed.worker.memory.monitor-interval": "500ms",
-    "distributed.worker.profile.interval": "200ms",
-    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
-}
 
 
 def _attempt(task: Task) -> tuple[Any, Exception | None]:
@@ -127,20 +118,25 @@ class DaskCluster(Cluster):
         activity = self._reporter.activity
         with _connected():
             activity.wait_for(reason := self.waiting_for())
-            self._show({"passes": activity.progress(), "waiting": reason})
+            self._show()
         if reason:
             self._reporter.say(f"Waiting for workers: {reason}.")
 
-    def _show(self, run: dict[str, Any] | None) -> None:
-        self.client.set_metadata([dashboard.KEY, self._reporter.activity.run_id], run)
+    def _show(self, ending: str = "") -> None:
+        activity = self._reporter.activity
+        run = dashboard.entry(activity, ending, self.client.id)
+        self.client.set_metadata([dashboard.KEY, activity.run_id], run)
 
-    def _leave_dashboard(self) -> None:
+    def _leave_dashboard(self, kind: Any, error: BaseException | None, _: Any) -> None:
+        is_failure = isinstance(error, Exception) and not isinstance(error, Cancelled)
         with contextlib.suppress(Exception):  # the scheduler may be gone
-            self._show(None)
+            self._show("finished" if error is None else "failed" if is_failure else "stopped")
+            if self.client.run_on_scheduler(dashboard.is_watched):
+                time.sleep(2 * dashboard.REFRESH_SECONDS)  # a page keeps what it last heard
 
     @cached_property
     def client(self) -> Client:
-        self._exits.enter_context(dask.config.set(DASK_CONFIG))
+        self._exits.enter_context(dask.config.set(settings_here()))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             client = self.connect()
@@ -150,7 +146,7 @@ class DaskCluster(Cluster):
             self._exits.enter_context(performance_report(str(file), mode="inline"))
         with contextlib.suppress(Exception):  # someone else's scheduler may lack pcdask or Bokeh
             client.run_on_scheduler(dashboard.install)
-        self._exits.callback(self._leave_dashboard)
+        self._exits.push(self._leave_dashboard)
         self._reporter.activity.tell(dashboard=redact(client.dashboard_link))
         return client
 
@@ -319,6 +315,9 @@ class Local(DaskCluster):
             "dashboard_address": f"{LOOPBACK}:8787",
             "worker_dashboard_address": f"{LOOPBACK}:0",
         } | self._options
+        if (folder := options.get("local_directory")) and not can_hold_files(folder):
+            raise PcdaskError(f"local_directory {folder} cannot be written. Name another folder.")
+        self._exits.enter_context(children_skip_main())  # for as long as workers may restart
         with children_ignore_ctrl_c():
             cluster = LocalCluster(
                 host=LOOPBACK,
@@ -333,7 +332,7 @@ class Local(DaskCluster):
 
 
 class Existing(DaskCluster):
-    """A scheduler that someone else started: Kubernetes, Gateway, MPI or by hand."""
+    """A scheduler that someone else started: Kubernetes, MPI or by hand."""
 
     spans_hosts = True
 
@@ -349,6 +348,11 @@ class Existing(DaskCluster):
         where: dict[str, Any] = {
             key: options[key] for key in ("address", "scheduler_file") if key in options
         }
+        if options.get("address", "").startswith("gateway://"):
+            raise PcdaskError(
+                "A Dask Gateway cluster needs keys that only its server hands out. Name the server "
+                f"and the cluster in the gateway section of a file, and pass {flag('cluster')}."
+            )
         for key in _FILE_KEYS:
             if key in options and not os.path.isfile(options[key]):
                 raise PcdaskError(

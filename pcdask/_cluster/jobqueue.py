@@ -87,6 +87,10 @@ class BatchQueue(DaskCluster):
     def driver_script(self, arguments: list[str]) -> str:
         return self._scripts.driver(arguments)
 
+    def scripts_with(self, driver: str) -> dict[str, str]:
+        """The script of each kind of job."""
+        return {"worker": self.worker_script(), "driver": driver}
+
     def _refused(self, role: str, refusal: Refusal) -> PcdaskError:
         command = self._queue.submit_command
         if not shutil.which(command):
@@ -101,7 +105,7 @@ class BatchQueue(DaskCluster):
         queue = self._queue
         folder = self.logs.make()
         job_ids = list[str]()
-        for role, text in (("worker", self.worker_script()), ("driver", script)):
+        for role, text in self.scripts_with(script).items():
             try:
                 queue.try_out(text)
             except Refusal as refusal:
@@ -153,22 +157,27 @@ class BatchQueue(DaskCluster):
 
         return RecordedJob
 
-    def connect(self) -> Client:
+    def _prepared_options(self) -> dict[str, Any]:
+        """Makes the run's folders, and gives the options of its cluster."""
         options: dict[str, Any] = dict(self._cluster_options)
         logs = self.logs
         activity = self._reporter.activity
         logs.make()
         activity.tell(queue=self.kind, log_directory=self._log_directory)
         self._exits.callback(logs.tidy)
-        if options["security"]:  # the folder has mode 700 and the keys in it 600
-            parent = options.get("shared_temp_directory", self._log_directory)
-            keys = os.path.abspath(tempfile.mkdtemp(prefix=logs.key_prefix, dir=parent))
-            self._exits.callback(logs.remove_keys, keys)
-            options["shared_temp_directory"] = keys
-            activity.tell(keys=keys)
+        # The folder has mode 700, and the keys in it 600.
+        parent = options.get("shared_temp_directory", self._log_directory)
+        keys = os.path.abspath(tempfile.mkdtemp(prefix=logs.key_prefix, dir=parent))
+        self._exits.callback(logs.remove_keys, keys)
+        options["shared_temp_directory"] = keys
+        activity.tell(keys=keys)
         options["security"] = options["security"] or None
         usual = {"dashboard_address": f"{LOOPBACK}:8787", "preload": guard.preloads("scheduler")}
         options["scheduler_options"] = usual | options.get("scheduler_options", {})
+        return options
+
+    def connect(self) -> Client:
+        options = self._prepared_options()
         # WholeJobs replaces lost jobs; Dask's own attempt would race with it.
         self._exits.enter_context(
             dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"})
@@ -186,16 +195,19 @@ class BatchQueue(DaskCluster):
             minimum=self._limits["minimum_jobs"],
             maximum=self._limits["maximum_jobs"],
             queue=self._queue,
-            logs=logs,
+            logs=self.logs,
             processes=self._job["processes"],
         )
+        return self._client_of(cluster)
+
+    def _client_of(self, cluster: Any) -> Client:
         client = self._close_at_exit(Client(cluster, set_as_default=False))
         port = urlsplit(client.dashboard_link).port
         user = getpass.getuser()
         tunnel = (
             f"ssh -N -L 8787:{LOOPBACK}:{port} -J {user}@LOGIN_NODE {user}@{socket.gethostname()}"
         )
-        activity.tell(tunnel=tunnel)
+        self._reporter.activity.tell(tunnel=tunnel)
         self._reporter.say(
             "To see the dashboard, run this on your own computer and open "
             f"http://{LOOPBACK}:8787/status\n  {tunnel}"

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
+from importlib.machinery import ModuleSpec
 
 WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -30,6 +31,21 @@ def children_ignore_ctrl_c() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextlib.contextmanager
+def children_skip_main() -> Iterator[None]:
+    """A new process runs its parent's script again, unless that is a package's `__main__`.
+
+    Workers need nothing of the script, since its functions are sent to them. So it needs no guard.
+    """
+    main = sys.modules["__main__"]
+    before = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = before
 
 
 def preload_workers() -> None:

@@ -71,6 +71,12 @@ def call(*command: str, **options: Any) -> tuple[bool, str]:
     return done.returncode == 0, done.stdout + done.stderr
 
 
+def _unfiltered() -> dict[str, str]:
+    """The environment, less a user's defaults for squeue and scancel, which would hide jobs."""
+    hiding = ("SQUEUE_", "SCANCEL_")
+    return {name: value for name, value in os.environ.items() if not name.startswith(hiding)}
+
+
 def one_line(text: str) -> str:
     return " ".join(text.split()).rstrip(".")
 
@@ -141,7 +147,7 @@ class Queue:
         if not re.fullmatch(r"\d[\w.@\-]*", job_id):
             return JobState("ended")
         flags, number = self._address(job_id)
-        answered, said = call(*self.ask, number, *flags)
+        answered, said = call(*self.ask, number, *flags, env=_unfiltered())
         said = re.sub(r"\n(\t| {21})", "", said)  # PBS and LSF fold long lines
         if re.search(self.ended, said) or (answered and run_id not in said):
             return JobState("ended")
@@ -165,7 +171,7 @@ class Queue:
         if (found := self.look(job_id, run_id)).state in ("ended", "unknown"):
             return found
         flags, number = self._address(job_id)
-        done, said = call(self.cancel_command, *flags, number)
+        done, said = call(self.cancel_command, *flags, number, env=_unfiltered())
         if done or self.look(job_id, run_id).state == "ended":
             return JobState("cancelled")
         return JobState("unknown", one_line(said))
@@ -179,12 +185,13 @@ QUEUES = {
         after_failure="--dependency=afternotok:{} --kill-on-invalid-dep=yes",
         trial="--test-only",
         directives=(),
-        ask=("squeue", "-h", "-t", "all", "-o", "%T|%r|%Z", "-j"),
-        job_id=r"job (\d+)(?: on cluster ([\w.\-]+))?",
+        ask=("squeue", "-h", "-a", "-t", "all", "-o", "%T|%r|%Z", "-j"),
+        job_id=r"(?m)^(?:Submitted batch job )?(\d+)(?:(?: on cluster |;)([\w.\-]+))?$",
         ended=r"(?m)^(COMPLETED|CANCELLED|TIMEOUT|DEADLINE|OUT_OF_MEMORY|PREEMPTED|\w*FAIL)"
         r"|Invalid job id",
+        # InvalidAccount is not among these, since an outage of the accounts' database gives it too.
         stuck=r"(?m)^PENDING\|(Partition(?:Time|Node)Limit|PartitionConfig|BadConstraints"
-        r"|Invalid\w+|\w+NotAllowed|\w+PerJob(?:Limit)?|DependencyNeverSatisfied"
+        r"|InvalidQOS|\w+NotAllowed|\w+PerJob(?:Limit)?|DependencyNeverSatisfied"
         r"|launch.failed.requeued.held|JobHoldMaxRequeue)\|",
         running=r"(?m)^(RUNNING|COMPLETING|CONFIGURING|SUSPENDED)",
         why=r"(?m)^\w+\|([^|]+)\|",

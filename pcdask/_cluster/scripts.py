@@ -7,7 +7,9 @@ import shutil
 import sys
 from typing import Any
 
-from pcdask._cluster import guard
+import dask
+
+from pcdask._cluster import guard, settings
 from pcdask._cluster.distributed import LOOPBACK
 from pcdask._cluster.queues import (
     QUEUES,
@@ -63,7 +65,7 @@ class Scripts:
             extra += ["--dashboard-address", f"{LOOPBACK}:0"]
         for module in guard.preloads("worker"):
             extra += ["--preload", module]
-        prologue = self._preamble("worker", options)
+        prologue = [*settings.as_exports(), *self._preamble("worker", options)]
         return options | {"worker_extra_args": extra, "job_script_prologue": prologue}
 
     def job_class(self) -> Any:
@@ -105,18 +107,30 @@ class Scripts:
             ]
         return options
 
-    def driver(self, arguments: list[str]) -> str:
-        options = self._driver_options()
+    def _on_nodes(self, nodes: int) -> Options:
+        options = self._given | {"job_name": "pcdask"} | self._driver
+        directives = [f"--nodes={nodes}", "--ntasks-per-node=1", "--no-kill"]
+        return options | {
+            "job_extra_directives": [*directives, *options.get("job_extra_directives", [])],
+            "job_directives_skip": ["-n 1", *options.get("job_directives_skip", [])],
+        }
+
+    def driver(self, arguments: list[str], nodes: int = 0) -> str:
+        """With `nodes`, it is the run's only job, and has so many of a worker job's size."""
+        options = self._on_nodes(nodes) if nodes else self._driver_options()
         is_sge = self._kind == "sge"
         walltime_seconds(self._kind, options["walltime"])
         # Without a warning, Grid Engine kills a driver before it can cancel its workers.
         directives = ["-notify"] if is_sge else []
         complete = self._complete(options, *directives)
-        job = self.job_class()("unused", name="driver", **complete)
+        # A site's own values for these are of a worker's size.
+        unset = {f"jobqueue.{self._kind}.{key}": None for key in _WORKER_ONLY if not nodes}
+        with dask.config.set(unset):
+            job = self.job_class()("unused", name="driver", **complete)
         lines = [job.shebang, job.job_header, "", *self._preamble("driver", options)]
         if is_sge:
             lines.append("trap '' USR1")  # the same warning before a suspension
-        if self._kind == "slurm":  # worker jobs would inherit this job's memory and core requests
+        if self._kind == "slurm" and not nodes:  # worker jobs would inherit this job's requests
             lines.append('unset "${!SLURM_MEM_@}" SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK')
         if submit := shutil.which(QUEUES[self._kind].submit_command):  # PBS and SGE reset PATH
             lines.append(f'export PATH="$PATH":{shlex.quote(os.path.dirname(submit))}')

@@ -150,10 +150,9 @@ class Submission:
 
     @property
     def scripts(self) -> dict[str, str]:
-        return {
-            "The driver's job": self._queue.driver_script(self._command),
-            "Each worker job": self._queue.worker_script(),
-        }
+        found = self._queue.scripts_with(self._queue.driver_script(self._command))
+        titles = {"driver": "The driver's job", "worker": "Each worker job"}
+        return {title: found[role] for role, title in titles.items() if role in found}
 
     def _refuse_a_twin(self, store: Store, record: RunRecord) -> None:
         runs = Run.all_in(store)

@@ -5,13 +5,16 @@ import os
 import subprocess
 import sys
 
+import dask
 import pytest
 import yaml
 from support import HOSTILE, ROOT
 
 from pcdask._cluster import queues
-from pcdask._cluster.config import read_cluster_file
+from pcdask._cluster.config import choose_cluster, read_cluster_file
 from pcdask._cluster.queues import QUEUES, Refusal, walltime_seconds
+from pcdask._cluster.settings import DASK_CONFIG
+from pcdask._files.outputs import CommandFiles
 from pcdask._report import Reporter
 
 REQUESTS = {
@@ -174,6 +177,70 @@ def test_a_sites_own_request_reaches_the_driver_at_its_size(
     assert "/dev/null" not in driver + worker
 
 
+@pytest.mark.parametrize(
+    ("kind", "site", "of_driver", "of_worker"),
+    [
+        ("pbs", {"resource-spec": "nodes=1:ppn=8,mem=32gb"}, "ppn=2,mem=16384mb", "ppn=8,mem=32gb"),
+        ("slurm", {"job-cpu": 16}, "--cpus-per-task=2", "--cpus-per-task=16"),
+        ("slurm", {"job-extra-directives": ["--qos=long"]}, "--qos=long", "--qos=long"),
+        ("lsf", {"job-script-prologue": ["module purge\nml py"]}, "\nml py\n", "\nml py\n"),
+    ],
+)
+def test_a_sites_jobqueue_yaml_counts(workflow, cli, kind, site, of_driver, of_worker):
+    queues.queue_class(kind, "Job")
+    with dask.config.set({f"jobqueue.{kind}.{key}": value for key, value in site.items()}):
+        driver, worker = scripts_of(cli, workflow, kind)
+    assert of_driver in driver and of_worker in worker
+
+
+def test_batch_workers_get_pcdasks_settings(workflow, cli):
+    _, worker = scripts_of(cli, workflow, "slurm")
+    exports = [line for line in worker.splitlines() if line.startswith("export DASK_")]
+    shown = f"{sys.executable} -c 'import dask, json; print(json.dumps(dask.config.config))'"
+    found = json.loads(subprocess.check_output(["/bin/bash", "-c", "\n".join([*exports, shown])]))
+    assert {key: dask.config.get(key, config=found) for key in DASK_CONFIG} == DASK_CONFIG
+
+
+@pytest.mark.parametrize(
+    ("said", "job"),
+    [
+        ("Submitted batch job 7 on cluster b", "7@b"),
+        ("sbatch: Warning: job 3 of yours is held\n7", "7"),
+        ("7;b", "7@b"),
+    ],
+)
+def test_sbatchs_ways_of_giving_a_number(commands, tmp_path, said, job):
+    commands("sbatch", f"cat <<'END'\n{said}\nEND")
+    assert QUEUES["slurm"].submit("", str(tmp_path)) == job
+
+
+@pytest.mark.parametrize(
+    ("settings", "workers", "gigabytes"),
+    [
+        ({"CPUS": "72(x2),36", "SLURM_MEM_PER_CPU": "4096"}, 180, 3.87),
+        ({"CPUS": "8(x2)", "SLURM_MEM_PER_NODE": "8192"}, 8, 1.93),  # two cores for each
+    ],
+)
+def test_a_command_within_a_job_plans_for_all_its_nodes(
+    workflow, cli, commands, monkeypatch, settings, workers, gigabytes
+):
+    commands("srun", "exit 1")
+    monkeypatch.setenv("SLURM_JOB_CPUS_PER_NODE", settings.pop("CPUS"))
+    for name, value in (settings | {"SLURM_JOB_NUM_NODES": "2", "SLURMD_NODENAME": "a"}).items():
+        monkeypatch.setenv(name, value)
+    capacity = choose_cluster(Reporter(), CommandFiles()).capacity()
+    assert (capacity.workers, round(capacity.memory / 1e9, 2)) == (workers, gigabytes)
+    assert "Workers: 1," in cli("workflow", workflow, "--dry-run", "--workers", "1")
+
+
+def test_the_shipped_allocation_is_one_job(workflow, cli):
+    file = ROOT / "cluster_configs/slurm_allocation.yaml"
+    script = cli("submit", workflow, "--cluster", file, "--dry-run")
+    assert "#SBATCH --nodes=4" in script and "Workers: 128," in script
+    assert "-n 1" not in script and "worker job" not in script
+    assert "pcdask submit" in cli.refuses("workflow", workflow, "--cluster", file)
+
+
 def test_grid_engine_is_asked_for_its_own_names(workflow, cli, commands):
     commands(
         "qconf",
@@ -215,6 +282,8 @@ LSF = "Job <7>, User <u>, Status <{}>, CWD </logs/run-ab\n" + " " * 21 + "cd>;\n
         ("pbs", PBS.format("R", "").replace("ab", "zz"), "ended", ""),
         ("pbs", PBS.format("M", "queue = q@far\n    substate = 92"), "ended", ""),
         ("pbs", "qstat: Unknown Job Id 7.head", "ended", ""),
+        ("slurm", "PENDING|InvalidAccount|/logs/run-abcd", "pending", "InvalidAccount"),
+        ("slurm", "PENDING|InvalidQOS|/logs/run-abcd", "stuck", "InvalidQOS"),
         ("lsf", LSF.format("RUN", ""), "running", ""),
         ("lsf", LSF.format("EXIT", ""), "ended", ""),
         ("lsf", LSF.format("PEND", " PENDING REASONS:\n Job slot limit;"), "pending", "slot limit"),

@@ -8,6 +8,7 @@ import shlex
 import shutil
 import stat
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -180,6 +181,20 @@ def test_a_copy_of_a_store_has_no_say_over_the_jobs(workflow, cli, survey, tmp_p
     assert not jobs()
 
 
+def test_a_users_own_defaults_for_slurms_commands_hide_no_job(workflow, cli, monkeypatch):
+    parsable = {"job-extra-directives": ["--parsable"]}
+    write_cluster(Path("c.yaml"), "slurm", 1, {"queue": "late"}, **parsable)
+    with monkeypatch.context() as patch:
+        for name in ("SQUEUE_PARTITION", "SCANCEL_PARTITION", "SQUEUE_ACCOUNT"):
+            patch.setenv(name, "main")
+        patch.setenv("SQUEUE_USERS", "nobody")
+        cli("submit", workflow, "--cluster", "c.yaml")
+        assert "is queued" in cli("status", "out.zarr")
+        assert "already queued" in cli.refuses("submit", workflow, "--cluster", "c.yaml")
+        cli("cancel", "out.zarr")
+    assert not jobs()
+
+
 def test_a_driver_killed_with_no_spare_is_cleared_up_after(workflow, cli):
     write_cluster(Path("c.yaml"), "slurm", 1, {"queue": "main", "attempts": 1}, queue="late")
     cli("submit", workflow, "--cluster", "c.yaml")
@@ -255,3 +270,49 @@ def test_a_job_that_the_queue_refuses(workflow, cli):
     for name in ("submit", "workflow"):
         assert "partition" in cli.refuses(name, workflow, "--cluster", "c.yaml")
         assert not jobs()
+
+
+def test_one_job_of_two_nodes_is_cancelled_and_resumed(tmp_path, monkeypatch, cli):
+    (folder := tmp_path / HOSTILE).mkdir()
+    monkeypatch.chdir(folder)
+    np.save("cube.npy", noise((200, 260, 96)))
+    Path("w.yaml").write_text("input: cube.npy\noutput: out.zarr\nattributes: [pc]\n")
+    node = {"cores": 1, "memory": "1GB", "walltime": "00:10:00", "interface": "lo"}
+    document = {"jobqueue": {"slurm": node}, "allocation": {"nodes": 2}, "driver": {"attempts": 1}}
+    Path("c.yaml").write_text(json.dumps(document))
+    cli("submit", "w.yaml", "--cluster", "c.yaml")
+    wait_for(lambda: blocks_done("out.zarr", "pc"))
+    assert ask("squeue", "-h", "-o", "%D").split() == ["2"]
+    assert "is running" in cli("status", "out.zarr")
+    cli("cancel", "out.zarr")
+    until_the_queue_is_empty()
+    assert "cancelled" in cli("status", "out.zarr")
+
+    cli("submit", "w.yaml", "--cluster", "c.yaml")
+    until_the_queue_is_empty()
+    logs = folder / "pcdask-logs"
+    said = "".join(path.read_text() for path in logs.glob("*.log"))
+    assert "Resuming pc" in said and "Traceback" not in said, said
+    assert not list(logs.glob(".keys-*"))
+    found = pcdask.open("out.zarr").compute()
+    np.testing.assert_array_equal(found.pc, pcdask.phase_congruency(found.amplitude).pc)
+
+
+def test_a_command_in_a_job_of_ones_own_uses_every_node_over_tls(survey, tmp_path):
+    (tmp_path / "job.py").write_text("""
+import os
+from pcdask._cluster.config import choose_cluster
+from pcdask._files.outputs import CommandFiles
+from pcdask._report import Reporter
+with choose_cluster(Reporter(), CommandFiles()) as cluster:
+    cluster.client.wait_for_workers(4, 120)
+    found = cluster.client.run(lambda: os.environ["SLURMD_NODENAME"])
+    print(*sorted(address.rpartition(":")[0] + "@" + node for address, node in found.items()))
+""")
+    script = f"{sys.executable} job.py && {shlex.join(PCDASK)} run {survey} out.zarr -a envelope"
+    request = ("--wait", "--nodes=2", "--ntasks-per-node=2", "--mem=4G", "--output=log")
+    on_loopback = os.environ | {"DASK_JOBQUEUE__SLURM__INTERFACE": "lo"}
+    subprocess.run(["sbatch", *request, "--wrap", script], cwd=tmp_path, env=on_loopback)
+    said = (tmp_path / "log").read_text()
+    assert " ".join(f"tls://127.0.0.1@{n}" for n in ("one", "one", "two", "two")) in said, said
+    assert "out.zarr: amplitude, envelope" in said, said

@@ -1,5 +1,6 @@
 """Threads and local workers: how much memory they plan with, and how they end."""
 
+import os
 import sys
 
 import pytest
@@ -15,11 +16,11 @@ GB = 10**9
 @pytest.mark.parametrize(
     ("own", "limits"),
     [
-        ("0::/", {"base.max": GB}),
-        ("0::/slurm/job_7/step_0", {"slurm/job_7/base.max": GB, "slurm/base.max": 2 * GB}),
-        ("0::/user", {"user/base.max": "max", "user/base.high": GB}),
-        ("5:cpu:/\n4:memory:/job", {"memory/job/base.limit_in_bytes": GB}),
-        ("4:memory:/docker/1f", {"memory/base.limit_in_bytes": GB}),
+        ("0::/", {"memory.max": GB}),
+        ("0::/slurm/job_7/step_0", {"slurm/job_7/memory.max": GB, "slurm/memory.max": 2 * GB}),
+        ("0::/user", {"user/memory.max": "max", "user/memory.high": GB}),
+        ("5:cpu:/\n4:memory:/job", {"memory/job/memory.limit_in_bytes": GB}),
+        ("4:memory:/docker/1f", {"memory/memory.limit_in_bytes": GB}),
     ],
     ids=["container", "batch job", "soft limit", "version 1", "version 1 in a container"],
 )
@@ -62,3 +63,16 @@ sys.exit(status)
     done = call(sys.executable, "-c", program, cwd=tmp_path)
     assert done.stdout.endswith("s.zarr: amplitude\nListening: []\n")
     assert "error" not in done.stderr.lower()
+
+
+@pytest.mark.slow
+def test_a_script_with_no_main_guard_and_a_sites_settings_for_another_machine(survey, tmp_path):
+    run = f"pcdask.run({str(survey)!r}, 's.zarr', 'envelope', workers=1)"
+    (tmp_path / "job.py").write_text(f"import pcdask\nprint('once')\n{run}")
+    settings = {
+        "DASK_DISTRIBUTED__DASHBOARD__LINK": "/user/{UNSET_JUPYTERHUB_USER}/proxy/{port}/status",
+        "DASK_TEMPORARY_DIRECTORY": str(tmp_path / "job.py" / "scratch"),
+    }
+    done = call(sys.executable, "job.py", cwd=tmp_path, env=os.environ | settings)
+    assert done.stdout == "once\n" and "Dashboard: http://127.0.0.1" in done.stderr
+    assert (tmp_path / "s.zarr/envelope").exists()
