@@ -63,7 +63,7 @@ class WholeJobs(Adaptive):
             return ""
         if len(self._failed_starts) >= _FAILURES:
             return self._failed_starts[-1]
-        if self.refusals and not self._jobs.workers:
+        if self.refusals and all(job.refusal for job in list(self._jobs.workers.values())):
             last = self.refusals[-1]
             if len(self.refusals) >= (_SILENCES if last.is_transient else _FAILURES):
                 return f"{self._queue.submit_command} keeps refusing worker jobs: {last}."

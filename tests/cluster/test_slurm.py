@@ -58,7 +58,7 @@ def test_a_submitted_run_survives_a_killed_worker_and_driver(tmp_path):
     np.save(folder / "cube.npy", noise((200, 260, 160)))
     (folder / "w.yaml").write_text(
         "input: cube.npy\noutput: out.zarr\nattributes: [pc, fusion]\n"
-        "exports: [{variable: fusion, path: f.sgy}]\n"
+        "exports: [{variable: fusion, path: f.sgy, interval: 4}]\n"
     )
     write_cluster(folder / "c.yaml", "slurm", **{"job-script-prologue": "echo on $SLURMD_NODENAME"})
     command("submit", "w.yaml", "--cluster", "c.yaml", cwd=folder)
@@ -87,7 +87,7 @@ def test_a_submitted_run_survives_a_killed_worker_and_driver(tmp_path):
     assert {"one", "two"} <= set(re.findall(r"(?m)^on (\w+)", workers))
     assert not list(logs.glob(".keys-*"))
     local = pcdask.run(folder / "cube.npy", tmp_path / "local.zarr", ["pc", "fusion"], quiet=True)
-    pcdask.export(tmp_path / "local.zarr", "fusion", tmp_path / "local.sgy")
+    pcdask.export(tmp_path / "local.zarr", "fusion", tmp_path / "local.sgy", interval=4)
     assert (folder / "f.sgy").read_bytes()[3200:] == (tmp_path / "local.sgy").read_bytes()[3200:]
     assert pcdask.open(folder / "out.zarr").pc.values.tobytes() == local.pc.values.tobytes()
     assert not list(tmp_path.rglob("PWNED"))
