@@ -357,10 +357,13 @@ def test_what_lies_beside_a_gis_file(here, cli):
     head = "ncols 9\nnrows 9\nxllcenter 499000\nyllcenter 5999000\ncellsize 400\n"
     (here / "base.asc").write_text(head + ("1040 " * 9 + "\n") * 9)
     (here / "base.prj").write_text(wkt := pyproj.CRS(32631).to_wkt("WKT1_ESRI"))
-    words = ["polygons", "s.zarr", "--horizon", "base.asc", "-o", "base.shp", "--overwrite"]
+    placed = pcdask.open("s.zarr").assign_coords(spatial_ref=((), 0, {"crs_wkt": wkt}))
+    pcdask.run(placed[["amplitude", "fault_probability"]], "utm.zarr", ["amplitude"], quiet=True)
+    cli("surfaces", "utm.zarr", "-o", "utm.csv")
+    words = ["polygons", "utm.zarr", "--horizon", "base.asc", "-o", "base.shp", "--overwrite"]
     assert "belongs to the input" in cli.refuses(*words)
     with pytest.raises(pcdask.PcdaskError, match="belongs to the input"):
-        pcdask.read_faults("s.zarr").polygons("base.asc").save("base.shp", overwrite=True)
+        pcdask.read_faults("utm.zarr").polygons("base.asc").save("base.shp", overwrite=True)
     assert (here / "base.prj").read_text() == wkt and not os.path.exists("base.shp")
 
 

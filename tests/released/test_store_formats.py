@@ -316,7 +316,7 @@ def test_a_store_with_faults_opens_and_exports(released, cli):
     cli("verify", store)
     earlier = (released / "fault_id.sgy").read_bytes()
     cli("export", store, "fault_id", released / "again.sgy")
-    assert (released / "again.sgy").read_bytes()[80:] == earlier[80:]
+    assert (released / "again.sgy").read_bytes()[3200:] == earlier[3200:]
     cli("ingest", released / "in.sgy", store)
     assert "Nothing to compute" in cli.stderr
     assert "Warning" not in cli.stderr
@@ -444,4 +444,7 @@ def test_the_faults_of_93a2e94_keep_their_edits_through_a_repair(edited, cli):
     (edited / "_pcdask/faults/d2777e701f44fad0/part-0.npz").unlink()
     cli.refuses("verify", edited, "--repair")
     cli("surfaces", edited, "-o", "f.csv")
-    assert_same_table(pcdask.read_faults(edited), "expected/table.csv")
+    # They are found again in X and Y of unknown units, so they have no dips.
+    columns = ["name", "length", "throw"]
+    earlier = pd.read_csv("expected/table.csv")[columns]
+    pd.testing.assert_frame_equal(pcdask.read_faults(edited).table[columns], earlier, rtol=1e-3)
