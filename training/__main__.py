@@ -7,17 +7,21 @@ from pathlib import Path
 import torch
 
 from pcdask._kernels.faults.network import WEIGHTS, Model
-from pcdask._networks.tuning import blended
-from training.model import paired
-from training.recipes import RECIPES
-from training.validation import print_scores
-
-_say = partial(print, flush=True)
+from training.batches import CALIBRATION
+from training.fit import Run
+from training.recipes import RECIPES, Recipe
+from training.validation import calibrated, print_scores
 
 
-def _keep(checkpoints: list[Model], progress: str, model: Model) -> None:
-    _say(progress)
-    checkpoints.append(model)
+def trained(recipe: Recipe, run: Run) -> Model:
+    run.report("The first stage.")
+    network = recipe.first.train(run)
+    run.report("The second stage.")
+    model = recipe.pair(network, run)
+    surveys = []
+    for source in recipe.sources:
+        surveys += source.held_out_surveys(run.folder, run.seed, CALIBRATION)
+    return calibrated(model, surveys)
 
 
 def main() -> None:
@@ -25,31 +29,22 @@ def main() -> None:
     parser.add_argument("names", nargs="+", choices=RECIPES)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--work", type=Path, default=Path("build/training"), help="for 11 GB of examples"
+        "--work", type=Path, default=Path("build/training"), help="for 10 GB of scenes"
     )
     parser.add_argument("--output", type=Path, default=WEIGHTS)
+    parser.add_argument(
+        "--float32", action="store_true", help="for a processor on which bfloat16 is slow"
+    )
     arguments = parser.parse_args()
-    work = arguments.work
-    seed = arguments.seed
+    precision = torch.float32 if arguments.float32 else torch.bfloat16
+    run = Run(arguments.work, arguments.seed, precision, partial(print, flush=True))
     torch.set_num_threads(1)  # sums then have one order, and a seed one result
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in arguments.names:
-        recipe = RECIPES[name]
-        _say(f"The first stage for {name}.")
-        start = recipe.first.train(recipe.first.training(work, seed), seed, _say)
-        _say(f"The second stage for {name}.")
-        model = paired(start, recipe.coarse_step)
-        kept = []
-        for each in recipe.second:
-            checkpoints: list[Model] = []
-            each.train(model, work, seed, partial(_keep, checkpoints))
-            model = checkpoints[round(each.kept_at * len(checkpoints)) - 1]
-            kept.append(model)
-        if recipe.blend:
-            earlier, share = recipe.blend
-            model = blended(kept[earlier], model, share)
+        run.report(f"Training for {name}.")
+        model = trained(RECIPES[name], run)
         model.write(arguments.output / f"{name}.npz")
-        print_scores(name, model, work)
+        print_scores(name, model, run.folder)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,23 +22,40 @@ _GUIDE_HASTE = 6  # the guide's filter starts from nothing
 _MOMENTUM = 0.9
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Jordan et al. (2024), for five iterations
 _REPORTS = 20
+_ENTROPY_WEIGHT = 2.5
+_USUAL_DICE = 0.45
+_USUAL_SIZE = 0.015  # the sum of the mean squares of a batch's result and of its labels
 
 
-def loss(
-    logits: torch.Tensor,
-    label: torch.Tensor,
-    missed: torch.Tensor | float = 1,
-    invented: torch.Tensor | float = 1,
-) -> torch.Tensor:
-    """Cross-entropy, and Dice so that thin faults are not drowned by the rock around them.
+@dataclass(frozen=True)
+class Run:
+    """What the stages of one training share."""
 
-    `missed` and `invented` weigh the cross-entropy's two kinds of mistake.
-    """
+    folder: Path  # for the scenes
+    seed: int
+    precision: torch.dtype  # of the filters' arithmetic
+    report: Callable[[str], None]
+
+
+def loss(logits: torch.Tensor, label: torch.Tensor) -> torch.Tensor:
+    """Cross-entropy, and Dice so that thin faults are not drowned by the rock around them."""
     found = logits.sigmoid()
     dice = 2 * (found * label).sum() / ((found * found).sum() + (label * label).sum() + 100)
-    of_fault = missed * label * functional.softplus(-logits)
-    of_rock = invented * (1 - label) * functional.softplus(logits)
-    return 4 * (of_fault + of_rock).mean() + 1 - dice
+    return 4 * functional.binary_cross_entropy_with_logits(logits, label) + 1 - dice
+
+
+def weighted_loss(
+    logits: torch.Tensor, label: torch.Tensor, missed: torch.Tensor, invented: torch.Tensor
+) -> torch.Tensor:
+    """The same for batches that may have no fault, with a weight for each kind of mistake."""
+    found = logits.sigmoid()
+    on_fault = missed * label
+    weight = on_fault + invented * (1 - label)
+    entropy = (weight * functional.softplus(logits) - on_fault * logits).mean()
+    # Alone, a batch with no fault has a Dice of 0 whatever is found. So a usual one is added to it.
+    overlap = 2 * (on_fault * found).mean() + _USUAL_DICE * _USUAL_SIZE
+    size = (weight * found * found + on_fault * label).mean() + _USUAL_SIZE
+    return _ENTROPY_WEIGHT * entropy + 1 - overlap / size
 
 
 def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:
@@ -87,7 +106,7 @@ def fit(
     rates: Iterable[tuple[TrainableNetwork, float]],
     losses: Callable[[float], torch.Tensor],
     steps: int,
-    report: Callable[[str], None] | None = None,
+    report: Callable[[str], None],
 ) -> None:
     """Trains each network at its share of the full rate.
 
@@ -104,7 +123,7 @@ def fit(
         for optimiser, rate in optimisers:
             optimiser.step(rate * schedule)
         recent.append(found.detach().numpy())
-        if report and (step + 1) % max(steps // _REPORTS, 1) == 0:
+        if (step + 1) % max(steps // _REPORTS, 1) == 0:
             minutes = (time.process_time() - started) / 60
             means = np.round(np.mean(recent, axis=0, dtype=float), 3)
             report(f"Step {step + 1} of {steps}, {minutes:.1f} min: loss {means}")

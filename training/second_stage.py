@@ -1,191 +1,162 @@
 """The second stage: a coarse and a fine network, trained together on all faults and all bins."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from benchmarks.faults.scoring import Labelled
 from pcdask._kernels.faults.balance import balance
 from pcdask._kernels.faults.network import Model
 from pcdask._kernels.faults.resampling import on_wider_bins
 from pcdask._networks.networks import TrainableNetwork, as_guide
-from training.fit import fit, loss
-from training.storage import stored
-from training.synthesis.acquisition import Survey, acquire, draw_zoom, smeared
-from training.synthesis.examples import PICKED, Shape, subsurface
-from training.synthesis.scene import Setting
+from training.batches import TRAINING, Source
+from training.fit import Run, fit, weighted_loss
+from training.synthesis.acquisition import Survey
+from training.synthesis.examples import Shape
 
-# Parts of each example's seed. The first stage has 0 and 1.
-_TRAINING = 2
-_VALIDATION = 3
-_WIDEST_SMEARED = 2  # a zoom; on finer bins a smear would fill the crop
-_DECOY_WEIGHT = 5  # decoys are thin and few, so a fault invented on one must count for more
-
-
-def _packed(arguments: tuple[Any, ...]) -> np.ndarray:
-    amplitude, parts = subsurface(*arguments)
-    fields = [("amplitude", np.float16, amplitude.shape), ("parts", np.uint8, parts.shape)]
-    return np.array((amplitude / amplitude.std(), np.rint(255 * parts)), fields)
+_DECOY_WEIGHT = 2  # decoys are thin and few, so a fault invented on one must count for more
+_ZOOM_POWER = 0.7
+_LARGE_OUTPUT_WEIGHT = 2.5  # of a miss; a fault's size is as unsure as its place
 
 
 @dataclass(frozen=True)
-class Source:
-    """The examples of one setting, and how batches are drawn from them."""
+class _Turn:
+    """How a survey is mirrored and turned, which makes eight of it."""
 
-    setting: Setting
-    shape: Shape  # as stored
-    count: int
-    validation_count: int
+    mirrors: tuple[bool, bool]
+    swaps: bool
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, swaps: bool) -> "_Turn":
+        return cls((rng.random() < 0.5, rng.random() < 0.5), swaps)
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        """The last three axes are the survey's."""
+        array = np.flip(array, tuple(np.flatnonzero(self.mirrors) - 3))
+        return array.swapaxes(-3, -2) if self.swaps else array
+
+    def of_region(self, corner: np.ndarray, crop: Shape, shape: Shape) -> list[slice]:
+        """Where a crop of a survey lies afterwards, in cells of 2 x 2 x 2."""
+        corner = np.where([*self.mirrors, False], np.subtract(shape, crop) - corner, corner)
+        rows, cols, samples = map(slice, corner // 2, (corner + crop + 1) // 2)
+        return [cols, rows, samples] if self.swaps else [rows, cols, samples]
+
+
+def _corner(rng: np.random.Generator, survey: Survey, crop: Shape) -> np.ndarray:
+    """Of the more faulted of two random crops, since a crop with no fault teaches less."""
+
+    def faulted(corner: np.ndarray) -> float:
+        region = tuple(slice(c, c + n, 4) for c, n in zip(corner, crop, strict=True))
+        return float(survey.labels(region)[0].sum())
+
+    room = np.subtract(survey.amplitude.shape, crop) // 2 + 1
+    return max(2 * rng.integers(room, size=(2, 3)), key=faulted)
+
+
+def _lesson(
+    survey: Survey, labels: np.ndarray, decoy: np.ndarray, large_weight: float
+) -> np.ndarray:
+    """The labels of any fault and of a large one, and the weights of a miss and of an invention."""
+    # A fault's exact place is less sure if it is large or the bins are fine. Its crest would be
+    # lower than its chance of being there, unless a miss counted for more.
+    is_large = labels[1] / np.maximum(labels[0], 1e-3)
+    missed = survey.zoom**_ZOOM_POWER * (1 + large_weight * is_large)
+    invented = np.where(decoy, np.float32(_DECOY_WEIGHT), np.float32(1))
+    return np.stack([*labels, missed, invented], dtype=np.float32)
+
+
+class _Batch:
+    """Inputs of one shape, and what is to be learnt from them."""
+
+    def __init__(self, precision: torch.dtype, large_weight: float) -> None:
+        self._large_weight = large_weight
+        self._precision = precision
+        self._inputs: list[np.ndarray] = []
+        self._lessons: list[np.ndarray] = []
+
+    def _add(self, turn: _Turn, amplitude: np.ndarray, lesson: np.ndarray) -> None:
+        self._inputs.append(turn.of(balance(amplitude)))
+        self._lessons.append(turn.of(lesson))
+
+    def add_crop(self, turn: _Turn, survey: Survey, region: tuple[slice, ...]) -> None:
+        lesson = _lesson(survey, survey.labels(region), survey.decoy[region], self._large_weight)
+        self._add(turn, survey.amplitude[region], lesson)
+
+    def add_widened(self, turn: _Turn, survey: Survey, step: int) -> None:
+        decoy = survey.decoy[::2, ::2, ::step]
+        lesson = _lesson(survey, survey.coarse_labels(step), decoy, self._large_weight)
+        self._add(turn, on_wider_bins(survey.amplitude), lesson)
+
+    def inputs(self) -> torch.Tensor:
+        return torch.from_numpy(np.stack(self._inputs)).to(self._precision)[..., None]
+
+    def losses(self, logits: torch.Tensor) -> list[torch.Tensor]:
+        """One for each output."""
+        *labels, missed, invented = torch.from_numpy(np.stack(self._lessons, axis=1))
+        outputs = logits.movedim(-1, 0).contiguous().float()
+        misses = (missed, _LARGE_OUTPUT_WEIGHT * missed)
+        parts = zip(outputs, labels, misses, strict=False)  # the fine network has only the first
+        return [weighted_loss(*part, invented) for part in parts]
+
+
+@dataclass(frozen=True)
+class View:
+    """How the second stage draws a batch from a source."""
+
+    source: Source
     share: float  # of the steps
-    fine_share: float  # of its batches, that are on finer bins
-    batch: int
-    widest: Shape  # the most that the coarse network is shown
-    crop: Shape  # the part of that which the fine one is shown
-    merged_share: float = 0.16  # of its surveys, that have a step in gain
-    smeared_share: float = 0  # of its surveys, that are out of focus around the large faults
-
-    def surveys(
-        self, rng: np.random.Generator, records: list[np.ndarray], fine_share: float, cell: int
-    ) -> list[Survey]:
-        """Of one shape, in whole cells of the coarse network."""
-        zoom = draw_zoom(rng, self.shape, fine_share)
-        rows, cols, samples = (
-            max(min(int((size - 1) * factor + 1) // cell * cell, most), 1)
-            for size, factor, most in zip(self.shape, zoom, self.widest, strict=True)
-        )
-        shape = (rows, cols, samples)
-        surveys = []
-        for record in records:
-            amplitude = record["amplitude"]
-            parts = record["parts"]
-            if (
-                self.smeared_share
-                and zoom[1] < _WIDEST_SMEARED
-                and rng.random() < self.smeared_share
-            ):
-                amplitude = smeared(rng, amplitude, parts)
-            surveys.append(acquire(rng, amplitude, parts, zoom, shape, self.merged_share))
-        return surveys
-
-
-def _tensor(turns: list[tuple[bool, ...]], arrays: list[np.ndarray]) -> torch.Tensor:
-    """A batch from arrays of (channel, ...), each mirrored and turned as it is told."""
-    batch = []
-    for (mirror_rows, mirror_cols, swap), array in zip(turns, arrays, strict=True):
-        array = array[:, :: -1 if mirror_rows else 1, :: -1 if mirror_cols else 1]
-        batch.append(np.moveaxis(array.swapaxes(1, 2) if swap else array, 0, -1))
-    return torch.from_numpy(np.stack(batch))
-
-
-def _losses(
-    rng: np.random.Generator,
-    coarse: TrainableNetwork,
-    fine: TrainableNetwork,
-    surveys: list[Survey],
-    crop: Shape,
-    coarse_step: int,
-    is_weighted: bool,
-) -> torch.Tensor:
-    """The coarse network's on any fault and on large ones, and the fine network's."""
-    shape = surveys[0].amplitude.shape
-    swap = shape[0] == 1 or rng.random() < 0.5  # a network takes a section as one crossline
-    turns = [(rng.random() < 0.5, rng.random() < 0.5, swap) for _ in surveys]
-    wide = _tensor(turns, [balance(on_wider_bins(each.amplitude))[None] for each in surveys])
-    logits = coarse(wide)
-    labels = _tensor(turns, [each.coarse_labels(coarse_step) for each in surveys])
-
-    amplitudes = []
-    fine_labels = []
-    decoys = []
-    guides = []
-    found = as_guide(logits.detach().sigmoid(), coarse_step)
-    for survey, turn, guide in zip(surveys, turns, found, strict=True):
-        corner = 2 * rng.integers(np.subtract(shape, crop) // 2 + 1)
-        region = tuple(slice(c, c + n) for c, n in zip(corner, crop, strict=True))
-        amplitudes.append(balance(survey.amplitude[region])[None])
-        fine_labels.append(survey.labels(region)[:1])
-        decoys.append(survey.decoy[region][None])
-        # The guide is already mirrored and turned.
-        for axis in np.flatnonzero(turn[:2]):
-            corner[axis] = shape[axis] - crop[axis] - corner[axis]
-        rows, cols, samples = (
-            slice(c // 2, (c + n + 1) // 2) for c, n in zip(corner, crop, strict=True)
-        )
-        guides.append(guide[cols, rows, samples] if swap else guide[rows, cols, samples])
-    fine_logits = fine(_tensor(turns, amplitudes), torch.stack(guides))
-    missed = 1.0
-    coarse_invented = fine_invented = torch.tensor(1.0)
-    if is_weighted:
-        # On finer bins a fault's place is less sure, in traces, and its crest would be lower.
-        missed = surveys[0].zoom
-        cells = np.s_[None, ::2, ::2, ::coarse_step]
-        coarse_decoys = _tensor(turns, [each.decoy[cells] for each in surveys])[..., 0]
-        coarse_invented = torch.where(coarse_decoys, _DECOY_WEIGHT, 1.0)
-        fine_invented = torch.where(_tensor(turns, decoys), _DECOY_WEIGHT, 1.0)
-    return torch.stack(
-        [
-            loss(logits[..., 0], labels[..., 0], missed, coarse_invented),
-            loss(logits[..., 1], labels[..., 1], missed, coarse_invented),
-            loss(fine_logits, _tensor(turns, fine_labels), missed, fine_invented),
-        ]
-    )
+    surveys: int
+    widest: Shape  # the most of each that the coarse network is shown
+    crops: int  # of each, that the fine network is shown
+    crop: Shape
 
 
 @dataclass(frozen=True)
 class Round:
-    """One round of this stage: what the two networks are trained on, and for how long."""
+    """The coarse network on wide surveys, and the fine one on crops of them with its guide."""
 
-    sources: tuple[Source, ...]
+    views: Sequence[View]
     steps: int
     # Shares of the first stage's rate. The coarse network has more to learn.
     coarse_rate: float
     fine_rate: float
-    number: int = 0  # among a recipe's rounds, so that each draws other batches
-    is_weighted: bool = False  # whether mistakes on fine bins and on decoys count for more
-    kept_at: float = 1  # the share of its steps after which its weights are taken
+    large_weight: float  # what a miss counts for more on a large fault
+    number: int = 2  # a part of its seed, so that each round draws other batches
 
-    def validation(
-        self, folder: Path, fine_bins: bool, large: bool = False
-    ) -> dict[str, list[Labelled]]:
-        """Held-out surveys of each setting, with all their faults or only the large ones."""
-        found = {}
-        for number, source in enumerate(self.sources):
-            rng = np.random.default_rng(number)
-            arguments = (source.shape, source.setting, 0, _VALIDATION, number)
-            found[str(source.setting)] = [
-                Labelled(survey.amplitude.squeeze(), survey.labels()[int(large)].squeeze() > PICKED)
-                for record in stored(folder, _packed, source.validation_count, *arguments)
-                for survey in source.surveys(rng, [record], fine_bins, cell=2)
-            ]
-        return found
-
-    def train(
-        self, start: Model, folder: Path, seed: int, report: Callable[[str, Model], None]
-    ) -> Model:
-        """`report` is told of the progress, with the model as it stands."""
-        records = [
-            stored(folder, _packed, each.count, each.shape, each.setting, seed, _TRAINING, number)
-            for number, each in enumerate(self.sources)
-        ]
+    def train(self, start: Model, run: Run) -> Model:
         coarse = TrainableNetwork(start.coarse)
         fine = TrainableNetwork(start.fine)
-        rng = np.random.default_rng((seed, self.number))
+        rng = np.random.default_rng((run.seed, self.number))
+        scenes = [view.source.scenes(run.folder, run.seed, TRAINING) for view in self.views]
+        step = start.coarse_steps[2]
 
         def losses(_: float) -> torch.Tensor:
-            number = rng.choice(len(self.sources), p=[each.share for each in self.sources])
-            source = self.sources[number]
-            chosen = [records[number][i] for i in rng.integers(source.count, size=source.batch)]
-            surveys = source.surveys(rng, chosen, source.fine_share, 4 * start.coarse.coarsest)
-            step = start.coarse_steps[2]
-            return _losses(rng, coarse, fine, surveys, source.crop, step, self.is_weighted)
+            number = rng.choice(len(self.views), p=[view.share for view in self.views])
+            view = self.views[number]
+            zoom = view.source.draw_zoom(rng)
+            shape = view.source.largest(zoom, start.coarsest_cell, view.widest)
+            chosen = rng.integers(view.source.count, size=view.surveys)
+            surveys = [view.source.survey(rng, scenes[number][i], zoom, shape) for i in chosen]
+            # A network takes a section as one crossline.
+            swaps = shape[0] == 1 or rng.random() < 0.5
+            turns = [_Turn.draw(rng, swaps) for _ in surveys]
 
-        def frozen() -> Model:
-            return Model(coarse.frozen(), fine.frozen())
+            wide = _Batch(run.precision, self.large_weight)
+            for survey, turn in zip(surveys, turns, strict=True):
+                wide.add_widened(turn, survey, step)
+            logits = coarse(wide.inputs())
 
-        rates = ((coarse, self.coarse_rate), (fine, self.fine_rate))
-        fit(rates, losses, self.steps, lambda progress: report(progress, frozen()))
-        return frozen()
+            crops = _Batch(run.precision, self.large_weight)
+            guides = []
+            found = as_guide(logits.detach().sigmoid(), step)
+            for survey, turn, guide in zip(surveys, turns, found, strict=True):
+                for _ in range(view.crops):
+                    corner = _corner(rng, survey, view.crop)
+                    crops.add_crop(turn, survey, tuple(map(slice, corner, corner + view.crop)))
+                    guides.append(guide[*turn.of_region(corner, view.crop, shape)])
+            fine_logits = fine(crops.inputs(), torch.stack(guides))
+            return torch.stack([*wide.losses(logits), *crops.losses(fine_logits)])
+
+        fit([(coarse, self.coarse_rate), (fine, self.fine_rate)], losses, self.steps, run.report)
+        return Model(coarse.frozen(), fine.frozen())

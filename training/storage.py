@@ -14,7 +14,9 @@ from training import synthesis
 
 
 def _generator_digest() -> str:
-    files = (*sorted(Path(synthesis.__file__).parent.glob("*.py")), Path(balance.__file__))
+    """Of what makes the scenes. Surveys of them are not stored."""
+    files = sorted(Path(synthesis.__file__).parent.glob("*.py"))
+    files = [*(file for file in files if file.stem != "acquisition"), Path(balance.__file__)]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -41,4 +43,4 @@ def stored(
         file.flush()
         del file  # Windows cannot rename an open file
         partial.rename(path)
-    return np.load(path)
+    return np.load(path, mmap_mode="r")

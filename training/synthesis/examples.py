@@ -11,10 +11,10 @@ Shape = tuple[int, int, int]
 # The image wraps round at its faces, so this much of it is cut off.
 _LATERAL_MARGIN = 4
 _VERTICAL_MARGIN = 10
-_EVEN_SHARE = 0.25  # of cubes
+_EVEN_SHARES = {"simple": 0.25, "local": 0.25, "aligned": 0.25, "basin": 0.12}  # of cubes
 PICKED = 0.55  # the label that counts as a fault in a score
 # 4 samples is 30 Hz at 8 ms or 60 Hz at 4 ms, and 18 is 14 Hz at 4 ms.
-_PERIODS = {"local": (3.7, 18), "aligned": (5, 16), "basin": (5, 15)}
+_PERIODS = {"simple": (3.7, 18), "local": (3.7, 18), "aligned": (5, 16), "basin": (5, 15)}
 
 
 def _scene(
@@ -28,7 +28,7 @@ def _scene(
     )
     period = float(np.exp(rng.uniform(*np.log(_PERIODS[setting]))))
     oblong = rng.choice((1.0, 2.0, 3.0), p=(0.78, 0.18, 0.04)) if rows > 1 else 1.0
-    is_even = rows > 1 and setting != "basin" and rng.random() < _EVEN_SHARE
+    is_even = rows > 1 and rng.random() < _EVEN_SHARES[setting]
     period *= rng.uniform(1, 1.4) if is_even else 1
     bins = (oblong**0.5, oblong**-0.5)
     inner = tuple(slice(m, m + n) for n, m in zip(shape, margins, strict=True))
@@ -37,7 +37,7 @@ def _scene(
 
 def example(shape: Shape, *seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Amplitude, with 0 for no-data, and a label that is 1 on a fault and falls off beside it."""
-    scene, inner = _scene(shape, "local", seed)
+    scene, inner = _scene(shape, "simple", seed)
     rock = geology.build(scene)
     image = imaging.migrate(scene, rock)
     live = imaging.live_share(scene)

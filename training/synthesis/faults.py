@@ -27,8 +27,9 @@ class _Habit:
     @classmethod
     def draw(cls, scene: Scene) -> "_Habit":
         leans = ((0.01, 0.08), (0.08, 0.7), (0.6, 1.8))  # vertical, usual and low-angle
+        in_cubes = (0.15, 0.7, 0.15) if scene.is_simple else (0.17, 0.73, 0.1)
         # On one line, low-angle faults are hard to tell from unconformities.
-        shares = (0.3, 0.62, 0.08) if scene.is_section else (0.15, 0.7, 0.15)
+        shares = (0.3, 0.62, 0.08) if scene.is_section else in_cubes
         if scene.is_even:
             return cls(
                 lean=scene.scale(*leans[scene.rng.choice(3, p=(0.1, 0.6, 0.3))]),
@@ -282,16 +283,15 @@ def draw_faults(scene: Scene, quiet: float) -> list[Fault]:
     """The faults of one episode. With the chance `quiet` there are only folds."""
     habit = _Habit.draw(scene)
     faults = []
-    if scene.setting == "aligned" and not scene.chance(quiet):
+    is_faulted = not scene.chance(quiet)
+    if is_faulted and scene.setting == "aligned":
         faults += _along_lines(scene, habit)
-        quiet = 0.5
-    if scene.setting == "basin":
-        lean = scene.scale(0.1, 0.5) if scene.chance(0.8) else scene.scale(0.04, 0.9)
+    if is_faulted and scene.setting == "basin":
+        is_steep = scene.chance(0.6, on_section=0.85)
+        lean = scene.scale(0.06, 0.5) if is_steep else scene.between(0.4, 1)
         habit = replace(habit, lean=lean, throw=scene.scale(0.12, 0.7))
-        if not scene.chance(quiet):
-            faults += _basin(scene, habit)
-        quiet += 0.3
-    if not scene.chance(quiet):
+        faults += _basin(scene, habit)
+    if is_faulted and (scene.setting in ("simple", "local") or scene.chance(0.5)):
         systems = (_crossing, _parallel, _branching, _polygonal)
         # Nor can a short break be confirmed there by the lines beside it.
         shares = (0.35, 0.37, 0.2, 0.08) if scene.is_section else (0.33, 0.29, 0.2, 0.18)

@@ -132,6 +132,15 @@ class _Maps:
         x = self._places.x
         return _from_map(table.astype(np.float32), y.ravel(), x.ravel()).reshape(y.shape)
 
+    def slopes(self, table: np.ndarray) -> np.ndarray:
+        """Along each lateral axis, at each trace."""
+        scene = self._scene
+        rows, cols = (
+            (_MAP_MARGIN + step * np.arange(size)).astype(int)
+            for size, step in zip(scene.shape[:2], scene.bins, strict=True)
+        )
+        return np.stack(np.gradient(table))[:, rows[:, None], cols].reshape(2, -1).astype(float)
+
     def relief(self, sigma: float) -> np.ndarray:
         """Noise whose slope is about 1."""
         return sigma * self._scene.smooth(self.shape, sigma, sigma)
@@ -147,6 +156,15 @@ class _Maps:
         if scene.is_even:
             return broad
         return broad + scene.between(0, 0.6) ** 3 * self.relief(scene.between(3, 8)) + wrinkles / 2
+
+    def flank(self, steepest: float) -> np.ndarray:
+        """Layers that steepen beyond a hinge, up to a slope of `steepest`."""
+        scene = self._scene
+        turn = math.pi * scene.chance(0.5) + scene.between(0, math.pi) * (not scene.is_section)
+        beyond = self.plane(np.array([math.sin(turn), math.cos(turn)]))
+        beyond += scene.between(-0.3, 0.3) * max(scene.extent) + 0.3 * self.relief(25)
+        width = scene.scale(3, 16)
+        return scene.sign() * steepest * width * np.logaddexp(0, beyond / width)
 
     def distance_from_a_point(self, spill: float) -> np.ndarray:
         y, x = (
@@ -184,6 +202,15 @@ def _packages(scene: Scene, strength: float) -> np.ndarray:
     return np.exp(strength * scene.smooth((_AGES * _FINE,), sigma))
 
 
+def _brightness(scene: Scene) -> np.ndarray:
+    """The same with sharp ends, so that dim packages lie between bright ones."""
+    gradual = _packages(scene, scene.between(0, 0.8))
+    if scene.is_simple or scene.chance(0.4):
+        return gradual
+    is_dim = ramp(np.log(_packages(scene, 1)) + scene.between(-0.7, 0.7), -0.2, 0.2)
+    return gradual * scene.scale(0.12, 0.6) ** is_dim
+
+
 def _layers(
     scene: Scene, y: np.ndarray, x: np.ndarray, age: np.ndarray, is_impedance: bool
 ) -> np.ndarray:
@@ -191,22 +218,38 @@ def _layers(
     bed = max(0.6, scene.period / 10)
     if scene.is_even and scene.chance(0.7):
         layers = _at_age(_reflectivity_log(scene, is_impedance), age)
-        return layers * _at_age(_packages(scene, scene.between(0, 1)), age)
+        if scene.is_simple:
+            return layers * _at_age(_packages(scene, scene.between(0, 1)), age)
+        return layers * _at_age(_brightness(scene), age)
     rough = _at_age(_packages(scene, 0.7) * scene.scale(0.004, 0.05) * scene.period, age)
     age = age + rough.clip(0, 1.2) * variation(
         scene, y, x, age, scene.scale(2, 9), 0.6 * scene.period
     )
+    if not scene.is_simple and scene.chance(0.55, on_section=0.15):
+        # Wrinkles that a few reflectors share, as they would share a faint fault.
+        width = scene.scale(1.5, 6)
+        height = min(scene.scale(0.02, 0.12) * scene.period, 0.3 * width)
+        wrinkles = variation(scene, y, x, age, width, scene.scale(0.6, 3) * scene.period)
+        # Some are terraces, with short steps between them.
+        age += height * (wrinkles.clip(-0.6, 0.6) * 1.6 if scene.chance(0.35) else wrinkles)
     layers = _at_age(_reflectivity_log(scene, is_impedance), age)
     patchy = _at_age(_packages(scene, 0.5) * min(scene.scale(0.15, 3), 1), age)
     layers += scene.between(0, 0.9) * patchy * variation(scene, y, x, age, scene.scale(5, 25), bed)
     layers += (
         scene.scale(0.03, 0.4) * patchy * variation(scene, y, x, age, scene.scale(1.2, 4), bed)
     )
-    return layers * _at_age(_packages(scene, scene.between(0, 0.8)), age)
+    if not scene.is_simple and scene.chance(0.6, on_section=0.3):
+        swell = variation(scene, y, x, age, scene.scale(3, 14), scene.scale(0.3, 2) * scene.period)
+        layers *= np.exp(scene.between(0.15, 0.6) * swell)
+    return layers * _at_age(_brightness(scene), age)
 
 
 def _some_age(scene: Scene, age: np.ndarray) -> float:
     return float(age.flat[scene.rng.integers(age.size)])
+
+
+def _thin_bed(distance: np.ndarray) -> np.ndarray:
+    return np.exp(-np.minimum(distance**2, 30))
 
 
 def _cut_channels(scene: Scene, maps: _Maps, age: np.ndarray) -> None:
@@ -217,6 +260,15 @@ def _cut_channels(scene: Scene, maps: _Maps, age: np.ndarray) -> None:
         depth = scene.scale(0.2, 2) * scene.period
         inside = (age > top) & (age < top + depth * profile)
         age[inside] += scene.between(100, 400) - scene.between(0, 0.6) * depth * profile[inside]
+
+
+def _crumple(scene: Scene, places: Restored, age: np.ndarray) -> None:
+    """A package of slumped or hummocky layers, between even ones."""
+    inside = scene.between(1, 3.5) * scene.period - np.abs(age - _some_age(scene, age))
+    width = scene.scale(1.8, 5)
+    folds = variation(scene, places.y, places.x, age, width, scene.scale(0.6, 2) * scene.period)
+    height = min(scene.between(0.15, 0.5) * scene.period, 0.8 * width)
+    age += height * ramp(inside, 0, scene.period) * folds
 
 
 def _mix_chaos(
@@ -247,7 +299,7 @@ def _shadow(scene: Scene, places: Restored) -> np.ndarray:
     return (cast / (1 + cast)).astype(np.float32)
 
 
-def _pull_up(scene: Scene, shadow: np.ndarray) -> np.ndarray:
+def _pull_up(scene: Scene, shadow: np.ndarray | float) -> np.ndarray:
     """In samples: false folds in the shadows, and ripples from the velocities above."""
     y, x, z = np.indices(scene.shape, np.float32)
     width = scene.scale(2, 7)
@@ -257,31 +309,21 @@ def _pull_up(scene: Scene, shadow: np.ndarray) -> np.ndarray:
     return scene.rng.normal(0, 0.55) * scene.period * shadow + height * ripples
 
 
-def build(scene: Scene) -> Rock:
-    places = Restored(scene)
+def _structure(
+    scene: Scene, maps: _Maps, slope: np.ndarray, steepness: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The relief of the shallowest layers, that of the deepest, and that of any salt dome."""
     period = scene.period
-    maps = _Maps(scene, places)
-    # Layers steeper than half a period a trace are aliased.
-    steepness = min(scene.rng.choice((0.08, 0.25, 0.7), p=(0.35, 0.4, 0.25)), period / 9)
-    slope = scene.rng.normal(0, steepness, 2).clip(-period / 4, period / 4) / max(scene.bins)
-    places.undo(draw_faults(scene, quiet=0.12), np.ones(scene.shape, bool))
-    cover = cover_age = None
-    if scene.chance(0.3):  # an unconformity, with older faults that end at it
-        erosion = maps.plane(
-            slope * scene.between(0, 1) + scene.rng.normal(0, 0.15, 2)
-        ) + maps.folds(0.3)
-        valleys = scene.chance(0.4) * scene.between(3, 18) * maps.channel(scene.scale(5, 25))
-        level = scene.between(0.2, 0.7) * scene.shape[2]
-        cover = places.z + maps.read(erosion - valleys) < level
-        cover_age = places.z + maps.read(erosion) * scene.between(0.2, 1) + 500
-        places.undo(draw_faults(scene, quiet=0.5), ~cover)
-
     shallow = maps.plane(slope) + maps.folds(max(steepness, 0.2) / max(scene.bins))
     deep = shallow * scene.between(0.6, 1.4) + maps.folds(0.15)
     for _ in range(scene.rng.poisson(3) * scene.chance(0.15)):  # collapses and mounds
         radius = scene.between(3, 10)
         sag = np.exp(-((maps.distance_from_a_point(0) / radius) ** 2))
         deep += scene.sign() * scene.between(0.3, 1.2) * radius * sag
+    if not scene.is_simple and scene.chance(0.4 if scene.is_even else 0.27, on_section=0.12):
+        flank = maps.flank(scene.between(0.1, 0.38) * period / max(scene.bins))
+        deep += flank
+        shallow += scene.between(0.4, 1) * flank
     dome = None
     if scene.chance(0.16):
         radius = scene.between(20, 60)
@@ -290,30 +332,74 @@ def build(scene: Scene) -> Rock:
         dome = height / (1 + (away / radius) ** scene.between(2.5, 5))
         deep += dome * min(scene.between(0.3, 0.9), period * radius / height / 4)
         shallow += dome * min(scene.between(0, 0.3), period * radius / height / 8)
+    return shallow, deep, dome
+
+
+def _break_and_erode(
+    scene: Scene, places: Restored, maps: _Maps, slope: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Undoes the faults. Returns the depth below any unconformity, and the age of its cover."""
+    is_eroded = scene.chance(0.3) if scene.is_simple else scene.chance(0.4, on_section=0.2)
+    # Most of a survey is quiet rock, so many scenes have no fault, or an unbroken cover.
+    quiet = 0.8 if is_eroded else 0.25
+    if scene.is_simple:
+        quiet = 0.12
+    elif scene.is_section:  # it holds few faults to learn from, even so
+        quiet /= 2
+    places.undo(draw_faults(scene, quiet), np.ones(scene.shape, bool), slopes)
+    if not is_eroded:
+        return None
+    power, scatter, deepest, quiet = (1, 0.15, 0.7, 0.5) if scene.is_simple else (2, 0.1, 0.6, 0.15)
+    tilt = slope * scene.between(0, 1) ** power + scene.rng.normal(0, scatter, 2)
+    erosion = maps.plane(tilt) + maps.folds(0.3)
+    valleys = scene.chance(0.4) * scene.between(3, 18) * maps.channel(scene.scale(5, 25))
+    level = scene.between(0.2, deepest) * scene.shape[2]
+    below = places.z + maps.read(erosion - valleys) - level
+    cover_age = places.z + maps.read(erosion) * scene.between(0.2, 1) + 500
+    places.undo(draw_faults(scene, quiet), below >= 0, slopes)
+    return below, cover_age
+
+
+def build(scene: Scene) -> Rock:
+    places = Restored(scene)
+    period = scene.period
+    maps = _Maps(scene, places)
+    # Layers steeper than half a period a trace are aliased.
+    steepness = min(scene.rng.choice((0.08, 0.25, 0.7), p=(0.35, 0.4, 0.25)), period / 9)
+    slope = scene.rng.normal(0, steepness, 2).clip(-period / 4, period / 4) / max(scene.bins)
+    shallow, deep, dome = _structure(scene, maps, slope, steepness)
+    # In a simple scene, even a fault that runs along the layers has a label.
+    slopes = maps.slopes(np.zeros(maps.shape) if scene.is_simple else (shallow + deep) / 2)
+    erosion = _break_and_erode(scene, places, maps, slope, slopes)
     depth = (places.z / scene.shape[2]).clip(-0.2, 1.2)
     age = places.z + maps.read(shallow) * (1 - depth) + maps.read(deep) * depth
     if scene.chance(0.2):  # a package of clinoforms
         inside = np.abs(age - _some_age(scene, age)) < scene.between(1, 3) * period
         age += inside * (200 + maps.read(maps.plane(scene.rng.normal(0, 0.3, 2)) + maps.folds(0.2)))
-    if cover is not None:
-        age = np.where(cover, cover_age, age)
+    if erosion:
+        below, cover_age = erosion
+        age = np.where(below < 0, cover_age, age)
     shadow: np.ndarray | float = 0.0
     if scene.setting == "basin":
         shadow = _shadow(scene, places)
         age += _pull_up(scene, shadow)
+    elif scene.is_rough and scene.chance(0.35, on_section=0):
+        age += _pull_up(scene, 0.0)
+    if scene.is_rough and scene.chance(0.2, on_section=0.08):
+        _crumple(scene, places, age)
     _cut_channels(scene, maps, age)
 
     is_impedance = scene.chance(0.3)
     layers = _layers(scene, places.y, places.x, age, is_impedance)
     steps = (float(slope[0] * scene.bins[0]), float(slope[1] * scene.bins[1]))
     rock = Rock(layers, places.label, places, shadow, steps, is_impedance)
+    if erosion and not scene.is_simple and scene.chance(0.6):
+        rock.reflectivity += scene.scale(1, 5) * layers.std() * _thin_bed(below)
     for _ in range(scene.rng.poisson(0.5)):  # sand bodies and bright spots, with sharp edges
         outline = maps.read(scene.smooth(maps.shape, *[scene.between(5, 16)] * 2)) > scene.between(
             0, 1
         )
-        thin = np.exp(
-            -np.minimum(((age - _some_age(scene, age)) / scene.between(0.7, 1.5)) ** 2, 30)
-        )
+        thin = _thin_bed((age - _some_age(scene, age)) / scene.between(0.7, 1.5))
         rock.reflectivity += scene.rng.normal(0, 3) * layers.std() * outline * thin
     if scene.chance(0.3):  # large faults as zones of crushed rock
         label = rock.label.copy()
@@ -334,7 +420,5 @@ def build(scene: Scene) -> Rock:
             - scene.between(0.8, 1.3) * scene.shape[2]
         )
         _mix_chaos(scene, rock, places, ramp(into, -1, 1), scene.scale(0.1, 0.8))
-        rock.reflectivity += (
-            scene.between(0, 5) * layers.std() * np.exp(-np.minimum(into**2 / 3, 30))
-        )
+        rock.reflectivity += scene.between(0, 5) * layers.std() * _thin_bed(into / 1.7)
     return rock

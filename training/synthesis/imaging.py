@@ -1,6 +1,7 @@
 """From rock to a migrated image, with its blur, its noise and the marks of its processing."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -10,12 +11,29 @@ from training.synthesis.geology import Rock, variation
 from training.synthesis.scene import Scene, ramp
 
 
+@dataclass(frozen=True)
+class _Noise:
+    """Shares of the scenes, and the least and the most noise beside a usual reflector."""
+
+    raw_share: float  # stacks that nobody has filtered
+    raw: tuple[float, float]
+    filtered: tuple[float, float]
+    multiples_share: float
+    multiples: tuple[float, float]
+
+
+_SIMPLE_NOISE = _Noise(0.25, (0.12, 1.5), (0.04, 1.0), 0.2, (0.1, 0.45))
+_NOISE = _Noise(0.18, (0.1, 1.2), (0.04, 0.8), 0.3, (0.1, 0.6))
+
+
 def _wavelet(scene: Scene, f: np.ndarray) -> np.ndarray:
     """An amplitude spectrum whose mean frequency is near 1 / period."""
     ratio = f * scene.period
+    if not scene.is_simple and scene.chance(0.08):  # a narrow band, which rings
+        return np.exp(-(((ratio - 1) / scene.between(0.25, 0.6)) ** 2))
     if scene.chance(0.5):  # Ricker, and broader
         return (ratio**2 * np.exp(1 - ratio**2)) ** scene.between(0.45, 1.1)
-    low = scene.between(0.12, 0.5)
+    low = scene.between(0.12, 0.5) if scene.is_simple else scene.scale(0.08, 0.5)
     high = scene.between(1.4, 2)
     band = ratio**2 / np.hypot(low**2, ratio**2) * np.exp(-((ratio / high) ** scene.between(3, 10)))
     return band * np.exp(-ratio * scene.between(0, 0.7))
@@ -30,6 +48,13 @@ def _unit_power(power: np.ndarray) -> np.ndarray:
     return power / (power.mean() + 1e-20)
 
 
+def _with_spectrum(scene: Scene, spectrum: np.ndarray) -> np.ndarray:
+    """Noise of unit variance."""
+    white = scene.rng.standard_normal((*spectrum.shape, 2), np.float32).view(np.complex64)[..., 0]
+    noise = fft.irfftn(white * spectrum, scene.shape)
+    return noise / noise.std()
+
+
 def _noise(
     scene: Scene, wavelet: np.ndarray, ky: np.ndarray, kx: np.ndarray, f: np.ndarray, raw: bool
 ) -> np.ndarray:
@@ -42,15 +67,29 @@ def _noise(
         broad**2
     )
     # Migration smiles and diffraction tails.
-    for _ in range(scene.rng.poisson(0.15 if scene.is_even else 0.8)):
+    fans = 0.8 if scene.is_simple else 1.2
+    for _ in range(scene.rng.poisson(0.15 if scene.is_even else fans)):
         p, q = scene.rng.uniform(-1, 1, 2) * scene.period / 3.5
         fan = _lateral_blur(
             scene, (ky + p * f) * (not scene.is_section), kx + q * f, scene.between(2, 7)
         )
         power += scene.scale(0.1, 1.5) * _unit_power((fan * wavelet) ** 2)
-    white = scene.rng.standard_normal((*power.shape, 2), np.float32).view(np.complex64)[..., 0]
-    noise = fft.irfftn(white * np.sqrt(power), scene.shape)
-    return noise / noise.std()
+    return _with_spectrum(scene, np.sqrt(power))
+
+
+def _crossing_noise(
+    scene: Scene, wavelet: np.ndarray, ky: np.ndarray, kx: np.ndarray, f: np.ndarray
+) -> np.ndarray:
+    """Of unit variance: steep events that cross each other, as migration spreads them in cones."""
+    ky = ky * (not scene.is_section)
+    radius = np.hypot(ky, kx)
+    slope = scene.between(0.07, 0.3) * scene.period  # in samples a trace
+    width = scene.scale(0.015, 0.06)
+    cone = np.exp(-np.minimum(((radius - slope * f) / width) ** 2, 30))
+    # They are stronger in some directions than in others.
+    turn = np.arctan2(ky, kx) - scene.between(0, 2 * math.pi)
+    cone *= np.exp(scene.between(0, 2) * np.cos(2 * turn) + scene.between(0, 0.7) * np.cos(turn))
+    return _with_spectrum(scene, cone * wavelet)
 
 
 def _add_footprint(scene: Scene, image: np.ndarray) -> np.ndarray:
@@ -84,11 +123,13 @@ def _add_footprint(scene: Scene, image: np.ndarray) -> np.ndarray:
     )
 
 
-def _median_filtered(image: np.ndarray) -> np.ndarray:
+def _median_filtered(image: np.ndarray, reach: int) -> np.ndarray:
+    """It sharpens the edges of noise as well as those of faults, and leaves blocky layers."""
     for axis in (0, 1):
-        before = np.roll(image, 1, axis)
-        after = np.roll(image, -1, axis)
-        image = np.clip(image, np.minimum(before, after), np.maximum(before, after))
+        for step in range(reach, 0, -1):
+            before = np.roll(image, step, axis)
+            after = np.roll(image, -step, axis)
+            image = np.clip(image, np.minimum(before, after), np.maximum(before, after))
     return image
 
 
@@ -133,8 +174,9 @@ def migrate(scene: Scene, rock: Rock) -> np.ndarray:
     image /= 1.25 * np.abs(image).mean()
 
     y, x, z = np.indices(scene.shape, np.float32)
-    raw = scene.chance(0.8 if scene.is_even else 0.25)  # a stack that nobody has filtered
-    level = scene.scale(*((0.12, 1.5) if raw else (0.04, 1.0))) * np.exp(
+    noise = _SIMPLE_NOISE if scene.is_simple else _NOISE
+    raw = scene.chance(0.8 if scene.is_even else noise.raw_share)
+    level = scene.scale(*(noise.raw if raw else noise.filtered)) * np.exp(
         scene.between(0, 0.5) * variation(scene, y, x, z, 18, 22)
     )
     level *= 1 + damaged * scene.between(0, 1.5) * rock.places.damage
@@ -143,15 +185,22 @@ def migrate(scene: Scene, rock: Rock) -> np.ndarray:
         level = 0.7 * np.minimum(level, 0.8) * scene.scale(1, 4) ** (z / scene.shape[2] - 0.4)
         level += scene.between(0, 0.5) * rock.shadow + scene.between(0, 0.3) * rock.places.zone
     image += level * _noise(scene, wavelet, ky, kx, f, raw)
-    if scene.chance(0.2):  # multiples, which run through faults unbroken
+    if scene.is_rough and scene.chance(0.4, on_section=0.15):
+        patches = np.exp(scene.between(0.1, 0.5) * variation(scene, y, x, z, 12, 20))
+        image += scene.scale(0.15, 0.9) * patches * _crossing_noise(scene, wavelet, ky, kx, f)
+    if scene.chance(noise.multiples_share):  # multiples, which run through faults unbroken
         tilted = z + scene.rng.normal(0, 0.2) * y + scene.rng.normal(0, 0.2) * x
-        ghost = fft.irfft(
-            fft.rfft(variation(scene, y, x, tilted, 30, 0.7)) * wavelet, scene.shape[2]
-        )
-        image += scene.between(0.1, 0.45) * ghost / ghost.std()
+        ghost = variation(scene, y, x, tilted, 30 if scene.is_simple else scene.scale(6, 40), 0.7)
+        ghost = fft.irfft(fft.rfft(ghost) * wavelet, scene.shape[2])
+        image += scene.between(*noise.multiples) * ghost / ghost.std()
     image = _add_footprint(scene, image)
-    if scene.chance(0.12):
-        image = _median_filtered(image)
+    if scene.is_rough and scene.chance(0.2):  # a filter against noise leaves smooth noise
+        mixing = scene.between(0.5, 1.1)
+        image = smooth(image.astype(np.float32), (mixing * (not scene.is_section), mixing, 0))
+    if scene.is_simple:
+        image = _median_filtered(image, 1) if scene.chance(0.12) else image
+    elif scene.chance(0.1 if scene.is_even else 0.3, on_section=0.12):
+        image = _median_filtered(image, scene.rng.integers(1, 3))
     if scene.chance(0.3):
         limit = np.quantile(np.abs(image[::3, ::3]), scene.between(0.93, 1))
         image = image.clip(-limit, limit)

@@ -8,8 +8,10 @@ import numpy as np
 from scipy import fft
 
 # "local" has faults of a few periods at most, "basin" adds those that bound its blocks, and
-# "aligned" adds vertical faults that follow the survey's lines, as seams do.
-Setting = Literal["local", "basin", "aligned"]
+# "aligned" adds vertical faults that follow the survey's lines, as seams do. "simple" is "local"
+# with more faults and little that resembles one, since from random weights a network learns slowly
+# on anything harder.
+Setting = Literal["local", "basin", "aligned", "simple"]
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,22 @@ class Scene:
         return self.shape[0] == 1
 
     @property
+    def is_simple(self) -> bool:
+        return self.setting == "simple"
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it may have the blemishes of real rock and of real images."""
+        return not (self.is_even or self.is_simple)
+
+    @property
     def extent(self) -> tuple[float, float]:
         return self.shape[0] * self.bins[0], self.shape[1] * self.bins[1]
 
-    def chance(self, probability: float) -> bool:
+    def chance(self, probability: float, on_section: float | None = None) -> bool:
+        """A section may have its own, since one line cannot tell some things from a fault."""
+        if self.is_section and on_section is not None:
+            probability = on_section
         return bool(self.rng.random() < probability)
 
     def between(self, low: float, high: float) -> float:

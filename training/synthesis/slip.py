@@ -42,9 +42,10 @@ class Fault(NamedTuple):
 _FAINT = 0.035
 _CLEAR = 0.24
 # A fault starts to count as large at the first of these throws, in periods.
-_NEARLY_LARGE = 0.6
-_LARGE = 1.3
+NEARLY_LARGE = 0.6
+LARGE = 1.3
 _CLEARER_IF_EVEN = 2.5  # in even layers a smaller throw stands out
+_PARALLEL = 0.25  # the share of its throw that the layers must show; twice this is a full label
 NARROWEST_FOLD = 4.5  # a spread
 LABEL_SIGMA = 0.95  # cells
 RIDGE_POWER = 6  # of a parabola, which makes it nearly a Gaussian
@@ -66,8 +67,8 @@ class Restored:
         self.y[...] = y * scene.bins[0]
         self.x[...] = x * scene.bins[1]
 
-    def undo(self, faults: list[Fault], where: np.ndarray) -> None:
-        """`faults` are ordered from young to old."""
+    def undo(self, faults: list[Fault], where: np.ndarray, slopes: np.ndarray) -> None:
+        """`faults` are ordered from young to old. `slopes` are the layers', as (axis, trace)."""
         scene = self._scene
         state = self._state.reshape(len(self._state), -1, scene.shape[2])
         steps = (0.0 if scene.is_section else scene.bins[0], scene.bins[1])
@@ -78,7 +79,7 @@ class Restored:
         period = scene.period / (_CLEARER_IF_EVEN if scene.is_even else 1)
         for fault in faults:
             masks = (where & above_master, unused) if fault.abuts else (where, above_master)
-            _undo(fault, period, scene.period, steps, damage_width, *masks, state)
+            _undo(fault, period, scene.period, steps, damage_width, slopes, *masks, state)
 
 
 # The loops below have no branches and call no library, so that they vectorise.
@@ -123,6 +124,7 @@ def _undo(
     true_period: float,
     steps: tuple[float, float],
     damage_width: float,
+    slopes: np.ndarray,
     active: np.ndarray,
     above: np.ndarray,
     state: np.ndarray,
@@ -146,6 +148,7 @@ def _undo(
         xs = state[1, trace]
         zs = state[2, trace]
         moves = active[trace]
+        layer_slope = f.sin * slopes[0, trace] - f.cos * slopes[1, trace]
         near = 0
         for k in range(samples):
             _, _, distances[k], radius = _locate(f, ys[k], xs[k], zs[k])
@@ -163,14 +166,16 @@ def _undo(
             slips[k] = throw * (f.hanging_share + (side - 1) / 2)
             leans[k] = lean
             distances[k] = distance
-            throws[k] = is_fault * abs(throw)
+            # A fault that runs along the layers moves none of them, so it leaves no mark.
+            cuts = min(max((abs(1 - lean * layer_slope) - _PARALLEL) / _PARALLEL, 0.0), 1.0)
+            throws[k] = is_fault * cuts * abs(throw)
             curve = 2 * f.bend * along + f.twist * down
             per_row = (f.sin + curve * f.cos) * steps[0]
             per_col = (f.cos - curve * f.sin) * steps[1]
             cells2 = distance * distance / (per_row * per_row + per_col * per_col + lean * lean)
             clarity = min(max((abs(throw) * sharpness - _FAINT) / (_CLEAR - _FAINT), 0.0), 1.0)
             parabolas[k] = max(1 - cells2 / width, 0.0)
-            labels[k] = clarity * (2 - clarity) * parabolas[k] ** RIDGE_POWER
+            labels[k] = cuts * clarity * (2 - clarity) * parabolas[k] ** RIDGE_POWER
         hanging = above[trace]
         for k in range(samples):
             hanging[k] = distances[k] > 0
@@ -191,7 +196,7 @@ def _undo(
             if labels[k] > state[3, trace, k]:
                 # A large fault is mapped as one towards its tips too.
                 periods = math.sqrt(throws[k] * abs(f.throw)) / true_period
-                size = (periods - _NEARLY_LARGE) / (_LARGE - _NEARLY_LARGE)
+                size = (periods - NEARLY_LARGE) / (LARGE - NEARLY_LARGE)
                 state[3, trace, k] = labels[k]
                 state[5, trace, k] = parabolas[k]
                 state[6, trace, k] = min(max(size, 0.0), 1.0)
