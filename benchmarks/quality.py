@@ -7,7 +7,7 @@ import xarray as xr
 
 import pcdask
 from benchmarks.common import DATA, DIMS, Bench, cube, table
-from benchmarks.faults import large, pictures
+from benchmarks.faults import large, pictures, quiet
 from benchmarks.faults.planted import FORMS, SIZES, plant, recall
 from benchmarks.faults.scoring import SETS, best_f1, read_set
 
@@ -70,6 +70,13 @@ def _labelled() -> None:
     table(["Best F1", *SETS, "Mean"], rows)
 
 
+def _quiet() -> None:
+    rows = [
+        [name, *quiet.cells(DATA, cube(), on_values(each))] for name, each in _DETECTORS.items()
+    ]
+    table(["At 0.5", *quiet.COLUMNS], rows)
+
+
 def _large() -> None:
     detectors = {name: on_values(each) for name, each in _DETECTORS.items()}
     rows = [[name, *large.on_sections(DATA, each)] for name, each in detectors.items()]
@@ -105,6 +112,7 @@ def _planted() -> None:
 def measure(bench: Bench) -> None:
     if DATA.exists():
         _labelled()
+        _quiet()
         _large()
         _planted()
         pictures.draw(bench.pictures)

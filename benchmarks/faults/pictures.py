@@ -16,6 +16,12 @@ _CREDIT = "F3: dGB Earth Sciences and TNO, CC BY-SA. Axes are indices."
 _PENOBSCOT_CREDIT = "Penobscot: Nova Scotia Department of Energy, CNSOPB and dGB, CC BY-SA."
 _BLANCA_CREDIT = "Blanca, Colorado, reduced to the pole: US Geological Survey, public domain."
 Box = tuple[int | slice, ...]
+# Of F3, with few faults or none: quiet rock, the salt's flank, and a slump.
+HARD_PLANES = (
+    np.s_[340, 280:560, 130:252],
+    np.s_[0:401, 500, 30:252],
+    np.s_[200:400, 330:690, 100],
+)
 
 
 def _figure(
@@ -160,9 +166,5 @@ def draw(folder: Path) -> None:
     _figure(folder / "natural.jpg", cubes, natural)
     probability = amplitude.copy(data=cubes["fault_probability"]).rename("fault_probability")
     draw_surfaces(folder / "surfaces.jpg", cube(), pcdask.fault_surfaces(probability))
-    worst = ("amplitude", "+fault_probability")
-    _figure(
-        folder / "mistakes.jpg",
-        cubes,
-        [(np.s_[0:401, 500, 30:252], worst), (np.s_[200:400, 330:690, 100], worst)],
-    )
+    pair = ("amplitude", "+fault_probability")
+    _figure(folder / "mistakes.jpg", cubes, [(box, pair) for box in HARD_PLANES])

@@ -57,26 +57,38 @@ def _thin(label: np.ndarray) -> np.ndarray:
     return np.dstack([skeletonize(label[..., z].copy()) for z in range(label.shape[2])])
 
 
+class Crests:
+    """The crests of an attribute on one item, and which of them are right."""
+
+    def __init__(self, item: Labelled, values: np.ndarray, tolerance: int) -> None:
+        values = np.nan_to_num(np.asarray(values, np.float32))
+        self.smoothed = ndimage.gaussian_filter(values, 1, radius=3)
+        self._crests = _crests(self.smoothed)
+        lines = _thin(item.label.astype(bool))
+        self._within = disk(tolerance) if values.ndim == 2 else disk(tolerance)[..., None]
+        inner = np.ones(np.subtract(values.shape, 2 * _UNSCORED_FACE), bool)
+        scored = np.pad(inner, _UNSCORED_FACE) & item.picked
+        close = ndimage.binary_dilation(lines, self._within)
+        self.right = self._crests & scored & close
+        self.wrong = self._crests & scored & ~close
+        self._lines = lines & scored
+
+    def at_labels(self) -> np.ndarray:
+        """The strongest crest near each point of the labels."""
+        heights = np.where(self._crests, self.smoothed, -np.inf)
+        return ndimage.maximum_filter(heights, footprint=self._within)[self._lines]
+
+
 def best_f1(items: Iterable[Labelled], attribute: Detector, tolerance: int = 2) -> float:
     """High values of `attribute(amplitude)` mean fault. One threshold serves all `items`."""
     right = []
     wrong = []
     at_labels = []
     for item in items:
-        values = np.nan_to_num(np.asarray(attribute(item.amplitude), np.float32))
-        values = ndimage.gaussian_filter(values, 1, radius=3)
-        crests = _crests(values)
-        lines = _thin(item.label.astype(bool))
-        within = disk(tolerance) if values.ndim == 2 else disk(tolerance)[..., None]
-        scored = np.pad(
-            np.ones(np.subtract(values.shape, 2 * _UNSCORED_FACE), bool), _UNSCORED_FACE
-        )
-        scored &= item.picked
-        close = ndimage.binary_dilation(lines, within)
-        right.append(values[crests & scored & close])
-        wrong.append(values[crests & scored & ~close])
-        strongest = ndimage.maximum_filter(np.where(crests, values, -np.inf), footprint=within)
-        at_labels.append(strongest[lines & scored])
+        crests = Crests(item, attribute(item.amplitude), tolerance)
+        right.append(crests.smoothed[crests.right])
+        wrong.append(crests.smoothed[crests.wrong])
+        at_labels.append(crests.at_labels())
     thresholds = np.unique(np.concatenate(right))
 
     def passing(parts: list[np.ndarray]) -> np.ndarray:

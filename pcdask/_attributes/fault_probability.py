@@ -20,7 +20,7 @@ from pcdask._engine.lazy import apply, options_in
 from pcdask._files.identity import digest_of_folder
 from pcdask._files.location import Location, PathLike
 from pcdask._kernels.faults import probability as kernel
-from pcdask._kernels.faults.network import WEIGHTS
+from pcdask._kernels.faults.network import WEIGHTS, Model
 from pcdask._parameters import FLAG, Parameter
 from pcdask._survey.geometry import Geometry
 
@@ -38,8 +38,13 @@ def _weights_digest() -> str:
     return digest_of_folder(Location.of(WEIGHTS))
 
 
+def _model(options: Options, geometry: Geometry) -> Model:
+    tuned = options["model"]
+    return tuned.networks if tuned else kernel.model_for(geometry.shape)
+
+
 def _footprint(options: Options, geometry: Geometry) -> Footprint:
-    model = kernel.model_for(geometry.shape)
+    model = _model(options, geometry)
     is_cube = kernel.section_axis(geometry.shape) is None
     footprint = stepped_footprint(
         options,
@@ -61,8 +66,7 @@ def _check_model(options: Options, geometry: Callable[[], Geometry]) -> None:
 def _probability(block: Block) -> Results:
     cube, core, step = on_coarse_samples(block)
     shape = block.geometry.shape
-    tuned = block.options["model"]
-    model = tuned.networks if tuned else kernel.model_for(shape)
+    model = _model(block.options, block.geometry)
     found = kernel.fault_probability(model, cube, core, shape, block.options["large_only"])
     return {"fault_probability": without_mutes(block, on_own_samples(block, found, step), step)}
 
@@ -81,7 +85,7 @@ FAULT_PROBABILITY = Attribute(
     per_block=_probability,
     vertical=True,
     calibration=STEP_CALIBRATION,
-    revision=2,
+    revision=3,
     check=_check_model,
     weights=_weights_digest,
 )

@@ -8,6 +8,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -21,9 +22,11 @@ from pcdask._parameters import FileValue, Kind, Parameter
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.placement import apply_affine, indices_on
 
-_FORMAT = "pcdask model 1"
+_FORMAT = "pcdask model 2"
+_BOOSTED_FORMAT = "pcdask model 1"
+_BOOSTED_DESIGNS = {"cubes": 0x7966C09D, "sections": 0x48F9FAD2}  # by `_design`
 _PREFIX = "sha256:"
-_LARGEST_BYTES = 20 << 20  # packed or not; a model has about 2 MB
+_LARGEST_BYTES = 20 << 20  # packed or not; a model has about 3 MB
 _SAME_SPACING = 0.02  # the share by which a window's fitted bins may differ from the whole's
 
 
@@ -46,24 +49,35 @@ def to_bytes(model: Model, about: Mapping[str, Any]) -> bytes:
     return file.getvalue()
 
 
+def _design(model: Model) -> int:
+    """A checksum of its layers' roles and shapes."""
+    layers = [
+        [(each.role, each.kernel.shape, each.scale.shape, each.shift.shape) for each in part.layers]
+        for part in (model.coarse, model.fine)
+    ]
+    return zlib.crc32(json.dumps(layers).encode())
+
+
 @lru_cache(4)
 def _unpacked(data: bytes) -> tuple[Model, dict[str, Any]]:
-    """The compiled loops check no bounds, so each array must have the shipped one's shape."""
+    """The compiled loops check no bounds, so the model must be of a design that was shipped."""
     with np.load(io.BytesIO(data), allow_pickle=False) as file:
         if sum(member.file_size for member in file.zip.infolist()) > _LARGEST_BYTES:
             raise ValueError("too large")
         arrays = dict(file)
     about = json.loads(str(arrays["about"]))
-    if about["format"] != _FORMAT or about["kind"] not in ("cubes", "sections"):
-        raise ValueError("another format")
-    for name, right in shipped(about["kind"]).to_arrays().items():
-        own = arrays[name]
-        if own.shape != right.shape or own.dtype.kind != right.dtype.kind:
-            raise ValueError(name)
-        if not (np.isfinite(own) if own.dtype.kind == "f" else own == right).all():
+    kind = about["kind"]
+    designs = {_BOOSTED_FORMAT: _BOOSTED_DESIGNS[kind], _FORMAT: _design(shipped(kind))}
+    model = replace(Model.from_arrays(arrays), is_boosted=about["format"] == _BOOSTED_FORMAT)
+    if _design(model) != designs[about["format"]]:
+        raise ValueError("another design")
+    for name, array in model.to_arrays().items():
+        if not name.endswith("roles") and not (
+            array.dtype.kind == "f" and np.isfinite(array).all()
+        ):
             raise ValueError(name)
     _geometry_in(about["survey"])
-    return Model.from_arrays(arrays), about
+    return model, about
 
 
 def _geometry_in(survey: Mapping[str, Any]) -> Geometry:

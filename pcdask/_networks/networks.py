@@ -12,6 +12,8 @@ from torch.nn import functional
 
 from pcdask._kernels.faults.network import Layer, Network
 
+_NORM_MOMENTUM = 0.02
+
 
 def convolve(x: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
     """With zeros beyond the faces. `kernel` is (inline, crossline, sample, input, output)."""
@@ -19,10 +21,12 @@ def convolve(x: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
         lines = x[:, :, 0].movedim(-1, 1)
         found = functional.conv2d(lines, kernel[:, 0].permute(3, 2, 0, 1), padding=1)
         return found.movedim(1, -1)[:, :, None]
-    if len(x) > 1:
+    if x.dtype == torch.bfloat16 and x.shape[1] == 2:  # oneDNN's gradient is wrong for two inlines
+        return convolve(x.float(), kernel.float()).to(x.dtype)
+    if len(x) > 1 or x.dtype == torch.bfloat16:
         found = functional.conv3d(x.movedim(-1, 1), kernel.permute(4, 3, 0, 1, 2), padding=1)
         return found.movedim(1, -1)
-    # On one cube PyTorch's 3D filter is ten times slower, so three inlines become channels.
+    # On one cube of float32 that filter is ten times slower, so three inlines become channels.
     padded = functional.pad(x[0], (0, 0, 0, 0, 0, 0, 1, 1))
     inlines = torch.cat([padded[:-2], padded[1:-1], padded[2:]], dim=-1).movedim(-1, 1)
     found = functional.conv2d(inlines, kernel.permute(4, 0, 3, 1, 2).flatten(1, 2), padding=1)
@@ -58,11 +62,10 @@ class TrainableLayer(nn.Module):
         self.kernel = nn.Parameter(torch.tensor(layer.kernel, dtype=torch.float32))
         self.scale = nn.Parameter(torch.tensor(layer.scale))
         self.shift = nn.Parameter(torch.tensor(layer.shift))
-        self.norm = (
-            nn.BatchNorm1d(len(layer.scale), momentum=0.02, affine=False) if batch_norm else None
-        )
+        self.norm = nn.BatchNorm1d(len(layer.scale), affine=False) if batch_norm else None
 
     def _filtered(self, x: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
+        kernel = kernel.to(x.dtype)
         cell = kernel.shape[:3]
         if self.role == "down":
             return _as_cells(x, cell) @ kernel.flatten(0, 3)
@@ -71,15 +74,20 @@ class TrainableLayer(nn.Module):
         return convolve(x, kernel)
 
     def forward(self, x: torch.Tensor, added: torch.Tensor | None = None) -> torch.Tensor:
-        if self.norm is None and self.role != "first":  # scaling the kernel is less work
-            x = self._filtered(x, self.kernel * self.scale) + self.shift
-        else:
+        """The arithmetic has the precision of `x`."""
+        # The first layer has no bias before its magnitude, so polarity cannot matter.
+        is_first = self.role == "first"
+        if self.norm is not None:
             x = self._filtered(x, self.kernel)
-            if self.role == "first":  # with no bias before it, so polarity cannot matter
-                x = x.abs()
-            if self.norm is not None:
-                x = self.norm(x.flatten(0, 3)).view(x.shape)
-            x = torch.addcmul(self.shift, x, self.scale)
+            x = x.abs() if is_first else x
+            means, variances = self.norm.running_mean, self.norm.running_var
+            parts = (x.flatten(0, 3), means, variances, self.scale, self.shift)
+            x = functional.batch_norm(*parts, self.training, _NORM_MOMENTUM).view(x.shape)
+        elif is_first:
+            x = self._filtered(x, self.kernel).abs()
+            x = torch.addcmul(self.shift.to(x.dtype), x, self.scale.to(x.dtype))
+        else:  # scaling the kernel is less work
+            x = self._filtered(x, self.kernel * self.scale) + self.shift.to(x.dtype)
         if self.role in ("first", "last"):
             return x
         return functional.relu_(x if added is None else x.add_(added))

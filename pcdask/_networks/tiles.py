@@ -14,6 +14,7 @@ from pcdask._picks.planes import PickedPlane
 from pcdask._regions import Region, blocks, grown, relative
 
 _HELD_BACK = 0.2  # of the picks, at least
+_COARSEST_CELL = 32  # of the shipped networks, in traces and samples
 _MOSTLY = 0.8  # a plane with this share of them is as good as the only one
 
 
@@ -118,7 +119,7 @@ def read_tile(
     sizes = CUBES if line_axis is None else SECTIONS
     cells = plane.cells[region]
     context = np.array([0 if axis == line_axis else sizes.context for axis in range(3)])
-    unit = np.maximum(context // 2, 1) if line_axis is None else np.maximum(context // 3, 1)
+    unit = np.where(context, _COARSEST_CELL, 1)
     low = (cells.min(axis=(0, 1)) - context) // unit * unit
     high = -(-(cells.max(axis=(0, 1)) + 1 + context) // unit) * unit
     steps = np.array([1, 1, step])

@@ -14,7 +14,6 @@ from scipy import ndimage
 from torch.nn import functional
 
 from pcdask._kernels.faults.network import Model, Network
-from pcdask._kernels.faults.probability import LARGE_LOOKS
 from pcdask._networks.networks import TrainableNetwork, as_guide
 from pcdask._networks.tiles import Tile
 from pcdask._picks.matching import crests, distance_to
@@ -102,8 +101,7 @@ class _Tuner:
     def _box(self, tile: Tile, cells: np.ndarray) -> tuple[np.ndarray, ...]:
         """The corner and the shape of the fine network's input, and the coarse one's margin."""
         shape = np.array(tile.amplitude.shape)
-        unit = np.minimum(4 * self._start.coarse.coarsest, shape)
-        unit[2] = self._start.coarse.coarsest * self._start.coarse.input_cell[2]
+        unit = np.array(self._start.coarsest_cell)
         margin = np.where(shape > 1, self._crop.coarse_margin, 0) * (1, 1, 0)
         first = cells.min(axis=(0, 1))
         extent = cells.max(axis=(0, 1)) + 1 - first
@@ -138,8 +136,7 @@ class _Tuner:
         coarse = self.coarse(_as_batch(coarse_input))[:, *inner].sigmoid()
         logits = self.fine(_as_batch(fine_input), as_guide(coarse, self._start.coarse_steps[2]))
         large = coarse[0, ..., 1][tuple((cells // self._start.coarse_steps).T)].T
-        log_of_none = -functional.softplus(logits[0, ..., 0][tuple(cells.T)].T)
-        found = 1 - torch.exp(log_of_none * (1 + float(LARGE_LOOKS) * large))
+        found = logits[0, ..., 0][tuple(cells.T)].T.sigmoid()
         distance = _target(tile, found.detach().numpy(), region, self._tolerance)
         taught = tile.taught[region]
         total = _loss(found, np.exp(-0.5 * (distance / _RIDGE_SIGMA) ** 2), taught)

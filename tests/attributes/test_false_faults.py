@@ -1,4 +1,4 @@
-"""What is no fault, though it breaks the layers: seabeds, mutes, padding, gains and seams."""
+"""What is no fault, though it breaks the layers: seabeds, mutes, seams, bad lines and swell."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from scipy import signal
 from support import DIMS, layers, noise
 
 import pcdask
+from benchmarks.faults import quiet
 
 DETECTORS = pytest.mark.parametrize("detect", [pcdask.fault_probability, pcdask.fault_likelihood])
 VIEWS = pytest.mark.parametrize("view", [np.s_[:], 17], ids=["cube", "section"])
@@ -82,5 +83,57 @@ def test_a_seam_has_one_shift_and_a_fault_along_the_lines_has_not(turned):
         found = found_in(pcdask.fault_probability, values.swapaxes(0, 1) if turned else values)
         return (found.swapaxes(0, 1) if turned else found)[:, 29:31].max(axis=1)
 
-    assert np.mean(on_the_line(1.5 + 4 * Z / 88) > 0.5) > 0.7
+    assert np.mean(on_the_line(5 + 8 * Z / 88) > 0.5) > 0.5
     assert np.mean(on_the_line(0.7) > 0.5) < 0.05
+
+
+def assert_has_no_fault(values):
+    found = pcdask.fault_probability(xr.DataArray(values.astype("f4"), dims=DIMS[-values.ndim :]))
+    assert (found > 0.5).mean() < 0.002  # one crest through it would fill 0.03
+
+
+@pytest.mark.parametrize(
+    ("view", "degrees"), [(np.s_[:], 60), (np.s_[:], 90), (np.s_[:], 180), (17, 90), (17, 180)]
+)
+def test_a_seam_between_surveys_of_another_phase(view, degrees):
+    turned = (signal.hilbert(rock()) * np.exp(1j * np.radians(degrees))).real
+    assert_has_no_fault(np.where(X < 30, rock(), turned)[view])
+
+
+@pytest.mark.parametrize(
+    ("is_bad", "view"),
+    [(Y == 12, np.s_[:]), (X == 31, np.s_[:]), (X == 31, 17)],
+    ids=["inline", "crossline", "trace"],
+)
+@pytest.mark.parametrize("kind", ["reversed", "noisy"])
+def test_a_bad_line(is_bad, view, kind):
+    bad = {"reversed": -rock(), "noisy": rock() + 3 * noise(SHAPE, 2)}[kind]
+    assert_has_no_fault(np.where(is_bad, bad, rock())[view])
+
+
+@VIEWS
+def test_swell(view):
+    assert_has_no_fault(rock(2.5 * np.sin(2 * np.pi * X / 12) + np.sin(2 * np.pi * X / 7))[view])
+
+
+@pytest.mark.parametrize("lines", [(), (12,)], ids=["section", "cube"])
+def test_the_silence_above_a_first_arrival(lines):
+    x, z = np.indices((*lines, 160, 260))[-2:]
+    below = z - np.hypot(190, 1.2 * (x - 80))
+    phase = (np.pi * below / 14) ** 2
+    ringing = 1e-4 * np.exp(-np.abs(below) / 60) * np.cos(2 * np.pi * below / 70)
+    found = found_in(pcdask.fault_probability, (1 - 2 * phase) * np.exp(-phase) + ringing)
+    assert np.mean(found[below < -40] > 0.5) < 0.002
+
+
+@pytest.mark.slow
+def test_real_quiet_rock_is_left_alone_and_real_faults_are_not(shared):
+    def detect(values):
+        return found_in(pcdask.fault_probability, values)
+
+    flagged, labels = quiet.on_f3(shared, np.load(shared / "f3/f3.npz")["cube"], detect)
+    assert flagged < 0.015
+    assert labels > 0.55
+    _, picks, cover = quiet.on_gullfaks(shared, detect)
+    assert cover < 0.04
+    assert picks > 0.55

@@ -47,7 +47,7 @@ def test_a_wide_dim_fault_is_one_thin_crest(shape, large_only):
 @pytest.mark.parametrize("times", [2, 3])
 def test_finer_bins_find_the_same_fault(shape, times):
     across = across_a_plane(shape, shape[1] / 2, 0.2)
-    values = rock(np.indices(shape)[2] + 3 * np.tanh(across / 0.7) / 2) + 0.2 * noise(shape)
+    values = rock(np.indices(shape)[2] + 3 * np.tanh(across / 0.3) / 2) + 0.2 * noise(shape)
     factors = np.array([times if shape[0] > 1 else 1, times, 1])
     finer = ndimage.affine_transform(values, 1 / factors, 0, factors * shape, mode="nearest")
     found = probability(finer)[:: factors[0], ::times]

@@ -117,17 +117,25 @@ class Model:
     """The two networks that serve cubes, or sections.
 
     `coarse` sees bins twice as wide, and gives the probability of any fault and of a large one.
-    `fine` sees every trace, with those two as its guide.
+    `fine` sees every trace, with those two as its guide. A model of format 1 `is_boosted`: it was
+    tuned with factors that raise its result, and needs them.
     """
 
     coarse: Network
     fine: Network
+    is_boosted: bool = False
 
     @property
     def coarse_steps(self) -> tuple[int, int, int]:
         """Traces and samples for each result of the coarse network."""
         rows, cols, samples = self.coarse.input_cell
         return rows, cols, samples // 2
+
+    @property
+    def coarsest_cell(self) -> tuple[int, int, int]:
+        """In traces and samples. A block starts on one."""
+        rows, cols, samples = (n * self.coarse.coarsest for n in self.coarse.input_cell)
+        return 2 * rows, 2 * cols if self.coarse.input_cell[1] > 1 else 1, samples
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:

@@ -14,10 +14,9 @@ _THINNEST_CUBE = 8  # lines; with fewer there is no strike to see
 _LARGE = 1  # among the coarse network's outputs, after that for any fault
 _COARSE_SHARE = 0.3  # of the time
 _PLANES = (16.0, 40.0)  # the likelihood's length and height
-# A network is less sure of a wide fault's exact place than of a sharp one's, so alone it would rank
-# the large faults last. Where the coarse network sees one, a crest counts this many times more.
-LARGE_LOOKS = f32(4)
-_LARGE_ONLY_LOOKS = f32(2)  # so that 0.5 is about the best threshold on held-out examples
+# The looks that a large fault gets from a boosted model.
+_LARGE_LOOKS = f32(4)
+_LARGE_ONLY_LOOKS = f32(2)
 
 
 def section_axis(shape: tuple[int, ...]) -> int | None:
@@ -36,7 +35,7 @@ def model_for(shape: tuple[int, ...]) -> Model:
 
 def alignment(model: Model) -> int:
     """Traces and samples along a side of the coarsest cell. A block must start on one."""
-    return 4 * model.coarse.coarsest
+    return model.coarsest_cell[0]
 
 
 def halo(model: Model) -> tuple[int, int]:
@@ -109,7 +108,7 @@ def _any_of(chance: np.ndarray, looks: np.ndarray | f32) -> np.ndarray:
 def _large_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     cells = cells_of(core, model.fine.output_cell)
     outputs, covered = _coarse(model, cube, [(low - 1, high + 1) for low, high in cells])
-    found = _any_of(outputs[_LARGE], _LARGE_ONLY_LOOKS)
+    found = _any_of(outputs[_LARGE], _LARGE_ONLY_LOOKS) if model.is_boosted else outputs[_LARGE]
     return _on_samples(model, found, relative(core, covered))
 
 
@@ -122,11 +121,15 @@ def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     with part_of_task(_COARSE_SHARE, 1):
         [found] = predict(model.fine, balance.balance(cube[seen]), relative(core, seen), guide)
     del guide
-    looks = 1 + LARGE_LOOKS * outputs[_LARGE]
-    if cube.shape[1] == 1:
-        # No line beside it can confirm a break, so the likelihood has a third of the say.
-        found *= (2 + likelihood.fault_likelihood(cube, core, *_PLANES).likelihood) / 3
-    return _any_of(found, _on_samples(model, looks, relative(core, covered)))
+    is_section = cube.shape[1] == 1
+    if not (is_section or model.is_boosted):
+        return found
+    large = _on_samples(model, outputs[_LARGE], relative(core, covered))
+    if is_section:
+        # No line beside it confirms a break, so the likelihood does. It cannot see a large one.
+        support = likelihood.fault_likelihood(cube, core, *_PLANES).likelihood
+        found *= (2 + (support if model.is_boosted else np.maximum(support, large))) / 3
+    return _any_of(found, 1 + _LARGE_LOOKS * large) if model.is_boosted else found
 
 
 def _box_around(mask: np.ndarray) -> Region:
