@@ -99,6 +99,10 @@ def _brick(step: Step, geometry: Geometry, wanted: int) -> list[int]:
         block = [width, width, thickness]
         if thickness == thinnest or planner.cut(block).bytes <= _budget() / 2:
             return block
+        # Each cut across whole traces reads them all again, which costs more than a wide halo.
+        narrow = [max(BRICK[0], 4 * footprint.halo[0])] * 2 + [thickness]
+        if wanted >= samples and planner.cut(narrow).bytes <= _budget() / 2:
+            return narrow
         thickness = max(thinnest, -(-thickness // 2))
 
 

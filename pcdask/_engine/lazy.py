@@ -99,7 +99,7 @@ def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
         cubes = LazyStep(step, cube, geometry, taken.placement, probed).outputs()
     else:
         cubes = at_once(step, np.asarray(cube), taken.geometry, whole(cube.shape))
-    results = {name: taken.as_given(geometry.from_cube(cubes[name])) for name in cubes}
+    results = {name: taken.as_given(geometry.from_cube(values)) for name, values in cubes.items()}
     if is_lazy:
         results = {name: evenly_chunked(values) for name, values in results.items()}
     return _Applied(results, geometry, step.options if calibration and not is_needed else None)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -57,7 +57,8 @@ class Geometry:
     def as_cube(self, array: np.ndarray) -> np.ndarray:
         return array if self.absent is None else np.expand_dims(array, self.absent)
 
-    def from_cube(self, cube: np.ndarray) -> np.ndarray:
+    def from_cube(self, cube: Any) -> Any:
+        """Of a NumPy or a Dask array."""
         return cube if self.absent is None else cube.squeeze(self.absent)
 
     def slice_axis(self, slices: str) -> int:
