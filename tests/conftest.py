@@ -22,7 +22,8 @@ if sys.platform == "win32":  # these need batch queues, signals, or the tools th
 
 # The longest files start first, so that no process is left alone with one at the end.
 LONGEST = (
-    *("test_slurm", "test_notebooks", "test_interruptions", "test_damage", "test_docs"),
+    *("test_slurm", "test_ownership", "test_notebooks", "test_training"),
+    *("test_interruptions", "test_damage", "test_docs"),
     *("test_adapt", "test_any_order", "test_packaging", "test_reviewing", "test_failures"),
     *("test_grid_engine", "test_browser", "test_lineage", "test_identity", "test_object_storage"),
 )
