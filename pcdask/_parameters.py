@@ -142,6 +142,14 @@ def several(item: Kind, expected: str = "a list") -> Kind:
     return Kind(expected, convert)
 
 
+def repeated(item: Kind) -> Kind:
+    """One or a list, whose flag is repeated. A path may hold a comma."""
+    return Kind(
+        f"{item.expected}, or a list of those",
+        lambda value: tuple(map(item.convert, value if _is_list(value) else [value])),
+    )
+
+
 def _range(value: Any) -> tuple[float | None, float | None]:
     if isinstance(value, slice):
         value = (value.start, value.stop) if value.step is None else ()

@@ -147,16 +147,19 @@ class Runner:
         items: Mapping[int, T],
         task_for: Callable[[T], Task],
         finish: Callable[[Any], Arrays] = dict,
+        seconds: float = 0,
     ) -> dict[int, Arrays]:
         """A pass that a later run resumes. Returns the arrays of each item, in their order.
 
-        `finish` turns a task's result into those arrays, which are saved.
+        `finish` turns a task's result into those arrays, which are saved. `seconds` are planned for
+        the whole pass.
         """
         saved = {number: checkpoints.get(number) if checkpoints else None for number in items}
         found = {number: arrays for number, arrays in saved.items() if arrays is not None}
         left = [number for number in items if number not in found]
         tasks = (task_for(items[number]) for number in left)
-        for index, result in self.gather(Pass(label, len(items), len(found)), tasks):
+        sweep = Pass(label, len(items), len(found), task_seconds=seconds / max(len(items), 1))
+        for index, result in self.gather(sweep, tasks):
             found[left[index]] = arrays = finish(result)
             if checkpoints:
                 checkpoints.put(left[index], arrays)

@@ -22,6 +22,7 @@ from pcdask._store.claims import Claim, Scope
 from pcdask._store.fence import Fence
 from pcdask._store.manifest import Record, sealed, unsealed
 from pcdask._store.scratch import Arrays, Pending, Shelf
+from pcdask._store.shards import Reader
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import PRIVATE, Store
 from pcdask._survey.geometry import Geometry
@@ -29,6 +30,7 @@ from pcdask._survey.grid import Grid
 
 EDITS = "edits.json"
 OPTIONS = "options.json"
+REVISION_ATTR = "pcdask_revision"
 _EDITING = "the edits"  # what an editor claims, as a run claims a variable
 
 
@@ -81,9 +83,6 @@ class Workers(ABC):
 class Found(Protocol):
     """What a derivation has found."""
 
-    def values(self, region: Region) -> Callable[[], np.ndarray]:
-        """The task that gives a region of its variable."""
-
     def open(self, cube: xr.DataArray, reads: Sequence[Location]) -> Any:
         """The object as users hold it, where no store keeps it."""
 
@@ -103,6 +102,7 @@ class Derived(ABC):
     TILE: ClassVar[tuple[int, ...]]  # what one task works on
     SAMPLE_BYTES: ClassVar[int]  # of a task, for each sample of its tile
     SAMPLE_NANOSECONDS: ClassVar[int]  # for all the passes
+    PASS_SHARES: ClassVar[Mapping[str, float]] = {}  # of that time, by label
 
     @classmethod
     @abstractmethod
@@ -132,12 +132,15 @@ class Derived(ABC):
     def edits(self) -> Sequence[Any]:
         """What users have changed since it was found, as plain data."""
 
-    @staticmethod
     @abstractmethod
-    def edited(
-        read: Callable[[], np.ndarray], region: Region, dims: Sequence[str], edits: Sequence[Any]
-    ) -> np.ndarray:
-        """Reads a region of the variable, which is stored as it was found, and makes the edits."""
+    def values(self, edits: Sequence[Any]) -> Callable[[Region], Reader]:
+        """For any region of its variable, the task that draws it after those edits."""
+
+    def reader(
+        self, record: Record, stored: Callable[[Region], Reader], edits: Sequence[Any]
+    ) -> Callable[[Region], Reader]:
+        """pcdask draws its variable as it reads it, since an edit may rewrite the `stored` one."""
+        return self.values(edits)
 
     @classmethod
     def of(cls, store: Store, name: str, made_from: str) -> Self:
@@ -164,11 +167,15 @@ class Derived(ABC):
         files = (self.folder / EDITS, self.folder / OPTIONS)
         return [file.exists() and file.state() for file in files]
 
-    def claim(self) -> Claim:
-        """The right to change its edits or options. The folder may be a copy outside a store."""
+    @property
+    def store(self) -> Store:
+        """The one that holds it. The folder of a copy outside any store stands for one."""
         root, is_inside, _ = self.folder.real().address.rpartition(f"/{PRIVATE}/{self.PLURAL}/")
-        store = Store(Location(root) if is_inside else self.folder)
-        return Claim(store, Scope(frozenset([_EDITING]), frozenset([self.name])))
+        return Store(Location(root) if is_inside else self.folder)
+
+    def claim(self) -> Claim:
+        """The right to change its edits or options, and its variable with them."""
+        return Claim(self.store, Scope(frozenset([_EDITING]), frozenset([self.name])))
 
     def read_sealed(self, name: str, fix: str) -> dict[str, Any] | None:
         """One of its documents, or None if there is none. `fix` says how to mend a damaged one."""
@@ -210,7 +217,7 @@ def latest(snapshot: StoreSnapshot | None, name: str) -> Derived | None:
 def shown_by(snapshot: StoreSnapshot | None, name: str) -> Derived | None:
     """The object that a finished variable shows. With no revision, it had none kept."""
     record = snapshot.records.get(name) if snapshot else None
-    return latest(snapshot, name) if record and "pcdask_revision" in record.attrs else None
+    return latest(snapshot, name) if record and REVISION_ATTR in record.attrs else None
 
 
 def all_latest(snapshot: StoreSnapshot | None) -> list[Derived]:

@@ -1,7 +1,7 @@
 """A store as a survey. Whatever it reads is checked against the store's records."""
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -59,9 +59,7 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
 class StoreSurvey(ZarrSurvey):
     """The finished variables of a pcdask store."""
 
-    def __init__(self, snapshot: StoreSnapshot, with_edits: bool = True) -> None:
-        """A derived object's variable is stored as it was found, and edited as it is read."""
-        self._with_edits = with_edits
+    def __init__(self, snapshot: StoreSnapshot) -> None:
         self._known_edits: dict[str, Sequence[Any]] = {}
         manifest = snapshot.manifest
         integrity.refuse_to_open(snapshot)
@@ -69,6 +67,7 @@ class StoreSurvey(ZarrSurvey):
         self.snapshot = snapshot
         self._complete: set[str] = set()
         self._arrays: dict[str, FinishedArray] = {}
+        self._drawn: dict[str, Callable[[Region], Reader]] = {}
         # A copy that xarray made carries the attributes of a store, and none of its records.
         is_named = manifest.input and not manifest.is_copy
         self.identity = manifest.input if is_named else fingerprint(self.reading)
@@ -76,7 +75,7 @@ class StoreSurvey(ZarrSurvey):
     def _edits(self, name: str) -> Sequence[Any]:
         """They are read once, so that all of a survey's blocks agree."""
         if name not in self._known_edits:
-            derived = shown_by(self.snapshot, name) if self._with_edits else None
+            derived = shown_by(self.snapshot, name)
             self._known_edits[name] = derived.edits() if derived else []
         return self._known_edits[name]
 
@@ -143,14 +142,18 @@ class StoreSurvey(ZarrSurvey):
     def refuse_damage(self, names: Collection[str]) -> None:
         integrity.refuse_damage(self.snapshot, names)
 
-    def _reader(self, name: str, region: Region) -> Reader:
+    def _stored(self, name: str, region: Region) -> Reader:
         if name not in self._arrays:
             self._arrays[name] = self.snapshot.array(name)
-        own = self.snapshot.records[name].part(self.dims, region)
-        read = self._arrays[name].reader(own, self.location)
-        if (edits := self._edits(name)) and (derived := shown_by(self.snapshot, name)):
-            return partial(derived.edited, read, own, self.dims, edits)
-        return read
+        return self._arrays[name].reader(region, self.location)
+
+    def _reader(self, name: str, region: Region) -> Reader:
+        record = self.snapshot.records[name]
+        own = record.part(self.dims, region)
+        if name not in self._drawn and (derived := shown_by(self.snapshot, name)):
+            stored = partial(self._stored, name)
+            self._drawn[name] = derived.reader(record, stored, self._edits(name))
+        return self._drawn[name](own) if name in self._drawn else self._stored(name, own)
 
     def fetch(self, names: Sequence[str], region: Region) -> Fetch:
         direct = {

@@ -25,7 +25,7 @@ from pcdask._view.style import usual_overlay
 
 _LISTED = 25  # faults
 _COLUMNS = ("name", "inline", "crossline", "top", "base", "length", "strike")
-_THROWS = ("throw", "max_throw", "sense")
+_THROWS = ("throw", "max_throw", "sense", "confidence")
 
 
 class _Table(NamedTuple):

@@ -8,7 +8,7 @@ from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.outputs import OutputFile
 from pcdask._formats import export
-from pcdask._parameters import NUMBER, TEXT, Parameter
+from pcdask._parameters import NUMBER, TEXT, Parameter, repeated
 from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
 from pcdask._structure.faults.choosing import CONDITIONS, Choice
@@ -34,6 +34,11 @@ CHOOSING = (
     reads("polygon", "keep the whole of each fault that reaches into this file's outline"),
     reads("top", "those that reach below this horizon or number", kind=NUMBER | TEXT),
     reads("base", "those that reach above this horizon or number", kind=NUMBER | TEXT),
+    reads(
+        "cuts",
+        "those that cut this horizon or number, with their throw there; may be repeated",
+        kind=repeated(NUMBER | TEXT),
+    ),
 )
 _EACH_LINE = "{line}"  # in a picture's path, it gives each line a file of its own
 
@@ -95,7 +100,7 @@ class Surfaces(FaultProduct):
         if writing.EACH in path.location.address:
             files = self._named_files or writing.outputs(path.location, chosen, self.command)
             self._named_files = files
-        writing.write(files, chosen.grid, self.options["spacing"], self.options["sticks"])
+        writing.write(files, chosen.cuts, self.options["spacing"], self.options["sticks"])
         if "rose" in self.files:
             from pcdask._view import charts, pictures  # Matplotlib is slow to import
 

@@ -88,17 +88,23 @@ class Product:
                 raise PcdaskError(f"{label} needs {file.needed_as}.")
             if isinstance(value, str):  # a top or a base may be a number
                 self._take(file, place(value))
+            elif isinstance(value, tuple):
+                each = (self._read(place(v)) if isinstance(v, str) else v for v in value)
+                self.options[file.name] = tuple(each)
         self.prepare()
 
     def _take(self, file: File, location: Location) -> None:
         if file.check_format:
             file.check_format(location)
             self.files[file.name] = self.command.output(location)
-        elif location.exists():
-            self.command.also_reads([location])
-            self.inputs[file.name] = location
         else:
+            self.inputs[file.name] = self._read(location)
+
+    def _read(self, location: Location) -> Location:
+        if not location.exists():
             raise PcdaskError(f"{location} is not a file that exists. Check the path.")
+        self.command.also_reads([location])
+        return location
 
     def prepare(self) -> None:
         """Check the options against each other, and keep what follows from them."""

@@ -29,15 +29,10 @@ def count_in(read, level):
 
 class Count:
     def __init__(self, workers, level):
-        self.workers = workers
-        self.level = level
         tiles = list(blocks(workers.grid.geometry.shape, Bright.TILE))
         parts = workers.run("count", tiles, lambda t: partial(count_in, workers.read(t), level))
         self.total = sum(int(part["count"]) for part in parts)
-
-    def values(self, region):
-        read = self.workers.read(region)
-        return lambda: (read() > self.level).astype("f4")
+        self.level = level
 
     def open(self, cube, reads):
         return self.total
@@ -67,6 +62,7 @@ class Bright(Derived):
         return Count(workers, derivation.options["level"])
 
     def publish(self, fence, found):
+        fence.write(self.folder / "level.json", [json.dumps(found.level).encode()])
         fence.write(self.folder / "count.json", [json.dumps(found.total).encode()])
 
     def verify(self, thorough=False):
@@ -79,9 +75,9 @@ class Bright(Derived):
     def edits(self):
         return ["invert"] if self.has_edits else []
 
-    @staticmethod
-    def edited(read, region, dims, edits):
-        return 1 - read()
+    def values(self, edits):
+        marks = ((self.folder / "level.json").read_json() < VALUES) != bool(edits)
+        return lambda region: partial(np.float32, marks[region])
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ def wheel(tmp_path_factory):
 
 
 def test_the_wheel_holds_the_whole_package(wheel):
-    ends = ("py", "pyi", "typed", "npz", "html")
+    ends = ("py", "pyi", "typed", "npz", "json", "html")
     sources = (path for end in ends for path in ROOT.glob(f"pcdask/**/*.{end}"))
     held = {name for name in zipfile.ZipFile(wheel).namelist() if name.startswith("pcdask/")}
     assert held == {path.relative_to(ROOT).as_posix() for path in sources}

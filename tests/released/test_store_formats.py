@@ -12,6 +12,7 @@ import pytest
 import segyio
 import xarray as xr
 import zarr
+from scipy import ndimage
 from support import DIMS, ROOT, digest, position, write_cube
 
 import pcdask
@@ -441,10 +442,30 @@ def test_a_model_of_93a2e94_loads_and_gives_what_it_gave(edited):
 
 
 def test_the_faults_of_93a2e94_keep_their_edits_through_a_repair(edited, cli):
-    (edited / "_pcdask/faults/d2777e701f44fad0/part-0.npz").unlink()
+    shutil.rmtree(edited / "fault_id/c")
     cli.refuses("verify", edited, "--repair")
     cli("surfaces", edited, "-o", "f.csv")
-    # They are found again in X and Y of unknown units, so they have no dips.
-    columns = ["name", "length", "throw"]
-    earlier = pd.read_csv("expected/table.csv")[columns]
-    pd.testing.assert_frame_equal(pcdask.read_faults(edited).table[columns], earlier, rtol=1e-3)
+    assert "An earlier pcdask found these faults" in cli.stderr
+    assert_same_table(pcdask.read_faults(edited), "expected/table.csv")
+    assert pd.read_csv("f.csv")[["confidence", "support", "throw_coverage"]].isna().all(axis=None)
+    np.testing.assert_array_equal(xr.open_zarr(edited).fault_id, pcdask.open(edited).fault_id)
+
+
+def test_lost_meshes_of_93a2e94_are_not_replaced_by_others_unasked(edited, cli):
+    (edited / "_pcdask/faults/d2777e701f44fad0/part-0.npz").unlink()
+    assert "Restore it from a copy" in cli.refuses("surfaces", edited, "-o", "f.csv")
+    cli("surfaces", edited, "-o", "f.csv", "--overwrite")
+    assert pd.read_csv("f.csv").confidence.notna().all()
+
+
+def test_the_next_edit_draws_the_fault_id_of_93a2e94_from_its_meshes(edited, cli):
+    crests = pcdask.open(edited).fault_id.values
+    faults = pcdask.read_faults(edited)
+    faults.rename(faults[0], "First")
+    drawn = xr.open_zarr(edited).fault_id.values
+    np.testing.assert_array_equal(drawn, pcdask.open(edited).fault_id)
+    for fault in faults:
+        distance = ndimage.distance_transform_edt(crests != fault.id)
+        assert np.mean(distance[drawn == fault.id] < 2) > 0.9
+    assert set(np.unique(drawn)) == set(np.unique(crests))
+    assert "fault_id: sound" in cli("verify", edited)

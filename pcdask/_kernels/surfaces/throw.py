@@ -11,9 +11,7 @@ import numpy as np
 from pcdask._kernels.jit import inline, jit
 from pcdask._kernels.simd.vectors import ONE, TWO, larger, loader, store
 
-_SLOPE_REACH = 12  # samples each way, over which the layers' slope is averaged
 _STEEPEST = 1.5  # samples a trace; steeper layers are aliased
-_GAIN_REACH = 24  # long, so that strong and weak layers still differ
 MATCH_REACH = 6  # each way: a window of about a period and a half
 _LANES = 8
 _load_from = loader(_LANES, step=1)
@@ -39,7 +37,7 @@ def _window(sums: np.ndarray, middle: int, reach: int) -> float:
 
 
 @inline
-def _onto_fault(traces: np.ndarray, nearest: int, result: np.ndarray) -> None:
+def _onto_fault(traces: np.ndarray, nearest: int, reach: int, result: np.ndarray) -> None:
     """Stack traces beside a fault, each moved along the layers' slope to where it meets it."""
     offsets, count = traces.shape
     cross = np.zeros(count + 1)
@@ -58,7 +56,7 @@ def _onto_fault(traces: np.ndarray, nearest: int, result: np.ndarray) -> None:
                 cross[k + 1] += away * down
                 square[k + 1] += down * down
     for k in range(count):
-        slope = -_window(cross, k, _SLOPE_REACH) / (_window(square, k, _SLOPE_REACH) + 1e-300)
+        slope = -_window(cross, k, reach) / (_window(square, k, reach) + 1e-300)
         slope = min(max(slope, -_STEEPEST), _STEEPEST)
         total = 0.0
         used = 0
@@ -74,7 +72,7 @@ def _onto_fault(traces: np.ndarray, nearest: int, result: np.ndarray) -> None:
 
 
 @inline
-def _balance(trace: np.ndarray) -> None:
+def _balance(trace: np.ndarray, reach: int) -> None:
     """To no mean and an RMS of 1, with 0 for no-data."""
     counts = np.zeros(len(trace) + 1)
     sums = np.zeros(len(trace) + 1)
@@ -85,9 +83,9 @@ def _balance(trace: np.ndarray) -> None:
         sums[k + 1] = sums[k] + value
         squares[k + 1] = squares[k] + value * value
     for k in range(len(trace)):
-        count = max(_window(counts, k, _GAIN_REACH), 1.0)
-        mean = _window(sums, k, _GAIN_REACH) / count
-        power = _window(squares, k, _GAIN_REACH) / count
+        count = max(_window(counts, k, reach), 1.0)
+        mean = _window(sums, k, reach) / count
+        power = _window(squares, k, reach) / count
         is_signal = np.isfinite(trace[k]) and power - mean * mean > 1e-9 * power
         trace[k] = (trace[k] - mean) / math.sqrt(power - mean * mean) if is_signal else 0.0
 
@@ -100,11 +98,13 @@ def walls(
     first: int,
     nearest: int,
     offsets: int,
+    reach: int,
 ) -> np.ndarray:
     """The layers as they meet a fault: (column, behind or ahead of its normal, sample).
 
     `places` is (column, sample, inline and crossline) in the cube, from its sample `first` down.
-    Each side is a stack of `offsets` traces, from the `nearest` on.
+    Each side is a stack of `offsets` traces, from the `nearest` on. The layers' slope is averaged
+    over `reach` samples each way, and the gain over twice that, so strong and weak layers differ.
     """
     columns, count, _ = places.shape
     found = np.empty((columns, 2, count), np.float32)
@@ -118,8 +118,8 @@ def walls(
                     i = places[column, k, 0] + away * normals[column, 0]
                     j = places[column, k, 1] + away * normals[column, 1]
                     traces[n, k] = _bilinear(cube, i, j, first + k)
-            _onto_fault(traces, nearest, stacked)
-            _balance(stacked)
+            _onto_fault(traces, nearest, reach, stacked)
+            _balance(stacked, 2 * reach)
             for k in range(count):
                 found[column, side, k] = stacked[k]
     return found

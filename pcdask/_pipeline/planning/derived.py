@@ -15,7 +15,7 @@ from pcdask._pipeline.planning.plan import DerivedStage, Origin, StageSource
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._pipeline.planning.sizing import StageBuilder
 from pcdask._regions import shape_of
-from pcdask._store.derived import Derivation, Derived, Wanted, latest, latest_record
+from pcdask._store.derived import REVISION_ATTR, Derivation, Derived, Wanted, latest, latest_record
 from pcdask._store.integrity import variable_findings
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._survey.geometry import Geometry
@@ -41,6 +41,7 @@ class Planned:
     derivation: Derivation
     reads: dict[str, str]
     stored: Derived
+    is_earlier: bool = False  # an earlier revision found it
 
 
 class DerivedPlanner:
@@ -88,8 +89,16 @@ class DerivedPlanner:
             known = [*(self._snapshot.variables if self._snapshot else ()), *self._coming]
             what = f"variable for {kind.PLURAL} (add it to attributes?):"
             raise unknown(what, derivation.source, known)
-        made_from = fingerprint(derivation.name, kind.REVISION, derivation.deciding, reads)
-        return Planned(derivation, reads, kind.of(self._store, derivation.name, made_from))
+        name = derivation.name
+        *earlier, made_from = (
+            fingerprint(name, revision, derivation.deciding, reads)
+            for revision in range(1, kind.REVISION + 1)
+        )
+        # Users know an object by its names, so a new revision does not replace one unasked.
+        kept = latest(self._snapshot, name)
+        if kept and kept.made_from in earlier and not (self._job.overwrite or any(kept.verify())):
+            return Planned(derivation, reads, kept, is_earlier=True)
+        return Planned(derivation, reads, kind.of(self._store, name, made_from))
 
     def _fingerprint(self, name: str, kind: type[Derived]) -> str | None:
         """None if the store will not have such a variable."""
@@ -137,6 +146,8 @@ class DerivedPlanner:
         deciding = json.loads(record.attrs["parameters"])
         if (source, deciding) == (derivation.source, derivation.deciding):
             reader = earlier.READER
+            if any(earlier.verify()):
+                return f"in another way, since {earlier.folder} is damaged. Restore it from a copy"
             return f"in a changed cube. Open them as they are with {reader} at {earlier.folder}"
         flags = _as_flags({"variable": source, **deciding})
         return f"with other options. They were found with {flags}. Give no others"
@@ -144,7 +155,12 @@ class DerivedPlanner:
     @property
     def notes(self) -> list[str]:
         recalled = (each.derivation.recalled for each in self.shown.values())
-        return [f"The store remembers {_as_flags(options)}." for options in recalled if options]
+        notes = [f"The store remembers {_as_flags(options)}." for options in recalled if options]
+        return notes + [
+            f"An earlier pcdask found these {each.stored.PLURAL}. {OVERWRITE} finds them again."
+            for each in self.shown.values()
+            if each.is_earlier
+        ]
 
     def stages(self) -> list[DerivedStage]:
         return [self._stage(each) for each in self.lacking]
@@ -166,7 +182,7 @@ class DerivedPlanner:
         return DerivedStage(
             fields=fields,
             cut=Cut(block, tasks, samples * kind.SAMPLE_BYTES, seconds, False),
-            drafts=builder.drafts(fields, block),
+            drafts={},  # they are quick to draw, and the object may have been edited since
             window=builder.window,
             absent=absent,
             source=StageSource(Origin.STORE, planned.reads, builder.window),
@@ -183,7 +199,7 @@ class DerivedPlanner:
             **kind.ATTRS,
             "source": derivation.source,
             "parameters": json.dumps(derivation.deciding),
-            "pcdask_revision": str(kind.REVISION),
+            REVISION_ATTR: str(kind.REVISION),
             **builder.stamp(derivation.name, planned.stored.made_from),
         }
         return Field(builder.survey.dims, shape_of(builder.window), kind.DTYPE, attrs, chunks)

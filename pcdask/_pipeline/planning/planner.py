@@ -239,7 +239,10 @@ def _copies(job: Job, survey: Survey, target: Target) -> list[str]:
     if target.is_input:
         return []
     names = [name for name in PER_TRACE[::-1] if name in survey.fields]
-    if not survey.in_place or job.copy_amplitude:
+    # Faults get their throws from the amplitude in their own store.
+    shows_faults = any(each.attribute.name == "fault_probability" for each in job.requests.values())
+    is_for_throws = (shows_faults or job.derived) and "amplitude" in survey.variables
+    if not survey.in_place or job.copy_amplitude or is_for_throws:
         names += ["amplitude"] if survey.in_place else survey.variables
         survey.variable(names[-1])
     return names

@@ -15,9 +15,8 @@ from pcdask._regions import Region
 from pcdask._store.derived import Workers
 from pcdask._store.scratch import Arrays, Checkpoints, FolderShelf
 from pcdask._store.shards import Written
-from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
-from pcdask._survey.roles import with_axis, without_axis
+from pcdask._survey.roles import without_axis
 from pcdask._survey.survey import Fetch, Survey
 
 
@@ -31,10 +30,8 @@ def _without_scratch(task: Callable[[], Arrays]) -> Arrays:
     return task()
 
 
-def _write(
-    name: str, values: Callable[[], np.ndarray], geometry: Geometry, to: Destination
-) -> dict[str, Written]:
-    return to.write({name: geometry.from_cube(values())})
+def _write(name: str, values: Callable[[], np.ndarray], to: Destination) -> dict[str, Written]:
+    return to.write({name: values()})
 
 
 class ClusterWorkers(Workers):
@@ -46,6 +43,7 @@ class ClusterWorkers(Workers):
         names: Sequence[str],
         runner: Runner,
         checkpoints: Callable[[str], Checkpoints | None] = lambda label: None,
+        seconds: Callable[[str], float] = lambda label: 0,
     ) -> None:
         self.grid = Grid.of(survey)
         self.attributes = [survey.fields[n].attrs.get("pcdask_attribute", n) for n in names]
@@ -53,6 +51,7 @@ class ClusterWorkers(Workers):
         self._names = names
         self._runner = runner
         self._checkpoints = checkpoints
+        self._seconds = seconds
 
     def read(self, region: Region, cube: int = 0) -> Callable[[], np.ndarray]:
         absent = self._survey.geometry.absent
@@ -70,6 +69,7 @@ class ClusterWorkers(Workers):
             self._checkpoints(label),
             dict(enumerate(items)),
             lambda item: partial(_without_scratch, task_for(item)),
+            seconds=self._seconds(label),
         )
         return list(found.values())
 
@@ -81,23 +81,31 @@ class DerivedWork(StageWork):
         self._stage = stage
         self._context = context
 
+    def _seconds(self, label: str) -> float:
+        """Of a pass that begins. Until then, the stage's own pass stands for it in the progress."""
+        stage = self._stage
+        each = stage.stored.PASS_SHARES.get(label, 0) * stage.task_seconds
+        stage.sweep.task_seconds -= each
+        return each * stage.tasks
+
     def prepare(self) -> dict[str, dict[str, str]]:
         context = self._context
         derivation = self._stage.derivation
         stored = self._stage.stored
+        if not any(stored.verify(thorough=True)):  # only its variable is lacking
+            return {}
         names = list(self._stage.source.variables)
         editions = [context.source.edition(name) for name in names]
         checkpoints = partial(context.checkpoints, stored.made_from, editions, derivation.options)
-        workers = ClusterWorkers(context.source, names, context.runner, checkpoints)
+        workers = ClusterWorkers(context.source, names, context.runner, checkpoints, self._seconds)
         workers.scratch = FolderShelf(checkpoints("scratch").folder)
         workers.results = FolderShelf(stored.folder, context.fence)
-        self._found = stored.execute(derivation, workers)
-        stored.publish(context.fence, self._found)
+        stored.publish(context.fence, stored.execute(derivation, workers))
         stored.remember(context.fence, derivation.options)
         return {}
 
     def tasks(self, destinations: Sequence[Destination]) -> Iterator[Task]:
         stage = self._stage
+        values = stage.stored.values(stage.stored.edits())
         for each in destinations:
-            values = self._found.values(with_axis(each.region, stage.absent, slice(0, 1)))
-            yield partial(_write, stage.label, values, self._context.source.geometry, each)
+            yield partial(_write, stage.label, values(each.region), each)

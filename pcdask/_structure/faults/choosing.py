@@ -13,9 +13,9 @@ from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, several
 from pcdask._structure.faults.fault import COLUMNS, Fault
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import SCALED, SENSES
-from pcdask._structure.faults.mesh import painted
+from pcdask._structure.faults.mesh import samples_within
 from pcdask._structure.horizons.outlines import Outline
-from pcdask._structure.horizons.zones import Interval
+from pcdask._structure.horizons.zones import Interval, Level, level_of
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import Range
@@ -72,10 +72,17 @@ class Choice:
     window: Mapping[str, Range]
     polygon: Any
     interval: Interval
+    cuts: Sequence[Level]  # horizons that it must cut
 
     @classmethod
     def of(
-        cls, keep: Mapping[str, Any], window: Mapping[str, Any], polygon: Any, top: Any, base: Any
+        cls,
+        keep: Mapping[str, Any],
+        window: Mapping[str, Any],
+        polygon: Any,
+        top: Any,
+        base: Any,
+        cuts: Any,
     ) -> Self:
         ranges = {}
         lists = {}
@@ -91,11 +98,15 @@ class Choice:
             if name not in _AXES:
                 raise unknown("axis", name, _AXES)
         limits = {name: _range(name, given) for name, given in window.items()}
-        return cls(ranges, lists, limits, polygon, Interval.of({"top": top, "base": base}))
+        interval = Interval.of({"top": top, "base": base})
+        is_several = isinstance(cuts, list | tuple) or (isinstance(cuts, np.ndarray) and cuts.ndim)
+        given = cuts if is_several else [cuts]
+        levels = [level_of("horizon to cut", each) for each in given if each is not None]
+        return cls(ranges, lists, limits, polygon, interval, levels)
 
     @property
     def files(self) -> list[Location]:
-        return [*files_behind(self.polygon), *self.interval.files]
+        return [*files_behind(self.polygon, *self.cuts), *self.interval.files]
 
     def among(self, faults: Sequence[Fault], framework: Framework) -> list[Fault]:
         for name, limits in self.ranges.items():
@@ -145,7 +156,7 @@ class _Place:
             if (low is not None and last < low) or (high is not None and first > high):
                 return False
         may_be_missed = bool(mesh.sticks) or bool(self._window) or self._outline is None
-        return may_be_missed and bool(self._holds(painted(mesh)).any())
+        return may_be_missed and bool(self._holds(samples_within(mesh, mesh.box)).any())
 
     def _holds(self, points: np.ndarray) -> np.ndarray:
         lines = self._world.lines(points)

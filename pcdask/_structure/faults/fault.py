@@ -16,7 +16,7 @@ from pcdask._structure.faults.measures import (
     measure,
     throw_profile,
 )
-from pcdask._structure.faults.mesh import FaultMesh, painted
+from pcdask._structure.faults.mesh import FaultMesh, size_of
 from pcdask._structure.faults.sticks import DIRECTIONS, sticks_of
 from pcdask._survey.grid import Grid
 
@@ -50,6 +50,7 @@ class Fault:
         grid: Grid,
         mean: float = np.nan,
         measures: Mapping[str, float] | None = None,
+        box: np.ndarray | None = None,
     ) -> None:
         """A mesh is loaded whenever it is needed, so a survey's need not fit in memory."""
         self.name = name
@@ -59,6 +60,7 @@ class Fault:
         self.grid = grid
         self.mean = mean
         self._measures = measures or {}
+        self._box = box
 
     def __repr__(self) -> str:
         return f"<{self.name}, of {self.size} samples>"
@@ -71,16 +73,20 @@ class Fault:
         return self.row[name]
 
     def renamed(self, name: str) -> "Fault":
-        return Fault(
-            name, self.id, self._size, self.load_mesh, self.grid, self.mean, self._measures
-        )
+        known = (self.mean, self._measures, self._box)
+        return Fault(name, self.id, self._size, self.load_mesh, self.grid, *known)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *COLUMNS[2:]]
 
     @cached_property
     def size(self) -> int:
-        return len(painted(self.load_mesh())) if self._size is None else self._size
+        return size_of(self.load_mesh()) if self._size is None else self._size
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The first and the last indices of the samples that it may pass through."""
+        return self.load_mesh().box if self._box is None else self._box
 
     @cached_property
     def row(self) -> dict[str, Any]:

@@ -3,20 +3,19 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pcdask._errors import PcdaskError, unknown
-from pcdask._regions import Region
+from pcdask._structure.faults.catalogue import BRANCH, MIDDLE, NO_JUNCTIONS, PARENT, Catalogue
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.mesh import Catalogue, FaultMesh, unpack
+from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._structure.faults.options import NAME
 from pcdask._survey.grid import Grid
 from pcdask._survey.units import Vertical
 
-_PARTS_KEPT = 64  # in memory, of about 1 MB each
 _NAMES_LISTED = 6  # in the message for an unknown one
 
 
@@ -108,21 +107,16 @@ def _split(fault: Fault, edit: Edit) -> list[Fault]:
     ]
 
 
-def renumbered(values: np.ndarray, region: Region, edits: Sequence[Edit]) -> np.ndarray:
-    """A region of `fault_id` as it was found, with the edits made. It has three axes."""
-    places = np.nonzero(values)
-    ids = values[places]
+def renumbered(ids: np.ndarray, places: np.ndarray, edits: Sequence[Edit]) -> np.ndarray:
+    """The faults that some points lie on after the edits, given those on which they were found."""
+    ids = ids.copy()
     for edit in edits:
         is_edited = np.isin(ids, edit.ids)
         if edit.action == "split":
-            part = region[edit.axis]
-            is_beyond = part.start + (part.step or 1) * places[edit.axis] > edit.at
-            ids[is_edited & is_beyond] = edit.ids[1]
+            ids[is_edited & (places[:, edit.axis] > edit.at)] = edit.ids[1]
         elif edit.action != "rename":
             ids[is_edited] = edit.ids[0] if edit.action == "merge" else 0
-    result = np.zeros_like(values)
-    result[places] = ids
-    return result
+    return ids
 
 
 Change = Callable[[], list[Edit]]  # gives the new list of edits
@@ -149,8 +143,11 @@ class _Names:
 class Framework:
     """Its edits last as long as it does. A store's framework keeps them in the store."""
 
-    def __init__(self, found: Iterable[Fault], grid: Grid) -> None:
+    def __init__(
+        self, found: Iterable[Fault], grid: Grid, junctions: np.ndarray = NO_JUNCTIONS
+    ) -> None:
         self.grid = grid
+        self._junctions = junctions
         self.edits: list[Edit] = []
         self._found = {fault.id: fault for fault in found}
         self.faults = self._found  # by id, with the edits made
@@ -161,29 +158,39 @@ class Framework:
     def of_search(
         cls,
         catalogue: Catalogue,
-        load_part: Callable[[int], Any],
+        loader: Callable[[int, int], Callable[[], FaultMesh]],
         grid: Grid,
         prefix: str,
         is_measured: bool = True,
     ) -> Self:
-        """Unless `is_measured` in this `grid`, the faults are measured again when needed."""
-        part = lru_cache(_PARTS_KEPT)(load_part)
+        """`loader` takes a fault's `place`.
+
+        Unless `is_measured` in this `grid`, the faults are measured again when needed.
+        """
         digits = max(3, len(str(len(catalogue.size))))
 
         def fault(row: int) -> Fault:
             measures = {name: float(column[row]) for name, column in catalogue.measures.items()}
-            number, place = catalogue.place[row].tolist()
             return Fault(
                 f"{prefix}{row + 1:0{digits}d}",
                 row + 1,
                 int(catalogue.size[row]),
-                lambda: unpack(part(number), place),
+                loader(*catalogue.place[row].tolist()),
                 grid,
                 measures["mean_probability"],
                 measures if is_measured else None,
+                None if catalogue.box is None else catalogue.box[row],
             )
 
-        return cls(map(fault, range(len(catalogue.size))), grid)
+        return cls(map(fault, range(len(catalogue.size))), grid, catalogue.junctions)
+
+    @property
+    def junctions(self) -> np.ndarray:
+        """Those that the edits have left. One goes with the part of a fault that has its middle."""
+        rows = self._junctions.copy()
+        for column in (BRANCH, PARENT):
+            rows[:, column] = renumbered(rows[:, column], rows[:, MIDDLE], self.edits)
+        return rows[rows[:, [BRANCH, PARENT]].all(axis=1) & (rows[:, BRANCH] != rows[:, PARENT])]
 
     def replay(self, edits: Sequence[Edit]) -> None:
         """Edits that have been made already are not made again."""

@@ -2,19 +2,22 @@
 
 import numpy as np
 
+from pcdask._structure.faults.evidence import EVIDENCE, evidence_of
 from pcdask._structure.faults.mesh import FaultMesh, side_by_side
 from pcdask._survey.grid import Grid
 
 MEASURES = (
     *("inline", "crossline", "x", "y", "z", "strike", "dip", "dip_azimuth", "length", "height"),
     *("area", "mean_probability", "throw", "max_throw", "sense", "throw_azimuth", "top", "base"),
+    *EVIDENCE,
 )
+SHARES = ("mean_probability", *EVIDENCE)
 SCALED = ("dip", "area", "slope")  # they are blank unless the grid has a true scale for them
 SENSES = {1: "normal", -1: "reverse", 0: "vertical"}  # in `MEASURES`, the sense is its number
 PROFILE = ("distance", "inline", "crossline", "x", "y", "throw", "max_throw")
 _KNOWN_SHARE = 0.25  # of a fault, on which the throw must be known for it to stand for the whole
 _KNOWN_POINTS = 40  # with this many, half that share will do
-_LARGEST = 0.99  # the quantile that counts as the largest throw, so that no stray point does
+_STRAY_POINTS = 0.99  # the quantile that is the largest throw of a search of revision 2
 _NO_SENSE = 0.5  # samples of throw, below which its sense is not known
 _UPRIGHT = 0.02  # traces a sample, below which a fault has no hanging wall
 STATION = 4  # traces between the places along the strike at which a fault is measured
@@ -24,9 +27,11 @@ def measure(mesh: FaultMesh, mean: float, world: Grid) -> list[float]:
     """Give the values of `MEASURES`, by the grid's `steps`. One that is not known is NaN."""
     row = dict.fromkeys(MEASURES, np.nan)
     is_surface = bool(len(mesh.triangles)) and bool(mesh.normals().any())
-    row |= _of_surface(mesh, world) if is_surface else _of_sticks(mesh, world)
+    throw = throw_across(mesh)
+    row |= _of_surface(mesh, throw, world) if is_surface else _of_sticks(mesh, world)
     top, base = world.lines(np.array([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)]))[:, 2]
     row |= {"height": abs(base - top), "top": top, "base": base, "mean_probability": mean}
+    row |= evidence_of(mesh, throw)
     return [float(row[name]) for name in MEASURES]
 
 
@@ -52,7 +57,7 @@ def throw_across(mesh: FaultMesh) -> np.ndarray:
     return mesh.throw * np.copysign(1, votes)
 
 
-def _of_surface(mesh: FaultMesh, world: Grid) -> dict[str, float]:
+def _of_surface(mesh: FaultMesh, throw: np.ndarray, world: Grid) -> dict[str, float]:
     facing = _facing(mesh)[:, None]
     normals = mesh.normals(world.steps) * facing
     areas = np.linalg.norm(normals, axis=1)
@@ -65,7 +70,7 @@ def _of_surface(mesh: FaultMesh, world: Grid) -> dict[str, float]:
     lean = -in_indices[2] / max(np.hypot(*in_indices[:2]), 1e-30)
     row = {"strike": (azimuth - 90) % 180, "dip": dip, "dip_azimuth": azimuth, "area": areas.sum()}
     row["length"] = _length(mesh, normals, world)
-    return row | _place(centre, world) | _of_throw(throw_across(mesh), lean, total, world)
+    return row | _place(centre, world) | _of_throw(mesh, throw, lean, total, world)
 
 
 def _of_sticks(mesh: FaultMesh, world: Grid) -> dict[str, float]:
@@ -79,11 +84,13 @@ def _of_sticks(mesh: FaultMesh, world: Grid) -> dict[str, float]:
     row = {"dip": float(np.degrees(np.arctan2(abs(ground[2]), np.hypot(*ground[:2]))))}
     row["dip_azimuth"] = _azimuth(ground)
     along = 0 if world.line_axis is None else 1 - world.line_axis
-    row |= _of_throw(mesh.throw, step[along], world.steps[along], world)
+    row |= _of_throw(mesh, mesh.throw, step[along], world.steps[along], world)
     return row | _place(points.mean(axis=0), world)
 
 
-def _of_throw(throw: np.ndarray, lean: float, across: np.ndarray, world: Grid) -> dict[str, float]:
+def _of_throw(
+    mesh: FaultMesh, throw: np.ndarray, lean: float, across: np.ndarray, world: Grid
+) -> dict[str, float]:
     """`throw` and `lean` are both positive towards `across`."""
     known = throw[np.isfinite(throw)].astype(float)
     enough = _KNOWN_SHARE * len(throw)
@@ -91,7 +98,9 @@ def _of_throw(throw: np.ndarray, lean: float, across: np.ndarray, world: Grid) -
         return {}
     interval = abs(world.geometry.interval)
     median = float(np.median(known))
-    largest = np.quantile(known * np.copysign(1, median), _LARGEST)
+    largest = np.abs(known).max()
+    if mesh.strength is None:
+        largest = np.quantile(known * np.copysign(1, median), _STRAY_POINTS)
     row = {"throw": abs(median) * interval, "max_throw": largest * interval}
     if abs(median) > _NO_SENSE:
         row["sense"] = np.sign(median * lean) if abs(lean) > _UPRIGHT else 0

@@ -1,19 +1,18 @@
-"""A fault's shape: triangles in the survey's indices with their throw, and their stored arrays."""
+"""A fault's shape: triangles in the survey's indices, with the throw and the evidence on them."""
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, pairwise
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 _LEVEL = 0.02  # samples a trace, below which a stick was picked on a slice
 _APART = 2  # traces between two sticks on one line, beyond which they are of two faults
-_FINEST_PAINT = 10  # a triangle is sampled at up to 2 to this power of points along each side
-_PAINTED_AT_ONCE = 2_000_000  # points, to bound the memory
+_SAME_PLACE = 1e-3  # samples between two vertices that are one
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +25,9 @@ class FaultMesh:
     # triangles' normals point to, or on a 2D line the one with the higher trace numbers.
     throw: np.ndarray
     sticks: tuple[np.ndarray, ...] = ()  # the vertices along each
+    # How clearly the fault cube shows it at each vertex, from 0 to 1. Picks have none.
+    strength: np.ndarray | None = None
+    is_matched: bool = False  # whether there was an amplitude to measure the throw in
 
     @classmethod
     def of_sticks(cls, sticks: Sequence[np.ndarray], throw: np.ndarray | None = None) -> Self:
@@ -63,12 +65,45 @@ class FaultMesh:
     def joined(cls, meshes: Sequence[Self]) -> Self:
         starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes)])
         placed = list(zip(meshes, starts, strict=False))
+        strengths = [mesh.strength for mesh in meshes if mesh.strength is not None]
         return cls(
             np.concatenate([mesh.vertices for mesh in meshes]),
             np.concatenate([mesh.triangles + start for mesh, start in placed]),
             np.concatenate([mesh.throw for mesh in meshes]),
             tuple(stick + start for mesh, start in placed for stick in mesh.sticks),
+            np.concatenate(strengths) if strengths else None,
+            meshes[0].is_matched,
         )
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The first and the last indices of the samples that it may pass through."""
+        return np.array([np.floor(self.vertices.min(0)), np.ceil(self.vertices.max(0))], np.int64)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """Pairs of vertices. An edge between two triangles comes twice."""
+        along_sticks = (np.column_stack([stick[:-1], stick[1:]]) for stick in self.sticks)
+        return np.concatenate([self.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), *along_sticks])
+
+    def sheets(self) -> list[Self]:
+        """Its connected parts, in order along the strike. Those that share an edge are one."""
+        if not _sheet_of(self.triangles, len(self.vertices)).any():
+            return [self]
+        places = np.rint(self.vertices / _SAME_PLACE).astype(np.int64)
+        _, first, same = np.unique(places, True, True, axis=0)
+        triangles = first[same.ravel()][self.triangles]
+        sheet = _sheet_of(triangles, len(self.vertices))
+        found = [self._of(self._columns, triangles[sheet == each]) for each in np.unique(sheet)]
+        return sorted(found, key=lambda each: (each.vertices @ self.along).min())
+
+    def _of(self, columns: np.ndarray, triangles: np.ndarray) -> Self:
+        """A mesh of some triangles, with only the rows that they use."""
+        used, renumbered = np.unique(triangles, return_inverse=True)
+        columns = columns[used]
+        strength = None if self.strength is None else columns[:, 4]
+        corners = renumbered.reshape(-1, 3)
+        return type(self)(columns[:, :3], corners, columns[:, 3], (), strength, self.is_matched)
 
     def normals(self, steps: np.ndarray | None = None) -> np.ndarray:
         """Of the triangles, as long as their areas; on the ground, given a sample's `steps`."""
@@ -95,15 +130,16 @@ class FaultMesh:
 
     @cached_property
     def _columns(self) -> np.ndarray:
-        return np.column_stack([self.vertices, self.throw])
+        strength = [] if self.strength is None else [self.strength]
+        return np.column_stack([self.vertices, self.throw, *strength])
 
     def _crossing(self, first: np.ndarray, second: np.ndarray, height: np.ndarray) -> np.ndarray:
-        """Rows of the place and the throw, where some edges pass a `height` of 0."""
+        """Rows of the place and the values, where some edges pass a `height` of 0."""
         share = (height[first] / (height[first] - height[second]))[:, None]
         return self._columns[first] + share * (self._columns[second] - self._columns[first])
 
     def cut(self, height: np.ndarray) -> list[np.ndarray]:
-        """The lines on which a `height` at each vertex is 0, as rows of the place and the throw."""
+        """The lines on which a `height` at each vertex is 0, as rows that start with the place."""
         is_above = height > 0
         a, b, c = is_above[self.triangles].T
         triangles = self.triangles[(a != b) | (b != c)]
@@ -121,9 +157,10 @@ class FaultMesh:
             kept = [stick for stick in kept if len(stick)]
             if not kept:
                 return type(self)(np.empty((0, 3)), np.empty((0, 3), int), np.empty(0))
-            return self.of_sticks(
-                [self.vertices[s] for s in kept], self.throw[np.concatenate(kept)]
-            )
+            used = np.concatenate(kept)
+            part = self.of_sticks([self.vertices[stick] for stick in kept], self.throw[used])
+            strength = None if self.strength is None else self.strength[used]
+            return replace(part, strength=strength, is_matched=self.is_matched)
         is_in = height[self.triangles] <= 0
         triangles = self.triangles[is_in.all(axis=1)].tolist()
         new: dict[tuple[int, int], int] = {}
@@ -137,9 +174,19 @@ class FaultMesh:
             triangles += [[outline[0], *outline[n : n + 2]] for n in range(1, len(outline) - 1)]
         first, second = np.array(list(new), int).reshape(-1, 2).T
         added = self._crossing(first, second, height)
-        used, renumbered = np.unique(np.array(triangles, int), return_inverse=True)
-        columns = np.concatenate([self._columns, added])[used]
-        return type(self)(columns[:, :3], renumbered.reshape(-1, 3), columns[:, 3])
+        return self._of(np.concatenate([self._columns, added]), np.array(triangles, int))
+
+
+def _sheet_of(triangles: np.ndarray, vertices: int) -> np.ndarray:
+    """A number for each triangle, which is the same for those that are connected."""
+    from scipy.sparse import csgraph, csr_array
+
+    # Each triangle is a node of the graph, which leads to those of its corners.
+    count = len(triangles)
+    starts = np.minimum(3 * np.arange(count + vertices + 1, dtype=np.int32), 3 * count)
+    corners = (count + triangles.ravel()).astype(np.int32)
+    graph = csr_array((np.ones(3 * count), corners, starts), (count + vertices,) * 2)
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1][:count])
 
 
 def at_depths(stick: np.ndarray, depths: np.ndarray | float) -> np.ndarray:
@@ -227,57 +274,22 @@ def densified(line: np.ndarray) -> np.ndarray:
     return np.column_stack([np.interp(wanted, along, column) for column in line.T])
 
 
-def painted(mesh: FaultMesh) -> np.ndarray:
-    """The indices of the samples that a mesh passes through."""
-    found = [densified(mesh.vertices[stick]) for stick in mesh.sticks]
-    corners = mesh.vertices[mesh.triangles]
-    longest = np.abs(corners - np.roll(corners, 1, axis=1)).max(axis=(1, 2), initial=1)
-    steps = 2 ** np.ceil(np.log2(1.5 * longest)).clip(max=_FINEST_PAINT).astype(int)
-    for count in np.unique(steps).tolist():
-        a, b = np.triu_indices(count + 1)
-        shares = np.column_stack([a, b - a, count - b]) / count
-        chosen = corners[steps == count]
-        at_once = max(1, _PAINTED_AT_ONCE // len(shares))
-        for start in range(0, len(chosen), at_once):
-            found.append(_samples((shares @ chosen[start : start + at_once]).reshape(-1, 3)))
-    return _samples(np.concatenate(found))
+def samples_within(mesh: FaultMesh, box: np.ndarray) -> np.ndarray:
+    """The indices of those that a mesh passes through, from one corner of a box to the other."""
+    from pcdask._kernels.surfaces.painting import samples_on  # Numba is slow to import
+
+    found = samples_on(mesh.vertices, mesh.triangles, box)
+    if not mesh.sticks:
+        return found
+    lines = [densified(mesh.vertices[stick]) for stick in mesh.sticks]
+    on_sticks = np.rint(np.concatenate(lines)).astype(np.int64)
+    is_inside = ((on_sticks >= box[0]) & (on_sticks <= box[1])).all(axis=1)
+    return np.concatenate([found, on_sticks[is_inside]])
 
 
-def _samples(points: np.ndarray) -> np.ndarray:
-    """Each nearest sample, once."""
-    indices = np.rint(points).astype(np.int64)
-    low = indices.min(axis=0)
-    shape = indices.max(axis=0) - low + 1
-    flat = np.unique(np.ravel_multi_index(tuple((indices - low).T), shape))
-    return np.column_stack(np.unravel_index(flat, shape)) + low
-
-
-class Catalogue(NamedTuple):
-    """A row for each fault that a search found. Its `id` is its row's number, from 1."""
-
-    size: np.ndarray
-    measures: dict[str, np.ndarray]  # by name, so that a later release may have others
-    place: np.ndarray  # the part that has its mesh, and its place in that part
-
-
-def pack(meshes: Sequence[FaultMesh]) -> dict[str, np.ndarray]:
-    counts = [(len(mesh.vertices), len(mesh.triangles)) for mesh in meshes]
-
-    def joined(name: str, *width: int) -> np.ndarray:
-        return np.concatenate([np.empty((0, *width)), *(getattr(mesh, name) for mesh in meshes)])
-
-    return {
-        "starts": np.cumsum([(0, 0), *counts], axis=0),
-        "vertices": joined("vertices", 3).astype(np.float32),
-        "triangles": joined("triangles", 3).astype(np.int32),
-        "throw": joined("throw").astype(np.float32),
-    }
-
-
-def unpack(part: Mapping[str, np.ndarray], place: int) -> FaultMesh:
-    """A mesh with no triangles is the one stick of a fault on a 2D line."""
-    points, faces = (slice(*ends) for ends in part["starts"][place : place + 2].T)
-    vertices = part["vertices"][points].astype(float)
-    triangles = part["triangles"][faces].astype(np.int64)
-    sticks = () if len(triangles) else (np.arange(len(vertices)),)
-    return FaultMesh(vertices, triangles, part["throw"][points], sticks)
+def size_of(mesh: FaultMesh) -> int:
+    """The number of samples that it passes through."""
+    low, high = mesh.box
+    places = samples_within(mesh, mesh.box) - low
+    flat = np.sort(np.ravel_multi_index(tuple(places.T), high - low + 1))
+    return int(np.count_nonzero(np.diff(flat, prepend=-1)))

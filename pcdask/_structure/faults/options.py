@@ -50,6 +50,7 @@ _CLEAR_QUANTILE = 0.995  # about this share of a faulted cube is not on a crest
 _MEAN_OVER_THRESHOLD = 1.5  # a fault as a whole must be surer than its fringe
 _LOPSIDED = 2  # faults make one tail of the values at least this many times as long as the other
 _NOISE_COHERENCE = 0.2  # even noise is more coherent than this
+_INVERTED = 0.8  # the median of 1 less a probability is above this, even in a wide fault zone
 _PROBE = (64, 64, 32)  # the shape of a box from which a cube's levels are estimated
 _PROBES_ALONG = (3, 3, 4)  # such boxes along each axis
 
@@ -61,6 +62,17 @@ class Levels:
     background: float  # what no-data counts as
     threshold: float
     is_inverted: bool = False  # if so, these are of 1 less the cube
+    clear: float = 1  # the value on a clear fault
+
+    def strength(self, values: np.ndarray) -> np.ndarray:
+        """On the scale of a probability."""
+        values = 1 - values if self.is_inverted else values
+        return np.asarray((values - self.background) / (self.clear - self.background)).clip(0, 1)
+
+    @property
+    def faintest(self) -> float:
+        """The threshold's strength."""
+        return min((self.threshold - self.background) / (self.clear - self.background), 1)
 
 
 class FaultSearch(NamedTuple):
@@ -130,7 +142,7 @@ def levels_of(
         threshold = background + share * (clear - background)
     else:
         threshold = 1 - search.threshold if is_inverted else search.threshold
-    return Levels(float(min(background, threshold)), float(threshold), is_inverted)
+    return Levels(float(min(background, threshold)), float(threshold), is_inverted, float(clear))
 
 
 def _low_means_fault(kind: str, values: np.ndarray, name: str) -> bool:
@@ -141,7 +153,7 @@ def _low_means_fault(kind: str, values: np.ndarray, name: str) -> bool:
     below = median - low
     above = max(high - median, (highest - median) / 2)
     if kind != "coherence":
-        if below <= _LOPSIDED * above or (kind == "fault_probability" and median < 0.5):
+        if below <= _LOPSIDED * above or (kind == "fault_probability" and median < _INVERTED):
             return False
         doubt = f"It is the low values of {name} that stand out"
     elif median >= 0.5 or low < 0:

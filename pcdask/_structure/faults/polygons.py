@@ -12,6 +12,7 @@ import xarray as xr
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._parameters import POSITIVE, Parameter, resolve
+from pcdask._structure.faults.cuts import WIDEST_GAP
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.files import polygons as polygon_files
 from pcdask._structure.faults.mesh import FaultMesh, at_depths, densified
@@ -28,8 +29,10 @@ _RADIUS_BINS = 20
 _COLUMNS = ("name", "id", "throw", "max_throw", "heave", "max_heave", "length")
 _SPACING = 2.0  # traces between the places at which the cutoffs are found
 _NEAREST = 2  # traces from the fault; nearer picks are smeared across it
-_FARTHEST = 12  # picks may leave a gap this wide beside it
-_USED = 4  # picks on each side, from which the horizon is carried up to the fault
+_USED = 5  # picks on each side, from which the horizon is carried up to the fault
+_SLOPE_STEP = 2  # traces between the picks that give its slope
+_STEEPEST = 1.5  # samples a trace
+_MOST_MISSED = 2  # places in a row with no cutoffs, which a polygon passes over
 _BEYOND = 4  # samples by which a fault is lengthened up and down, since its mesh ends inside it
 _STEP = 0.5  # samples, down a stick
 _NARROWEST = 0.25  # traces; the polygon of a vertical fault must still have an inside
@@ -178,30 +181,36 @@ def gaps_on(horizon: np.ndarray, mesh: FaultMesh, world: Grid) -> list[Gap]:
     """`horizon` holds a sample's index for each trace, or NaN."""
     if not len(mesh.triangles) or not _may_meet(horizon, mesh):
         return []
+    return [gap for sheet in mesh.sheets() for gap in _gaps_of_sheet(horizon, sheet, world)]
+
+
+def _gaps_of_sheet(horizon: np.ndarray, mesh: FaultMesh, world: Grid) -> list[Gap]:
     # Square to the strike on the ground, and one trace long.
     east, north, _ = mesh.along @ world.steps
     across = np.linalg.solve(world.steps.T, [north, -east, 0])
     across /= np.linalg.norm(across)
-    runs: list[list[np.ndarray]] = [[]]
-    for stick in across_strike(mesh, world, _SPACING):
-        if stick is not None and (pair := _cutoffs(horizon, stick, across)) is not None:
-            runs[-1].append(pair)
-        else:
-            runs.append([])
-    return [Gap(*_smoothed(np.array(run)), across) for run in runs if len(run) >= _FEWEST]
+    stations = []
+    pairs = []
+    for station, sticks in enumerate(across_strike(mesh, world, _SPACING)):
+        found = (_cutoffs(horizon, stick, across) for stick in sticks)
+        if (pair := next((each for each in found if each is not None), None)) is not None:
+            stations.append(station)
+            pairs.append(pair)
+    runs = np.split(np.array(pairs), np.flatnonzero(np.diff(stations) > _MOST_MISSED + 1) + 1)
+    return [Gap(*_smoothed(run), across) for run in runs if len(run) >= _FEWEST]
 
 
 def _smoothed(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A lone pair that found the wrong wall's picks takes its neighbours' separation."""
+    """A pair that found the wrong wall's picks takes its neighbours' separation."""
     middle = pairs.mean(axis=1)
-    half = scipy.ndimage.median_filter(pairs[:, 1] - middle, (3, 1), mode="nearest")
+    half = scipy.ndimage.median_filter(pairs[:, 1] - middle, (5, 1), mode="nearest")
     return middle - half, middle + half
 
 
 def _may_meet(horizon: np.ndarray, mesh: FaultMesh) -> bool:
     low = mesh.vertices.min(axis=0)
     high = mesh.vertices.max(axis=0)
-    ends = zip((low[:2] - _FARTHEST).clip(0), (high[:2] + _FARTHEST + 1).clip(0), strict=True)
+    ends = zip((low[:2] - WIDEST_GAP).clip(0), (high[:2] + WIDEST_GAP + 1).clip(0), strict=True)
     near = horizon[tuple(slice(int(start), int(stop)) for start, stop in ends)]
     return bool((near < high[2] + _BEYOND).any() and (near > low[2] - _BEYOND).any())
 
@@ -214,8 +223,7 @@ def _cutoffs(horizon: np.ndarray, stick: np.ndarray, across: np.ndarray) -> np.n
     roots = []
     for side in (-1, 1):
         below = points[:, 2] - _beside(horizon, points, side * across)
-        # Where the horizon passes smoothly from below the point to above it, and does not jump.
-        at = np.flatnonzero((below[:-1] < 0) & (below[1:] >= 0) & (np.diff(below) < 4 * _STEP + 1))
+        at = np.flatnonzero((below[:-1] < 0) & (below[1:] >= 0))
         roots.append(points[at, 2] + _STEP * below[at] / (below[at] - below[at + 1]))
     if not (len(roots[0]) and len(roots[1])):
         return None
@@ -225,17 +233,21 @@ def _cutoffs(horizon: np.ndarray, stick: np.ndarray, across: np.ndarray) -> np.n
 
 
 def _beside(horizon: np.ndarray, points: np.ndarray, away: np.ndarray) -> np.ndarray:
-    """The horizon on one side of each point, carried up to the point along its own slope."""
-    offsets = np.arange(_NEAREST, _FARTHEST + 1.0)
+    """The horizon on one side of each point, carried up to the point along its own slope.
+
+    Both are medians, so that a mispick or another fault's step does not move them.
+    """
+    offsets = np.arange(_NEAREST, WIDEST_GAP + 1.0)
     places = points[:, None, :2] + offsets[:, None] * away[:2]
     picks = scipy.ndimage.map_coordinates(horizon, places.transpose(2, 0, 1), order=1, cval=np.nan)
-    is_used = np.isfinite(picks) & (np.cumsum(np.isfinite(picks), axis=1) <= _USED)
-    count = np.maximum(is_used.sum(axis=1), 1)
-    offset = is_used @ offsets / count
-    level = np.where(is_used, picks, 0).sum(axis=1) / count
-    spread = np.where(is_used, offsets - offset[:, None], 0)
-    slope = (spread * np.nan_to_num(picks)).sum(axis=1) / np.maximum((spread**2).sum(axis=1), 1e-9)
-    # Picks that do not lie on one line straddle this fault or another.
-    misfit = np.where(is_used, picks - level[:, None] - slope[:, None] * spread, 0)
-    is_sure = (count > 1) & (np.abs(misfit).max(axis=1) < 0.6) & (np.abs(slope) < 1.5)
-    return np.where(is_sure, level - slope * offset, np.nan)
+    slopes = (picks[:, _SLOPE_STEP:] - picks[:, :-_SLOPE_STEP]) / _SLOPE_STEP
+    slope = np.nan_to_num(_medians(slopes)).clip(-_STEEPEST, _STEEPEST)
+    is_used = np.cumsum(np.isfinite(picks), axis=1) <= _USED
+    return _medians(np.where(is_used, picks - slope[:, None] * offsets, np.nan))
+
+
+def _medians(rows: np.ndarray) -> np.ndarray:
+    """Of the values that are not NaN. NumPy's own is many times slower on short rows."""
+    count = np.isfinite(rows).sum(axis=1, keepdims=True)
+    middles = np.hstack([(count - 1) // 2, count // 2])
+    return np.asarray(np.take_along_axis(np.sort(rows), middles, axis=1).mean(axis=1))

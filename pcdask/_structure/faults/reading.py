@@ -80,7 +80,7 @@ def read_faults(
         for id, (name, mesh) in enumerate(meshes.items(), 1)
     ]
     reads = [location, *(location / name for name in location.names()), *files_behind(like)]
-    return FaultSurfaces(Framework(faults, world), (lambda: array) if array else None, None, reads)
+    return FaultSurfaces(Framework(faults, world), (lambda: array) if array else None, reads)
 
 
 def _one_variable(like: Input) -> xr.DataArray:

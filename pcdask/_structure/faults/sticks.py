@@ -10,6 +10,7 @@ _TOLERANCE = 0.5  # traces by which a stick may miss the fault between its point
 _FLATTEST = 3.0  # traces a sample; a flatter piece runs along the fault, not down it
 _SAME_POINT = 0.25  # samples
 _SHORTEST = 3.0  # samples
+_WIDEST_NOTCH = 6.0  # samples that a stick passes over
 _INSET = 0.5  # traces from a fault's tip to its first stick
 _NUDGE = 1e-6  # so that a line along the survey's edge still cuts
 
@@ -21,6 +22,10 @@ def sticks_of(mesh: FaultMesh, world: Grid, spacing: float, direction: str) -> l
     """
     if mesh.sticks and (direction == "strike" or not len(mesh.triangles)):
         return [mesh.vertices[stick] for stick in mesh.sticks]
+    return [each for sheet in mesh.sheets() for each in _on_sheet(sheet, world, spacing, direction)]
+
+
+def _on_sheet(mesh: FaultMesh, world: Grid, spacing: float, direction: str) -> list[np.ndarray]:
     if direction == "strike":
         return _square_to_strike(mesh, world, spacing)
     squarest = int(abs(mesh.along[1]) > abs(mesh.along[0]))
@@ -43,18 +48,17 @@ def _covers(sticks: list[np.ndarray], mesh: FaultMesh) -> bool:
 
 
 def _square_to_strike(mesh: FaultMesh, world: Grid, spacing: float) -> list[np.ndarray]:
-    found = across_strike(mesh, world, spacing)
-    return [_simplified(stick) for stick in found if stick is not None]
+    return [_simplified(stick) for cut in across_strike(mesh, world, spacing) for stick in cut]
 
 
-def across_strike(mesh: FaultMesh, world: Grid, spacing: float) -> list[np.ndarray | None]:
-    """Evenly spaced cuts with all their points, and None where one meets no fault."""
+def across_strike(mesh: FaultMesh, world: Grid, spacing: float) -> list[list[np.ndarray]]:
+    """The sticks of evenly spaced cuts, with all their points."""
     strike = mesh.along @ world.steps
     along = mesh.vertices @ world.steps @ strike / (strike @ strike)  # in traces
     first = along.min() + _INSET
     last = along.max() - _INSET
     levels = np.linspace(first, last, max(round((last - first) / spacing), 1) + 1)
-    return [_stick(mesh, along - level) for level in levels]
+    return [_sticks(mesh, along - level, level in (first, last)) for level in levels]
 
 
 def _on_lines(mesh: FaultMesh, world: Grid, axis: int, spacing: int) -> list[np.ndarray]:
@@ -66,14 +70,17 @@ def _on_lines(mesh: FaultMesh, world: Grid, axis: int, spacing: int) -> list[np.
     found = []
     for line in lines[is_wanted]:
         nudge = _NUDGE if line > place.mean() else -_NUDGE
-        if (stick := _stick(mesh, place - line + nudge)) is not None:
+        for stick in _sticks(mesh, place - line + nudge, line in (lines[0], lines[-1])):
             stick[:, axis] = line
             found.append(_simplified(stick))
     return found
 
 
-def _stick(mesh: FaultMesh, height: np.ndarray) -> np.ndarray | None:
-    """The tallest part of a cut that runs steadily down, so a stick never jumps or turns back."""
+def _sticks(mesh: FaultMesh, height: np.ndarray, is_tip: bool) -> list[np.ndarray]:
+    """Each part of a cut that runs steadily down, so a stick never jumps or turns back.
+
+    A fault's ragged tip gives many short ones, of which the tallest will do.
+    """
     runs = []
     for line in mesh.cut(height):
         points = line[:, :3] if line[0, 2] <= line[-1, 2] else line[::-1, :3]
@@ -82,10 +89,19 @@ def _stick(mesh: FaultMesh, height: np.ndarray) -> np.ndarray | None:
         step = np.diff(points, axis=0)
         breaks = np.flatnonzero(np.hypot(*step[:, :2].T) >= _FLATTEST * step[:, 2])
         runs += np.split(points, breaks + 1)
-    tallest = max(runs, key=lambda run: run[-1, 2] - run[0, 2], default=None)
-    if tallest is None or tallest[-1, 2] - tallest[0, 2] < _SHORTEST:
-        return None
-    return tallest
+    sticks: list[np.ndarray] = []
+    for run in sorted(runs, key=lambda run: run[0, 2]):
+        *aside, down = run[0] - sticks[-1][-1] if sticks else (0, 0, 0)
+        if 0 < down <= _WIDEST_NOTCH and np.hypot(*aside) < down + _TOLERANCE:
+            sticks[-1] = np.concatenate([sticks[-1], run])
+        else:
+            sticks.append(run)
+    tall = [stick for stick in sticks if _height(stick) >= _SHORTEST]
+    return [max(tall, key=_height)] if tall and is_tip else tall
+
+
+def _height(stick: np.ndarray) -> float:
+    return float(stick[-1, 2] - stick[0, 2])
 
 
 def _simplified(stick: np.ndarray) -> np.ndarray:

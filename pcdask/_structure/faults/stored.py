@@ -2,10 +2,11 @@
 
 import contextlib
 import json
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from functools import cache, lru_cache, partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -14,16 +15,23 @@ from pcdask._files.identity import fingerprint
 from pcdask._files.location import Location
 from pcdask._regions import Region
 from pcdask._store import derived
-from pcdask._store.derived import EDITS, OPTIONS, Derivation, Derived, Workers
+from pcdask._store.claims import Claim
+from pcdask._store.derived import EDITS, OPTIONS, REVISION_ATTR, Derivation, Derived, Workers
 from pcdask._store.fence import Fence
-from pcdask._store.manifest import sealed
+from pcdask._store.manifest import Record, sealed
 from pcdask._store.reading import StoreSurvey
+from pcdask._store.rewriting import Rewrite
 from pcdask._store.scratch import Arrays, LostArrays, loaded, read_arrays, to_bytes
+from pcdask._store.shards import Reader
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
+from pcdask._structure.faults.catalogue import NO_JUNCTIONS, Catalogue, unpack
+from pcdask._structure.faults.evidence import EVIDENCE
+from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.framework import Change, Edit, Framework, renumbered
-from pcdask._structure.faults.mesh import Catalogue
+from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._structure.faults.options import ID_ATTRS, TILE, FaultSearch, refuse_unless_searchable
+from pcdask._structure.faults.painting import Painter
 from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
@@ -33,6 +41,7 @@ from pcdask._survey.survey import FAULT_ID
 if TYPE_CHECKING:
     from pcdask._structure.faults.finding.search import Search
 
+_PARTS_KEPT = 48  # in memory, of about 1 MB each
 _GEOMETRY = ("absent", "interval", "vertical_units", "length_units")
 # The columns of a catalogue that does not name them. This list must never change.
 _UNNAMED_MEASURES = (
@@ -49,12 +58,13 @@ class StoredFaults(Derived):
 
     PLURAL = "faults"
     READER = "read_faults"
-    REVISION = 2
+    REVISION = 3
     ATTRS = ID_ATTRS
     DTYPE = "i4"
     TILE = TILE
     SAMPLE_BYTES = 24
     SAMPLE_NANOSECONDS = 130
+    PASS_SHARES: ClassVar = {"crests": 0.13, "meshes": 0.6, "junctions": 0.23}
 
     @classmethod
     def plan(
@@ -102,11 +112,12 @@ class StoredFaults(Derived):
         about = {name: getattr(world.geometry, name) for name in _GEOMETRY}
         about |= {"crs": world.crs, "search": search._asdict(), "measures": [*catalogue.measures]}
         about["is_counted"] = world.is_counted
-        placing = {"placement": world.geometry.placement, "path": world.path}
+        placing = {"placement": world.geometry.placement, "path": world.path, "box": catalogue.box}
         arrays = {
             "size": catalogue.size,
             "measures": np.column_stack([*catalogue.measures.values()]),
             "place": catalogue.place,
+            "junctions": catalogue.junctions,
             **{f"axis{n}": axis for n, axis in enumerate(world.axes)},
             **{name: values for name, values in placing.items() if values is not None},
             "part_sizes": np.array([self._part(n).state().size for n in _parts(catalogue.place)]),
@@ -151,14 +162,18 @@ class StoredFaults(Derived):
             Edit(action, tuple(ids), *rest) for action, ids, *rest in self._read_edits()["edits"]
         ]
 
-    @staticmethod
-    def edited(
-        read: Callable[[], np.ndarray], region: Region, dims: Sequence[str], edits: Sequence[Edit]
-    ) -> np.ndarray:
-        values = read()
-        absent = absent_axis(dims)
-        cube = values.reshape(with_axis(values.shape, absent, 1))
-        return renumbered(cube, with_axis(region, absent, slice(0, 1)), edits).reshape(values.shape)
+    def values(self, edits: Sequence[Edit]) -> Callable[[Region], Reader]:
+        framework = self._as_found({})
+        framework.replay(edits)
+        return framework.values()
+
+    def reader(
+        self, record: Record, stored: Callable[[Region], Reader], edits: Sequence[Edit]
+    ) -> Callable[[Region], Reader]:
+        if not _has_crests(record):
+            return self.values(edits)
+        absent = absent_axis(record.metadata["dimension_names"])
+        return lambda region: partial(_edited_crests, stored(region), region, absent, edits)
 
     def write_edits(self, fence: Fence, edits: Sequence[Edit], made_on: str) -> None:
         if edits:
@@ -177,29 +192,35 @@ class StoredFaults(Derived):
 
     def open(self, store: Store | None, **options: Any) -> FaultSurfaces:
         """Only the catalogue is read. The `options` may change the velocity or the prefix."""
-        framework = self._framework(options)
+        framework = self._as_found({**(self.remembered() or {}), **options})
+        framework.replay(self.edits())
+        framework.undoable = list(framework.edits)
         framework.store = store
         if store is None:
-            return FaultSurfaces(framework, None, None, [self.folder])
+            return FaultSurfaces(framework, None, [self.folder])
 
         @cache
         def array() -> SurveyArray:
             if not (snapshot := framework.snapshot_if_shown()):
                 raise PcdaskError(f"The faults of {store.location} have changed. Open them again.")
-            return SurveyArray(StoreSurvey(snapshot, with_edits=False).to_dataset()[FAULT_ID])
+            return SurveyArray(StoreSurvey(snapshot).to_dataset()[FAULT_ID])
 
-        return FaultSurfaces(framework, array, lambda: array().cube, [store.location])
+        return FaultSurfaces(framework, array, [store.location])
 
-    def _framework(self, options: Mapping[str, Any]) -> "_StoreFramework":
+    def _as_found(self, options: Mapping[str, Any]) -> "_StoreFramework":
         arrays = read_arrays(self._catalogue)
         about = json.loads(str(arrays["about"]))
         found_with = FaultSearch.of(about["search"])
-        search = found_with._replace(**{**(self.remembered() or {}), **options})
+        search = found_with._replace(**options)
         names = about.get("measures", _UNNAMED_MEASURES)
-        measures = dict(zip(names, arrays["measures"].T, strict=True))
+        measures = dict.fromkeys(EVIDENCE, np.full(len(arrays["size"]), np.nan))
+        measures |= dict(zip(names, arrays["measures"].T, strict=True))
+        junctions = arrays.get("junctions", NO_JUNCTIONS)
+        opening = uuid.uuid4().hex
+        file_of = cache(self._part)
         framework = _StoreFramework.of_search(
-            Catalogue(arrays["size"], measures, arrays["place"]),
-            lambda number: read_arrays(self._part(number)),
+            Catalogue(arrays["size"], measures, arrays["place"], arrays.get("box"), junctions),
+            lambda number, place: partial(_mesh, file_of(number), opening, place),
             replace(_world(arrays, about), velocity=search.velocity),
             search.prefix,
             is_measured=search.velocity == found_with.velocity,
@@ -212,9 +233,40 @@ class StoredFaults(Derived):
                 f"{self.folder / EDITS} was made for. It lists the edits: move it away, and make "
                 "them again."
             )
-        framework.replay(self.edits())
-        framework.undoable = list(framework.edits)
         return framework
+
+
+@lru_cache(_PARTS_KEPT)
+def _read_part(file: Location, opening: str) -> Arrays:
+    """Each `opening` of the faults reads its own, so that it sees a file that has changed."""
+    return read_arrays(file)
+
+
+def _mesh(file: Location, opening: str, place: int) -> FaultMesh:
+    return unpack(_read_part(file, opening), place)
+
+
+def _has_crests(record: Record) -> bool:
+    """Revision 2 wrote `fault_id` on the crests as they were found, and left it so."""
+    return bool(record.attrs[REVISION_ATTR] == "2")
+
+
+def _edited_crests(
+    read: Reader, region: Region, absent: int | None, edits: Sequence[Edit]
+) -> np.ndarray:
+    values = read()
+    cube = values.reshape(with_axis(values.shape, absent, 1)).copy()
+    sides = with_axis(region, absent, slice(0, 1))
+    places = np.argwhere(cube) * [side.step or 1 for side in sides] + [side.start for side in sides]
+    cube[cube != 0] = renumbered(cube[cube != 0], places, edits)
+    return cube.reshape(values.shape)
+
+
+def _without_axis(
+    task: Callable[[Region], Reader], absent: int | None, region: Region
+) -> Callable[[], np.ndarray]:
+    cube = task(with_axis(region, absent, slice(0, 1)))
+    return cube if absent is None else lambda: cube().squeeze(absent)
 
 
 def _last_search(snapshot: StoreSnapshot | None) -> FaultSearch | None:
@@ -256,17 +308,45 @@ class _StoreFramework(Framework):
         if snapshot := self.snapshot_if_shown():
             StoreSurvey(snapshot).refuse_outdated([FAULT_ID])
 
+    def values(self) -> Callable[[Region], Reader]:
+        return partial(_without_axis, Painter(self.faults.values()).task, self.grid.geometry.absent)
+
     def change(self, edits: Change) -> None:
-        with self.kept_in.claim() as fence:
+        with (claim := self.kept_in.claim()) as fence:
             is_replaced = self.store and not self.snapshot_if_shown()
             if is_replaced or not self.kept_in.exists:
                 raise PcdaskError(
                     f"The faults of {fence.store} have been found again since they were opened. "
                     "Open them again."
                 )
-            self.replay(before := self.kept_in.edits())
+            self.replay(earlier := self.kept_in.edits())
+            before = self.faults
             self.replay(edits())
             with contextlib.ExitStack() as on_failure:
-                on_failure.callback(self.replay, before)
+                on_failure.callback(self.replay, earlier)
+                rewrite = self._rewrite(claim, before)
                 self.kept_in.write_edits(fence, self.edits, self.digest)
                 on_failure.pop_all()
+            if rewrite:
+                rewrite.finish(self.values())
+
+    def _rewrite(self, claim: Claim, before: Mapping[int, Fault]) -> Rewrite | None:
+        """Of the stored `fault_id`, which other programs read, if it numbers these faults."""
+        snapshot = StoreSnapshot.of(self.kept_in.store)
+        shown = derived.shown_by(snapshot, FAULT_ID)
+        if not (snapshot and shown and shown.made_from == self.kept_in.folder.real().name):
+            return None
+        changed = Painter(
+            fault
+            for one, other in ((before, self.faults), (self.faults, before))
+            for id, fault in one.items()
+            if id not in other or other[id].load_mesh is not fault.load_mesh
+        )
+        has_crests = _has_crests(snapshot.records[FAULT_ID])
+
+        def changes(region: Region) -> bool:
+            cube = with_axis(region, self.grid.geometry.absent, slice(0, 1))
+            return has_crests or bool(len(changed.touching(cube)))
+
+        attrs = {REVISION_ATTR: str(StoredFaults.REVISION)}
+        return Rewrite(claim, snapshot, FAULT_ID, changes, attrs)

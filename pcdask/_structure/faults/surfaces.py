@@ -1,7 +1,6 @@
 """A set of faults or a part of one, and the user's array that they lie in."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any, Self, overload
 
 import dask
@@ -14,12 +13,15 @@ from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import survey_of
 from pcdask._parameters import NUMBER
+from pcdask._regions import blocks, shape_of
+from pcdask._structure.faults.catalogue import BASE, BRANCH, MIDDLE, PARENT, TOP
 from pcdask._structure.faults.choosing import Choice
+from pcdask._structure.faults.cuts import Cuts
 from pcdask._structure.faults.fault import COLUMNS, SPACING, STICKS, Fault
 from pcdask._structure.faults.files import writing
-from pcdask._structure.faults.framework import Edit, Framework, first_few, renumbered
-from pcdask._structure.faults.mesh import painted
+from pcdask._structure.faults.framework import Framework, first_few
 from pcdask._structure.faults.options import ID_ATTRS, TILE
+from pcdask._structure.faults.painting import Painter
 from pcdask._structure.faults.polygons import FaultPolygons
 from pcdask._survey.arrays import take_array
 from pcdask._survey.grid import Grid
@@ -76,17 +78,15 @@ class FaultSet(Sequence[Fault]):
         self,
         framework: Framework,
         array: Callable[[], SurveyArray] | None,
-        ids_as_found: Callable[[], Any] | None,
         reads: Sequence[Location],
         chosen: Sequence[int] | None = None,
     ) -> None:
-        """With no `ids_as_found`, `fault_id` is painted from the meshes."""
         self.framework = framework
         self.grid = framework.grid
         self._array = array
-        self._ids_as_found = ids_as_found
         self.reads = reads  # files that it is made from, which it must not replace
         self._chosen = chosen
+        self.cuts = Cuts({}, self.grid)  # the horizons that it was chosen by
         self._kept: dict[str, Any] = {}
         self._kept_for: Any = None
 
@@ -109,7 +109,9 @@ class FaultSet(Sequence[Fault]):
 
     def _part(self, faults: Sequence[Fault]) -> Self:
         ids = list(dict.fromkeys(fault.id for fault in faults))
-        return type(self)(self.framework, self._array, self._ids_as_found, self.reads, ids)
+        part = type(self)(self.framework, self._array, self.reads, ids)
+        part.cuts = self.cuts
+        return part
 
     def __len__(self) -> int:
         return len(self._faults)
@@ -153,7 +155,11 @@ class FaultSet(Sequence[Fault]):
         return fault
 
     def chosen_by(self, choice: Choice) -> Self:
-        part = self._part(choice.among(self._faults, self.framework))
+        cuts = Cuts.of(choice.cuts, self.grid)
+        part = self._part(
+            [f for f in choice.among(self._faults, self.framework) if cuts.are_all_cut(f)]
+        )
+        part.cuts = self.cuts.along_with(cuts)
         part.reads = [*self.reads, *choice.files]
         return part
 
@@ -182,7 +188,7 @@ class FaultSurfaces(FaultSet):
         return self._until_edited("table", self._table)
 
     def _table(self) -> pd.DataFrame:
-        table = pd.DataFrame([fault.row for fault in self], columns=list(COLUMNS))
+        table = pd.DataFrame(map(self.cuts.row, self), columns=[*COLUMNS, *self.cuts.columns])
         grid = self.grid
         table.attrs = {"length_units": grid.length_units, "z_units": grid.z_units}
         table.attrs["notes"] = grid.notes
@@ -190,7 +196,7 @@ class FaultSurfaces(FaultSet):
 
     @property
     def fault_id(self) -> xr.DataArray:
-        """A cube of each fault's `id` on its crest, and 0 elsewhere. Dask in gives Dask out."""
+        """A cube of each fault's `id` on its surface, and 0 elsewhere. Dask in gives Dask out."""
         return self._until_edited("fault_id", self._fault_id)
 
     def _fault_id(self) -> xr.DataArray:
@@ -201,13 +207,32 @@ class FaultSurfaces(FaultSet):
                 "These faults have no survey to lie in. Read them with like=ds.amplitude."
             )
         array = self._array()
-        if self._ids_as_found is None:
-            points = {fault.id: painted(fault.load_mesh()) for fault in self}
-            blank = da.zeros(array.cube.shape, dtype=np.int32, chunks=TILE)
-            return array.as_fault_id(blank.map_blocks(partial(_paint, points), dtype=np.int32))
-        ids = [fault.id for fault in self]
-        edit = partial(_edited, tuple(self.framework.edits), ids)
-        return array.as_fault_id(self._ids_as_found().map_blocks(edit, dtype=np.int32))
+        shape = array.cube.shape
+        painter = Painter(self)
+        tiles = np.empty([-(-n // side) for n, side in zip(shape, TILE, strict=True)], object)
+        for place, region in zip(np.ndindex(tiles.shape), blocks(shape, TILE), strict=True):
+            task = dask.delayed(painter.task(region))()
+            tiles[place] = da.from_delayed(task, shape_of(region), np.int32)
+        return array.as_fault_id(da.block(tiles.tolist()))
+
+    @property
+    def junctions(self) -> pd.DataFrame:
+        """A row for each of these faults that ends on another: its ``branch`` and its ``parent``.
+
+        The row has the middle of the line on which they meet, and that line's top and base.
+        """
+        grid = self.grid
+        rows = self.framework.junctions
+        rows = rows[np.isin(rows[:, BRANCH], [fault.id for fault in self])]
+        rows = rows[np.lexsort(rows[:, [PARENT, BRANCH]].T)]
+        faults = self.framework.faults
+        table = pd.DataFrame(grid.lines(rows[:, MIDDLE])[:, :2], columns=["inline", "crossline"])
+        table[["x", "y", "z"]] = grid.xyz(rows[:, MIDDLE])
+        for name, column in (("parent", PARENT), ("branch", BRANCH)):
+            table.insert(0, name, [faults[int(id)].name for id in rows[:, column]])
+        for name, column in (("top", TOP), ("base", BASE)):
+            table[name] = grid.lines(rows[:, [column] * 3])[:, 2]
+        return table
 
     def select(
         self,
@@ -217,6 +242,7 @@ class FaultSurfaces(FaultSet):
         polygon: Any = None,
         top: Any = None,
         base: Any = None,
+        cuts: Any = None,
         **columns: Any,
     ) -> "FaultSurfaces":
         """The faults that meet every condition. A fault that reaches into a place is kept whole.
@@ -224,8 +250,9 @@ class FaultSurfaces(FaultSet):
         `keep` or `columns` give a range for any column, as in ``length=(1500, None)``, or some
         values for ``name``, ``id`` or ``sense``. `window` is like ``{"time": (1000, 1400)}``.
         `polygon` is a file, or (x, y) corners. `top` and `base` are horizons or numbers.
+        So are the `cuts`, all of which a fault must cut. The table then has its throw at each.
         """
-        choice = Choice.of({**(keep or {}), **columns}, window or {}, polygon, top, base)
+        choice = Choice.of({**(keep or {}), **columns}, window or {}, polygon, top, base, cuts)
         return self.chosen_by(choice)
 
     @property
@@ -279,32 +306,10 @@ class FaultSurfaces(FaultSet):
         style = (SPACING.kind.read("spacing", spacing), STICKS.kind.read("sticks", sticks))
         self.framework.refuse_outdated()
         files = CommandFiles(self.reads, overwrite)
-        writing.write(writing.outputs(location, self, files), self.grid, *style)
+        writing.write(writing.outputs(location, self, files), self.cuts, *style)
 
     def polygons(self, horizon: Any, **file_options: Any) -> FaultPolygons:
         """Each fault's gap on a horizon, which is a file or a map as for `along_horizon`."""
         self.framework.refuse_outdated()
         reads = [*self.reads, *files_behind(horizon)]
         return FaultPolygons(self._faults, self.grid, horizon, file_options, reads)
-
-
-def _region(block_info: Any) -> tuple[slice, ...]:
-    return tuple(slice(*ends) for ends in block_info[0]["array-location"])
-
-
-def _edited(
-    edits: Sequence[Edit], ids: list[int], values: np.ndarray, block_info: Any = None
-) -> Any:
-    if not values.size:  # Dask's trial call
-        return values
-    values = renumbered(values, _region(block_info), edits)
-    return np.where(np.isin(values, ids), values, np.int32(0))
-
-
-def _paint(points: Mapping[int, np.ndarray], blank: np.ndarray, block_info: Any = None) -> Any:
-    values = np.zeros(blank.shape, np.int32)
-    for id, samples in points.items() if blank.size else ():
-        inside = samples - [part.start for part in _region(block_info)]
-        inside = inside[((inside >= 0) & (inside < blank.shape)).all(axis=1)]
-        values[tuple(inside.T)] = id
-    return values

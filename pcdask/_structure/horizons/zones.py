@@ -30,7 +30,7 @@ INTERVAL_KEYS = ("top", "base", *(p.name for p in LEVEL_PARAMETERS))
 _SLACK = 1e-4  # of a sample, so that one which lies on a horizon is inside
 
 
-def _level_of(label: str, given: Any, place: Place = Location.of) -> Level:
+def level_of(label: str, given: Any, place: Place = Location.of) -> Level:
     """Take a horizon, or a number with or without units. A file of that name comes first."""
     if given is None:
         return None
@@ -50,7 +50,7 @@ def _level_of(label: str, given: Any, place: Place = Location.of) -> Level:
     )
 
 
-def _z_of(label: str, level: Level, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:
+def z_of(label: str, level: Level, grid: Grid, options: Mapping[str, Any]) -> np.ndarray:
     """Give the z of the "top" or the "base": a map, or one number for all traces."""
     if level is None:
         return np.array(-np.inf if label == "top" else np.inf)
@@ -71,7 +71,7 @@ class Interval:
     @classmethod
     def of(cls, given: Mapping[str, Any], place: Place = Location.of) -> Self:
         given = {key: value for key, value in given.items() if value is not None}
-        top, base = (_level_of(key, given.pop(key, None), place) for key in ("top", "base"))
+        top, base = (level_of(key, given.pop(key, None), place) for key in ("top", "base"))
         options = resolve("horizon", (*LEVEL_PARAMETERS, *FILE_PARAMETERS), given)
         for key, level in (("top", top), ("base", base)):
             if level is None and options[f"{key}_shift"]:
@@ -91,8 +91,8 @@ class Interval:
         """Their z on each trace, which is NaN in a gap, and wherever the top is below the base."""
         options = self.options
         base_options = {**options, "name": options["base_name"] or options["name"]}
-        top = _z_of("top", self.top, grid, options) + options["top_shift"]
-        base = _z_of("base", self.base, grid, base_options) + options["base_shift"]
+        top = z_of("top", self.top, grid, options) + options["top_shift"]
+        base = z_of("base", self.base, grid, base_options) + options["base_shift"]
         is_crossed = top > base
         if is_crossed.any() and not (top <= base).any():
             raise PcdaskError("The top lies below the base everywhere. Swap them.")

@@ -12,7 +12,9 @@ import numpy as np
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles, OutputFile
+from pcdask._structure.faults.cuts import Cuts
 from pcdask._structure.faults.fault import COLUMNS, Fault
+from pcdask._structure.faults.measures import SHARES
 from pcdask._survey.grid import Grid
 from pcdask._survey.placement import is_angular
 from pcdask._survey.units import UNKNOWN
@@ -65,7 +67,8 @@ def digits_of(world: Grid) -> tuple[int, int]:
     return 8 if is_coarse else 2, 5 if is_fine else 2
 
 
-def write(files: FaultFiles, world: Grid, spacing: float, direction: str) -> None:
+def write(files: FaultFiles, cuts: Cuts, spacing: float, direction: str) -> None:
+    world = cuts.grid
     elsewhere: list[str] = []
     for file, faults in files:
         if file.location.suffix != ".csv":
@@ -73,7 +76,7 @@ def write(files: FaultFiles, world: Grid, spacing: float, direction: str) -> Non
         lines = {
             ".txt": _sticks(faults, world, spacing, direction, elsewhere),
             ".ts": _gocad(faults, world),
-            ".csv": _table(faults, world),
+            ".csv": _table(faults, cuts),
         }
         target = file if faults else file.lacking("There are no faults to write")
         target.write_lines(lines[file.location.suffix])
@@ -129,17 +132,18 @@ def _gocad(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
         yield "END"
 
 
-def _table(faults: Sequence[Fault], world: Grid) -> Iterator[str]:
+def _table(faults: Sequence[Fault], cuts: Cuts) -> Iterator[str]:
+    world = cuts.grid
     digits, z_digits = digits_of(world)
     places = dict.fromkeys(COLUMNS[2:], 1) | dict.fromkeys(("x", "y", "length", "area"), digits)
     places |= dict.fromkeys(("z", "height", "throw", "max_throw", "top", "base"), z_digits)
-    places["mean_probability"] = 3
+    places |= dict.fromkeys(cuts.columns, z_digits) | dict.fromkeys(SHARES, 3)
     units = {"length_units": world.length_units, "z_units": world.z_units}
     units = {key: "".join(filter(str.isalnum, text)) for key, text in units.items()}
-    columns = [*COLUMNS, *units]
+    columns = [*COLUMNS, *cuts.columns, *units]
     yield ",".join(columns)
     for fault in faults:
-        row = fault.row | units | {"name": _as_text(fault.name)}
+        row = cuts.row(fault) | units | {"name": _as_text(fault.name)}
         for key, count in places.items():
             if not isinstance(row[key], str):
                 row[key] = f"{row[key]:.{count}f}".replace("nan", "")

@@ -16,6 +16,7 @@ import numpy as np
 from pcdask._kernels.surfaces.crests import CELL, aside_and_facing
 from pcdask._store.scratch import Arrays
 from pcdask._structure.faults.finding.patches import Patches
+from pcdask._structure.faults.options import Levels
 
 REACH = 2.1 * CELL  # between centres: the next cell but one, which bridges a gap of a cell
 _TURN = np.radians(22)  # between normals, at which the attraction has fallen to 1 / e
@@ -41,6 +42,7 @@ _UPRIGHT = 0.03  # for any size: 80 degrees on bins of 25 m, with samples of 4 m
 _LEAN_NOISE = 0.12  # for one patch; it falls with the root of their number
 _LARGEST_LEAN = 0.5  # a few flat patches must not outweigh the rest
 _MUCH_SMALLER = 8
+_CLEAR_PART = 1.5  # times the smallest fault
 
 
 class Bonds(NamedTuple):
@@ -149,6 +151,7 @@ class Groups:
 
     size: np.ndarray
     value: np.ndarray
+    clear: np.ndarray  # the count of those in patches that are more likely fault than not
     strike: np.ndarray  # with its angle doubled, so that it has no sign
     lean: np.ndarray
 
@@ -156,10 +159,11 @@ class Groups:
         return len(self.size)
 
     @classmethod
-    def of(cls, patches: Patches, value: np.ndarray) -> Self:
+    def of(cls, patches: Patches, value: np.ndarray, levels: Levels) -> Self:
         size = patches.size.astype(float)
         lean = patches.lean / np.maximum(np.abs(patches.lean) / _LARGEST_LEAN, 1)
-        return cls(size, value, size * np.exp(2j * np.angle(patches.across)), size * lean)
+        clear = size * (value > size * (levels.background + levels.clear) / 2)
+        return cls(size, value, clear, size * np.exp(2j * np.angle(patches.across)), size * lean)
 
     @classmethod
     def joined(cls, parts: Sequence[Arrays]) -> Self:
@@ -171,6 +175,11 @@ class Groups:
             return real + 1j * np.bincount(group, values.imag) if np.iscomplexobj(values) else real
 
         return type(self)(*map(total, vars(self).values()))
+
+    def are_faults(self, min_size: float, least_mean: float) -> np.ndarray:
+        """A large fault's faint fringe must not outweigh its clear part."""
+        is_sure = (self.value >= least_mean * self.size) | (self.clear >= _CLEAR_PART * min_size)
+        return np.asarray(is_sure & (self.size >= min_size))
 
     def may_join(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         together = self.size[first] + self.size[second]

@@ -1,53 +1,37 @@
-"""A fault as a regular grid over its own strike and the vertical: its shape, and its throw.
-
-Every lag is scored at every point of the fault. The scores are then summed along the best smooth
-paths down and along it, so that each point is matched over a tall and wide window.
-"""
+"""A fault as a regular grid over its own strike and the vertical, where the cube shows it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
-from pcdask._kernels.surfaces import throw as kernel
-from pcdask._kernels.surfaces.crests import at_depths, fill_rows, spread
+from pcdask._kernels.surfaces.crests import fill_rows, spread
+from pcdask._kernels.surfaces.throw import accumulate
 from pcdask._regions import Region
 from pcdask._structure.faults.finding.patches import NODE
 from pcdask._structure.faults.mesh import FaultMesh
 
-_SPREAD = 3  # grid steps over which a node has a say
+SPREAD = 3  # grid steps over which a node has a say
 _COVERED = 0.75  # grid steps from a node, within which the fault is known to be
-_DISAGREEMENT = 2.5  # samples; where the nodes differ by more, the fault has no one place
+_DISAGREEMENT = 1.5  # samples; where the nodes differ by more, they lie on several ridges
 _STEEPEST = 3.0  # samples across, for each along or down
 _WIDEST_GAP = 11  # grid steps that are interpolated, which covers any gap that linking bridges
 _CORNERS = (np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[1:, 1:], np.s_[:-1, 1:])  # of each square
-
-LARGEST = 48  # samples of throw that are looked for, each way
-# The traces on each side that are compared: just clear of its blur, and the same layers. Far ones
-# are tried where a large fault's dim zone leaves much of it unmatched.
-_NEAR = range(3, 7)
-_FAR = range(7, 12)
-_WELL_KNOWN = 0.6  # of a fault's points
-_LARGE = 200  # grid points
-_BEYOND = 3  # rows above and below a fault, whose layers help to tell its cycles apart
-_PAD = LARGEST // 2 + kernel.MATCH_REACH + 2  # samples that a row's windows reach
-_DRIFT = 16  # traces that a leaning fault is followed sideways, beyond its ends
-# How far from its crest a fault's layers are read. It covers the middle of a bridged gap.
-REACH = (24 + _DRIFT + _FAR.stop + 1,) * 2 + (24 + _BEYOND * NODE + _PAD,)
-_COLUMNS_AT_ONCE = 16  # the box around more would be mostly empty, for an oblique fault
-# For a step down and a step along: what is remembered, the change of lag allowed, and its cost.
-_DOWN = (0.85, 1, 0.25)
-_ALONG = (0.75, 3, 0.3)
-_SMALL_FIRST = 0.001  # off the score, for each sample of lag: small throws are the usual ones
-_LEAST_SCORE = 0.5  # of the best lag
-_LEAST_SEEN = 0.6  # of the window; a lag that is seen on less of it is marked down
-_LEAST_LEAD = 0.12  # over the best lag of another cycle
-_SAME_CYCLE = 3  # samples from the best lag
-_SMALLEST_AREA = 8  # grid points of one smooth, sure region; fewer are taken for chance
-_NEIGHBOURS = ndimage.generate_binary_structure(2, 1)
+COLUMNS_AT_ONCE = 16  # the box around more would be mostly empty, for an oblique fault
+_SEARCHED = 7  # traces to each side, within which the best ridge is looked for
+_PATH = (0.75, 2, 0.1)  # for each step along it: the memory, the swerve allowed, and its cost
+_SMOOTHING = 1.2  # grid steps
+_STIFFNESS = 4.0  # likewise, over which a fault is expected to be nearly flat
+_BULGE = 3.0  # traces by which a smooth one may leave that
+_FEWEST_BULGING = 80  # grid points; a smaller fault has no room for it
+_TREND = 2.5  # likewise, for going on beyond its edge
+_RIM_WEIGHT = 0.02  # in that trend, since a ridge often curls at its end
+_STEADYING = 1e-3  # squared grid steps, so that points in one row give a plane too
+REACH = NODE * (_WIDEST_GAP // 2 + 1) + _SEARCHED + 2  # from a node, at which the cube is read
+SQUARE = np.ones((3, 3), bool)
 
 Read = Callable[[Region], np.ndarray]
 
@@ -58,12 +42,18 @@ class FaultGrid:
 
     axes: np.ndarray  # rows of along, down and across, in the survey's indices
     origin: np.ndarray  # along and down, of the first column and row
-    across: np.ndarray  # (column, row), with NaN off the fault
+    around: np.ndarray  # (column, row): how far across it lies, up to `SPREAD` steps beyond it
+    has: np.ndarray  # where the fault is
     shape: tuple[int, ...]  # of the survey
 
     @classmethod
-    def through(cls, nodes: np.ndarray, normals: np.ndarray, shape: tuple[int, ...]) -> Self:
-        """Each node stands for a small piece of plane, and the grid blends those near it."""
+    def through(
+        cls, nodes: np.ndarray, normals: np.ndarray, shape: tuple[int, ...]
+    ) -> tuple[Self, bool]:
+        """Each node stands for a small piece of plane, and the grid blends those near it.
+
+        Also tells whether they all lie on one ridge.
+        """
         turn = np.angle(np.sum((normals[:, 0] + 1j * normals[:, 1]) ** 2)) / 2
         cos = np.cos(turn)
         sin = np.sin(turn)
@@ -75,42 +65,138 @@ class FaultGrid:
         # The grid is centred, so that it is the same from either end.
         low = local[:, :2].min(axis=0)
         high = local[:, :2].max(axis=0)
-        size = np.rint((high - low) / NODE + 1e-3).astype(int) + 2 * _SPREAD + 1
+        size = np.rint((high - low) / NODE + 1e-3).astype(int) + 2 * SPREAD + 1
         origin = (low + high - NODE * (size - 1)) / 2
         local[:, :2] -= origin
         totals = np.zeros((4, *size))
-        spread(local, slopes, NODE, _SPREAD, _COVERED, totals)
+        spread(local, slopes, NODE, SPREAD, _COVERED, totals)
         weights, weighted, squares, near = totals
-        weights = np.maximum(weights, 1e-30)
+        is_near = weights > 1e-2
+        weights = np.where(weights > 0, weights, np.nan)
         mean = weighted / weights
-        is_sure = squares / weights - mean**2 < _DISAGREEMENT**2
-        covered = ndimage.binary_closing(near > 0, np.ones((3, 3)))
-        across = np.where(covered & is_sure & (weights > 1e-3), mean, np.nan)
-        return cls(axes, origin, _with_gaps_filled(across), shape)._trimmed()
+        is_one = not (squares / weights - mean**2 > _DISAGREEMENT**2)[near > 0].any()
+        inner = _with_gaps_filled(np.where(is_near, mean, np.nan))
+        return cls(axes, origin, np.where(np.isnan(inner), mean, inner), near > 0, shape), is_one
+
+    @cached_property
+    def across(self) -> np.ndarray:
+        """With NaN off the fault."""
+        return np.where(self.has, self.around, np.nan)
 
     @cached_property
     def places(self) -> np.ndarray:
         """(column, row, index of the survey)."""
-        along, down = self.origin[:, None, None] + NODE * np.indices(self.across.shape)
-        return np.stack([along, down, self.across], axis=-1) @ self.axes
+        along, down = self.origin[:, None, None] + NODE * np.indices(self.around.shape)
+        return np.stack([along, down, self.around], axis=-1) @ self.axes
 
-    def _trimmed(self) -> Self:
-        """Without what lies outside the survey, or belongs to no triangle."""
+    @cached_property
+    def is_inside(self) -> np.ndarray:
+        """Of the survey, or so near that it may be moved there."""
         beyond = np.maximum(-self.places, self.places - np.subtract(self.shape, 1))
-        has = (beyond < NODE / 2).all(axis=-1)
+        return np.asarray((beyond < NODE / 2).all(axis=-1))
+
+    @cached_property
+    def is_inner(self) -> np.ndarray:
+        """The fault without its rim. Where it leaves the survey, it has none."""
+        is_outside = np.isfinite(self.around) & ~self.is_inside
+        return np.asarray(self.has & ndimage.binary_erosion(self.has | is_outside, SQUARE))
+
+    @cached_property
+    def bulge(self) -> np.ndarray:
+        return np.asarray(self.across - fitted(self.around, self.has, _STIFFNESS))
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.has.sum() < _FEWEST_BULGING or not (np.abs(self.bulge) > _BULGE).any()
+
+    def steps_to(self, points: np.ndarray) -> np.ndarray:
+        """(column or row, point): where some points lie on the grid, seen square to it."""
+        return np.asarray((points @ self.axes[:2].T - self.origin).T / NODE)
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """How far across some points lie from it. It is NaN far beyond its ends."""
+        own = ndimage.map_coordinates(self.around, self.steps_to(points), order=1, cval=np.nan)
+        return np.asarray(points @ self.axes[2] - own)
+
+    def values_across(self, read: Read, reach: int) -> np.ndarray:
+        """(column, row, offset): a cube at the samples nearest to a line through each point."""
+        offsets = np.arange(-reach, reach + 1)[:, None] * self.axes[2]
+        values = np.full((*self.around.shape, len(offsets)), np.nan, np.float32)
+        last = np.subtract(self.shape, 1)
+        for start in range(0, len(values), COLUMNS_AT_ONCE):
+            some = slice(start, start + COLUMNS_AT_ONCE)
+            if (is_used := self.is_inside[some]).any():
+                lines = self.places[some][is_used][:, None] + offsets
+                samples = np.floor(lines + 0.501).astype(int).clip(0, last).T
+                low = samples.min(axis=(1, 2))
+                box = read(tuple(map(slice, low, samples.max(axis=(1, 2)) + 1)))
+                values[some][is_used] = box[tuple(samples - low[:, None, None])].T
+        return values
+
+    def on_best_ridge(self, read: Read) -> Self:
+        """Moved onto the smooth surface near it on which the cube's sum is greatest."""
+        is_known = np.isfinite(self.around)
+        weights = known = self.has + 1e-3 * is_known
+        for _ in range(3):  # the search starts from a stiff surface, which no side branch pulls
+            trend = np.where(is_known, fitted(self.around, weights, _STIFFNESS), np.nan)
+            weights = np.nan_to_num(known / (1 + ((self.around - trend) / _BULGE) ** 2))
+        smooth = replace(self, around=trend)
+        values = np.nan_to_num(smooth.values_across(read, _SEARCHED))
+        down = accumulate(values, *_PATH)
+        sums = accumulate(np.ascontiguousarray(down.swapaxes(0, 1)), *_PATH).swapaxes(0, 1)
+        best = sums.argmax(axis=2)
+        weights = np.take_along_axis(values, best[..., None], 2)[..., 0].clip(0.01) * is_known
+        return replace(self, around=smooth.around + fitted(best - _SEARCHED, weights, _SMOOTHING))
+
+    @cached_property
+    def continued(self) -> Self:
+        """The same fault, with a surface around it that follows its trend."""
+        trend = fitted(self.around, self.is_inner + _RIM_WEIGHT * self.has, _TREND)
+        is_near = ndimage.binary_dilation(self.has, SQUARE, SPREAD)
+        return replace(
+            self, around=np.where(self.has, self.around, np.where(is_near, trend, np.nan))
+        )
+
+    def only(self, has: np.ndarray) -> Self:
+        """Without what lies outside the survey, or belongs to no triangle."""
+        has = has & self.is_inside
         has_triangle = sum(has[corner].view(np.uint8) for corner in _CORNERS) >= 3
         used = np.zeros(has.shape, bool)
         for corner in _CORNERS:
             used[corner] |= has_triangle
-        across = np.where(used & has, self.across, np.nan)
-        return type(self)(self.axes, self.origin, across, self.shape)
+        part = replace(self, has=used & has)
+        vars(part).update(places=self.places, is_inside=self.is_inside)  # they stay as they are
+        return part
 
-    def mesh(self, throw: np.ndarray) -> FaultMesh:
+    def mesh(self, throw: np.ndarray, strength: np.ndarray, is_matched: bool) -> FaultMesh:
         """`throw` is positive where the side that `across` points to is the lower."""
-        has = np.isfinite(self.across)
-        vertices = self.places[has].clip(0, np.subtract(self.shape, 1)).astype(np.float32)
+        has = self.has
+        vertices = self.places[has].clip(0, np.subtract(self.shape, 1))
         triangles = (np.cumsum(has) - 1)[_triangles(has)]
-        return FaultMesh(vertices.astype(float), triangles, throw[has].astype(np.float32))
+        return FaultMesh(vertices, triangles, throw[has], (), strength[has], is_matched)
+
+
+def fitted(values: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
+    """At each point, the plane that best fits the values around it. It is NaN far from them all."""
+    x, y = np.indices(values.shape, float)
+    z = np.where(weights > 0, values, 0)
+    terms = weights * np.array([np.ones_like(x), x, y, z, x * x, x * y, y * y, x * z, y * z])
+    total, *sums = _gaussian(len(x), sigma) @ terms @ _gaussian(x.shape[1], sigma)
+    mean_x, mean_y, mean_z, xx, xy, yy, xz, yz = sums / np.where(total > 0, total, np.nan)
+    xx += _STEADYING - mean_x * mean_x
+    yy += _STEADYING - mean_y * mean_y
+    xy -= mean_x * mean_y
+    xz -= mean_x * mean_z
+    yz -= mean_y * mean_z
+    rise = (yy * xz - xy * yz) * (x - mean_x) + (xx * yz - xy * xz) * (y - mean_y)
+    return np.asarray(mean_z + rise / (xx * yy - xy * xy))
+
+
+@lru_cache(64)
+def _gaussian(size: int, sigma: float) -> np.ndarray:
+    """As a matrix, which is several times as quick as a filter on grids of this size."""
+    apart = np.subtract.outer(np.arange(size), np.arange(size)) / sigma
+    return np.asarray(np.exp(-(apart**2) / 2) * (np.abs(apart) <= 4))
 
 
 def _with_gaps_filled(across: np.ndarray) -> np.ndarray:
@@ -143,115 +229,3 @@ def _triangles(has: np.ndarray) -> np.ndarray:
         is_used = there[..., others].all(axis=-1) & (~there[..., absent] | bool(absent % 2))
         found.append(corners[is_used][:, others])
     return np.concatenate(found)
-
-
-def throw_over(grid: FaultGrid, read: Read) -> np.ndarray:
-    """In samples, at each point of the grid. It is NaN where the match is not sure."""
-    throw = _matched(grid, read, _NEAR)
-    points = np.isfinite(grid.across).sum()
-    if points >= _LARGE and np.isfinite(throw).sum() < _WELL_KNOWN * points:
-        throw = np.where(np.isfinite(throw), throw, _matched(grid, read, _FAR))
-    return _without_specks(throw)
-
-
-def _matched(grid: FaultGrid, read: Read, offsets: range) -> np.ndarray:
-    on_fault = np.isfinite(grid.across)
-    used = ndimage.binary_dilation(on_fault, np.ones((1, 2 * _BEYOND + 1), bool))
-    middles = np.floor(grid.origin[1] + 0.501).astype(int) + NODE * np.arange(used.shape[1])
-    scores = np.zeros((*used.shape, 2 * LARGEST + 1), np.float32)
-    is_seen = np.zeros(scores.shape, bool)
-    normals = _normals(grid)
-    steps = np.diff(grid.across, axis=1)
-    lean = float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))  # for each row
-    columns = np.flatnonzero(on_fault.any(axis=1))
-    for start in range(0, len(columns), _COLUMNS_AT_ONCE):
-        some = columns[start : start + _COLUMNS_AT_ONCE]
-        rows = np.flatnonzero(used[some].any(axis=0))
-        depths = np.arange(middles[rows[0]] - _PAD, middles[rows[-1]] + _PAD + 1)
-        sides = _walls(
-            _traces(grid, some, depths, lean), normals[some], depths, offsets, grid.shape, read
-        )
-        scores[some] = kernel.likeness(sides, middles - depths[0], used[some], LARGEST)
-        is_seen[some] = used[some, :, None] & _has_data(sides, middles - depths[0])
-    # Near the top and the base of the data a large lag is seen on few rows, and is judged by those.
-    weights = _summed(used[..., None].astype(np.float32))
-    if not is_seen[used].all():
-        scores *= is_seen
-        weights = np.maximum(_summed(is_seen.astype(np.float32)), _LEAST_SEEN * weights)
-    return _sure_lags(_summed(scores)[on_fault] / np.maximum(weights[on_fault], 1e-6), on_fault)
-
-
-def _has_data(sides: np.ndarray, middles: np.ndarray) -> np.ndarray:
-    """(column, row, lag): whether there are layers at the middle of both windows."""
-    halves = np.arange(-LARGEST, LARGEST + 1) // 2
-    upper = (middles[:, None] - halves).clip(0, sides.shape[2] - 1)
-    lower = (middles[:, None] - halves[::-1]).clip(0, sides.shape[2] - 1)
-    return (sides[:, 0] != 0)[:, upper] & (sides[:, 1] != 0)[:, lower]
-
-
-def _summed(scores: np.ndarray) -> np.ndarray:
-    down = kernel.accumulate(scores, *_DOWN)
-    return kernel.accumulate(np.ascontiguousarray(down.swapaxes(0, 1)), *_ALONG).swapaxes(0, 1)
-
-
-def _normals(grid: FaultGrid) -> np.ndarray:
-    """The level direction square to each column's own strike."""
-    steps = np.diff(grid.across, axis=0, prepend=np.nan, append=np.nan) / NODE
-    sums, counts = np.nansum(steps, axis=1), np.isfinite(steps).sum(axis=1)
-    slope = (sums[:-1] + sums[1:]) / np.maximum(counts[:-1] + counts[1:], 1)
-    along, _, across = grid.axes[:, :2]
-    return (across - slope[:, None] * along) / np.hypot(1, slope)[:, None]
-
-
-def _traces(grid: FaultGrid, columns: np.ndarray, depths: np.ndarray, lean: float) -> np.ndarray:
-    """Where some columns lie at each depth. Beyond its ends, each keeps the fault's mean lean."""
-    rows = (depths - grid.origin[1]) / NODE
-    across = at_depths(interpolated(grid.across[columns])[0], rows, lean, _DRIFT)
-    along = grid.origin[0] + NODE * columns[:, None]
-    return np.stack([across * grid.axes[2, n] + along * grid.axes[0, n] for n in (0, 1)], axis=-1)
-
-
-def _walls(
-    places: np.ndarray,
-    normals: np.ndarray,
-    depths: np.ndarray,
-    offsets: range,
-    shape: tuple[int, ...],
-    read: Read,
-) -> np.ndarray:
-    lines = (places[..., 0], places[..., 1])
-    low = [*(np.fmin.reduce(each, None) - offsets.stop for each in lines), depths[0]]
-    high = [*(np.fmax.reduce(each, None) + offsets.stop + 1 for each in lines), depths[-1] + 1]
-    ends = zip(low, high, shape, strict=True)
-    region = tuple(slice(max(int(a), 0), min(int(b), size)) for a, b, size in ends)
-    corner = [part.start for part in region]
-    first = int(depths[0] - corner[2])
-    values = read(region)
-    return kernel.walls(values, places - corner[:2], normals, first, offsets.start, len(offsets))
-
-
-def _sure_lags(scores: np.ndarray, on_fault: np.ndarray) -> np.ndarray:
-    """`scores` has a row for each point that is `on_fault`."""
-    lags = np.arange(-LARGEST, LARGEST + 1)
-    scores = scores - (_SMALL_FIRST * np.abs(lags)).astype(np.float32)
-    best = scores.argmax(axis=1)
-    around = (best[:, None] + (-1, 0, 1)).clip(0, 2 * LARGEST)
-    before, peak, after = np.take_along_axis(scores, around, 1).T
-    rival = kernel.rivals(scores, best, _SAME_CYCLE)
-    is_sure = (peak > _LEAST_SCORE) & (peak - rival > _LEAST_LEAD) & (np.abs(lags[best]) < LARGEST)
-    shift = 0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-9)
-    throw = np.full(on_fault.shape, np.nan)
-    throw[on_fault] = np.where(is_sure, lags[best] + shift, np.nan)
-    return _without_specks(throw)
-
-
-def _without_specks(throw: np.ndarray) -> np.ndarray:
-    """Blank where the throw jumps by a cycle, and then in the small regions that are left."""
-    is_smooth = np.isfinite(throw)
-    for axis, limit in ((0, _ALONG[1] + _SAME_CYCLE), (1, _DOWN[1] + _SAME_CYCLE)):
-        is_steady = ~(np.abs(np.diff(throw.swapaxes(0, axis), axis=0)) > limit)
-        is_smooth.swapaxes(0, axis)[:-1] &= is_steady
-        is_smooth.swapaxes(0, axis)[1:] &= is_steady
-    regions = ndimage.label(is_smooth, _NEIGHBOURS)[0]
-    is_large = np.bincount(regions.ravel())[regions] >= _SMALLEST_AREA
-    return np.where(is_smooth & is_large, throw, np.nan)

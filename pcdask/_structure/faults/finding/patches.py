@@ -111,12 +111,17 @@ class Crests:
     value: np.ndarray  # each patch's sum
     node: np.ndarray  # places on the crest, about `NODE` samples apart
     node_patch: np.ndarray
-    sample: np.ndarray  # each crest point's place in the tile, as a flat index
-    sample_patch: np.ndarray
 
 
 def sums(group: np.ndarray, table: np.ndarray) -> np.ndarray:
     return np.column_stack([np.bincount(group, column) for column in table.T]).astype(float)
+
+
+def by_key(keys: np.ndarray) -> dict[int, np.ndarray]:
+    """The indices at which each key stands."""
+    order = np.argsort(keys, kind="stable")
+    unique, starts = np.unique(keys[order], return_index=True)
+    return dict(zip(unique.tolist(), np.split(order, starts[1:]), strict=False))
 
 
 def region_read(tile: Region, shape: Sequence[int]) -> Region:
@@ -156,6 +161,4 @@ def find_crests(
         np.bincount(patch, points[:, VALUE]),
         middles(node),
         (nodes // _OCTANTS).astype(np.int32),
-        np.ravel_multi_index(tuple(samples.T), shape_of(tile)).astype(np.int32),
-        patch,
     )

@@ -1,19 +1,18 @@
 """The passes from a fault cube to its faults, wherever their tasks are run.
 
 Workers find patches and link them into pieces, tile by tile. The driver sees only the pieces, and
-links those into groups. Workers then mesh and measure the groups.
+links those into groups. Workers then mesh the groups, and in a last pass end each branch on its
+parent and measure it.
 """
 
 import itertools
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -21,23 +20,25 @@ from pcdask._errors import PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._kernels.surfaces.crests import CELL
 from pcdask._parameters import resolve
-from pcdask._regions import Region, blocks, grown, shape_of
+from pcdask._regions import Region, grown, shape_of
 from pcdask._store.derived import Workers
-from pcdask._store.scratch import Arrays, Pending, loaded
+from pcdask._store.scratch import Arrays, Pending
 from pcdask._structure.faults import options
-from pcdask._structure.faults.finding import linking, meshing, tasks
+from pcdask._structure.faults.catalogue import BRANCH, NO_JUNCTIONS, PARENT, Catalogue, unpack
+from pcdask._structure.faults.finding import linking, meshing, tasks, throws
+from pcdask._structure.faults.finding.junctions import Finisher
 from pcdask._structure.faults.finding.linking import Groups, link
-from pcdask._structure.faults.finding.patches import Patches, Tiling, region_read
+from pcdask._structure.faults.finding.patches import Patches, Tiling, by_key, region_read
 from pcdask._structure.faults.finding.shaping import Shaper
-from pcdask._structure.faults.finding.tasks import BRICK, TileMembers, TileNumbers
+from pcdask._structure.faults.finding.tasks import BRICK, TileMembers
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import MEASURES
-from pcdask._structure.faults.mesh import Catalogue
-from pcdask._structure.faults.options import TILE
+from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.origins import files_behind
 
 _SMALLEST_BRIDGED = 800  # crest points of a group that may be joined to another across a gap
+_CAUTION_ON_A_LINE = 0.1  # there, the edge that faces a gap is as short for any size of fault
 _POINTS_IN_A_TASK = 150_000  # of the groups that one task meshes: a few seconds of work
 
 
@@ -68,11 +69,13 @@ class Search:
         kind = workers.attributes[0]
         samples = workers.sample(options.probes(kind, grid.geometry.shape))
         self._levels = options.levels_of(kind, samples, search)
+        self._least_mean = options.least_mean(self._levels, search)
         # A 2D line is repeated into a cube of one cell's thickness.
         self._line_axis = grid.line_axis
         axes = [np.arange(CELL) if n == self._line_axis else a for n, a in enumerate(grid.axes)]
         self._tiling = Tiling.of(axes)
         self._min_size = search.min_size if grid.line_axis is None else CELL * search.min_size**0.5
+        self._has_amplitude = len(workers.attributes) > 1
         self.catalogue, self.parts = self._find()
 
     def _read(self, region: Region, cube: int = 0) -> Pending:
@@ -88,11 +91,11 @@ class Search:
         group, is_kept = self._linked()
         batches = self._batches(group, is_kept)
         task_for = partial(
-            self._faults_task, group, self._pieces.joined("low"), self._pieces.joined("high")
+            self._sheets_task, group, self._pieces.joined("low"), self._pieces.joined("high")
         )
-        parts = self._workers.run("meshes", list(enumerate(batches)), task_for)
+        parts = self._finished(self._workers.run("meshes", list(enumerate(batches)), task_for))
         meshes = [self._workers.results.get(f"part-{n}", part) for n, part in enumerate(parts)]
-        return self._numbered(parts, group), meshes
+        return _numbered(parts), meshes
 
     def _pieces_task(self, number: int) -> "partial[Arrays]":
         tiling = self._tiling
@@ -128,9 +131,7 @@ class Search:
         groups = Groups.joined(pieces.results)
         group = link(groups, linking.Bonds.joined([inside, *across]))
         group = self._bridged(groups.pooled(group), group)[group]
-        groups = groups.pooled(group)
-        is_sure = groups.value >= groups.size * options.least_mean(self._levels, self.search)
-        return group, is_sure & (groups.size >= self._min_size)
+        return group, groups.pooled(group).are_faults(self._min_size, self._least_mean)
 
     def _bridged(self, groups: Groups, group: np.ndarray) -> np.ndarray:
         """For each group, its number once the parts of a fault that fades and returns are one."""
@@ -139,35 +140,40 @@ class Search:
         owner = group[pieces.numbered("wide_piece")]
         is_used = groups.size[owner] >= _SMALLEST_BRIDGED
         wide, owner = tasks.pooled_widely(wide[is_used], owner[is_used], self._tiling)
-        return link(groups, linking.bridges(wide, owner, groups.size))
+        caution = 1 if self._line_axis is None else _CAUTION_ON_A_LINE
+        return link(groups, linking.bridges(wide, owner, groups.size), caution)
 
     def _batches(self, group: np.ndarray, is_kept: np.ndarray) -> list[np.ndarray]:
         """The pieces of each task. Groups are numbered tile by tile, so a task's lie together."""
         sizes = np.bincount(group, self._pieces.joined("size")) * is_kept
         task = (np.cumsum(sizes) - sizes) // _POINTS_IN_A_TASK
         kept = np.flatnonzero(is_kept[group])
-        return [kept[each] for each in _by_key(task[group[kept]]).values()]
+        return [kept[each] for each in by_key(task[group[kept]]).values()]
 
-    def _faults_task(
+    def _sheets_task(
         self, group: np.ndarray, low: np.ndarray, high: np.ndarray, batch: tuple[int, np.ndarray]
     ) -> "partial[Arrays]":
         number, members = batch
         starts = self._pieces.starts
         tiles = [
-            TileMembers(n, self._shelved("nodes", n), members[own] - starts[n], group[members[own]])
-            for n, own in _by_key(np.searchsorted(starts, members, "right") - 1).items()
+            TileMembers(self._shelved("nodes", n), members[own] - starts[n], group[members[own]])
+            for n, own in by_key(np.searchsorted(starts, members, "right") - 1).items()
         ]
-        has_amplitude = len(self._workers.attributes) > 1
-        bricks = self._bricks(low[members], high[members]) if has_amplitude else None
-        shaper = Shaper(self._tiling.shape, self.grid, self._min_size, self._line_axis)
-        name = f"part-{number}"
-        return partial(tasks.faults_of_groups, tiles, bricks, shaper, name, self._workers.results)
+        low = low[members]
+        high = high[members]
+        cube = self._bricks(low - meshing.REACH, high + meshing.REACH, 0)
+        amplitude = None
+        if self._has_amplitude:
+            amplitude = self._bricks(low - throws.REACH, high + throws.REACH, 1)
+        shaper = Shaper(self._tiling.shape, self._levels, self._min_size, self._least_mean)
+        shelving = (f"sheets-{number}", self._workers.scratch)
+        return partial(tasks.sheets_of_groups, tiles, cube, amplitude, shaper, *shelving)
 
-    def _bricks(self, low: np.ndarray, high: np.ndarray) -> dict[tuple[int, ...], Pending]:
-        """All the amplitude that the throw of some pieces may need."""
+    def _bricks(self, low: np.ndarray, high: np.ndarray, cube: int) -> tasks.Bricks:
+        """All of a cube that some boxes reach."""
         shape = self._tiling.shape
-        first = (low - meshing.REACH).clip(0) // BRICK
-        stop = -(-np.minimum(high + meshing.REACH, shape) // BRICK)
+        first = low.clip(0) // BRICK
+        stop = -(-np.minimum(high, shape) // BRICK)
         boxes = np.unique(np.hstack([first, stop]), axis=0).tolist()
         places = {p for box in boxes for p in itertools.product(*map(range, box[:3], box[3:]))}
 
@@ -175,62 +181,69 @@ class Search:
             sides = zip(place, shape, strict=True)
             return tuple(slice(BRICK * n, min(BRICK * (n + 1), size)) for n, size in sides)
 
-        return {place: self._read(region(place), cube=1) for place in sorted(places)}
+        return {place: self._read(region(place), cube) for place in sorted(places)}
 
-    def _numbered(self, parts: list[Arrays], group: np.ndarray) -> Catalogue:
-        counts = [len(part["size"]) for part in parts]
-        sizes, groups = (
-            np.concatenate([np.empty(0, int), *(part[name] for part in parts)])
-            for name in ("size", "group")
-        )
-        order = np.argsort(-sizes, kind="stable")
-        ids = np.argsort(order).astype(np.int32) + 1
-        of_groups = np.zeros(len(group), np.int32)
-        of_groups[groups[groups >= 0]] = ids[groups >= 0]
-        self._of_pieces = of_groups[group]
-        self._moved = defaultdict(list)
-        for part, start in zip(parts, np.cumsum([0, *counts]), strict=False):
-            for tile, patch, fault in part["moved"].tolist():
-                self._moved[tile].append((patch, ids[start + fault]))
-        places = np.array([(n, k) for n, count in enumerate(counts) for k in range(count)], int)
-        measures = np.concatenate([np.empty(0), *(part["measures"].ravel() for part in parts)])
-        columns = dict(zip(MEASURES, measures.reshape(-1, len(MEASURES))[order].T, strict=True))
-        return Catalogue(sizes[order], columns, places.reshape(-1, 2)[order])
+    def _finished(self, sheets: list[Arrays]) -> list[Arrays]:
+        """Each batch of faults, once it has been set against its neighbours."""
+        counts = [len(each["area"]) for each in sheets]
+        starts = np.cumsum([0, *counts])
+        places = _places(counts)
+        boxes = _joined(sheets, "box", 2, 3)
+        ranks = np.argsort(np.argsort(-_joined(sheets, "area"), kind="stable"))
+        finisher = Finisher(self._tiling.shape, self.grid, self._min_size, self._has_amplitude)
 
-    def values(self, region: Region) -> "partial[np.ndarray]":
-        """The task that gives a region's `fault_id`. Of a repeated line, the first is used."""
-        starts = self._pieces.starts
-        tiles = [
-            TileNumbers(
-                self._tiling.regions[n],
-                self._shelved("crests", n),
-                self._of_pieces[starts[n] : starts[n + 1]],
-                np.array(self._moved[n], int).reshape(-1, 2),
-            )
-            for n in self._tiling.touching(region)
-        ]
-        return partial(tasks.fault_ids, region, [tile for tile in tiles if len(tile.of_pieces)])
+        def task_for(number: int) -> "partial[Arrays]":
+            own = range(starts[number], starts[number + 1])
+            near = _overlapping(boxes, boxes[own])
+            batches, batch = np.unique(places[near, 0], return_inverse=True)
+            shelved = [self._workers.scratch.get(f"sheets-{n}", sheets[n]) for n in batches]
+            where = np.column_stack([batch, places[near, 1]])
+            neighbours = tasks.Neighbours(shelved, near, where, boxes[near], ranks[near])
+            shelving = (f"part-{number}", self._workers.results)
+            return partial(tasks.finished_faults, own, neighbours, finisher, *shelving)
 
-    def _lazy_values(self) -> da.Array:
-        shape = self.grid.geometry.shape
-        pieces = np.empty([-(-n // side) for n, side in zip(shape, TILE, strict=True)], object)
-        for place, region in zip(np.ndindex(pieces.shape), blocks(shape, TILE), strict=True):
-            task = dask.delayed(self.values(region))()
-            pieces[place] = da.from_delayed(task, shape_of(region), np.int32)
-        return da.block(pieces.tolist())
+        return self._workers.run("junctions", range(len(sheets)), task_for)
 
     def open(self, cube: xr.DataArray, reads: Sequence[Location]) -> FaultSurfaces:
-        framework = Framework.of_search(
-            self.catalogue, lambda n: loaded(self.parts[n]), self.grid, self.search.prefix
-        )
-        return FaultSurfaces(framework, cache(lambda: SurveyArray(cube)), self._lazy_values, reads)
+        def loader(number: int, place: int) -> Callable[[], FaultMesh]:
+            return partial(unpack, self.parts[number], place)
+
+        framework = Framework.of_search(self.catalogue, loader, self.grid, self.search.prefix)
+        return FaultSurfaces(framework, cache(lambda: SurveyArray(cube)), reads)
 
 
-def _by_key(keys: np.ndarray) -> dict[Any, np.ndarray]:
-    """The indices at which each key stands."""
-    order = np.argsort(keys, kind="stable")
-    unique, starts = np.unique(keys[order], return_index=True)
-    return dict(zip(unique.tolist(), np.split(order, starts[1:]), strict=False))
+def _joined(results: Sequence[Arrays], name: str, *row: int) -> np.ndarray:
+    arrays = (each[name].reshape(-1, *row) for each in results)
+    return np.concatenate([np.empty((0, *row), int), *arrays])
+
+
+def _places(counts: Sequence[int]) -> np.ndarray:
+    """Each fault's batch, and its place in that."""
+    places = [(batch, place) for batch, count in enumerate(counts) for place in range(count)]
+    return np.array(places, int).reshape(-1, 2)
+
+
+def _overlapping(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Those `boxes` that touch any of the `others`."""
+    low = others[:, 0].min(axis=0, initial=2**31)
+    high = others[:, 1].max(axis=0, initial=0)
+    near = np.flatnonzero(((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1))
+    touches = (boxes[near, None, 0] <= others[:, 1]) & (boxes[near, None, 1] >= others[:, 0])
+    return near[np.any(np.all(touches, axis=2), axis=1)]
+
+
+def _numbered(parts: list[Arrays]) -> Catalogue:
+    sizes = _joined(parts, "size")
+    order = np.argsort(-sizes, kind="stable")
+    measures = dict(zip(MEASURES, _joined(parts, "measures", len(MEASURES))[order].T, strict=True))
+    junctions = np.concatenate([NO_JUNCTIONS, *(part["junctions"] for part in parts)])
+    ends = [BRANCH, PARENT]
+    ids = dict(zip(_joined(parts, "number")[order].tolist(), itertools.count(1)))
+    junctions = junctions[np.isin(junctions[:, PARENT], list(ids))]
+    junctions[:, ends] = np.vectorize(ids.get, [int])(junctions[:, ends])
+    places = _places([len(part["size"]) for part in parts])
+    boxes = _joined(parts, "box", 2, 3).astype(np.int32)
+    return Catalogue(sizes[order], measures, places[order], boxes[order], junctions)
 
 
 class _DaskWorkers(Workers):
@@ -290,7 +303,7 @@ def fault_surfaces(
     polarity
         Whether ``"high"`` or ``"low"`` values mean fault. ``"auto"`` is low for `coherence`.
     velocity
-        In m/s, for dips and areas in a time cube. Without it they are for 2000 m/s.
+        In m/s, for dips and areas in a time cube. Without it they are blank.
     prefix
         Each fault's name is this and its number.
 

@@ -1,26 +1,28 @@
 """What workers do in a search for faults. Bulky results stay on a `Shelf`, away from the driver."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pcdask._regions import Region, overlap, relative, shape_of
 from pcdask._store.scratch import Arrays, Pending, Shelf, loaded
-from pcdask._structure.faults.finding import linking, shaping
+from pcdask._structure.faults.catalogue import NO_JUNCTIONS, pack
+from pcdask._structure.faults.finding import junctions, linking, shaping
 from pcdask._structure.faults.finding.linking import Groups, link
 from pcdask._structure.faults.finding.patches import Patches, Tiling, find_crests
-from pcdask._structure.faults.mesh import pack
 from pcdask._structure.faults.options import Levels
 
-BRICK = 64  # the amplitude is read in cubes of this side, which are whole stored chunks
-_BRICKS_KEPT = 96  # about 100 MB
+BRICK = 64  # the cubes are read in bricks of this side, which are whole stored chunks
+_BRICKS_KEPT = 64  # of each cube, which is 67 MB
 # A tile makes only the surest links, so that its edges have little say in the faults.
 _CAUTION = 2.0
 _LARGEST_PIECE = 2000  # crest points
 _SMALLEST_BRIDGED = 100  # smaller pieces say little of a fault's plane
+Bricks = Mapping[tuple[int, ...], Pending]
 
 
 class Repeated(NamedTuple):
@@ -40,7 +42,7 @@ def pieces_of_tile(
     tile = tiling.regions[number]
     crests = find_crests(loaded(values), tile, tiling.shape, tiling.origin, levels)
     patches = crests.patches
-    groups = Groups.of(patches, crests.value)
+    groups = Groups.of(patches, crests.value, levels)
     near = linking.bonds_of(patches)
     piece = link(groups, near, _CAUTION, _LARGEST_PIECE).astype(np.int32)
     pieces = groups.pooled(piece)
@@ -59,10 +61,6 @@ def pieces_of_tile(
         **_wide_patches(patches, piece, pieces.size, tiling),
         **shelf.put(f"edge-{number}", vars(patches[on_edge]) | {"piece": piece[on_edge]}),
         **shelf.put(f"nodes-{number}", vars(patches) | nodes | {"piece": piece}),
-        **shelf.put(
-            f"crests-{number}",
-            {"sample": crests.sample, "patch": crests.sample_patch, "piece": piece},
-        ),
     }
 
 
@@ -101,56 +99,91 @@ def bonds_across(edges: Sequence[Pending], starts: Sequence[int], region: Region
 class TileMembers(NamedTuple):
     """Which of a tile's pieces belong to the groups of one task."""
 
-    number: int
     nodes: Pending
     pieces: np.ndarray
     groups: np.ndarray
 
 
-def faults_of_groups(
+def sheets_of_groups(
     tiles: Sequence[TileMembers],
-    bricks: Mapping[tuple[int, ...], Pending] | None,
+    cube: Bricks,
+    amplitude: Bricks | None,
     shaper: shaping.Shaper,
     name: str,
     shelf: Shelf,
 ) -> Arrays:
-    """Mesh and measure some groups. Returns a row for each fault, and shelves their meshes."""
+    """Shelves the faults of some groups, each on its grid. Returns their boxes and their areas."""
     members = defaultdict(list)
     for tile in tiles:
         arrays = loaded(tile.nodes)
         group_of_piece = np.full(arrays["piece"].max() + 1, -1)
         group_of_piece[tile.pieces] = tile.groups
         group = group_of_piece[arrays["piece"]]
-        whole = shaping.Members.of_tile(tile.number, arrays).where(group >= 0)
-        for each in np.unique(tile.groups).tolist():
-            members[each].append(whole.where(group[group >= 0] == each))
-    read = _reader(bricks) if bricks else None
-    found = [
-        (group, fault)
-        for group, parts in sorted(members.items())
-        for fault in shaper.faults(shaping.Members.joined(parts), read)
+        for each, own in shaping.Members.of_tile(arrays).by_group(group):
+            members[each].append(own)
+    readers = (_reader(cube), _reader(amplitude) if amplitude else None)
+    sheets = [
+        sheet
+        for _, parts in sorted(members.items())
+        for sheet in shaper.faults(shaping.Members.joined(parts), *readers)
     ]
-    faults = [fault for _, fault in found]
-    moved = [np.c_[fault.moved, np.full(len(fault.moved), n)] for n, fault in enumerate(faults)]
     return {
-        "group": np.array([-1 if len(fault.moved) else group for group, fault in found], int),
-        "moved": np.concatenate([np.empty((0, 3), int), *moved]),  # tile, patch and fault
+        "box": np.reshape([junctions.box_of(sheet.grid) for sheet in sheets], (-1, 2, 3)),
+        "area": np.array([sheet.grid.has.sum() for sheet in sheets], int),
+        **shelf.put(name, junctions.packed(sheets)),
+    }
+
+
+class Neighbours(NamedTuple):
+    """The faults near those of one task, and its own. All are numbered from the first task's on."""
+
+    shelved: Sequence[Pending]
+    numbers: np.ndarray
+    places: np.ndarray  # of each: which of the `shelved` has it, and where
+    boxes: np.ndarray
+    ranks: np.ndarray  # from the largest down
+
+
+def finished_faults(
+    own: range, near: Neighbours, finisher: junctions.Finisher, name: str, shelf: Shelf
+) -> Arrays:
+    """End some faults on their parents, and shelve their meshes. Returns a row for each."""
+    shelved = [loaded(each) for each in near.shelved]
+
+    @cache
+    def sheet(n: int) -> shaping.Sheet:
+        part, place = near.places[n]
+        return junctions.unpacked(shelved[part], place, finisher.shape)
+
+    faults = []
+    for n in np.searchsorted(near.numbers, own).tolist():
+        low, high = near.boxes[n]
+        is_near = ((near.boxes[:, 0] <= high) & (near.boxes[:, 1] >= low)).all(axis=1)
+        is_near[n] = False
+        others = [
+            junctions.Other(near.numbers[k], sheet(k).grid, near.ranks[k] < near.ranks[n])
+            for k in np.flatnonzero(is_near).tolist()
+        ]
+        if fault := finisher.fault(near.numbers[n], sheet(n), others):
+            faults.append(fault)
+    return {
+        "number": np.array([fault.number for fault in faults], int),
         "size": np.array([fault.size for fault in faults], int),
         "measures": np.array([fault.measures for fault in faults], float),
+        "box": np.reshape([fault.mesh.box for fault in faults], (-1, 2, 3)),
+        "junctions": np.concatenate([NO_JUNCTIONS, *(fault.junctions for fault in faults)]),
         **shelf.put(name, pack([fault.mesh for fault in faults])),
     }
 
 
-def _reader(bricks: Mapping[tuple[int, ...], Pending]) -> Callable[[Region], np.ndarray]:
+def _reader(bricks: Bricks) -> Callable[[Region], np.ndarray]:
     """Reads any region, with NaN where no fault needs it."""
     brick = lru_cache(_BRICKS_KEPT)(lambda place: loaded(bricks[place]))
 
     def read(region: Region) -> np.ndarray:
         values = np.empty(shape_of(region), np.float32)
-        first = np.array([part.start // BRICK for part in region])
-        last = np.array([(part.stop - 1) // BRICK for part in region])
-        for offset in np.ndindex(*(last - first + 1).clip(0)):
-            place = tuple((first + offset).tolist())
+        spans = (range(part.start // BRICK, (part.stop - 1) // BRICK + 1) for part in region)
+        for place in itertools.product(*spans):
             own = tuple(slice(BRICK * n, BRICK * (n + 1)) for n in place)
             shared = overlap(own, region)
             part = brick(place)[relative(shared, own)] if place in bricks else np.nan
@@ -158,25 +191,3 @@ def _reader(bricks: Mapping[tuple[int, ...], Pending]) -> Callable[[Region], np.
         return values
 
     return read
-
-
-class TileNumbers(NamedTuple):
-    """The fault that each of a tile's crest points lies on."""
-
-    region: Region
-    crests: Pending
-    of_pieces: np.ndarray
-    moved: np.ndarray  # rows of a patch and its fault, where that is not its piece's
-
-
-def fault_ids(region: Region, tiles: Sequence[TileNumbers]) -> np.ndarray:
-    found = np.zeros(shape_of(region), np.int32)
-    for tile in tiles:
-        crests = loaded(tile.crests)
-        of_patches = tile.of_pieces[crests["piece"]]
-        of_patches[tile.moved[:, 0]] = tile.moved[:, 1]
-        whole = np.zeros(shape_of(tile.region), np.int32)
-        whole.flat[crests["sample"]] = of_patches[crests["patch"]]
-        shared = overlap(tile.region, region)
-        found[relative(shared, region)] = whole[relative(shared, tile.region)]
-    return found
