@@ -36,6 +36,7 @@ gallery: docs
 
 train: .venv/.base .venv/.torch
 	$(BIN)/python -m training cubes sections
+	$(BIN)/python -m training.confidence
 
 bench: .venv/.bench .venv/.torch .venv/peers/.installed
 	$(BIN)/python -m benchmarks kernels ingest horizon pipeline viewer --peers .venv/peers/bin/python

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 import pcdask
-from benchmarks.common import DIMS, Bench, cube, table
+from benchmarks.common import DATA, DIMS, Bench, cube, table
+from benchmarks.faults.quiet import F3_WINDOW, QUIET_BOX
 from pcdask._structure.faults.fault import Fault
 
 Change = Callable[[xr.DataArray], xr.DataArray]
@@ -17,6 +19,8 @@ THROWS = (2, 4, 8, 12, 20, 30, 40)  # samples
 _PLANTS = (((250, 60), 20, 0.15), ((40, 150), 70, -0.25), ((280, 450), 135, 0.05))
 _PART = (96, 96, 252)
 _LARGEST = 20  # faults that are compared
+_NEAR_PICK = 5  # traces or samples; Gullfaks' picks come from grids of 50 m
+_PARALLEL_FAULTS = np.s_[60, 180:300, 210]  # a line across those of F3
 _WINDOW = {
     "time": slice(1012, 1500)
 }  # it holds the deep faults, and starts in the middle of a cell
@@ -113,6 +117,7 @@ def dependence(probability: xr.DataArray, amplitude: xr.DataArray) -> None:
 
     whole = found(lambda data: data)
     share = np.mean([_leans_both_ways(fault) for fault in whole])
+    confidences(whole)
     known = whole.table.throw.notna().mean()
     print(
         f"\nOf F3's {len(whole)} faults, {share:.1%} lean both ways, and {known:.0%} have a throw."
@@ -130,6 +135,36 @@ def dependence(probability: xr.DataArray, amplitude: xr.DataArray) -> None:
     )
 
 
+def on_gullfaks() -> None:
+    file = np.load(DATA / "labelled" / "gullfaks.npz")
+    amplitude = _as_survey(file["south_amplitude"].astype("f4"))
+    faults = pcdask.fault_surfaces(pcdask.fault_probability(amplitude), amplitude=amplitude)
+    picked = file["fault_id"]
+    ids = picked[picked > 0]
+    trees = (KDTree(fault.load_mesh().vertices) for fault in faults[:_LARGEST])
+    is_near = np.array([tree.query(np.argwhere(picked))[0] <= _NEAR_PICK for tree in trees])
+    on_one = sum(is_near[:, ids == id].sum(axis=1).max() for id in np.unique(ids)) / len(ids)
+    print(
+        f"\nOf Gullfaks' picks, {is_near.any(axis=0).mean():.0%} lie near one of the {_LARGEST} "
+        f"largest surfaces, and {on_one:.0%} near the best one for their fault. "
+        f"{faults[:_LARGEST].table.throw.count()} of those have a throw."
+    )
+
+
+def confidences(faults: pcdask.FaultSurfaces) -> None:
+    """In F3's quiet box, and beside its salt."""
+    ids = faults.fault_id.values
+    sure = faults.select(confidence=(0.5, None))
+    quiet = np.bincount(ids[F3_WINDOW][QUIET_BOX].ravel(), minlength=len(faults) + 1)
+    count = sum(quiet[fault.id] > fault.size / 2 for fault in sure)
+    beside_salt = faults.table.confidence[np.unique(ids[_PARALLEL_FAULTS])[1:5] - 1]
+    print(
+        f"\n{len(sure)} of F3's {len(faults)} faults have a confidence of 0.5 or more. {count} of "
+        f"those lie mostly in its quiet box, and {sum(quiet[f.id] > 0 for f in sure)} reach into "
+        f"it. The four largest beside the salt have {beside_salt.round(2).tolist()}."
+    )
+
+
 def throws(with_network: bool) -> None:
     rows = [[str(throw), *_throw_row(throw, with_network)] for throw in THROWS]
     source = "`fault_probability`" if with_network else "the exact plane"
@@ -142,5 +177,6 @@ def measure(bench: Bench) -> None:
     warnings.simplefilter("ignore", pcdask.PcdaskWarning)
     throws(with_network=False)
     throws(with_network=True)
+    on_gullfaks()
     amplitude = _as_survey(cube())
     dependence(pcdask.fault_probability(amplitude), amplitude)

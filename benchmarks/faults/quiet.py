@@ -12,7 +12,7 @@ _F3_TOLERANCE = 2
 _GULLFAKS_TOLERANCE = 4  # its picks come from grids of 50 m
 # A part of F3, and the box in it whose layers are dim and unbroken. That box is model-labelled.
 F3_WINDOW = np.s_[270:, 320:520, 130:]
-_QUIET_BOX = np.s_[20:, 20:180, 35:120]
+QUIET_BOX = np.s_[20:, 20:180, 35:120]
 
 COLUMNS = (
     "F3: quiet rock flagged",
@@ -31,7 +31,7 @@ def _share_found(values: np.ndarray, label: np.ndarray, tolerance: int) -> float
 def on_f3(data: Path, cube: np.ndarray, detect: Detector) -> tuple[float, float]:
     """The share of its quiet rock that is flagged, and of its labels that is found."""
     [item] = read_set(data, "f3")
-    flagged = detect(cube[F3_WINDOW])[_QUIET_BOX] > _FOUND
+    flagged = detect(cube[F3_WINDOW])[QUIET_BOX] > _FOUND
     return float(flagged.mean()), _share_found(detect(item.amplitude), item.label, _F3_TOLERANCE)
 
 
