@@ -426,7 +426,7 @@ def test_a_store_of_93a2e94_opens_with_every_kind_of_edit(edited, cli):
         for values in (found[name], pcdask.open(f"{name}.sgy").amplitude):
             np.testing.assert_array_equal(values, xr.open_zarr(edited)[name])
     cli("verify", edited)
-    cli("surfaces", edited, "-o", "f.csv")
+    cli("surfaces", edited, "-o", "f.csv", "--overwrite")
     assert pd.read_csv("f.csv").name.tolist() == faults.table.name.tolist()
     assert digest(edited) == before
     for _ in actions:

@@ -96,7 +96,9 @@ class DerivedPlanner:
         )
         # Users know an object by its names, so a new revision does not replace one unasked.
         kept = latest(self._snapshot, name)
-        if kept and kept.made_from in earlier and not (self._job.overwrite or any(kept.verify())):
+        is_sound = kept and kept.made_from in earlier and not any(kept.verify())
+        # Edits that were set aside could never return, and --overwrite may be meant for a file.
+        if kept and is_sound and (kept.has_edits or not self._job.overwrite):
             return Planned(derivation, reads, kept, is_earlier=True)
         return Planned(derivation, reads, kind.of(self._store, name, made_from))
 
@@ -157,7 +159,8 @@ class DerivedPlanner:
         recalled = (each.derivation.recalled for each in self.shown.values())
         notes = [f"The store remembers {_as_flags(options)}." for options in recalled if options]
         return notes + [
-            f"An earlier pcdask found these {each.stored.PLURAL}. {OVERWRITE} finds them again."
+            f"An earlier pcdask found these {each.stored.PLURAL}. {OVERWRITE} finds them again, "
+            "unless they have edits."
             for each in self.shown.values()
             if each.is_earlier
         ]
