@@ -28,7 +28,7 @@ def _row(
     amplitudes = [_as_array(item.amplitude) for item in picked]
     labels = [np.where(item.picked, item.label, np.nan) for item in picked]
     started = time.perf_counter()
-    result = pcdask.adapt(amplitudes, labels, model, quiet=True)
+    result = pcdask.adapt(amplitudes, labels, model, overwrite=True, quiet=True)
     seconds = time.perf_counter() - started
 
     def score(model: Path | None) -> str:
