@@ -34,6 +34,7 @@ class Kind:
     choices: tuple[str, ...] = ()  # all its values, if they are names
     span: tuple[float, float, float] | None = None  # or its least, its greatest and a step
     is_file: bool = False  # if so, it takes a path and gives a `FileValue`
+    is_repeated: bool = False  # if so, its flag is given once for each item
 
     def __or__(self, other: "Kind") -> "Kind":
         def either(value: Any) -> Any:
@@ -147,6 +148,7 @@ def repeated(item: Kind) -> Kind:
     return Kind(
         f"{item.expected}, or a list of those",
         lambda value: tuple(map(item.convert, value if _is_list(value) else [value])),
+        is_repeated=True,
     )
 
 

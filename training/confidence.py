@@ -25,8 +25,9 @@ from training.synthesis.examples import PICKED
 _MORE_SCENES = 3  # than the networks are calibrated on, since a scene has few faults
 _THRESHOLDS = (None, 0.12)  # users lower it too, and then find more false faults
 _TOLERANCE = 2  # traces on usual bins, by which a vertex may miss its fault
-_REAL_SHARE = 0.5
+_REAL_SHARE = 0.5  # of a real fault's vertices, that lie on a labelled one
 _RIDGE = 0.02  # keeps the weights finite where few faults are false
+_NEARLY = 0.05  # a fault reads about p if it is this near
 _READINGS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9)
 
 
@@ -61,10 +62,10 @@ def examples_in(survey: Survey) -> Iterator[Example]:
                 )
 
 
-def examples(work: Path, use: int, more: float = _MORE_SCENES) -> dict[str, list[Example]]:
+def examples(work: Path, use: int) -> dict[str, list[Example]]:
     found = defaultdict(list)
     for source in (each for recipe in RECIPES.values() for each in recipe.sources):
-        wider = replace(source, held_out=round(more * source.held_out))
+        wider = replace(source, held_out=_MORE_SCENES * source.held_out)
         for survey in wider.held_out_surveys(work, 0, use):
             for example in examples_in(survey):
                 found[example.kind].append(example)
@@ -88,9 +89,9 @@ def fitted(some: list[Example]) -> dict[str, float]:
     return dict(zip(names, best.round(3).tolist(), strict=True))
 
 
-def share_real(some: Iterable[Example], reading: float, nearly: float = 0.05) -> tuple[float, int]:
+def share_real(some: Iterable[Example], reading: float) -> tuple[float, int]:
     """Of the faults whose confidence is about a `reading`, and their count."""
-    truths = [each.is_real for each in some if abs(each.confidence - reading) < nearly]
+    truths = [each.is_real for each in some if abs(each.confidence - reading) < _NEARLY]
     return sum(truths) / max(len(truths), 1), len(truths)
 
 

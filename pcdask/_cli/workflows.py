@@ -236,7 +236,7 @@ def product_flags(parser: Parser) -> None:
             if kind.derived_kind:  # a page has these flags for its planes
                 _add_ranges(parser.add_argument_group(option.help), _CUBE_AXES)
         elif isinstance(option, File):
-            is_repeated = name == "cuts" or (command, name) == ("surfaces", "path")
+            is_repeated = option.kind.is_repeated or (command, name) == ("surfaces", "path")
             parser.add_argument(
                 *(("-o", "--output") if name == "path" else [dashed(name)]),
                 dest=name,

@@ -1,6 +1,5 @@
 """Write some shards of a finished variable again, where they lie."""
 
-import contextlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -56,9 +55,7 @@ class Rewrite:
                 self._claim.fence, key, values(self._regions[key])(), durable=True
             )
 
-        with contextlib.ExitStack() as stack:
-            pool = ThreadPoolExecutor(CPU_COUNT)
-            stack.callback(pool.shutdown, cancel_futures=True)
+        with ThreadPoolExecutor(CPU_COUNT) as pool:  # its `map` cancels the rest if one fails
             written = dict(zip(self._regions, pool.map(write, self._regions), strict=True))
         self._enter(written)
 

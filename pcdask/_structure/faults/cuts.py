@@ -20,7 +20,7 @@ from pcdask._survey.grid import Grid
 WIDEST_GAP = 12  # traces beside a fault that its horizon's picks may leave out
 
 
-def without_gaps(horizon: np.ndarray) -> np.ndarray:
+def _without_gaps(horizon: np.ndarray) -> np.ndarray:
     """Each blank that a fault may have left has its nearest pick."""
     if np.isfinite(horizon).all():
         return horizon
@@ -49,7 +49,7 @@ class Cuts:
         found = cls({}, grid)
         for count, level in enumerate(levels, 1):
             z = z_of("horizon to cut", level, grid, resolve("horizon", FILE_PARAMETERS, {}))
-            samples = without_gaps(np.atleast_2d(grid.index_of(2, z)))
+            samples = _without_gaps(np.atleast_2d(grid.index_of(2, z)))
             name = re.sub(r"[^\w.]+", "_", f"throw_at_{_label(level, count)}")
             found = found.along_with(cls({name: samples}, grid))
         return found

@@ -274,6 +274,12 @@ def densified(line: np.ndarray) -> np.ndarray:
     return np.column_stack([np.interp(wanted, along, column) for column in line.T])
 
 
+def touch(boxes: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Whether each of some boxes reaches another. A box is its first corner and its last."""
+    is_within = (boxes[..., 0, :] <= box[..., 1, :]) & (boxes[..., 1, :] >= box[..., 0, :])
+    return np.asarray(is_within.all(axis=-1))
+
+
 def samples_within(mesh: FaultMesh, box: np.ndarray) -> np.ndarray:
     """The indices of those that a mesh passes through, from one corner of a box to the other."""
     from pcdask._kernels.surfaces.painting import samples_on  # Numba is slow to import

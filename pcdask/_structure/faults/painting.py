@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdask._regions import Region
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.mesh import FaultMesh, samples_within
+from pcdask._structure.faults.mesh import FaultMesh, samples_within, touch
 
 
 class Painter:
@@ -19,8 +19,7 @@ class Painter:
         self._boxes = np.reshape([fault.box for fault in ordered], (-1, 2, 3))
 
     def touching(self, region: Region) -> np.ndarray:
-        first, last = _box_of(region)
-        return np.flatnonzero(((self._boxes[:, 0] <= last) & (self._boxes[:, 1] >= first)).all(1))
+        return np.flatnonzero(touch(self._boxes, _box_of(region)))
 
     def task(self, region: Region) -> Callable[[], np.ndarray]:
         return partial(_painted, region, [self._meshes[n] for n in self.touching(region)])

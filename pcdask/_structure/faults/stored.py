@@ -262,11 +262,14 @@ def _edited_crests(
     return cube.reshape(values.shape)
 
 
-def _without_axis(
-    task: Callable[[Region], Reader], absent: int | None, region: Region
-) -> Callable[[], np.ndarray]:
-    cube = task(with_axis(region, absent, slice(0, 1)))
-    return cube if absent is None else lambda: cube().squeeze(absent)
+def _drawn(painter: Painter, geometry: Geometry, region: Region) -> Reader:
+    """The task for a region of the store, whose section lacks one of the painter's axes."""
+    cube = painter.task(with_axis(region, geometry.absent, slice(0, 1)))
+    return partial(_from_cube, cube, geometry)
+
+
+def _from_cube(cube: Reader, geometry: Geometry) -> np.ndarray:
+    return np.asarray(geometry.from_cube(cube()))
 
 
 def _last_search(snapshot: StoreSnapshot | None) -> FaultSearch | None:
@@ -309,7 +312,7 @@ class _StoreFramework(Framework):
             StoreSurvey(snapshot).refuse_outdated([FAULT_ID])
 
     def values(self) -> Callable[[Region], Reader]:
-        return partial(_without_axis, Painter(self.faults.values()).task, self.grid.geometry.absent)
+        return partial(_drawn, Painter(self.faults.values()), self.grid.geometry)
 
     def change(self, edits: Change) -> None:
         with (claim := self.kept_in.claim()) as fence:

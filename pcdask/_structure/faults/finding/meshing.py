@@ -22,18 +22,19 @@ _WIDEST_GAP = 11  # grid steps that are interpolated, which covers any gap that 
 _CORNERS = (np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[1:, 1:], np.s_[:-1, 1:])  # of each square
 COLUMNS_AT_ONCE = 16  # the box around more would be mostly empty, for an oblique fault
 _SEARCHED = 7  # traces to each side, within which the best ridge is looked for
-_PATH = (0.75, 2, 0.1)  # for each step along it: the memory, the swerve allowed, and its cost
+_PATH = (0.75, 2, 0.1)  # a `Step` along that ridge
 _SMOOTHING = 1.2  # grid steps
 _STIFFNESS = 4.0  # likewise, over which a fault is expected to be nearly flat
 _BULGE = 3.0  # traces by which a smooth one may leave that
 _FEWEST_BULGING = 80  # grid points; a smaller fault has no room for it
-_TREND = 2.5  # likewise, for going on beyond its edge
+_TREND = 2.5  # grid steps, for going on beyond its edge
 _RIM_WEIGHT = 0.02  # in that trend, since a ridge often curls at its end
 _STEADYING = 1e-3  # squared grid steps, so that points in one row give a plane too
 REACH = NODE * (_WIDEST_GAP // 2 + 1) + _SEARCHED + 2  # from a node, at which the cube is read
 SQUARE = np.ones((3, 3), bool)
 
 Read = Callable[[Region], np.ndarray]
+Step = tuple[float, int, float]  # of a path: its memory, the change allowed, and the cost of that
 
 
 @dataclass(frozen=True)
@@ -136,15 +137,11 @@ class FaultGrid:
     def on_best_ridge(self, read: Read) -> Self:
         """Moved onto the smooth surface near it on which the cube's sum is greatest."""
         is_known = np.isfinite(self.around)
-        weights = known = self.has + 1e-3 * is_known
-        for _ in range(3):  # the search starts from a stiff surface, which no side branch pulls
-            trend = np.where(is_known, fitted(self.around, weights, _STIFFNESS), np.nan)
-            weights = np.nan_to_num(known / (1 + ((self.around - trend) / _BULGE) ** 2))
-        smooth = replace(self, around=trend)
+        # The search starts from a stiff surface, which no side branch pulls.
+        trend = robustly_fitted(self.around, self.has + 1e-3 * is_known, _STIFFNESS, _BULGE)
+        smooth = replace(self, around=np.where(is_known, trend, np.nan))
         values = np.nan_to_num(smooth.values_across(read, _SEARCHED))
-        down = accumulate(values, *_PATH)
-        sums = accumulate(np.ascontiguousarray(down.swapaxes(0, 1)), *_PATH).swapaxes(0, 1)
-        best = sums.argmax(axis=2)
+        best = along_best_paths(values, _PATH, _PATH).argmax(axis=2)
         weights = np.take_along_axis(values, best[..., None], 2)[..., 0].clip(0.01) * is_known
         return replace(self, around=smooth.around + fitted(best - _SEARCHED, weights, _SMOOTHING))
 
@@ -190,6 +187,23 @@ def fitted(values: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
     yz -= mean_y * mean_z
     rise = (yy * xz - xy * yz) * (x - mean_x) + (xx * yz - xy * xz) * (y - mean_y)
     return np.asarray(mean_z + rise / (xx * yy - xy * xy))
+
+
+def robustly_fitted(
+    values: np.ndarray, weights: np.ndarray, sigma: float, scatter: float
+) -> np.ndarray:
+    """It is fitted again, without much say for the points that lie over `scatter` from it."""
+    trend = fitted(values, weights, sigma)
+    for _ in range(2):
+        lessened = np.nan_to_num(weights / (1 + ((values - trend) / scatter) ** 2))
+        trend = fitted(values, lessened, sigma)
+    return trend
+
+
+def along_best_paths(scores: np.ndarray, down: Step, along: Step) -> np.ndarray:
+    """Each of (column, row, choice), summed along the best paths down and then along the fault."""
+    summed = accumulate(scores, *down)
+    return accumulate(np.ascontiguousarray(summed.swapaxes(0, 1)), *along).swapaxes(0, 1)
 
 
 @lru_cache(64)

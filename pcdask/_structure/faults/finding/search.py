@@ -33,7 +33,7 @@ from pcdask._structure.faults.finding.shaping import Shaper
 from pcdask._structure.faults.finding.tasks import BRICK, TileMembers
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import MEASURES
-from pcdask._structure.faults.mesh import FaultMesh
+from pcdask._structure.faults.mesh import FaultMesh, touch
 from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.origins import files_behind
 
@@ -227,9 +227,8 @@ def _overlapping(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Those `boxes` that touch any of the `others`."""
     low = others[:, 0].min(axis=0, initial=2**31)
     high = others[:, 1].max(axis=0, initial=0)
-    near = np.flatnonzero(((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1))
-    touches = (boxes[near, None, 0] <= others[:, 1]) & (boxes[near, None, 1] >= others[:, 0])
-    return near[np.any(np.all(touches, axis=2), axis=1)]
+    near = np.flatnonzero(touch(boxes, np.array([low, high])))
+    return near[np.any(touch(boxes[near, None], others), axis=1)]
 
 
 def _numbered(parts: list[Arrays]) -> Catalogue:

@@ -31,7 +31,7 @@ _FADED = 0.7  # of the threshold; a fault that is known around it may fade to th
 _SMALLEST_ISLAND = 0.5  # of the smallest fault
 _UNLIKE_THROWS = 3.0  # times, by which two faults in one plane differ
 _NECK = (0.5, 0.5)  # a column's mean strength, and its share with a clear throw, are below these
-_KINK = 9.0  # traces by which a clear fault may bulge from that
+_KINK = 9.0  # traces by which a clear fault may bulge
 _FAINT = 0.3  # a fainter one is allowed as much as one of this strength
 _FEWEST_THROWS = 12  # grid points, to compare them by
 
@@ -223,7 +223,7 @@ def _first_part(
     if min((sense > 0).sum(), (sense < 0).sum()) < _AGREEMENT * _FEWEST_CLEAR:
         return None
     for axis in axes:
-        at = _reversal(sense.swapaxes(0, axis), np.isfinite(grid.across).swapaxes(0, axis))
+        at = _reversal(sense.swapaxes(0, axis), grid.has.swapaxes(0, axis))
         if at is not None:
             return _before(members, grid, axis, at)
     return None

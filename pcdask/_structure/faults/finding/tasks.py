@@ -14,6 +14,7 @@ from pcdask._structure.faults.catalogue import NO_JUNCTIONS, pack
 from pcdask._structure.faults.finding import junctions, linking, shaping
 from pcdask._structure.faults.finding.linking import Groups, link
 from pcdask._structure.faults.finding.patches import Patches, Tiling, find_crests
+from pcdask._structure.faults.mesh import touch
 from pcdask._structure.faults.options import Levels
 
 BRICK = 64  # the cubes are read in bricks of this side, which are whole stored chunks
@@ -157,8 +158,7 @@ def finished_faults(
 
     faults = []
     for n in np.searchsorted(near.numbers, own).tolist():
-        low, high = near.boxes[n]
-        is_near = ((near.boxes[:, 0] <= high) & (near.boxes[:, 1] >= low)).all(axis=1)
+        is_near = touch(near.boxes, near.boxes[n])
         is_near[n] = False
         others = [
             junctions.Other(near.numbers[k], sheet(k).grid, near.ranks[k] < near.ranks[n])

@@ -15,8 +15,10 @@ from pcdask._structure.faults.finding.meshing import (
     COLUMNS_AT_ONCE,
     FaultGrid,
     Read,
-    fitted,
+    Step,
+    along_best_paths,
     interpolated,
+    robustly_fitted,
 )
 from pcdask._structure.faults.finding.patches import NODE
 
@@ -29,7 +31,7 @@ class _Look(NamedTuple):
 
     offsets: range  # the traces on each side
     reach: int  # samples each way, over which the layers' slope is averaged
-    down: tuple[float, int, float]  # for a step: the memory, the change of lag allowed, its cost
+    down: Step
     least_score: float  # of the best lag
     least_lead: float  # over the best lag of another cycle
     smallest_area: int  # grid points of one smooth, sure region; fewer are taken for chance
@@ -54,7 +56,7 @@ _PAD = LARGEST // 2 + kernel.MATCH_REACH + 2  # samples that a row's windows rea
 _DRIFT = 16  # traces that a leaning fault is followed sideways, beyond its ends
 # How far from its crest a fault's layers are read. It covers the middle of a bridged gap.
 REACH = (24 + _DRIFT + _WIDE.offsets.stop + 1,) * 2 + (24 + _BEYOND * NODE + _PAD,)
-_ALONG = (0.75, 3, 0.3)  # as a look's `down`
+_ALONG = (0.75, 3, 0.3)  # a `Step`
 _SMALL_FIRST = 0.001  # off the score, for each sample of lag: small throws are the usual ones
 _LEAST_SEEN = 0.6  # of the window; a lag that is seen on less of it is marked down
 _SAME_CYCLE = 3  # samples from the best lag
@@ -93,16 +95,12 @@ def _is_anothers(grid: FaultGrid, read: Read, throw: np.ndarray) -> np.ndarray:
 
 
 def _off_trend(throw: np.ndarray) -> np.ndarray:
-    """The trend is fitted again, without much say for the points that lie far from it."""
-    weights = np.isfinite(throw).astype(float)
-    for _ in range(3):
-        bump = throw - fitted(throw, weights, _TREND)
-        weights = np.nan_to_num(1 / (1 + (bump / _BUMP[0]) ** 2))
-    return np.asarray(bump)
+    trend = robustly_fitted(throw, np.isfinite(throw).astype(float), _TREND, _BUMP[0])
+    return np.asarray(throw - trend)
 
 
 def _matched(grid: FaultGrid, read: Read, look: _Look) -> np.ndarray:
-    on_fault = np.isfinite(grid.across)
+    on_fault = grid.has
     used = ndimage.binary_dilation(on_fault, np.ones((1, 2 * _BEYOND + 1), bool))
     middles = np.floor(grid.origin[1] + 0.501).astype(int) + NODE * np.arange(used.shape[1])
     largest = _largest_lag(grid)
@@ -146,8 +144,7 @@ def _has_data(sides: np.ndarray, middles: np.ndarray, largest: int) -> np.ndarra
 
 
 def _summed(scores: np.ndarray, look: _Look) -> np.ndarray:
-    down = kernel.accumulate(scores, *look.down)
-    return kernel.accumulate(np.ascontiguousarray(down.swapaxes(0, 1)), *_ALONG).swapaxes(0, 1)
+    return along_best_paths(scores, look.down, _ALONG)
 
 
 def _normals(grid: FaultGrid) -> np.ndarray:
