@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-_OWN = ("kernels", "ingest", "horizon", "pipeline", "viewer", "quality", "edges")
+_OWN = ("kernels", "ingest", "horizon", "pipeline", "viewer", "quality", "edges", "conditioning")
 MODULES = (
     {name: name for name in _OWN}
     | {

@@ -12,8 +12,8 @@ from skimage import measure as contours
 import pcdask
 from benchmarks.common import DATA, Bench, cube, table
 from benchmarks.faults.pictures import draw_lineaments
-from benchmarks.faults.scoring import Detector
-from benchmarks.quality import on_values
+from benchmarks.faults.scoring import SETS, Detector, best_f1, read_set
+from benchmarks.quality import Indicator, on_values
 from pcdask._kernels import ridges
 
 _CELL = 50.0  # m, of the models and of the Blanca grid
@@ -33,6 +33,14 @@ _SEISMIC = {
     "1 - `coherence`, unsteered": lambda a: 1 - pcdask.coherence(a, steering=False),
     "`pc`, with a window of 13": lambda a: pcdask.pc(a, window=13, outputs=["pc"]).pc,
     "`pc`": lambda a: pcdask.pc(a, outputs=["pc"]).pc,
+}
+
+
+_CONDITIONED: dict[str, Indicator] = {
+    "Amplitude": lambda a: a,
+    "`structure_smoothing`": pcdask.structure_smoothing,
+    "`destripe`": pcdask.destripe,
+    "`band_pass`": lambda a: pcdask.band_pass(a, low=10 / 250, high=60 / 250),  # as at 4 ms
 }
 
 
@@ -135,11 +143,7 @@ def _gradient(quantile: float) -> Tracer:
 
 
 def _tilt(field: np.ndarray) -> np.ndarray:
-    """The angle of the vertical derivative over the horizontal one."""
-    nearest = ndimage.distance_transform_edt(np.isnan(field), None, False, True)
-    filled = np.pad(field[tuple(nearest)], 64, "symmetric")
-    down = fft.irfft2(fft.rfft2(filled) * _wavenumbers(filled.shape), filled.shape)[64:-64, 64:-64]
-    return np.arctan2(down, pcdask.horizontal_gradient(_as_grid(field)).values)
+    return pcdask.tilt(_as_grid(field)).values
 
 
 def _tilt_crests(degrees: float) -> Tracer:
@@ -194,6 +198,36 @@ def _lineaments(blanca: np.ndarray) -> None:
     table(["Lineaments from", "F1", "Right", "Found", "Blanca: km in long lines"], rows)
 
 
+def _conditioning(noises: list[str]) -> None:
+    sets = [read_set(DATA, name) for name in SETS]
+    rows = []
+    for name, step in _CONDITIONED.items():
+        fusion = on_values(lambda a, step=step: pcdask.fusion(pcdask.coherence(step(a))))
+        network = on_values(lambda a, step=step: pcdask.fault_probability(step(a)))
+        scores = [np.mean([best_f1(s, each) for s in sets]) for each in (fusion, network)]
+        first, second, rims = (f"{each:.2f}" for each in (*scores, _rims_found(fusion)))
+        rows.append([name, first, *_shares(fusion, True), rims, second])
+    heads = ["Mean F1", *noises, "Quiet rock", "Polygonal faults", "Rims found"]
+    table(["`fusion` from", *heads, "Mean F1 of `fault_probability`"], rows)
+
+
+def _outlines() -> None:
+    amplitude, beyond = _collapses()
+    rows = []
+    for name in ("`fusion`", "`pc`, with a window of 13"):
+        rims = xr.DataArray(on_values(_SEISMIC[name])(amplitude)[..., 24])
+        found = [each["properties"] for each in pcdask.outlines(rims)["features"]]
+        # At a sag's centre, the distance beyond the rim is less its radius.
+        errors = [
+            each["diameter"] + 2 * beyond[round(each["y"]), round(each["x"])] for each in found
+        ]
+        right = [error for error in errors if abs(error) < 3]
+        rows.append(
+            [name, f"{len(right)} of 12", str(len(found) - len(right)), f"{np.mean(right):.1f}"]
+        )
+    table(["Sags outlined from", "Found", "Others", "Excess diameter, in traces"], rows)
+
+
 def measure(bench: Bench) -> None:
     if not DATA.exists():
         print("The scores of edges need the public data.")
@@ -202,8 +236,10 @@ def measure(bench: Bench) -> None:
     for name, indicator in _SEISMIC.items():
         detector = on_values(indicator)
         rows.append([name, *_shares(detector, "fusion" in name), f"{_rims_found(detector):.2f}"])
-    noises = (f"Noise of {level}" for level in _NOISE)
+    noises = [f"Noise of {level}" for level in _NOISE]
     table(["Flagged", *noises, "Quiet rock", "Polygonal faults", "Rims found"], rows)
+    _conditioning(noises)
+    _outlines()
     blanca = pcdask.open(DATA / "magnetic/brtpgrd.gxf").amplitude.load()
     _lineaments(blanca.values)
     bench.pictures.mkdir(parents=True, exist_ok=True)

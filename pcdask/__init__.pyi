@@ -7,6 +7,7 @@ from ._attributes.complex_trace import (
     phase_rotation,
     quadrature,
 )
+from ._attributes.conditioning import band_pass, destripe, spectral_magnitude, structure_smoothing
 from ._attributes.congruency import pc, phase_congruency
 from ._attributes.discontinuity import coherence, fusion
 from ._attributes.edges import canny, coherence_gradient, horizontal_gradient
@@ -23,6 +24,13 @@ from ._attributes.monogenic import (
     monogenic_phase_congruency,
     monogenic_phase_congruency_3d,
 )
+from ._attributes.potential_fields import (
+    analytic_signal,
+    reduced_to_pole,
+    tilt,
+    upward_continuation,
+    vertical_derivative,
+)
 from ._attributes.structure import curvature, dip
 from ._attributes.users import attribute
 from ._errors import PcdaskError, PcdaskWarning
@@ -34,7 +42,8 @@ from ._structure.faults.finding.search import fault_surfaces
 from ._structure.faults.reading import read_faults
 from ._structure.faults.surfaces import FaultSurfaces
 from ._structure.horizons.extraction import along_horizon, along_line, between_horizons
-from ._structure.lineaments import lineaments
+from ._structure.maps.closed import outlines
+from ._structure.maps.lineaments import lineaments
 from ._structure.residual_phase import residual_phase
 from ._survey.roles import name_axes
 from ._version import __version__
@@ -52,13 +61,16 @@ __all__ = [
     "adapt",
     "along_horizon",
     "along_line",
+    "analytic_signal",
     "attribute",
+    "band_pass",
     "between_horizons",
     "canny",
     "coherence",
     "coherence_gradient",
     "compare",
     "curvature",
+    "destripe",
     "dip",
     "envelope",
     "export",
@@ -80,6 +92,7 @@ __all__ = [
     "monogenic_phase_congruency_3d",
     "name_axes",
     "open",
+    "outlines",
     "pc",
     "phase_congruency",
     "phase_error",
@@ -88,9 +101,15 @@ __all__ = [
     "plot_3d",
     "quadrature",
     "read_faults",
+    "reduced_to_pole",
     "residual_phase",
     "rose_diagram",
     "run",
+    "spectral_magnitude",
+    "structure_smoothing",
     "synthetic",
+    "tilt",
+    "upward_continuation",
+    "vertical_derivative",
     "view",
 ]

@@ -42,6 +42,10 @@ def either(for_command: str, for_python: str) -> str:
     return f"\ue000{for_command}\ue001{for_python}\ue002"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def dashed(name: str) -> str:
     return "--" + name.replace("_", "-")
 

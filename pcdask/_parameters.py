@@ -75,7 +75,8 @@ def _real(value: Any) -> float:
 
 
 def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+    is_text = isinstance(value, str)
+    return isinstance(value, Iterable) and not is_text and getattr(value, "ndim", 1) > 0
 
 
 def _whole(value: Any) -> int:

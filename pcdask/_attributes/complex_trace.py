@@ -32,12 +32,13 @@ def _attribute(
         lambda *_: footprint,
         lambda block: around_mutes(compute, block, in_mutes),
         vertical=True,
+        takes_one_trace=True,
         revision=2,
     )
 
 
 def _frequency(real: np.ndarray, quadrature: np.ndarray, block: Block) -> np.ndarray:
-    interval = block.geometry.interval / (1000 if block.geometry.vertical_units == "ms" else 1)
+    interval = np.copysign(block.geometry.sample_length, block.geometry.interval)
     return analytic.cycles_per_sample(real, quadrature) / np.float32(interval)
 
 

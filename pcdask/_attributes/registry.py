@@ -18,6 +18,7 @@ from pcdask._survey.survey import FAULT_ID, PER_TRACE
 def _built_in() -> tuple[Attribute, ...]:
     from pcdask._attributes import (
         complex_trace,
+        conditioning,
         congruency,
         discontinuity,
         edges,
@@ -25,6 +26,7 @@ def _built_in() -> tuple[Attribute, ...]:
         fault_likelihood,
         fault_probability,
         monogenic,
+        potential_fields,
         structure,
     )
 
@@ -48,6 +50,15 @@ def _built_in() -> tuple[Attribute, ...]:
         complex_trace.FREQUENCY,
         complex_trace.ROTATION,
         complex_trace.ERROR,
+        conditioning.STRUCTURE_SMOOTHING,
+        conditioning.DESTRIPE,
+        conditioning.BAND_PASS,
+        conditioning.SPECTRAL_MAGNITUDE,
+        potential_fields.REDUCED_TO_POLE,
+        potential_fields.VERTICAL_DERIVATIVE,
+        potential_fields.UPWARD_CONTINUATION,
+        potential_fields.TILT,
+        potential_fields.ANALYTIC_SIGNAL,
     )
 
 

@@ -306,6 +306,7 @@ def attribute(
             per_slice=kernel.per_slice if is_sliced else None,
             source=TEXT.read("source", source),
             vertical=reach[2] != 0 and reach[:2] == (0, 0),
+            takes_one_trace=reach == (0, 0, None),
             revision=f"{stated}, halo {reach}",
             weights=CodeDigest(function, own_name) if revision is None else None,
             token=uuid.uuid4().hex,

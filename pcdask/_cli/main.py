@@ -46,7 +46,8 @@ COMMANDS = {
     "polygons": (_PRODUCT, "map a store's faults on a horizon, as polygons"),
     "compare": (_PRODUCT, "compare a store's faults with an interpreter's picks"),
     "adapt": ("tools", "tune fault_probability to an interpreter's picks, and write the model"),
-    "lineaments": (_PRODUCT, "trace a map into GeoJSON lines"),
+    "lineaments": (_PRODUCT, "trace a map's ridges into lines, for a GIS"),
+    "outlines": (_PRODUCT, "outline a map's closed features, such as pockmarks"),
     "phase": (_PRODUCT, "estimate the residual phase"),
     "demo": ("workflows", "make a faulted survey, find its faults and draw them"),
 }

@@ -33,8 +33,10 @@ _PRODUCTS = {
     "polygons": ("polygons",),
     "compare": ("compare", "picks"),
     "lineaments": ("lineaments",),
+    "outlines": ("outlines",),
     "phase": ("residual_phase",),
 }
+_ON_PLANES = ("plot", "lineaments", "outlines")  # these take a horizon
 _CUBE_AXES = ("inline", "crossline", "time", "depth", "trace")
 _AXES = (*_CUBE_AXES, "x", "y")
 _WHERE = ("workers", "memory_limit", "cluster", "scheduler", "report")
@@ -249,7 +251,7 @@ def product_flags(parser: Parser) -> None:
             add_parameters(parser, [option])
     if kind.has_finding:
         parser.add_argument("--json", action="store_true", help="print JSON")
-    if command == "plot":
+    if command in _ON_PLANES:
         _add_extraction(parser)
     if kind.derived_kind:
         _add_cluster(parser, plans=False)
@@ -271,7 +273,9 @@ def product(arguments: Namespace) -> None:
     first, *others = dict.fromkeys(arguments.path) if key == "surfaces" else [arguments.path]
     products = [(key, options | {"path": first})]
     products += [(key, options | {"path": path, "rose": None}) for path in others]
-    settings = Settings(extractions=_extractions(arguments) if key == "pictures" else None)
+    settings = Settings(
+        extractions=_extractions(arguments) if arguments.command in _ON_PLANES else None
+    )
     files = CommandFiles(overwrite=arguments.overwrite)
     _carry_out(arguments, Workflow(Location.of(arguments.input), None, settings, products, files))
 

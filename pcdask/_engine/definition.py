@@ -149,6 +149,8 @@ class Attribute:
     per_slice: Callable[[Slice], Results] | None = None
     source: str = "amplitude"
     vertical: bool = False  # whether it needs a time or depth axis
+    takes_one_trace: bool = False
+    conditions: bool = False  # if so, a chain through it stores only the variables asked for
     calibration: Calibration | None = None
     noise: PooledNoise | None = None
     pooling: Pooling | None = None
@@ -234,15 +236,12 @@ class Step:
     ) -> dict[str, Any]:
         described = self.attribute.outputs[output]
         length_units = geometry.length_units
-        frequency = (
-            "Hz" if geometry.vertical_units in ("ms", "s") else f"1/{geometry.vertical_units}"
-        )
         return {
             "long_name": described.long_name,
             "units": described.units.format(
                 input=source_units or "1",
                 length="m" if is_angular(length_units) else length_units or "bin",
-                frequency=frequency,
+                frequency=geometry.frequency_units,
             ),
             "parameters": json.dumps(dict(self.options)),
             "source": source,

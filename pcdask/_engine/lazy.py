@@ -73,7 +73,7 @@ class _Applied(NamedTuple):
 
 
 def _of_one_survey(step: Step, data: xr.DataArray, roles: Roles) -> _Applied:
-    if roles.vertical and not roles.lateral and step.footprint(Geometry((1, 1, 2))).whole == (2,):
+    if roles.vertical and not roles.lateral and step.attribute.takes_one_trace:
         line = replace(roles, lateral=("one trace",), names=("trace",))
         found = _of_one_survey(step, data.expand_dims(line.lateral), line)
         return found._replace(results={name: values[0] for name, values in found.results.items()})

@@ -148,6 +148,9 @@ class CommandFiles:
         for output in self._outputs.values():
             refuse_to_write(output.location, added, overwrite=True)
 
+    def writes(self, location: Location) -> bool:
+        return location.real() in self._outputs
+
     def output(self, path: PathLike | Location) -> "OutputFile":
         """A file to write. It is refused now, if that can be known before the work."""
         location = Location.of(path)

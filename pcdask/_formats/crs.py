@@ -1,5 +1,6 @@
 """The coordinate system of X and Y, and their units. Nothing is ever reprojected."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +20,10 @@ def with_crs(collection: dict[str, Any], wkt: str, units: str) -> dict[str, Any]
         return collection
     unit = f'"{units}",{METRES[units]!r}' if units in METRES else '"unknown",1'
     name = wkt or f'{NOWHERE},UNIT[{unit}],AXIS["Easting",EAST],AXIS["Northing",NORTH]]'
+    if code := re.search(
+        r'(?:ID|AUTHORITY)\["EPSG",\s*"?(\d+)"?\]\]$', wkt
+    ):  # more programs know it
+        name = f"urn:ogc:def:crs:EPSG::{code[1]}"
     crs = {"type": "name", "properties": {"name": name}}
     return {"type": collection["type"], "crs": crs} | collection
 

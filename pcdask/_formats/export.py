@@ -1,6 +1,7 @@
 """Write a variable for other software. The file's ending chooses the format."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,8 +26,7 @@ from pcdask._parameters import Parameter, choice, integer
 from pcdask._regions import Region, blocks
 from pcdask._report import Reporter
 from pcdask._survey.origins import files_behind
-from pcdask._survey.placement import apply_affine
-from pcdask._survey.roles import step_of
+from pcdask._survey.placement import apply_affine, placement_by_lines
 from pcdask._survey.survey import PER_TRACE, Survey
 
 _FORMATS = {
@@ -246,14 +246,35 @@ def export(
 
 
 def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
+    parameters = survey.variable(name).attrs.get("parameters", {})
+    _write_bands(
+        survey,
+        target,
+        lambda region: survey.fetch([name], region)()[name][None],
+        {"count": 1, "dtype": "float32", "nodata": np.nan},
+        {"attribute": name, "parameters": str(parameters)},
+    )
+
+
+def write_colours(survey: Survey, colours: np.ndarray, about: str, target: OutputFile) -> None:
+    """A map's RGBA bytes as a GeoTIFF of three bands, in which only no-data is 0."""
+    bands = np.moveaxis(colours[..., :3].clip(1) * (colours[..., 3:] > 0), 2, 0)
+    kind = {"count": 3, "dtype": "uint8", "nodata": 0, "photometric": "rgb"}
+    _write_bands(survey, target, lambda region: bands[:, *region], kind, {"attribute": about})
+
+
+def _write_bands(
+    survey: Survey,
+    target: OutputFile,
+    read: Callable[[Region], np.ndarray],
+    kind: dict[str, Any],
+    tags: dict[str, str],
+) -> None:
     """Write a map cell for cell, under the transform that places it."""
     rasterio = import_extra("rasterio", "grids", "Writing GeoTIFF")
-    described = survey.variable(name)
     matrix = survey.geometry.placement
-    if matrix is None:  # no coordinates: place it by its line numbers
-        rows, cols = (survey.frame[dim].values for dim in survey.dims)
-        steps = [step_of(axis) for axis in (rows, cols)]
-        matrix = np.array([[cols[0], rows[0]], [0, steps[0]], [steps[1], 0]], float)
+    if matrix is None:
+        matrix = placement_by_lines(*(survey.frame[dim].values for dim in survey.dims))
     size = np.abs(matrix[1:]).max()
     # Least squares leaves dust that would read as a rotation.
     matrix = np.round(matrix, 8 - int(np.floor(np.log10(size))))
@@ -270,9 +291,7 @@ def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
         "driver": "GTiff",
         "height": survey.shape[0],
         "width": survey.shape[1],
-        "count": 1,
-        "dtype": "float32",
-        "nodata": np.nan,
+        **kind,
         "crs": crs,
         "transform": transform,
         "compress": "deflate",
@@ -281,7 +300,6 @@ def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
         "blockxsize": _TIFF_TILE,
         "blockysize": _TIFF_TILE,
     }
-    tags = {"attribute": name, "parameters": str(described.attrs.get("parameters", {}))}
     regions = list(blocks(survey.shape, (2 * _TIFF_TILE, 2 * _TIFF_TILE)))
     checksums = []
     with target.replacing() as partial:
@@ -289,8 +307,8 @@ def write_geotiff(survey: Survey, name: str, target: OutputFile) -> None:
             with rasterio.open(partial, "w", **profile) as file:
                 file.update_tags(origin=MARK, **tags)
                 for region in regions:
-                    values = survey.fetch([name], region)()[name]
-                    file.write(values, 1, window=_window(region))
+                    values = read(region)
+                    file.write(values, window=_window(region))
                     checksums.append(_checksum(values))
             # GDAL only logs a write that fails as the file is closed.
             is_whole = _read_back(rasterio, partial, regions) == checksums
@@ -312,4 +330,4 @@ def _checksum(values: np.ndarray) -> int:
 
 def _read_back(rasterio: Any, path: Path, regions: list[Region]) -> list[int]:
     with rasterio.open(path) as file:
-        return [_checksum(file.read(1, window=_window(region))) for region in regions]
+        return [_checksum(file.read(window=_window(region))) for region in regions]

@@ -1,5 +1,7 @@
 """The analytic trace and what follows from it (Purves 2014). Time is the last axis."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -52,9 +54,11 @@ def phase_error(real: np.ndarray, quadrature: np.ndarray) -> np.ndarray:
     return np.where(_peaks(np.hypot(real, quadrature)), distance, f32(np.nan))
 
 
-def peak_rotations(traces: np.ndarray, window: slice, strength: float) -> np.ndarray:
-    """The rotation, -90 to 90 degrees, at the envelope peaks in `window` that reach `strength`
-    of their trace's strongest one there.
+def peak_rotations(
+    traces: np.ndarray, windows: Sequence[slice], strength: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each window: the traces of the envelope peaks that reach `strength` of their trace's
+    strongest one there, and the rotation at each, from -90 to 90 degrees.
 
     Each peak is placed between samples: at 30 Hz, the phase turns 43 degrees in 4 ms.
     """
@@ -62,15 +66,16 @@ def peak_rotations(traces: np.ndarray, window: slice, strength: float) -> np.nda
     traces = np.where(muted(traces), f32(np.nan), traces)
     real, quadrature = analytic(traces)
     envelope = np.hypot(real, quadrature)
-    inside = np.zeros(traces.shape, bool)
-    inside[:, window] = True
     # The cut at a mute's end makes a peak of its own.
     is_clear = ndimage.minimum_filter1d(np.isfinite(traces), 2 * _CUT_SAMPLES + 1)
-    peaks = _peaks(envelope) & inside & is_clear
-    peaks &= envelope >= strength * (envelope * peaks).max(axis=1, keepdims=True)
-    trace, at = np.nonzero(peaks)
-    before, top, after = (envelope[trace, at + k] for k in (-1, 0, 1))
-    offset = 0.5 * (before - after) / (before - 2 * top + after)
-    rate = _phase_steps(real, quadrature)[trace, at - (offset < 0)]
-    phase = np.arctan2(quadrature[trace, at], real[trace, at]) + offset * rate
-    return (90 - np.degrees(phase)) % 180 - 90
+    heights = envelope * (_peaks(envelope) & is_clear)
+    steps = _phase_steps(real, quadrature)
+    for window in windows:
+        own = heights[:, window]
+        trace, at = np.nonzero((own > 0) & (own >= strength * own.max(axis=1, keepdims=True)))
+        at += window.start
+        before, top, after = (envelope[trace, at + k] for k in (-1, 0, 1))
+        offset = 0.5 * (before - after) / (before - 2 * top + after)
+        phase = np.arctan2(quadrature[trace, at], real[trace, at])
+        phase += offset * steps[trace, at - (offset < 0)]
+        yield trace, (90 - np.degrees(phase)) % 180 - 90

@@ -17,10 +17,10 @@ from pcdask._errors import PcdaskError, flag, in_callers_words
 from pcdask._files.location import Location
 from pcdask._parameters import Parameter, choice, number
 from pcdask._structure.faults.files.reading import Picked, placed
-from pcdask._structure.faults.mesh import densified
 from pcdask._structure.faults.reading import read_faults
 from pcdask._structure.faults.sticks import sticks_of
 from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
+from pcdask._structure.maps.density import densified
 from pcdask._survey.grid import Grid
 
 TOLERANCE = Parameter("tolerance", 4.0, number(1, 12), "traces by which a pick may miss its fault")

@@ -26,6 +26,7 @@ class Request:
     attribute: Attribute
     outputs: dict[str, str] = field(default_factory=dict)
     given: dict[str, Any] = field(default_factory=dict)
+    is_wanted: bool = True  # if not, it only says how a source was made
 
     @property
     def source(self) -> str:

@@ -18,6 +18,8 @@ from pcdask._store.layout import ArrayLayout, Metadata, meaning_of
 
 LINEAGE = "pcdask_lineage"  # an attribute of each computed variable, since 0.2.0
 MADE_FROM = "pcdask_made_from"  # another: the fingerprint of the variable that `source` names
+# A third: how each source was made that was computed on the way, and not stored.
+INTERMEDIATES = "pcdask_intermediates"
 
 FORMAT = 2
 
@@ -118,6 +120,11 @@ class Record:
     @property
     def lineage(self) -> Lineage:
         return Lineage.in_attrs(self.attrs) or Lineage(self.fingerprint)
+
+    @property
+    def intermediates(self) -> dict[str, dict[str, Any]]:
+        """By name, its own source first: each one's `attribute`, `parameters` and `source`."""
+        return dict(json.loads(self.attrs.get(INTERMEDIATES, "{}")))
 
     @property
     def made_from(self) -> str:

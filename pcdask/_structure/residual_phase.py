@@ -1,5 +1,6 @@
 """How far a survey is turned from zero phase."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,8 @@ from pcdask._survey.arrays import take_array
 _EDGES = np.linspace(-90, 90, 91)
 # Thin beds alone give about 0.3, and then the estimate changes by any angle from window to window.
 _LEAST_CONCENTRATION = 0.4
+_PATCH_TRACES, _WINDOW_SAMPLES = 16, 40  # the least that a trend is measured over
+_MOST_PARTS = 24  # along each axis of a trend
 _RAYLEIGH = 2.3  # peaks x concentration^2, which random phases reach one time in ten
 
 
@@ -41,17 +44,42 @@ def why_no_estimate(estimate: xr.Dataset) -> str:
     )
 
 
-def _tally(traces: np.ndarray, window: slice, strength: float) -> np.ndarray:
-    """The histogram's counts, then the sums of the doubled angles' cosines and sines."""
-    angles = analytic.peak_rotations(np.asarray(traces, np.float32), window, strength).astype(float)
-    doubled = np.radians(2 * angles)
-    return np.append(
-        np.histogram(angles, _EDGES)[0], [np.cos(doubled).sum(), np.sin(doubled).sum()]
-    )
+def _sums(angles: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """For each group: its peaks, and the sums of their doubled angles' cosines and sines."""
+    doubled = np.radians(2 * angles.astype(float))
+    parts = (np.ones_like(doubled), np.cos(doubled), np.sin(doubled))
+    return np.column_stack([np.bincount(groups, part, count) for part in parts])
+
+
+def _tally(
+    traces: np.ndarray, patches: np.ndarray, count: int, windows: Sequence[slice], strength: float
+) -> np.ndarray:
+    """The histogram of the first window, its `_sums` by patch, and then those of each other."""
+    found = analytic.peak_rotations(np.asarray(traces, np.float32), windows, strength)
+    trace, angles = next(found)
+    sums = [_sums(angles, patches.ravel()[trace], count)]
+    sums += [_sums(each, np.zeros(len(each), int), 1) for _, each in found]
+    return np.append(np.histogram(angles, _EDGES)[0], np.concatenate(sums))
+
+
+def _estimate(sums: da.Array) -> tuple[da.Array, da.Array]:
+    """The residual phase and the concentration, from `_sums`."""
+    peaks, cos, sin = (sums[..., n] for n in range(3))
+    concentration = da.hypot(cos, sin) / da.where(peaks > 0, peaks, np.nan)
+    angle = da.degrees(da.arctan2(sin, cos)) / 2
+    return da.where(_is_agreed(peaks, concentration), angle, np.nan), concentration
+
+
+def _parts(indices: np.ndarray, shortest: int) -> list[np.ndarray]:
+    return np.array_split(indices, int(np.clip(len(indices) // shortest, 1, _MOST_PARTS)))
 
 
 def residual_phase(
-    data: xr.DataArray, *, window: Sequence[float] | None = None, strength: float = 0.7
+    data: xr.DataArray,
+    *,
+    window: Sequence[float] | None = None,
+    strength: float = 0.7,
+    trends: bool = False,
 ) -> xr.Dataset:
     """Estimate how far the data are turned from zero phase, from strong envelope peaks.
 
@@ -66,6 +94,9 @@ def residual_phase(
         The first and last time or depth at which to use peaks. Mutes have none.
     strength
         Use peaks of at least this fraction of their trace's strongest in the window.
+    trends
+        Also give ``phase_by_z``, in windows down the trace, and ``phase_by_place``, in patches of
+        the survey. A change in either shows a seam, or a phase that drifts with depth.
 
     Returns
     -------
@@ -99,27 +130,38 @@ def residual_phase(
     tiles = da.asarray(ordered.data).rechunk(
         (*[128 if ordered.ndim == 3 else 4096] * (ordered.ndim - 1), -1)
     )
+    *lateral, vertical = ordered.dims
+    groups = {dim: _parts(np.arange(ordered.sizes[dim]), _PATCH_TRACES) for dim in lateral}
+    shape = [len(parts) for parts in groups.values()]
+    patches = da.zeros(tiles.shape[:-1], chunks=tiles.chunks[:-1], dtype=int)
+    for n, parts in enumerate(groups.values()):
+        own = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        patches = patches * len(parts) + own.reshape(-1, *[1] * (len(lateral) - 1 - n))
+    groups[vertical] = _parts(inside, _WINDOW_SAMPLES) if trends else []
+    windows = [slice(each[0], each[-1] + 1) for each in (inside, *groups[vertical])]
+    count = math.prod(shape)
+    size = len(_EDGES) - 1 + 3 * (count + len(windows) - 1)
     tally = dask.delayed(_tally, pure=True)
-    span = slice(inside[0], inside[-1] + 1)
-    parts = [
-        da.from_delayed(tally(tile, span, strength), (len(_EDGES) + 1,), float)
-        for tile in tiles.to_delayed().ravel()
-    ]
-    total = da.stack(parts).sum(axis=0)
-    counts = total[:-2]
-    cos = total[-2]
-    sin = total[-1]
-    peaks = da.where(counts.sum() > 0, counts.sum(), np.nan)
-    concentration = da.hypot(cos, sin) / peaks
-    angle = da.where(_is_agreed(peaks, concentration), da.degrees(da.arctan2(sin, cos)) / 2, np.nan)
+    pairs = zip(tiles.to_delayed().ravel(), patches.to_delayed().ravel(), strict=True)
+    tallies = (tally(*pair, count, windows, strength) for pair in pairs)
+    total = da.stack([da.from_delayed(each, (size,), float) for each in tallies]).sum(axis=0)
+    sums = total[len(_EDGES) - 1 :].reshape(-1, 3)
+    angle, concentration = _estimate(sums[:count].sum(axis=0))
+    degrees = {"units": "degrees"}
     result = xr.Dataset(
         {
-            "residual_phase": ((), angle, {"units": "degrees"}),
+            "residual_phase": ((), angle, degrees),
             "concentration": ((), concentration),
-            "histogram": ("angle", counts.astype(np.int64)),
+            "histogram": ("angle", total[: len(_EDGES) - 1].astype(np.int64)),
         },
-        {"angle": ("angle", (_EDGES[1:] + _EDGES[:-1]) / 2, {"units": "degrees"})},
+        {"angle": ("angle", (_EDGES[1:] + _EDGES[:-1]) / 2, degrees)},
     )
+    if trends:
+        for dim, parts in groups.items():
+            middles = [ordered[dim].values[part].mean() for part in parts]
+            result.coords[dim] = dim, middles, ordered[dim].attrs
+        result["phase_by_z"] = vertical, _estimate(sums[count:])[0], degrees
+        result["phase_by_place"] = lateral, _estimate(sums[:count])[0].reshape(shape), degrees
     if isinstance(ordered.data, da.Array):
         return result
     result = result.compute()

@@ -54,6 +54,15 @@ class Geometry:
     def is_map(self) -> bool:
         return self.absent == 2
 
+    @property
+    def frequency_units(self) -> str:
+        return "Hz" if self.vertical_units in ("ms", "s") else f"1/{self.vertical_units}"
+
+    @property
+    def sample_length(self) -> float:
+        """The interval, in the units whose inverse is `frequency_units`."""
+        return abs(self.interval) / (1000 if self.vertical_units == "ms" else 1)
+
     def as_cube(self, array: np.ndarray) -> np.ndarray:
         return array if self.absent is None else np.expand_dims(array, self.absent)
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -139,6 +139,16 @@ class Grid:
         if self.placement is None:
             return lines[:, [1, 0, 2]]
         return np.column_stack([apply_affine(self.placement, *indices.T[:2]), lines[:, 2]])
+
+    def map_coords(self, dims: Sequence[str]) -> dict[str, Any]:
+        """The coordinates of a map on these traces. A 2D line's has one dimension."""
+        coords: dict[str, Any] = dict(zip(dims, self.axes, strict=False))
+        if self.has_xy:
+            cells = np.indices((*self.shape, 1)).reshape(3, -1).T
+            x, y, _ = self.xyz(cells).T.reshape(3, *self.shape[: len(dims)])
+            units = {} if self.xy_units == UNKNOWN else {"units": self.xy_units}
+            coords |= {"cdp_x": (dims, x, units), "cdp_y": (dims, y, units)}
+        return coords | ({"spatial_ref": ((), 0, {"crs_wkt": self.crs})} if self.crs else {})
 
     def refuse_unless_cube(self, what: str) -> None:
         if not self.is_bounded:

@@ -150,6 +150,12 @@ def fit_grid(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray
     return fit_affine(rows.ravel(), cols.ravel(), np.column_stack([x.ravel(), y.ravel()]))
 
 
+def placement_by_lines(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """For a map with no X and Y: the numbers of its columns stand for x, and of its rows for y."""
+    steps = [(a[-1] - a[0]) / (len(a) - 1) if len(a) > 1 else 1 for a in (rows, cols)]
+    return np.array([[cols[0], rows[0]], [0, steps[0]], [steps[1], 0]], float)
+
+
 def is_angular(units: str) -> bool:
     return units.startswith(("degree", "arcsec"))
 

@@ -14,9 +14,12 @@ from matplotlib.patheffects import withStroke
 from pcdask._picks.comparison import ComparedPlane, Comparison
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.polygons import FaultPolygons
+from pcdask._survey.units import UNKNOWN
+from pcdask._view.planes import axis_label
 from pcdask._view.style import NotebookFigure, Style, style_of
 
 _PROFILES = 6
+_LONG_IN_METRES = 10_000  # of all the lines of a rose, from which it is in km
 _COMPASS = {0: "N", 90: "E", 180: "S", 270: "W"}
 
 _LABELS = 25  # the longest faults are named; more would hide the map
@@ -51,21 +54,26 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
     if isinstance(lineaments, Mapping):
         lines = [feature["properties"] for feature in lineaments["features"]]
         what = "lineaments"
+        units = lineaments.get("length_units", "")
         colors = {"strong": "#b2182b", "moderate": "#ef8a62", "weak": "#9ecae1"}
     else:
         rows = [fault.row for fault in lineaments]
         what = "faults"
+        units = lineaments[0].grid.length_units if lineaments else ""
         lines = [
             row | {"azimuth": row["strike"], "class": "strike"} for row in rows if row["length"] > 0
         ]
         colors = {"strike": "#b2182b"}
     figure = NotebookFigure((5.5, 5.8), layout="constrained")
     axes: Any = figure.add_subplot(projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
+    scale = 1.0
+    if units == "m" and sum(line["length"] for line in lines) >= _LONG_IN_METRES:
+        units, scale = "km", 1e-3
     edges = np.arange(0, 181, 10)
     inner = np.zeros(36)
     for name, color in colors.items():
         chosen = [line for line in lines if line["class"] == name]
-        weights = [line["length"] for line in chosen]
+        weights = [scale * line["length"] for line in chosen]
         half = np.histogram([line["azimuth"] for line in chosen], edges, weights=weights)[0]
         lengths = np.tile(half, 2)
         look = {"color": color, "label": name, "edgecolor": "white", "linewidth": 0.4}
@@ -74,6 +82,8 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
     ticks = range(0, 360, 30)
     axes.set_thetagrids(ticks, [_COMPASS.get(tick, f"{tick}°") for tick in ticks])
     axes.set_yticks([tick for tick in axes.get_yticks()[1::2] if tick < 0.9 * axes.get_rmax()])
+    if units not in ("", UNKNOWN):
+        axes.yaxis.set_major_formatter(lambda length, _: f"{length:g} {units}")
     axes.set_title(f"Length by azimuth of {len(lines)} {what}")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -97,8 +107,11 @@ def throw_profiles(faults: Sequence[Fault]) -> Figure:
 
 
 def phase_histogram(estimate: xr.Dataset) -> Figure:
-    figure = NotebookFigure((7, 4), layout="constrained")
-    axes = figure.add_subplot()
+    has_trends = "phase_by_z" in estimate
+    figure = NotebookFigure((15 if has_trends else 7, 4.5), layout="constrained")
+    axes = figure.add_subplot(1, 3 if has_trends else 1, 1)
+    if has_trends:
+        _draw_trends(estimate, *(figure.add_subplot(1, 3, place) for place in (2, 3)))
     angle = float(estimate.residual_phase)
     concentration = float(estimate.concentration)
     axes.bar(estimate.angle.values, estimate.histogram.values, 2, color="0.55")
@@ -108,12 +121,36 @@ def phase_histogram(estimate: xr.Dataset) -> Figure:
         verdict = f"Residual phase {angle:.1f}°"
         axes.axvline(angle, color="tab:red")
     axes.set(
-        title=f"{verdict}, concentration {concentration:.2f} of 1",
+        title=f"{verdict}\nConcentration {concentration:.2f} of 1",
         xlabel="rotation at strong envelope peaks (degrees)",
         ylabel="peaks",
         xlim=(-90, 90),
     )
     return figure
+
+
+def _draw_trends(estimate: xr.Dataset, down: Axes, along: Axes) -> None:
+    """A window or a patch whose peaks do not agree is left blank."""
+    label = "residual phase (degrees)"
+    by_z, by_place = estimate.phase_by_z, estimate.phase_by_place
+    z = by_z[by_z.dims[0]]
+    down.plot(by_z, z, "o", color="tab:red")
+    down.set(xlim=(-90, 90), xlabel=label, title=f"Against {z.name}")
+    down.set_ylabel(axis_label(z), parse_math=False)
+    down.plot([0, 0], [z.min(), z.max()], color="0.7")
+    down.invert_yaxis()
+    down.grid(alpha=0.3)
+    places = [by_place[dim] for dim in by_place.dims]
+    if len(places) == 2:
+        mesh = along.pcolormesh(*places[::-1], by_place, cmap="twilight_shifted", vmin=-90, vmax=90)
+        along.figure.colorbar(mesh, ax=along, label=label)
+        along.set(xlabel=places[1].name, ylabel=places[0].name, facecolor="#dce6f0")
+    elif places:
+        along.plot(places[0], by_place, "o", color="tab:red")
+        along.plot([places[0].min(), places[0].max()], [0, 0], color="0.7")
+        along.set(ylim=(-90, 90), xlabel=places[0].name, ylabel=label)
+        along.grid(alpha=0.3)
+    along.set_title("Along the survey")
 
 
 def _around(is_picked: np.ndarray) -> np.ndarray:

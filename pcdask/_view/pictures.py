@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,23 +15,36 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from pcdask._attributes.discontinuity import FUSION
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles, OutputFile, check_picture_path
+from pcdask._formats.export import write_colours
 from pcdask._formats.opening import survey_of
-from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, number, resolve, several
+from pcdask._parameters import FLAG, NUMBER, TEXT, Kind, Parameter, choice, number, resolve, several
 from pcdask._picks.comparison import Comparison
 from pcdask._structure.faults.polygons import FaultPolygons
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.horizons.extraction import ExtractedSurvey, Extraction
+from pcdask._structure.maps.gis import Collection
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._survey.units import domain_of
+from pcdask._view.cartography import Ground, draw_features, draw_north, sunlight
 from pcdask._view.charts import draw_comparison, draw_polygons
 from pcdask._view.planes import POSITIONS, FaultLines, Plane, axis_label
-from pcdask._view.style import NotebookFigure, Style, fault_colors, style_of
+from pcdask._view.style import (
+    BLENDS,
+    NotebookFigure,
+    Style,
+    blended,
+    channel_label,
+    fault_colors,
+    style_of,
+)
 
 
 def _colormap(given: Any) -> Any:
@@ -53,7 +66,12 @@ PARAMETERS = (
     Parameter(
         "histogram", False, FLAG, "add the histogram of coherence, with the fusion thresholds"
     ),
+    Parameter("blend", None, choice(*BLENDS), "rgb or cmy: draw three variables as one picture"),
+    Parameter("map_axes", False, FLAG, "draw on X and Y, with north up, its arrow and a scale bar"),
+    Parameter("sun", None, NUMBER, "shade the map as relief, with the sun at this azimuth"),
+    Parameter("title", None, TEXT, "in the place of the plane's own"),
 )
+_GEOTIFF = (".tif", ".tiff")
 _PANEL_INCHES = 5.2  # three panels fill a wide screen
 _MOST_CELLS = 4096  # along a side of an image; a page at 300 dpi has fewer pixels
 _LABELS = 12  # faults on one panel; more names would hide it
@@ -63,6 +81,49 @@ _LABEL_SIZE = (0.13, 0.045)  # shares of the panel's width and height
 def save(figure: Figure, target: OutputFile) -> None:
     with target.replacing() as partial:
         figure.savefig(partial, format=target.location.suffix[1:], dpi=130)
+
+
+def check_path(target: Location) -> None:
+    if target.suffix not in _GEOTIFF:
+        check_picture_path(target)
+
+
+def check(survey: Survey, options: Mapping[str, Any], target: Location | None) -> Plane:
+    """Refuse the options that cannot be drawn, and give the plane."""
+    plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
+    for name in ("map_axes", "sun", "features"):
+        if options.get(name) or (name == "sun" and options[name] is not None):
+            Ground.of(plane, name, needs_xy=name == "map_axes")
+    if options["blend"]:
+        if len(options["variables"] or ()) != 3:
+            raise PcdaskError(f"{flag('blend')} takes three variables. Name them, in order.")
+        for name in ("overlay", "cmap"):
+            if options[name]:
+                raise PcdaskError(f"A blend has colours of its own. Leave {flag(name)} out.")
+    if target and target.suffix in _GEOTIFF:
+        if plane.is_section or not options["blend"]:
+            raise PcdaskError(
+                f"{target} would be a GeoTIFF, which is drawn only of a map with {flag('blend')}. "
+                "Export one variable instead, or end the name in .png."
+            )
+        for name in ("surfaces", "labels", "features", "histogram"):
+            if options.get(name):
+                raise PcdaskError(f"A GeoTIFF holds only the blend. Leave {flag(name)} out.")
+    return plane
+
+
+def write(survey: Survey, options: Mapping[str, Any], target: OutputFile, **more: Any) -> Figure:
+    """Draw the picture into a file, which may be the GeoTIFF of a blend."""
+    plane = check(survey, options, target.location)
+    figure = draw(survey, options, **more)
+    if target.location.suffix not in _GEOTIFF:
+        save(figure, target)
+        return figure
+    layers = [plane.read_placed(name) for name in options["variables"]]
+    colours = _blend(layers, [each.values for each in layers], plane, options)
+    about = f"{options['blend']} of {', '.join(options['variables'])}"
+    write_colours(survey_of(layers[0]), colours, about, target)
+    return figure
 
 
 def draw(
@@ -75,33 +136,69 @@ def draw(
 ) -> Figure:
     """Of the survey's `fault_id`, only `faults` are drawn, and only on the first `fault_panels`."""
     has_faults = options["surfaces"] or options["labels"]
-    plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
+    plane = check(survey, options, None)
     names = list(options["variables"] or _usual_variables(survey, options, axes is not None))
     survey.refuse_outdated([*names, FAULT_ID] if has_faults else names)
-    count = len(names) + options["histogram"]
+    groups = [names] if options["blend"] else [[name] for name in names]
+    count = len(groups) + options["histogram"]
     if axes and count > 1:
         raise PcdaskError(f"ax holds one panel, and there are {count}. Name one variable.")
-    panels = [axes] if axes else _new_panels(count, _panel_shape(plane), inches)
+    ground = Ground.of(plane, "map_axes") if options["map_axes"] else None
+    panels = [axes] if axes else _new_panels(count, _panel_shape(plane, ground), inches)
+    canvases = [_Canvas(panel, plane, ground) for panel in panels[: len(groups)]]
 
     beneath = _thinned(plane.read("amplitude").values) if options["overlay"] else None
-    for panel, name in zip(panels, names, strict=False):
-        _draw_values(panel, plane, plane.read(name), beneath, options)
-        _draw_frame(panel, plane, name)
+    keys = []
+    for canvas, group in zip(canvases, groups, strict=True):
+        layers = [plane.read(name) for name in group]
+        if options["blend"]:
+            _draw_blend(canvas, layers, options)
+        else:
+            _draw_values(canvas, layers[0], beneath, options)
+        if options["sun"] is not None:
+            _draw_sunlight(canvas, layers[0], options["sun"])
+        _draw_frame(canvas, "" if options["blend"] else group[0])
+        if features := options.get("features"):
+            keys = draw_features(canvas.axes, Ground.of(plane, "features"), features, bool(ground))
     if has_faults:
         ids = plane.read(FAULT_ID).values
         if faults is None and options["labels"]:
             faults = kept_faults(survey.cube if isinstance(survey, ExtractedSurvey) else survey)
-        for panel in panels[: len(names)][:fault_panels]:
-            _draw_faults(panel, plane, ids, faults, options["labels"])
+        for canvas in canvases[:fault_panels]:
+            _draw_faults(canvas, ids, faults, options["labels"])
     if options["histogram"]:
         _draw_histogram(panels[-1], plane)
 
     figure: Any = panels[0].figure
+    if keys:
+        place: Any = "lower right" if axes else "outside lower center"
+        (axes or figure).legend(handles=keys, loc=place, ncols=1 if axes else 5, fontsize=8)
     if axes:
-        axes.set_title(", ".join(filter(None, (names[0], plane.title))), parse_math=False)
+        usual = ", ".join(filter(None, (*groups[0], plane.title)))
+        axes.set_title(options["title"] or usual, parse_math=False)
     else:
-        figure.suptitle(plane.title, parse_math=False)
+        figure.suptitle(options["title"] or plane.title, parse_math=False)
     return figure
+
+
+class _Canvas(NamedTuple):
+    """A panel with its plane. With a `ground`, its axes are X and Y."""
+
+    axes: Axes
+    plane: Plane
+    ground: Ground | None
+
+    @property
+    def transform(self) -> Any:
+        """From the numbers along the plane's own axes."""
+        return self.ground.to_xy + self.axes.transData if self.ground else self.axes.transData
+
+    def show(self, image: np.ndarray, interpolation: str = "antialiased", **look: Any) -> Any:
+        upright = image.swapaxes(0, 1) if self.plane.is_section else image
+        place: dict[str, Any] = {"extent": self.plane.extent, "transform": self.transform}
+        return self.axes.imshow(
+            upright, origin="lower", aspect="auto", interpolation=interpolation, **place, **look
+        )
 
 
 def _usual_variables(survey: Survey, options: Mapping[str, Any], is_one_panel: bool) -> list[str]:
@@ -119,12 +216,15 @@ def _usual_variables(survey: Survey, options: Mapping[str, Any], is_one_panel: b
     return names
 
 
-def _panel_shape(plane: Plane) -> float:
+def _panel_shape(plane: Plane, ground: Ground | None = None) -> float:
     """A panel's height, as a share of its width."""
     if plane.is_section:
         return 0.7
     left, right, first, last = plane.extent
     on_ground = abs((last - first) / (right - left)) * plane.map_aspect()[0]
+    if ground:
+        width, height = np.ptp(ground.corners, axis=0)
+        on_ground = height / width * ground.aspect
     return float(np.clip(on_ground, 0.3, 1.8))
 
 
@@ -155,50 +255,84 @@ def _group_starts(size: int) -> np.ndarray:
     return np.arange(1, _MOST_CELLS) * size // _MOST_CELLS
 
 
+def _style(
+    data: xr.DataArray, values: np.ndarray, plane: Plane, options: Mapping[str, Any]
+) -> Style:
+    style = style_of(str(data.name), data.attrs, values, plane.dims == ("y", "x"))
+    chosen = {"colormap": options["cmap"], "low": options["vmin"], "high": options["vmax"]}
+    return replace(style, **{key: value for key, value in chosen.items() if value is not None})
+
+
 def _draw_values(
-    axes: Axes,
-    plane: Plane,
-    data: xr.DataArray,
-    beneath: np.ndarray | None,
-    options: Mapping[str, Any],
+    canvas: _Canvas, data: xr.DataArray, beneath: np.ndarray | None, options: Mapping[str, Any]
 ) -> None:
-    is_grid = plane.dims == ("y", "x")
+    axes, plane, _ = canvas
     is_fault_id = data.attrs.get("pcdask_attribute") == FAULT_ID
     units = data.attrs.get("units", "1")
     # Averaging across the wrap of an angle would paint colours that are not in the data.
     is_angle = units in ("degrees", "radians")
-    interpolation = "nearest" if is_angle else "antialiased"
+    show = partial(canvas.show, interpolation="nearest" if is_angle else "antialiased")
     values = _thinned(data.values, is_averaged=not is_angle)
-    frame: dict[str, Any] = {"extent": plane.extent, "interpolation": interpolation}
-    show: Callable[..., Any] = partial(axes.imshow, origin="lower", aspect="auto", **frame)
-    style = style_of(str(data.name), data.attrs, values, is_grid)
-    chosen = {"colormap": options["cmap"], "low": options["vmin"], "high": options["vmax"]}
-    style = replace(style, **{key: value for key, value in chosen.items() if value is not None})
+    style = _style(data, values, plane, options)
     colormap: Any = style.colormap
     if beneath is not None and data.name != "amplitude":
-        grey = style_of("amplitude", {}, beneath, is_grid)
-        show(plane.upright(beneath), cmap="gray", vmin=grey.low, vmax=grey.high)
+        grey = style_of("amplitude", {}, beneath, plane.dims == ("y", "x"))
+        show(beneath, cmap="gray", vmin=grey.low, vmax=grey.high)
         colors = style.overlay_colors()
         if options["cmap"]:
             colors[:, :3] = colormaps.get_cmap(colormap)(np.linspace(0, 1, 256))[:, :3]
         colormap = ListedColormap(colors * (1, 1, 1, options["opacity"]))
     if is_fault_id:  # the faults are lines, so the image only tells data from no-data
-        _draw_faults(axes, plane, data.values)
+        _draw_faults(canvas, data.values)
         style = Style("gray_r", 0, 1)
         colormap = ListedColormap([(1, 1, 1, float(beneath is None))])
-    image = show(plane.upright(values), cmap=colormap, vmin=style.low, vmax=style.high)
+    image = show(values, cmap=colormap, vmin=style.low, vmax=style.high)
     bar = axes.figure.colorbar(image, ax=axes, fraction=0.04, pad=0.02)
     bar.ax.set_visible(not is_fault_id)
     bar.set_label("" if units == "1" else units, parse_math=False)
 
 
-def _draw_frame(axes: Axes, plane: Plane, title: str) -> None:
+def _blend(
+    layers: Sequence[xr.DataArray],
+    images: Sequence[np.ndarray],
+    plane: Plane,
+    options: Mapping[str, Any],
+) -> np.ndarray:
+    """Each variable has its own limits, which balances a spectrum."""
+    styles = [_style(*each, plane, options) for each in zip(layers, images, strict=True)]
+    return blended(images, styles, options["blend"])
+
+
+def _draw_blend(
+    canvas: _Canvas, layers: Sequence[xr.DataArray], options: Mapping[str, Any]
+) -> None:
+    canvas.show(_blend(layers, [_thinned(each.values) for each in layers], canvas.plane, options))
+    colours = zip(BLENDS[options["blend"]], layers, strict=True)
+    keys = [Patch(color=c, label=channel_label(str(a.name), a.attrs)) for c, a in colours]
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+    legend = canvas.axes.legend(handles=keys, ncols=3, frameon=False, fontsize=8, **place)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    canvas.axes.add_artist(legend).set_clip_on(False)  # so that the features' legend joins it
+
+
+def _draw_sunlight(canvas: _Canvas, data: xr.DataArray, azimuth: float) -> None:
+    is_downwards = bool(domain_of(data.attrs.get("units", ""))) and canvas.plane.dims != ("y", "x")
+    heights = _thinned(data.values)
+    canvas.show(sunlight(-heights if is_downwards else heights, canvas.plane, azimuth))
+
+
+def _draw_frame(canvas: _Canvas, title: str) -> None:
+    axes, plane, ground = canvas
     is_grid = plane.dims == ("y", "x")
     across, up = plane.axes
     axes.set_title(title, parse_math=False)
+    axes.ticklabel_format(useOffset=False, style="plain")
+    if ground:
+        ground.frame(axes)
+        return
     axes.set_xlabel(axis_label(across), parse_math=False)
     axes.set_ylabel(axis_label(up), parse_math=False)
-    axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=4 if is_grid else 6)
     axes.set_facecolor("#dce6f0")  # no-data is transparent, and must not pass for a low value
     left, right, first, last = plane.extent
@@ -210,31 +344,20 @@ def _draw_frame(axes: Axes, plane: Plane, title: str) -> None:
     axes.set_aspect(aspect)
     axes.set_ylim((first, last) if last_on_top else (last, first))
     if not is_grid and plane.survey.geometry.placement is not None:
-        _draw_north(axes, math.radians(plane.survey.geometry.bins.azimuths[1] - 90))
-
-
-def _draw_north(axes: Axes, turn: float) -> None:
-    tip = axes.annotate("", (1, 1), (-22, -22), "axes fraction", "offset points")
-    tail = (24 * math.sin(turn), -24 * math.cos(turn))
-    arrow = {"arrowstyle": "->", "color": "tab:blue"}
-    box = {"boxstyle": "circle,pad=0.1", "fc": "white", "ec": "none"}
-    look: dict[str, Any] = {"ha": "center", "va": "center", "color": "tab:blue", "size": 8}
-    axes.annotate("N", (0, 0), tail, tip, "offset points", arrow, bbox=box, **look)
+        draw_north(axes, math.radians(plane.survey.geometry.bins.azimuths[1] - 90))
 
 
 def _draw_faults(
-    axes: Axes,
-    plane: Plane,
-    ids: np.ndarray,
-    faults: FaultSurfaces | None = None,
-    named: bool = False,
+    canvas: _Canvas, ids: np.ndarray, faults: FaultSurfaces | None = None, named: bool = False
 ) -> None:
     """With `faults`, only those. If they are `named`, the longest on the plane get their names."""
+    axes, plane, _ = canvas
     lines = FaultLines.of(plane.upright(ids), *(axis.values for axis in plane.axes))
     names = {fault.id: fault.name for fault in faults or ()}
     lines = lines if faults is None else lines.only(np.array(list(names)))
     colors = fault_colors(lines.ids)
     drawn = LineCollection(list(lines.ends), colors=colors, linewidths=1.3, capstyle="round")
+    drawn.set_transform(canvas.transform)
     axes.add_collection(drawn, autolim=False)
     if not named:
         return
@@ -242,7 +365,7 @@ def _draw_faults(
     for id, (x, y) in _label_places(lines, plane).items():
         edge = fault_colors(np.array(id))
         box = {"boxstyle": "square,pad=0.1", "fc": "white", "ec": edge, "alpha": 0.85}
-        axes.text(x, y, names.get(id, str(id)), bbox=box, **look)
+        axes.text(x, y, names.get(id, str(id)), bbox=box, transform=canvas.transform, **look)
 
 
 def _label_places(lines: FaultLines, plane: Plane) -> dict[int, np.ndarray]:
@@ -314,6 +437,11 @@ def plot(
     vmax: float | None = None,
     labels: bool = False,
     overwrite: bool = False,
+    blend: str | None = None,
+    features: PathLike | Collection | Sequence[PathLike | Collection] = (),
+    map_axes: bool = False,
+    sun: float | None = None,
+    title: str | None = None,
 ) -> Figure:
     """Draw variables side by side, reading only the plane that is shown.
 
@@ -344,6 +472,14 @@ def plot(
         Draw one variable on these Matplotlib axes; and the colour map with its limits.
     overwrite
         Replace an `output` that is not as pcdask wrote it.
+    blend
+        ``"rgb"`` or ``"cmy"`` draws three variables as one picture. An `output` that ends in .tif
+        is then a GeoTIFF of three bands.
+    features
+        Lineaments or outlines to draw on a map: what `lineaments` or `outlines` gives, or a file.
+    map_axes, sun, title
+        Draw a map on X and Y, with north up and a scale bar; shade it as relief, with the sun at
+        this azimuth; and head it with this text.
 
     Returns
     -------
@@ -377,7 +513,14 @@ def plot(
         reads += extraction.files
     faults = surfaces if isinstance(surfaces, FaultSurfaces) else None
     reads += faults.reads if faults is not None else ()
-    return _saved(partial(draw, survey, options, ax, faults), output, reads, overwrite)
+    listed: Any = features if isinstance(features, list | tuple) else [features]
+    options["features"] = [f if isinstance(f, dict) else Location.of(f) for f in listed]
+    reads += [each for each in options["features"] if isinstance(each, Location)]
+    if output is None:
+        return draw(survey, options, ax, faults)
+    check_path(Location.of(output))
+    target = CommandFiles(reads, overwrite).output(output)
+    return write(survey, options, target, axes=ax, faults=faults)
 
 
 def _saved(

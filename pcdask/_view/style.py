@@ -1,6 +1,7 @@
 """The kind of figure that every picture is, and the colours of each variable."""
 
 import io
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +13,16 @@ from matplotlib.figure import Figure
 from pcdask._survey.survey import FAULT_ID
 
 _OVERLAYS = ("fault_probability", "fault_likelihood", "fault", "fusion", "pc")
-_SIGNED = ("amplitude", "quadrature", "phase_rotation")
-_PHASES = ("pc_phase", "monogenic_phase")
+_SIGNED = (
+    "amplitude",
+    "quadrature",
+    "phase_rotation",
+    "structure_smoothing",
+    "destripe",
+    "band_pass",
+)
+_PHASES = ("pc_phase", "monogenic_phase", "tilt")
+BLENDS = {"rgb": ("red", "green", "blue"), "cmy": ("cyan", "magenta", "yellow")}
 _FEATURES = (
     "pc",
     "pc_corner",
@@ -66,6 +75,25 @@ def fault_colors(ids: np.ndarray) -> np.ndarray:
     return colormaps["hsv"](np.asarray(ids) * 0.381966 % 1)
 
 
+def blended(images: Sequence[np.ndarray], styles: Sequence[Style], blend: str) -> np.ndarray:
+    """Three variables as RGBA bytes. With "rgb" each adds light, and with "cmy" each adds ink."""
+    colours = np.empty((*images[0].shape, 4), np.uint8)
+    for channel, (image, style) in enumerate(zip(images, styles, strict=True)):
+        share = np.nan_to_num((image - style.low) / (style.high - style.low)).clip(0, 1)
+        # A break in coherence gets the ink, as one in any other attribute does.
+        is_inverted = blend == "cmy" and style.emphasis != "low"
+        colours[..., channel] = np.rint(255 * (1 - share if is_inverted else share))
+    colours[..., 3] = 255 * np.isfinite(images).all(axis=0)
+    return colours
+
+
+def channel_label(name: str, attrs: Mapping[str, Any]) -> str:
+    """A variable's name, with its frequency if it has one."""
+    frequency = json.loads(attrs.get("parameters", "{}")).get("frequency")
+    is_spectral = attrs.get("pcdask_attribute") == "spectral_magnitude"
+    return f"{name}, frequency {frequency:g}" if is_spectral else name
+
+
 def style_of(
     name: str, attrs: Mapping[str, Any], values: np.ndarray, is_grid: bool = False
 ) -> Style:
@@ -94,6 +122,8 @@ def style_of(
         return Style("gray_r", 0, top or float(sample.max()) or 1, "high")
     if kind == "coherence":
         return Style("gray", min(low, 0.99), 1, "low")
+    if kind == "spectral_magnitude":
+        return Style("magma", 0, high or 1)
     if not is_grid and (kind in _SIGNED or str(kind).startswith("curvature")) and low < 0:
         limit = max(-low, high)
         return Style("gray" if kind in _SIGNED else "RdBu_r", -limit, limit)

@@ -1,13 +1,11 @@
 """What is made from a store's faults: sticks, surfaces, tables, polygons and a comparison."""
 
-import os
 import warnings
 from functools import cache
 
 from pcdask._errors import PcdaskError, PcdaskWarning
 from pcdask._files.location import Location
 from pcdask._files.outputs import OutputFile
-from pcdask._formats import export
 from pcdask._parameters import NUMBER, TEXT, Parameter, repeated
 from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
@@ -16,12 +14,11 @@ from pcdask._structure.faults.fault import SPACING, STICKS
 from pcdask._structure.faults.files import polygons as polygon_files
 from pcdask._structure.faults.files import writing
 from pcdask._structure.faults.options import SEARCHING, refuse_unless_searchable
-from pcdask._structure.faults.polygons import RADIUS
 from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._survey.survey import Survey
-from pcdask._workflow.products import ROSE, Finding, Product, main_file, reads, writes
+from pcdask._workflow.products import DENSITY, ROSE, Finding, Product, main_file, reads, writes
 
 CHOOSING = (
     Parameter(
@@ -107,11 +104,6 @@ class Surfaces(FaultProduct):
             pictures.save(charts.rose_diagram(chosen), self.files["rose"])
 
 
-def _check_map_path(path: Location) -> None:
-    if export.format_of(path) not in ("geotiff", "text"):
-        raise PcdaskError(f"{path}: maps are written as .tif or .txt.")
-
-
 class Polygons(FaultProduct):
     """The faults' gaps on a horizon, their picture, and maps of their density and distance."""
 
@@ -123,29 +115,18 @@ class Polygons(FaultProduct):
             "a horizon to draw the faults on",
         ),
         writes("plot", "draw them on the horizon's map"),
-        writes("density", "a map of fault density, as .tif or .txt", _check_map_path),
-        writes("distance", "a map of the distance to a fault", _check_map_path),
         *FILE_PARAMETERS,
-        RADIUS,
+        *DENSITY,
         *CHOOSING,
     )
-
-    def prepare(self) -> None:
-        super().prepare()
-        for part in polygon_files.beside(self.files["path"].location):
-            self.files[os.path.splitext(part.name)[1]] = self.command.output(part)
 
     def make(self, faults: FaultSurfaces, reporter: Reporter) -> None:
         file_options = {p.name: self.options[p.name] for p in FILE_PARAMETERS}
         polygons = self._chosen(faults, reporter).polygons(self.inputs["horizon"], **file_options)
         reporter.say(f"{len(polygons)} of them cut {self.inputs['horizon'].name}.")
-        parts = [file for key, file in self.files.items() if key == "path" or key.startswith(".")]
-        polygon_files.write(parts, polygons.table, polygons.rings, faults.grid)
-        if wanted := self.files.keys() & {"density", "distance"}:
-            maps = polygons.maps(self.options["radius"])
-            for key in sorted(wanted):
-                style = export.CubeOptions()
-                export.export_with_retries(maps, f"fault_{key}", self.files[key], style, reporter)
+        polygon_files.write(self.main_files, polygons.table, polygons.rings, faults.grid)
+        if self.files.keys() & {"density", "distance"}:
+            self.write_maps(polygons.maps(self.options["radius"]), "fault_", reporter)
         if "plot" in self.files:
             from pcdask._view import charts, pictures  # Matplotlib is slow to import
 

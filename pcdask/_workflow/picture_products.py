@@ -1,37 +1,35 @@
-"""The products that Matplotlib draws: pictures, lineaments, the phase's histogram and web pages."""
+"""The products that Matplotlib draws: pictures, the phase's histogram and web pages."""
 
 import json
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import xarray as xr
+import numpy as np
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
+from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, repeated, resolve
 from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
-from pcdask._structure import lineaments as tracing
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.residual_phase import residual_phase, why_no_estimate
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view import charts, pictures, scene
-from pcdask._view.planes import POSITIONS, Plane
+from pcdask._view.planes import Plane
 from pcdask._view.report import report_page
 from pcdask._view.style import usual_overlay
 from pcdask._workflow.fault_products import CHOOSING, ChoosingProduct
-from pcdask._workflow.products import ROSE, Finding, Product, main_file, reads, writes
-
-
-def _plane(survey: Survey, options: Mapping[str, Any]) -> Plane:
-    return Plane.at(survey, {p.name: options.get(p.name) for p in POSITIONS})
+from pcdask._workflow.products import Finding, Product, main_file, reads, writes
 
 
 class Plot(Product):
     """A picture of some variables on one plane."""
 
-    parameters = (main_file("a .png, .jpg, .pdf or .svg"), *pictures.PARAMETERS)
+    parameters = (
+        main_file("a .png, .jpg, .pdf or .svg; or, of a blend, a GeoTIFF", pictures.check_path),
+        *pictures.PARAMETERS,
+        reads("features", "lineaments or outlines to draw; may be repeated", kind=repeated(TEXT)),
+    )
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -45,66 +43,15 @@ class Plot(Product):
         return (*(self.options["variables"] or ()), *implied)
 
     def check(self, survey: Survey) -> None:
-        _plane(survey, self.options)
+        pictures.check(survey, self.options, self.files["path"].location)
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        pictures.save(pictures.draw(survey, self.options), self.files["path"])
+        pictures.write(survey, self.options, self.files["path"])
 
 
-def _check_geojson_path(path: Location) -> None:
-    if path.suffix not in (".geojson", ".json"):
-        raise PcdaskError(f"Lineaments are written as GeoJSON. End {path} in .geojson.")
-
-
-class Lineaments(Product):
-    """A map's ridges as GeoJSON lines, and their rose diagram."""
-
-    parameters = (
-        main_file("ends in .geojson", _check_geojson_path),
-        ROSE,
-        Parameter("variable", "monogenic_pc", TEXT, "the variable to trace"),
-        *POSITIONS[:2],
-        *tracing.PARAMETERS,
-    )
-
-    def check(self, survey: Survey) -> None:
-        if len(survey.dims) == 3 and self.options["time"] is None and self.options["depth"] is None:
-            raise PcdaskError(
-                f"Lineaments are traced on one slice of a cube. Give its {survey.dims[2]}."
-            )
-        _plane(survey, self.options)
-
-    def make(self, survey: Survey, reporter: Reporter) -> None:
-        plane = _plane(survey, self.options)
-        data = plane.read_placed(self.options["variable"])
-        options = {p.name: self.options[p.name] for p in tracing.PARAMETERS}
-        found = tracing.lineaments(
-            data, **options, phase=_phase_under(plane, self.options["variable"])
-        )
-        file = self.files["path"]
-        if not found["features"]:
-            file = file.lacking("No lineament was found")
-        with file.replacing() as partial:
-            partial.write_bytes(json.dumps(found).encode())
-        if "rose" in self.files:
-            pictures.save(charts.rose_diagram(found), self.files["rose"])
-
-
-def _phase_under(plane: Plane, name: str) -> xr.DataArray | None:
-    """The monogenic phase of what `monogenic_pc` was made from, with the same filters."""
-    survey = plane.survey
-    attrs = survey.fields[name].attrs
-    if attrs.get("pcdask_attribute") != "monogenic_pc":
-        return None
-    if attrs.get("source") not in survey.variables:
-        has_phase = "monogenic_phase" in survey.variables
-        return plane.read_placed("monogenic_phase") if has_phase else None
-    from pcdask._attributes.monogenic import monogenic_phase_congruency  # it loads Numba
-
-    # A variable of revision 1 records no `field`, and was computed as an image.
-    options = {"field": "image"} | json.loads(attrs["parameters"])
-    options |= {"slices": "auto", "outputs": ["monogenic_phase"]}
-    return monogenic_phase_congruency(plane.read_placed(attrs["source"]), **options).monogenic_phase
+def _plain(values: np.ndarray) -> Any:
+    """JSON has no NaN."""
+    return np.ma.masked_invalid(values).tolist()
 
 
 class ResidualPhase(Product):
@@ -121,6 +68,7 @@ class ResidualPhase(Product):
         Parameter(
             "strength", 0.7, number(0, 1), "use peaks of this fraction of their trace's strongest"
         ),
+        Parameter("trends", False, FLAG, "also show it against time, and along the survey"),
     )
     has_finding = True
 
@@ -133,16 +81,18 @@ class ResidualPhase(Product):
     def make(self, survey: Survey, reporter: Reporter) -> Finding:
         options = self.options
         data = survey.to_dataset()[options["variable"]][survey.window(self._lines)]
-        estimate = residual_phase(data, window=options["window"], strength=options["strength"])
+        estimate = residual_phase(
+            data, **{key: options[key] for key in ("window", "strength", "trends")}
+        )
         estimate = estimate.compute()
         reason = why_no_estimate(estimate)
         if not (peaks := int(estimate.histogram.sum())):
             raise PcdaskError(reason)
         if "path" in self.files:
             pictures.save(charts.phase_histogram(estimate), self.files["path"])
-        found = {key: estimate[key].values.tolist() for key in estimate.variables}
+        found = {str(key): _plain(estimate[key].values) for key in estimate.variables}
         if reason:
-            found |= {"residual_phase": None, "reason": reason}
+            found |= {"reason": reason}
             text = f"The residual phase has no estimate. {reason}"
         else:
             text = (

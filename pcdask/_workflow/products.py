@@ -1,10 +1,13 @@
 """What is made from a finished store. A product's parameters are its keys and its flags too."""
 
 import math
+import os
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
+
+import xarray as xr
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
@@ -15,6 +18,8 @@ from pcdask._parameters import FLAG, TEXT, Kind, Parameter, resolve
 from pcdask._report import Reporter
 from pcdask._store.derived import Derived
 from pcdask._store.reading import StoreSurvey
+from pcdask._structure.maps import gis
+from pcdask._structure.maps.density import RADIUS
 from pcdask._survey.roles import vertical_of
 from pcdask._survey.survey import Survey
 
@@ -24,8 +29,9 @@ PRODUCTS = {
     "polygons": "fault_products:Polygons",
     "compare": "fault_products:Compare",
     "exports": "products:Export",
+    "lineaments": "map_products:Lineaments",
+    "outlines": "map_products:Outlines",
     "pictures": "picture_products:Plot",
-    "lineaments": "picture_products:Lineaments",
     "residual_phase": "picture_products:ResidualPhase",
     "plot3d": "picture_products:Plot3D",
     "report": "picture_products:Report",
@@ -54,7 +60,19 @@ def main_file(help: str, check: Callable[[Location], object] = check_picture_pat
     return File("path", None, TEXT, help, "a path to write to", check)
 
 
+def _check_map_path(path: Location) -> None:
+    if export.format_of(path) not in ("geotiff", "text"):
+        raise PcdaskError(f"{path}: maps are written as .tif or .txt.")
+
+
 ROSE = writes("rose", "also draw a rose diagram")
+DENSITY = (
+    writes(
+        "density", "a map of their length in each unit of area, as .tif or .txt", _check_map_path
+    ),
+    writes("distance", "a map of the distance to the nearest", _check_map_path),
+    RADIUS,
+)
 
 
 class Finding(NamedTuple):
@@ -97,14 +115,29 @@ class Product:
         if file.check_format:
             file.check_format(location)
             self.files[file.name] = self.command.output(location)
+            for part in gis.beside(location):
+                self.files[os.path.splitext(part.name)[1]] = self.command.output(part)
         else:
             self.inputs[file.name] = self._read(location)
 
     def _read(self, location: Location) -> Location:
+        if self.command.writes(location):  # an earlier product makes it
+            return location
         if not location.exists():
             raise PcdaskError(f"{location} is not a file that exists. Check the path.")
         self.command.also_reads([location])
         return location
+
+    @property
+    def main_files(self) -> list[OutputFile]:
+        """The file of `path`, with any that belong beside it."""
+        return [file for key, file in self.files.items() if key == "path" or key.startswith(".")]
+
+    def write_maps(self, maps: xr.Dataset, prefix: str, reporter: Reporter) -> None:
+        """Those of `DENSITY` that are asked for."""
+        for key in sorted(self.files.keys() & {"density", "distance"}):
+            style = export.CubeOptions()
+            export.export_with_retries(maps, prefix + key, self.files[key], style, reporter)
 
     def prepare(self) -> None:
         """Check the options against each other, and keep what follows from them."""

@@ -20,6 +20,8 @@ OF_AMPLITUDE = {
     "phase_rotation": 0,
     "phase_error": np.nan,
     "coherence": 1,
+    "structure_smoothing": 0,
+    "destripe": 0,
     "dip": 0,
     "curvature": 0,
 }

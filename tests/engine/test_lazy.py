@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import DIMS, noise
 
 import pcdask
-from pcdask._attributes import congruency
+from pcdask._attributes import congruency, potential_fields
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._engine import evaluate
 from pcdask._engine.blocking import chunks_for
@@ -36,12 +36,20 @@ def refuse(*_, **__):
 @pytest.mark.parametrize("name", ATTRIBUTES)
 @pytest.mark.slow
 def test_lazy_stored_and_eager_agree(name, store, tmp_path):
+    options = {"inclination": 60, "declination": 5} if name == "reduced_to_pole" else {}
+    if ATTRIBUTES[name].footprint is potential_fields._footprint:
+        grid = pcdask.open(store).amplitude.isel(time=9, drop=True)
+        pcdask.run(grid, store := tmp_path / "map.zarr", ["amplitude"], quiet=True)
     source = xr.open_zarr(store)[ATTRIBUTES[name].source]
     with dask.config.set(scheduler=refuse):
-        lazy = function_of(name)(source.chunk(inline=23, crossline=31, time=7))
-    eager = function_of(name)(source.compute())
+        lazy = function_of(name)(
+            source.chunk(dict(zip(source.dims, (23, 31, 7), strict=False))), **options
+        )
+    eager = function_of(name)(source.compute(), **options)
     lazy, eager = (r if isinstance(r, xr.Dataset) else r.to_dataset() for r in (lazy, eager))
-    stored = pcdask.run(store, tmp_path / "out.zarr", list(eager), quiet=True)
+    stored = pcdask.run(
+        store, tmp_path / "out.zarr", list(eager), parameters={name: options}, quiet=True
+    )
     assert all(isinstance(variable.data, da.Array) for variable in lazy.values())
     for output, values in lazy.compute().items():
         assert values.dtype == np.float32
@@ -71,6 +79,8 @@ def test_signatures_follow_the_registry(name):
         ("coherence", {"steering": False}),
         ("coherence", {}),
         ("curvature", {}),
+        ("structure_smoothing", {}),
+        ("spectral_magnitude", {"frequency": 0.12}),
         ("monogenic_pc_3d", {"scales": 2}),
     ],
 )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import layers, noise
 
+from pcdask._attributes import potential_fields
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._engine.definition import Step
 from pcdask._engine.evaluate import evaluate
@@ -12,8 +13,20 @@ from pcdask._regions import grown, whole
 from pcdask._survey.geometry import Geometry
 
 WILD = np.s_[2:3, 3:4, 4:5]
+OPTIONS = {
+    "destripe": {"stripes": "4@0,2-9@90"},
+    "band_pass": {"low": 0.05, "high": 0.2},
+    "spectral_magnitude": {"frequency": 0.1},
+}
 CASES = [
-    *((name, {}) for name, a in ATTRIBUTES.items() if a.is_built_in and a.source == "amplitude"),
+    *(
+        (name, OPTIONS.get(name, {}))
+        for name, a in ATTRIBUTES.items()
+        # The filters of a potential field reach across all of it.
+        if a.is_built_in
+        and a.source == "amplitude"
+        and a.footprint is not potential_fields._footprint
+    ),
     ("coherence", {"method": "semblance"}),
     ("coherence", {"steering": True}),
 ]

@@ -476,13 +476,13 @@ def test_a_project_is_moved_and_a_file_is_saved_under_another_name(here, cli):
 
 
 def test_a_file_that_appears_during_the_work_is_kept(here, cli, monkeypatch):
-    trace = pcdask._structure.lineaments.lineaments
+    trace = pcdask._structure.maps.lineaments.lineaments
 
     def meanwhile(*given, **options):
         (here / "out.geojson").write_text("mine")
         return trace(*given, **options)
 
-    monkeypatch.setattr(pcdask._structure.lineaments, "lineaments", meanwhile)
+    monkeypatch.setattr(pcdask._structure.maps.lineaments, "lineaments", meanwhile)
     cli.refuses(*arguments("lineaments --output", "out.geojson"))
     assert (here / "out.geojson").read_text() == "mine"
 

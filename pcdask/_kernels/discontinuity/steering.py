@@ -28,7 +28,7 @@ from pcdask._kernels.simd.vectors import (
 LATERAL_SIGMA, VERTICAL_SIGMA = 6.0, 2.0
 _HIGHEST = np.nextafter(ONE, ZERO)  # of live data, so that 1 marks where there is no signal
 _LOWEST_SAMPLE = f32(-np.inf)  # every number is above it, and NaN is not
-_load_from = loader(LANES, step=1)
+load_from = loader(LANES, step=1)
 
 
 def steering_reach(window: tuple[int, int, int]) -> tuple[int, int]:
@@ -71,7 +71,7 @@ def cubic(a: Vector, b: Vector, c: Vector, d: Vector, t: Vector) -> Vector:
 
 
 @jit
-def _copy_inline(
+def copy_inline(
     cube: np.ndarray, gain: f32, y: int, left: int, blank: f32, line: np.ndarray
 ) -> None:
     """Copy inline `y` to `line`, `left` places in, with `blank` for whatever is missing."""
@@ -85,7 +85,7 @@ def _copy_inline(
 
 
 @inline
-def _shifted(line: np.ndarray, z: int, x: int, shift: Vector) -> Vector:
+def shifted(line: np.ndarray, z: int, x: int, shift: Vector) -> Vector:
     """The samples `shift` below `z` on the traces from `x` on.
 
     Neighbouring lanes mostly share their whole shift, so a pass for each beats a gather.
@@ -100,10 +100,10 @@ def _shifted(line: np.ndarray, z: int, x: int, shift: Vector) -> Vector:
     while done != every:
         reached = lanes_below(shift, f32(whole + 1))
         if reached != done:
-            a = _load_from(line, min(max(z + whole - 1, 0), last) * width + x)
-            b = _load_from(line, min(max(z + whole, 0), last) * width + x)
-            c = _load_from(line, min(max(z + whole + 1, 0), last) * width + x)
-            d = _load_from(line, min(max(z + whole + 2, 0), last) * width + x)
+            a = load_from(line, min(max(z + whole - 1, 0), last) * width + x)
+            b = load_from(line, min(max(z + whole, 0), last) * width + x)
+            c = load_from(line, min(max(z + whole + 1, 0), last) * width + x)
+            d = load_from(line, min(max(z + whole + 2, 0), last) * width + x)
             value = if_above(f32(whole), shift, value, cubic(a, b, c, d, shift - f32(whole)))
         done = reached
         whole += 1
@@ -134,7 +134,7 @@ def _flatten(
         line = lines[(y + j) % wy]
         for i in range(wx):
             shift = per_row * f32(j - wy // 2) + per_col * f32(i - wx // 2)
-            value = if_above(furthest, room, _LOWEST_SAMPLE, _shifted(line, z, x + i, shift))
+            value = if_above(furthest, room, _LOWEST_SAMPLE, shifted(line, z, x + i, shift))
             live += if_above(value, _LOWEST_SAMPLE, ONE, ZERO)
             value = if_above(value, _LOWEST_SAMPLE, value, ZERO)
             stack += value
@@ -166,17 +166,17 @@ def _steered(
     layers = aligned_zeros((wz, wy * wx + 2, LANES))  # a ring of samples
     matrix, work, share = workspace(wy * wx)
     for y in range(1 - wy, rows):
-        _copy_inline(cube, gain, y + wy // 2, wx // 2, f32(np.nan), lines[(y + wy - 1) % wy])
+        copy_inline(cube, gain, y + wy // 2, wx // 2, f32(np.nan), lines[(y + wy - 1) % wy])
         if y < 0:
             continue
-        _copy_inline(slopes[0], ONE, y, 0, ZERO, per_row)
-        _copy_inline(slopes[1], ONE, y, 0, ZERO, per_col)
+        copy_inline(slopes[0], ONE, y, 0, ZERO, per_row)
+        copy_inline(slopes[1], ONE, y, 0, ZERO, per_col)
         for x in range(0, cols, LANES):
             for z in range(1 - wz, count):
                 newest, layer = first + z + wz // 2, layers[(z + wz - 1) % wz]
                 if 0 <= newest < len(cube):
                     at = (newest - top) * span + x
-                    p, q = _load_from(per_row, at), _load_from(per_col, at)
+                    p, q = load_from(per_row, at), load_from(per_col, at)
                     _flatten(lines, p, q, traces, newest, y, x, layer)
                 else:
                     layer.fill(0)

@@ -39,7 +39,7 @@ class Origin(Enum):
 
     INPUT = auto()
     STORE = auto()
-    TEMPORARY = auto()  # what an earlier stage computed of a selection's margin
+    TEMPORARY = auto()  # what an earlier stage computed of a margin, or of a chain of conditioning
 
 
 @dataclass(frozen=True)
@@ -251,7 +251,9 @@ class Plan:
             left = stage.tasks - stage.done
             each = stage.task_seconds * (_TILED_COST if cut.tiled else 1)
             seconds += math.ceil(left / capacity.slots) * each
-            writes = "a margin" if stage.temporary else ", ".join(stage.fields) or "no variable"
+            writes = (
+                "a temporary cube" if stage.temporary else ", ".join(stage.fields) or "no variable"
+            )
             lines.append(
                 f"{stage.label}: {left} tasks of "
                 f"{' x '.join(map(str, cut.block))}{' (tiled)' if cut.tiled else ''}, "

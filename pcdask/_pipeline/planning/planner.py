@@ -93,7 +93,7 @@ class Planner:
     def _require(self, recipe: Recipe) -> None:
         if recipe.step is None or recipe.name in self._missing:
             return
-        stored_source = recipe.stored_source
+        stored_source = [recipe, *recipe.intermediates][-1].stored_source
         assert stored_source
         recipe.step.check(self._builder.survey.geometry)
         if not recipe.is_temporary:
@@ -106,7 +106,7 @@ class Planner:
                 self._notes.append(
                     f"{recipe.name} is stored too, because another attribute is made from it."
                 )
-            if not self._may_skip_storing(stored_source, recipe):
+            if recipe.intermediates or not self._may_skip_storing(stored_source, recipe):
                 self._require(stored_source)
         self._refuse_descending_lines(recipe.step.attribute.name)
         self._require(self._read_by(recipe))
@@ -147,8 +147,9 @@ class Planner:
     @property
     def temporary_folders(self) -> set[str]:
         """Those under the store's private folder that the run will use."""
-        has_margin = any(each.lineage.margins or each.cover for each in self._missing.values())
-        return {self.reuse.margin_folder} if has_margin else set()
+        recipes = self._missing.values()
+        is_used = any(r.lineage.margins or r.cover or r.is_temporary for r in recipes)
+        return {self.reuse.margin_folder} if is_used else set()
 
     @property
     def results(self) -> list[str]:

@@ -38,6 +38,7 @@ class Recipe:
     domain: Region = ()  # the window with its margin, which is where `source` is wanted
     stored_source: "Recipe | None" = None  # `source` as the store holds it, without that margin
     is_temporary: bool = False  # it is another's margin, and is never published
+    is_intermediate: bool = False  # only a temporary copy of it is ever computed
     cover: Cover | None = None  # with a zone: where, within the window, its values are wanted
     source_cover: Cover | None = None
     is_redone: bool = False  # it is a source that the store holds, but out of date
@@ -68,6 +69,12 @@ class Recipe:
             yield from self.source.tree()
         if self.stored_source and self.stored_source is not self.source:
             yield from self.stored_source.tree()
+
+    @property
+    def intermediates(self) -> list["Recipe"]:
+        """Its source, that one's source, and so on, for as long as they are not stored."""
+        source = self.stored_source
+        return [source, *source.intermediates] if source and source.is_intermediate else []
 
 
 def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool, zone: str) -> Lineage:
@@ -142,13 +149,16 @@ def has_other_revision(name: str, records: Records) -> bool:
 
 
 def _chain(name: str, records: Records) -> list[str]:
-    """The output that each variable holds, from this one back to data that were not computed."""
+    """The output that each step gave, from this variable back to data that were not computed."""
     outputs: dict[str, str] = {}
     while name in records and name not in outputs and records[name].base:
         record = records[name]
         outputs[name] = record.attrs["pcdask_attribute"]
         name = record.attrs["source"]
-        if name not in records and "source_parameters" in record.attrs:
+        for each, made in record.intermediates.items():
+            outputs[each] = made["attribute"]
+            name = made["source"]
+        if name not in records and "source_parameters" in record.attrs and not record.intermediates:
             outputs[name] = name  # it was computed in the same tasks, and never stored
     return list(outputs.values())
 

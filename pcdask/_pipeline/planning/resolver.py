@@ -55,7 +55,7 @@ class RecipeResolver:
             return self._from_stored(stored, extent, requests, trail)
         is_redone = request is None and name in self._reuse.finished and extent == self._selection
         if request is None and (request := request_of(name, self._reuse.input_records)):
-            requests = self._with_cheap_source(self._reuse.input_records[name], requests)
+            requests = self._with_unstored_sources(self._reuse.input_records[name], requests)
         if request is None:
             if not (attribute := registry.giving(name)):
                 choices = dict.fromkeys([*self._reuse.known, *registry.BY_OUTPUT])
@@ -83,6 +83,10 @@ class RecipeResolver:
                 if is_temporary:
                     raise
                 wider = Extent(window, None)
+        if self._is_intermediate(stored_source, requests):
+            stored_source = replace(stored_source, is_intermediate=True)
+            if not source.is_temporary:
+                source = _renamed(replace(stored_source, is_temporary=True))
         zone = self._reuse.results_zone
         has_margin = wider.window != window or bool(wider.cover and not zone)
         recipe = Recipe(
@@ -99,6 +103,17 @@ class RecipeResolver:
             source_cover=wider.cover,
         )
         return _renamed(recipe) if is_temporary else recipe
+
+    def _is_intermediate(self, source: Recipe, requests: Requests) -> bool:
+        """Whether it is a step of a chain of conditioning, and was not asked for."""
+        is_asked = any(each.is_wanted and source.name in each.outputs for each in requests.values())
+        if (
+            is_asked
+            or source.is_redone
+            or self._reuse.fingerprint(source.name) == source.fingerprint
+        ):
+            return False
+        return any(each.step and each.step.attribute.conditions for each in source.chain())
 
     def _from_stored(
         self, stored: Recipe, extent: Extent, requests: Requests, trail: Trail
@@ -129,7 +144,7 @@ class RecipeResolver:
         records = self._reuse.records
         if not (request := request_of(stored.name, records)):
             return None
-        requests = self._with_cheap_source(records[stored.name], requests)
+        requests = self._with_unstored_sources(records[stored.name], requests)
         try:
             again = self._computed(stored.name, request, extent, requests, trail)
         except PcdaskError:  # its own source is gone, or an option of its attribute is
@@ -137,12 +152,18 @@ class RecipeResolver:
         is_same = again.lineage.recipe == stored.lineage.recipe
         return again if is_same or has_other_revision(stored.name, records) else None
 
-    def _with_cheap_source(self, record: Record, requests: Requests) -> Requests:
-        """A cheap source may have been computed in the same task, and never stored."""
+    def _with_unstored_sources(self, record: Record, requests: Requests) -> Requests:
+        """A source may have been computed on the way, and never stored."""
         attrs = record.attrs
+        for name, made in record.intermediates.items():
+            if attribute := registry.giving(made["attribute"]):
+                given = made["parameters"] | {"source": made["source"]}
+                outputs = {name: made["attribute"]}
+                request = Request(name, attribute, outputs, given, is_wanted=False)
+                requests = {name: request, **{k: v for k, v in requests.items() if k != name}}
         source = attrs["source"]
         is_unstored = source not in {*self._reuse.known, *self._reuse.input_records}
-        if not (
+        if record.intermediates or not (
             is_unstored and "source_parameters" in attrs and (cheap := registry.giving(source))
         ):
             return requests

@@ -16,7 +16,7 @@ from pcdask._pipeline.planning.recipes import Extent, Recipe
 from pcdask._pipeline.planning.reuse import Reuse
 from pcdask._regions import Region, shape_of, whole
 from pcdask._store.drafts import Draft
-from pcdask._store.manifest import LINEAGE, MADE_FROM
+from pcdask._store.manifest import INTERMEDIATES, LINEAGE, MADE_FROM
 from pcdask._store.store import COORDINATES
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import absent_axis, with_axis, without_axis
@@ -26,6 +26,7 @@ from pcdask._version import __version__
 
 # One chunk to a shard lets xarray write these again when it adds a variable.
 _ONE_CHUNK = ("trace_mask", *POSITIONS)
+_OF_COMPUTED = (LINEAGE, MADE_FROM, INTERMEDIATES)
 
 
 class StageBuilder:
@@ -127,7 +128,7 @@ class StageBuilder:
             sides = tile if name in _ONE_CHUNK else brick
             attrs = {"source": survey.location.name, "parameters": json.dumps(self._job.read)}
             attrs = {} if name in PER_TRACE else attrs
-            attrs |= {k: v for k, v in given.attrs.items() if k not in (LINEAGE, MADE_FROM)}
+            attrs |= {k: v for k, v in given.attrs.items() if k not in _OF_COMPUTED}
             if cover and name not in POSITIONS:
                 attrs.pop(SOURCE_IS_FULL, None)
                 attrs[ZONE] = cover.zone.digest
@@ -193,6 +194,8 @@ class StageBuilder:
         base = reader.source
         if base.is_temporary:
             *_, base = base.chain()
+            if steps_between := first.intermediates:
+                base = steps_between[-1].stored_source or base
         return AttributeStage(
             fields=fields,
             cut=cut,
@@ -218,10 +221,18 @@ class StageBuilder:
         if recipe.cover:
             attrs[ZONE] = recipe.cover.zone.digest
         attrs[LINEAGE] = recipe.lineage.to_json()
-        if source.name in missing or not (source.is_input or self._reuse.holds_another(source)):
+        if source.is_intermediate:
+            attrs[INTERMEDIATES] = json.dumps({s.name: _how_made(s) for s in recipe.intermediates})
+        elif source.name in missing or not (source.is_input or self._reuse.holds_another(source)):
             attrs[MADE_FROM] = source.fingerprint
         attrs |= self.stamp(recipe.name, recipe.fingerprint)
         return Field(self.survey.dims, shape_of(recipe.window), "f4", attrs, chunks)
+
+
+def _how_made(recipe: Recipe) -> dict[str, object]:
+    assert recipe.step and recipe.stored_source
+    options = dict(recipe.step.options)
+    return {"attribute": recipe.output, "parameters": options, "source": recipe.stored_source.name}
 
 
 def _as_tree(recipes: Sequence[Recipe], readers: Sequence[Recipe]) -> tuple[Step, ...]:

@@ -179,9 +179,7 @@ class AttributeWork(StageWork):
                 summary = self._summary(step, parent)
                 found = calibration.conclude(summary, step.options, self._geometry)
                 chosen = ", ".join(f"{key} {value}" for key, value in found.items())
-                label = (
-                    f"The margin of {step.attribute.name}" if self._stage.temporary else step.label
-                )
+                label = step.attribute.name if self._stage.temporary else step.label
                 self._context.runner.reporter.say(f"{label} takes {chosen}.")
                 options = {**step.options, **found}
             step = replace(step, options=options)

@@ -10,6 +10,8 @@ from typing import Self
 
 import numpy as np
 
+from pcdask._structure.maps.density import densified
+
 _LEVEL = 0.02  # samples a trace, below which a stick was picked on a slice
 _APART = 2  # traces between two sticks on one line, beyond which they are of two faults
 _SAME_PLACE = 1e-3  # samples between two vertices that are one
@@ -265,13 +267,6 @@ def _chains(segments: list[list[int]]) -> list[list[int]]:
         if len(chain) > 1:
             found.append(chain)
     return found
-
-
-def densified(line: np.ndarray) -> np.ndarray:
-    """A polyline with its points no more than half a sample apart."""
-    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(line, axis=0)).max(axis=1))])
-    wanted = np.linspace(0, along[-1], int(2 * along[-1]) + 2)
-    return np.column_stack([np.interp(wanted, along, column) for column in line.T])
 
 
 def touch(boxes: np.ndarray, box: np.ndarray) -> np.ndarray:

@@ -11,22 +11,19 @@ import xarray as xr
 
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
-from pcdask._parameters import POSITIVE, Parameter, resolve
+from pcdask._parameters import resolve
 from pcdask._structure.faults.cuts import WIDEST_GAP
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.files import polygons as polygon_files
-from pcdask._structure.faults.mesh import FaultMesh, at_depths, densified
+from pcdask._structure.faults.mesh import FaultMesh, at_depths
 from pcdask._structure.faults.sticks import across_strike
 from pcdask._structure.horizons.horizon import picks_on
 from pcdask._structure.horizons.options import FILE_PARAMETERS
+from pcdask._structure.maps import gis
+from pcdask._structure.maps.density import density_maps
 from pcdask._survey.grid import Grid
-from pcdask._survey.units import METRES, UNKNOWN
 
-RADIUS = Parameter(
-    "radius", None, POSITIVE, "over which the density is averaged, in map units; by default 20 bins"
-)
-_RADIUS_BINS = 20
-_COLUMNS = ("name", "id", "throw", "max_throw", "heave", "max_heave", "length")
+_COLUMNS = ("name", "id", *polygon_files.MEASURES)
 _SPACING = 2.0  # traces between the places at which the cutoffs are found
 _NEAREST = 2  # traces from the fault; nearer picks are smeared across it
 _USED = 5  # picks on each side, from which the horizon is carried up to the fault
@@ -90,7 +87,7 @@ class FaultPolygons:
         """Write GeoPackage (.gpkg), Shapefile (.shp), GeoJSON, ZMAP lines (.zmap) or XYZ (.xyz)."""
         polygon_files.check_format(location := Location.of(path))
         command = CommandFiles(self.reads, overwrite)
-        files = [command.output(each) for each in (location, *polygon_files.beside(location))]
+        files = [command.output(each) for each in (location, *gis.beside(location))]
         polygon_files.write(files, self.table, self.rings, self.grid)
 
     def maps(self, radius: float | None = None) -> xr.Dataset:
@@ -99,60 +96,13 @@ class FaultPolygons:
         The density is the length of fault in each unit of area, within `radius` of a trace.
         """
         world = self.grid
-        shape = self.horizon.shape
-        sides = np.hypot(*world.steps[:2, :2].T)
-        radius = _RADIUS_BINS * sides.max() if radius is None else POSITIVE.read("radius", radius)
-        lengths = np.zeros(shape)
-        for gap in (gap for _, gaps in self._gaps for gap in gaps):
-            line = densified(gap.middle)
-            cells = np.rint((line[1:, :2] + line[:-1, :2]) / 2).astype(int)
-            pieces = np.hypot(*(np.diff(line, axis=0) @ world.steps)[:, :2].T)
-            np.add.at(lengths, tuple(cells.clip(0, np.subtract(shape, 1)).T), pieces)
-        distance = np.nan
-        if lengths.any():
-            distance = scipy.ndimage.distance_transform_edt(lengths == 0, sides)
-        is_picked = np.isfinite(self.horizon)
-        # A gap in the horizon where a fault cuts it is no edge of the map.
-        bin_area = abs(np.linalg.det(world.steps[:2, :2]))
-        area = _within(is_picked | (lengths > 0), radius, sides) * bin_area
-        metres = METRES.get(world.length_units)
-        density = _within(lengths, radius, sides).clip(0) / np.maximum(area, 1e-30)
-        if metres:
-            density *= 1000 / metres
-        variables = {
-            "horizon": (self.horizon, world.z_units),
-            "fault_density": (
-                density,
-                "km/km2" if metres else f"1/{world.length_units.removesuffix('s')}",
-            ),
-            "fault_distance": (distance, world.length_units),
-        }
+        lines = [gap.middle for _, gaps in self._gaps for gap in gaps]
+        maps = density_maps(lines, np.isfinite(self.horizon), world, radius)
+        variables = {"horizon": (self.horizon.astype("f4"), {"units": world.z_units})}
+        variables |= {f"fault_{name}": each for name, each in maps.items()}
         dims = ("inline", "crossline")
-        return xr.Dataset(
-            {
-                name: (dims, np.where(is_picked, values, np.nan).astype("f4"), {"units": units})
-                for name, (values, units) in variables.items()
-            },
-            self._coordinates(dims),
-        )
-
-    def _coordinates(self, dims: tuple[str, str]) -> dict[str, Any]:
-        world = self.grid
-        coords: dict[str, Any] = dict(zip(dims, world.axes, strict=False))
-        if world.has_xy:
-            cells = np.indices((*self.horizon.shape, 1)).reshape(3, -1).T
-            x, y, _ = world.xyz(cells).T.reshape(3, *self.horizon.shape)
-            units = {} if world.xy_units == UNKNOWN else {"units": world.xy_units}
-            coords |= {"cdp_x": (dims, x, units), "cdp_y": (dims, y, units)}
-        return coords | ({"spatial_ref": ((), 0, {"crs_wkt": world.crs})} if world.crs else {})
-
-
-def _within(values: np.ndarray, radius: float, sides: np.ndarray) -> np.ndarray:
-    """The sum over a disc around each cell."""
-    reach = np.minimum(radius // sides, values.shape).astype(int)
-    rows, cols = np.ogrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1]
-    disc = np.hypot(rows * sides[0], cols * sides[1]) <= radius
-    return np.round(scipy.signal.oaconvolve(values.astype(float), disc, "same"), 6)
+        placed = {name: (dims, *each) for name, each in variables.items()}
+        return xr.Dataset(placed, world.map_coords(dims))
 
 
 class Gap(NamedTuple):

@@ -1,17 +1,16 @@
 """Areas and lines on the map, such as a licence or a section's path, and their files."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, cause_of, flag, import_extra
+from pcdask._errors import PcdaskError, flag, import_extra
 from pcdask._files import limits
 from pcdask._files.location import Location
-from pcdask._files.text import read_text
 from pcdask._formats.tables import Table, read_table
+from pcdask._structure.maps import gis
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 
@@ -20,7 +19,6 @@ _MAP_SIZED = 100_000  # line numbers are smaller than this, and map coordinates 
 _SLACK = 1e-3  # of a bin, so that rounding leaves a trace on the outline inside
 _LARGEST_LOOP = 0.02  # of an outline's area; a smaller loop is a slip of the hand at a corner
 _TRACED = 8  # corners to a loop, in an outline that was traced and not typed
-_MAGICS = (b"SQLite format 3", b"\0\0\x27\x0a")  # GeoPackage and Shapefile
 
 
 @dataclass(frozen=True)
@@ -162,9 +160,14 @@ def _corners(given: Any) -> np.ndarray:
 
 def _read(file: Location, crs: str) -> tuple[list[list[np.ndarray]], str]:
     """The polygons, and "xy" or "lines" if the file says which."""
-    is_gis = file.is_file() and file.state().size and file.read(0, 16).startswith(_MAGICS)
-    if is_gis or (text := read_text(file)).lstrip().startswith("{"):
-        polygons, theirs = _from_gis(file) if is_gis else _from_geojson(text, file)
+    if gis.is_gis(file):
+        geometries, _, theirs = gis.read(file, "Polygon")
+        polygons = [
+            gis.parts_of({"type": "Polygon", "coordinates": rings})
+            for each in geometries
+            if "Polygon" in each["type"]
+            for rings in (each["coordinates"] if "Multi" in each["type"] else [each["coordinates"]])
+        ]
         every = [ring for each in polygons for ring in each]
         moved = transformed(np.concatenate([np.empty((0, 2)), *every]), theirs, crs, file)
         pieces = iter(np.split(moved, np.cumsum([len(ring) for ring in every], dtype=int)))
@@ -266,47 +269,6 @@ def _unmarked_part(part: Table, columns: list[int], least: int) -> int | None:
         if len(starts) and np.diff([0, *starts, len(points)]).min() >= least:
             return int(part.lines[starts[0]])
     return None
-
-
-def _from_geojson(text: str, file: Location) -> tuple[list[list[np.ndarray]], str]:
-    """Not through GDAL, which may fetch a CRS that the file links to."""
-
-    def polygons(item: dict[str, Any]) -> list[Any]:
-        inner = (
-            item.get("features") or item.get("geometries") or filter(None, [item.get("geometry")])
-        )
-        own = {"Polygon": [item.get("coordinates")], "MultiPolygon": item.get("coordinates")}
-        return [*(own.get(item["type"]) or ()), *(p for each in inner for p in polygons(each))]
-
-    try:
-        document = json.loads(text)
-        found = [[np.array(ring, float)[:, :2] for ring in rings] for rings in polygons(document)]
-        stated = (document.get("crs") or {}).get("properties", {}).get("name", "")
-    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
-        raise PcdaskError(f"{file} is not GeoJSON ({cause_of(error)}). Export it again.") from None
-    is_degrees = all((np.abs(ring) <= (180, 90)).all() for rings in found for ring in rings)
-    return found, str(stated) or ("OGC:CRS84" if is_degrees else "")  # the standard's default
-
-
-def _from_gis(file: Location) -> tuple[list[list[np.ndarray]], str]:
-    purpose = "Reading a GeoPackage or a Shapefile"
-    raw = import_extra("pyogrio.raw", "grids", purpose)
-    import pyogrio
-    import shapely
-
-    if not file.local:
-        raise PcdaskError(f"{file}: GIS files are read from disk only. Copy it there.")
-    try:
-        layers = [
-            name for name, kind in pyogrio.list_layers(file.address) if "Polygon" in str(kind)
-        ]
-        layer = next(iter(layers), None)
-        about, _, shapes, _ = raw.read(file.address, layer=layer, columns=[], force_2d=True)
-    except RuntimeError as error:
-        raise PcdaskError(f"{file} cannot be read ({cause_of(error)}). Export it again.") from None
-    if len(layers) > 1:
-        raise PcdaskError(f"{file} has the layers {', '.join(layers)}. Save one of them alone.")
-    return _rings_of(shapely.from_wkb(shapes)), about["crs"] or ""
 
 
 def transformed(

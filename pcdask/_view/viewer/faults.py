@@ -20,8 +20,8 @@ from pcdask._files.location import Location
 from pcdask._parameters import resolve
 from pcdask._picks.planes import Stick
 from pcdask._structure.faults.fault import Fault
-from pcdask._structure.faults.mesh import densified
 from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.maps.density import densified
 from pcdask._view import scene
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.session import Session

@@ -17,8 +17,7 @@ from bokeh.layouts import column, row
 from pcdask._structure.horizons.extraction import Extraction
 from pcdask._structure.horizons.sampling import Polyline
 from pcdask._survey.grid import Grid
-from pcdask._survey.placement import apply_affine
-from pcdask._survey.roles import step_of
+from pcdask._survey.placement import apply_affine, placement_by_lines
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
 from pcdask._view.viewer.layers import contours
@@ -183,9 +182,7 @@ class BaseMap:
             if units.startswith("degree"):
                 plot.aspect_scale = float(np.cos(np.radians(grid.placement[0, 1])))
         else:
-            lines = grid.axes[:2]
-            steps = [step_of(axis) for axis in lines]
-            self._matrix = np.array([[lines[1][0], lines[0][0]], [0, steps[0]], [steps[1], 0]])
+            self._matrix = placement_by_lines(*grid.axes[:2])
             labels = list(survey.dims[1::-1])
         plot.xaxis.axis_label, plot.yaxis.axis_label = map(without_tex, labels)
         self._last = rows, cols = np.array(grid.shape) - 1

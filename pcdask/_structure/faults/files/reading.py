@@ -18,7 +18,8 @@ from pcdask._files.text import read_text
 from pcdask._formats.tables import Table, is_content, read_table
 from pcdask._structure.faults.files.writing import NO_LINE
 from pcdask._structure.faults.framework import first_few
-from pcdask._structure.faults.mesh import FaultMesh, densified, side_by_side
+from pcdask._structure.faults.mesh import FaultMesh, side_by_side
+from pcdask._structure.maps.density import densified
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
 from pcdask._survey.placement import apply_affine, fit_affine

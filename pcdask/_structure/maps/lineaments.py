@@ -7,11 +7,12 @@ import xarray as xr
 from skimage.measure import approximate_polygon
 
 from pcdask._errors import PcdaskError
-from pcdask._formats.crs import with_crs
 from pcdask._kernels import ridges
 from pcdask._parameters import POSITIVE, Parameter, choice, number, resolve
+from pcdask._structure.maps.gis import Layer
+from pcdask._structure.maps.tracing import TracedMap
 from pcdask._survey.arrays import take_array
-from pcdask._survey.placement import apply_affine, ground_steps
+from pcdask._survey.placement import apply_affine
 
 PARAMETERS = (
     Parameter(
@@ -29,6 +30,12 @@ PARAMETERS = (
     ),
 )
 _CLASSES = ("weak", "moderate", "strong")
+LAYER = Layer(
+    "lineaments",
+    "LineString",
+    {"length": float, "azimuth": float, "strength": float, "type": str, "rank": int, "class": str},
+    "No lineament was found",
+)
 
 
 def _on_the_same_cells(phase: xr.DataArray, data: xr.DataArray) -> np.ndarray:
@@ -91,21 +98,8 @@ def lineaments(
     """
     given = {"threshold": threshold, "min_length": min_length, "classes": classes}
     options = resolve("lineaments", PARAMETERS, given)
-    taken = take_array(data)
-    if not taken.unplaced.is_map:
-        raise PcdaskError(
-            "Lineaments are traced on a map. Select a time slice or extract a horizon first."
-        )
-    data = taken.data
-    matrix = taken.geometry.placement
-    units = taken.geometry.length_units
-    if matrix is None:  # line numbers or indices: the first axis is north
-        rows, cols = (data[dim].values for dim in data.dims)
-        matrix = np.array(
-            [[cols[0], rows[0]], [0, np.diff(rows[:2]).sum()], [np.diff(cols[:2]).sum(), 0]], float
-        )
-    steps = ground_steps(matrix, units)
-    values = np.asarray(data.values, np.float32)
+    traced = TracedMap.of(data, "Lineaments")
+    data, values, matrix, steps = traced.data, traced.values, traced.matrix, traced.steps
     angles = None if phase is None else _on_the_same_cells(phase, data)
     features: list[dict[str, Any]] = []
     for path in ridges.trace(values, options["threshold"] / 3, options["threshold"]):
@@ -133,5 +127,4 @@ def lineaments(
         by_value = min(int(3 * feature["properties"]["strength"]), 2)
         third = by_rank if options["classes"] == "thirds" else by_value
         feature["properties"] |= {"rank": index + 1, "class": _CLASSES[third]}
-    wkt = data.spatial_ref.attrs.get("crs_wkt", "") if "spatial_ref" in data.coords else ""
-    return with_crs({"type": "FeatureCollection", "features": features}, wkt, units)
+    return traced.collection(features)

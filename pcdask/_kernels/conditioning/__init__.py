@@ -1,0 +1,1 @@
+"""Filters that prepare data for the other attributes."""

@@ -1,0 +1,1 @@
+"""What is drawn on a map: lineaments and closed features, their density and their files."""
