@@ -45,7 +45,7 @@ bench-scale: .venv/.bench
 	$(BIN)/python -m benchmarks scale lazy surfaces framework zones hosts simulation
 
 bench-quality: .venv/.bench .venv/.torch
-	$(BIN)/python -m benchmarks edges quality adapting
+	$(BIN)/python -m benchmarks edges quality tracking adapting
 
 # uv installs several times faster than pip. It lives inside .venv.
 $(BIN)/uv:

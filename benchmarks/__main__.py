@@ -12,7 +12,17 @@ from dask.system import CPU_COUNT
 
 from benchmarks.common import DATA_NAME, Bench
 
-_OWN = ("kernels", "ingest", "horizon", "pipeline", "viewer", "quality", "edges", "conditioning")
+_OWN = (
+    "kernels",
+    "ingest",
+    "horizon",
+    "pipeline",
+    "viewer",
+    "quality",
+    "edges",
+    "conditioning",
+    "tracking",
+)
 MODULES = (
     {name: name for name in _OWN}
     | {

@@ -45,6 +45,7 @@ from ._structure.horizons.extraction import along_horizon, along_line, between_h
 from ._structure.maps.closed import outlines
 from ._structure.maps.lineaments import lineaments
 from ._structure.residual_phase import residual_phase
+from ._structure.tracking.api import read_horizon, track_horizon
 from ._survey.roles import name_axes
 from ._version import __version__
 from ._view.charts import rose_diagram
@@ -101,6 +102,7 @@ __all__ = [
     "plot_3d",
     "quadrature",
     "read_faults",
+    "read_horizon",
     "reduced_to_pole",
     "residual_phase",
     "rose_diagram",
@@ -109,6 +111,7 @@ __all__ = [
     "structure_smoothing",
     "synthetic",
     "tilt",
+    "track_horizon",
     "upward_continuation",
     "vertical_derivative",
     "view",

@@ -99,10 +99,15 @@ def _is_taken(name: str) -> bool:
     return is_attribute or name in {*RESERVED, *ALIASES, FAULT_ID}
 
 
+def is_free(name: str) -> bool:
+    """Whether it can name something of a user's in a store."""
+    return bool(NAME.fullmatch(name)) and not _is_taken(name)
+
+
 def register(attribute: Attribute) -> None:
     """Add a user's own. It takes the place of an earlier one, as when a cell is run again."""
     name = attribute.name
-    if not NAME.fullmatch(name) or _is_taken(name):
+    if not is_free(name):
         raise PcdaskError(
             f"{name!r} cannot name an attribute. Give it a name of letters, digits and "
             "underscores that pcdask does not use."

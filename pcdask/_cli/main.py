@@ -43,6 +43,7 @@ COMMANDS = {
     "view": ("tools", "step through slices and tune attributes in a browser"),
     "surfaces": (_PRODUCT, "find named faults in a fault cube, choose some, and write them"),
     "edit": ("tools", "merge, split, drop, keep or rename a store's faults, or undo that"),
+    "track": (_PRODUCT, "track horizons from seeds, keep them in the store, and write them"),
     "polygons": (_PRODUCT, "map a store's faults on a horizon, as polygons"),
     "compare": (_PRODUCT, "compare a store's faults with an interpreter's picks"),
     "adapt": ("tools", "tune fault_probability to an interpreter's picks, and write the model"),

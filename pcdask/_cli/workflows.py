@@ -30,6 +30,7 @@ _PRODUCTS = {
     "plot3d": ("plot3d",),
     "report": ("report",),
     "surfaces": ("surfaces",),
+    "track": ("horizons",),
     "polygons": ("polygons",),
     "compare": ("compare", "picks"),
     "lineaments": ("lineaments",),
@@ -268,7 +269,7 @@ def product(arguments: Namespace) -> None:
     kind = product_class(key)
     own = [each for each in kind.parameters if each.name in arguments and each.name != "path"]
     options = given(arguments, own)
-    if kind.derived_kind:
+    if kind.derived_kind and "keep" in arguments:
         options["window"] = _texts(arguments, _CUBE_AXES)
     first, *others = dict.fromkeys(arguments.path) if key == "surfaces" else [arguments.path]
     products = [(key, options | {"path": first})]

@@ -16,6 +16,7 @@ from pcdask._files.failures import with_retries
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import MARK, CommandFiles, OutputFile
 from pcdask._files.text import read_text
+from pcdask._formats.grids import writing
 from pcdask._formats.opening import Input, open_survey, survey_of
 from pcdask._formats.options import INTERVAL
 from pcdask._formats.segy import textual
@@ -25,9 +26,11 @@ from pcdask._formats.zgy import write_zgy
 from pcdask._parameters import Parameter, choice, integer
 from pcdask._regions import Region, blocks
 from pcdask._report import Reporter
+from pcdask._store.manifest import users_attrs
+from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.origins import files_behind
 from pcdask._survey.placement import apply_affine, placement_by_lines
-from pcdask._survey.survey import PER_TRACE, Survey
+from pcdask._survey.survey import HORIZON, PER_TRACE, Survey
 
 _FORMATS = {
     ".sgy": "segy",
@@ -38,6 +41,9 @@ _FORMATS = {
     ".txt": "text",
     ".xyz": "text",
     ".dat": "text",
+    ".csv": "text",
+    ".charisma": "text",
+    **dict.fromkeys(writing.KINDS, "grid"),
 }
 BITS = Parameter(
     "bits",
@@ -111,6 +117,9 @@ def export_survey(
     survey: Survey, name: str, target: OutputFile, style: CubeOptions, reporter: Reporter
 ) -> None:
     kind = format_of(target.location, style)
+    if name in survey.horizons:
+        export_map(survey.to_dataset()[name], target, reporter)
+        return
     survey.variable(name)
     if kind == "segy":
         write_segy(survey, name, target, style, reporter)
@@ -121,7 +130,25 @@ def export_survey(
     elif kind == "geotiff":
         write_geotiff(survey, name, target)
     else:
-        _write_text(survey, name, target)
+        (writing.write_grid if kind == "grid" else writing.write_table)(survey, name, target)
+
+
+def export_map(data: xr.DataArray, target: OutputFile, reporter: Reporter) -> None:
+    """A map, or a value for each trace of a 2D line."""
+    name = str(data.name)
+    data = data.compute().drop_attrs(deep=False).assign_attrs(users_attrs(data.attrs))
+    if data.ndim > 1:
+        export_with_retries(data.to_dataset(), name, target, CubeOptions(), reporter)
+    elif format_of(target.location) == "text":
+        fields = data.to_dataset().assign({name: data.assign_attrs(pcdask_attribute=HORIZON)})
+        section = fields.assign_coords(time=[0.0])
+        writing.write_table(
+            DatasetSurvey(target.location, section, ("trace", "time"), None), name, target
+        )
+    else:
+        raise PcdaskError(
+            f"{name} lies on a 2D line, and is no grid. End {target} in .txt or .csv."
+        )
 
 
 def export_with_retries(
@@ -143,27 +170,6 @@ def is_computed(values: Any) -> bool:
     return any(not str(layer).startswith(plain) for layer in layers)
 
 
-def _write_text(survey: Survey, name: str, target: OutputFile) -> None:
-    """One line for each cell that has a value."""
-    positions = [n for n in ("cdp_x", "cdp_y") if n in survey.fields]
-    axes = ("x", "y") if survey.dims == ("y", "x") else survey.dims
-    axes = () if positions and axes == ("x", "y") else axes
-    heading = "_".join(name.split())
-    if (units := survey.fields[name].attrs.get("units", "1")) != "1":
-        heading += f"[{'_'.join(str(units).split())}]"
-    with target.replacing() as partial, open(partial, "w", encoding="utf-8") as file:
-        file.write(f"# {MARK}\n# {' '.join([*axes, *(n[-1] for n in positions), heading])}\n")
-        for region in blocks(survey.shape, (max(1, 2**20 // survey.shape[1]), survey.shape[1])):
-            band = survey.fetch([*positions, name], region)()
-            live = np.isfinite(band[name])
-            cells = dict(zip(survey.dims, np.nonzero(live), strict=True))
-            lines = [
-                survey.frame[dim].values[region[survey.dims.index(dim)]][cells[dim]] for dim in axes
-            ]
-            columns = [*lines, *(band[n][live] for n in (*positions, name))]
-            np.savetxt(file, np.column_stack(columns), ["%.12g"] * (len(columns) - 1) + ["%.9g"])
-
-
 def export(
     data: Input,
     variable: str | PathLike,
@@ -176,7 +182,9 @@ def export(
     interval: float | None = None,
     text_header: PathLike | None = None,
 ) -> None:
-    """Write one variable as SEG-Y (.sgy) or ZGY (.zgy), or a map as GeoTIFF (.tif) or text (.txt).
+    """Write one variable as SEG-Y (.sgy) or ZGY (.zgy), or a map as GeoTIFF, a table or a grid.
+
+    A map or a store's horizon goes to .tif, .txt, .csv, .charisma, .irap, .zmap or .cps3.
 
     Parameters
     ----------

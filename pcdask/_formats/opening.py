@@ -173,7 +173,8 @@ def open_whole(
         survey.scan()
     for name in needed:
         refuse_unfinished(survey, name)
-        survey.variable(name)
+        if name not in survey.horizons:
+            survey.variable(name)
     for message in survey.warnings:
         warnings.warn(message, PcdaskWarning, stacklevel=3)
     return survey

@@ -37,6 +37,7 @@ def describe(survey: Survey) -> dict[str, Any]:
         "shape": survey.shape,
         "axes": axes,
         "variables": survey.variables,
+        **({"horizons": survey.horizons} if survey.horizons else {}),
     }
     found |= _ground(survey)
     if "textual_header" in survey.frame:
@@ -106,6 +107,8 @@ def info_lines(found: dict[str, Any]) -> Iterator[str]:
         span = f"{axis['first']:.10g} to {axis['last']:.10g} {axis['units'] or ''}".rstrip()
         yield f"  {dim:<10} {span}{step}"
     yield f"  variables  {', '.join(found['variables'])}"
+    if "horizons" in found:
+        yield f"  horizons   {', '.join(found['horizons'])}"
     if found.get("amplitude_range"):
         yield "  amplitude  {:g} to {:g}".format(*found["amplitude_range"]) + (
             " (in a sample)" if found["amplitude_sampled"] else ""

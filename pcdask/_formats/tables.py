@@ -63,6 +63,9 @@ class Table:
             self, values=self.values[chosen], lines=self.lines[chosen], kinds=self.kinds[chosen]
         )
 
+    def named(self, name: str) -> "Table":
+        return self.rows(np.array([own == name for own, _ in self.labels])[self.kinds])
+
     def refuse(self, is_bad: np.ndarray, problem: str) -> None:
         """Name the first of the rows that have a problem, if any has."""
         if is_bad.any():

@@ -68,8 +68,19 @@ class Driver:
     def known_variables(self) -> list[str]:
         """What the store will hold afterwards."""
         snapshot = self._planner.target.snapshot
-        stored = snapshot.variables if snapshot else {}
+        stored = (
+            [*snapshot.variables, *(each.name for each in all_latest(snapshot))] if snapshot else []
+        )
         return list(dict.fromkeys([*stored, *self._results]))
+
+    def known_horizons(self) -> list[str]:
+        """Those among them that are maps."""
+        stored = (each.stored for each in self._planner.derived.asked)
+        return [
+            each.name
+            for each in (*all_latest(self._planner.target.snapshot), *stored)
+            if each.IS_MAP
+        ]
 
     @property
     def _results(self) -> list[str]:
@@ -269,10 +280,17 @@ def derive(job: Job, cluster: Cluster, reporter: Reporter, journal: Journal) -> 
             kinds = " and ".join(dict.fromkeys(each.kind.PLURAL for each in asked))
             reporter.say(f"{job.input} is read-only, so it does not keep these {kinds}.")
     runner = Runner(cluster, reporter)
-    return Outcome([], [retried(partial(_in_memory, each, survey, runner)) for each in asked])
+    found: dict[str, Callable[[], Any]] = {}
+    openers = []
+    for each in asked:
+        found[each.name] = retried(partial(_in_memory, each, survey, runner, found))
+        openers.append(found[each.name])
+    return Outcome([], openers)
 
 
-def _in_memory(derivation: Derivation, survey: Survey, runner: Runner) -> Callable[[], Any]:
+def _in_memory(
+    derivation: Derivation, survey: Survey, runner: Runner, earlier: dict[str, Callable[[], Any]]
+) -> Callable[[], Any]:
     from pcdask._pipeline.stages.derived import ClusterWorkers  # it loads kernels
 
     names = [name for name in derivation.reads if name in survey.variables]
@@ -282,7 +300,9 @@ def _in_memory(derivation: Derivation, survey: Survey, runner: Runner) -> Callab
     runner.start()
     runner.cluster.keep_workers(True)  # between the passes
     try:
-        found = derivation.kind.execute(derivation, ClusterWorkers(survey, names, runner))
+        workers = ClusterWorkers(survey, names, runner)
+        workers.found = earlier
+        found = derivation.kind.execute(derivation, workers)
     finally:
         runner.cluster.keep_workers(False)
         if error := changed_source(survey):  # it is also the likelier cause of a failure

@@ -153,7 +153,7 @@ def _finished(snapshot: StoreSnapshot) -> dict[str, dict[str, Any]]:
     if snapshot.manifest.swapping:
         names = (name for name in snapshot.manifest.records if name not in PER_TRACE)
         return {name: {"state": "interrupted", "percent": 100} for name in names}
-    states = dict.fromkeys(snapshot.variables, "finished")
+    states = dict.fromkeys(snapshot.results, "finished")
     states |= {name: "damaged" for name in snapshot.records if variable_findings(snapshot, name)}
     states |= {finding.name: "damaged" for finding in frame_findings(snapshot)}
     states |= dict.fromkeys(snapshot.removed, "missing")
@@ -166,7 +166,7 @@ def _finished(snapshot: StoreSnapshot) -> dict[str, dict[str, Any]]:
     }
     with contextlib.suppress(PcdaskError):  # its damage is reported instead
         survey = StoreSurvey(snapshot) if snapshot.variables else None
-        for name in snapshot.variables:
+        for name in snapshot.results:
             if survey and states[name] == "finished" and (reason := survey.why_outdated(name)):
                 entries[name] |= {"state": "outdated", "reason": reason}
     return entries

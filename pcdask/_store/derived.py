@@ -7,7 +7,7 @@ folder, and its `pcdask_attribute` names the kind.
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -51,6 +51,7 @@ class Derivation:
     options: dict[str, Any]  # all of them, which the store remembers
     deciding: dict[str, Any]  # those that decide what is found
     recalled: dict[str, Any]  # those that come from the store alone, which the user is told
+    attrs: Mapping[str, str] = field(default_factory=dict)  # of its variable, beside the kind's
 
     @property
     def source(self) -> str:
@@ -79,6 +80,10 @@ class Workers(ABC):
     ) -> list[Arrays]:
         """The result of a task for each item, in their order."""
 
+    def derived(self, name: str) -> Any:
+        """Another object that the derivation reads, opened; or None if there is none."""
+        return None
+
 
 class Found(Protocol):
     """What a derivation has found."""
@@ -99,6 +104,7 @@ class Derived(ABC):
     REVISION: ClassVar[int]  # raised whenever the same cubes and options give another object
     ATTRS: ClassVar[Mapping[str, str]]  # of its variable
     DTYPE: ClassVar[str]
+    IS_MAP: ClassVar[bool] = False  # if so, its variable has a value for each trace
     TILE: ClassVar[tuple[int, ...]]  # what one task works on
     SAMPLE_BYTES: ClassVar[int]  # of a task, for each sample of its tile
     SAMPLE_NANOSECONDS: ClassVar[int]  # for all the passes

@@ -217,7 +217,7 @@ def verify(
             if found and repair:
                 _repair(claim, each, found)
             findings += found
-    for name in snapshot.variables:
+    for name in snapshot.results:
         if all(finding.name != name for finding in findings):
             show(f"{name}: {_verdict(snapshot, name)}")
     count = f"{len(findings)} missing or damaged piece{'s' if len(findings) > 1 else ''}"

@@ -83,6 +83,12 @@ class StoreSnapshot:
             and name not in PER_TRACE
         }
 
+    @property
+    def results(self) -> list[str]:
+        """The names of those variables, and of the maps that were derived from them."""
+        derived = (name for name, record in self.records.items() if record.base)
+        return list(dict.fromkeys([*self.variables, *derived]))
+
     @cached_property
     def removed(self) -> list[str]:
         """What the manifest names, and is neither there nor being written."""

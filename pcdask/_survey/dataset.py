@@ -12,7 +12,7 @@ from pcdask._files.identity import Source, fingerprint
 from pcdask._files.location import Location
 from pcdask._regions import Region
 from pcdask._survey.origins import fields_behind
-from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch, Field, Survey
+from pcdask._survey.survey import FAULT_ID, PER_TRACE, Fetch, Field, Survey, is_horizon
 
 _TYPES = {"trace_mask": "bool", "trace_headers": "uint8", "cdp_x": "f8", "cdp_y": "f8"}
 
@@ -32,7 +32,9 @@ class DatasetSurvey(Survey):
         self._variables = {
             str(name): variable
             for name, variable in dataset.variables.items()
-            if variable.dims == self.dims or name in PER_TRACE
+            if variable.dims == self.dims
+            or name in PER_TRACE
+            or is_horizon(variable.dims, variable.attrs, self.dims)
         }
         self.fields = {name: self._describe(name, v) for name, v in self._variables.items()}
         self.frame = dataset.drop_vars(list(self._variables)).load().drop_encoding()
@@ -59,6 +61,13 @@ class DatasetSurvey(Survey):
         """A lazy variable is out of date if one that it reads is."""
         read = fields_behind(self._variables[name]) if name in self._variables else ()
         return next(filter(None, (field.why_outdated for field in read)), "")
+
+    @property
+    def homes(self) -> tuple[Location, ...]:
+        behind = (
+            field.location for each in self._variables.values() for field in fields_behind(each)
+        )
+        return tuple(dict.fromkeys([self.location, *behind]))
 
     def lazy(self, name: str, region: Region) -> Any:
         """A variable's Dask array there, if it has one."""
@@ -156,6 +165,8 @@ def _load(
         ) from None
     if mask is not None:
         live = mask.values.astype(bool)[..., None]
-        for name in set(loaded) - set(PER_TRACE):
+        for name in (
+            name for name in loaded if loaded[name].ndim == live.ndim and name not in PER_TRACE
+        ):
             loaded[name] = np.where(live, loaded[name], np.float32(np.nan))
     return loaded

@@ -1,6 +1,6 @@
 """Between a survey's indices and its own coordinates, and the one way by which a z is put on it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,13 +9,16 @@ import numpy as np
 import xarray as xr
 
 from pcdask._errors import PcdaskError, flag, in_callers_words
+from pcdask._files.location import Location
 from pcdask._regions import whole
 from pcdask._survey.geometry import Geometry
+from pcdask._survey.origins import files_behind
 from pcdask._survey.placement import apply_affine, ground_steps, indices_on, is_angular
 from pcdask._survey.roles import step_of, with_axis
 from pcdask._survey.survey import Survey
 from pcdask._survey.units import METRES, UNKNOWN, Z_SIZES, Vertical, domain_of, in_usual_units
 
+_KEPT_GEOMETRY = ("absent", "interval", "vertical_units", "length_units")
 _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a metre
 _STEP_SPAN = 50  # traces of a 2D line, over which their spacing is measured
 _NEAR_LINE = 3  # traces from a 2D line, within which a point is on it
@@ -44,11 +47,13 @@ class Grid:
     has_lines: bool = True  # picks that were read without their survey may have no line numbers
     is_bounded: bool = True  # and their z may lie anywhere
     is_counted: bool = False  # pcdask numbered the lines itself, so other programs' numbers differ
+    homes: tuple[Location, ...] = ()  # where a horizon that is given by its name is looked for
 
     @classmethod
     def of(cls, survey: Survey, velocity: float | None = None) -> Self:
         geometry = survey.geometry
         world = cls.of_coords(survey.frame, survey.dims, geometry, velocity)
+        world = replace(world, homes=survey.homes)
         if world.line_axis is None or not {"cdp_x", "cdp_y"} <= set(survey.fields):
             return world
         xy = survey.fetch(["cdp_x", "cdp_y"], whole(survey.shape))()
@@ -70,10 +75,38 @@ class Grid:
         axes = with_axis([data[dim].values for dim in dims], geometry.absent, np.ones(1, int))
         crs = data.spatial_ref.attrs.get("crs_wkt", "") if hasattr(data, "spatial_ref") else ""
         is_counted = any(data[dim].attrs.get("counted") for dim in dims)
-        return cls(axes, geometry, velocity, crs=crs, is_counted=is_counted)
+        return cls(
+            axes,
+            geometry,
+            velocity,
+            crs=crs,
+            is_counted=is_counted,
+            homes=tuple(files_behind(data)),
+        )
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """What a store keeps of it as text, beside `as_arrays`."""
+        described = {name: getattr(self.geometry, name) for name in _KEPT_GEOMETRY}
+        return described | {"crs": self.crs, "is_counted": self.is_counted}
+
+    def as_arrays(self) -> dict[str, np.ndarray]:
+        placing = {"placement": self.geometry.placement, "path": self.path}
+        axes = {f"axis{n}": axis for n, axis in enumerate(self.axes)}
+        return axes | {name: values for name, values in placing.items() if values is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], about: Mapping[str, Any]) -> Self:
+        axes = tuple(arrays[f"axis{n}"] for n in range(3))
+        described = {name: about[name] for name in _KEPT_GEOMETRY}
+        geometry = Geometry(tuple(map(len, axes)), placement=arrays.get("placement"), **described)
+        is_counted = about.get("is_counted", False)
+        return cls(axes, geometry, path=arrays.get("path"), crs=about["crs"], is_counted=is_counted)
 
     def __str__(self) -> str:
         inlines, crosslines = (f"{axis[0]} to {axis[-1]}" for axis in self.axes[:2])
+        if self.geometry.absent == 1:
+            return f"traces {inlines}"
         return f"inlines {inlines} and crosslines {crosslines}"
 
     @property
@@ -103,6 +136,11 @@ class Grid:
     @property
     def z_units(self) -> str:
         return self.geometry.vertical_units or UNKNOWN
+
+    @property
+    def z_attrs(self) -> dict[str, str]:
+        """Of a map of z, so that it states what it is."""
+        return {"units": self.z_units, "positive": "down"}
 
     @property
     def xy_units(self) -> str:

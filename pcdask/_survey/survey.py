@@ -28,6 +28,7 @@ _SMALL_CHUNK = 1 << 19  # samples; a task for each would cost more than reading 
 _TRACES_CHUNK = 1 << 23  # samples, at most
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
 FAULT_ID = "fault_id"  # the one variable of whole numbers
+HORIZON = "horizon"  # the attribute of a tracked one, which is a map among the cubes
 SOURCE_FILE = "source_file"  # on a store: the name of the file that it was first made from
 READING = "reading"  # on a store: what was inferred about that file, a sentence to a line
 SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell
@@ -140,6 +141,16 @@ class Survey:
         """The fields with a value at every sample."""
         return [n for n, f in self.fields.items() if f.dims == self.dims and n not in PER_TRACE]
 
+    @property
+    def horizons(self) -> list[str]:
+        """The fields that are tracked horizons."""
+        return [n for n, f in self.fields.items() if is_horizon(f.dims, f.attrs, self.dims)]
+
+    @property
+    def homes(self) -> tuple[Location, ...]:
+        """Where a horizon that is given by its name is looked for."""
+        return (self.location,)
+
     def variable(self, name: str) -> Field:
         if name not in self.variables:
             raise unknown(f"variable in {self.location}:", name, self.variables)
@@ -222,6 +233,10 @@ class Survey:
         excess = math.prod(described.shape) / (rows * cols * samples * _LAZY_CHUNKS)
         widening = 2 ** max(0, math.ceil(math.log2(excess) / 2))  # as attributes' blocks are
         return rows * widening, cols * widening, samples
+
+
+def is_horizon(own: Sequence[Any], attrs: Mapping[Any, Any], dims: Sequence[str]) -> bool:
+    return tuple(own) == tuple(dims[:-1]) and attrs.get("pcdask_attribute") == HORIZON
 
 
 def _whole_traces(samples: int) -> tuple[int, int, int]:

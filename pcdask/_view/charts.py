@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -14,6 +15,8 @@ from matplotlib.patheffects import withStroke
 from pcdask._picks.comparison import ComparedPlane, Comparison
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.polygons import FaultPolygons
+from pcdask._structure.tracking.stored import OpenedHorizon
+from pcdask._survey.roles import step_of
 from pcdask._survey.units import UNKNOWN
 from pcdask._view.planes import axis_label
 from pcdask._view.style import NotebookFigure, Style, style_of
@@ -209,6 +212,47 @@ def draw_polygons(polygons: FaultPolygons, axes: Axes | None = None) -> Figure:
     axes.set_title(f"{len(polygons)} faults on the horizon")
     axes.ticklabel_format(useOffset=False, style="plain")
     return axes.figure  # type: ignore[return-value]
+
+
+def draw_tracked(horizon: OpenedHorizon) -> Figure:
+    """Its z and its confidence, with its seeds. What was filled is grey in the second."""
+    tracked, name = horizon
+    world = tracked.grid
+    seeds = world.lines(tracked.seeds)
+    marks: dict[str, Any] = {"s": 30 if len(seeds) < 100 else 2, "c": "w", "edgecolors": "k"}
+    figure = NotebookFigure((14, 6), layout="compressed")
+    figure.suptitle(name, parse_math=False)
+    if (across := world.line_axis) is not None:
+        axes = figure.add_subplot(xlabel="trace", ylabel=world.z_units)
+        shades = tracked.confidence.ravel()
+        dots = axes.scatter(
+            world.axes[1 - across], tracked.heights.ravel(), 6, shades, vmin=0, vmax=1
+        )
+        axes.scatter(seeds[:, 1 - across], seeds[:, 2], **marks)
+        axes.invert_yaxis()
+        figure.colorbar(dots, label="confidence")
+        return figure
+    steps = [math.ceil(size / _CELLS) for size in world.shape]
+    part = np.s_[:: steps[0], :: steps[1]]
+    confidence = np.where(tracked.is_filled, -1, tracked.confidence)
+    panels: list[tuple[np.ndarray, str, dict[str, Any]]] = [
+        (tracked.heights, world.z_units, {"cmap": "Spectral"}),
+        (
+            confidence,
+            "confidence",
+            {"cmap": colormaps["viridis"].with_extremes(under="0.7"), "vmin": 0, "vmax": 1},
+        ),
+    ]
+    sides = np.hypot(*world.map_steps.T) / np.abs([step_of(axis) for axis in world.axes[:2]])
+    for count, (values, label, look) in enumerate(panels, 1):
+        axes = figure.add_subplot(1, 2, count, xlabel="crossline", ylabel="inline")
+        lines = (world.axes[1][part[1]], world.axes[0][part[0]])
+        mesh = axes.pcolormesh(*lines, values[part], rasterized=True, **look)
+        axes.scatter(seeds[:, 1], seeds[:, 0], **marks)
+        axes.set_aspect(sides[0] / sides[1])
+        bar = figure.colorbar(mesh, ax=axes, fraction=0.04, pad=0.02, label=label)
+        bar.ax.yaxis.set_inverted(count == 1)
+    return figure
 
 
 def draw_comparison(comparison: Comparison, places: Sequence[int] | None = None) -> Figure:

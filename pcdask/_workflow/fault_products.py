@@ -1,6 +1,7 @@
 """What is made from a store's faults: sticks, surfaces, tables, polygons and a comparison."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cache
 
 from pcdask._errors import PcdaskError, PcdaskWarning
@@ -18,7 +19,16 @@ from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._survey.survey import Survey
-from pcdask._workflow.products import DENSITY, ROSE, Finding, Product, main_file, reads, writes
+from pcdask._workflow.products import (
+    DENSITY,
+    ROSE,
+    Finding,
+    Product,
+    horizon_file,
+    main_file,
+    reads,
+    writes,
+)
 
 CHOOSING = (
     Parameter(
@@ -29,9 +39,9 @@ CHOOSING = (
     ),
     Parameter("window", None, CONDITIONS, "keeping each fault that reaches into a range"),
     reads("polygon", "keep the whole of each fault that reaches into this file's outline"),
-    reads("top", "those that reach below this horizon or number", kind=NUMBER | TEXT),
-    reads("base", "those that reach above this horizon or number", kind=NUMBER | TEXT),
-    reads(
+    horizon_file("top", "those that reach below this horizon or number", kind=NUMBER | TEXT),
+    horizon_file("base", "those that reach above this horizon or number", kind=NUMBER | TEXT),
+    horizon_file(
         "cuts",
         "those that cut this horizon or number, with their throw there; may be repeated",
         kind=repeated(NUMBER | TEXT),
@@ -88,7 +98,8 @@ class Surfaces(FaultProduct):
         self._named_files: writing.FaultFiles = []  # kept for a second try
         self.search = {p.name: self.options[p.name] for p in SEARCHING if p.name in self.stated}
 
-    def make(self, faults: FaultSurfaces, reporter: Reporter) -> None:
+    def make(self, found: Sequence[FaultSurfaces], reporter: Reporter) -> None:
+        (faults,) = found
         chosen = self._chosen(faults, reporter)
         for note in chosen.grid.notes:
             reporter.say(note)
@@ -109,7 +120,7 @@ class Polygons(FaultProduct):
 
     parameters = (
         main_file(".gpkg, .shp, .geojson, .zmap or .xyz", polygon_files.check_format),
-        reads(
+        horizon_file(
             "horizon",
             "a table of picks, or a ZMAP, Irap or CPS-3 grid",
             "a horizon to draw the faults on",
@@ -120,7 +131,8 @@ class Polygons(FaultProduct):
         *CHOOSING,
     )
 
-    def make(self, faults: FaultSurfaces, reporter: Reporter) -> None:
+    def make(self, found: Sequence[FaultSurfaces], reporter: Reporter) -> None:
+        (faults,) = found
         file_options = {p.name: self.options[p.name] for p in FILE_PARAMETERS}
         polygons = self._chosen(faults, reporter).polygons(self.inputs["horizon"], **file_options)
         reporter.say(f"{len(polygons)} of them cut {self.inputs['horizon'].name}.")

@@ -20,7 +20,8 @@ from pcdask._parameters import TEXT
 from pcdask._report import Reporter
 from pcdask._runs.record import LIVE, Run, RunRecord, fates
 from pcdask._store.store import Store
-from pcdask._workflow.products import PRODUCTS, Place
+from pcdask._structure.horizons.horizon import Place
+from pcdask._workflow.products import PRODUCTS
 from pcdask._workflow.work import Settings
 from pcdask._workflow.workflow import SomeInputsFailed, Workflow
 

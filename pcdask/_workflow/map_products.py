@@ -26,6 +26,8 @@ _FILE = main_file(".gpkg, .shp or .geojson", gis.check_format)
 class _Traced(Product):
     """Features of one variable."""
 
+    takes_horizon = True
+
     def _plane(self, survey: Survey) -> Plane:
         return Plane.at(survey, {p.name: self.options[p.name] for p in POSITIONS[:2]})
 

@@ -13,13 +13,13 @@ from pcdask._report import Reporter
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.residual_phase import residual_phase, why_no_estimate
-from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._survey.survey import FAULT_ID, HORIZON, Survey
 from pcdask._view import charts, pictures, scene
 from pcdask._view.planes import Plane
 from pcdask._view.report import report_page
 from pcdask._view.style import usual_overlay
 from pcdask._workflow.fault_products import CHOOSING, ChoosingProduct
-from pcdask._workflow.products import Finding, Product, main_file, reads, writes
+from pcdask._workflow.products import Finding, Product, horizon_file, main_file, reads, writes
 
 
 class Plot(Product):
@@ -30,6 +30,7 @@ class Plot(Product):
         *pictures.PARAMETERS,
         reads("features", "lineaments or outlines to draw; may be repeated", kind=repeated(TEXT)),
     )
+    takes_horizon = True
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -40,7 +41,8 @@ class Plot(Product):
             "labels": FAULT_ID,
         }
         implied = (name for key, name in needs.items() if self.options[key])
-        return (*(self.options["variables"] or ()), *implied)
+        own = self.options["variables"] or ()
+        return (*(name for name in own if name != HORIZON), *implied)  # an extraction has its z
 
     def check(self, survey: Survey) -> None:
         pictures.check(survey, self.options, self.files["path"].location)
@@ -108,7 +110,7 @@ class Plot3D(ChoosingProduct):
     parameters: ClassVar[tuple[Parameter, ...]] = (
         main_file("ends in .html", scene.check_page_path),
         *scene.PARAMETERS,
-        reads("horizon", "a horizon to draw in 3D"),
+        horizon_file("horizon", "a horizon to draw in 3D"),
         *CHOOSING,
     )
 

@@ -3,9 +3,10 @@
 import math
 import os
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import xarray as xr
 
@@ -16,16 +17,21 @@ from pcdask._formats import export
 from pcdask._formats.scale import exported_axis
 from pcdask._parameters import FLAG, TEXT, Kind, Parameter, resolve
 from pcdask._report import Reporter
-from pcdask._store.derived import Derived
+from pcdask._store.derived import Derived, Wanted
 from pcdask._store.reading import StoreSurvey
+from pcdask._structure.horizons.horizon import HorizonName, Place, horizon_of
 from pcdask._structure.maps import gis
 from pcdask._structure.maps.density import RADIUS
 from pcdask._survey.roles import vertical_of
 from pcdask._survey.survey import Survey
 
+if TYPE_CHECKING:
+    from pcdask._structure.horizons.extraction import Extraction
+
 # By their keys, in the order in which they are made. Only those that are asked for are imported.
 PRODUCTS = {
     "surfaces": "fault_products:Surfaces",
+    "horizons": "horizon_products:Track",
     "polygons": "fault_products:Polygons",
     "compare": "fault_products:Compare",
     "exports": "products:Export",
@@ -37,7 +43,7 @@ PRODUCTS = {
     "report": "picture_products:Report",
 }
 _CUBE_KEYS = ("ibm", "traces", "bits", "interval")
-Place = Callable[[str], Location]  # finds the file that an option names
+EACH_NAME = "{name}"  # in a path, it gives each of several things a file of its own
 
 
 @dataclass(frozen=True)
@@ -46,10 +52,15 @@ class File(Parameter):
 
     needed_as: str = ""  # what a message calls it, if it cannot be left out
     check_format: Callable[[Location], object] | None = None
+    is_horizon: bool = False  # if so, it may also be the name of one that the store keeps
 
 
 def reads(name: str, help: str, needed_as: str = "", kind: Kind = TEXT) -> File:
     return File(name, None, kind, help, needed_as)
+
+
+def horizon_file(name: str, help: str, needed_as: str = "", kind: Kind = TEXT) -> File:
+    return File(name, None, kind, help, needed_as, is_horizon=True)
 
 
 def writes(name: str, help: str, check: Callable[[Location], object] = check_picture_path) -> File:
@@ -60,17 +71,17 @@ def main_file(help: str, check: Callable[[Location], object] = check_picture_pat
     return File("path", None, TEXT, help, "a path to write to", check)
 
 
-def _check_map_path(path: Location) -> None:
-    if export.format_of(path) not in ("geotiff", "text"):
-        raise PcdaskError(f"{path}: maps are written as .tif or .txt.")
+def check_map_path(path: Location) -> None:
+    if export.format_of(path) in ("segy", "zgy"):
+        raise PcdaskError(f"{path}: maps are written as .tif or .txt, or as a grid such as .zmap.")
 
 
 ROSE = writes("rose", "also draw a rose diagram")
 DENSITY = (
     writes(
-        "density", "a map of their length in each unit of area, as .tif or .txt", _check_map_path
+        "density", "a map of their length in each unit of area, as .tif or .txt", check_map_path
     ),
-    writes("distance", "a map of the distance to the nearest", _check_map_path),
+    writes("distance", "a map of the distance to the nearest", check_map_path),
     RADIUS,
 )
 
@@ -88,6 +99,8 @@ class Product:
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     derived_kind: ClassVar[type[Derived] | None] = None  # it is made from these, and not the survey
     search: Mapping[str, Any] | None = None  # the options that it states for a search of its own
+    takes_horizon = False  # if so, its entry in a workflow may put it on a `horizon`
+    extraction: "Extraction | None" = None  # that horizon
     has_finding = False  # if so, `make` returns one
 
     def __init__(
@@ -99,15 +112,17 @@ class Product:
         self.stated = {name for name, value in given.items() if value is not None}
         self.inputs: dict[str, Location] = {}  # the files that it reads, by option
         self.files: dict[str, OutputFile] = {}  # and those that it writes
+        self.kept_horizons: list[str] = []  # those that it reads from the store
         files = [each for each in self.parameters if isinstance(each, File)]
         for file in sorted(files, key=lambda each: each.check_format is not None):  # inputs first
             value = self.options[file.name]
             if value is None and file.needed_as:
                 raise PcdaskError(f"{label} needs {file.needed_as}.")
+            find: Any = partial(horizon_of, place=place) if file.is_horizon else place
             if isinstance(value, str):  # a top or a base may be a number
-                self._take(file, place(value))
+                self._take(file, find(value))
             elif isinstance(value, tuple):
-                each = (self._read(place(v)) if isinstance(v, str) else v for v in value)
+                each = (self._read(find(v)) if isinstance(v, str) else v for v in value)
                 self.options[file.name] = tuple(each)
         self.prepare()
 
@@ -121,6 +136,9 @@ class Product:
             self.inputs[file.name] = self._read(location)
 
     def _read(self, location: Location) -> Location:
+        if isinstance(location, HorizonName):
+            self.kept_horizons.append(location.name)
+            return location
         if self.command.writes(location):  # an earlier product makes it
             return location
         if not location.exists():
@@ -132,6 +150,33 @@ class Product:
     def main_files(self) -> list[OutputFile]:
         """The file of `path`, with any that belong beside it."""
         return [file for key, file in self.files.items() if key == "path" or key.startswith(".")]
+
+    def name_files(self, key: str, names: Sequence[str]) -> None:
+        """Put a file for each name in the place of one whose path has `EACH_NAME`."""
+        if key in self.files and EACH_NAME in (path := self.files[key].location.address):
+            del self.files[key]
+            for name in names:
+                self.files[f"{key} {name}"] = self.command.output(
+                    Location(path.replace(EACH_NAME, name))
+                )
+        elif key in self.files and len(names) > 1:
+            raise PcdaskError(
+                f"{', '.join(names)} need a file each. Put {EACH_NAME} in {self.files[key]}."
+            )
+
+    def file_for(self, key: str, name: str) -> OutputFile | None:
+        return self.files.get(f"{key} {name}") or self.files.get(key)
+
+    def wanted(self, products: Sequence["Product"]) -> list[Wanted]:
+        """The derived objects that it is made from.
+
+        With no search of its own, it takes the last of the others', or else the store's.
+        """
+        if not self.derived_kind:
+            return []
+        kin = [each for each in products if each.derived_kind is self.derived_kind]
+        searches = [each.search for each in (*kin, self) if each.search is not None]
+        return [Wanted(self.derived_kind, searches[-1] if searches else {})]
 
     def write_maps(self, maps: xr.Dataset, prefix: str, reporter: Reporter) -> None:
         """Those of `DENSITY` that are asked for."""
@@ -155,7 +200,7 @@ class Product:
         return 0
 
     def make(self, source: Any, reporter: Reporter) -> Finding | None:
-        """`source` is the survey, or the derived object. A failed try must be safe to repeat."""
+        """`source` is the survey, or its derived objects. A failed try must be safe to repeat."""
         raise NotImplementedError
 
 
@@ -168,13 +213,18 @@ class Export(Product):
 
     parameters = (
         Parameter("variable", "amplitude", TEXT, "the variable to write"),
-        main_file("ends in .sgy or .zgy; or, for a map, in .tif or .txt", export.format_of),
+        main_file(
+            "ends in .sgy or .zgy; or, for a map, in .tif, .txt or a grid's ending",
+            export.format_of,
+        ),
         Parameter("ibm", False, FLAG, "write IBM floats instead of IEEE"),
         export.TRACES,
         export.BITS,
         export.STEP,
         reads("text_header", export.TEXT_HEADER_HELP),
     )
+
+    takes_horizon = True
 
     def _take(self, file: File, location: Location) -> None:
         if self.options[file.name] != export.SOURCE_TEXT or file.check_format:
@@ -190,7 +240,7 @@ class Export(Product):
 
     def check(self, survey: Survey) -> None:
         name = self.options["variable"]
-        is_map = not vertical_of(survey.dims)
+        is_map = not vertical_of(survey.dims) or name in survey.horizons
         if self._holds_traces == is_map:
             raise PcdaskError(
                 f"{name} is {'a map' if is_map else 'not a map'}. Cubes are exported as .sgy or "
@@ -212,7 +262,7 @@ class Export(Product):
         style = replace(self._style, text=export.carried_text(self._text_header, survey.frame))
         arguments = (survey, self.options["variable"], file, style)
         # Only a store knows for sure that its values are still those that were exported.
-        if isinstance(survey, StoreSurvey) and export.is_current(*arguments):
+        if isinstance(survey, StoreSurvey) and self._holds_traces and export.is_current(*arguments):
             reporter.say(f"{file} is up to date.")
             file.access.limit(self._target.address)
         else:

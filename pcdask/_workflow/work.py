@@ -18,10 +18,11 @@ from pcdask._formats.staging import staged
 from pcdask._parameters import TEXT
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
-from pcdask._store.derived import Wanted
 from pcdask._store.store import Store
+from pcdask._structure.horizons.horizon import Place, horizon_of
+from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.survey import FAULT_ID, Survey
-from pcdask._workflow.products import Finding, Place, Product
+from pcdask._workflow.products import Finding, Product
 
 if TYPE_CHECKING:  # these are imported for a job, so that an export starts without them
     from pcdask._pipeline.driver import Driver, Outcome
@@ -64,8 +65,10 @@ class Settings:
         if key == "line" and not options.get("file"):
             options.pop("file", None)
             return Extraction.on_line(options.pop("points", None), options)
-        file = place(TEXT.read(f"{key}.file", options.pop("file", None)))
-        return (Extraction.on_line if key == "line" else Extraction.on_horizon)(file, options)
+        file = TEXT.read(f"{key}.file", options.pop("file", None))
+        if key == "line":
+            return Extraction.on_line(place(file), options)
+        return Extraction.on_horizon(horizon_of(file, place), options)
 
     def job(self, input: Location, output: Location, overwrite: bool, place: Place) -> "Job":
         from pcdask._pipeline.job import Job
@@ -121,23 +124,32 @@ class InputWork:
         if self.extraction:
             survey = self.extraction.of(survey)
         for product in readers:
-            product.check(survey)
+            product.check(_as_map(survey) if product.extraction else survey)
         return survey
 
     def _check_in_place(self, reporter: Reporter) -> None:
-        coming = [FAULT_ID] if self.job and self.has_own_store else []
+        is_kept = self.job and self.has_own_store
+        coming = (
+            [each.options.get("name", FAULT_ID) for each in self.job.derived]
+            if self.job and is_kept
+            else []
+        )
         with_retries(partial(self._opened, coming), reporter.say)
 
     def _check_ahead(self, driver: "Driver") -> int:
         """Check the products against what the store will be. Returns the disk that they need."""
         known = driver.known_variables()
+        cubes = set(known) - set(driver.known_horizons())
         axes = driver.axes()
         for product in self.products:
             for name in product.variables:
                 if name not in known:
                     kind = f"variable for {product.label} (add it to attributes?):"
                     raise unknown(kind, name, known)
-            product.check(axes)
+            _refuse_unknown_horizons(product, known)
+            # A horizon among the cubes is a map too.
+            is_map = product.extraction or not cubes.issuperset(product.variables)
+            product.check(_as_map(axes) if is_map else axes)
         return sum(product.disk_bytes(axes.shape) for product in self.products)
 
     def preview(self, cluster: Cluster, reporter: Reporter) -> Preview:
@@ -193,9 +205,11 @@ class InputWork:
 
         def make(product: Product) -> Finding | None:
             if self.job and product.derived_kind:
-                place = self.job.derived.index(wanted_by(product, self.products))
-                return product.make(outcome.derived[place](), reporter)
-            return product.make(survey, reporter)
+                places = map(self.job.derived.index, product.wanted(self.products))
+                return product.make([outcome.derived[place]() for place in places], reporter)
+            assert survey
+            on_horizon = product.extraction and product.extraction.of(survey)
+            return product.make(on_horizon or survey, reporter)
 
         for product in self.products:
             reporter.activity.check()
@@ -210,9 +224,16 @@ class InputWork:
         return result
 
 
-def wanted_by(product: Product, products: Sequence[Product]) -> Wanted:
-    """A product with no search of its own takes the last of the others', or else the store's."""
-    assert product.derived_kind
-    kin = [each for each in products if each.derived_kind is product.derived_kind]
-    searches = [each.search for each in (*kin, product) if each.search is not None]
-    return Wanted(product.derived_kind, searches[-1] if searches else {})
+def _as_map(axes: Survey) -> Survey:
+    """The axes of what a horizon will cut from a survey."""
+    *lateral, vertical = axes.dims
+    return DatasetSurvey(axes.location, axes.frame.drop_dims(vertical), lateral, None)
+
+
+def _refuse_unknown_horizons(product: Product, known: Collection[str]) -> None:
+    for name in product.kept_horizons:
+        if name not in known:
+            raise PcdaskError(
+                f"{name} is not a file that exists, and the store keeps no horizon of that name. "
+                "Check it, or track it first."
+            )

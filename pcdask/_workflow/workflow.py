@@ -20,9 +20,10 @@ from pcdask._files.outputs import CommandFiles, refuse_to_fill
 from pcdask._formats.opening import files_of
 from pcdask._report import Reporter
 from pcdask._runs.journal import Journal
+from pcdask._structure.horizons.horizon import HorizonName, Place
 from pcdask._survey.origins import files_behind
-from pcdask._workflow.products import Place, product_class
-from pcdask._workflow.work import Array, Entry, InputWork, Result, Settings, wanted_by
+from pcdask._workflow.products import Product, product_class
+from pcdask._workflow.work import Array, Entry, InputWork, Result, Settings
 
 if TYPE_CHECKING:
     from pcdask._pipeline.job import Job
@@ -94,16 +95,30 @@ class Workflow:
             job = self._job(name, input, store)
             extraction = None
             self.files.also_reads([*job.reads, *job.behind, store])
-        products = [
-            product_class(key)(key, _for_input(options, name), self.files, self._place)
-            for key, options in entries
-        ]
-        if wanted := [wanted_by(each, products) for each in products if each.derived_kind]:
+        products = [self._product(key, _for_input(options, name)) for key, options in entries]
+        if wanted := [each for product in products for each in product.wanted(products)]:
+            # Horizons stop at the faults, so those come first.
+            wanted.sort(key=lambda each: each.kind.IS_MAP)
             # Each is asked for once, where it comes last, since the store shows the last.
             distinct = [each for n, each in enumerate(wanted) if each not in wanted[n + 1 :]]
             job = job or Settings().job(store, store, self.files.overwrite, self._place)
             job = replace(job, derived=distinct)
         return InputWork(input, store, products, job, is_in_place, extraction, self._array)
+
+    def _product(self, key: str, given: Mapping[str, Any]) -> Product:
+        kind = product_class(key)
+        options = dict(given)
+        horizon = options.pop("horizon", None) if kind.takes_horizon else None
+        product = kind(key, options, self.files, self._place)
+        if horizon is not None:
+            own = horizon if isinstance(horizon, Mapping) else {"file": horizon}
+            extraction = Settings(extractions={"horizon": own}).checked_extraction(self._place)
+            assert extraction
+            product.extraction = extraction
+            names = [each for each in extraction.files if isinstance(each, HorizonName)]
+            product.kept_horizons += [each.name for each in names]
+            self.files.also_reads(set(extraction.files) - set(names))
+        return product
 
     @property
     def stores(self) -> list[str]:

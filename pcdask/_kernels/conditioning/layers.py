@@ -1,6 +1,7 @@
 """Filters along the layers. Cubes are (sample, inline, crossline), with NaN for no-data."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -44,13 +45,13 @@ def smoothing_reach(radius: int) -> tuple[int, int]:
     return lateral + radius, vertical + _shift_reach(radius) + 2 * _COMPARED
 
 
-def smoothed(cube: np.ndarray, radius: int) -> np.ndarray:
+def smoothed(cube: np.ndarray, radius: int, slopes: Sequence[np.ndarray] = ()) -> np.ndarray:
     """The mean of those neighbours on the layer that resemble the trace, along each axis in turn.
 
     Noise spoils the match with every neighbour alike, and a fault only with those beyond it.
     """
     cube, gain = with_safe_gain(np.ascontiguousarray(cube, f32))
-    for axis, slope in enumerate(layer_slopes(cube)):
+    for axis, slope in enumerate(slopes or layer_slopes(cube)):
         if cube.shape[1 + axis] > 1:
             result = np.empty_like(cube)
             _smooth(cube, gain, slope, axis, radius, result)

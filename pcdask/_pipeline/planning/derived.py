@@ -61,13 +61,17 @@ class DerivedPlanner:
         self._snapshot = target.snapshot
         self._reuse = reuse
         self._builder = builder
-        self._coming = coming
+        self._coming = dict(coming)
         self.asked: list[Planned] = []
         if job.derived:
             geometry = builder.geometry(builder.window)
-            self.asked = [*map(self._planned, derivations(job.derived, target.snapshot, geometry))]
+            for derivation in derivations(job.derived, target.snapshot, geometry):
+                self.asked.append(self._planned(derivation))
+                self._coming[derivation.name] = self.asked[-1].stored.made_from
         # The variables that are read as the store has them now.
-        self.reads = {name for each in self.asked for name in each.reads if name not in coming}
+        self.reads = {
+            name for each in self.asked for name in each.reads if name not in self._coming
+        }
         self.shown = {each.derivation.name: each for each in self.asked}
         self.missing = {
             name: each.stored.made_from
@@ -107,7 +111,7 @@ class DerivedPlanner:
         snapshot = self._snapshot
         if name in self._coming or snapshot is None:
             return self._coming.get(name)
-        if name in snapshot.variables:
+        if name in snapshot.variables or name in snapshot.records:
             return self._reuse.fingerprint(name)
         if name in snapshot.drafts:
             raise PcdaskError(
@@ -146,6 +150,8 @@ class DerivedPlanner:
         assert record
         source = record.attrs["source"]
         deciding = json.loads(record.attrs["parameters"])
+        if derivation.kind.IS_MAP:
+            return f"as {derivation.name}, without the seeds that were clicked. Choose another name"
         if (source, deciding) == (derivation.source, derivation.deciding):
             reader = earlier.READER
             if any(earlier.verify()):
@@ -200,12 +206,15 @@ class DerivedPlanner:
         kind = derivation.kind
         attrs = {
             **kind.ATTRS,
+            **derivation.attrs,
             "source": derivation.source,
             "parameters": json.dumps(derivation.deciding),
             REVISION_ATTR: str(kind.REVISION),
             **builder.stamp(derivation.name, planned.stored.made_from),
         }
-        return Field(builder.survey.dims, shape_of(builder.window), kind.DTYPE, attrs, chunks)
+        own = slice(-1 if kind.IS_MAP else None)
+        shape = shape_of(builder.window)[own]
+        return Field(builder.survey.dims[own], shape, kind.DTYPE, attrs, chunks[own])
 
 
 def _as_flags(chosen: Mapping[str, Any]) -> str:

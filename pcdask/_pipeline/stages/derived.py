@@ -1,6 +1,6 @@
 """Derive an object on the cluster, keep it in the store, and write the variable that shows it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,8 @@ from pcdask._pipeline.planning.plan import DerivedStage
 from pcdask._pipeline.runner import Runner
 from pcdask._pipeline.stages.work import Destination, StageContext, StageWork
 from pcdask._regions import Region
-from pcdask._store.derived import Workers
+from pcdask._store.derived import Workers, shown_by
+from pcdask._store.reading import StoreSurvey
 from pcdask._store.scratch import Arrays, Checkpoints, FolderShelf
 from pcdask._store.shards import Written
 from pcdask._survey.grid import Grid
@@ -52,6 +53,7 @@ class ClusterWorkers(Workers):
         self._runner = runner
         self._checkpoints = checkpoints
         self._seconds = seconds
+        self.found: Mapping[str, Callable[[], Any]] = {}  # objects that no store keeps
 
     def read(self, region: Region, cube: int = 0) -> Callable[[], np.ndarray]:
         absent = self._survey.geometry.absent
@@ -59,7 +61,18 @@ class ClusterWorkers(Workers):
         return partial(_cube, fetch, absent)
 
     def sample(self, regions: Sequence[Region]) -> Sequence[np.ndarray]:
+        if len(regions) == 1:  # a task would take longer than the read
+            self._runner.check()
+            return [self.read(regions[0])()]
         return self._runner.collect("calibrate", [self.read(region) for region in regions])
+
+    def derived(self, name: str) -> Any:
+        if name in self.found:
+            return self.found[name]()
+        snapshot = self._survey.snapshot if isinstance(self._survey, StoreSurvey) else None
+        stored = shown_by(snapshot, name)
+        self._survey.refuse_outdated([name] if stored else [])
+        return stored.open(stored.store) if stored else None
 
     def run(
         self, label: str, items: Sequence[Any], task_for: Callable[[Any], "partial[Arrays]"]

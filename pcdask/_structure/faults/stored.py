@@ -42,7 +42,6 @@ if TYPE_CHECKING:
     from pcdask._structure.faults.finding.search import Search
 
 _PARTS_KEPT = 48  # in memory, of about 1 MB each
-_GEOMETRY = ("absent", "interval", "vertical_units", "length_units")
 # The columns of a catalogue that does not name them. This list must never change.
 _UNNAMED_MEASURES = (
     *("inline", "crossline", "x", "y", "z", "strike", "dip", "dip_azimuth", "length", "height"),
@@ -109,17 +108,14 @@ class StoredFaults(Derived):
         catalogue = found.catalogue
         world = found.grid
         search = found.search
-        about = {name: getattr(world.geometry, name) for name in _GEOMETRY}
-        about |= {"crs": world.crs, "search": search._asdict(), "measures": [*catalogue.measures]}
-        about["is_counted"] = world.is_counted
-        placing = {"placement": world.geometry.placement, "path": world.path, "box": catalogue.box}
+        about = world.about | {"search": search._asdict(), "measures": [*catalogue.measures]}
         arrays = {
             "size": catalogue.size,
             "measures": np.column_stack([*catalogue.measures.values()]),
             "place": catalogue.place,
             "junctions": catalogue.junctions,
-            **{f"axis{n}": axis for n, axis in enumerate(world.axes)},
-            **{name: values for name, values in placing.items() if values is not None},
+            **world.as_arrays(),
+            **({} if catalogue.box is None else {"box": catalogue.box}),
             "part_sizes": np.array([self._part(n).state().size for n in _parts(catalogue.place)]),
             "about": np.array(json.dumps(about)),
         }
@@ -221,7 +217,11 @@ class StoredFaults(Derived):
         framework = _StoreFramework.of_search(
             Catalogue(arrays["size"], measures, arrays["place"], arrays.get("box"), junctions),
             lambda number, place: partial(_mesh, file_of(number), opening, place),
-            replace(_world(arrays, about), velocity=search.velocity),
+            replace(
+                Grid.from_arrays(arrays, about),
+                velocity=search.velocity,
+                homes=(self.store.location,),
+            ),
             search.prefix,
             is_measured=search.velocity == found_with.velocity,
         )
@@ -285,14 +285,6 @@ def _last_search(snapshot: StoreSnapshot | None) -> FaultSearch | None:
 
 def _parts(places: np.ndarray) -> list[int]:
     return list(np.unique(places[:, 0]).tolist())
-
-
-def _world(arrays: Arrays, about: dict[str, Any]) -> Grid:
-    axes = tuple(arrays[f"axis{n}"] for n in range(3))
-    described = {name: about[name] for name in _GEOMETRY}
-    geometry = Geometry(tuple(map(len, axes)), placement=arrays.get("placement"), **described)
-    is_counted = about.get("is_counted", False)
-    return Grid(axes, geometry, path=arrays.get("path"), crs=about["crs"], is_counted=is_counted)
 
 
 class _StoreFramework(Framework):

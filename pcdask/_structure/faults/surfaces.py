@@ -1,6 +1,8 @@
 """A set of faults or a part of one, and the user's array that they lie in."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self, overload
 
 import dask
@@ -13,22 +15,27 @@ from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import survey_of
 from pcdask._parameters import NUMBER
-from pcdask._regions import blocks, shape_of
+from pcdask._regions import Region, blocks, shape_of
+from pcdask._store.derived import Workers
+from pcdask._store.scratch import Arrays
 from pcdask._structure.faults.catalogue import BASE, BRANCH, MIDDLE, PARENT, TOP
 from pcdask._structure.faults.choosing import Choice
 from pcdask._structure.faults.cuts import Cuts
 from pcdask._structure.faults.fault import COLUMNS, SPACING, STICKS, Fault
 from pcdask._structure.faults.files import writing
 from pcdask._structure.faults.framework import Framework, first_few
+from pcdask._structure.faults.mesh import FaultMesh
 from pcdask._structure.faults.options import ID_ATTRS, TILE
 from pcdask._structure.faults.painting import Painter
 from pcdask._structure.faults.polygons import FaultPolygons
 from pcdask._survey.arrays import take_array
+from pcdask._survey.boxes import box_of
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID
 
 _NAMES_SHOWN = 5
+_MARKS = ("confidence", "filled")  # the coordinates of a tracked horizon
 _SPLIT_AXES = {"inline": 0, "trace": 0, "crossline": 1, "time": 2, "depth": 2}
 
 
@@ -60,6 +67,19 @@ class SurveyArray:
                 f"{what} must have the same axes as the cube, {dict(given.sizes)}. Select alike."
             ) from None
 
+    def as_given_map(self, found: xr.DataArray) -> xr.DataArray:
+        """A map on `grid`, with the array's own lateral axes and coordinates."""
+        *lateral, vertical = self.ascending.dims
+        like = self._given.isel({self._taken.roles.vertical or vertical: 0}, drop=True)
+        flips = tuple(slice(None, None, -1 if d in self._taken.flipped else 1) for d in lateral)
+
+        def own(values: xr.DataArray) -> xr.Variable:
+            ordered = xr.Variable(self._taken.roles.lateral, values.values[flips], values.attrs)
+            return ordered.transpose(*like.dims)
+
+        marks = {name: own(each) for name, each in found.coords.items() if name in _MARKS}
+        return xr.DataArray(own(found), like.coords, name=found.name).assign_coords(marks)
+
     def as_fault_id(self, cube: Any) -> xr.DataArray:
         """A Dask array, with the array's own axes. It is lazy if the array was."""
         geometry = self.grid.geometry
@@ -69,6 +89,33 @@ class SurveyArray:
             values = values.compute()
         values = values.set_dims(self._given.dims).transpose(*self._given.dims)
         return xr.DataArray(values, self._given.coords, name=FAULT_ID)
+
+
+class ArrayWorkers(Workers):
+    """They are Dask's own scheduler, so that the tiles of a lazy cube share its blocks."""
+
+    def __init__(self, data: xr.DataArray, amplitude: xr.DataArray | None = None) -> None:
+        self.array = SurveyArray(data)
+        self.grid = self.array.grid
+        self.attributes = [data.attrs.get("pcdask_attribute", data.name)]
+        self._cubes = [self.array.cube]
+        if amplitude is not None:
+            self.attributes.append("amplitude")
+            self._cubes.append(self.array.alike(amplitude))
+
+    def read(self, region: Region, cube: int = 0) -> Any:
+        return self._cubes[cube][region]
+
+    def sample(self, regions: Sequence[Region]) -> Sequence[np.ndarray]:
+        # A box is read by itself where it can be, and not as the large chunks around it.
+        return dask.compute(*(box_of(self._cubes[0], region) for region in regions))
+
+    def run(
+        self, label: str, items: Sequence[Any], task_for: Callable[[Any], "partial[Arrays]"]
+    ) -> list[Arrays]:
+        # Dask computes the arrays among a task's arguments first.
+        delayed = (dask.delayed(task.func)(*task.args) for task in map(task_for, items))
+        return list(dask.compute(*delayed))
 
 
 class FaultSet(Sequence[Fault]):
@@ -153,6 +200,23 @@ class FaultSet(Sequence[Fault]):
                 f"{fault.name} is not among these faults. Take it from the whole set."
             )
         return fault
+
+    def on(self, grid: Grid) -> list[Fault]:
+        """In the indices of another part of the same survey, such as a crop."""
+        own = self.grid
+        if all(map(np.array_equal, own.axes, grid.axes)):
+            return list(self)
+        if not (own.has_lines and own.is_bounded) or own.z != grid.z:
+            raise PcdaskError("The faults are not on this survey. Read them with `like`.")
+
+        def moved(fault: Fault) -> FaultMesh:
+            mesh = fault.load_mesh()
+            lines = own.lines(mesh.vertices)
+            vertices = np.column_stack([grid.index_of(n, lines[:, n]) for n in range(3)])
+            throw = mesh.throw * own.geometry.interval / grid.geometry.interval
+            return replace(mesh, vertices=vertices, throw=throw)
+
+        return [Fault(f.name, f.id, None, partial(moved, f), grid) for f in self]
 
     def chosen_by(self, choice: Choice) -> Self:
         cuts = Cuts.of(choice.cuts, self.grid)

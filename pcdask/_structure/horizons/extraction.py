@@ -160,6 +160,10 @@ class ExtractedSurvey(Survey):
     def token(self, name: str) -> Any:
         return self.reading, self._of_cube(name, self.cube.token)
 
+    @property
+    def homes(self) -> tuple[Location, ...]:
+        return self.cube.homes
+
     def why_outdated(self, name: str) -> str:
         return self.cube.why_outdated(name)
 

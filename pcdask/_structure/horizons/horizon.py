@@ -1,6 +1,6 @@
 """A horizon's z on a cube's traces, from a table, a grid or an array."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from pcdask._formats.grids.text import read_surface
 from pcdask._formats.opening import open_whole
 from pcdask._formats.tables import PAIRS, Table, is_null, read_table
 from pcdask._parameters import resolve
+from pcdask._store.store import Store
 from pcdask._structure.horizons import resampling
 from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._structure.horizons.outlines import transformed
@@ -25,6 +26,7 @@ from pcdask._survey.units import Vertical
 from pcdask._survey.zone import POSITIONS
 
 Options = Mapping[str, Any]  # the values of `FILE_PARAMETERS`
+Place = Callable[[str], Location]  # finds the file that an option names
 _ALL = "all"
 _CLASH = "is picked again at another z, as if the file held two horizons"
 _NAMES_LISTED = 20
@@ -41,7 +43,17 @@ _ORDERS = (
 _AGREEING = 0.75  # bins
 
 
-def horizon_of(given: PathLike | Location | xr.DataArray | xr.Dataset) -> Location | xr.DataArray:
+class HorizonName(Location):
+    """A name that is no file's. It is looked for among the horizons of the survey's store."""
+
+
+def horizon_of(
+    given: PathLike | Location | xr.DataArray | xr.Dataset, place: Place = Location.of
+) -> Location | xr.DataArray:
+    """A file of a name comes before a horizon of that name."""
+    if isinstance(given, str):
+        file = place(given)
+        return HorizonName(file.address) if given.isidentifier() and not file.exists() else file
     if not isinstance(given, xr.Dataset):
         return given if isinstance(given, xr.DataArray) else Location.of(given)
     if "horizon" not in given and len(given.data_vars) != 1:
@@ -55,6 +67,8 @@ def picks_on(given: Any, grid: Grid, options: Options | None = None) -> np.ndarr
     options = options or resolve("horizon", FILE_PARAMETERS, {})
     horizon = horizon_of(given)
     source = horizon if isinstance(horizon, Location) else "The horizon"
+    if isinstance(horizon, Location) and (kept := _kept(horizon, grid)) is not None:
+        source, horizon = horizon.name, kept
     z, stated = _as_stated(source, horizon, grid, options)
     if not np.isfinite(z).any():
         raise PcdaskError(
@@ -62,6 +76,31 @@ def picks_on(given: Any, grid: Grid, options: Options | None = None) -> np.ndarr
             f"{flag('columns')} if it is a table."
         )
     return z * grid.z_factor(z, stated, source, options["z_scale"])
+
+
+def _kept(horizon: Location, grid: Grid) -> xr.DataArray | None:
+    """A store's horizon, which is given by its name or by its folder in the store."""
+    is_name = isinstance(horizon, HorizonName)
+    known: list[str] = []
+    for home in grid.homes if is_name else [Location(horizon.address.rpartition("/")[0])]:
+        if (is_name or not horizon.is_file()) and Store(home).private.exists():
+            survey = open_whole(home)
+            known += survey.horizons
+            if horizon.name in survey.horizons:
+                survey.refuse_outdated([horizon.name])
+                return survey.to_dataset()[horizon.name].compute()
+    if is_name:
+        kept = f"The store keeps {', '.join(known)}" if known else "No store here keeps a horizon"
+        raise PcdaskError(f"{horizon} is not a file that exists. {kept}. Check the name.")
+    return None
+
+
+def is_table(file: Location) -> bool:
+    is_folder = file.exists() and not file.is_file()
+    return not (is_folder or isinstance(file, HorizonName)) and reader.kind_of(file) in (
+        None,
+        reader.TABLE,
+    )
 
 
 def stated_by(array: xr.DataArray) -> Vertical:
@@ -80,8 +119,7 @@ def _as_stated(
     kind = None
     if isinstance(horizon, Location):
         kind = reader.kind_of(horizon)
-        is_store = horizon.exists() and not horizon.is_file()
-        if kind in (None, reader.TABLE) and not is_store:
+        if is_table(horizon):
             return _from_table(read_table(horizon, options["decimal"]), grid, options)
     for name in ("columns", "decimal", "name"):
         if options[name] is not None:
@@ -161,6 +199,14 @@ def _picked(z: np.ndarray, null: float | None) -> np.ndarray:
 
 def _from_table(table: Table, grid: Grid, options: Options) -> tuple[np.ndarray, Vertical]:
     table = _one_horizon(table, options["name"])
+    indices, z, stated, by_line = points_in(table, grid, options)
+    return _gridded(table, indices, z, by_line, grid), stated
+
+
+def points_in(
+    table: Table, grid: Grid, options: Options
+) -> tuple[np.ndarray, np.ndarray, Vertical, bool]:
+    """Each row's lateral indices and z, what is stated of z, and whether it goes by its lines."""
     columns = _Columns(table, grid)
     roles = columns.roles(options["columns"])
     by_line = _has(roles, _LINES)
@@ -169,13 +215,13 @@ def _from_table(table: Table, grid: Grid, options: Options) -> tuple[np.ndarray,
         grid.refuse_if_counted(table.location, f"If it has those same numbers, pass {columns_flag}")
     indices = columns.indices(roles, _LINES if by_line else _XY)
     z = _picked(table.values[:, roles.index("z")], options["null"])
-    return _gridded(table, indices, z, by_line, grid), table.vertical(roles.index("z"))
+    return indices, z, table.vertical(roles.index("z")), by_line
 
 
 def _one_horizon(table: Table, name: str | None) -> Table:
     names = table.names
     if name in names:
-        return table.rows(np.array([own == name for own, _ in table.labels])[table.kinds])
+        return table.named(name)
     if name not in (None, _ALL):
         raise unknown(f"horizon in {table.location}:", name, filter(None, names))
     # Names that have a row or two each are those of points, such as wells.

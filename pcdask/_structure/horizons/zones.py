@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ import xarray as xr
 from pcdask._errors import PcdaskError, PcdaskWarning, flag
 from pcdask._files.location import Location
 from pcdask._parameters import NUMBER, resolve
-from pcdask._structure.horizons.horizon import horizon_of, picks_on, stated_by
+from pcdask._structure.horizons.horizon import Place, horizon_of, picks_on, stated_by
 from pcdask._structure.horizons.options import FILE_PARAMETERS, LEVEL_PARAMETERS
 from pcdask._structure.horizons.outlines import Outline
 from pcdask._survey.grid import Grid
@@ -25,7 +25,6 @@ from pcdask._survey.units import Z_SIZES, canonical
 from pcdask._survey.zone import Zone
 
 Level = Location | xr.DataArray | None  # a number is an array with no dimensions
-Place = Callable[[str], Location]
 INTERVAL_KEYS = ("top", "base", *(p.name for p in LEVEL_PARAMETERS))
 _SLACK = 1e-4  # of a sample, so that one which lies on a horizon is inside
 
@@ -38,8 +37,8 @@ def level_of(label: str, given: Any, place: Place = Location.of) -> Level:
         return horizon_of(given)
     if not isinstance(given, str | os.PathLike):
         return xr.DataArray(float(NUMBER.read(label, given)))
-    if (file := place(text := os.fspath(given))).exists():
-        return file
+    if (file := place(text := os.fspath(given))).exists() or text.isidentifier():
+        return horizon_of(text, place) if text.isidentifier() else file
     number = re.sub(r"[^\W\d]+$", "", text)
     units = canonical(text.removeprefix(number))
     with contextlib.suppress(PcdaskError):

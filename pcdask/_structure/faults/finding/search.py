@@ -10,9 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -34,7 +32,7 @@ from pcdask._structure.faults.finding.tasks import BRICK, TileMembers
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import MEASURES
 from pcdask._structure.faults.mesh import FaultMesh, touch
-from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
+from pcdask._structure.faults.surfaces import ArrayWorkers, FaultSurfaces, SurveyArray
 from pcdask._survey.origins import files_behind
 
 _SMALLEST_BRIDGED = 800  # crest points of a group that may be joined to another across a gap
@@ -245,33 +243,6 @@ def _numbered(parts: list[Arrays]) -> Catalogue:
     return Catalogue(sizes[order], measures, places[order], boxes[order], junctions)
 
 
-class _DaskWorkers(Workers):
-    """They are Dask's own scheduler, so that the tiles of a lazy cube share its blocks."""
-
-    def __init__(self, data: xr.DataArray, amplitude: xr.DataArray | None) -> None:
-        array = SurveyArray(data)
-        self.grid = array.grid
-        options.refuse_unless_searchable(self.grid.geometry)
-        self.attributes = [data.attrs.get("pcdask_attribute", data.name)]
-        self._cubes = [array.cube]
-        if amplitude is not None:
-            self.attributes.append("amplitude")
-            self._cubes.append(array.alike(amplitude))
-
-    def read(self, region: Region, cube: int = 0) -> Any:
-        return self._cubes[cube][region]
-
-    def sample(self, regions: Sequence[Region]) -> Sequence[np.ndarray]:
-        return dask.compute(*map(self.read, regions))
-
-    def run(
-        self, label: str, items: Sequence[Any], task_for: Callable[[Any], "partial[Arrays]"]
-    ) -> list[Arrays]:
-        # Dask computes the arrays among a task's arguments first.
-        delayed = (dask.delayed(task.func)(*task.args) for task in map(task_for, items))
-        return list(dask.compute(*delayed))
-
-
 def fault_surfaces(
     data: xr.DataArray,
     *,
@@ -328,7 +299,9 @@ def fault_surfaces(
     given = {parameter.name: arguments[parameter.name] for parameter in options.PARAMETERS}
     chosen = resolve("fault_surfaces", options.PARAMETERS, given)
     wanted = options.FaultSearch.of(chosen | {"variable": str(data.name or "the array")})
-    found = Search(_DaskWorkers(data, amplitude), wanted)
+    workers = ArrayWorkers(data, amplitude)
+    options.refuse_unless_searchable(workers.grid.geometry)
+    found = Search(workers, wanted)
     if not len(found.catalogue.size):
         advice = "No faults were found. Try a lower threshold or min_size."
         warnings.warn(advice, PcdaskWarning, stacklevel=2)
