@@ -22,6 +22,7 @@ _OWN = (
     "edges",
     "conditioning",
     "tracking",
+    "wells",
 )
 MODULES = (
     {name: name for name in _OWN}

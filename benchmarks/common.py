@@ -55,8 +55,8 @@ class Bench:
             inline=rows[:, 0],
             crossline=cols[0],
             time=400.0 + 4 * np.arange(shape[2]),
-            cdp_x=(DIMS[:2], 500_000.0 + 25 * cols),
-            cdp_y=(DIMS[:2], 6_000_000.0 + 25 * rows),
+            cdp_x=(DIMS[:2], 500_000.0 + 25 * cols, {"units": "m"}),
+            cdp_y=(DIMS[:2], 6_000_000.0 + 25 * rows, {"units": "m"}),
         )
         inside = np.hypot(rows / shape[0] - 0.5, cols / shape[1] - 0.5) < (0.52 if ragged else 1)
         survey = xr.Dataset({"amplitude": data, "trace_mask": (DIMS[:2], inside)})

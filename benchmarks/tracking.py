@@ -30,7 +30,7 @@ def _cases() -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return horizon, np.column_stack([cells, horizon[tuple(cells.T)]])
 
     gullfaks = np.load(DATA / "labelled/gullfaks.npz")
-    picked = dict(zip(gullfaks["south_horizon_names"], gullfaks["south_horizons"], strict=True))
+    picked = dict(zip(gullfaks["horizon_names"], gullfaks["horizons"], strict=True))
     penobscot = np.load(DATA / "penobscot/cube.npz")
     model = pcdask.synthetic.faulted_survey(noise=0.3)
     cases = {

@@ -38,6 +38,8 @@ from ._formats.export import export
 from ._formats.opening import open
 from ._networks.adapting import adapt
 from ._picks.comparison import compare
+from ._structure.conversion import to_depth
+from ._structure.depth.reading import velocity
 from ._structure.faults.finding.search import fault_surfaces
 from ._structure.faults.reading import read_faults
 from ._structure.faults.surfaces import FaultSurfaces
@@ -46,7 +48,10 @@ from ._structure.maps.closed import outlines
 from ._structure.maps.lineaments import lineaments
 from ._structure.residual_phase import residual_phase
 from ._structure.tracking.api import read_horizon, track_horizon
+from ._structure.wells.reading import read_well
+from ._structure.wells.well import Well
 from ._survey.roles import name_axes
+from ._survey.velocity import Velocity
 from ._version import __version__
 from ._view.charts import rose_diagram
 from ._view.pictures import plot
@@ -58,6 +63,8 @@ __all__ = [
     "FaultSurfaces",
     "PcdaskError",
     "PcdaskWarning",
+    "Velocity",
+    "Well",
     "__version__",
     "adapt",
     "along_horizon",
@@ -103,6 +110,7 @@ __all__ = [
     "quadrature",
     "read_faults",
     "read_horizon",
+    "read_well",
     "reduced_to_pole",
     "residual_phase",
     "rose_diagram",
@@ -111,8 +119,10 @@ __all__ = [
     "structure_smoothing",
     "synthetic",
     "tilt",
+    "to_depth",
     "track_horizon",
     "upward_continuation",
+    "velocity",
     "vertical_derivative",
     "view",
 ]

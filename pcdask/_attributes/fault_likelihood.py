@@ -21,6 +21,7 @@ from pcdask._kernels.faults import likelihood as kernel
 from pcdask._parameters import Parameter, number
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.grid import Grid
+from pcdask._survey.velocity import Gradient
 
 # For each sample of a block: the time for each step of the planes' height, and the work memory.
 _NANOSECONDS_A_STEP = 20
@@ -28,7 +29,8 @@ _BYTES = 40
 
 
 def _grid(options: Options, geometry: Geometry) -> Grid:
-    return Grid(tuple(map(np.arange, geometry.shape)), geometry, options["velocity"])
+    velocity = options["velocity"] and Gradient(options["velocity"])
+    return Grid(tuple(map(np.arange, geometry.shape)), geometry, velocity)
 
 
 def _check_dip(options: Options, geometry: Geometry) -> None:

@@ -45,6 +45,7 @@ COMMANDS = {
     "edit": ("tools", "merge, split, drop, keep or rename a store's faults, or undo that"),
     "track": (_PRODUCT, "track horizons from seeds, keep them in the store, and write them"),
     "polygons": (_PRODUCT, "map a store's faults on a horizon, as polygons"),
+    "wells": (_PRODUCT, "find where wells cross a store's faults, and draw a section along each"),
     "compare": (_PRODUCT, "compare a store's faults with an interpreter's picks"),
     "adapt": ("tools", "tune fault_probability to an interpreter's picks, and write the model"),
     "lineaments": (_PRODUCT, "trace a map's ridges into lines, for a GIS"),

@@ -32,6 +32,7 @@ _PRODUCTS = {
     "surfaces": ("surfaces",),
     "track": ("horizons",),
     "polygons": ("polygons",),
+    "wells": ("wells", "wells"),
     "compare": ("compare", "picks"),
     "lineaments": ("lineaments",),
     "outlines": ("outlines",),
@@ -230,7 +231,7 @@ def product_flags(parser: Parser) -> None:
     options = {parameter.name: parameter for parameter in kind.parameters}
     parser.add_argument("input", help="a store, or any other input")
     for name in positional:
-        count = "*" if name == "variables" else None
+        count = {"variables": "*", "wells": "+"}.get(name)
         parser.add_argument(name, nargs=count, help=options.pop(name).help)
     for name, option in options.items():
         if name == "keep":

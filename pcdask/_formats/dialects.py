@@ -50,8 +50,11 @@ _SPACED_STICK = re.compile(
 _LANDMARK = re.compile(
     "(?m)^ *" + r"(-?\d+[.,]\d{3})[ \t;,]*" * 3 + r"(?:\d{1,3}[ \t;,]+){4}([123])(.*)"
 )
+_HIGHEST_RIG = 20_000  # feet
 _LANDMARK_NAME = 50  # characters
 _LANDMARK_MOVED = re.compile(r"(.*?)[\s;,]+[^\s;,]+[\s;,]+[^\s;,]+[\s;,]+(?:TIME|DEPTH)\b")
+# A version, a kind, the name with the head's x and y and perhaps its height, and the count of logs.
+_RMS_WELL = re.compile(rf"\s*1\.0\s*\n[^\d\n]*\n *(\S.*?)((?: +{_NUMBER}){{2,3}}) *\n *(\d+) *\n")
 _HEAD = 20_000  # characters by which a dialect is known
 
 
@@ -105,6 +108,8 @@ def as_plain_table(text: str) -> tuple[str, list[str]]:
         return _from_iesx(text, is_horizon), ["Name", "Units", x, "Y", "Z", *rest]
     if re.search(r"(?m)^\s*FFASCI\b", head):
         return _from_cps3(text), ["Polygon", "X", "Y", "Z"]
+    if well := _RMS_WELL.match(head):
+        return _from_rms_well(text, well)
     if _CHARISMA_STICK.search(head):
         plain = _SPACED_STICK.sub(r"INLINE-\t\1\t\2\t\3\t\4\t\5\t\6\t\7", text)
         return plain, ["Kind", "Inline", "Crossline", "X", "Y", "Z", "Name", "Stick"]
@@ -132,6 +137,17 @@ def _with_declared_names(text: str) -> tuple[str, list[str]]:
     if not found or sorted(found) != list(range(1, len(found) + 1)):
         return text, []
     return _NUMBERED.sub("", text, len(found)), [found[n].replace('"', "") for n in sorted(found)]
+
+
+def _from_rms_well(text: str, well: re.Match[str]) -> tuple[str, list[str]]:
+    """Its head becomes remarks, as Petrel's is. A line for each log follows that."""
+    name, numbers = well[1], well[2].split()
+    if len(numbers) == 3 and abs(float(numbers[2])) > _HIGHEST_RIG:  # the name ends in a number
+        name = f"{name} {numbers.pop(0)}"
+    *logs, rows = text[well.end() :].split("\n", int(well[3]))
+    remarks = [f"# Well name: {name}", *(f"# Rig floor: {height}" for height in numbers[2:])]
+    remarks += [""] * (well[0].count("\n") + len(logs) - len(remarks))
+    return "\n".join([*remarks, rows]), ["X", "Y", "Z", *("".join(log.split()[:1]) for log in logs)]
 
 
 def _from_cps3(text: str) -> str:

@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,10 +37,13 @@ _PLAIN = {
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is any white space
 _SNIFFED_LINES = 400  # enough to tell the separator and the columns
 _BLOCK = 1 << 18  # characters that are read at a time
-_NAME = re.compile(r"(horizon|surface|event|fault|poly(line|gon))?[-_ ]?(name)?")
+_NAME = re.compile(r"(horizon|surface|event|fault|poly(line|gon)|well(bore)?)?[-_ ]?(name)?")
 _UNITS = re.compile(r"(z|vertical)?[-_ ]?(units?|domain)")
 # Between spaces, a heading's units stay with it.
 _SPACED_HEADING = re.compile(r'"[^"]*"|[^\s(\[]+(?: ?[(\[].*?[)\]])?|\S+')
+_ONE_HEADING = re.compile(
+    r"(?i)\b((cross|in|x) line|(two|one) way time|(measured|true vertical) depth|curve name)\b"
+)
 _ERROR_CELL = re.compile(r'[ "]*#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!)')  # a spreadsheet's
 _UNEVEN = "{} has rows of differing lengths. Give each the same columns."
 Label = tuple[str, str]  # a row's name, such as a horizon's, and what it says of its z
@@ -56,7 +60,11 @@ class Table:
     lines: np.ndarray  # each row's line in the file
     kinds: np.ndarray  # each row's label, as an index into `labels`
     labels: list[Label]
-    stated: Vertical  # by the lines above the headings
+    header: list[str]  # the lines above the headings
+
+    @cached_property
+    def stated(self) -> Vertical:
+        return dialects.stated_in(self.header)
 
     def rows(self, chosen: np.ndarray) -> "Table":
         return replace(
@@ -170,7 +178,7 @@ def read_table(
         places = {label: n for n, label in enumerate(dict.fromkeys(labels))}
         kinds = np.array([places[label] for label in labels], np.int32)[kinds]
         labels = list(places)
-    return Table(location, values, own, lines, kinds, labels, dialects.stated_in(header))
+    return Table(location, values, own, lines, kinds, labels, header)
 
 
 def _tidied(cells: Sequence[str]) -> str:
@@ -311,7 +319,7 @@ def _headings(
     aligned = {n: found for n, line in enumerate(header) if (found := _aligned(line, layout))}
     rows = sorted(aligned)[-2:]
     headings = aligned[rows[-1]] if rows else {}
-    if all(Vertical.named("", h).units for h in headings.values() if any(map(str.isalpha, h))):
+    if _are_units([h for h in headings.values() if any(map(str.isalpha, h))]):
         names = aligned[rows[0]] if len(rows) == 2 else {}  # the last is a row of units
         headings = {c: f"{names.get(c, '')} ({h.strip('()[]')})" for c, h in headings.items()}
     else:
@@ -327,9 +335,15 @@ def _headings(
     return headings, header
 
 
+def _are_units(cells: list[str]) -> bool:
+    """Such as "m" and "(deg)", but not "depth_m", which has a name too."""
+    is_named = any(re.search(r"[^\W_]_[^\W_]|\w ?[(\[]", cell) for cell in cells)
+    return not is_named and all(Vertical.named("", c).units or "deg" in c.lower() for c in cells)
+
+
 def _aligned(line: str, layout: _Layout) -> dict[int, str]:
     """Give a header line's cells by column, if it has one for each."""
-    line = re.sub(r"(?i)\b(cross|in|x) (line)\b", r"\1\2", line.lstrip("#!%/@ "))
+    line = _ONE_HEADING.sub(lambda words: words[0].replace(" ", ""), line.lstrip("#!%/@ "))
     if not any(map(str.isalpha, line)):  # a rule
         return {}
     cells = _split(line.rstrip(layout.separator), layout.separator) if layout.separator else [line]

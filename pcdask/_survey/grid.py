@@ -17,6 +17,7 @@ from pcdask._survey.placement import apply_affine, ground_steps, indices_on, is_
 from pcdask._survey.roles import step_of, with_axis
 from pcdask._survey.survey import Survey
 from pcdask._survey.units import METRES, UNKNOWN, Z_SIZES, Vertical, domain_of, in_usual_units
+from pcdask._survey.velocity import Velocity
 
 _KEPT_GEOMETRY = ("absent", "interval", "vertical_units", "length_units")
 _NOMINAL_VELOCITY = 2000.0  # m/s, at which a millisecond of two-way time is a metre
@@ -41,18 +42,19 @@ class Grid:
 
     axes: tuple[np.ndarray, ...]  # a 2D line has its traces first, and one crossline
     geometry: Geometry
-    velocity: float | None = None
+    velocity: Velocity | None = None
     path: np.ndarray | None = None  # of a 2D line: x and y of each trace
     crs: str = ""  # as WKT
     has_lines: bool = True  # picks that were read without their survey may have no line numbers
     is_bounded: bool = True  # and their z may lie anywhere
     is_counted: bool = False  # pcdask numbered the lines itself, so other programs' numbers differ
+    is_converted: bool = False  # from time to depth, which its files must then say
     homes: tuple[Location, ...] = ()  # where a horizon that is given by its name is looked for
 
     @classmethod
-    def of(cls, survey: Survey, velocity: float | None = None) -> Self:
+    def of(cls, survey: Survey) -> Self:
         geometry = survey.geometry
-        world = cls.of_coords(survey.frame, survey.dims, geometry, velocity)
+        world = cls.of_coords(survey.frame, survey.dims, geometry)
         world = replace(world, homes=survey.homes)
         if world.line_axis is None or not {"cdp_x", "cdp_y"} <= set(survey.fields):
             return world
@@ -66,23 +68,12 @@ class Grid:
 
     @classmethod
     def of_coords(
-        cls,
-        data: xr.Dataset | xr.DataArray,
-        dims: Sequence[Hashable],
-        geometry: Geometry,
-        velocity: float | None = None,
+        cls, data: xr.Dataset | xr.DataArray, dims: Sequence[Hashable], geometry: Geometry
     ) -> Self:
         axes = with_axis([data[dim].values for dim in dims], geometry.absent, np.ones(1, int))
         crs = data.spatial_ref.attrs.get("crs_wkt", "") if hasattr(data, "spatial_ref") else ""
         is_counted = any(data[dim].attrs.get("counted") for dim in dims)
-        return cls(
-            axes,
-            geometry,
-            velocity,
-            crs=crs,
-            is_counted=is_counted,
-            homes=tuple(files_behind(data)),
-        )
+        return cls(axes, geometry, crs=crs, is_counted=is_counted, homes=tuple(files_behind(data)))
 
     @property
     def about(self) -> dict[str, Any]:
@@ -136,6 +127,11 @@ class Grid:
     @property
     def z_units(self) -> str:
         return self.geometry.vertical_units or UNKNOWN
+
+    @property
+    def remarks(self) -> list[str]:
+        """For the head of a file whose format has no place for its domain."""
+        return ["# Z units: m. Domain: depth, below sea level."] if self.is_converted else []
 
     @property
     def z_attrs(self) -> dict[str, str]:
@@ -308,6 +304,16 @@ class Grid:
         return factor
 
     @property
+    def drawn_velocity(self) -> float:
+        """The one that `steps` are in. It is only nominal unless the velocity is uniform."""
+        return (self.velocity and self.velocity.uniform) or _NOMINAL_VELOCITY
+
+    @property
+    def is_stretched(self) -> bool:
+        """Whether true depths are known, but are not in proportion to the samples."""
+        return self.z.domain == "time" and bool(self.velocity and not self.velocity.uniform)
+
+    @property
     def _sample_height(self) -> float | None:
         """In metres, or in the survey's unknown units. With no velocity, it is only nominal."""
         units, factor = in_usual_units(self.z.units)
@@ -315,7 +321,7 @@ class Grid:
             return None
         if self.z.domain == "depth":
             return self.geometry.interval * factor * METRES.get(units, 1)
-        return self.geometry.interval * factor * (self.velocity or _NOMINAL_VELOCITY) / 2000
+        return self.geometry.interval * factor * self.drawn_velocity / 2000
 
     def lacks(self, measure: str = "dip") -> str:
         """Say what is needed before a fault's dip, area or slope is known; nothing if it is."""
@@ -341,7 +347,7 @@ class Grid:
 
     def slope(self, dip: float) -> float:
         """Turn a dip that was measured with `steps` into ms for each km. The velocity cancels."""
-        return float(np.tan(np.radians(dip)) * 2e6 / (self.velocity or _NOMINAL_VELOCITY))
+        return float(np.tan(np.radians(dip)) * 2e6 / self.drawn_velocity)
 
     @property
     def map_steps(self) -> np.ndarray:
@@ -352,7 +358,8 @@ class Grid:
     def steps(self) -> np.ndarray:
         """The (east, north, down) of a step along each axis, in `length_units`.
 
-        The step down is true only if the grid `lacks` nothing. Otherwise it serves for drawing.
+        The step down is true if the grid `lacks` nothing, and is not stretched. Otherwise it
+        serves for drawing.
         """
         steps = np.zeros((3, 3))
         steps[:2, :2] = np.eye(2)[::-1]

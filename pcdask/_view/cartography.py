@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Affine2D
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -20,6 +21,7 @@ from pcdask._survey.grid import Grid
 from pcdask._survey.placement import is_angular, placement_by_lines
 from pcdask._survey.units import METRES
 from pcdask._view.planes import Plane
+from pcdask._view.wells import COLOUR
 
 _WIDTHS = {"strong": 2.2, "moderate": 1.3, "weak": 0.6}  # points, by a lineament's class
 _TYPES = {
@@ -158,6 +160,22 @@ def draw_features(
         axes.add_collection(each, autolim=False)
     order = sorted(legend, key=lambda label: (label in _WIDTHS, -legend[label][1], label))
     return [Line2D([], [], color=legend[k][0], linewidth=legend[k][1], label=k) for k in order]
+
+
+def draw_well(
+    axes: Axes, name: str, path: np.ndarray, crossings: np.ndarray, transform: Any
+) -> None:
+    """Its path, with its name at the first point that shows, and a cross where it cuts a fault."""
+    look: dict[str, Any] = {"transform": transform, "scalex": False, "scaley": False, "zorder": 4}
+    edge = [withStroke(linewidth=3.4, foreground="k")]
+    axes.plot(*path.T, color=COLOUR, linewidth=2, path_effects=edge, **look)
+    axes.plot(*crossings.T, "X", color="w", markeredgecolor="k", markersize=8, **look)
+    shares = (transform - axes.transAxes).transform(path)
+    for place in path[((shares >= 0) & (shares <= 1)).all(axis=1)][:1]:
+        axes.plot(*place, "o", color=COLOUR, markeredgecolor="k", **look)
+        box = {"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
+        text: dict[str, Any] = {"size": 8, "va": "top", "bbox": box, "parse_math": False}
+        axes.annotate(name, place, (6, -4), transform, "offset points", zorder=5, **text)
 
 
 def _refuse_elsewhere(points: np.ndarray, ground: Ground, name: object) -> None:

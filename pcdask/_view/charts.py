@@ -12,12 +12,15 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from pcdask._errors import counted
 from pcdask._picks.comparison import ComparedPlane, Comparison
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.polygons import FaultPolygons
 from pcdask._structure.tracking.stored import OpenedHorizon
+from pcdask._structure.wells.well import Well
 from pcdask._survey.roles import step_of
 from pcdask._survey.units import UNKNOWN
+from pcdask._view.cartography import draw_well
 from pcdask._view.planes import axis_label
 from pcdask._view.style import NotebookFigure, Style, style_of
 
@@ -183,7 +186,9 @@ def _label(axes: Axes, name: str, ring: np.ndarray) -> None:
     )
 
 
-def draw_polygons(polygons: FaultPolygons, axes: Axes | None = None) -> Figure:
+def draw_polygons(
+    polygons: FaultPolygons, axes: Axes | None = None, wells: Sequence[Well] = ()
+) -> Figure:
     """North is up, unless the survey has no X and Y."""
     world = polygons.grid
     horizon = polygons.horizon
@@ -206,10 +211,13 @@ def draw_polygons(polygons: FaultPolygons, axes: Axes | None = None) -> Figure:
         axes.fill(ring[:, 0], ring[:, 1], facecolor="k", edgecolor="k", linewidth=0.7)
     for name in polygons.table.sort_values("length", ascending=False).name[:_LABELS]:
         _label(axes, name, max(rings[name], key=len))
+    axes.autoscale_view()
+    for well in wells:
+        draw_well(axes, well.name, well.path[:, 1:3], np.empty((0, 2)), axes.transData)
     axes.set(aspect="equal", xlabel="crossline", ylabel="inline")
     if world.has_xy:
         axes.set(xlabel=f"x ({world.xy_units})", ylabel=f"y ({world.xy_units})")
-    axes.set_title(f"{len(polygons)} faults on the horizon")
+    axes.set_title(f"{counted(len(polygons), 'fault')} on the horizon")
     axes.ticklabel_format(useOffset=False, style="plain")
     return axes.figure  # type: ignore[return-value]
 

@@ -1,5 +1,6 @@
 """Slices and maps as Matplotlib figures."""
 
+import itertools
 import json
 import math
 import os
@@ -33,7 +34,7 @@ from pcdask._structure.maps.gis import Collection
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._survey.units import domain_of
-from pcdask._view.cartography import Ground, draw_features, draw_north, sunlight
+from pcdask._view.cartography import Ground, draw_features, draw_north, draw_well, sunlight
 from pcdask._view.charts import draw_comparison, draw_polygons
 from pcdask._view.planes import POSITIONS, FaultLines, Plane, axis_label
 from pcdask._view.style import (
@@ -45,6 +46,7 @@ from pcdask._view.style import (
     fault_colors,
     style_of,
 )
+from pcdask._view.wells import tracks_on, well_options
 
 
 def _colormap(given: Any) -> Any:
@@ -106,7 +108,7 @@ def check(survey: Survey, options: Mapping[str, Any], target: Location | None) -
                 f"{target} would be a GeoTIFF, which is drawn only of a map with {flag('blend')}. "
                 "Export one variable instead, or end the name in .png."
             )
-        for name in ("surfaces", "labels", "features", "histogram"):
+        for name in ("surfaces", "labels", "features", "histogram", "wells"):
             if options.get(name):
                 raise PcdaskError(f"A GeoTIFF holds only the blend. Leave {flag(name)} out.")
     return plane
@@ -160,12 +162,18 @@ def draw(
         _draw_frame(canvas, "" if options["blend"] else group[0])
         if features := options.get("features"):
             keys = draw_features(canvas.axes, Ground.of(plane, "features"), features, bool(ground))
+    if faults is None and (options["labels"] or options.get("wells")):
+        cube = survey.cube if isinstance(survey, ExtractedSurvey) else survey
+        faults = kept_faults(cube, options.get("velocity"))
     if has_faults:
         ids = plane.read(FAULT_ID).values
-        if faults is None and options["labels"]:
-            faults = kept_faults(survey.cube if isinstance(survey, ExtractedSurvey) else survey)
         for canvas in canvases[:fault_panels]:
             _draw_faults(canvas, ids, faults, options["labels"])
+    if options.get("wells"):
+        tracks, grid = tracks_on(survey, faults, options)
+        for canvas, track in itertools.product(canvases, tracks):
+            path, crossings = track.on(plane, grid)
+            draw_well(canvas.axes, track.name, path, crossings, canvas.transform)
     if options["histogram"]:
         _draw_histogram(panels[-1], plane)
 
@@ -442,6 +450,8 @@ def plot(
     map_axes: bool = False,
     sun: float | None = None,
     title: str | None = None,
+    wells: Any = (),
+    velocity: Any = None,
 ) -> Figure:
     """Draw variables side by side, reading only the plane that is shown.
 
@@ -480,6 +490,9 @@ def plot(
     map_axes, sun, title
         Draw a map on X and Y, with north up and a scale bar; shade it as relief, with the sun at
         this azimuth; and head it with this text.
+    wells, velocity
+        Wells to draw, as files or from `read_well`. A section in time needs a velocity for them,
+        which is by default that of the faults.
 
     Returns
     -------
@@ -494,7 +507,8 @@ def plot(
     'inline 120'
     """
     if isinstance(data, FaultPolygons):
-        return _saved(partial(draw_polygons, data, ax), output, data.reads, overwrite)
+        placed = [well.on(data.grid) for well in well_options(wells, None)["wells"]]
+        return _saved(partial(draw_polygons, data, ax, placed), output, data.reads, overwrite)
     if isinstance(data, Comparison):
         return _saved(partial(draw_comparison, data), output, data.reads, overwrite)
     arguments = locals() | {"surfaces": surfaces is not False}
@@ -503,9 +517,7 @@ def plot(
         data = data.to_dataset(name=data.name or "data")
     if isinstance(surfaces, FaultSurfaces):
         dataset = data if isinstance(data, xr.Dataset) else survey_of(data).to_dataset()
-        ids = surfaces.fault_id.reset_coords(drop=True)
-        at = {dim: dataset[dim].variable for dim in ids.dims if dim in dataset.coords}
-        data = dataset.assign({FAULT_ID: ids.sel(at, drop=True).variable})
+        data = with_faults(dataset, surfaces)
     survey = survey_of(data, options["variables"] or ())
     reads = files_behind(data)
     for extraction in _extractions(horizon, line):
@@ -516,11 +528,19 @@ def plot(
     listed: Any = features if isinstance(features, list | tuple) else [features]
     options["features"] = [f if isinstance(f, dict) else Location.of(f) for f in listed]
     reads += [each for each in options["features"] if isinstance(each, Location)]
+    options |= well_options(wells, velocity)
+    reads += [file for well in options["wells"] for file in well.reads]
     if output is None:
         return draw(survey, options, ax, faults)
     check_path(Location.of(output))
     target = CommandFiles(reads, overwrite).output(output)
     return write(survey, options, target, axes=ax, faults=faults)
+
+
+def with_faults(dataset: xr.Dataset, faults: FaultSurfaces) -> xr.Dataset:
+    ids = faults.fault_id.reset_coords(drop=True)
+    at = {dim: dataset[dim].variable for dim in ids.dims if dim in dataset.coords}
+    return dataset.assign({FAULT_ID: ids.sel(at, drop=True).variable})
 
 
 def _saved(

@@ -18,7 +18,7 @@ from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._survey.units import UNKNOWN
 from pcdask._version import __version__
-from pcdask._view import charts, pictures
+from pcdask._view import charts, pictures, well_sections
 from pcdask._view.charts import draw_comparison
 from pcdask._view.scene import POLICY, framed, scene_of
 from pcdask._view.style import usual_overlay
@@ -131,7 +131,13 @@ def report_page(
     options: Mapping[str, Any],
 ) -> str:
     described = describe(survey)
-    values: dict[str, Any] = {"faults": None, "charts": {}, "scene": "", "comparison": None}
+    values: dict[str, Any] = {
+        "faults": None,
+        "charts": {},
+        "scene": "",
+        "comparison": None,
+        "wells": None,
+    }
     if faults:
         faults = faults[sorted(faults, key=lambda fault: -fault.size)]
         steepness = faults.grid.steepness
@@ -141,6 +147,15 @@ def report_page(
     if len(survey.dims) == 3 and min(survey.shape) > 2:
         looks = {**options, **dict.fromkeys(survey.dims)}  # the slices' places would hide faults
         values["scene"] = framed(scene_of(survey, faults, horizons, looks), "720px")
+    if options["wells"] and faults is not None:
+        tables = {well.name: faults.crossings(well) for well in options["wells"]}
+        drawn_wells = well_sections.draw(
+            survey, faults, options["wells"][: well_sections.MOST_WELLS]
+        )
+        values["wells"] = {
+            "crossings": _table(pd.concat(tables, names=["well"]).reset_index(0), None),
+            "pictures": {"Sections along the wells": _as_address(drawn_wells)},
+        }
     if comparison:
         values["comparison"] = {
             "summary": comparison.summary(),

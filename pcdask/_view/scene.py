@@ -27,6 +27,7 @@ from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
 from pcdask._view.planes import POSITIONS, Plane
 from pcdask._view.style import fault_colors, style_of
+from pcdask._view.wells import COLOUR, Track, tracks_on, well_options
 
 # The browser itself then refuses every request, whatever a script may try.
 POLICY = (
@@ -233,6 +234,25 @@ def _planes(survey: Survey, options: Mapping[str, Any], space: _Space) -> list[A
     return objects
 
 
+def _well(track: Track, world: Grid, space: _Space) -> list[Any]:
+    """The part of it that lies within the survey's depths, with its name and its crossings."""
+    import k3d
+
+    track.refuse_unless_deep()
+    z = track.path[:, 2]
+    last = world.geometry.shape[2] - 1 if world.is_bounded else np.inf
+    if len(path := space(track.path[(z >= 0) & (z <= last)])) < 2:
+        return []
+    look: dict[str, Any] = {"shader": "mesh", "group": "Wells"}
+    return [
+        k3d.line(path, color=int(COLOUR[1:], 16), width=0.0025, name="Well", **look),
+        k3d.points(
+            space(track.crossings), color=0xFFFFFF, point_size=0.016, name="Crossings", **look
+        ),
+        _label(track.name, path[0]),
+    ]
+
+
 def _north(space: _Space, name: str) -> list[Any]:
     import k3d
 
@@ -272,6 +292,9 @@ def scene_of(
         objects.append(_horizon(world.index_of(2, z), space, f"Horizon {count}"))
     if survey and "amplitude" in survey.variables:
         objects += _planes(survey, options, space)
+    if options.get("wells"):
+        for track in tracks_on(survey, faults, options)[0]:
+            objects += _well(track, world, space)
     plot = k3d.plot(grid_visible=False, axes_helper=0, camera_auto_fit=False, camera_fov=35)
     for each in (*objects, *_north(space, "N" if world.has_xy else "inline")):
         plot += each
@@ -285,12 +308,12 @@ def scene_of(
     notes = f"{len(drawn)} faults"
     if faults and len(drawn) < len(faults):
         notes = f"The {len(drawn)} largest of {len(faults)} faults"
-    if world.lacks():
+    if world.lacks() or world.is_stretched:
         notes += ". Heights are not to scale, so dips are not true."
     else:
         notes += f". Vertical exaggeration {space.exaggeration:g}."
         if world.z.domain == "time":
-            notes += f" Time is drawn as depth at {world.velocity:g} m/s."
+            notes += f" Time is drawn as depth at {world.drawn_velocity:g} m/s."
     caption = f'<div id="caption" style="{_CAPTION}">{html.escape(notes)}{legend}</div>'
     policy = f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
     page = page.replace("<head>", f"<head>{policy}", 1)
@@ -311,6 +334,8 @@ def plot_3d(
     exaggeration: float | None = None,
     largest: int = 60,
     output: PathLike | None = None,
+    wells: Any = (),
+    velocity: Any = None,
 ) -> Scene:
     """Draw faults in 3D, with an inline and a crossline that stand on a time slice.
 
@@ -332,6 +357,9 @@ def plot_3d(
         How many faults to draw.
     output
         Also save the view here, as one HTML file.
+    wells, velocity
+        Wells to draw, as files or from `read_well`. In time they need a velocity, which is by
+        default that of the faults.
 
     Returns
     -------
@@ -349,13 +377,14 @@ def plot_3d(
     arguments = locals()
     options = resolve("plot_3d", PARAMETERS, {p.name: arguments[p.name] for p in PARAMETERS})
     maps: list[Any] = list(horizons) if isinstance(horizons, list | tuple) else [horizons]
-    reads = files_behind(data, *maps)
+    options |= well_options(wells, velocity)
+    reads = files_behind(data, *maps, *(file for well in options["wells"] for file in well.reads))
     survey = None
     if isinstance(data, FaultSurfaces):
         surfaces = data
     else:
         survey = survey_of(data.rename("amplitude") if isinstance(data, xr.DataArray) else data)
-        if surfaces is None and (surfaces := kept_faults(survey)) is not None:
+        if surfaces is None and (surfaces := kept_faults(survey, options["velocity"])) is not None:
             survey.refuse_outdated([FAULT_ID])
     reads += surfaces.reads if surfaces is not None else []
     scene = Scene(scene_of(survey, surfaces, maps, options), reads)

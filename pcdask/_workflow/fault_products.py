@@ -4,12 +4,15 @@ import warnings
 from collections.abc import Sequence
 from functools import cache
 
-from pcdask._errors import PcdaskError, PcdaskWarning
+from pcdask._errors import PcdaskError, PcdaskWarning, counted
 from pcdask._files.location import Location
 from pcdask._files.outputs import OutputFile
-from pcdask._parameters import NUMBER, TEXT, Parameter, repeated
+from pcdask._parameters import NUMBER, TEXT, Parameter, number, repeated
 from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
+from pcdask._store.derived import Wanted
+from pcdask._structure.conversion import to_depth
+from pcdask._structure.depth.reading import VELOCITY
 from pcdask._structure.faults.choosing import CONDITIONS, Choice
 from pcdask._structure.faults.fault import SPACING, STICKS
 from pcdask._structure.faults.files import polygons as polygon_files
@@ -18,10 +21,14 @@ from pcdask._structure.faults.options import SEARCHING, refuse_unless_searchable
 from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.horizons.options import FILE_PARAMETERS
+from pcdask._structure.wells.reading import read_wells
 from pcdask._survey.survey import Survey
 from pcdask._workflow.products import (
     DENSITY,
+    FILES,
+    IN_DEPTH,
     ROSE,
+    WELLS,
     Finding,
     Product,
     horizon_file,
@@ -46,6 +53,8 @@ CHOOSING = (
         "those that cut this horizon or number, with their throw there; may be repeated",
         kind=repeated(NUMBER | TEXT),
     ),
+    reads("near", "those that this well crosses or comes near; may be repeated", kind=FILES),
+    Parameter("within", None, number(0), "how near that is, in metres; by default it must cross"),
 )
 _EACH_LINE = "{line}"  # in a picture's path, it gives each line a file of its own
 
@@ -65,11 +74,20 @@ class FaultProduct(ChoosingProduct):
     derived_kind = StoredFaults
     variables = ()
 
-    def _chosen(self, faults: FaultSurfaces, reporter: Reporter) -> FaultSurfaces:
+    def wanted(self, products: Sequence[Product]) -> list[Wanted]:
+        """A velocity belongs to the survey, and makes no search of its own."""
+        ((kind, options),) = super().wanted(products)
+        return [
+            Wanted(
+                kind, {**options, "velocity": self.velocity.stored} if self.velocity else options
+            )
+        ]
+
+    def _chosen(self, found: Sequence[FaultSurfaces], reporter: Reporter) -> FaultSurfaces:
+        (faults,) = found
         chosen = faults.chosen_by(self.choice)
-        found = "1 fault" if len(faults) == 1 else f"{len(faults)} faults"
         kept = f", and kept {len(chosen)}" if len(chosen) < len(faults) else ""
-        reporter.say(f"Found {found}{kept}.")
+        reporter.say(f"Found {counted(len(faults), 'fault')}{kept}.")
         if not chosen:
             cause = "meet the conditions" if faults else "were found"
             fix = "Widen them" if faults else "Try a lower threshold or size"
@@ -90,6 +108,7 @@ class Surfaces(FaultProduct):
         *SEARCHING,
         SPACING,
         STICKS,
+        IN_DEPTH,
         *CHOOSING,
     )
 
@@ -97,10 +116,13 @@ class Surfaces(FaultProduct):
         super().prepare()
         self._named_files: writing.FaultFiles = []  # kept for a second try
         self.search = {p.name: self.options[p.name] for p in SEARCHING if p.name in self.stated}
+        if self.velocity:
+            self.search["velocity"] = self.velocity.stored
 
     def make(self, found: Sequence[FaultSurfaces], reporter: Reporter) -> None:
-        (faults,) = found
-        chosen = self._chosen(faults, reporter)
+        chosen = self._chosen(found, reporter)
+        if self.options["in_depth"]:
+            chosen = to_depth(chosen)
         for note in chosen.grid.notes:
             reporter.say(note)
         path = self.files["path"]
@@ -126,23 +148,28 @@ class Polygons(FaultProduct):
             "a horizon to draw the faults on",
         ),
         writes("plot", "draw them on the horizon's map"),
+        WELLS,
         *FILE_PARAMETERS,
         *DENSITY,
+        IN_DEPTH,
+        VELOCITY,
         *CHOOSING,
     )
 
     def make(self, found: Sequence[FaultSurfaces], reporter: Reporter) -> None:
-        (faults,) = found
         file_options = {p.name: self.options[p.name] for p in FILE_PARAMETERS}
-        polygons = self._chosen(faults, reporter).polygons(self.inputs["horizon"], **file_options)
+        polygons = self._chosen(found, reporter).polygons(self.inputs["horizon"], **file_options)
+        if self.options["in_depth"]:
+            polygons = to_depth(polygons)
         reporter.say(f"{len(polygons)} of them cut {self.inputs['horizon'].name}.")
-        polygon_files.write(self.main_files, polygons.table, polygons.rings, faults.grid)
+        polygon_files.write(self.main_files, polygons.table, polygons.rings, polygons.grid)
         if self.files.keys() & {"density", "distance"}:
             self.write_maps(polygons.maps(self.options["radius"]), "fault_", reporter)
         if "plot" in self.files:
             from pcdask._view import charts, pictures  # Matplotlib is slow to import
 
-            pictures.save(charts.draw_polygons(polygons), self.files["plot"])
+            wells = [well.on(polygons.grid) for well in read_wells(self.options["wells"] or ())]
+            pictures.save(charts.draw_polygons(polygons, wells=wells), self.files["plot"])
 
 
 def _check_json_path(path: Location) -> None:

@@ -7,19 +7,30 @@ import numpy as np
 
 from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
-from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, repeated, resolve
+from pcdask._parameters import FLAG, RANGE, TEXT, Parameter, number, resolve
 from pcdask._picks import comparison as comparing
 from pcdask._report import Reporter
+from pcdask._structure.depth.reading import VELOCITY
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.residual_phase import residual_phase, why_no_estimate
+from pcdask._structure.wells.reading import read_wells
 from pcdask._survey.survey import FAULT_ID, HORIZON, Survey
 from pcdask._view import charts, pictures, scene
 from pcdask._view.planes import Plane
 from pcdask._view.report import report_page
 from pcdask._view.style import usual_overlay
 from pcdask._workflow.fault_products import CHOOSING, ChoosingProduct
-from pcdask._workflow.products import Finding, Product, horizon_file, main_file, reads, writes
+from pcdask._workflow.products import (
+    FILES,
+    WELLS,
+    Finding,
+    Product,
+    horizon_file,
+    main_file,
+    reads,
+    writes,
+)
 
 
 class Plot(Product):
@@ -28,7 +39,9 @@ class Plot(Product):
     parameters = (
         main_file("a .png, .jpg, .pdf or .svg; or, of a blend, a GeoTIFF", pictures.check_path),
         *pictures.PARAMETERS,
-        reads("features", "lineaments or outlines to draw; may be repeated", kind=repeated(TEXT)),
+        reads("features", "lineaments or outlines to draw; may be repeated", kind=FILES),
+        WELLS,
+        VELOCITY,
     )
     takes_horizon = True
 
@@ -48,7 +61,8 @@ class Plot(Product):
         pictures.check(survey, self.options, self.files["path"].location)
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
-        pictures.write(survey, self.options, self.files["path"])
+        options = self.options | {"velocity": self.velocity}
+        pictures.write(survey, options, self.files["path"])
 
 
 def _plain(values: np.ndarray) -> Any:
@@ -111,8 +125,17 @@ class Plot3D(ChoosingProduct):
         main_file("ends in .html", scene.check_page_path),
         *scene.PARAMETERS,
         horizon_file("horizon", "a horizon to draw in 3D"),
+        WELLS,
+        VELOCITY,
         *CHOOSING,
     )
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.options |= {
+            "wells": read_wells(self.options["wells"] or ()),
+            "velocity": self.velocity,
+        }
 
     def check(self, survey: Survey) -> None:
         for position in scene.POSITIONS:
@@ -121,7 +144,7 @@ class Plot3D(ChoosingProduct):
 
     def _faults(self, survey: Survey, reporter: Reporter) -> FaultSurfaces | None:
         survey.refuse_outdated([FAULT_ID])
-        faults = kept_faults(survey)
+        faults = kept_faults(survey, self.velocity)
         if faults is None:
             reporter.say(f"{survey.location} keeps no faults. Find them with `pcdask surfaces`.")
             return None

@@ -10,20 +10,23 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles, OutputFile, check_picture_path
 from pcdask._formats import export
 from pcdask._formats.scale import exported_axis
-from pcdask._parameters import FLAG, TEXT, Kind, Parameter, resolve
+from pcdask._parameters import FLAG, TEXT, Kind, Parameter, repeated, resolve
 from pcdask._report import Reporter
 from pcdask._store.derived import Derived, Wanted
 from pcdask._store.reading import StoreSurvey
+from pcdask._structure.depth.cubes import DepthSurvey
+from pcdask._structure.depth.reading import VELOCITY, model_of
 from pcdask._structure.horizons.horizon import HorizonName, Place, horizon_of
 from pcdask._structure.maps import gis
 from pcdask._structure.maps.density import RADIUS
 from pcdask._survey.roles import vertical_of
 from pcdask._survey.survey import Survey
+from pcdask._survey.velocity import Velocity
 
 if TYPE_CHECKING:
     from pcdask._structure.horizons.extraction import Extraction
@@ -33,6 +36,7 @@ PRODUCTS = {
     "surfaces": "fault_products:Surfaces",
     "horizons": "horizon_products:Track",
     "polygons": "fault_products:Polygons",
+    "wells": "well_products:Wells",
     "compare": "fault_products:Compare",
     "exports": "products:Export",
     "lineaments": "map_products:Lineaments",
@@ -76,6 +80,9 @@ def check_map_path(path: Location) -> None:
         raise PcdaskError(f"{path}: maps are written as .tif or .txt, or as a grid such as .zmap.")
 
 
+FILES = repeated(TEXT)
+IN_DEPTH = Parameter("in_depth", False, FLAG, "write it in metres below sea level, by the velocity")
+WELLS = reads("wells", "a well to draw; may be repeated", kind=FILES)
 ROSE = writes("rose", "also draw a rose diagram")
 DENSITY = (
     writes(
@@ -124,7 +131,23 @@ class Product:
             elif isinstance(value, tuple):
                 each = (self._read(find(v)) if isinstance(v, str) else v for v in value)
                 self.options[file.name] = tuple(each)
+        self.velocity: Velocity | None = None
+        if self.options.get("velocity") is not None:
+            self.velocity = model_of(self.options["velocity"], place=partial(self._input, place))
         self.prepare()
+
+    def _input(self, place: Place, text: str) -> Location:
+        """A file that lies within an option's value."""
+        if (location := place(text)).exists():
+            self.command.also_reads([location])
+        return location
+
+    def velocity_of(self, survey: Survey) -> Velocity | None:
+        """The one that it was given, or else the one that the store remembers."""
+        from pcdask._structure.faults.reading import kept_faults  # slow to import
+
+        faults = None if self.velocity else kept_faults(getattr(survey, "cube", survey))
+        return self.velocity if faults is None else faults.grid.velocity
 
     def _take(self, file: File, location: Location) -> None:
         if file.check_format:
@@ -222,6 +245,8 @@ class Export(Product):
         export.BITS,
         export.STEP,
         reads("text_header", export.TEXT_HEADER_HELP),
+        IN_DEPTH,
+        VELOCITY,
     )
 
     takes_horizon = True
@@ -235,6 +260,12 @@ class Export(Product):
         self._target = self.files["path"].location
         self._style = export.CubeOptions(*(options[key] for key in _CUBE_KEYS))
         self._text_header = self.inputs.get("text_header", options["text_header"])
+        if options["in_depth"]:  # the step is then that of the conversion
+            self._style = replace(self._style, interval=None)
+        elif self.velocity:
+            raise PcdaskError(
+                f"An export uses {flag('velocity')} only with {flag('in_depth')}. Add that."
+            )
         self._format = export.format_of(self._target, self._style, self._text_header)
         self._holds_traces = self._format in ("segy", "zgy")
 
@@ -248,9 +279,16 @@ class Export(Product):
             )
         if self._format == "zgy" and len(survey.dims) != 3:
             raise PcdaskError(f"ZGY holds cubes, and {name} is a section. Export it as .sgy.")
+        if is_map and self.options["in_depth"] and self.extraction:
+            raise PcdaskError(f"The values of {name} are no times. Leave {flag('in_depth')} out.")
         if self._holds_traces:
             exported_axis(survey, self._style.interval)
         export.carried_text(self._text_header, survey.frame)
+
+    def _needed_velocity(self, survey: Survey) -> Velocity:
+        if (velocity := self.velocity_of(survey)) is None:
+            raise PcdaskError(f"{flag('in_depth')} needs a velocity. Give {flag('velocity')}.")
+        return velocity
 
     def disk_bytes(self, shape: tuple[int, ...]) -> int:
         if not (self._holds_traces and self._target.local) or self._target.exists():
@@ -259,6 +297,14 @@ class Export(Product):
 
     def make(self, survey: Survey, reporter: Reporter) -> None:
         file = self.files["path"]
+        if self.options["in_depth"] and not self._holds_traces:
+            from pcdask._structure.conversion import to_depth  # slow to import
+
+            horizon = survey.to_dataset()[self.options["variable"]]
+            export.export_map(to_depth(horizon, self._needed_velocity(survey)), file, reporter)
+            return
+        if self.options["in_depth"]:
+            survey = DepthSurvey(survey, self._needed_velocity(survey), self.options["interval"])
         style = replace(self._style, text=export.carried_text(self._text_header, survey.frame))
         arguments = (survey, self.options["variable"], file, style)
         # Only a store knows for sure that its values are still those that were exported.

@@ -219,4 +219,5 @@ class DerivedPlanner:
 
 def _as_flags(chosen: Mapping[str, Any]) -> str:
     given = {key: value for key, value in chosen.items() if value not in (None, "auto")}
-    return " ".join(flag(key, value) for key, value in given.items())
+    texts = (value["text"] if isinstance(value, Mapping) else value for value in given.values())
+    return " ".join(map(flag, given, texts))

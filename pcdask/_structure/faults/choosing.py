@@ -7,15 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from pcdask._errors import PcdaskError, unknown
+from pcdask._errors import PcdaskError, flag, unknown
 from pcdask._files.location import Location
-from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, several
+from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, number, several
 from pcdask._structure.faults.fault import COLUMNS, Fault
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import SCALED, SENSES
 from pcdask._structure.faults.mesh import samples_within
+from pcdask._structure.faults.near_wells import FaultsNearWells
 from pcdask._structure.horizons.outlines import Outline
 from pcdask._structure.horizons.zones import Interval, Level, level_of
+from pcdask._structure.wells.reading import read_wells
+from pcdask._structure.wells.well import Well
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import Range
@@ -73,6 +76,8 @@ class Choice:
     polygon: Any
     interval: Interval
     cuts: Sequence[Level]  # horizons that it must cut
+    wells: Sequence[Well]  # one must cross it, or pass `within` so many metres
+    within: float
 
     @classmethod
     def of(
@@ -83,6 +88,8 @@ class Choice:
         top: Any,
         base: Any,
         cuts: Any,
+        near: Any = None,
+        within: Any = None,
     ) -> Self:
         ranges = {}
         lists = {}
@@ -102,11 +109,18 @@ class Choice:
         is_several = isinstance(cuts, list | tuple) or (isinstance(cuts, np.ndarray) and cuts.ndim)
         given = cuts if is_several else [cuts]
         levels = [level_of("horizon to cut", each) for each in given if each is not None]
-        return cls(ranges, lists, limits, polygon, interval, levels)
+        wells = read_wells(near if isinstance(near, list | tuple) else [near] if near else [])
+        if within is not None and not wells:
+            raise PcdaskError(
+                f"{flag('within')} is a distance from wells. Name them with {flag('near')}."
+            )
+        reach = number(0).read("within", 0 if within is None else within)
+        return cls(ranges, lists, limits, polygon, interval, levels, wells, reach)
 
     @property
     def files(self) -> list[Location]:
-        return [*files_behind(self.polygon, *self.cuts), *self.interval.files]
+        wells = (file for well in self.wells for file in well.reads)
+        return [*files_behind(self.polygon, *self.cuts, *wells), *self.interval.files]
 
     def among(self, faults: Sequence[Fault], framework: Framework) -> list[Fault]:
         for name, limits in self.ranges.items():
@@ -118,6 +132,8 @@ class Choice:
                 values = [n for pattern in values for n in _names_like(pattern, framework)]
             wanted = set(values)
             faults = [fault for fault in faults if getattr(fault, name) in wanted]
+        if self.wells:
+            faults = FaultsNearWells(faults, framework.grid).within(self.wells, self.within)
         if not self.window and self.polygon is None and self.interval.is_empty:
             return list(faults)
         place = _Place(self, framework.grid)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcdask._parameters import Parameter, choice, number
+from pcdask._structure.faults.in_depth import conversion_of, mesh_in_depth
 from pcdask._structure.faults.measures import (
     MEASURES,
     PROFILE,
@@ -97,8 +98,19 @@ class Fault:
             known = dict(zip(MEASURES, values, strict=True)) | known
         row: dict[str, Any] = {name: known[name] for name in MEASURES}
         row["slope"] = self.grid.slope(row["dip"])
+        if self.grid.is_stretched and not self.grid.lacks():
+            row |= self._in_depth()
         row |= {name: np.nan for name in SCALED if self.grid.lacks(name)}
         return {"name": self.name, "id": self.id, **row, "sense": SENSES.get(row["sense"], np.nan)}
+
+    def _in_depth(self) -> dict[str, float]:
+        """Its true dip and area. They are blank if the velocity model does not reach all of it."""
+        conversion = conversion_of(self.grid)
+        mesh = mesh_in_depth(self.load_mesh(), conversion)
+        if np.isnan(mesh.vertices).any():
+            return {"dip": np.nan, "area": np.nan}
+        row = dict(zip(MEASURES, measure(mesh, self.mean, conversion.deep), strict=True))
+        return {name: row[name] for name in ("dip", "area")}
 
     @property
     def points(self) -> np.ndarray:

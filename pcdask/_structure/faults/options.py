@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcdask._errors import PcdaskError, flag
-from pcdask._parameters import NUMBER, TEXT, Kind, Parameter, choice, integer, number
+from pcdask._parameters import NUMBER, TEXT, Kind, Parameter, choice, integer
 from pcdask._regions import Region
+from pcdask._structure.depth.reading import VELOCITY
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.survey import FAULT_ID
 
@@ -23,9 +24,6 @@ NAME = TEXT.where(
         and len(text) <= 41
         and text.replace("-", "").replace("_", "").isalnum()
     ),
-)
-VELOCITY = Parameter(
-    "velocity", None, number(100, 10_000), "in m/s, for the dip and area in a time cube"
 )
 POLARITY = Parameter(
     "polarity",
@@ -82,7 +80,7 @@ class FaultSearch(NamedTuple):
     threshold: float | None
     min_size: int
     polarity: str
-    velocity: float | None
+    velocity: Any  # as `Velocity.stored` gives it
     prefix: str
 
     @classmethod

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import scipy  # which imports its parts as they are used
 import xarray as xr
 
+from pcdask._errors import PcdaskError
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._parameters import resolve
+from pcdask._structure.depth.cubes import Conversion
 from pcdask._structure.faults.cuts import WIDEST_GAP
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.files import polygons as polygon_files
@@ -41,18 +43,42 @@ class FaultPolygons:
 
     def __init__(
         self,
+        gaps: Sequence[tuple[Fault, list["Gap"]]],
+        world: Grid,
+        horizon: np.ndarray,
+        reads: Sequence[Location],
+    ) -> None:
+        self._gaps = [each for each in gaps if each[1]]
+        self.grid = world
+        self.horizon = horizon
+        self.reads = reads
+
+    @classmethod
+    def of(
+        cls,
         faults: Sequence[Fault],
         world: Grid,
         horizon: Any,
         file_options: Mapping[str, Any],
         reads: Sequence[Location],
-    ) -> None:
-        self.grid = world
-        self.reads = reads
-        self.horizon = picks_on(horizon, world, resolve("horizon", FILE_PARAMETERS, file_options))
-        samples = world.index_of(2, self.horizon)
-        found = ((fault, gaps_on(samples, fault.load_mesh(), world)) for fault in faults)
-        self._gaps: list[tuple[Fault, list[Gap]]] = [each for each in found if each[1]]
+    ) -> Self:
+        z = picks_on(horizon, world, resolve("horizon", FILE_PARAMETERS, file_options))
+        samples = world.index_of(2, z)
+        return cls([(f, gaps_on(samples, f.load_mesh(), world)) for f in faults], world, z, reads)
+
+    def in_depth(self, conversion: Conversion) -> Self:
+        def converted(fault: Fault, gap: Gap) -> Gap:
+            walls = [conversion.indices(wall) for wall in gap[:2]]
+            if np.isnan(walls).any():
+                raise PcdaskError(
+                    f"The velocity {conversion.model.text} does not reach where {fault.name} cuts "
+                    "the horizon. Extend it, or leave that fault out."
+                )
+            return gap._replace(first=walls[0], second=walls[1])
+
+        gaps = [(fault, [converted(fault, gap) for gap in own]) for fault, own in self._gaps]
+        depths = conversion.of_map(self.grid.index_of(2, self.horizon))
+        return type(self)(gaps, conversion.deep, depths, self.reads)
 
     def __len__(self) -> int:
         return len(self._gaps)

@@ -14,21 +14,22 @@ from pcdask._store.derived import shown_by
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store, is_zarr
+from pcdask._structure.depth.reading import model_of
 from pcdask._structure.faults.fault import Fault
 from pcdask._structure.faults.files.reading import placed, read_picks
 from pcdask._structure.faults.framework import Framework
-from pcdask._structure.faults.options import VELOCITY
 from pcdask._structure.faults.stored import StoredFaults
 from pcdask._structure.faults.surfaces import FaultSurfaces, SurveyArray
 from pcdask._survey.origins import files_behind
 from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._survey.velocity import Velocity
 
 
 def read_faults(
     path: PathLike,
     *,
     like: Input | None = None,
-    velocity: float | None = None,
+    velocity: Any = None,
     z_scale: float | None = None,
 ) -> FaultSurfaces:
     """Open the faults that a store keeps, or read a file of them.
@@ -42,7 +43,7 @@ def read_faults(
         The survey that a file's faults lie in: an array, a Dataset or a path. They are checked
         against it, and get its line numbers, its units and a ``fault_id``.
     velocity
-        In m/s. Without it, dips and areas in time are blank.
+        In m/s, or a model from `velocity`. Without it, dips and areas in time are blank.
     z_scale
         What a file's z is multiplied by. By default it is converted to the units of `like`.
 
@@ -60,12 +61,12 @@ def read_faults(
     ['Fault_001', 'Fault_002']
     """
     location = Location.of(path)
-    velocity = None if velocity is None else VELOCITY.kind.read("velocity", velocity)
+    velocity = None if velocity is None else model_of(velocity)
     is_set_aside = StoredFaults(location).exists
     if is_set_aside or is_zarr(location):
         if z_scale is not None:
             raise PcdaskError("z_scale is for a file of sticks, and this is a store. Leave it out.")
-        options = {"velocity": velocity} if velocity else {}
+        options = {"velocity": velocity.stored} if velocity else {}
         if is_set_aside:
             return StoredFaults(location).open(None, **options)
         return stored_faults(Store(location), **options)
@@ -99,8 +100,8 @@ def stored_faults(store: Store, **options: Any) -> FaultSurfaces:
     return stored.open(store, **options)
 
 
-def kept_faults(survey: Survey) -> FaultSurfaces | None:
+def kept_faults(survey: Survey, velocity: Velocity | None = None) -> FaultSurfaces | None:
     """Those of a store, if it keeps any."""
     if not (isinstance(survey, StoreSurvey) and (stored := shown_by(survey.snapshot, FAULT_ID))):
         return None
-    return stored.open(survey.snapshot.store)
+    return stored.open(survey.snapshot.store, **({"velocity": velocity.stored} if velocity else {}))

@@ -25,6 +25,7 @@ from pcdask._store.scratch import Arrays, LostArrays, loaded, read_arrays, to_by
 from pcdask._store.shards import Reader
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
+from pcdask._structure.depth.models import restored
 from pcdask._structure.faults.catalogue import NO_JUNCTIONS, Catalogue, unpack
 from pcdask._structure.faults.evidence import EVIDENCE
 from pcdask._structure.faults.fault import Fault
@@ -214,16 +215,16 @@ class StoredFaults(Derived):
         junctions = arrays.get("junctions", NO_JUNCTIONS)
         opening = uuid.uuid4().hex
         file_of = cache(self._part)
+        grid = replace(Grid.from_arrays(arrays, about), homes=(self.store.location,))
+        grid, first_grid = (
+            replace(grid, velocity=restored(s.velocity)) for s in (search, found_with)
+        )
         framework = _StoreFramework.of_search(
             Catalogue(arrays["size"], measures, arrays["place"], arrays.get("box"), junctions),
             lambda number, place: partial(_mesh, file_of(number), opening, place),
-            replace(
-                Grid.from_arrays(arrays, about),
-                velocity=search.velocity,
-                homes=(self.store.location,),
-            ),
+            grid,
             search.prefix,
-            is_measured=search.velocity == found_with.velocity,
+            is_measured=grid.drawn_velocity == first_grid.drawn_velocity,
         )
         framework.kept_in = self
         framework.digest = fingerprint(arrays["size"].tolist())

@@ -25,9 +25,12 @@ from pcdask._structure.faults.fault import COLUMNS, SPACING, STICKS, Fault
 from pcdask._structure.faults.files import writing
 from pcdask._structure.faults.framework import Framework, first_few
 from pcdask._structure.faults.mesh import FaultMesh
+from pcdask._structure.faults.near_wells import FaultsNearWells
 from pcdask._structure.faults.options import ID_ATTRS, TILE
 from pcdask._structure.faults.painting import Painter
 from pcdask._structure.faults.polygons import FaultPolygons
+from pcdask._structure.wells.reading import read_well
+from pcdask._structure.wells.well import Well
 from pcdask._survey.arrays import take_array
 from pcdask._survey.boxes import box_of
 from pcdask._survey.grid import Grid
@@ -130,7 +133,7 @@ class FaultSet(Sequence[Fault]):
     ) -> None:
         self.framework = framework
         self.grid = framework.grid
-        self._array = array
+        self.survey_array = array
         self.reads = reads  # files that it is made from, which it must not replace
         self._chosen = chosen
         self.cuts = Cuts({}, self.grid)  # the horizons that it was chosen by
@@ -156,7 +159,7 @@ class FaultSet(Sequence[Fault]):
 
     def _part(self, faults: Sequence[Fault]) -> Self:
         ids = list(dict.fromkeys(fault.id for fault in faults))
-        part = type(self)(self.framework, self._array, self.reads, ids)
+        part = type(self)(self.framework, self.survey_array, self.reads, ids)
         part.cuts = self.cuts
         return part
 
@@ -232,7 +235,7 @@ class FaultSurfaces(FaultSet):
     """Faults, from the largest down. `fault_surfaces` and `read_faults` make it.
 
     Index it with a position or a name for one fault. Index it with a slice, a list of names or a
-    condition on the `table` for a part, which can do all that the whole can.
+    condition on the `table` for some of the faults. They have the same methods.
 
     A fault has each column of the table as an attribute. It also has ``points`` (x, y, z),
     ``lines`` (inline, crossline, z), ``triangles``, ``throws`` at the points, the ``profile`` of
@@ -266,11 +269,11 @@ class FaultSurfaces(FaultSet):
     def _fault_id(self) -> xr.DataArray:
         import dask.array as da  # slow to import
 
-        if self._array is None:
+        if self.survey_array is None:
             raise PcdaskError(
                 "These faults have no survey to lie in. Read them with like=ds.amplitude."
             )
-        array = self._array()
+        array = self.survey_array()
         shape = array.cube.shape
         painter = Painter(self)
         tiles = np.empty([-(-n // side) for n, side in zip(shape, TILE, strict=True)], object)
@@ -307,6 +310,8 @@ class FaultSurfaces(FaultSet):
         top: Any = None,
         base: Any = None,
         cuts: Any = None,
+        near: Any = None,
+        within: float | None = None,
         **columns: Any,
     ) -> "FaultSurfaces":
         """The faults that meet every condition. A fault that reaches into a place is kept whole.
@@ -315,9 +320,31 @@ class FaultSurfaces(FaultSet):
         values for ``name``, ``id`` or ``sense``. `window` is like ``{"time": (1000, 1400)}``.
         `polygon` is a file, or (x, y) corners. `top` and `base` are horizons or numbers.
         So are the `cuts`, all of which a fault must cut. The table then has its throw at each.
+        `near` is a well or several, of which one must cross it or pass `within` so many metres.
         """
-        choice = Choice.of({**(keep or {}), **columns}, window or {}, polygon, top, base, cuts)
-        return self.chosen_by(choice)
+        keep = {**(keep or {}), **columns}
+        return self.chosen_by(Choice.of(keep, window or {}, polygon, top, base, cuts, near, within))
+
+    @property
+    def _near_wells(self) -> FaultsNearWells:
+        self.framework.refuse_outdated()
+        return self._until_edited("wells", lambda: FaultsNearWells(self._faults, self.grid))
+
+    def crossings(self, well: Well | PathLike) -> pd.DataFrame:
+        """A row for each place where a well cuts a fault, by measured depth.
+
+        It has the fault's ``name``, the ``md``, ``x``, ``y`` and ``z``, the ``angle`` between the
+        hole and the fault, the ``throw`` there, and the fault's ``confidence``. Depths and throws
+        are in metres. Faults in time need a velocity, and also give the ``time``.
+        """
+        return self._near_wells.crossings(well if isinstance(well, Well) else read_well(well))
+
+    def distance(self, well: Well | PathLike) -> pd.DataFrame:
+        """The ``distance`` in metres to the nearest fault, and its ``name``, at each ``md``.
+
+        The rows are no more than 10 m apart, and also have the well's ``x``, ``y`` and ``z``.
+        """
+        return self._near_wells.distance(well if isinstance(well, Well) else read_well(well))
 
     @property
     def history(self) -> list[str]:
@@ -376,4 +403,4 @@ class FaultSurfaces(FaultSet):
         """Each fault's gap on a horizon, which is a file or a map as for `along_horizon`."""
         self.framework.refuse_outdated()
         reads = [*self.reads, *files_behind(horizon)]
-        return FaultPolygons(self._faults, self.grid, horizon, file_options, reads)
+        return FaultPolygons.of(self._faults, self.grid, horizon, file_options, reads)

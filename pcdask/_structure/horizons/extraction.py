@@ -147,6 +147,11 @@ class ExtractedSurvey(Survey):
             sampled = replace(cube.variable(name), dtype="f4", chunks=None)
             self.fields[name] = replace(sampled, dims=self.dims, shape=self._shape.shape)
 
+    @property
+    def polyline(self) -> Polyline:
+        assert isinstance(self._shape, Polyline)
+        return self._shape
+
     @cached_property
     def identity(self) -> str:
         return fingerprint(self.cube.identity, self.reading)

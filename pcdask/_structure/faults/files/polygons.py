@@ -44,7 +44,9 @@ def write(files: Sequence[OutputFile], table: pd.DataFrame, rings: Rings, world:
     if suffix not in _LINES:
         gis.write(files, _collection(table, rings, world), _LAYER, world.crs)
         return
-    lines = _zmap(table.sort_values("id"), rings) if suffix == ".zmap" else _xyz(rings, world)
+    lines = (
+        _zmap(table.sort_values("id"), rings, world) if suffix == ".zmap" else _xyz(rings, world)
+    )
     (files[0].lacking(_LAYER.lack) if table.empty else files[0]).write_lines(lines)
 
 
@@ -71,7 +73,7 @@ def _collection(table: pd.DataFrame, rings: Rings, world: Grid) -> gis.Collectio
     return with_crs(collection, world.crs, "degrees" if is_in_seconds else world.xy_units)
 
 
-def _zmap(table: pd.DataFrame, rings: Rings) -> Iterator[str]:
+def _zmap(table: pd.DataFrame, rings: Rings, world: Grid) -> Iterator[str]:
     """The format has no names, so each line's number holds its fault's id."""
     lines = [
         (_LINES_OF_A_FAULT * row.id + count, ring)
@@ -81,6 +83,7 @@ def _zmap(table: pd.DataFrame, rings: Rings) -> Iterator[str]:
     comments = [
         f"! {MARK}",
         f"! Fault polygons. SEG I.D. over {_LINES_OF_A_FAULT} is the fault's id.",
+        *(remark.replace("#", "!") for remark in world.remarks),
     ]
     yield from comments + ["!"] * (_ZMAP_COMMENTS - len(comments))
     yield "@FREE POINT        , DATA, 80, 1"
@@ -97,6 +100,7 @@ def _zmap(table: pd.DataFrame, rings: Rings) -> Iterator[str]:
 
 def _xyz(rings: Rings, world: Grid) -> Iterator[str]:
     digits, z_digits = digits_of(world)
+    yield from world.remarks
     for ring in (ring for each in rings.values() for ring in each):
         yield from (f"{x:.{digits}f} {y:.{digits}f} {z:.{z_digits}f}" for x, y, z in ring.tolist())
         yield "999.000000 999.000000 999.000000"

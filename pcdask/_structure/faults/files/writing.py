@@ -99,6 +99,7 @@ def _sticks(
 ) -> Iterator[str]:
     digits, z_digits = digits_of(world)
     axis = {"inline": 0, "crossline": 1}.get(direction) if world.line_axis is None else None
+    yield from world.remarks
     for fault in faults:
         sticks = fault.sticks(spacing, direction)
         if axis is not None and any(np.ptp(stick[:, axis]) for stick in sticks):
@@ -143,7 +144,7 @@ def _table(faults: Sequence[Fault], cuts: Cuts) -> Iterator[str]:
     columns = [*COLUMNS, *cuts.columns, *units]
     yield ",".join(columns)
     for fault in faults:
-        row = cuts.row(fault) | units | {"name": _as_text(fault.name)}
+        row = cuts.row(fault) | units | {"name": as_text(fault.name)}
         for key, count in places.items():
             if not isinstance(row[key], str):
                 row[key] = f"{row[key]:.{count}f}".replace("nan", "")
@@ -152,6 +153,6 @@ def _table(faults: Sequence[Fault], cuts: Cuts) -> Iterator[str]:
         yield line.getvalue()
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A spreadsheet would run a name that starts like a formula."""
     return f"'{name}" if name.startswith(tuple("=+-@")) else name

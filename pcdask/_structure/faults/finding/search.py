@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,6 +22,8 @@ from pcdask._parameters import resolve
 from pcdask._regions import Region, grown, shape_of
 from pcdask._store.derived import Workers
 from pcdask._store.scratch import Arrays, Pending
+from pcdask._structure.depth.models import restored
+from pcdask._structure.depth.reading import model_of
 from pcdask._structure.faults import options
 from pcdask._structure.faults.catalogue import BRANCH, NO_JUNCTIONS, PARENT, Catalogue, unpack
 from pcdask._structure.faults.finding import linking, meshing, tasks, throws
@@ -63,7 +66,7 @@ class Search:
         """Making one runs all the passes."""
         self._workers = workers
         self.search = search
-        self.grid = grid = replace(workers.grid, velocity=search.velocity)
+        self.grid = grid = replace(workers.grid, velocity=restored(search.velocity))
         kind = workers.attributes[0]
         samples = workers.sample(options.probes(kind, grid.geometry.shape))
         self._levels = options.levels_of(kind, samples, search)
@@ -250,7 +253,7 @@ def fault_surfaces(
     threshold: float | None = None,
     min_size: int = 400,
     polarity: str = "auto",
-    velocity: float | None = None,
+    velocity: Any = None,
     prefix: str = "Fault_",
 ) -> FaultSurfaces:
     """Thin a fault cube to its crests, and link those into named surfaces (Wu and Hale 2016).
@@ -273,7 +276,7 @@ def fault_surfaces(
     polarity
         Whether ``"high"`` or ``"low"`` values mean fault. ``"auto"`` is low for `coherence`.
     velocity
-        In m/s, for dips and areas in a time cube. Without it they are blank.
+        In m/s, or a model from `velocity`. Without it, dips and areas in time are blank.
     prefix
         Each fault's name is this and its number.
 
@@ -298,6 +301,7 @@ def fault_surfaces(
     arguments = locals()
     given = {parameter.name: arguments[parameter.name] for parameter in options.PARAMETERS}
     chosen = resolve("fault_surfaces", options.PARAMETERS, given)
+    chosen["velocity"] = None if velocity is None else model_of(velocity).stored
     wanted = options.FaultSearch.of(chosen | {"variable": str(data.name or "the array")})
     workers = ArrayWorkers(data, amplitude)
     options.refuse_unless_searchable(workers.grid.geometry)

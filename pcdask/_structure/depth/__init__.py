@@ -1,0 +1,1 @@
+"""Velocity models, and cubes that they take to depth."""
