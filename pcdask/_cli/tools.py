@@ -22,6 +22,7 @@ _EDITS = {
     "split": "FAULT inline=N, or crossline=N, time=N or depth=N",
     "drop": "FAULT ...",
     "keep": "FAULT ...",
+    "accept": "FAULT ...",
     "rename": "FAULT NAME",
     "undo": "",
     "history": "",
@@ -170,6 +171,10 @@ def view_flags(parser: Parser) -> None:
         "--horizon", action="append", default=[], metavar="FILE", help="draw it; may be repeated"
     )
     parser.add_argument("--picks", metavar="FILE", help="your own fault sticks, to draw too")
+    parser.add_argument(
+        "--wells", action="append", default=[], metavar="FILE", help="a well; may be repeated"
+    )
+    parser.add_argument("--velocity", help="for the wells; by default the one that the store has")
 
 
 def view(arguments: Namespace) -> None:
@@ -178,7 +183,12 @@ def view(arguments: Namespace) -> None:
     port = integer(0, 65535).read("--port", arguments.port)
     with (
         view(
-            arguments.store, port=port, horizons=arguments.horizon, picks=arguments.picks
+            arguments.store,
+            port=port,
+            horizons=arguments.horizon,
+            picks=arguments.picks,
+            wells=arguments.wells,
+            velocity=arguments.velocity,
         ) as viewer,
         suppress(KeyboardInterrupt),
     ):

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, counted
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import Input, survey_of
 from pcdask._parameters import NUMBER, TEXT, Parameter, resolve
@@ -174,7 +174,7 @@ class Comparison:
         scores = self.scores
         return [
             f"{self.options['variable']} against the picks, within "
-            f"{self.options['tolerance']:g} traces, on {len(self.lines)} picked line(s).",
+            f"{self.options['tolerance']:g} traces, on {counted(len(self.lines), 'picked line')}.",
             assumption(self.options["coverage"]),
             f"At a threshold of {scores.threshold:.2g}, precision is {scores.precision:.2f}, "
             f"recall {scores.recall:.2f} and F1 {scores.f1:.2f}. The best threshold is "

@@ -53,6 +53,8 @@ def _dataset(snapshot: StoreSnapshot) -> xr.Dataset:
         if dim in dataset.coords and not is_evenly_spaced(dataset[dim].values):
             raise damage(store.location / dim, "is not evenly spaced", store.location)
     dataset.attrs = manifest.attrs | root_attrs(manifest) | dataset.attrs
+    # Zarr lists them in whatever order their reads finish.
+    dataset = dataset[sorted(dataset.variables, key=lambda name: (name != "amplitude", name))]
     return dataset.set_coords([name for name in COORDINATES if name in dataset.variables])
 
 

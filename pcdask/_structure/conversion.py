@@ -154,6 +154,7 @@ def _faults(faults: FaultSurfaces, conversion: Conversion) -> FaultSurfaces:
             grid,
             fault.mean,
             evidence,
+            accepted=fault.accepted,
         )
 
     junctions = faults.framework.junctions

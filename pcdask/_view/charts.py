@@ -95,19 +95,36 @@ def rose_diagram(lineaments: Mapping[str, Any] | Sequence[Fault]) -> Figure:
     return figure
 
 
+def throw_curve(fault: Fault) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+    """What it is drawn against, those values, and the median and the largest throw at each.
+
+    That is along the strike, or down the fault on a 2D line.
+    """
+    world = fault.grid
+    if world.line_axis is None:
+        distance, median, largest = fault.profile[["distance", "throw", "max_throw"]].values.T
+        return f"distance along it ({world.length_units})", distance, median, largest
+    order = np.argsort(z := fault.lines[:, 2])
+    throws = fault.throws[order]
+    return f"{world.z.domain or 'depth'} ({world.z_units})", z[order], throws, throws
+
+
 def throw_profiles(faults: Sequence[Fault]) -> Figure:
     """Of the first few."""
     figure = NotebookFigure((11, 4.6), layout="constrained")
     world = faults[0].grid
     for count, fault in enumerate(faults[:_PROFILES], 1):
         axes = figure.add_subplot(2, _PROFILES // 2, count)
-        profile = fault.profile
-        axes.fill_between(profile.distance, profile.max_throw, color="#f4c7b8", label="largest")
-        axes.plot(profile.distance, profile.throw, color="#b2182b", label="median")
+        label, along, median, largest = throw_curve(fault)
+        axes.fill_between(along, largest, color="#f4c7b8", label="largest")
+        axes.plot(along, median, color="#b2182b", label="median")
+        if np.isnan(median).all():
+            axes.text(0.5, 0.5, "not known", ha="center", transform=axes.transAxes)
         axes.set_title(fault.name, size=10, parse_math=False)
         axes.set_ylim(bottom=0)
-    figure.axes[0].legend(fontsize=8)
-    figure.supxlabel(f"Along the strike ({world.length_units})", size=10, parse_math=False)
+    if world.line_axis is None:
+        figure.axes[0].legend(fontsize=8)
+    figure.supxlabel(label.capitalize(), size=10, parse_math=False)
     figure.supylabel(f"Throw ({world.z_units})", size=10, parse_math=False)
     return figure
 

@@ -170,9 +170,8 @@ def draw(
         for canvas in canvases[:fault_panels]:
             _draw_faults(canvas, ids, faults, options["labels"])
     if options.get("wells"):
-        tracks, grid = tracks_on(survey, faults, options)
-        for canvas, track in itertools.product(canvases, tracks):
-            path, crossings = track.on(plane, grid)
+        for canvas, track in itertools.product(canvases, tracks_on(survey, faults, options)):
+            path, crossings = track.on(plane)
             draw_well(canvas.axes, track.name, path, crossings, canvas.transform)
     if options["histogram"]:
         _draw_histogram(panels[-1], plane)

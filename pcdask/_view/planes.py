@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy  # which imports its parts as they are used
 import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -111,6 +112,43 @@ class Plane:
 
     def upright(self, values: np.ndarray) -> np.ndarray:
         return values.T if self.is_section else values
+
+    def places(
+        self, indices: np.ndarray, reach: float, traces: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Rows of a cube's indices, as places across and up. They are NaN beyond `reach` of it.
+
+        `traces` are the cube's indices along it, if it is an arbitrary line.
+        """
+        if traces is not None:
+            away, nearest = scipy.spatial.KDTree(traces).query(indices[:, :2])
+            step = np.gradient(traces, axis=0)[nearest]
+            beyond = ((indices[:, :2] - traces[nearest]) * step).sum(axis=1) / (step**2).sum(axis=1)
+            cells = np.column_stack([nearest + beyond, indices[:, 2]])
+        else:
+            axis = self._axis_across
+            away = np.nan_to_num(np.abs(indices[:, axis] - self.index), nan=np.inf)
+            cells = np.delete(indices, axis, 1)[:, :: 1 if self.is_section else -1]
+        is_inside = (cells > -1) & (cells < [axis.size for axis in self.axes])
+        places = [
+            float(a[0]) + at * step_of(a.values) for at, a in zip(cells.T, self.axes, strict=True)
+        ]
+        return np.where(
+            ((away <= reach) & is_inside.all(axis=1))[:, None], np.column_stack(places), np.nan
+        )
+
+    def indices(self, across: float, up: float, traces: np.ndarray | None = None) -> np.ndarray:
+        """The inverse of `places` on a section, at the nearest trace."""
+        trace = np.abs(self.axes[0].values - across).argmin()
+        down = self.axes[1].values
+        sample = np.clip((up - down[0]) / step_of(down), 0, len(down) - 1)
+        if traces is not None:
+            return np.append(np.rint(traces[trace]), sample)
+        return np.insert([trace, sample], self._axis_across, self.index)
+
+    @property
+    def _axis_across(self) -> int:
+        return self.survey.dims.index(self.dim) if self.dim else self.survey.geometry.absent or 0
 
     def read(self, name: str) -> xr.DataArray:
         survey = self.survey

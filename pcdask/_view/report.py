@@ -8,9 +8,11 @@ from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pcdask._errors import counted
 from pcdask._formats.summary import describe, info_lines
 from pcdask._parameters import resolve
 from pcdask._picks.comparison import Comparison
@@ -23,8 +25,10 @@ from pcdask._view.charts import draw_comparison
 from pcdask._view.scene import POLICY, framed, scene_of
 from pcdask._view.style import usual_overlay
 
+_UNSHOWN = ("seeds", "fault_edits")  # a horizon's digests
 _LISTED = 25  # faults
 _COLUMNS = ("name", "inline", "crossline", "top", "base", "length", "strike")
+_ON_LINE = ("name", "inline", "crossline", "top", "base", "height")
 _THROWS = ("throw", "max_throw", "sense", "confidence")
 
 
@@ -60,14 +64,16 @@ def _table(table: pd.DataFrame, most: int | None = _LISTED) -> _Table:
 def _options(text: Any) -> str:
     """As a store records them. A user's own variable may have anything there."""
     try:
-        return ", ".join(f"{k} = {v}" for k, v in json.loads(text).items() if v is not None)
+        return ", ".join(
+            f"{k} = {v}" for k, v in json.loads(text).items() if v is not None and k not in _UNSHOWN
+        )
     except (TypeError, ValueError, AttributeError):
         return str(text)
 
 
 def _variables(survey: Survey) -> _Table:
     rows = []
-    for name in survey.variables:
+    for name in (*survey.variables, *survey.horizons):
         attrs = survey.fields[name].attrs
         options = _options(attrs.get("parameters_used") or attrs.get("parameters") or "{}")
         keys = ("long_name", "source", "pcdask_version")
@@ -109,13 +115,15 @@ def _slices(
     return found
 
 
-def _fault_notes(faults: FaultSurfaces | None) -> list[str]:
+def _fault_notes(faults: FaultSurfaces | None, conditions: str) -> list[str]:
     if faults is None:
         return ["The store keeps no faults. `pcdask surfaces` finds them."]
     world = faults.grid
-    count = f"There are {len(faults)} faults"
+    count = f"The store keeps {counted(len(faults.framework.faults), 'fault')}"
+    if conditions:
+        count += f". This report shows only the {len(faults)} chosen by {conditions}"
     if len(faults) > _LISTED:
-        count += f", and these are the {_LISTED} largest"
+        count += f". The table has the {_LISTED} largest"
     lengths, depths = (
         f"{u} units" if u == UNKNOWN else u for u in (world.length_units, world.z_units)
     )
@@ -129,7 +137,9 @@ def report_page(
     comparison: Comparison | None,
     horizons: Sequence[Any],
     options: Mapping[str, Any],
+    conditions: str,
 ) -> str:
+    """`conditions` says how the faults were chosen."""
     described = describe(survey)
     values: dict[str, Any] = {
         "faults": None,
@@ -141,12 +151,21 @@ def report_page(
     if faults:
         faults = faults[sorted(faults, key=lambda fault: -fault.size)]
         steepness = faults.grid.steepness
-        values["faults"] = _table(faults[:_LISTED].table[[*_COLUMNS, steepness, *_THROWS]])
-        drawn = {"Throw": charts.throw_profiles(faults), "Strike": charts.rose_diagram(faults)}
+        is_line = faults.grid.line_axis is not None
+        table = faults[:_LISTED].table[[*(_ON_LINE if is_line else _COLUMNS), steepness, *_THROWS]]
+        accepted = faults[:_LISTED].table.accepted
+        table = table.assign(accepted=np.where(accepted, "yes", "")) if accepted.any() else table
+        is_trace = faults.grid.geometry.absent == 1
+        values["faults"] = _table(
+            table.rename(columns={"inline": "trace"} if is_trace else {}).drop(
+                columns=["crossline"] * is_trace
+            )
+        )
+        drawn = {"Throw": charts.throw_profiles(faults)}
+        drawn |= {} if is_line else {"Strike": charts.rose_diagram(faults)}
         values["charts"] = {title: _as_address(figure) for title, figure in drawn.items()}
     if len(survey.dims) == 3 and min(survey.shape) > 2:
-        looks = {**options, **dict.fromkeys(survey.dims)}  # the slices' places would hide faults
-        values["scene"] = framed(scene_of(survey, faults, horizons, looks), "720px")
+        values["scene"] = framed(scene_of(survey, faults, horizons, options), "720px")
     if options["wells"] and faults is not None:
         tables = {well.name: faults.crossings(well) for well in options["wells"]}
         drawn_wells = well_sections.draw(
@@ -175,6 +194,6 @@ def report_page(
         header=described.get("textual_header", "") if options["textual_header"] else "",
         variables=_variables(survey),
         slices=_slices(survey, faults if FAULT_ID in survey.variables else None, options),
-        fault_notes=_fault_notes(faults),
+        fault_notes=_fault_notes(faults, conditions),
         **values,
     )

@@ -3,6 +3,7 @@
 import html
 import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.image import imsave
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, counted
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import Input, survey_of
@@ -43,7 +44,9 @@ LOOKS = (
 )
 PARAMETERS = (*POSITIONS, *LOOKS)
 _LABELS = 10  # the largest faults are named
-_NAME_HEIGHT = 0.016  # of the survey's width
+_FONT_PIXELS = 68
+_LETTER_WIDTH = 0.6  # of its height, in a font of fixed width
+_NAME_HEIGHT = 0.02  # of the survey's width
 _NAME_ROOM = 1.5 * _NAME_HEIGHT  # from one name to the next above it, allowing for perspective
 _TEXTURE_PIXELS = 1024  # along each side, at most
 _HORIZON_CELLS = 200
@@ -56,13 +59,41 @@ _LOOKING_AT = (0, 0, -0.05)
 _UP = (0, 0, 1)
 # k3d holds its fonts, but also names files of them, which a browser would ask for.
 _FONT_FILES = r"/,?url\(fonts\/[^)]*\) format\([^)]*\)/g"
+# k3d paints a name in one colour, which would be lost over dark seismic.
+_HALO = """<script>
+const fillText = CanvasRenderingContext2D.prototype.fillText
+CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
+    const box = this.measureText(text)
+    const {width, actualBoundingBoxLeft: left} = box
+    const {actualBoundingBoxAscent: up, actualBoundingBoxDescent: down} = box
+    const margin = (up + down) / 6
+    this.fillStyle = "white"
+    this.fillRect(x - left - margin, y - up - margin, width + 2 * margin, up + down + 2 * margin)
+    this.fillStyle = "black"
+    fillText.call(this, text, x, y)
+}
+</script>"""
+# k3d sets the page's own camera late, so the kept one is set again until the user moves it.
+_KEEP_CAMERA = """
+if (window.name == "keeps-camera") {
+    let kept = parent.pcdaskCamera
+    for (const way of ["pointerdown", "wheel"]) addEventListener(way, () => kept = null, true)
+    K3DInstance.on(K3DInstance.events.CAMERA_CHANGE, camera => {
+        if (!kept) parent.pcdaskCamera = camera
+        else if (kept.some((at, n) => Math.abs(at - camera[n]) > 1e-6))
+            setTimeout(() => kept && K3DInstance.setCamera(kept))
+    })
+    if (kept) K3DInstance.setCamera(kept)
+}
+"""
 _CAPTION = "position: absolute; z-index: 9; margin: 10px; font: 14px sans-serif; color: #222"
 
 
-def framed(page: str, height: str) -> str:
-    """A page inside another."""
+def framed(page: str, height: str, keeps_camera: bool = False) -> str:
+    """A page inside another. The outer one can keep the camera for the next that it shows."""
+    name = ' name="keeps-camera"' if keeps_camera else ""
     style = f"width: 100%; height: {height}; border: 0"
-    return f'<iframe title="3D view" style="{style}" srcdoc="{html.escape(page)}"></iframe>'
+    return f'<iframe title="3D view"{name} style="{style}" srcdoc="{html.escape(page)}"></iframe>'
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,16 +149,19 @@ def _surface(vertices: np.ndarray, triangles: Any, name: str, **look: Any) -> An
 
 
 def _width(text: str, height: float) -> float:
-    return height * max(0.65 * len(text), 1)
+    return height * (_LETTER_WIDTH * len(text) + 0.4)
 
 
 def _label(text: str, place: np.ndarray, height: float = _NAME_HEIGHT) -> Any:
     """It is painted on a picture, so it stays text and needs no font of k3d's."""
     import k3d
 
-    look = {"color": 0, "font_face": "sans-serif", "font_weight": 700, "name": "label"}
+    look = {"color": 0xFFFFFF, "font_face": "monospace", "font_weight": 700, "name": "label"}
+    # k3d paints it on a square whose side is a power of two, and scales that to the size.
+    side = 2 ** math.ceil(math.log2(_LETTER_WIDTH * _FONT_PIXELS * len(text)))
+    size = height * side / _FONT_PIXELS
     above = np.add(place, (0, 0, height)).tolist()
-    return k3d.texture_text(text, above, size=_width(text, height), group="Labels", **look)
+    return k3d.texture_text(text, above, font_size=_FONT_PIXELS, size=size, group="Labels", **look)
 
 
 def apart(names: Sequence[str], places: np.ndarray) -> np.ndarray:
@@ -293,7 +327,7 @@ def scene_of(
     if survey and "amplitude" in survey.variables:
         objects += _planes(survey, options, space)
     if options.get("wells"):
-        for track in tracks_on(survey, faults, options)[0]:
+        for track in tracks_on(survey, faults, options):
             objects += _well(track, world, space)
     plot = k3d.plot(grid_visible=False, axes_helper=0, camera_auto_fit=False, camera_fov=35)
     for each in (*objects, *_north(space, "N" if world.has_xy else "inline")):
@@ -302,10 +336,10 @@ def scene_of(
     plot.camera = [*eye, *_LOOKING_AT, *_UP]
     plot.camera_mode = "orbit"
     plot.snapshot_type = "full"  # the other kinds fetch their scripts
-    page = plot.get_snapshot(compression_level=4)
+    page = plot.get_snapshot(compression_level=4, additional_js_code=_KEEP_CAMERA)
     for widget in (plot, *plot.objects):
         widget.close()  # or ipywidgets would keep them all
-    notes = f"{len(drawn)} faults"
+    notes = counted(len(drawn), "fault")
     if faults and len(drawn) < len(faults):
         notes = f"The {len(drawn)} largest of {len(faults)} faults"
     if world.lacks() or world.is_stretched:
@@ -316,7 +350,9 @@ def scene_of(
             notes += f" Time is drawn as depth at {world.drawn_velocity:g} m/s."
     caption = f'<div id="caption" style="{_CAPTION}">{html.escape(notes)}{legend}</div>'
     policy = f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
-    page = page.replace("<head>", f"<head>{policy}", 1)
+    page = page.replace("<head>", f"<head>{policy}{_HALO}", 1)
+    title = html.escape(f"{survey.location.name} in 3D" if survey else "Faults in 3D")
+    page = re.sub("<title>.*?</title>", lambda _: f"<title>{title}</title>", page, count=1)
     page = page.replace("eval(k3dSource)", f'eval(k3dSource.replace({_FONT_FILES}, ""))', 1)
     return page.replace('<div id="canvasTarget">', f'{caption}<div id="canvasTarget">', 1)
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy  # which imports its parts as they are used
 
 from pcdask._errors import PcdaskError, flag
 from pcdask._structure.depth.reading import model_of
@@ -53,11 +52,14 @@ class Track(NamedTuple):
                 "drawn in time."
             )
 
-    def on(self, plane: Plane, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """Both as places across and up a plane of the grid. They are NaN away from a section."""
+    def on(self, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+        """Both as places across and up a plane. A map has all of them, and a section the near."""
         if plane.is_section:
             self.refuse_unless_deep()
-        return _on_plane(self.path, plane, grid), _on_plane(self.crossings, plane, grid)
+        is_line = isinstance(plane.survey, ExtractedSurvey) and plane.is_section and not plane.dim
+        traces = plane.survey.polyline.indices if is_line else None  # type: ignore[attr-defined]
+        reach = NEAR if plane.is_section else np.inf
+        return plane.places(self.path, reach, traces), plane.places(self.crossings, reach, traces)
 
 
 def well_options(wells: Any, velocity: Any) -> dict[str, Any]:
@@ -71,8 +73,8 @@ def well_options(wells: Any, velocity: Any) -> dict[str, Any]:
 
 def tracks_on(
     survey: Survey | None, faults: FaultSurfaces | None, options: Mapping[str, Any]
-) -> tuple[list[Track], Grid]:
-    """The wells among some options, and the cube's grid with their velocity or the faults'."""
+) -> list[Track]:
+    """The wells among some options, placed by the velocity there, or else by that of the faults."""
     if survey is None:
         assert faults is not None
         grid = faults.grid
@@ -80,21 +82,4 @@ def tracks_on(
         grid = Grid.of(survey.cube if isinstance(survey, ExtractedSurvey) else survey)
     velocity = options.get("velocity") or (None if faults is None else faults.grid.velocity)
     grid = replace(grid, velocity=velocity)
-    return [Track.of(well, grid, faults) for well in read_wells(options.get("wells") or ())], grid
-
-
-def _on_plane(indices: np.ndarray, plane: Plane, grid: Grid) -> np.ndarray:
-    lines = grid.lines(indices)
-    if not plane.is_section:
-        return lines[:, [1, 0]]
-    if plane.dim:
-        axis = plane.survey.dims.index(plane.dim)
-        apart, across = np.abs(indices[:, axis] - plane.index), lines[:, 1 - axis]
-    else:
-        assert isinstance(plane.survey, ExtractedSurvey)
-        traces = plane.survey.polyline.indices
-        apart, nearest = scipy.spatial.KDTree(traces).query(indices[:, :2])
-        step = np.gradient(traces, axis=0)[nearest]
-        beyond = ((indices[:, :2] - traces[nearest]) * step).sum(axis=1) / (step**2).sum(axis=1)
-        across = np.interp(nearest + beyond, np.arange(len(traces)), plane.axes[0].values)
-    return np.where((apart <= NEAR)[:, None], np.column_stack([across, lines[:, 2]]), np.nan)
+    return [Track.of(well, grid, faults) for well in read_wells(options.get("wells") or ())]

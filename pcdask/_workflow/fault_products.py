@@ -1,8 +1,9 @@
 """What is made from a store's faults: sticks, surfaces, tables, polygons and a comparison."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
 from pcdask._errors import PcdaskError, PcdaskWarning, counted
 from pcdask._files.location import Location
@@ -66,6 +67,23 @@ class ChoosingProduct(Product):
         options = {**self.options, **self.inputs}
         keep, window, *places = (options[parameter.name] for parameter in CHOOSING)
         self.choice = Choice.of(keep or {}, window or {}, *places)
+
+    @property
+    def conditions(self) -> str:
+        """The choice, for a reader. A file is given by its name alone."""
+
+        def said(value: Any) -> str:
+            if isinstance(value, Mapping):
+                return ", ".join(f"{key}={said(each)}" for key, each in value.items())
+            if isinstance(value, tuple | list):
+                return ",".join(map(said, value))
+            return (
+                value.name if isinstance(value, Location) else "" if value is None else str(value)
+            )
+
+        options = {**self.options, **self.inputs}
+        given = {p.name: options[p.name] for p in CHOOSING if options[p.name] not in (None, {})}
+        return "; ".join(said(v if k in ("keep", "window") else {k: v}) for k, v in given.items())
 
 
 class FaultProduct(ChoosingProduct):

@@ -165,6 +165,7 @@ class Report(Plot3D):
     parameters = (
         *Plot3D.parameters,
         reads("picks", "an interpreter's faults, to compare with"),
+        *(each for each in comparing.PARAMETERS if each.name == "coverage"),
         Parameter("textual_header", False, FLAG, "include the textual header of the SEG-Y"),
     )
 
@@ -172,9 +173,12 @@ class Report(Plot3D):
         faults = self._faults(survey, reporter)
         comparison = None
         if "picks" in self.inputs:
-            usual = resolve("compare", comparing.PARAMETERS, {"variable": _shows_faults(survey)})
+            given = {"variable": _shows_faults(survey), "coverage": self.options["coverage"]}
+            usual = resolve("compare", comparing.PARAMETERS, given)
             comparison = comparing.compare_survey(survey, self.inputs["picks"], usual, faults)
-        page = report_page(survey, faults, comparison, self._horizons, self.options)
+        page = report_page(
+            survey, faults, comparison, self._horizons, self.options, self.conditions
+        )
         self.files["path"].write_lines([page])
 
 

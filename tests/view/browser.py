@@ -1,11 +1,13 @@
 """Headless Chromium that can reach nothing but loopback."""
 
 import contextlib
+import io
 import shutil
 import time
 
 import numpy as np
 import pytest
+from PIL import Image, ImageColor
 from playwright.sync_api import sync_playwright
 
 QUIET = [
@@ -83,6 +85,31 @@ def pixel(page, pane, x, y):
         }}""",
         [float(x), float(y)],
     )
+
+
+def picture(page, selector=None):
+    """What is on the screen, as RGB."""
+    shot = (page.locator(selector) if selector else page).screenshot()
+    return np.asarray(Image.open(io.BytesIO(shot)).convert("RGB")).astype(int)
+
+
+def has_colour(image, colour, tolerance=30):
+    return np.abs(image - ImageColor.getrgb(colour)).max(axis=-1) <= tolerance
+
+
+def is_drawn(page, pane, x, y, colour, reach=4):
+    """Whether a colour shows near a point of a plot."""
+    col, row = map(round, pixel(page, pane, x, y))
+    near = picture(page)[row - reach : row + reach + 1, col - reach : col + reach + 1]
+    return has_colour(near, colour).any()
+
+
+def tab(page, title):
+    page.locator(".bk-tab").get_by_text(title, exact=True).click()
+
+
+def press(page, label):
+    page.get_by_role("button", name=label, exact=True).click()
 
 
 def eventually(page, holds):

@@ -10,39 +10,18 @@ import msgpack
 import numpy as np
 import pytest
 import xarray as xr
-from picks.scene import across, crossline_of, on_inline, write_sticks
+from picks.scene import crossline_of, on_inline, write_sticks
 from PIL import Image
-from support import layers, noise, placed, write_cube
+from support import noise, placed, write_cube
 from view.browser import enter, eventually, model, pixel, shown, slide, wait_for_plane
+from view.conftest import NAMES
 
 import pcdask
-from pcdask._cli.main import main
 from pcdask._view.planes import FaultLines
 from pcdask._view.scene import apart
 
 pytestmark = pytest.mark.slow
 MARKUP = "<img/src=x/onerror=top.pwned=1>"
-NAMES = ("West", "Inner_w", "Inner_e", "East")
-
-
-@pytest.fixture(scope="module")
-def linked(tmp_path_factory):
-    """Faults A, a, b and B from west to east, with throws of 56, 8, 8 and 48 ms."""
-    throws = {"A": 14, "a": 2, "b": -2, "B": -12}
-    z = np.indices(across("A").shape)[2]
-    amplitude = layers(z - sum(throw * (across(name) > 0) for name, throw in throws.items()))
-    ridges = np.max([np.exp(-(across(name) ** 2) / 2) for name in throws], axis=0)
-    data = xr.Dataset({"amplitude": placed(amplitude), "fault_probability": placed(ridges)})
-    rows, cols, samples = map(np.arange, z.shape)
-    time = ("time", 1000.0 + 4 * samples, {"units": "ms"})
-    data = data.assign_coords(inline=100 + rows, crossline=300 + cols, time=time)
-    store = tmp_path_factory.mktemp("linked") / "s.zarr"
-    pcdask.run(data, store, ["amplitude"], quiet=True)
-    assert main(["surfaces", str(store), "-o", str(store.parent / "f.csv")]) == 0
-    faults = pcdask.read_faults(store)
-    for fault, name in zip(sorted(faults, key=lambda f: f.crossline), NAMES, strict=True):
-        faults.rename(fault, name)
-    return store
 
 
 def column(page, source, name):
@@ -97,6 +76,8 @@ def test_find_filter_merge_reload_and_export(page, linked, tmp_path, monkeypatch
         title = page.evaluate(f"{model('crossline_plot')}.title.text")
         page.reload()
         wait_for_plane(page, "crossline", title)
+        page.get_by_text("1 of 3 faults").wait_for()
+        slide(page, "throw_filter", [0, 99])
         page.get_by_text("3 of 3 faults").wait_for()
         enter(page, "export_file", "picks.txt")
         press("Export shown")
@@ -115,9 +96,9 @@ def test_find_filter_merge_reload_and_export(page, linked, tmp_path, monkeypatch
         enter(page, "search", "Upper")
         page.get_by_text("1 of 4 faults").wait_for()
         press("Keep")
-        page.get_by_text("1 of 1 faults").wait_for()
+        page.get_by_text("1 of 1 fault", exact=True).wait_for()
         page.locator(".bk-tab").get_by_text("3D").click()
-        page.frame_locator("iframe").get_by_text("1 faults. Heights are not to scale").wait_for()
+        page.frame_locator("iframe").get_by_text("1 fault. Heights are not to scale").wait_for()
         page.frame_locator("iframe").locator("canvas").first.wait_for()
     exported = pcdask.read_faults("out.txt")
     assert set(exported.table.name) == {"West", "Inner_w", "East"}
@@ -283,7 +264,12 @@ def test_the_report_needs_nothing_and_keeps_text_as_text(page, linked, tmp_path,
     (tmp_path / "w.yaml").write_text(workflow)
     cli("workflow", tmp_path / "w.yaml", "--workers", 1)
     for name, words in {
-        "report.html": ("There are 2 faults", "West", MARKUP, "recall 1.00"),
+        "report.html": (
+            "keeps 4 faults. This report shows only the 2 chosen by throw=20:",
+            "West",
+            MARKUP,
+            "recall 1.00",
+        ),
         "plain.html": ("Read from in.sgy", f"C 1 </pre>{MARKUP}", "steering = True", "keeps no"),
     }.items():
         page.goto((tmp_path / name).as_uri())

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdask._errors import PcdaskError, flag, unknown
 from pcdask._files.location import Location
-from pcdask._parameters import RANGE, TEXT, Kind, choice, integer, number, several
+from pcdask._parameters import FLAG, RANGE, TEXT, Kind, choice, integer, number, several
 from pcdask._structure.faults.fault import COLUMNS, Fault
 from pcdask._structure.faults.framework import Framework
 from pcdask._structure.faults.measures import SCALED, SENSES
@@ -29,6 +29,7 @@ _AXES = {"inline": 0, "trace": 0, "crossline": 1, "time": 2, "depth": 2, "z": 2}
 _LISTS = {
     "name": several(TEXT, "names, which may hold * and ?"),
     "sense": several(choice(*SENSES.values()), f"some of {', '.join(SENSES.values())}"),
+    "accepted": several(FLAG, "true or false"),
     "id": several(integer(1, 2**31), "some ids, or a range such as 1:40"),
 }
 

@@ -21,7 +21,7 @@ from pcdask._structure.faults.mesh import FaultMesh, size_of
 from pcdask._structure.faults.sticks import DIRECTIONS, sticks_of
 from pcdask._survey.grid import Grid
 
-COLUMNS = ("name", "id", *MEASURES, "slope")
+COLUMNS = ("name", "id", *MEASURES, "slope", "accepted")
 SPACING = Parameter("spacing", 8.0, number(1), "traces between the sticks of a .txt file")
 STICKS = Parameter(
     "sticks",
@@ -52,6 +52,7 @@ class Fault:
         mean: float = np.nan,
         measures: Mapping[str, float] | None = None,
         box: np.ndarray | None = None,
+        accepted: bool = False,
     ) -> None:
         """A mesh is loaded whenever it is needed, so a survey's need not fit in memory."""
         self.name = name
@@ -62,6 +63,7 @@ class Fault:
         self.mean = mean
         self._measures = measures or {}
         self._box = box
+        self.accepted = accepted
 
     def __repr__(self) -> str:
         return f"<{self.name}, of {self.size} samples>"
@@ -73,8 +75,8 @@ class Fault:
             )
         return self.row[name]
 
-    def renamed(self, name: str) -> "Fault":
-        known = (self.mean, self._measures, self._box)
+    def renamed(self, name: str, accepted: bool = False) -> "Fault":
+        known = (self.mean, self._measures, self._box, accepted or self.accepted)
         return Fault(name, self.id, self._size, self.load_mesh, self.grid, *known)
 
     def __dir__(self) -> list[str]:
@@ -101,7 +103,8 @@ class Fault:
         if self.grid.is_stretched and not self.grid.lacks():
             row |= self._in_depth()
         row |= {name: np.nan for name in SCALED if self.grid.lacks(name)}
-        return {"name": self.name, "id": self.id, **row, "sense": SENSES.get(row["sense"], np.nan)}
+        row |= {"sense": SENSES.get(row["sense"], np.nan), "accepted": self.accepted}
+        return {"name": self.name, "id": self.id, **row}
 
     def _in_depth(self) -> dict[str, float]:
         """Its true dip and area. They are blank if the velocity model does not reach all of it."""

@@ -22,12 +22,16 @@ _NAMES_LISTED = 6  # in the message for an unknown one
 class Edit(NamedTuple):
     """One change. A merge keeps the first of its `ids`, and a split adds the second."""
 
-    action: str  # merge, split, drop or rename
+    action: str  # merge, split, drop, rename or accept
     ids: tuple[int, ...]
     said: str  # as the history shows it
     name: str = ""  # the new one, of a rename or a split's second part
     axis: int = 0
     at: float = 0  # the index along `axis` beyond which a split's second part lies
+
+    @property
+    def reshapes(self) -> bool:
+        return self.action not in ("rename", "accept")
 
 
 def applied(edits: Iterable[Edit], faults: Mapping[int, Fault]) -> dict[int, Fault]:
@@ -38,6 +42,8 @@ def applied(edits: Iterable[Edit], faults: Mapping[int, Fault]) -> dict[int, Fau
         new = []
         if edit.action == "rename":
             new = [old[0].renamed(edit.name)]
+        elif edit.action == "accept":
+            new = [fault.renamed(fault.name, accepted=True) for fault in old]
         elif edit.action == "merge":
             new = [_merged(old)]
         elif edit.action == "split":
@@ -86,7 +92,11 @@ def _merged(parts: Sequence[Fault]) -> Fault:
     """No surface is invented between the parts."""
     size = sum(part.size for part in parts)
     mean = sum(part.mean * part.size for part in parts) / max(size, 1)
-    return Fault(parts[0].name, parts[0].id, size, _JoinedMesh(parts), parts[0].grid, mean)
+    first = parts[0]
+    accepted = all(part.accepted for part in parts)
+    return Fault(
+        first.name, first.id, size, _JoinedMesh(parts), first.grid, mean, accepted=accepted
+    )
 
 
 def _split(fault: Fault, edit: Edit) -> list[Fault]:
@@ -101,9 +111,10 @@ def _split(fault: Fault, edit: Edit) -> list[Fault]:
         )
     areas = [np.linalg.norm(m.normals(), axis=1).sum() or len(m.vertices) for m in (first, second)]
     size = round(fault.size * areas[0] / sum(areas))
+    part = partial(Fault, grid=fault.grid, mean=fault.mean, accepted=fault.accepted)
     return [
-        Fault(fault.name, fault.id, size, lambda: first, fault.grid, fault.mean),
-        Fault(edit.name, edit.ids[1], fault.size - size, lambda: second, fault.grid, fault.mean),
+        part(fault.name, fault.id, size, lambda: first),
+        part(edit.name, edit.ids[1], fault.size - size, lambda: second),
     ]
 
 
@@ -114,7 +125,7 @@ def renumbered(ids: np.ndarray, places: np.ndarray, edits: Sequence[Edit]) -> np
         is_edited = np.isin(ids, edit.ids)
         if edit.action == "split":
             ids[is_edited & (places[:, edit.axis] > edit.at)] = edit.ids[1]
-        elif edit.action != "rename":
+        elif edit.reshapes:
             ids[is_edited] = edit.ids[0] if edit.action == "merge" else 0
     return ids
 
@@ -153,6 +164,7 @@ class Framework:
         self.faults = self._found  # by id, with the edits made
         self._names = _Names({})
         self.undoable: list[Edit] = []  # not those that others have made since it was opened
+        self.redoable: list[Edit] = []
 
     @classmethod
     def of_search(
@@ -237,6 +249,7 @@ class Framework:
         seen = [self._as_seen(fault) for fault in faults]
         self.change(lambda: [*self.edits, edit(seen)])
         self.undoable.append(self.edits[-1])
+        self.redoable.clear()
         return [self.faults[id] for id in self.edits[-1].ids if id in self.faults]
 
     def _several(self, action: str, faults: Sequence[Any], least: int) -> Edit:
@@ -250,6 +263,9 @@ class Framework:
 
     def drop(self, faults: Sequence[Any]) -> None:
         self._add(partial(self._several, "drop", least=1), faults)
+
+    def accept(self, faults: Sequence[Any]) -> None:
+        self._add(partial(self._several, "accept", least=1), faults)
 
     def keep(self, faults: Sequence[Any]) -> None:
         """One edit that drops all the others."""
@@ -297,9 +313,29 @@ class Framework:
         edit = self.undoable[-1]
         try:
             self._take_back(edit)
+            self.redoable.append(edit)
         finally:
             if self.undoable.count(edit) > self.edits.count(edit):  # it is gone, by whatever hand
                 self.undoable.pop()
+
+    def redo(self) -> None:
+        if not self.redoable:
+            raise PcdaskError("There is no edit to redo.")
+        edit = self.redoable[-1]
+
+        def again() -> list[Edit]:
+            needed, new = (edit.ids[:1], edit.ids[1:]) if edit.action == "split" else (edit.ids, ())
+            names = {f.name.lower() for f in self.faults.values() if f.id not in needed}
+            is_taken = edit.name.lower() in names or any(set(new) & set(e.ids) for e in self.edits)
+            if is_taken or not self.faults.keys() >= set(needed):
+                raise PcdaskError(
+                    f"Cannot redo '{edit.said}', since another tab or process has changed those "
+                    "faults. Make the edit again."
+                )
+            return [*self.edits, edit]
+
+        self.change(again)
+        self.undoable.append(self.redoable.pop())
 
     def _take_back(self, edit: Edit) -> None:
         """Remove one edit, and keep those that others have made since."""

@@ -190,9 +190,10 @@ class FaultsNearWells:
                 distance[rows] = found
         is_unknown = np.isinf(distance)
         if self._is_cut_short and len(self._faults):  # what was left out may be nearer
-            below = np.maximum(points, (-np.inf, -np.inf, self._top))
             for towards in ((1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1)):
-                is_unknown |= np.isnan(self._times(below + distance[:, None] * towards))
+                around = points + distance[:, None] * towards
+                around[:, 2] = around[:, 2].clip(self._top)
+                is_unknown |= np.isnan(self._times(around))
         distance[is_unknown] = np.nan
         nearest[is_unknown] = None
         table = pd.DataFrame({"md": well.path[:, 0], "distance": distance, "name": nearest})

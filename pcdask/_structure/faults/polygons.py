@@ -9,7 +9,7 @@ import pandas as pd
 import scipy  # which imports its parts as they are used
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, counted
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._parameters import resolve
@@ -84,7 +84,7 @@ class FaultPolygons:
         return len(self._gaps)
 
     def __repr__(self) -> str:
-        return f"The polygons of {len(self)} faults."
+        return f"The polygons of {counted(len(self), 'fault')}."
 
     @cached_property
     def table(self) -> pd.DataFrame:

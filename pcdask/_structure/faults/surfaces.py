@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pcdask._errors import PcdaskError
+from pcdask._errors import PcdaskError, counted
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats.opening import survey_of
@@ -247,7 +247,7 @@ class FaultSurfaces(FaultSet):
 
     def __repr__(self) -> str:
         names = [first_few([fault.name for fault in self], _NAMES_SHOWN)] if self else []
-        return "\n".join([f"{len(self)} fault surfaces.", *names, *self.grid.notes])
+        return "\n".join([f"{counted(len(self), 'fault surface')}.", *names, *self.grid.notes])
 
     @property
     def table(self) -> pd.DataFrame:
@@ -317,7 +317,8 @@ class FaultSurfaces(FaultSet):
         """The faults that meet every condition. A fault that reaches into a place is kept whole.
 
         `keep` or `columns` give a range for any column, as in ``length=(1500, None)``, or some
-        values for ``name``, ``id`` or ``sense``. `window` is like ``{"time": (1000, 1400)}``.
+        values for ``name``, ``id``, ``sense`` or ``accepted``.
+        `window` is like ``{"time": (1000, 1400)}``.
         `polygon` is a file, or (x, y) corners. `top` and `base` are horizons or numbers.
         So are the `cuts`, all of which a fault must cut. The table then has its throw at each.
         `near` is a well or several, of which one must cross it or pass `within` so many metres.
@@ -375,6 +376,10 @@ class FaultSurfaces(FaultSet):
         """Remove all but these from the set."""
         self.framework.keep(faults)
 
+    def accept(self, *faults: str | Fault) -> None:
+        """Mark faults as checked. ``select(accepted=True)`` then chooses them."""
+        self.framework.accept(faults)
+
     def rename(self, fault: str | Fault, name: str) -> Fault:
         """Give a fault another name, of letters, digits, - and _."""
         return self.framework.rename(fault, name)
@@ -382,6 +387,10 @@ class FaultSurfaces(FaultSet):
     def undo(self) -> None:
         """Take back the last edit, but none that another has made since these were opened."""
         self.framework.undo()
+
+    def redo(self) -> None:
+        """Make the edit again that `undo` last took back."""
+        self.framework.redo()
 
     def save(
         self, path: PathLike, *, spacing: float = 8, sticks: str = "strike", overwrite: bool = False

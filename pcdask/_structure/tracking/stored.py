@@ -95,13 +95,14 @@ class StoredHorizon(Derived):
     ) -> list[Derivation]:
         refuse_unless_trackable(geometry)
         faults = shown_by(snapshot, FAULT_ID)
+        edits = faults.edits() if faults else []
         found = []
         for options in map(dict, stated):
             deciding = {key: value for key, value in options.items() if key != "file"}
             reads = [options["variable"], *options["after"]]
             if not options["ignore_faults"]:
                 reads.append(FAULT_ID)
-                deciding["fault_edits"] = fingerprint(faults.edits() if faults else [])
+                deciding["fault_edits"] = fingerprint([each for each in edits if each.reshapes])
             attrs = {"units": geometry.vertical_units, "positive": "down"}
             found.append(
                 Derivation(cls, options["name"], tuple(reads), options, deciding, {}, attrs)

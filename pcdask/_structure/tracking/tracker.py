@@ -25,6 +25,7 @@ from pcdask._structure.tracking.tracked import Tracked
 _LEVELS = (0.9, 0.8, 0.7)
 _CHANCE = 0.5  # the match that is a confidence of 0
 _SEED_PRIORITY = 9.0
+_FIRST_PATCH = 16  # traces around each seed
 _CLOSING, _CLOSED_TRACES = 0.75, 3  # the match with which it grows onto a fault, and how far
 _TIDY_RADIUS = 3  # traces
 _TIDY_SIGMAS = (0.1, 0.1, 1.5)  # each pass closes a gap further, and only the last smooths
@@ -58,6 +59,7 @@ def track(
     count = len(starts)
     grower.add(_SEED_PRIORITY, seeds.cells, starts, np.ones(count), seeds.cells, np.arange(count))
     least = _CHANCE + (1 - _CHANCE) * options["min_confidence"]
+    grower.get_started(_FIRST_PATCH * count, least)
     crosser = Crosser(slab, front, faults, wavelet.period)
     for level in (*(each for each in _LEVELS if each > least), least):
         grower.grow(level)
@@ -129,6 +131,13 @@ class _Grower:
         self._make_room(len(steps))
         for step in steps.astype(np.float32):
             self._size = growth.push(self._heap, self._size, step)
+
+    def get_started(self, traces: int, least: float) -> None:
+        """A lone seed has no neighbours to support it, so its first steps are below every level."""
+        front = self._given[1]
+        for _ in range(_FIRST_PATCH):
+            if self._size and np.isfinite(front.z).sum() < traces:
+                self.grow(max(float(self._heap[0, growth.PRIORITY]), least))
 
     def close_on_faults(self, level: float) -> None:
         """A fault's surface may lie a little off its break, so the last traces go by the match."""

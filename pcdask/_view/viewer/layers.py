@@ -1,32 +1,29 @@
 """What is drawn on the planes, in colours that stay as they are from slice to slice."""
 
 import math
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from bokeh import models as bk
 from bokeh.layouts import column, row
 from bokeh.plotting import figure
-from contourpy import contour_generator
 from matplotlib import colormaps
 
 from pcdask._attributes.registry import BY_OUTPUT
 from pcdask._errors import PcdaskError
+from pcdask._parameters import NUMBER
 from pcdask._regions import Region, shape_of
-from pcdask._structure.horizons.horizon import horizon_of, picks_on
 from pcdask._structure.horizons.sampling import takes_nearest
-from pcdask._survey.grid import Grid
-from pcdask._survey.survey import FAULT_ID, Survey
+from pcdask._survey.survey import FAULT_ID
 from pcdask._view.planes import FaultLines, Plane
-from pcdask._view.style import Style, fault_colors, style_of, usual_overlay
+from pcdask._view.style import BLENDS, Style, blended, fault_colors, style_of, usual_overlay
+from pcdask._view.viewer.address import Address
 from pcdask._view.viewer.session import Session
-from pcdask._view.viewer.widgets import SIDE, Act, checkbox, on, sized, ticked
+from pcdask._view.viewer.widgets import SIDE, Act, checkbox, on, sized, text, ticked
 from pcdask._view.viewer.window import Window
 
 SHADES = 255  # after code 0, which is no-data
@@ -36,8 +33,7 @@ _COLORMAPS = ("gray", "gray_r", "seismic", "RdBu_r", "bwr", "viridis", "magma", 
 _NONE = "(none)"
 _POOLED_CELLS = 1_000_000  # up to this, thin faults are read in full so that none drops out
 _STYLE_PIXELS = 300  # along each side of the sample that sets the colours
-_COLOURS = ("#00c853", "#00b0ff", "#d500f9", "#ffd600", "#1de9b6", "#ff4081")
-Lines = dict[str, list[Any]]
+_PREVIEW = " (preview)"
 
 
 def _palette(colors: np.ndarray) -> list[str]:
@@ -69,9 +65,10 @@ class _Look:
 class Colouring:
     """One layer's controls. Each variable keeps its own settings."""
 
-    def __init__(self, layer: str, act: Act) -> None:
+    def __init__(self, layer: str, act: Act, address: Address) -> None:
         self._is_overlay = layer == "overlay"
-        self._looks: dict[str, _Look] = {}
+        self._usual: dict[str, Style] = {}
+        self._changed: dict[str, list[Any]] = {}  # what the user has set, by variable
         self._name = ""
         self._look = _Look(Style("gray", 0, 1))
         self.mapper = _mapper([_CLEAR] * SHADES, name=f"{layer}_colours")
@@ -94,9 +91,22 @@ class Colouring:
         ):
             on(widget, attribute, act, self._take_controls)
         last = self._cutoff if self._is_overlay else self._reversed
-        self.layout = column(row(*typed), self._legend(), sized(last))
+        self.layout = column(row(*typed), self.legend(), sized(last))
+        address.keep(f"{layer}_colours", lambda: dict(self._changed), self._restore)
 
-    def _legend(self) -> Any:
+    def _restore(self, given: Any) -> None:
+        for name, (low, high, colormap, is_reversed, cutoff) in dict(given).items():
+            low, high = map(NUMBER.convert, (low, high))
+            if low < high and colormap in (_USUAL, *_COLORMAPS):
+                cutoff = None if cutoff is None else NUMBER.convert(cutoff)
+                self._changed[name] = [low, high, colormap, bool(is_reversed), cutoff]
+
+    def forget(self, name: str) -> None:
+        """Its values are on another scale now."""
+        self._usual.pop(name, None)
+        self._changed.pop(name, None)
+
+    def legend(self) -> Any:
         legend: Any = figure(
             width=SIDE + 10,
             height=34,
@@ -119,20 +129,21 @@ class Colouring:
 
     def choose(self, name: str, usual: Callable[[], tuple[Style, bool]]) -> None:
         """`usual` gives a variable's first style, and whether it has seen enough to keep it."""
-        if name == self._name and name in self._looks:
+        if name == self._name and name in self._usual:
             return
-        if name in self._looks:
-            look = self._looks[name]
-        else:
-            style, is_settled = usual()
-            low, high = (float(f"{end:.4g}") for end in (style.low, style.high))
-            look = _Look(
-                replace(style, low=low, high=high) if low < high else style, cutoff=style.cutoff
-            )
-            if is_settled:
-                self._looks[name] = look
+        style, is_settled = (self._usual[name], True) if name in self._usual else usual()
+        low, high = (float(f"{end:.4g}") for end in (style.low, style.high))
+        style = replace(style, low=low, high=high) if low < high else style
+        if is_settled:
+            self._usual[name] = style
         self._name = name
-        self._apply(look)
+        self._apply(self._as_changed(style))
+
+    def _as_changed(self, style: Style) -> _Look:
+        if self._name not in self._changed:
+            return _Look(style, cutoff=style.cutoff)
+        low, high, *rest = self._changed[self._name]
+        return _Look(replace(style, low=low, high=high), *rest)
 
     def _take_controls(self) -> None:
         style = self._look.style
@@ -146,13 +157,10 @@ class Colouring:
             self._apply(self._look)
             raise PcdaskError("The clip must run from a smaller number to a greater one.")
         is_moved = self._cutoff.value != self._cutoff_of(self._look)
-        self._looks[self._name] = _Look(
-            replace(style, low=low, high=high),
-            self._colormap.value,
-            bool(self._reversed.active),
-            self._cutoff.value if is_moved else self._look.cutoff,
-        )
-        self._apply(self._looks[self._name])
+        cutoff = self._cutoff.value if is_moved else self._look.cutoff
+        chosen = [low, high, self._colormap.value, bool(self._reversed.active), cutoff]
+        self._changed[self._name] = chosen
+        self._apply(self._as_changed(style))
 
     @staticmethod
     def _cutoff_of(look: _Look) -> float:
@@ -194,34 +202,71 @@ class Colouring:
 class Layers:
     """The widgets that choose what the panes show, and the images that follow."""
 
-    def __init__(self, session: Session, act: Act) -> None:
+    def __init__(self, session: Session, act: Act, address: Address) -> None:
         self._session = session
-        self._base, self._overlay = (
-            sized(on(bk.Select(name=name, title=title), "value", act))
-            for name, title in (("base", "Background"), ("overlay", "Overlay"))
+
+        def select(name: str, title: str, width: int = SIDE, **options: Any) -> Any:
+            widget = address.bind(bk.Select(name=name, title=title, **options))
+            return sized(on(widget, "value", act), width)
+
+        self._base = select("base", "Background")
+        self._overlay = select("overlay", "Overlay")
+        self._previewed = text("previewed")  # it stands in the overlay's place
+        self._preview_options: Any = None
+        self._colourings = Colouring("base", act, address), Colouring("overlay", act, address)
+        self.preview_legend = self._colourings[1].legend()
+        self._blend = select(
+            "blend", "Blend three variables", options=[_NONE, *BLENDS], value=_NONE
         )
-        self._colourings = Colouring("base", act), Colouring("overlay", act)
-        self._faults = checkbox("faults", "Fault surfaces", is_on=True)
+        self._channels = [select(f"channel_{n}", "", SIDE // 3 - 7) for n in range(3)]
+        self._styles: dict[str, Style] = {}  # of the variables that are blended
+        self._faults = address.bind(checkbox("surfaces", "Fault surfaces", is_on=True), "active")
+        self._horizons = address.bind(checkbox("horizons", "Horizons", is_on=True), "active")
         self.opacity = bk.Slider(
             name="opacity", title="Opacity", start=0, end=1, step=0.05, value=0.8
         )
+        on(address.bind(self.opacity), "value_throttled", act)
         self.mappers = [*(each.mapper for each in self._colourings), fault_mapper()]
+        self._blended = row(*self._channels, visible=False)
+        boxes = (self._faults, self._horizons)
         self.layout = column(
             self._base,
             self._colourings[0].layout,
             self._overlay,
+            self._previewed,
             self._colourings[1].layout,
             sized(self.opacity),
-            sized(on(self._faults, "active", act)),
+            row(*(sized(on(box, "active", act), SIDE // 2 - 5) for box in boxes)),
+            self._blend,
+            self._blended,
         )
+
+    @property
+    def background(self) -> str:
+        return str(self._base.value)
+
+    @property
+    def has_horizons(self) -> bool:
+        return bool(self._horizons.active)
+
+    def show_controls(self, preview: str | None) -> None:
+        """Only those that bear on what is drawn."""
+        self._overlay.visible = not preview
+        self._previewed.update(visible=bool(preview), text=f"Overlay: {preview}{_PREVIEW}")
+        self._blended.visible = self._blend.value in BLENDS
+        for channel, colour in zip(self._channels, BLENDS.get(self._blend.value, ()), strict=False):
+            channel.title = colour.capitalize()
 
     def list_variables(self) -> None:
         names = [name for name in self._session.variables if name != FAULT_ID]
         self._faults.visible = FAULT_ID in self._session.variables
+        kinds = {name: self._session.attrs(name).get("pcdask_attribute") for name in names}
+        spectral = [name for name in names if kinds[name] == "spectral_magnitude"]
         usual = usual_overlay(names[1:]) or _NONE
         for select, options, first in (
             (self._base, names, next(iter(names), "")),
             (self._overlay, [_NONE, *names], usual),
+            *zip(self._channels, [names] * 3, (3 * (spectral or names or [""]))[:3], strict=True),
         ):
             select.update(options=options, value=select.value if select.value in options else first)
 
@@ -232,6 +277,9 @@ class Layers:
             names["overlay"] = self._overlay.value
         if self._faults.visible and self._faults.active:
             names["faults"] = FAULT_ID
+        if self._blend.value in BLENDS:
+            colours = zip(BLENDS[self._blend.value], self._channels, strict=True)
+            names |= {colour: channel.value for colour, channel in colours}
         return names
 
     def _usual(self, name: str, plane: Plane) -> tuple[Style, bool]:
@@ -250,12 +298,16 @@ class Layers:
         for key, colouring in zip(("base", "overlay"), self._colourings, strict=True):
             if key in names:
                 colouring.choose(names[key], partial(self._usual, names[key], plane))
+        for name in {names[c] for c in BLENDS.get(self._blend.value, ())} - self._styles.keys():
+            self._styles[name] = self._usual(name, plane)[0]
 
-    def colour_preview(self, output: str, values: np.ndarray) -> None:
+    def colour_preview(self, output: str, options: Any, values: np.ndarray) -> None:
+        """Its clip follows its options, and stays as it is from plane to plane."""
+        if options != self._preview_options:
+            self._colourings[1].forget(output + _PREVIEW)
+        self._preview_options = options
         attrs = {"pcdask_attribute": output, "units": BY_OUTPUT[output].outputs[output].units}
-        self._colourings[1].choose(
-            f"{output} (preview)", lambda: (style_of("", attrs, values), True)
-        )
+        self._colourings[1].choose(output + _PREVIEW, lambda: (style_of("", attrs, values), True))
 
     @property
     def limits(self) -> list[tuple[float, float]]:
@@ -297,52 +349,13 @@ class Layers:
             images[key] = window.image(window.averaged(own) if is_interpolated else own)
             drawn = window.smoothed(images[key]) if is_interpolated else images[key]
             images[f"{key}_codes"] = colouring.codes(drawn)
+        if colours := BLENDS.get(self._blend.value):
+            names = [regions[colour][0] for colour in colours]
+            layers = (values[colour].astype(np.float32, copy=False) for colour in colours)
+            parts = zip(layers, map(self._is_interpolated, names), strict=True)
+            planes = [
+                window.image(window.averaged(v) if is_smooth else v) for v, is_smooth in parts
+            ]
+            rgba = blended(planes, [self._styles[name] for name in names], self._blend.value)
+            images["blend"] = rgba.view(np.uint32)[..., 0]
         return images, window.fault_lines(values["faults"]) if "faults" in values else None
-
-
-class Horizon(NamedTuple):
-    """A horizon's Z on the survey's grid, with its name and colour."""
-
-    name: str
-    z: np.ndarray  # on the survey's lines
-    colour: str
-
-
-def read_horizons(survey: Survey, given: Any) -> list[Horizon]:
-    is_one = isinstance(given, str | os.PathLike | xr.DataArray | xr.Dataset)
-    found = []
-    for count, each in enumerate([given] if is_one else given):
-        source = horizon_of(each)
-        z = picks_on(source, Grid.of(survey)).astype(np.float32)
-        found.append(Horizon(str(source.name), z, _COLOURS[count % len(_COLOURS)]))
-    return found
-
-
-def contours(x: np.ndarray, y: np.ndarray, z: np.ndarray, level: float) -> np.ndarray:
-    """As (x, y) rows, with NaN between lines."""
-    if min(z.shape) < 2:
-        return np.empty((0, 2))
-    lines: Any = contour_generator(x, y, z, line_type="ChunkCombinedNan").lines(level)
-    return np.empty((0, 2)) if lines[0][0] is None else lines[0][0]
-
-
-def crossings(horizons: Sequence[Horizon], window: Window, traces: np.ndarray | None) -> Lines:
-    """`traces` holds an arbitrary line's inline and crossline indices."""
-    plane = window.plane
-    lines = []
-    across = plane.axes[0].values[window.across]
-    for horizon in horizons:
-        if traces is not None:
-            z = horizon.z[tuple(np.rint(traces[window.across]).astype(int).T)]
-        else:
-            z = horizon.z[window.region[:2]]
-        if plane.is_section:
-            lines.append(np.column_stack([across, z.ravel()]))
-        else:
-            level = float(plane.survey.frame[plane.dim].values[plane.index])
-            lines.append(contours(across, plane.axes[1].values[window.up], z, level))
-    return {
-        "xs": [line[:, 0] for line in lines],
-        "ys": [line[:, 1] for line in lines],
-        "colour": [horizon.colour for horizon in horizons],
-    }

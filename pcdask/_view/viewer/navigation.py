@@ -1,36 +1,33 @@
-"""Which inline, crossline and time slice are shown, and the controls and the map that move them.
+"""Which inline, crossline and time slice are shown, and the controls and the map that move them."""
 
-The place is kept in the page's address, so a reload or a bookmark returns to it.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
-from urllib.parse import urlencode
 
 import numpy as np
 from bokeh import models as bk
 from bokeh.document import Document
-from bokeh.events import DocumentReady, Tap
+from bokeh.events import Tap
 from bokeh.layouts import column, row
 
+from pcdask._parameters import NUMBER
 from pcdask._structure.horizons.extraction import Extraction
-from pcdask._structure.horizons.sampling import Polyline
+from pcdask._structure.horizons.sampling import POINTS, Polyline
 from pcdask._survey.grid import Grid
 from pcdask._survey.placement import apply_affine, placement_by_lines
 from pcdask._survey.survey import Survey
 from pcdask._view.planes import Plane, axis_label
-from pcdask._view.viewer.layers import contours
+from pcdask._view.viewer.address import Address
+from pcdask._view.viewer.marks import Horizon, MarkLayer, Marks, contours, joined
 from pcdask._view.viewer.pane import BLUE, blank_plot, north_arrow
 from pcdask._view.viewer.widgets import (
     SIDE,
     Act,
     Action,
-    channel,
     checkbox,
     on,
+    on_ready,
     sized,
-    ticked,
     without_tex,
 )
 
@@ -45,33 +42,16 @@ window.addEventListener("keydown", event => {
 })
 """
 
+_CONTOURS = 12
 _OUTLINE_CELLS = 200  # along each side, at most; the map is about that many pixels wide
-
-
-class Address:
-    """`given` holds the address' values as the page was opened."""
-
-    def __init__(self, document: Document) -> None:
-        context: Any = document.session_context
-        arguments = context.request.arguments if context else {}
-        self.given = {key: values[0].decode(errors="replace") for key, values in arguments.items()}
-        self.holder = channel("history.replaceState(null, '', '?' + cb_obj.tags[0])")
-
-    def numbers(self, key: str) -> list[float]:
-        """Someone may have typed anything there."""
-        try:
-            return [float(each) for each in self.given[key].split(",")]
-        except (KeyError, ValueError):
-            return []
-
-    def show(self, values: Mapping[str, object]) -> None:
-        self.holder.tags = [urlencode({k: v for k, v in values.items() if v != ""}, safe=",")]
 
 
 class Navigation:
     """The position of the three planes, with its sliders and keys."""
 
-    def __init__(self, survey: Survey, act: Act, soon: Action, document: Document) -> None:
+    def __init__(
+        self, survey: Survey, act: Act, soon: Action, address: Address, document: Document
+    ) -> None:
         """`soon` redraws after a moment, so that what a drag or a held key passes is skipped."""
         self._survey = survey
         self.heading: tuple[str, int] | None = None  # the last move, if it was a step
@@ -93,20 +73,23 @@ class Navigation:
             )
             slider.on_change("value", lambda attr, old, new: soon())
             on(typed, "value", act, partial(self._take_typed, dim))
+            address.keep(dim, partial(self.position, dim), partial(self._restore, dim))
             rows.append(row(sized(typed, 90), sized(slider, SIDE - 105)))
         self._direction = bk.RadioButtonGroup(
             name="direction", labels=list(survey.dims), active=survey.geometry.slice_axis("auto")
         )
         self._step: Any = bk.NumericInput(name="step", title="Step", value=1, low=1, tags=[0])
         self._step.on_change("tags", lambda attr, old, new: self._advance(new[0] - old[0]))
-        document.js_on_event(DocumentReady, bk.CustomJS(args={"counter": self._step}, code=_KEYS))
+        on_ready(document, _KEYS, counter=self._step)
+        on(address.bind(self._step), "value", act)
         buttons: list[Any] = [
             sized(bk.Button(name=label.lower(), label=label, align="end"), SIDE // 3 - 7)
             for label in ("Previous", "Next")
         ]
         for button, way in zip(buttons, (-1, 1), strict=True):
             button.on_click(lambda event, way=way: self._advance(way))
-        self._enlarged = checkbox("enlarge", "Show this plane alone")
+        self._enlarged = address.bind(checkbox("alone", "Show this plane alone"), "active")
+        address.keep("plane", lambda: self.active, self._activate)
         self.layout = column(
             *rows,
             sized(on(self._direction, "active", act)),
@@ -137,23 +120,16 @@ class Navigation:
         for dim, value in positions.items():
             self._sliders[dim].value = int(np.abs(self._survey.frame[dim].values - value).argmin())
 
-    @property
-    def place(self) -> dict[str, object]:
-        """What `restore` takes."""
-        positions = {dim: f"{self.position(dim):.10g}" for dim in self._sliders}
-        return {**positions, "plane": self.active, "alone": "1" if self.is_enlarged else ""}
+    def _restore(self, dim: str, value: Any) -> None:
+        self.go_to({dim: NUMBER.convert(value)})
 
-    def restore(self, address: Address) -> None:
-        dims = self._survey.dims
-        self.go_to({dim: at for dim in dims for at in address.numbers(dim)[:1] if np.isfinite(at)})
-        if address.given.get("plane") in dims:
-            self._direction.active = dims.index(address.given["plane"])
-        self._enlarged.active = ticked("alone" in address.given)
+    def _activate(self, dim: str) -> None:
+        self._direction.active = self._survey.dims.index(dim)
 
     def _take_typed(self, dim: str) -> None:
         value = self._typed[dim].value
         self.show_numbers()
-        self._direction.active = self._survey.dims.index(dim)
+        self._activate(dim)
         if value is not None:
             self._sliders[dim].value = Plane.at(self._survey, {dim: value}).index
 
@@ -168,7 +144,9 @@ class Navigation:
 class BaseMap:
     """A click moves the planes, or adds a point to the line while one is being drawn."""
 
-    def __init__(self, survey: Survey, act: Act, go_to: Callable[[np.ndarray], None]) -> None:
+    def __init__(
+        self, survey: Survey, act: Act, address: Address, go_to: Callable[[np.ndarray], None]
+    ) -> None:
         self._grid = grid = Grid.of(survey)
         self._go_to = go_to
         self.points: list[tuple[float, float]] = []  # of the line, as inline and crossline
@@ -190,6 +168,11 @@ class BaseMap:
         plot.line(*self._outline(survey), color="#546e7a")
         places = [(label, f"${key}{{0.[000000]}}") for label, key in zip(labels, "xy", strict=True)]
         plot.add_tools(bk.HoverTool(renderers=[box], tooltips=places, point_policy="follow_mouse"))
+        self._marks = MarkLayer("map", plot)
+        self._marked: Marks | None = None
+        for limits in (plot.x_range, plot.y_range):  # a well may leave the survey
+            limits.renderers = [box]
+        address.keep("line", lambda: self.points, self._restore_line)
         self._planes = bk.ColumnDataSource({"x": [], "y": []}, name="map_planes")
         self._line = bk.ColumnDataSource({"x": [], "y": []}, name="map_line")
         plot.line("x", "y", source=self._planes, color=BLUE, line_width=2)
@@ -223,6 +206,27 @@ class BaseMap:
             self._go_to(indices)
         elif point not in self.points[-1:]:
             self._set_line([*self.points, point])
+
+    def _restore_line(self, points: Any) -> None:
+        Polyline(points, "lines", self._grid)  # it refuses what is no line of this survey
+        self._set_line(list(POINTS.convert(points)))
+
+    def show_marks(self, marks: Marks, trial: Sequence[Horizon]) -> None:
+        """The wells, and the seeds and the contours of the horizon in hand."""
+        if marks is self._marked:
+            return
+        self._marked = marks
+        rows, cols = (np.arange(0, n, -(-n // _OUTLINE_CELLS)) for n in self._grid.shape)
+        lines = []
+        for z in (horizon.z[np.ix_(rows, cols)] for horizon in trial):
+            levels = np.linspace(np.fmin.reduce(z, None), np.fmax.reduce(z, None), _CONTOURS)
+            edge = contours(cols, rows, np.isfinite(z) * 1.0, 0.5)
+            found = joined([edge, *(contours(cols, rows, z, level) for level in levels[1:-1])])
+            lines.append(self._xy(found[:, 1], found[:, 0]).T)
+        paths = {well.name: self._xy(*well.path[:, :2].T).T for well in marks.wells}
+        crossings = joined([self._xy(*well.crossings[:, :2].T).T for well in marks.wells])
+        darker = [horizon._replace(colour="#b28900") for horizon in trial]
+        self._marks.draw(darker, lines, paths, crossings, self._xy(*marks.seeds[:, :2].T).T)
 
     def _set_line(self, points: list[tuple[float, float]]) -> None:
         self.points = points

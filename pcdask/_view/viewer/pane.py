@@ -1,6 +1,7 @@
 """One picture of a plane: its layers, its faults, its axes and the values under the cursor."""
 
 import math
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,14 +9,18 @@ from typing import Any
 import numpy as np
 from bokeh import models as bk
 from bokeh.core.property.descriptors import UnsetValueError
-from bokeh.events import Tap
+from bokeh.document import Document
+from bokeh.events import DocumentReady, Tap
 from bokeh.plotting import figure
 
+from pcdask._parameters import NUMBER
 from pcdask._survey.placement import apply_affine, is_angular
 from pcdask._survey.roles import step_of
 from pcdask._view.planes import FaultLines, Plane, axis_label
-from pcdask._view.viewer.layers import Lines, fault_codes
-from pcdask._view.viewer.widgets import Action, without_tex
+from pcdask._view.viewer.address import Address
+from pcdask._view.viewer.layers import fault_codes
+from pcdask._view.viewer.marks import MarkLayer, Marks
+from pcdask._view.viewer.widgets import Action, channel, without_tex
 from pcdask._view.viewer.window import Window
 
 # X or Y is linear between the `knots` along the picture, and `rises` up it.
@@ -42,6 +47,14 @@ BLUE = "#2979ff"
 _FIRST_PIXELS = 300  # until the browser has said
 _DESCRIPTION = """
 return faults.get_array("text")[faults.get_array("id").indexOf(value)] ?? `number ${value}`
+"""
+_ZOOM = """
+const view = Bokeh.index.find_one(plot)
+const [left, right, bottom, top] = cb_obj.tags
+const xrs = new Map([[plot.x_range, {start: left, end: right}]])
+const yrs = new Map([[plot.y_range, {start: bottom, end: top}]])
+if (top === undefined) view?.reset()
+else view?.update_range({xrs, yrs})
 """
 _CLICK_PIXELS = 6  # within which a click is on a fault
 
@@ -168,6 +181,7 @@ class Pane:
         """`mappers` are those of the layers, and then that of the faults."""
         self.plot = plot = blank_plot(name, background_fill_color="#dce6f0")
         self.shown: Any = None  # what decided the present picture
+        self.refusal = ""  # why that lacks its preview
         frame = ("x", "y", "dw", "dh")
         self._images = bk.ColumnDataSource(
             {key: [] for key in (*_CODES, *frame)}, name=f"{name}_images"
@@ -176,13 +190,15 @@ class Pane:
             plot.image(key, *frame, source=self._images, color_mapper=each)
             for key, each in zip(_CODES, mappers, strict=False)
         )
-        top.glyph.global_alpha = opacity.value
+        self._overlay = top.glyph
         opacity.js_link("value", top.glyph, "global_alpha")
-        self._horizons = bk.ColumnDataSource(
-            {"xs": [], "ys": [], "colour": []}, name=f"{name}_horizons"
-        )
-        plot.multi_line("xs", "ys", color="colour", line_width=2, source=self._horizons)
+        self._blend = bk.ColumnDataSource({key: [] for key in ("image", *frame)})
+        blend = plot.image_rgba("image", *frame, source=self._blend)
+        plot.renderers = [base, blend, top]
         self._add_faults(name, mappers[-1], descriptions)
+        self._layer = MarkLayer(name, plot)
+        self._zoom = channel(_ZOOM, plot=plot)
+        plot.tags = [self._zoom]
         # The ranges follow the whole plane, since the image is only what is visible of it.
         self._corners = bk.ColumnDataSource({"x": [0, 1], "y": [0, 1]})
         corners = plot.scatter("x", "y", alpha=0, source=self._corners)
@@ -203,6 +219,30 @@ class Pane:
             for attribute in names:
                 model.on_change(attribute, lambda attr, old, new: moved())
 
+    def keep_zoom(self, name: str, address: Address, document: Document) -> None:
+        """Only the browser can zoom as a user does, so that Reset still shows the whole plane."""
+
+        def restore(limits: Any) -> None:
+            left, right, bottom, top = map(NUMBER.convert, limits)
+            zoom = partial(self._zoom.update, tags=[left, right, bottom, top])
+            document.on_event(DocumentReady, lambda event: zoom())
+
+        address.keep(f"{name}_zoom", self._zoomed, restore)
+
+    def _zoomed(self) -> list[float]:
+        """Its limits, unless they hold the whole plane."""
+        ranges = (self.plot.x_range, self.plot.y_range)
+        limits = np.array([(each.start, each.end) for each in ranges], float)
+        whole = np.sort([self._corners.data[key] for key in "xy"])
+        hidden = (np.sort(limits) - whole) * (1, -1) / np.ptp(whole, axis=1)[:, None]
+        return [float(f"{at:.8g}") for at in limits.ravel()] if (hidden > 1e-3).any() else []
+
+    def zoom_out(self) -> None:
+        self._zoom.tags = [uuid.uuid4().hex]
+
+    def fade(self, opacity: float) -> None:
+        self._overlay.global_alpha = opacity
+
     def _add_faults(self, name: str, mapper: Any, descriptions: Any) -> None:
         plot = self.plot
         self._lines: FaultLines | None = None
@@ -219,9 +259,6 @@ class Pane:
         describing = bk.CustomJSHover(args={"faults": descriptions}, code=_DESCRIPTION)
         tip = {"tooltips": [("fault", "@id{text}")], "formatters": {"@id": describing}, "limit": 1}
         plot.add_tools(bk.HoverTool(renderers=[lines], attachment="above", visible=False, **tip))
-        self._sticks = bk.ColumnDataSource({"x": [], "y": []}, name=f"{name}_sticks")
-        plot.line("x", "y", source=self._sticks, color="black", line_width=4, line_cap="round")
-        plot.line("x", "y", source=self._sticks, color="white", line_width=2, line_cap="round")
 
     def on_click(self, action: Callable[[float, float, int, bool], None]) -> None:
         """It is told the place, the id of the fault there or 0, and whether a key was held."""
@@ -285,9 +322,9 @@ class Pane:
         window: Window,
         images: Mapping[str, np.ndarray],
         names: Sequence[str],
-        lines: Lines,
         faults: FaultLines | None,
-        sticks: np.ndarray,
+        marks: Marks,
+        traces: np.ndarray | None,
     ) -> None:
         """Nothing is painted until `release`, so that a plane and its faults come at once."""
         plane = window.plane
@@ -296,10 +333,10 @@ class Pane:
         self.plot.hold_render = True
         self._images.data = {key: [value] for key, value in (codes | frame).items()}
         self._lines = faults
-        if len(sticks) or len(self._sticks.data["x"]):
-            self._sticks.data = {"x": sticks[:, 0], "y": sticks[:, 1]}
-        if lines["xs"]:
-            self._horizons.data = lines
+        if "blend" in images or self._blend.data["x"]:
+            blend = {"image": images.get("blend")} | frame
+            self._blend.data = {key: [value] * ("blend" in images) for key, value in blend.items()}
+        self._layer.show(marks, window, traces)
         self.plot.title.text = without_tex(plane.title or " over ".join(names[::-1]))
         values = {key: images.get(key, np.full((1, 1), np.nan, np.float32)) for key in LAYERS}
         titled = values | frame | {"title": self.plot.title.text}

@@ -24,7 +24,7 @@ from pcdask._regions import Region, aligned, grown, relative, shape_of
 from pcdask._survey.roles import with_axis, without_axis
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.session import Session
-from pcdask._view.viewer.widgets import SIDE, Act, checkbox, on, sized, text
+from pcdask._view.viewer.widgets import SIDE, Act, Message, checkbox, on, sized
 
 _MOST_SECONDS = 30  # a longer preview would look like a hang
 _MOST_BYTES = 2e9  # what a laptop can spare
@@ -133,8 +133,9 @@ class Preview:
             p.name: v for p in attribute.parameters if (v := self.options[p.name]) != p.default
         }
         entry |= {key: value.path for key, value in entry.items() if isinstance(value, FileValue)}
-        # A name of its own, so that no finished cube has to be overwritten.
-        labels = (f"{output}_tuned{count or ''}" for count in range(len(session.variables) + 1))
+        # Named after its file, so that it meets neither a finished cube nor another workflow's.
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", os.path.splitext(file_name)[0])
+        labels = (f"{output}_{stem}{count or ''}" for count in range(len(session.variables) + 1))
         label = next(label for label in labels if label not in session.variables)
         source = str(session.location)
         store = source if session.is_store else f"{os.path.splitext(source)[0]}-attributes.zarr"
@@ -174,8 +175,8 @@ def _control(parameter: Parameter, value: Any) -> tuple[Any, str, str]:
 class PreviewControls:
     """The widgets that choose an attribute and set its options."""
 
-    def __init__(self, session: Session, act: Act, plane: Callable[[], Plane]) -> None:
-        """`plane` gives the one that is previewed."""
+    def __init__(self, session: Session, act: Act, plane: Callable[[], Plane], legend: Any) -> None:
+        """`plane` gives the one that is previewed, and `legend` is its colour bar."""
         self._session = session
         self._act = act
         self._plane = plane
@@ -197,18 +198,23 @@ class PreviewControls:
         self._histogram.vspan("x", source=self._thresholds, color="red")
         self._histogram.yaxis.visible = False
         self._file = sized(bk.TextInput(name="file", title="Workflow file", value="tuned.yaml"))
-        save: Any = bk.Button(name="save", label="Save as workflow")
-        save.on_click(self._save)
-        self._saved = text("saved")
-        self._saving = column(self._file, save, self._saved, visible=False)
+        self._saved = Message("saved", act)
+        save = self._saved.button("Save as workflow", self._save, SIDE // 2)
+        self._saving = column(self._file, save, self._saved.label, visible=False)
+        self._legend = column(legend, visible=False, css_classes=["preview_legend"])
         chooser = sized(on(self._output, "value", act, self._choose))
-        self.layout = column(chooser, self._histogram, self._options, self._saving)
+        self.layout = column(chooser, self._legend, self._histogram, self._options, self._saving)
 
     @property
     def output(self) -> str | None:
         return None if self._output.value == _OFF else str(self._output.value)
 
+    def _unsay(self) -> None:
+        """What was saved is no longer what is shown."""
+        self._saved.label.text = ""
+
     def _choose(self) -> None:
+        self._unsay()
         attribute = BY_OUTPUT[self.output] if self.output else None
         if self._stored and self._stored.attribute is attribute:
             return
@@ -217,9 +223,12 @@ class PreviewControls:
         for parameter in attribute.parameters if attribute else ():
             if self._stored and parameter.name != "slices":
                 widget, holder, signal = _control(parameter, self._stored.options[parameter.name])
-                self._controls[parameter.name] = sized(on(widget, signal, self._act)), holder
+                self._controls[parameter.name] = (
+                    sized(on(widget, signal, self._act, self._unsay)),
+                    holder,
+                )
         self._options.children = [widget for widget, _ in self._controls.values()] or [bk.Spacer()]
-        self._saving.visible = attribute is not None
+        self._saving.visible = self._legend.visible = attribute is not None
         self._histogram.visible = "thresholds" in self._controls
 
     def preview(self) -> Preview:
@@ -236,9 +245,6 @@ class PreviewControls:
             self._counts.data = {"x": np.arange(0.005, 1, 0.01), "top": np.sqrt(counts)}
             self._thresholds.data = {"x": list(preview.options["thresholds"])}
 
-    def _save(self) -> None:
-        try:
-            path = self.preview().save(self._output.value, self._file.value)
-            self._saved.text = f"Saved {path}. Run it with pcdask workflow or pcdask submit."
-        except (PcdaskError, OSError) as error:
-            self._saved.text = str(error)
+    def _save(self) -> str:
+        path = self.preview().save(self._output.value, self._file.value)
+        return f"Saved {path}. Run it with pcdask workflow or pcdask submit."

@@ -7,11 +7,13 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, Self
+from urllib.parse import urlparse
 
 import xarray as xr
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from bokeh.server.util import bind_sockets
+from bokeh.server.views.ws import WSHandler
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 
@@ -23,11 +25,30 @@ from pcdask._picks.planes import faults_of, sticks_on
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
-from pcdask._view.viewer.layers import read_horizons
+from pcdask._view.viewer.marks import read_horizons
 from pcdask._view.viewer.page import Page
 from pcdask._view.viewer.session import Session
+from pcdask._view.wells import tracks_on, well_options
 
 _LOOPBACK = "127.0.0.1"
+
+
+class _OwnPagesOnly(WSHandler):
+    """Bokeh's own check gives way to BOKEH_ALLOW_WS_ORIGIN, which may be set for other programs."""
+
+    def check_origin(self, origin: str) -> bool:
+        application: Any = self.application
+        return urlparse(origin).netloc.lower() in application.websocket_origins
+
+
+class _Application(BokehTornado):
+    """Only its own pages may connect to it."""
+
+    def get_handler_delegate(
+        self, request: Any, target_class: Any, *more: Any, **named: Any
+    ) -> Any:
+        handler = _OwnPagesOnly if target_class is WSHandler else target_class
+        return super().get_handler_delegate(request, handler, *more, **named)
 
 
 class Viewer:
@@ -54,9 +75,9 @@ class Viewer:
         except OSError as error:
             started.set_exception(error)
             return
-        # Only pages of this server may connect; an SSH tunnel keeps the port and may say localhost.
+        # An SSH tunnel keeps the port, and may say localhost.
         origins = [f"{host}:{port}" for host in (_LOOPBACK, "localhost")]
-        application = BokehTornado({"/": build}, extra_websocket_origins=origins)
+        application = _Application({"/": build}, extra_websocket_origins=origins)
         listener = HTTPServer(application)
         refuse_other_users(listener)
         listener.add_sockets(sockets)
@@ -92,6 +113,8 @@ def view(
     port: int = 0,
     horizons: PathLike | xr.DataArray | Sequence[PathLike | xr.DataArray] = (),
     picks: PathLike | FaultSurfaces | None = None,
+    wells: Any = (),
+    velocity: Any = None,
 ) -> Viewer:
     """Show an inline, a crossline and a time slice together, and try attributes on them.
 
@@ -102,10 +125,13 @@ def view(
     port
         On 127.0.0.1; 0 takes a free one.
     horizons
-        Files of picks, or maps of z, to draw on the planes.
+        Files of picks, or maps of z, to draw on the planes beside those that a store keeps.
     picks
         Your own fault sticks, to draw beside the store's faults: a file, or what `read_faults`
         returns.
+    wells, velocity
+        Wells to draw with their crossings, as files or from `read_well`. In time they need a
+        velocity, which is by default the one that the store remembers.
 
     Returns
     -------
@@ -122,9 +148,14 @@ def view(
     True
     """
     # Bad input is refused here, not in the browser.
-    survey = Session(store).survey
+    options = well_options(wells, velocity)
+    session = Session(store, velocity=options["velocity"])
+    survey = session.survey
+    for track in tracks_on(survey, session.faults, options):
+        track.refuse_unless_deep()
     drawn = read_horizons(survey, horizons)
     reads = files_behind(*(horizons if isinstance(horizons, list | tuple) else [horizons]))
+    reads += [file for well in options["wells"] for file in well.reads]
     sticks = []
     if picks is not None:
         faults = faults_of(picks, survey.to_dataset()[survey.variables[0]])
@@ -132,6 +163,6 @@ def view(
         reads += faults.reads
 
     def build(document: Any) -> None:
-        Page(Session(store, reads), drawn, sticks, document)
+        Page(Session(store, reads, options["velocity"]), drawn, sticks, options["wells"], document)
 
     return Viewer(build, port)

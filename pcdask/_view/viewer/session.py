@@ -4,6 +4,7 @@ import os
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ from pcdask._errors import PcdaskError
 from pcdask._files.location import Location
 from pcdask._formats.opening import Input, survey_of
 from pcdask._regions import Region
-from pcdask._store.derived import all_latest
+from pcdask._store.derived import all_latest, shown_by
 from pcdask._store.drafts import Draft
 from pcdask._store.reading import StoreSurvey
 from pcdask._store.snapshot import StoreSnapshot
 from pcdask._store.store import Store
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
+from pcdask._structure.tracking.tracked import Tracked
 from pcdask._survey.dataset import DatasetSurvey
+from pcdask._survey.grid import Grid
 from pcdask._survey.survey import PER_TRACE, Survey
+from pcdask._survey.velocity import Velocity
 from pcdask._view.planes import with_progress
 
 _AHEAD = 8  # planes; neighbours share chunks, so several cost little more than one
@@ -42,10 +46,14 @@ class Session:
 
     survey: Survey
 
-    def __init__(self, data: Input, reads: Sequence[Location] = ()) -> None:
+    def __init__(
+        self, data: Input, reads: Sequence[Location] = (), velocity: Velocity | None = None
+    ) -> None:
         """`reads` are the files that are shown with it, which an export must not replace."""
         self.reads = reads
         self.faults: FaultSurfaces | None = None  # those that a store keeps
+        self.horizons: dict[str, Tracked] = {}  # likewise
+        self.velocity = velocity
         self.location = Location.of(data) if isinstance(data, str | os.PathLike) else None
         self._drafts: dict[str, Draft] = {}
         self._state: Any = None
@@ -68,9 +76,15 @@ class Session:
         snapshot = StoreSnapshot.of(self._store) if self._store else None
         if snapshot is None or snapshot.manifest.swapping:
             return False
-        finished = {name: snapshot.records.get(name) for name in snapshot.variables}
+        finished = {
+            name: snapshot.records.get(name) for name in (*snapshot.variables, *snapshot.records)
+        }
         self._drafts = {
-            n: d for n, d in snapshot.drafts.items() if n not in finished and n not in PER_TRACE
+            n: d
+            for n, d in snapshot.drafts.items()
+            if n not in finished
+            and n not in PER_TRACE
+            and len(d.record.metadata["shape"]) == len(snapshot.manifest.dims)
         }
         done = {name: len(draft.done()) for name, draft in self._drafts.items()}
         self.progress = {
@@ -80,12 +94,20 @@ class Session:
         self._state = ((finished, [each.state for each in all_latest(snapshot)]), done)
         if previous is None or previous[0] != self._state[0]:
             self.survey = StoreSurvey(snapshot)
-            self.faults = kept_faults(self.survey)
+            self.faults = kept_faults(self.survey, self.velocity)
+            kept = {name: shown_by(snapshot, name) for name in self.survey.horizons}
+            self.horizons = {
+                n: each.open(snapshot.store).tracked for n, each in kept.items() if each
+            }
         if previous == self._state:
             return False
         self._ahead.clear()
         self.edition += 1
         return True
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.survey)
 
     @property
     def variables(self) -> list[str]:

@@ -1,11 +1,17 @@
 """The sidebar's widgets. Names and headers reach the page only as plain text."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 from bokeh import models as bk
+from bokeh.document import Document
+from bokeh.events import DocumentReady
 
-SIDE = 310  # pixels
+from pcdask._errors import PcdaskError
+from pcdask._files.failures import explain
+
+SIDE = 340  # pixels
 _SAY = """
 const [text] = cb_obj.tags
 const shown = Bokeh.index.find_one(label)?.shadow_el.querySelector(".bk-clearfix")
@@ -58,6 +64,42 @@ def ticked(is_on: bool) -> list[int]:
 
 def without_tex(title: str) -> str:
     return title.replace("$$", "$ $").replace("\\[", "\\ [").replace("\\(", "\\ (")
+
+
+def on_ready(document: Document, code: str, **args: Any) -> None:
+    document.js_on_event(DocumentReady, bk.CustomJS(args=args, code=code))
+
+
+class Message:
+    """A line that says what some buttons last did, or why they could not."""
+
+    def __init__(self, name: str, act: Act) -> None:
+        self.label = text(name)
+        self._act = act
+
+    def carry_out(self, action: Callable[[], str]) -> None:
+        def told() -> None:
+            try:
+                self.label.text = action()
+            except (PcdaskError, OSError) as error:
+                self.label.text = explain(error)
+
+        self._act(told)
+
+    def button(self, label: str, action: Callable[[], str], width: int, waiting: str = "") -> Any:
+        """`waiting` is said first, if the action takes a while."""
+
+        def clicked() -> None:
+            if waiting:
+                self.label.text = waiting
+                self.label.document.add_timeout_callback(lambda: self.carry_out(action), 50)
+            else:
+                self.carry_out(action)
+
+        button = sized(bk.Button(name=re.sub(r"\W+", "_", label.lower()), label=label), width)
+        button.stylesheets = [".bk-btn {padding-left: 0; padding-right: 0}"]
+        button.on_click(clicked)
+        return button
 
 
 def on(widget: Any, attribute: str, act: Act, action: Action | None = None) -> Any:

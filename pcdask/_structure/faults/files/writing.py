@@ -138,7 +138,7 @@ def _table(faults: Sequence[Fault], cuts: Cuts) -> Iterator[str]:
     digits, z_digits = digits_of(world)
     places = dict.fromkeys(COLUMNS[2:], 1) | dict.fromkeys(("x", "y", "length", "area"), digits)
     places |= dict.fromkeys(("z", "height", "throw", "max_throw", "top", "base"), z_digits)
-    places |= dict.fromkeys(cuts.columns, z_digits) | dict.fromkeys(SHARES, 3)
+    places |= dict.fromkeys(cuts.columns, z_digits) | dict.fromkeys(SHARES, 3) | {"accepted": 0}
     units = {"length_units": world.length_units, "z_units": world.z_units}
     units = {key: "".join(filter(str.isalnum, text)) for key, text in units.items()}
     columns = [*COLUMNS, *cuts.columns, *units]
