@@ -39,7 +39,7 @@ train: .venv/.base .venv/.torch
 	$(BIN)/python -m training.confidence
 
 bench: .venv/.bench .venv/.torch .venv/peers/.installed
-	$(BIN)/python -m benchmarks kernels conditioning ingest horizon wells pipeline viewer --peers .venv/peers/bin/python
+	$(BIN)/python -m benchmarks kernels conditioning ingest horizon wells pipeline release viewer --peers .venv/peers/bin/python
 
 bench-scale: .venv/.bench
 	$(BIN)/python -m benchmarks scale lazy surfaces framework zones hosts simulation

@@ -23,6 +23,7 @@ _OWN = (
     "conditioning",
     "tracking",
     "wells",
+    "release",
 )
 MODULES = (
     {name: name for name in _OWN}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from pcdask._device.choosing import DEVICE, opened
 from pcdask._kernels.faults.network import WEIGHTS, Model
 from training.batches import CALIBRATION
 from training.fit import Run
@@ -35,9 +36,11 @@ def main() -> None:
     parser.add_argument(
         "--float32", action="store_true", help="for a processor on which bfloat16 is slow"
     )
+    parser.add_argument("--device", default="cpu", help="cuda or mps trains on a GPU")
     arguments = parser.parse_args()
     precision = torch.float32 if arguments.float32 else torch.bfloat16
-    run = Run(arguments.work, arguments.seed, precision, partial(print, flush=True))
+    device = str(opened(DEVICE.kind.read("--device", arguments.device)))
+    run = Run(arguments.work, arguments.seed, precision, partial(print, flush=True), device)
     torch.set_num_threads(1)  # sums then have one order, and a seed one result
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in arguments.names:

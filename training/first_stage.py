@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from pcdask._device.networks import TrainableNetwork
 from pcdask._kernels.faults.balance import balance
 from pcdask._kernels.faults.network import Network
-from pcdask._networks.networks import TrainableNetwork
 from training.batches import TRAINING
 from training.fit import Run, fit, loss
 from training.model import Design
@@ -55,12 +55,13 @@ class FirstStage:
     def train(self, run: Run) -> Network:
         examples = stored(run.folder, _as_bytes, self.examples, self.shape, run.seed, TRAINING)
         torch.manual_seed(run.seed)
-        network = TrainableNetwork(self.design.untrained(), batch_norm=True)
+        network = TrainableNetwork(self.design.untrained(), batch_norm=True).to(run.device)
         rng = np.random.default_rng(run.seed)
 
         def losses(done: float) -> torch.Tensor:
             crop = self.crop if done < _FINISH else self.last_crop
-            inputs, labels = torch.from_numpy(_batch(rng, examples, self.batch, crop))[..., None]
+            batch = torch.from_numpy(_batch(rng, examples, self.batch, crop))
+            inputs, labels = batch.to(run.device)[..., None]
             return loss(network(inputs.to(run.precision)).float(), labels)
 
         fit([(network, 1.0)], losses, self.steps, run.report)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from pcdask._networks.networks import TrainableLayer, TrainableNetwork
+from pcdask._device.networks import TrainableLayer, TrainableNetwork
 
 # Shares of the steps over which the rate rises at the start, and falls to 0 at the end.
 _WARM_UP = 0.03
@@ -35,6 +35,7 @@ class Run:
     seed: int
     precision: torch.dtype  # of the filters' arithmetic
     report: Callable[[str], None]
+    device: str = "cpu"  # as PyTorch names it
 
 
 def loss(logits: torch.Tensor, label: torch.Tensor) -> torch.Tensor:
@@ -66,7 +67,7 @@ def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:
     matrix = matrix / (matrix.norm() + 1e-12)
     # The iterations run on the small square of its rows, and their product is applied once.
     gram = matrix @ matrix.T
-    identity = product = torch.eye(len(gram))
+    identity = product = torch.eye(len(gram), device=gram.device)
     for _ in range(5):
         factor = a * identity + b * gram + c * gram @ gram
         product = factor @ product
@@ -122,7 +123,7 @@ def fit(
         schedule = min((step + 1) / (_WARM_UP * steps), 1, (1 - step / steps) / _COOL_DOWN)
         for optimiser, rate in optimisers:
             optimiser.step(rate * schedule)
-        recent.append(found.detach().numpy())
+        recent.append(found.detach().cpu().numpy())
         if (step + 1) % max(steps // _REPORTS, 1) == 0:
             minutes = (time.process_time() - started) / 60
             means = np.round(np.mean(recent, axis=0, dtype=float), 3)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from pcdask._device.networks import TrainableNetwork, as_guide
 from pcdask._kernels.faults.balance import balance
 from pcdask._kernels.faults.network import Model
 from pcdask._kernels.faults.resampling import on_wider_bins
-from pcdask._networks.networks import TrainableNetwork, as_guide
 from training.batches import TRAINING, Source
 from training.fit import Run, fit, weighted_loss
 from training.synthesis.acquisition import Survey
@@ -69,9 +69,9 @@ def _lesson(
 class _Batch:
     """Inputs of one shape, and what is to be learnt from them."""
 
-    def __init__(self, precision: torch.dtype, large_weight: float) -> None:
+    def __init__(self, run: Run, large_weight: float) -> None:
         self._large_weight = large_weight
-        self._precision = precision
+        self._run = run
         self._inputs: list[np.ndarray] = []
         self._lessons: list[np.ndarray] = []
 
@@ -89,11 +89,13 @@ class _Batch:
         self._add(turn, on_wider_bins(survey.amplitude), lesson)
 
     def inputs(self) -> torch.Tensor:
-        return torch.from_numpy(np.stack(self._inputs)).to(self._precision)[..., None]
+        inputs = torch.from_numpy(np.stack(self._inputs))
+        return inputs.to(self._run.device, self._run.precision)[..., None]
 
     def losses(self, logits: torch.Tensor) -> list[torch.Tensor]:
         """One for each output."""
-        *labels, missed, invented = torch.from_numpy(np.stack(self._lessons, axis=1))
+        lessons = torch.from_numpy(np.stack(self._lessons, axis=1))
+        *labels, missed, invented = lessons.to(self._run.device)
         outputs = logits.movedim(-1, 0).contiguous().float()
         misses = (missed, _LARGE_OUTPUT_WEIGHT * missed)
         parts = zip(outputs, labels, misses, strict=False)  # the fine network has only the first
@@ -125,8 +127,8 @@ class Round:
     number: int = 2  # a part of its seed, so that each round draws other batches
 
     def train(self, start: Model, run: Run) -> Model:
-        coarse = TrainableNetwork(start.coarse)
-        fine = TrainableNetwork(start.fine)
+        coarse = TrainableNetwork(start.coarse).to(run.device)
+        fine = TrainableNetwork(start.fine).to(run.device)
         rng = np.random.default_rng((run.seed, self.number))
         scenes = [view.source.scenes(run.folder, run.seed, TRAINING) for view in self.views]
         step = start.coarse_steps[2]
@@ -142,12 +144,12 @@ class Round:
             swaps = shape[0] == 1 or rng.random() < 0.5
             turns = [_Turn.draw(rng, swaps) for _ in surveys]
 
-            wide = _Batch(run.precision, self.large_weight)
+            wide = _Batch(run, self.large_weight)
             for survey, turn in zip(surveys, turns, strict=True):
                 wide.add_widened(turn, survey, step)
             logits = coarse(wide.inputs())
 
-            crops = _Batch(run.precision, self.large_weight)
+            crops = _Batch(run, self.large_weight)
             guides = []
             found = as_guide(logits.detach().sigmoid(), step)
             for survey, turn, guide in zip(surveys, turns, found, strict=True):

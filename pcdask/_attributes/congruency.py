@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from pcdask._device.choosing import kernel_on
 from pcdask._engine.definition import (
     Attribute,
     Block,
@@ -176,6 +177,10 @@ def oriented_footprint(
     return slice_footprint(options, geometry, 4.0 * filters * passes, slice_bytes, wide)
 
 
+def slice_device_bytes(options: Options, geometry: Geometry) -> float:
+    return float(160 + 80 * options["scales"])
+
+
 def spectrum_of(piece: Slice, unpadded: str) -> Spectrum:
     frame = frame_of(piece, unpadded)
     find_mutes = frame.boundary == "reflect" and piece.options["zeros"] == "auto"
@@ -213,11 +218,9 @@ def _oriented(piece: Slice) -> Results:
     wanted = {names[output] for output in piece.outputs}
     tuning = tuning_of(piece.options)
     orientations = piece.options["orientations"]
-    return named(
-        piece,
-        names,
-        oriented_congruency(spectrum_of(piece, "wrap"), tuning, orientations, wanted, piece.noise),
-    )
+    kernel = kernel_on(piece.device, oriented_congruency, "congruency")
+    found = kernel(spectrum_of(piece, "wrap"), tuning, orientations, wanted, piece.noise)
+    return named(piece, names, found)
 
 
 def _pool(found: Results, block: Block) -> Results:
@@ -256,6 +259,7 @@ PC = Attribute(
     per_slice=_oriented,
     pooling=Pooling(lambda options: options["window"] > 1, _pool),
     noise=SLICE_NOISE,
+    device_bytes=slice_device_bytes,
     revision=2,
 )
 
@@ -277,6 +281,7 @@ def phase_congruency(
     zeros: str = "auto",
     window: int = 1,
     outputs: Sequence[str] | None = None,
+    device: str = "cpu",
 ) -> xr.Dataset:
     """Oriented phase congruency of each slice (Kovesi 2003).
 
@@ -308,6 +313,8 @@ def phase_congruency(
         collapse stands out that one slice would bury in noise.
     outputs
         Compute only these.
+    device
+        ``"cuda"`` or ``"mps"`` computes on a GPU, and ``"torch"`` runs that code on the processor.
 
     Returns
     -------
@@ -328,7 +335,7 @@ def phase_congruency(
     >>> pc.pc.dims
     ('inline', 'crossline', 'time')
     """
-    return apply(PC, data, options_in(PC, locals()), outputs)
+    return apply(PC, data, options_in(PC, locals()), outputs, device)
 
 
 # The name that `run` and the store use.

@@ -14,8 +14,10 @@ from pcdask._attributes.congruency import (
     SLICE_NOISE,
     frame_of,
     oriented_footprint,
+    slice_device_bytes,
     tuning_of,
 )
+from pcdask._device.choosing import kernel_on
 from pcdask._engine.definition import (
     Attribute,
     Block,
@@ -97,6 +99,12 @@ def _coherence_footprint(options: Options, geometry: Geometry) -> Footprint:
     return with_room_for_mutes(Footprint(nanoseconds + 15 + traces, halo, block_bytes=26))
 
 
+def _coherence_device_bytes(options: Options, geometry: Geometry) -> float:
+    options = _coherence_options(options)
+    rows, cols, _ = _window(options, geometry)
+    return 110 + (8 * rows * cols if options["method"] == "eigen" else 0)
+
+
 def _coherence(block: Block) -> Results:
     block = replace(block, options=_coherence_options(block.options))
     if block.options["steering"]:
@@ -105,6 +113,7 @@ def _coherence(block: Block) -> Results:
 
 
 def _measure(kernel: Callable[..., np.ndarray], block: Block) -> Results:
+    kernel = kernel_on(block.device, kernel, "coherence")
     cube = block.slices_first
     window = _window(block.options, block.geometry)
     if cube.shape[2] == 1:  # the loops vectorise along crosslines
@@ -158,7 +167,7 @@ def _fusion(piece: Slice) -> Results:
     options = _fusion_options(piece.options)
     frame = frame_of(replace(piece, options=options), "wrap", _WIDE_PAD)
     fuse = partial(
-        segments.fuse,
+        kernel_on(piece.device, segments.fuse, "congruency"),
         thresholds=options["thresholds"],
         nested=options["segments"] == "nested",
         take_minimum=options["combine"] == "min",
@@ -198,6 +207,7 @@ COHERENCE = Attribute(
     ),
     _coherence_footprint,
     per_block=_coherence,
+    device_bytes=_coherence_device_bytes,
     vertical=True,
     revision=2,
 )
@@ -239,6 +249,7 @@ FUSION = Attribute(
     per_slice=_fusion,
     noise=replace(SLICE_NOISE, method=lambda options: SLICE_NOISE.method(_fusion_options(options))),
     source="coherence",
+    device_bytes=lambda options, geometry: slice_device_bytes(_fusion_options(options), geometry),
     revision=2,
     calibration=Calibration(
         lambda options, _: options["thresholds"] == "auto", _histogram, _thresholds
@@ -252,6 +263,7 @@ def coherence(
     method: str = "auto",
     window: Sequence[int] | str = "auto",
     steering: bool = True,
+    device: str = "cpu",
 ) -> xr.DataArray:
     """How alike neighbouring traces are: 1 on continuous layers, lower on faults.
 
@@ -269,6 +281,8 @@ def coherence(
     steering
         Follow the layers' dip, so that steep layers stay coherent. The window is then tapered
         from its middle, and mutes are left out. Without steering, the formulas are as published.
+    device
+        ``"cuda"`` or ``"mps"`` computes on a GPU, and ``"torch"`` runs that code on the processor.
 
     Returns
     -------
@@ -288,7 +302,7 @@ def coherence(
     >>> bool(found.where(survey.faults == 3).median() < 0.9 < found.median())
     True
     """
-    return apply(COHERENCE, data, options_in(COHERENCE, locals())).coherence
+    return apply(COHERENCE, data, options_in(COHERENCE, locals()), device=device).coherence
 
 
 def fusion(
@@ -310,6 +324,7 @@ def fusion(
     boundary: str = "reflect",
     slices: str = "auto",
     moment: str = "kovesi",
+    device: str = "cpu",
 ) -> xr.DataArray:
     """The segment-and-fuse fault indicator, after Wang et al. (2023). High values are faults.
 
@@ -342,6 +357,8 @@ def fusion(
         ``"kovesi"`` also makes ``"auto"`` take Kovesi's filters and his median.
     noise_factor, slices
         As for `phase_congruency`. Local noise has no use for the factor.
+    device
+        ``"cuda"`` or ``"mps"`` computes on a GPU, and ``"torch"`` runs that code on the processor.
 
     Returns
     -------
@@ -360,4 +377,4 @@ def fusion(
     >>> bool(found.where(survey.faults == 3).median() > found.quantile(0.8))
     True
     """
-    return apply(FUSION, data, options_in(FUSION, locals())).fusion
+    return apply(FUSION, data, options_in(FUSION, locals()), device=device).fusion

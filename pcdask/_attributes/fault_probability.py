@@ -15,10 +15,12 @@ from pcdask._attributes.vertical_step import (
     stepped_footprint,
     without_mutes,
 )
+from pcdask._device.choosing import kernel_on
 from pcdask._engine.definition import Attribute, Block, Footprint, Options, Output, Results
 from pcdask._engine.lazy import apply, options_in
 from pcdask._files.identity import digest_of_folder
 from pcdask._files.location import Location, PathLike
+from pcdask._kernels.faults import inference
 from pcdask._kernels.faults import probability as kernel
 from pcdask._kernels.faults.network import WEIGHTS, Model
 from pcdask._parameters import FLAG, Parameter
@@ -30,6 +32,7 @@ _BLOCK_BYTES = 1.2
 _SECTION_BYTES = 70  # with the likelihood's
 _INLINE_BYTES = 2100  # a network keeps the features of some inlines
 _CORE_BYTES = 10
+_DEVICE_BYTES = 150
 _COARSE_TIME = 0.3  # the coarse network's share
 
 
@@ -67,7 +70,8 @@ def _probability(block: Block) -> Results:
     cube, core, step = on_coarse_samples(block)
     shape = block.geometry.shape
     model = _model(block.options, block.geometry)
-    found = kernel.fault_probability(model, cube, core, shape, block.options["large_only"])
+    predict = kernel_on(block.device, inference.predict, "networks")
+    found = kernel.fault_probability(model, cube, core, shape, block.options["large_only"], predict)
     return {"fault_probability": without_mutes(block, on_own_samples(block, found, step), step)}
 
 
@@ -83,6 +87,7 @@ FAULT_PROBABILITY = Attribute(
     ),
     _footprint,
     per_block=_probability,
+    device_bytes=lambda options, geometry: _DEVICE_BYTES,
     vertical=True,
     calibration=STEP_CALIBRATION,
     revision=3,
@@ -97,6 +102,7 @@ def fault_probability(
     vertical_step: int | str = "auto",
     large_only: bool = False,
     model: PathLike | None = None,
+    device: str = "cpu",
 ) -> xr.DataArray:
     """The probability of a fault, from small U-Nets. This is the fault attribute to start with.
 
@@ -116,6 +122,8 @@ def fault_probability(
         coarse network alone, which is several times quicker.
     model
         A file from `adapt`, in place of the shipped weights.
+    device
+        ``"cuda"`` or ``"mps"`` computes on a GPU, and ``"torch"`` runs that code on the processor.
 
     Returns
     -------
@@ -135,4 +143,5 @@ def fault_probability(
     >>> bool(found.where(survey.faults == 3).median() > 0.5)
     True
     """
-    return apply(FAULT_PROBABILITY, data, options_in(FAULT_PROBABILITY, locals())).fault_probability
+    options = options_in(FAULT_PROBABILITY, locals())
+    return apply(FAULT_PROBABILITY, data, options, device=device).fault_probability

@@ -13,10 +13,12 @@ from pcdask._attributes.congruency import (
     filter_parameters,
     frame_of,
     named,
+    slice_device_bytes,
     slice_footprint,
     spectrum_of,
     tuning_of,
 )
+from pcdask._device.choosing import kernel_on
 from pcdask._engine.definition import (
     Attribute,
     Block,
@@ -62,6 +64,12 @@ def _monogenic_footprint(options: Options, geometry: Geometry) -> Footprint:
     return slice_footprint(options, geometry, 200.0 * scales, 120 + 28 * scales, further=further)
 
 
+def _device_bytes(options: Options, geometry: Geometry) -> float:
+    """The form for potential fields has only a tuned kernel."""
+    options = _monogenic_options(options, geometry)
+    return 0 if _is_potential(options, geometry) else slice_device_bytes(options, geometry)
+
+
 def _monogenic(piece: Slice) -> Results:
     names = {
         "monogenic_pc": "congruency",
@@ -76,7 +84,8 @@ def _monogenic(piece: Slice) -> Results:
     gain = options["deviation_gain"] if options["deviation"] == "arccos" else None
     if not _is_potential(options, piece.geometry):
         spectrum = spectrum_of(piece, "periodic")
-        found = monogenic_congruency(spectrum, tuning, gain, wanted, piece.noise)
+        kernel = kernel_on(piece.device, monogenic_congruency, "congruency")
+        found = kernel(spectrum, tuning, gain, wanted, piece.noise)
         return named(piece, names, found)
     mute = nodata.muted(piece.values) if options["zeros"] == "auto" else None
     mute = np.zeros(piece.values.shape, bool) if mute is None else mute
@@ -148,6 +157,7 @@ MONOGENIC_PC = Attribute(
     _monogenic_footprint,
     per_slice=_monogenic,
     noise=replace(SLICE_NOISE, applies=lambda *given: not _is_potential(*given)),
+    device_bytes=_device_bytes,
     revision=2,
 )
 MONOGENIC_PC_3D = Attribute(
@@ -178,6 +188,7 @@ def monogenic_phase_congruency(
     slices: str = "auto",
     zeros: str = "auto",
     outputs: Sequence[str] | None = None,
+    device: str = "cpu",
 ) -> xr.Dataset:
     """Monogenic phase congruency of each slice, from the Riesz transform.
 
@@ -204,6 +215,8 @@ def monogenic_phase_congruency(
         times the typical E around each cell, unless `noise` is a number.
     boundary, slices, zeros, outputs
         As for `phase_congruency`.
+    device
+        ``"cuda"`` or ``"mps"`` computes on a GPU, and ``"torch"`` runs that code on the processor.
 
     Returns
     -------
@@ -224,7 +237,7 @@ def monogenic_phase_congruency(
     >>> round(float(strikes[:, :130].median()), -1)  # of the contact
     20.0
     """
-    return apply(MONOGENIC_PC, data, options_in(MONOGENIC_PC, locals()), outputs)
+    return apply(MONOGENIC_PC, data, options_in(MONOGENIC_PC, locals()), outputs, device)
 
 
 def monogenic_phase_congruency_3d(

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pcdask._cli.main import Parser, add_overwrite, add_parameters, add_quiet, add_reading, given
+from pcdask._device.choosing import DEVICE
+from pcdask._engine.rounding import KEEP_BITS
 from pcdask._errors import PcdaskError, dashed
 from pcdask._files.location import Location
 from pcdask._files.outputs import CommandFiles
@@ -166,6 +168,7 @@ def compute_flags(parser: Parser) -> None:
             metavar="ATTRIBUTE.OPTION=VALUE",
             help="such as pc.scales=5 or pc.source=coherence",
         )
+        add_parameters(parser, (DEVICE, KEEP_BITS))
     part = parser.add_argument_group("selecting a part (inclusive; either end may be left out)")
     _add_ranges(part, _AXES)
     zone = parser.add_argument_group("a zone of interest")
@@ -214,7 +217,9 @@ def compute(arguments: Namespace) -> None:
         extractions = {}
         zone |= _levels(arguments) | given(arguments, FILE_PARAMETERS)
     read = given(arguments, READ_PARAMETERS)
-    settings = Settings(attributes, parameters, _texts(arguments, _AXES), read, zone, extractions)
+    computing = {name: vars(arguments).get(name) for name in (DEVICE.name, KEEP_BITS.name)}
+    selection = _texts(arguments, _AXES)
+    settings = Settings(attributes, parameters, selection, read, zone, extractions, computing)
     *inputs, output = map(Location.of, [arguments.input, arguments.output, *arguments.more])
     input = inputs if arguments.more else inputs[0]
     files = CommandFiles(overwrite=arguments.overwrite)

@@ -2,11 +2,12 @@
 
 import contextlib
 import itertools
+import math
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
@@ -15,6 +16,7 @@ import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from pcdask._device.choosing import CPU, count_of, is_gpu, memory_of
 from pcdask._parameters import Kind
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
@@ -81,6 +83,7 @@ class Capacity:
     workers: int
     threads: int  # per worker
     memory: int  # per worker
+    device_bytes: float = math.inf  # that a task has on its GPU
 
     @property
     def slots(self) -> int:
@@ -120,6 +123,20 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
 
     def capacity(self) -> Capacity:
         raise NotImplementedError
+
+    def expect(self, device: str) -> None:
+        """Before anything starts: refuse a device that is known to be missing, or size for it."""
+        if device != CPU and not self.spans_hosts:
+            count_of(device)
+
+    def capacity_on(self, device: str) -> Capacity:
+        capacity = self.capacity()
+        return (
+            replace(capacity, device_bytes=self._gpu_bytes(device)) if is_gpu(device) else capacity
+        )
+
+    def _gpu_bytes(self, device: str) -> int:
+        return memory_of(device)
 
     def start(self) -> None:
         """Make ready to run tasks."""

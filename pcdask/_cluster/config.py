@@ -34,6 +34,7 @@ _GATEWAY = dict.fromkeys(("address", "proxy_address", "public_address", "auth", 
     "options": Kind("the server's own options, by name", dict),
 }
 _KINDS = ("local", "jobqueue", "scheduler", "gateway")
+_GPUS = {"count": _COUNT, "memory": MEMORY}
 _ADAPT = {"minimum_jobs": integer(0, 100_000), "maximum_jobs": _COUNT}
 _LISTS = ("job_extra_directives", "job_script_prologue", "job_directives_skip", "worker_extra_args")
 # Of a site's jobqueue.yaml, pcdask reads these, and dask-jobqueue the rest.
@@ -156,17 +157,22 @@ def cluster_from(
 ) -> Cluster:
     from pcdask._cluster import distributed
 
-    mapping(str(location), document, (*_KINDS, "adapt", "allocation", "driver"))
+    mapping(str(location), document, (*_KINDS, "adapt", "allocation", "driver", "gpus"))
     kinds = [key for key in _KINDS if key in document]
     if len(kinds) != 1 or (kinds != ["jobqueue"] and len(document) > 1):
         raise PcdaskError(
-            f"{location} must have one of local, scheduler, gateway or jobqueue; adapt, allocation "
-            "and driver go with jobqueue."
+            f"{location} must have one of local, scheduler, gateway or jobqueue; adapt, "
+            "allocation, driver and gpus go with jobqueue."
         )
     if kinds == ["local"]:
         return distributed.Local(_section("local", document["local"], _LOCAL), reporter, report)
     if kinds == ["jobqueue"]:
-        return _batch_queue(document, reporter, report)
+        gpus = _section("gpus", document.get("gpus"), _GPUS)
+        if gpus and gpus.keys() != _GPUS.keys():
+            raise PcdaskError("gpus needs count and memory: how many a job has, and how large.")
+        queue = _batch_queue(document, gpus.get("count"), reporter, report)
+        queue.gpu_memory = gpus.get("memory", 0)
+        return queue
     if kinds == ["gateway"]:
         from pcdask._cluster.gateway import Gateway
 
@@ -183,7 +189,7 @@ def cluster_from(
 
 
 def _batch_queue(
-    document: dict[str, Any], reporter: Reporter, report: OutputFile | None
+    document: dict[str, Any], gpus: int | None, reporter: Reporter, report: OutputFile | None
 ) -> "BatchQueue":
     from pcdask._cluster.jobqueue import CLUSTER_KEYS, BatchQueue
 
@@ -198,7 +204,7 @@ def _batch_queue(
     )
     label = f"jobqueue.{kind}"
     job = _checked_job(label, _section(label, section, {*keys, *CLUSTER_KEYS, "name"}))
-    job = _site_job(kind) | job
+    job = _site_job(kind) | job | ({"processes": gpus} if gpus else {})
     if missing := [key for key in ("cores", "memory", "walltime") if key not in job]:
         raise PcdaskError(f"{label} needs {' and '.join(missing)}, for one worker job.")
     if job.get("processes", 1) > job["cores"]:

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import math
 import os
 import pickle
 import time
@@ -33,6 +34,7 @@ from pcdask._cluster import dashboard, guard
 from pcdask._cluster.base import Capacity, Cluster, ShareListener, Task, TaskResults, machine_memory
 from pcdask._cluster.processes import children_ignore_ctrl_c, children_skip_main
 from pcdask._cluster.settings import can_hold_files, settings_here
+from pcdask._device.choosing import count_of, is_gpu, memory_of
 from pcdask._errors import PcdaskError, cause_of, flag
 from pcdask._files.location import redact
 from pcdask._files.outputs import OutputFile
@@ -164,6 +166,14 @@ class DaskCluster(Cluster):
             self._capacity = self._smallest_worker()
         return self._capacity
 
+    def _gpu_bytes(self, device: str) -> int:
+        """Those of the smallest."""
+        found = self.client.run(_attempt, partial(memory_of, device)).values()
+        for _, error in found:
+            if error:
+                raise error
+        return int(min(memory for memory, _ in found))
+
     def _smallest_worker(self) -> Capacity | None:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         sizes = [
@@ -294,6 +304,16 @@ class Local(DaskCluster):
     ) -> None:
         super().__init__(reporter, report)
         self._options = options
+
+    def expect(self, device: str) -> None:
+        """A worker for each GPU. One of its threads reads and packs while another computes."""
+        super().expect(device)
+        if is_gpu(device):
+            self._options = {"n_workers": count_of(device), "threads_per_worker": 2} | self._options
+
+    def _gpu_bytes(self, device: str) -> int:
+        sharing = math.ceil(self.capacity().workers / count_of(device))
+        return memory_of(device) // sharing
 
     def capacity(self) -> Capacity:
         threads = self._options.get("threads_per_worker", 1)

@@ -23,7 +23,8 @@ from pcdask._cluster.distributed import LOOPBACK, DaskCluster, new_keys
 from pcdask._cluster.logs import Logs
 from pcdask._cluster.queues import QUEUES, Refusal, queue_class
 from pcdask._cluster.scripts import Scripts
-from pcdask._errors import PcdaskError
+from pcdask._device.choosing import is_gpu, usable
+from pcdask._errors import PcdaskError, flag
 from pcdask._files.outputs import OutputFile
 from pcdask._report import Reporter
 
@@ -34,6 +35,7 @@ class BatchQueue(DaskCluster):
     """`job` holds dask-jobqueue's own keys; `adapt` and `driver` are the file's other sections."""
 
     spans_hosts = True
+    gpu_memory = 0  # of each GPU, if its file says that worker jobs have some
 
     def __init__(
         self,
@@ -79,6 +81,19 @@ class BatchQueue(DaskCluster):
             self._job["cores"] // processes,
             memory // processes,
         )
+
+    def expect(self, device: str) -> None:
+        if is_gpu(device):
+            self._gpu_bytes(device)
+
+    def _gpu_bytes(self, device: str) -> int:
+        """A plan is made before any job has started, so the file must say."""
+        if not self.gpu_memory:
+            raise PcdaskError(
+                f"{flag('device', device)} needs worker jobs that have GPUs. Give the cluster file "
+                "a gpus section with their count and memory, as in cluster_configs/slurm_gpu.yaml."
+            )
+        return usable(self.gpu_memory)
 
     def worker_script(self) -> str:
         scheme = "tls" if self._cluster_options["security"] else "tcp"

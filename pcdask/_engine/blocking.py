@@ -34,6 +34,7 @@ class Cut:
     bytes: int  # per task
     seconds: float  # per task
     tiled: bool
+    device_bytes: int = 0
 
 
 class BlockPlanner:
@@ -73,19 +74,19 @@ class BlockPlanner:
         outputs = sum(len(step.outputs) + bool(step.consumers) for step, _ in self._steps)
         block_work = 0.0
         slice_work = [0.0]
-        nanoseconds = 0.0
+        nanoseconds = device_bytes = 0.0
         for step, footprint in self._steps:
             extra = sum(step.attribute.outputs[name].slice_bytes for name in step.outputs.values())
             padded = self._padded(block, footprint.halo)
             block_work = max(block_work, footprint.work_bytes(padded, core))
+            in_hand: float = math.prod(padded)
             if footprint.slice_axis is not None:
-                slice_work.append(
-                    (footprint.slice_bytes + extra)
-                    * math.prod(
-                        min(padded[axis] + footprint.pad, 3 * padded[axis]) + 16
-                        for axis in footprint.whole
-                    )
+                sides = (
+                    min(padded[a] + footprint.pad, 3 * padded[a]) + 16 for a in footprint.whole
                 )
+                in_hand = math.prod(sides)
+                slice_work.append((footprint.slice_bytes + extra) * in_hand)
+            device_bytes = max(device_bytes, footprint.device_bytes * in_hand)
             nanoseconds += footprint.nanoseconds * (math.prod(padded) + computed) / 2
         # Slice attributes share most of their work arrays and filters.
         work = block_work + max(slice_work) + (sum(slice_work) - max(slice_work)) / 2
@@ -101,6 +102,7 @@ class BlockPlanner:
             int(memory),
             nanoseconds / 1e9 + _TASK_SECONDS,
             any(block[axis] < self._shape[axis] for axis in self._whole),
+            int(device_bytes),
         )
 
     def _sizes(self, axis: int, tiling: bool) -> list[int]:
@@ -115,7 +117,7 @@ class BlockPlanner:
         unit = self._alignment[axis]
         return [*sorted(n for n in steps if smallest <= n < size and n % unit == 0), size]
 
-    def best(self, budget: float, slots: int) -> Cut:
+    def best(self, budget: float, slots: int, device_budget: float = math.inf) -> Cut:
         """The quickest cut within `budget` bytes a task; failing that, the one that needs least.
 
         Slices are tiled only when no whole one fits, since tiling changes values slightly.
@@ -140,13 +142,17 @@ class BlockPlanner:
                 self.cut(block)
                 for block in itertools.product(*(self._sizes(a, tiling) for a in range(3)))
             ]
-            if fitting := [cut for cut in cuts if cut.bytes <= budget]:
+            if fitting := [
+                c for c in cuts if c.bytes <= budget and c.device_bytes <= device_budget
+            ]:
                 chosen = min(fitting, key=duration)
                 logger.debug(
                     "Blocks of %s for %s bytes a task and %s slots", chosen.block, budget, slots
                 )
                 return chosen
-        return min(cuts, key=lambda cut: cut.bytes)
+        return min(
+            cuts, key=lambda cut: (cut.device_bytes > device_budget and cut.device_bytes, cut.bytes)
+        )
 
 
 def ingest_cut(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pcdask._device.choosing import CPU, is_gpu
 from pcdask._errors import PcdaskError
 from pcdask._parameters import Parameter
 from pcdask._regions import Region
@@ -25,6 +26,7 @@ Results = dict[str, np.ndarray]
 # Of a part of a large slice.
 _TILE_HALO = 128
 _TILE_ALIGNMENT = 64
+_TORCH_SLOWNESS = 10  # on the processor, beside the tuned kernels
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Footprint:
         1,
         1,
     )  # powers of two that blocks start on, and divide the halo
+    # On a device: for each sample of a padded slice, or else of the block with its halo.
+    device_bytes: float = 0
 
     def work_bytes(self, padded: Sequence[int], core: Sequence[int]) -> float:
         """All but that of the slices."""
@@ -71,6 +75,7 @@ class Block:
     options: Options
     outputs: Collection[str]
     geometry: Geometry
+    device: str = CPU
 
     @property
     def slices_first(self) -> np.ndarray:
@@ -96,6 +101,7 @@ class Slice:
     bins: Bins  # of this slice
     noise: "SliceNoise"
     shared: dict[Any, Any]
+    device: str = CPU
 
 
 @dataclass(frozen=True)
@@ -150,6 +156,8 @@ class Attribute:
     source: str = "amplitude"
     vertical: bool = False  # whether it needs a time or depth axis
     takes_one_trace: bool = False
+    # If it has a form for devices: `Footprint.device_bytes`, or 0 where that form does not apply.
+    device_bytes: Callable[[Options, Geometry], float] | None = None
     conditions: bool = False  # if so, a chain through it stores only the variables asked for
     calibration: Calibration | None = None
     noise: PooledNoise | None = None
@@ -192,6 +200,19 @@ class Step:
     options: Options
     outputs: Mapping[str, str]  # variable name: the attribute's output
     consumers: tuple["Step", ...] = field(default=())
+    device: str = CPU  # it changes only the rounding errors, so it is no part of an identity
+    keep_bits: int | None = None
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """All that decides its values, beside its source."""
+        return {**self.options, **({"keep_bits": self.keep_bits} if self.keep_bits else {})}
+
+    def device_for(self, geometry: Geometry) -> str:
+        needs = self.attribute.device_bytes
+        return (
+            self.device if self.device != CPU and needs and needs(self.options, geometry) else CPU
+        )
 
     def footprint(self, geometry: Geometry) -> Footprint:
         if self.attribute.vertical and geometry.is_map:
@@ -199,7 +220,15 @@ class Step:
                 f"{self.attribute.name} needs a time or depth axis, and this is a map. "
                 "Compute it on the cube, then extract the map."
             )
-        return self.attribute.footprint(self.options, geometry)
+        footprint = self.attribute.footprint(self.options, geometry)
+        if self.device_for(geometry) == CPU or not self.attribute.device_bytes:
+            return footprint
+        needed = self.attribute.device_bytes(self.options, geometry)
+        if is_gpu(self.device):
+            return replace(footprint, device_bytes=needed)
+        kind = "block_bytes" if footprint.slice_axis is None else "slice_bytes"
+        more: Any = {kind: getattr(footprint, kind) + needed}
+        return replace(footprint, nanoseconds=_TORCH_SLOWNESS * footprint.nanoseconds, **more)
 
     def surroundings(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         """The halo and the alignment with which a part of a survey gives what all of it would."""
@@ -243,11 +272,12 @@ class Step:
                 length="m" if is_angular(length_units) else length_units or "bin",
                 frequency=geometry.frequency_units,
             ),
-            "parameters": json.dumps(dict(self.options)),
+            "parameters": json.dumps(self.recorded),
             "source": source,
             "pcdask_attribute": output,
             "pcdask_revision": self.attribute.full_revision,
             "pcdask_version": __version__,
+            **({} if (device := self.device_for(geometry)) == CPU else {"pcdask_device": device}),
         }
 
 

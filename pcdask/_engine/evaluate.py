@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcdask._engine.definition import Block, Pooling, Results, Slice, Step, total_halo, walk
+from pcdask._engine.rounding import rounded
 from pcdask._kernels.congruency.noise import KnownNoise, NoiseSurvey, SliceNoise, Tally
 from pcdask._kernels.simd.reorder import slices_first
 from pcdask._progress import Parts, report_share
@@ -107,9 +108,9 @@ def _evaluate(
         passed_on = next(iter(step.attribute.outputs))
         outputs = {*step.outputs.values(), *([passed_on] if step.consumers else [])}
         with parts.next(footprint.nanoseconds):
-            found = step.attribute.per_block(
-                Block(values[needed], relative(wanted, needed), step.options, outputs, geometry)
-            )
+            within = relative(wanted, needed)
+            block = Block(values[needed], within, step.options, outputs, geometry, step.device)
+            found = _as_kept(step, step.attribute.per_block(block))
         inner = relative(core, wanted)
         results |= {name: found[output][inner] for name, output in step.outputs.items()}
         if step.consumers:
@@ -151,8 +152,13 @@ def _slice_by_slice(
             found = pooled[step.label].pool(found, block)
         else:
             found = {output: found[output][inner] for output in outputs}
-        results |= {name: found[output] for name, output in step.outputs.items()}
+        results |= _as_kept(step, {name: found[output] for name, output in step.outputs.items()})
     return results
+
+
+def _as_kept(step: Step, found: Results) -> Results:
+    """A consumer in the same task sees what it would have read from the store."""
+    return {name: rounded(found.pop(name), step.keep_bits) for name in list(found)}
 
 
 def _pooling(step: Step) -> Pooling | None:
@@ -182,7 +188,7 @@ def _stacks(
             assert step.attribute.per_slice
             noise = noise_for(step, index, without_axis(core, axis))
             outputs = set(step.outputs.values())
-            piece = Slice(image, step.options, outputs, geometry, bins, noise, shared)
+            piece = Slice(image, step.options, outputs, geometry, bins, noise, shared, step.device)
             for output, found in step.attribute.per_slice(piece).items():
                 if count == 1:  # fresh memory is dear
                     stack[output] = found[within][None]

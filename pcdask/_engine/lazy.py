@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from pcdask._device.choosing import CPU, DEVICE, count_of
 from pcdask._engine.definition import Attribute, Step
 from pcdask._engine.graph import LazyStep, at_once, summaries
 from pcdask._errors import unknown
@@ -19,6 +20,10 @@ from pcdask._survey.arrays import centred, refuse_unless_numbers, take_array
 from pcdask._survey.boxes import CroppableVariable, evenly_chunked
 from pcdask._survey.geometry import Geometry
 from pcdask._survey.roles import Roles, roles_of
+
+
+def _has_client() -> bool:
+    return dask.config.get("scheduler", None) in ("dask.distributed", "distributed")
 
 
 def options_in(attribute: Attribute, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -31,6 +36,7 @@ def apply(
     data: xr.DataArray,
     given: Mapping[str, Any],
     outputs: Sequence[str] | None = None,
+    device: str = CPU,
 ) -> xr.Dataset:
     options = resolve(attribute.name, attribute.parameters, given)
     outputs = list(attribute.outputs) if outputs is None else outputs
@@ -39,6 +45,9 @@ def apply(
         if name not in attribute.outputs:
             raise unknown("output", name, attribute.outputs)
     step = Step(attribute.name, attribute, options, {name: name for name in names})
+    step = replace(step, device=DEVICE.kind.read("device", device))
+    if device != CPU and not (dask.is_dask_collection(data) and _has_client()):
+        count_of(device)  # a cluster's workers may have what this machine lacks
     refuse_unless_numbers(data)
     roles = roles_of(data, attribute.vertical)
     source = (str(data.name or "data"), data.attrs.get("units", ""))

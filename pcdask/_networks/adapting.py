@@ -13,6 +13,7 @@ import xarray as xr
 from pcdask._activity import Pass
 from pcdask._attributes import tuned_model
 from pcdask._attributes.vertical_step import VERTICAL_STEP, step_for
+from pcdask._device.choosing import DEVICE, count_of
 from pcdask._errors import PcdaskError, PcdaskWarning, import_extra
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles, OutputFile
@@ -48,6 +49,7 @@ PARAMETERS = (
     Parameter("seed", 0, integer(0, 2**32), "the same seed gives the same model"),
     VERTICAL_STEP,
     Z_SCALE,
+    DEVICE,
 )
 _FEWEST_SAMPLES = 150  # along all the picks
 _FEWEST_HELD = 15  # of those
@@ -181,15 +183,22 @@ def _gain(before: HeldBackScores, after: HeldBackScores) -> float:
 
 
 def _tune(
-    start: Model, tiles: Sequence[Tile], tolerance: float, steps: int, seed: int, reporter: Reporter
+    start: Model,
+    tiles: Sequence[Tile],
+    tolerance: float,
+    options: Mapping[str, Any],
+    reporter: Reporter,
 ) -> tuple[Model, HeldBackScores, HeldBackScores]:
     """The model is `start` itself, unless tuning is clearly better on what is held back."""
     from pcdask._networks import tuning
 
     def tuned(label: str, model: Model, tiles: Sequence[Tile], steps: int) -> Model:
         with reporter.progress(Pass(label, steps)) as count:
-            return tuning.tuned(model, tiles, tolerance, steps, seed, count)
+            return tuning.tuned(
+                model, tiles, tolerance, steps, options["seed"], count, options["device"]
+            )
 
+    steps = options["steps"]
     last_steps = int(_LAST_STEPS * steps)
     end = tuned("tune", start, tiles, steps - last_steps)
     before = _scores(start, tiles, tolerance)
@@ -214,6 +223,7 @@ def tune_to_file(
 ) -> Adaptation:
     """Each pair is an amplitude and its picks or labels."""
     import_extra("torch", "adapt", "Tuning a model")
+    count_of(options["device"])
     surveys = [_PickedSurvey(amplitude, picks, options) for amplitude, picks in pairs]
     geometry = surveys[0].array.grid.geometry
     if len({survey.line_axis is None for survey in surveys}) > 1:
@@ -224,9 +234,7 @@ def tune_to_file(
     tolerance = max(survey.tolerance for survey in surveys)
     tiles = _read_tiles(surveys, options["seed"], reporter)
     start = probability.model_for(geometry.shape)
-    model, before, after = _tune(
-        start, tiles, tolerance, options["steps"], options["seed"], reporter
-    )
+    model, before, after = _tune(start, tiles, tolerance, options, reporter)
     result = Adaptation(str(target), before, after, model is not start)
     about = {
         "kind": probability.kind_of(geometry.shape),
@@ -276,6 +284,7 @@ def adapt(
     steps: int = 180,
     seed: int = 0,
     vertical_step: int | str = "auto",
+    device: str = "cpu",
     overwrite: bool = False,
     quiet: bool = False,
 ) -> Adaptation:
@@ -303,6 +312,8 @@ def adapt(
         The length of the tuning, and its seed.
     vertical_step
         As it will be given to `fault_probability`.
+    device
+        ``"cuda"`` or ``"mps"`` tunes on a GPU. A seed then no longer fixes every bit of the model.
     overwrite
         Replace a file that is not as pcdask wrote it.
     quiet

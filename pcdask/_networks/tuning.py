@@ -13,8 +13,10 @@ import torch
 from scipy import ndimage
 from torch.nn import functional
 
+from pcdask._device.choosing import CPU, opened
+from pcdask._device.filters import on
+from pcdask._device.networks import TrainableNetwork, as_guide
 from pcdask._kernels.faults.network import Model, Network
-from pcdask._networks.networks import TrainableNetwork, as_guide
 from pcdask._networks.tiles import Tile
 from pcdask._picks.matching import crests, distance_to
 from pcdask._regions import Region
@@ -62,8 +64,8 @@ def _target(tile: Tile, found: np.ndarray, region: Region, tolerance: float) -> 
 
 def _loss(found: torch.Tensor, target: np.ndarray, weight: np.ndarray) -> torch.Tensor:
     """Cross-entropy and Dice, as in training, over the cells that were looked at."""
-    label = torch.from_numpy(target.astype(np.float32))
-    mask = torch.from_numpy(weight.astype(np.float32))
+    label = on(found.device, target.astype(np.float32))
+    mask = on(found.device, weight.astype(np.float32))
     found = found.clamp(1e-6, 1 - 1e-6)
     entropy = functional.binary_cross_entropy(found, label, mask)
     overlap = (mask * found * label).sum()
@@ -74,9 +76,11 @@ def _loss(found: torch.Tensor, target: np.ndarray, weight: np.ndarray) -> torch.
 class _Tuner:
     """The two networks, and the loss of a random crop."""
 
-    def __init__(self, start: Model, tiles: Sequence[Tile], tolerance: float) -> None:
-        self.coarse = TrainableNetwork(start.coarse)
-        self.fine = TrainableNetwork(start.fine)
+    def __init__(
+        self, start: Model, tiles: Sequence[Tile], tolerance: float, device: torch.device
+    ) -> None:
+        self.coarse = TrainableNetwork(start.coarse).to(device)
+        self.fine = TrainableNetwork(start.fine).to(device)
         self.parameters = [*self.coarse.parameters(), *self.fine.parameters()]
         self._crop = _CUBE_CROP if start.fine.output_cell[1] > 1 else _SECTION_CROP
         self._start = start
@@ -133,20 +137,21 @@ class _Tuner:
         ends = ((corner - margin) // (2, 2, 1), -(-(corner + size + margin) // (2, 2, 1)))
         coarse_input = coarse_input[tuple(map(slice, *ends))]
         inner = tuple(map(slice, margin[:2] // 2, -(-(margin + size)[:2] // 2)))
-        coarse = self.coarse(_as_batch(coarse_input))[:, *inner].sigmoid()
-        logits = self.fine(_as_batch(fine_input), as_guide(coarse, self._start.coarse_steps[2]))
+        coarse = self.coarse(self._as_batch(coarse_input))[:, *inner].sigmoid()
+        logits = self.fine(
+            self._as_batch(fine_input), as_guide(coarse, self._start.coarse_steps[2])
+        )
         large = coarse[0, ..., 1][tuple((cells // self._start.coarse_steps).T)].T
         found = logits[0, ..., 0][tuple(cells.T)].T.sigmoid()
-        distance = _target(tile, found.detach().numpy(), region, self._tolerance)
+        distance = _target(tile, found.detach().cpu().numpy(), region, self._tolerance)
         taught = tile.taught[region]
         total = _loss(found, np.exp(-0.5 * (distance / _RIDGE_SIGMA) ** 2), taught)
         broad = np.exp(-0.5 * (distance / _COARSE_SIGMA) ** 2)
         total = total + _COARSE_WEIGHT * _loss(large, broad, taught)
-        return found.detach().numpy(), torch.autograd.grad(total, self.parameters)
+        return found.detach().cpu().numpy(), torch.autograd.grad(total, self.parameters)
 
-
-def _as_batch(values: np.ndarray) -> torch.Tensor:
-    return torch.from_numpy(values.copy())[None, ..., None]
+    def _as_batch(self, values: np.ndarray) -> torch.Tensor:
+        return on(self.fine.device, values)[None, ..., None]
 
 
 @contextlib.contextmanager
@@ -170,8 +175,9 @@ def tuned(
     steps: int,
     seed: int,
     count_step: Callable[[], None],
+    device: str = CPU,
 ) -> Model:
-    tuner = _Tuner(start, tiles, tolerance)
+    tuner = _Tuner(start, tiles, tolerance, opened(device))
     rates = [_RATE * float(each.detach().square().mean().sqrt()) for each in tuner.parameters]
     optimiser = torch.optim.Adam([{"params": [each]} for each in tuner.parameters])
     rng = np.random.default_rng(seed)

@@ -106,7 +106,7 @@ class Driver:
 
     def _plan(self) -> Plan:
         self._job.output.refuse_case_twins(self.known_variables())
-        return self._planner.plan(self._runner.cluster.capacity())
+        return self._planner.plan(self._runner.cluster.capacity_on(self._job.device))
 
     def plan(self, other_bytes: int = 0) -> Plan:
         """The checked plan."""

@@ -6,8 +6,10 @@ from typing import Any
 
 from pcdask._attributes import registry
 from pcdask._attributes.registry import ALIASES, ATTRIBUTES, BY_OUTPUT, NAME, RESERVED
+from pcdask._device.choosing import CPU, DEVICE
 from pcdask._engine.definition import Attribute
-from pcdask._errors import PcdaskError, unknown
+from pcdask._engine.rounding import KEEP_BITS
+from pcdask._errors import PcdaskError, flag, unknown
 from pcdask._files.location import Location, PathLike
 from pcdask._formats.opening import files_of
 from pcdask._formats.options import ReadOptions
@@ -16,6 +18,9 @@ from pcdask._store.derived import Wanted
 from pcdask._structure.horizons.extraction import Extraction
 from pcdask._structure.horizons.zones import ZoneRequest
 from pcdask._survey.survey import Range
+
+COMPUTING = (DEVICE, KEEP_BITS)
+_COMMON = ("source", "keep_bits")  # options of every attribute
 
 
 @dataclass
@@ -27,6 +32,7 @@ class Request:
     outputs: dict[str, str] = field(default_factory=dict)
     given: dict[str, Any] = field(default_factory=dict)
     is_wanted: bool = True  # if not, it only says how a source was made
+    is_recorded: bool = False  # it comes from a store, and takes nothing from the job
 
     @property
     def source(self) -> str:
@@ -35,12 +41,17 @@ class Request:
         )
 
     @property
+    def keep_bits(self) -> int | None:
+        bits = self.given.get("keep_bits")
+        return None if bits is None else int(KEEP_BITS.kind.read(f"{self.label}.keep_bits", bits))
+
+    @property
     def options(self) -> dict[str, Any]:
-        given = {key: value for key, value in self.given.items() if key != "source"}
+        given = {key: value for key, value in self.given.items() if key not in _COMMON}
         known = [parameter.name for parameter in self.attribute.parameters]
         for key in given:
             if key not in known:
-                raise unknown(f"{self.label} option", key, [*known, "source"])
+                raise unknown(f"{self.label} option", key, [*known, *_COMMON])
         return resolve(self.label, self.attribute.parameters, given)
 
 
@@ -59,6 +70,8 @@ class Job:
     derived: Sequence[Wanted] = ()
     behind: Sequence[Location] = ()  # the files that a lazy array reads, if that is the input
     zone: ZoneRequest | None = None
+    device: str = CPU
+    keep_bits: int | None = None  # of what it computes, unless a request has its own
 
     @property
     def reads(self) -> list[Location]:
@@ -81,8 +94,9 @@ class Job:
         extraction: Extraction | None = None,
         place: Callable[[str], Location] = Location.of,
         zone: Mapping[str, Any] | None = None,
+        computing: Mapping[str, Any] | None = None,
     ) -> "Job":
-        """`place` finds the files that options name."""
+        """`place` finds the files that options name. `computing` has those of `COMPUTING`."""
         registry.renew()
         names = [
             part.strip()
@@ -96,6 +110,11 @@ class Job:
             for dim, value in (selection or {}).items()
             if value is not None
         }
+        how = {
+            p.name: p.kind.read(flag(p.name), v)
+            for p in COMPUTING
+            if (v := (computing or {}).get(p.name)) is not None
+        }
         options = ReadOptions.of(read).given()
         return cls(
             Location.of(input),
@@ -107,6 +126,7 @@ class Job:
             overwrite,
             extraction,
             zone=ZoneRequest.of(zone or {}, place),
+            **how,
         )
 
 

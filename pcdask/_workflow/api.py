@@ -10,6 +10,7 @@ from zarr.abc.store import Store as ZarrStore
 
 from pcdask._attributes.users import UserAttribute, names_of, running
 from pcdask._cluster.config import choose_cluster
+from pcdask._device.choosing import is_gpu
 from pcdask._files.location import Location, PathLike
 from pcdask._files.outputs import CommandFiles
 from pcdask._formats import opening
@@ -68,6 +69,8 @@ def run(
     scheduler: str | None = None,
     report: PathLike | None = None,
     quiet: bool = False,
+    device: str = "cpu",
+    keep_bits: int | None = None,
 ) -> Any:
     """Compute attributes into a Zarr store, resuming whatever an earlier call left unfinished.
 
@@ -107,6 +110,11 @@ def run(
         Save Dask's performance report to this HTML file.
     quiet
         Print no progress.
+    device
+        ``"cuda"`` or ``"mps"`` computes the attributes that can be on GPUs, with a worker for each.
+        A run may resume on another device.
+    keep_bits
+        Round the attributes to so many bits. With 8 they take less than half the disk.
 
     Returns
     -------
@@ -123,7 +131,8 @@ def run(
     """
     zone = {"top": top, "base": base, "top_shift": top_shift, "base_shift": base_shift}
     zone |= {"polygon": polygon, **(horizon_options or {})}
-    settings = Settings(names_of(attributes), parameters, select, read, zone)
+    computing = {"device": device, "keep_bits": keep_bits}
+    settings = Settings(names_of(attributes), parameters, select, read, zone, computing=computing)
     files = CommandFiles(overwrite=overwrite)
     input = _located(input)
     flow = Workflow(input, Location.of(output), settings, (), files)
@@ -132,7 +141,7 @@ def run(
         _refuse_unfit(input, jobs[0])
     reporter = Reporter(quiet)
     where = (workers, memory_limit, cluster, scheduler, report)
-    place = choose_cluster(reporter, files, *where, threads_will_do=True)
+    place = choose_cluster(reporter, files, *where, threads_will_do=not is_gpu(flow.device))
     with running(request.attribute for job in jobs for request in job.requests.values()):
         flow.run(place, reporter)
     found = {name: open_survey(part.store).to_dataset() for name, part in flow.parts.items()}

@@ -27,9 +27,10 @@ from pcdask._workflow.workflow import SomeInputsFailed, Workflow
 
 _ZONE_KEYS = ("top", "base", "top_shift", "base_shift", "polygon")
 _EXTRACTIONS = ("horizon", "between", "line")
+_COMPUTING = ("device", "keep_bits")
 _KEYS = (
     *("input", "output", "folder", "read", "select", *_ZONE_KEYS, "horizon_options"),
-    *(*_EXTRACTIONS, "attributes", *PRODUCTS),
+    *(*_EXTRACTIONS, "attributes", *_COMPUTING, *PRODUCTS),
 )
 
 
@@ -75,6 +76,7 @@ def _workflow(document: dict[str, Any], files: CommandFiles, place: Place) -> Wo
         read=section("read"),
         zone=section("horizon_options") | {k: document[k] for k in _ZONE_KEYS if k in document},
         extractions={key: section(key) for key in _EXTRACTIONS if key in document},
+        computing={key: document.get(key) for key in _COMPUTING},
     )
     products = [
         (key, mapping(f"Each of {key}", entry))

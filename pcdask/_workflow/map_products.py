@@ -102,5 +102,6 @@ def _phase_under(plane: Plane, name: str) -> xr.DataArray | None:
 
     # A variable of revision 1 records no `field`, and was computed as an image.
     options = {"field": "image"} | json.loads(attrs["parameters"])
+    options.pop("keep_bits", None)
     options |= {"slices": "auto", "outputs": ["monogenic_phase"]}
     return monogenic_phase_congruency(plane.read_placed(attrs["source"]), **options).monogenic_phase

@@ -45,6 +45,7 @@ class Settings:
     read: Mapping[str, Any] | None = None
     zone: Mapping[str, Any] | None = None
     extractions: Mapping[str, Mapping[str, Any]] | None = None  # "horizon", "between" or "line"
+    computing: Mapping[str, Any] | None = None  # the device, and the bits to keep
 
     @property
     def needs_store(self) -> bool:
@@ -75,7 +76,9 @@ class Settings:
 
         asked = (self.attributes, self.parameters, self.selection, self.read)
         extraction = self.checked_extraction(place)
-        return Job.of(input, output, *asked, overwrite, extraction, place, self.zone)
+        return Job.of(
+            input, output, *asked, overwrite, extraction, place, self.zone, self.computing
+        )
 
 
 class Preview(NamedTuple):

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from pcdask._activity import Pass
 from pcdask._cluster.base import Cluster
+from pcdask._device.choosing import CPU
 from pcdask._errors import PcdaskError, concerning
 from pcdask._files.failures import explain
 from pcdask._files.location import Location, case_twins, is_url
@@ -130,8 +131,13 @@ class Workflow:
         jobs = (job for job in self._jobs.values() if not job.extraction)
         return not any(job.requests for job in jobs)
 
+    @property
+    def device(self) -> str:
+        return next((job.device for job in self._jobs.values()), CPU)
+
     def plans(self, cluster: Cluster, reporter: Reporter) -> Iterator[str]:
         """Each input's plan, and then an error if some have none or do not fit."""
+        cluster.expect(self.device)
         if self.lone:
             yield from self.lone.preview(cluster, reporter).texts
             return
@@ -151,6 +157,7 @@ class Workflow:
         self, cluster: Cluster, reporter: Reporter, journal: Journal | None = None
     ) -> dict[str, Result]:
         """Each input's result, by its name. One that fails stops no other, and is named last."""
+        cluster.expect(self.device)
         with journal or Journal(self.output, reporter) as journal:
             if self.lone:
                 return {"": self.lone.run(cluster, reporter, journal)}

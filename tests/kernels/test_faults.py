@@ -17,7 +17,7 @@ from pcdask._regions import aligned, blocks, grown, relative, shape_of, whole
 @pytest.mark.slow
 def test_the_networks_match_pytorch(name, shape):
     pytest.importorskip("torch")
-    from pcdask._networks.networks import TrainableNetwork
+    from pcdask._device.networks import TrainableNetwork
 
     model = shipped(name)
     x, _, z = np.indices(shape)
@@ -54,7 +54,7 @@ def test_the_halo_holds_all_that_a_block_depends_on(shape, large_only):
 @pytest.mark.slow
 def test_training_guides_the_fine_network_as_pcdask_does(name):
     torch = pytest.importorskip("torch")
-    from pcdask._networks.networks import as_guide
+    from pcdask._device.networks import as_guide
 
     model = shipped(name)
     outputs = noise((2, 5, 4, 6))

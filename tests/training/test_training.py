@@ -55,7 +55,7 @@ def test_a_survey_keeps_its_labels_on_the_breaks_of_a_basin(zoom):
 @pytest.mark.parametrize("shape", [(2, 7, 6, 5, 3), (1, 7, 6, 5, 3), (2, 9, 1, 8, 3)])
 def test_the_filter_matches_scipy(shape):
     torch = pytest.importorskip("torch")
-    from pcdask._networks.networks import convolve
+    from pcdask._device.networks import convolve
 
     features = noise(shape).astype("f4")
     kernel = noise((3, min(shape[2], 3), 3, 3, 4), 1).astype("f4")
@@ -81,7 +81,7 @@ def test_the_recipes_make_networks_of_the_shipped_design(name):
 
 def test_a_pair_starts_by_doing_what_its_network_does():
     pytest.importorskip("torch").manual_seed(0)
-    from pcdask._networks.networks import TrainableNetwork
+    from pcdask._device.networks import TrainableNetwork
     from training.model import Design, paired
 
     network = Design(3, "first 16, down 16, same 16, up 16, same 16, same 16").untrained()

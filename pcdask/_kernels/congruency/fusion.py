@@ -9,17 +9,17 @@ from pcdask._kernels.congruency.oriented import oriented_sums, write_output
 from pcdask._kernels.congruency.spectrum import Frame, Spectrum
 from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scratch import scratch
-from pcdask._kernels.simd.strips import WIDE, load_wide, shape_as_strips, to_strips
+from pcdask._kernels.simd.strips import WIDE, load_wide, shape_as_strips
 from pcdask._kernels.simd.vectors import HALF, ONE, exp, f32, larger, sqrt, store
 from pcdask._kernels.smoothing import local_mean
 
 HISTOGRAM_BINS = 200  # so automatic thresholds come in steps of 0.005
-_BACKGROUND_BINS = 8.0  # a Gaussian sigma: wide beside a fault, and narrow beside a noisy zone
-_LEAST_LOSS = f32(0.003)  # keeps a perfect sample from being the whole of a harmonic mean
+BACKGROUND_BINS = 8.0  # a Gaussian sigma: wide beside a fault, and narrow beside a noisy zone
+LEAST_LOSS = f32(0.003)  # keeps a perfect sample from being the whole of a harmonic mean
 # The loss of semblance over N traces and K independent samples scatters by sqrt(2 / ((N - 1) K))
 # of itself. The default window has 9 traces and about 7 such samples.
-_SCATTER = f32(0.2)
-_LEAST_BREAK = f32(0.045)  # the loss across a throw of a fourteenth of a period
+SCATTER = f32(0.2)
+LEAST_BREAK = f32(0.045)  # the loss across a throw of a fourteenth of a period
 
 
 def fuse(
@@ -55,11 +55,9 @@ def _background(coherence: np.ndarray, spacing: tuple[float, float]) -> np.ndarr
 
     That makes the loss a harmonic mean, which faults hardly raise, however many there are.
     """
-    inverse = 1 / (np.fmax(1 - coherence, 0) + _LEAST_LOSS)
-    sigmas = [_BACKGROUND_BINS / step for step in spacing]
-    mean = local_mean(inverse, np.isfinite(coherence), sigmas)
-    spare_rows = shape_as_strips(coherence.shape)[1] - len(coherence)
-    return to_strips(np.pad(mean, ((0, spare_rows), (0, 0))))
+    inverse = 1 / (np.fmax(1 - coherence, 0) + LEAST_LOSS)
+    sigmas = [BACKGROUND_BINS / step for step in spacing]
+    return Spectrum.as_strips(local_mean(inverse, np.isfinite(coherence), sigmas))
 
 
 def _floors(background: np.ndarray, unit: float) -> np.ndarray:
@@ -74,9 +72,9 @@ def _fill_floors(
 ) -> None:
     """A faint break is only dimmed, since a higher threshold would erase Wang's tiny faults."""
     for i in range(background.size // WIDE):
-        scatter = _SCATTER / larger(load_wide(background, i), ONE)
+        scatter = SCATTER / larger(load_wide(background, i), ONE)
         store(threshold, i, gain * HALF * scatter)
-        store(halving, i, gain * sqrt(_LEAST_BREAK * _LEAST_BREAK + f32(4) * scatter * scatter))
+        store(halving, i, gain * sqrt(LEAST_BREAK * LEAST_BREAK + f32(4) * scatter * scatter))
 
 
 def _indicator(sums: np.ndarray, orientations: int, moment_scale: float) -> np.ndarray:

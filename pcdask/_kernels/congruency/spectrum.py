@@ -18,6 +18,7 @@ from pcdask._kernels.simd.strips import (
     mask_as_strips,
     shape_as_strips,
     strip_count,
+    to_strips,
 )
 
 _GRID = 8  # a padded side is a multiple of this on any processor, so that results agree
@@ -77,12 +78,22 @@ class Spectrum:
         rows, cols = self.grid.shape
         work = scratch("padded", (rows, strip_count(cols) * LANES))
         work[:, cols:] = 0
-        gain = 0.0 if self.flat else 1 / (self.unit * rows * cols)
+        self._lay_out(work, rows * cols)
+        return forward(work, self.grid.shape)
+
+    def laid_out(self) -> np.ndarray:
+        """The image that is transformed."""
+        work = np.empty(self.grid.shape, np.float32)
+        self._lay_out(work, 1)
+        return work
+
+    def _lay_out(self, work: np.ndarray, divisor: int) -> None:
+        cols = self.grid.shape[1]
+        gain = 0.0 if self.flat else 1 / (self.unit * divisor)
         centre = np.float32((self.low + self.high) / 2)
         _pad(self._image, centre, np.float32(gain), cols, work)
         if self._boundary == "periodic":
             work[:, :cols] -= _smooth_component(work[:, :cols])
-        return forward(work, self.grid.shape)
 
     @cached_property
     def live(self) -> np.ndarray:
@@ -91,6 +102,11 @@ class Spectrum:
     @cached_property
     def live_bits(self) -> np.ndarray:
         return mask_as_strips(self.live)
+
+    @staticmethod
+    def as_strips(image: np.ndarray) -> np.ndarray:
+        spare_rows = shape_as_strips(image.shape)[1] - len(image)
+        return to_strips(np.pad(image, ((0, spare_rows), (0, 0))))
 
     def image(self, strips: np.ndarray) -> np.ndarray:
         return from_strips(strips, self.shape)

@@ -26,7 +26,7 @@ from pcdask._kernels.simd.vectors import (
 
 # The dip is averaged so widely that it follows neither a fault nor a small collapse.
 LATERAL_SIGMA, VERTICAL_SIGMA = 6.0, 2.0
-_HIGHEST = np.nextafter(ONE, ZERO)  # of live data, so that 1 marks where there is no signal
+HIGHEST = np.nextafter(ONE, ZERO)  # of live data, so that 1 marks where there is no signal
 _LOWEST_SAMPLE = f32(-np.inf)  # every number is above it, and NaN is not
 load_from = loader(LANES, step=1)
 
@@ -191,7 +191,7 @@ def _steered(
                 target = result[z, y, x : x + LANES]
                 for lane in range(len(target)):
                     is_known = np.isfinite(centre[lane])
-                    target[lane] = smaller(share[lane], _HIGHEST) if is_known else f32(np.nan)
+                    target[lane] = smaller(share[lane], HIGHEST) if is_known else f32(np.nan)
 
 
 @inline

@@ -8,6 +8,7 @@ from pcdask._kernels.simd.vectors import HALF, ZERO, f32, larger, smaller
 from pcdask._kernels.smoothing import gaussian, reach, slope, smooth
 
 MAX_DIP = 3.0  # samples per trace; steeper layers are aliased at seismic frequencies
+_TENSOR_SLICES = 16
 _SLAB_SAMPLES = 1 << 15  # whose gradients and their products stay in the cache
 
 
@@ -32,19 +33,28 @@ def dips(
     """
     cube, gain = with_safe_gain(np.ascontiguousarray(cube, f32))
     first, stop, _ = keep.indices(len(cube))
-    top = max(first - reach(vertical), 0)
-    bottom = min(stop + reach(vertical), len(cube))
-    tensor = np.empty((3, bottom - top, *cube.shape[1:]), f32)
-    thickness = max(1, _SLAB_SAMPLES // cube[0].size)
-    for z in range(top, bottom, thickness):
-        slab = tensor[:, z - top : z - top + thickness]
-        products = np.zeros(slab.shape, f32)
-        _differentiate(cube, gain, z, products)
-        products[1:] *= products[0]
-        products[0] *= products[0]
-        slab[:] = smooth(products, (0, 0, lateral, lateral))
     slopes = np.empty((2, stop - first, *cube.shape[1:]), f32)
-    _smooth_down_and_divide(tensor, gaussian(vertical), first - top, slopes)
+    margin = reach(vertical)
+    # Only a few slices of the tensor are held, since fresh memory costs more than the sums.
+    tensor = np.empty((3, min(_TENSOR_SLICES + 2 * margin, len(cube)), *cube.shape[1:]), f32)
+    thickness = max(1, _SLAB_SAMPLES // cube[0].size)
+    top = bottom = max(first - margin, 0)
+    for start in range(first, stop, _TENSOR_SLICES):
+        end = min(start + _TENSOR_SLICES, stop)
+        dropped = max(start - margin, 0) - top
+        for kept in range(dropped, bottom - top):
+            tensor[:, kept - dropped] = tensor[:, kept]
+        top += dropped
+        begun, bottom = bottom, min(end + margin, len(cube))
+        for z in range(begun, bottom, thickness):
+            slab = tensor[:, z - top : min(z + thickness, bottom) - top]
+            products = np.zeros(slab.shape, f32)
+            _differentiate(cube, gain, z, products)
+            products[1:] *= products[0]
+            products[0] *= products[0]
+            slab[:] = smooth(products, (0, 0, lateral, lateral))
+        rows = (start - top, start - first, end - start)
+        _smooth_down_and_divide(tensor, bottom - top, gaussian(vertical), *rows, slopes)
     return slopes[0], slopes[1]
 
 
@@ -103,9 +113,16 @@ def _finish_row(
 
 @jit
 def _smooth_down_and_divide(
-    tensor: np.ndarray, weights: np.ndarray, first: int, slopes: np.ndarray
+    tensor: np.ndarray,
+    held: int,
+    weights: np.ndarray,
+    first: int,
+    written: int,
+    count: int,
+    slopes: np.ndarray,
 ) -> None:
-    _, count, rows, cols = slopes.shape
+    """From the slice `first` of those `held`, `count` more slices after the `written` ones."""
+    _, _, rows, cols = slopes.shape
     sums = np.empty((3, cols), f32)
     for y in range(rows):
         for z in range(count):
@@ -113,13 +130,13 @@ def _smooth_down_and_divide(
             top = first + z - len(weights) // 2
             for part in range(3):
                 total = sums[part]
-                for k in range(max(top, 0), min(top + len(weights), tensor.shape[1])):
+                for k in range(max(top, 0), min(top + len(weights), held)):
                     weight, row = weights[k - top], tensor[part, k, y]
                     for x in range(cols):
                         total[x] += weight * row[x]
             power = sums[0]
             for part in range(2):
-                product, target = sums[1 + part], slopes[part, z, y]
+                product, target = sums[1 + part], slopes[part, written + z, y]
                 for x in range(cols):
                     dip = -product[x] / power[x] if power[x] > ZERO else ZERO
                     target[x] = smaller(larger(dip, f32(-MAX_DIP)), f32(MAX_DIP))

@@ -1,5 +1,8 @@
 """Amplitudes with their gain, units and offset taken out. Cubes are (inline, crossline, sample)."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pcdask._kernels import mutes
@@ -44,19 +47,26 @@ def _balanced(cube: np.ndarray, lateral_sigma: float) -> np.ndarray:
     values *= gain
     weight = live.astype(f32)
     down = (0, 0, _OFFSET_SIGMA)
-    _centre(
-        values.ravel(), live.ravel(), smooth(values, down).ravel(), smooth(weight, down).ravel()
-    )
+    counts = _of_each_trace(partial(smooth, sigmas=down), weight)
+    _centre(values.ravel(), live.ravel(), smooth(values, down).ravel(), counts.ravel())
     sideways = (lateral_sigma, lateral_sigma, 0)
     power = smooth(values * values, sideways)
     weight = smooth(weight, sideways)
     near = gaussian(_VERTICAL_SIGMA)
     far = np.full(2 * _FLOOR_REACH + 1, 1 / (2 * _FLOOR_REACH + 1), f32)
-    sums = [
-        correlate(part, window, 2).ravel() for window in (near, far) for part in (power, weight)
-    ]
+    sums = []
+    for window in (near, far):
+        summed = partial(correlate, weights=window, axis=2)
+        sums += [summed(power).ravel(), _of_each_trace(summed, weight).ravel()]
     _divide(values.ravel(), *sums)
     return values
+
+
+def _of_each_trace(filtered: Callable[[np.ndarray], np.ndarray], cube: np.ndarray) -> np.ndarray:
+    """Most traces have the weights of the one before, and need not be filtered again."""
+    traces = cube.reshape(-1, cube.shape[2])
+    is_new = np.r_[True, (traces[1:] != traces[:-1]).any(axis=1)]
+    return filtered(traces[is_new][None])[0][np.cumsum(is_new) - 1]
 
 
 @jit

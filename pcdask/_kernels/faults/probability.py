@@ -1,15 +1,18 @@
 """The probability of a fault, from the two networks that suit the data's shape."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pcdask._kernels import mutes
-from pcdask._kernels.faults import balance, likelihood, resampling
-from pcdask._kernels.faults.inference import cells_of, predict
+from pcdask._kernels.faults import balance, inference, likelihood, resampling
+from pcdask._kernels.faults.inference import cells_of
 from pcdask._kernels.faults.network import Model, Network, Span, shipped
 from pcdask._kernels.simd.vectors import f32
 from pcdask._progress import part_of_task
 from pcdask._regions import Region, relative, shifted
 
+Predict = Callable[..., np.ndarray]  # `inference.predict`, or the same on a device
 _THINNEST_CUBE = 8  # lines; with fewer there is no strike to see
 _LARGE = 1  # among the coarse network's outputs, after that for any fault
 _COARSE_SHARE = 0.3  # of the time
@@ -69,7 +72,9 @@ def _seen_by(network: Network, core: Region, widening: int = 1) -> Region:
     return tuple(region)
 
 
-def _coarse(model: Model, cube: np.ndarray, cells: list[Span]) -> tuple[np.ndarray, Region]:
+def _coarse(
+    predict: Predict, model: Model, cube: np.ndarray, cells: list[Span]
+) -> tuple[np.ndarray, Region]:
     """The coarse network's outputs on some cells of the fine one, and the samples they cover."""
     steps = model.coarse_steps
     covered = tuple(
@@ -105,17 +110,19 @@ def _any_of(chance: np.ndarray, looks: np.ndarray | f32) -> np.ndarray:
     return np.subtract(1, chance, out=chance)
 
 
-def _large_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
+def _large_faults(predict: Predict, model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     cells = cells_of(core, model.fine.output_cell)
-    outputs, covered = _coarse(model, cube, [(low - 1, high + 1) for low, high in cells])
+    outputs, covered = _coarse(predict, model, cube, [(low - 1, high + 1) for low, high in cells])
     found = _any_of(outputs[_LARGE], _LARGE_ONLY_LOOKS) if model.is_boosted else outputs[_LARGE]
     return _on_samples(model, found, relative(core, covered))
 
 
-def _all_faults(model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
+def _all_faults(predict: Predict, model: Model, cube: np.ndarray, core: Region) -> np.ndarray:
     cells = cells_of(core, model.fine.output_cell)
     with part_of_task(0, _COARSE_SHARE):
-        outputs, covered = _coarse(model, cube, [model.fine.guide_span(span) for span in cells])
+        outputs, covered = _coarse(
+            predict, model, cube, [model.fine.guide_span(span) for span in cells]
+        )
     seen = _seen_by(model.fine, core)
     guide = _as_guide(model, outputs, [part.start for part in relative(covered, seen)])
     with part_of_task(_COARSE_SHARE, 1):
@@ -139,30 +146,41 @@ def _box_around(mask: np.ndarray) -> Region:
     return tuple(slice(int(at[0]), int(at[-1]) + 1) for at in found)
 
 
-def of_block(model: Model, cube: np.ndarray, core: Region, large_only: bool = False) -> np.ndarray:
+def of_block(
+    model: Model,
+    cube: np.ndarray,
+    core: Region,
+    large_only: bool = False,
+    predict: Predict = inference.predict,
+) -> np.ndarray:
     """The probability on `core`, with 0 on no-data. Only a box around the live data is computed."""
     live = np.stack([mutes.is_live(line)[:, core[2]] for line in cube[core[:2]]])
     if not live.any():
         return np.zeros(live.shape, f32)
     box = _box_around(live)
     wanted = shifted(box, core)
-    found = (_large_faults if large_only else _all_faults)(model, cube, wanted)
+    found = (_large_faults if large_only else _all_faults)(predict, model, cube, wanted)
     result = np.zeros(live.shape, f32)
     np.copyto(result[box], found, where=live[box])
     return result
 
 
 def fault_probability(
-    model: Model, cube: np.ndarray, core: Region, survey: tuple[int, ...], large_only: bool
+    model: Model,
+    cube: np.ndarray,
+    core: Region,
+    survey: tuple[int, ...],
+    large_only: bool,
+    predict: Predict = inference.predict,
 ) -> np.ndarray:
     """Of `core`, in a block of a survey whose shape is `survey`."""
     axis = section_axis(survey)
     if axis is None:
-        return of_block(model, cube, core, large_only)
+        return of_block(model, cube, core, large_only, predict)
     lines = np.moveaxis(cube, axis, 0)[core[axis]]
     within = (core[1 - axis], slice(0, 1), core[2])
     found = []
     for count, line in enumerate(lines):
         with part_of_task(count / len(lines), (count + 1) / len(lines)):
-            found.append(of_block(model, line[:, None], within, large_only)[:, 0])
+            found.append(of_block(model, line[:, None], within, large_only, predict)[:, 0])
     return np.stack(found, axis)

@@ -11,7 +11,7 @@ from pcdask._activity import Pass, duration
 from pcdask._cluster.base import Capacity
 from pcdask._engine.blocking import Cut
 from pcdask._engine.definition import Step, walk
-from pcdask._errors import OVERWRITE, PcdaskError, flag
+from pcdask._errors import OVERWRITE, PcdaskError, counted, flag
 from pcdask._files.location import Location
 from pcdask._regions import Region, blocks, relative, shape_of, shifted
 from pcdask._store.derived import Derivation, Derived
@@ -215,13 +215,16 @@ class Plan:
 
     def check(self, store: Store, other_bytes: int = 0) -> None:
         for stage in self.stages:
+            otherwise = f", or pass {OVERWRITE} to start it again in smaller blocks"
+            otherwise = otherwise if stage.drafts else ""
+            if stage.cut.device_bytes > self.capacity.device_bytes:
+                raise PcdaskError(
+                    f"Too little memory on the GPU: {stage.label} needs "
+                    f"{size(stage.cut.device_bytes)}, and {size(self.capacity.device_bytes)} is "
+                    f"free. Use a larger one, or leave {flag('device')} out{otherwise}."
+                )
             if stage.cut.bytes > self.capacity.task_bytes:
                 needed = math.ceil(self.capacity.memory_for(stage.cut.bytes) / 1e7) * 1e7
-                otherwise = (
-                    f", or pass {OVERWRITE} to start it again in smaller blocks"
-                    if stage.drafts
-                    else ""
-                )
                 raise PcdaskError(
                     f"Too little memory: {stage.label} needs {size(needed)} for each worker, and "
                     f"they have {size(self.capacity.memory)}. Raise {flag('memory_limit')} or the "
@@ -240,7 +243,7 @@ class Plan:
         capacity = self.capacity
         lines = [
             f"Samples: {' x '.join(map(str, shape_of(self.window)))}",
-            f"Workers: {capacity.workers}, each with {capacity.threads} thread(s) and "
+            f"Workers: {capacity.workers}, each with {counted(capacity.threads, 'thread')} and "
             f"{size(capacity.memory)}",
         ]
         if self.zone:
@@ -251,13 +254,14 @@ class Plan:
             left = stage.tasks - stage.done
             each = stage.task_seconds * (_TILED_COST if cut.tiled else 1)
             seconds += math.ceil(left / capacity.slots) * each
+            on_gpu = f", and {size(cut.device_bytes)} on the GPU" if cut.device_bytes else ""
             writes = (
                 "a temporary cube" if stage.temporary else ", ".join(stage.fields) or "no variable"
             )
             lines.append(
                 f"{stage.label}: {left} tasks of "
                 f"{' x '.join(map(str, cut.block))}{' (tiled)' if cut.tiled else ''}, "
-                f"{size(cut.bytes)} of memory per task; writes {writes}"
+                f"{size(cut.bytes)} of memory per task{on_gpu}; writes {writes}"
                 + (f"; the zone saves {1 - stage.share:.0%} of it" if stage.cover else "")
             )
         if not self.stages:

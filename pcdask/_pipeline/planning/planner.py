@@ -34,7 +34,7 @@ class Planner:
         self.reuse = Reuse(job, survey, target, zone)
         self._window = survey.window(job.selection)
         self._copies = _copies(job, survey, target)
-        resolver = RecipeResolver(self.reuse, survey.geometry, self._window)
+        resolver = RecipeResolver(self.reuse, survey.geometry, self._window, job)
         self._wanted = resolver.wanted(job.requests)
         self._builder = StageBuilder(job, survey, target, self.reuse)
         self._notes: list[str] = []
@@ -101,7 +101,7 @@ class Planner:
                 if self.reuse.resumable(stored_source.name, stored_source.fingerprint):
                     self._require(stored_source)  # a repair left it unfinished
                 return
-            self.reuse.refuse_to_replace(recipe.name, recipe.lineage, recipe.step.options)
+            self.reuse.refuse_to_replace(recipe.name, recipe.lineage, recipe.step.recorded)
             if recipe.name not in [wanted.name for wanted in self._wanted]:
                 self._notes.append(
                     f"{recipe.name} is stored too, because another attribute is made from it."

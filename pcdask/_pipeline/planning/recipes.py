@@ -88,6 +88,7 @@ def lineage_of(step: Step, output: str, source: Lineage, has_margin: bool, zone:
         for p in attribute.parameters
         if step.options[p.name] != p.default or not attribute.is_built_in
     }
+    chosen |= {key: value for key, value in step.recorded.items() if key not in step.options}
     revision = attribute.full_revision
     return source.extended(
         fingerprint(output, chosen, source.recipe),
@@ -179,4 +180,4 @@ def request_of(name: str, records: Records) -> Request | None:
         given = given if chosen is None else chosen
     if any(each.kind.is_file and given.get(each.name) for each in attribute.parameters):
         return None  # only the file's digest is recorded
-    return Request(name, attribute, {name: output}, given | {"source": source})
+    return Request(name, attribute, {name: output}, given | {"source": source}, is_recorded=True)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pcdask._attributes import registry
 from pcdask._engine.definition import Step
 from pcdask._errors import PcdaskError, unknown
-from pcdask._pipeline.job import Request
+from pcdask._pipeline.job import Job, Request
 from pcdask._pipeline.planning.recipes import (
     Extent,
     Recipe,
@@ -34,10 +34,11 @@ class _NoMargin(Exception):
 class RecipeResolver:
     """Finds recipes. What is asked for wins over what is stored, and that over defaults."""
 
-    def __init__(self, reuse: Reuse, geometry: Geometry, selection: Region) -> None:
+    def __init__(self, reuse: Reuse, geometry: Geometry, selection: Region, job: Job) -> None:
         """`geometry` is that of the whole input."""
         self._reuse = reuse
         self._geometry = geometry
+        self._job = job
         self._selection = Extent(selection, Cover(reuse.zone) if reuse.zone else None)
 
     def wanted(self, requests: Requests) -> list[Recipe]:
@@ -69,6 +70,8 @@ class RecipeResolver:
     ) -> Recipe:
         output = request.outputs.get(name, name)
         step = Step(request.label, request.attribute, request.options, {name: output})
+        keep_bits = request.keep_bits or (None if request.is_recorded else self._job.keep_bits)
+        step = replace(step, device=self._job.device, keep_bits=keep_bits)
         trail = (*trail, name)
         stored_source = self._recipe(request.source, self._selection, requests, trail)
         is_temporary = extent != self._selection
@@ -159,7 +162,9 @@ class RecipeResolver:
             if attribute := registry.giving(made["attribute"]):
                 given = made["parameters"] | {"source": made["source"]}
                 outputs = {name: made["attribute"]}
-                request = Request(name, attribute, outputs, given, is_wanted=False)
+                request = Request(
+                    name, attribute, outputs, given, is_wanted=False, is_recorded=True
+                )
                 requests = {name: request, **{k: v for k, v in requests.items() if k != name}}
         source = attrs["source"]
         is_unstored = source not in {*self._reuse.known, *self._reuse.input_records}
@@ -168,7 +173,7 @@ class RecipeResolver:
         ):
             return requests
         options = json.loads(attrs["source_parameters"])
-        return {**requests, cheap.name: Request(cheap.name, cheap, given=options)}
+        return {**requests, cheap.name: Request(cheap.name, cheap, given=options, is_recorded=True)}
 
 
 def _request_for(name: str, requests: Requests) -> Request | None:

@@ -253,6 +253,7 @@ class Reuse:
             raise PcdaskError(f"{what} in {output} was {verb} for another zone. {_REPLACE}")
         old = json.loads(self.finished.get(name, {}).get("parameters", "{}"))
         new = json.loads(json.dumps(options or {}))
+        old, new = ({"keep_bits": "not set"} | each for each in (old, new))
         changes = [f"{key} was {old[key]}" for key in new if key in old and old[key] != new[key]]
         listed = f" ({', '.join(changes)})" if changes else ""
         raise PcdaskError(

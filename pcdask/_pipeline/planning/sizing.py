@@ -183,10 +183,13 @@ class StageBuilder:
         described = self.survey.fields.get(reader.source.name) if is_known else None
         stored = self._as_cube(described.chunks) if described and described.chunks else BRICK
         block_planner = BlockPlanner(steps, geometry, stored, shape)
-        cut = block_planner.best(capacity.task_bytes, capacity.slots)
+        cut = block_planner.best(capacity.task_bytes, capacity.slots, capacity.device_bytes)
         if draft := self._reuse.resumable(first.name, first.fingerprint):
             begun = block_planner.cut(self._as_cube(draft.block))
-            if begun.bytes <= capacity.task_bytes or not self._job.overwrite:
+            fits = (
+                begun.bytes <= capacity.task_bytes and begun.device_bytes <= capacity.device_bytes
+            )
+            if fits or not self._job.overwrite:
                 cut = begun
         chunks = without_axis(chunks_for(cut.block, shape), self._absent)
         fields = {recipe.name: self._field(recipe, chunks, missing) for recipe in recipes}
@@ -217,7 +220,7 @@ class StageBuilder:
         geometry = self.geometry(recipe.window)
         attrs = recipe.step.attrs(recipe.output, source.name, source.units, geometry)
         if source.step:
-            attrs["source_parameters"] = json.dumps(dict(source.step.options))
+            attrs["source_parameters"] = json.dumps(source.step.recorded)
         if recipe.cover:
             attrs[ZONE] = recipe.cover.zone.digest
         attrs[LINEAGE] = recipe.lineage.to_json()
@@ -231,7 +234,7 @@ class StageBuilder:
 
 def _how_made(recipe: Recipe) -> dict[str, object]:
     assert recipe.step and recipe.stored_source
-    options = dict(recipe.step.options)
+    options = recipe.step.recorded
     return {"attribute": recipe.output, "parameters": options, "source": recipe.stored_source.name}
 
 

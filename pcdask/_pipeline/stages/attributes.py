@@ -12,6 +12,7 @@ import numpy as np
 
 from pcdask._activity import Pass
 from pcdask._cluster.base import Task
+from pcdask._device.choosing import CPU
 from pcdask._engine import evaluate as ev
 from pcdask._engine.definition import Step, total_halo, walk
 from pcdask._errors import PcdaskError
@@ -246,7 +247,8 @@ def _compile_once(steps: Sequence[Step], geometry: Geometry, runner: Runner) -> 
     """
     # Attributes of slices share their transforms, and side by side one would wait for the other.
     ordered = sorted(walk(steps), key=lambda step: step.attribute.per_slice is not None)
-    by_name = {step.attribute.name: step for step in ordered if step.attribute.is_built_in}
+    tuned = (step for step in ordered if step.device_for(geometry) == CPU)
+    by_name = {step.attribute.name: step for step in tuned if step.attribute.is_built_in}
     if not by_name:
         return
     ((_, names),) = runner.cluster.run(

@@ -56,6 +56,7 @@ class Preview:
             source = session.variables[0] if is_other else attribute.source
         # A store has only a file's digest. It is shown, so that the user is asked for the file.
         digests = {p.name: stored.pop(p.name, None) for p in attribute.parameters if p.kind.is_file}
+        stored.pop("keep_bits", None)
         options = resolve(name, attribute.parameters, stored) | digests
         return cls(session, attribute, options, source)
 

@@ -1,7 +1,8 @@
 """The viewer's part for horizons: seeds are clicked, tracked, mended and saved."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,15 @@ _NEW = "(a new one)"
 _MOST_IN_ADDRESS = 200  # seeds
 _HELP = "Click an event on a section to put a seed there. Click a seed to remove it."
 _SAME_SEED = 2  # traces or samples, within which a click is on a seed
+
+
+@contextlib.contextmanager
+def _doubts() -> Iterator[list[str]]:
+    """The warnings of a tracking, which belong on the page."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=PcdaskWarning) as told:
+        yield doubts
+    doubts += [in_callers_words(str(w.message)) for w in told or () if w.category is PcdaskWarning]
 
 
 class TrackControls:
@@ -148,10 +158,9 @@ class TrackControls:
         seeds = seeding.place(options["seeds"], workers.grid, options)
         faults = [] if options["ignore_faults"] else list(session.faults or ())
         others = {name: session.horizons[name].z for name in options["after"]}
-        with warnings.catch_warnings(record=True, action="always", category=PcdaskWarning) as told:
+        with _doubts() as doubts:
             self.tracked = track(workers, seeds, faults, others, options)._replace(seeds=self.seeds)
         share = np.isfinite(self.tracked.z).mean()
-        doubts = (in_callers_words(str(each.message)) for each in told or ())
         return " ".join([f"Tracked on {share:.0%} of the traces.", *doubts])
 
     def _save(self) -> str:
@@ -169,7 +178,7 @@ class TrackControls:
         job = Job.of(session.location, session.location, overwrite=name == self.mended)
         job = replace(job, derived=[Wanted(StoredHorizon, self._options(name))])
         quiet = Reporter(quiet=True)
-        with Threads() as cluster, Journal(session.location, quiet) as journal:
+        with _doubts() as doubts, Threads() as cluster, Journal(session.location, quiet) as journal:
             is_kept = derive(job, cluster, quiet, journal).variables
         session.refresh()
         if not (is_kept and name in session.horizons):
@@ -178,4 +187,4 @@ class TrackControls:
             )
         self.list_horizons()
         self._restore_mended(name)
-        return f"Saved {name} in the store."
+        return " ".join([f"Saved {name} in the store.", *doubts])

@@ -1,6 +1,7 @@
 """What workers do in a search for faults. Bulky results stay on a `Shelf`, away from the driver."""
 
 import itertools
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, lru_cache
@@ -23,6 +24,8 @@ _BRICKS_KEPT = 64  # of each cube, which is 67 MB
 _CAUTION = 2.0
 _LARGEST_PIECE = 2000  # crest points
 _SMALLEST_BRIDGED = 100  # smaller pieces say little of a fault's plane
+# On small arrays, threads lose more in passing the GIL to and fro than they gain.
+_SMALL_ARRAYS = threading.Lock()
 Bricks = Mapping[tuple[int, ...], Pending]
 
 
@@ -164,7 +167,9 @@ def finished_faults(
             junctions.Other(near.numbers[k], sheet(k).grid, near.ranks[k] < near.ranks[n])
             for k in np.flatnonzero(is_near).tolist()
         ]
-        if fault := finisher.fault(near.numbers[n], sheet(n), others):
+        with _SMALL_ARRAYS:
+            fault = finisher.fault(near.numbers[n], sheet(n), others)
+        if fault:
             faults.append(fault)
     return {
         "number": np.array([fault.number for fault in faults], int),

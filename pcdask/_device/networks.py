@@ -1,8 +1,9 @@
-"""The networks in PyTorch, for training and for tuning. They come from plain arrays, and go back.
+"""The networks in PyTorch, for a GPU, training and tuning. They are kept as plain arrays.
 
 Features are (example, inline, crossline, sample, channel). A section has one crossline.
 """
 
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from pcdask._device.filters import on
 from pcdask._kernels.faults.network import Layer, Network
 
 _NORM_MOMENTUM = 0.02
@@ -23,7 +25,7 @@ def convolve(x: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
         return found.movedim(1, -1)[:, :, None]
     if x.dtype == torch.bfloat16 and x.shape[1] == 2:  # oneDNN's gradient is wrong for two inlines
         return convolve(x.float(), kernel.float()).to(x.dtype)
-    if len(x) > 1 or x.dtype == torch.bfloat16:
+    if len(x) > 1 or x.dtype == torch.bfloat16 or not x.is_cpu:
         found = functional.conv3d(x.movedim(-1, 1), kernel.permute(4, 3, 0, 1, 2), padding=1)
         return found.movedim(1, -1)
     # On one cube of float32 that filter is ten times slower, so three inlines become channels.
@@ -102,7 +104,9 @@ class TrainableLayer(nn.Module):
             assert self.norm.running_mean is not None
             scale /= (self.norm.running_var + self.norm.eps).sqrt()
             shift -= scale * self.norm.running_mean
-        return Layer(self.role, self.kernel.half().numpy(), scale.numpy(), shift.numpy())
+        return Layer(
+            self.role, *(part.cpu().numpy() for part in (self.kernel.half(), scale, shift))
+        )
 
 
 class TrainableNetwork(nn.Module):
@@ -119,13 +123,18 @@ class TrainableNetwork(nn.Module):
         rows, cols, samples = start.input_cell
         x = _as_cells(x, (rows, cols, samples // x.shape[-1]))
         added = start.added
-        outputs: list[torch.Tensor] = []
+        waiting: dict[int, torch.Tensor] = {}  # only what a later layer adds is held
         for index, layer in enumerate(self.layers):
             source = guide if layer.role == "guide" else x
-            x = layer(source, outputs[added[index]] if index in added else None)
-            outputs.append(x)
+            x = layer(source, waiting.pop(added[index]) if index in added else None)
+            if index in added.values():
+                waiting[index] = x
         by_output = x.unflatten(-1, (start.outputs, -1)).transpose(-1, -2).flatten(-2)
         return _as_samples(by_output, start.output_cell)
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
 
     @torch.no_grad()
     def predict(self, *channels: np.ndarray, guide: np.ndarray | None = None) -> np.ndarray:
@@ -140,12 +149,28 @@ class TrainableNetwork(nn.Module):
 
         def padded(values: np.ndarray, sides: np.ndarray | list[int]) -> torch.Tensor:
             padding = [(0, side - n) for side, n in zip(sides, values.shape[1:], strict=True)]
-            return torch.from_numpy(np.pad(values, [(0, 0), *padding])).movedim(0, -1)[None]
+            return on(self.device, np.pad(values, [(0, 0), *padding])).movedim(0, -1)[None]
 
         x = padded(np.stack(channels), np.multiply(cells, cell))
         found = self.eval()(x, None if guide is None else padded(guide, cells))
         samples = -(-shape[2] * 2 // cell[2])
-        return found[0, : shape[0], : shape[1], :samples].sigmoid().movedim(-1, 0).numpy()
+        return found[0, : shape[0], : shape[1], :samples].sigmoid().movedim(-1, 0).cpu().numpy()
 
     def frozen(self) -> Network:
         return Network(tuple(cast(TrainableLayer, layer).frozen() for layer in self.layers))
+
+
+@lru_cache(4)
+def _loaded(device: torch.device, network: Network) -> TrainableNetwork:
+    return TrainableNetwork(network).to(device)
+
+
+def predict(
+    device: torch.device,
+    network: Network,
+    cube: np.ndarray,
+    core: tuple[slice, ...],
+    guide: np.ndarray | None = None,
+) -> np.ndarray:
+    """What the tuned `inference.predict` gives."""
+    return _loaded(device, network).predict(cube, guide=guide)[:, *core]

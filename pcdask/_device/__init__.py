@@ -1,0 +1,1 @@
+"""The main attributes as plain PyTorch, formula by formula. It runs on a GPU, or anywhere."""
