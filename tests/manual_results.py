@@ -83,11 +83,48 @@ def attributes(left, printed):
     assert_allclose(more.edges.sel(time=1128), edges.pc, atol=1e-4)
     section = pcdask.pc(whole.amplitude.sel(inline=170))
     assert_allclose(left.sections.pc.sel(inline=170), section.pc, atol=1e-4)
+    clean = pcdask.coherence(pcdask.structure_smoothing(pcdask.destripe(model().amplitude)))
+    right = pcdask.fusion(clean.sel(time=1128))
+    assert_allclose(stored("clean.zarr").fusion.sel(time=1128), right, atol=2e-3)
 
 
 def clusters(left, printed):
     assert "fusion" in printed
     assert not list(Path().rglob("large*.zarr"))  # a dry run makes nothing
+
+
+def depth(left, printed):
+    def closed_form(ms):
+        return 2000 / 0.6 * np.expm1(0.6 * ms / 2000)
+
+    crossings = pd.read_csv("crossings.csv")
+    assert_allclose(crossings.z, closed_form(crossings.time), atol=0.1)
+    assert_allclose(crossings.md, left.crossings.md, atol=0.01)
+    # The well runs along inline 170, through both of the model's main faults.
+    cut = model().faults.sel(inline=170).sel(time=crossings.time.iloc[-1], method="nearest") == 3
+    ends = model().cdp_x.sel(inline=170).values[cut.values][[0, -1]]
+    assert np.abs(crossings.x.values[:, None] - ends).min(axis=0).max() < 50
+    assert set(crossings.name) <= set(left.near.table.name)
+    at = {"inline": 150, "crossline": 350}
+    trace = left.cube.sel(at).interp(depth=closed_form(model().time[2:-2]))
+    assert np.corrcoef(trace, model().amplitude.sel(at)[2:-2])[0, 1] > 0.98
+    assert set(pd.read_csv("depth.csv").z_units) == {"m"}
+    assert_is_drawn("depth.png", "well.png")
+
+
+def gpus(left, printed):
+    right = stored("survey.zarr").fusion.sel(time=slice(1120, 1136))
+    assert_allclose(stored("device.zarr").fusion, right, atol=2e-3)
+
+
+def installing(left, printed):
+    assert all(name in printed for name in ("monogenic_pc", "fusion"))
+
+
+def tracking(left, printed):
+    for top in (left.top, left.kept, stored("survey.zarr").top):
+        assert np.mean(np.abs(top.values - model().horizon.values) < 4) > 0.93
+    assert_is_drawn("top.png", "top_fusion.png", "relief.png")
 
 
 def loading(left, printed):
@@ -141,6 +178,7 @@ def surfaces(left, printed):
     now = list(pcdask.read_faults("survey.zarr").table.name)
     assert now[:2] == ["Main", "Fault_002"]
     assert "Main_2" not in now
+    assert [each.name for each in pcdask.read_faults("survey.zarr") if each.accepted] == ["Main"]
     assert angle_between(left.picks["Fault_001"].strike, left.faults["Fault_001"].strike) < 2
 
 
@@ -157,7 +195,7 @@ def viewing(left, printed):
     shown = {axes.get_title(): axes.images for axes in left.figure.axes}
     assert_array_equal(shown["amplitude"][0].get_array(), model().amplitude.sel(time=1128))
     assert_allclose(shown["pc"][0].get_array(), stored("survey.zarr").pc.sel(time=1128), atol=1e-4)
-    assert_is_drawn("slice.png", "inline.png", "faults.png", "horizon.png", "line.png")
+    assert_is_drawn("slice.png", "inline.png", "faults.png", "horizon.png", "line.png", "blend.png")
     assert re.search("West.*East", Path("for_a_colleague.html").read_text("utf-8"), re.DOTALL)
 
 

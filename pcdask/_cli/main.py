@@ -74,7 +74,7 @@ class Parser(argparse.ArgumentParser):
 def parse(argv: list[str]) -> Namespace:
     parser = Parser(
         prog="pcdask",
-        description="Find faults in seismic data with phase congruency.",
+        description="Find faults and edges in large surveys, by phase congruency and fusion on Dask.",
         epilog="Start with: pcdask demo",
     )
     parser.add_argument("--version", action="version", version=f"pcdask {__version__}")
@@ -96,14 +96,12 @@ def parse(argv: list[str]) -> Namespace:
 
 def add_parameters(group: Any, parameters: Iterable[Parameter]) -> None:
     for p in parameters:
+        text = p.help.replace("%", "%%")  # argparse formats it
         if p.kind is FLAG:
-            group.add_argument(dashed(p.name), action="store_true", default=None, help=p.help)
+            group.add_argument(dashed(p.name), action="store_true", default=None, help=text)
         else:
-            group.add_argument(
-                dashed(p.name),
-                metavar="VALUE",
-                help=p.help + (f" (default {p.default})" if p.default else ""),
-            )
+            default = f" (default {p.default})" if p.default else ""
+            group.add_argument(dashed(p.name), metavar="VALUE", help=text + default)
 
 
 def given(arguments: Namespace, parameters: Iterable[Parameter]) -> dict[str, Any]:

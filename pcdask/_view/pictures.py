@@ -93,9 +93,10 @@ def check_path(target: Location) -> None:
 def check(survey: Survey, options: Mapping[str, Any], target: Location | None) -> Plane:
     """Refuse the options that cannot be drawn, and give the plane."""
     plane = Plane.at(survey, {p.name: options[p.name] for p in POSITIONS})
+    has_values = bool(survey.fields)  # ahead of a run, X and Y are not yet known
     for name in ("map_axes", "sun", "features"):
         if options.get(name) or (name == "sun" and options[name] is not None):
-            Ground.of(plane, name, needs_xy=name == "map_axes")
+            Ground.of(plane, name, needs_xy=name == "map_axes" and has_values)
     if options["blend"]:
         if len(options["variables"] or ()) != 3:
             raise PcdaskError(f"{flag('blend')} takes three variables. Name them, in order.")
@@ -137,6 +138,8 @@ def draw(
     inches: float = _PANEL_INCHES,
 ) -> Figure:
     """Of the survey's `fault_id`, only `faults` are drawn, and only on the first `fault_panels`."""
+    if options["variables"] and set(options["variables"]) <= set(survey.horizons):
+        survey = survey_of(survey.to_dataset()[list(options["variables"])])  # they are maps
     has_faults = options["surfaces"] or options["labels"]
     plane = check(survey, options, None)
     names = list(options["variables"] or _usual_variables(survey, options, axes is not None))

@@ -16,6 +16,8 @@ from pcdask._workflow.workflow import Workflow
 _PANELS = ("amplitude", "coherence", "pc", "monogenic_pc", "fusion", "fault_probability")
 _PLANES = {"inline": 150, "crossline": 390, "time": 1128}  # each crosses the demo's faults
 _PICKED_INLINES = (115, 150, 185, 220)
+_SEEDS = ((170, 320), (170, 400), (170, 480))  # one in each main fault block
+_WELL = ("md,inc,azi", "0,0,0", "730,0,0", "1750,90,70", "5400,90,70")  # it runs along inline 170
 
 
 def demo_workflow(folder: Location, files: CommandFiles) -> Workflow:
@@ -57,6 +59,20 @@ def _picks(model: Any) -> Iterator[str]:
                 yield f"INLINE- {inline} {place} {time} {name} {count}\n"
 
 
+def _seeds(model: Any) -> Iterator[str]:
+    yield "inline,crossline,time\n"
+    for inline, crossline in _SEEDS:
+        time = model.horizon.sel(inline=inline, crossline=crossline).item()
+        yield f"{inline},{crossline},{time:.1f}\n"
+
+
+def _well(model: Any) -> str:
+    head = model.sel(inline=170, crossline=310)
+    x, y = head.cdp_x.item(), head.cdp_y.item()
+    remarks = (f"# Well head X: {x:.1f}", f"# Well head Y: {y:.1f}", "# Rig floor: 30")
+    return "\n".join([*remarks, *_WELL, ""])
+
+
 def _write_inputs(folder: Location) -> None:
     """Files that exist are kept, so a second demo resumes the first."""
     model = synthetic.faulted_survey()
@@ -64,6 +80,8 @@ def _write_inputs(folder: Location) -> None:
         if not (folder / name).exists():
             export(model, variable, (folder / name).address)
     (folder / "picks.txt").create("".join(_picks(model)).encode())
+    (folder / "seeds.csv").create("".join(_seeds(model)).encode())
+    (folder / "well.csv").create(_well(model).encode())
     grid = synthetic.magnetic_grid().amplitude
     header = {
         "ncols": grid.x.size,

@@ -4,7 +4,7 @@ import sys
 import pytest
 from support import call
 
-from pcdask._cli.main import main
+from pcdask._cli.main import COMMANDS, main, parse
 
 
 @pytest.mark.parametrize(
@@ -40,6 +40,13 @@ def test_help_loads_no_heavy_library():
     assert subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True
     ).stdout.endswith("[]\n")
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_is_plain_text(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        parse([name, "--help"])
+    assert "option_strings" not in capsys.readouterr().out  # what a bare % expands to
 
 
 def test_attributes_lists_every_option(cli):

@@ -35,6 +35,19 @@ def test_the_wheel_holds_the_whole_package(wheel):
     assert held == {path.relative_to(ROOT).as_posix() for path in sources}
 
 
+def test_an_install_from_a_git_url_runs_the_main_job(survey, store, tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is no git checkout")
+    target = ("--python", sys.executable, "--no-deps", "--target", tmp_path / "site")
+    call(*UV, "pip", "install", *target, f"git+{ROOT.as_uri()}")
+    away = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+    home = call(sys.executable, "-c", "import pcdask; print(pcdask.__file__)", **away).stdout
+    assert home.startswith(str(tmp_path))
+    call(sys.executable, "-m", "pcdask", "run", survey, "out.zarr", "-a", "fusion", **away)
+    found = pcdask.open(tmp_path / "out.zarr").fusion
+    np.testing.assert_allclose(found, pcdask.open(store).fusion, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     "system",
     ["x86_64-pc-windows-msvc", "aarch64-apple-darwin", "aarch64-manylinux_2_28"],
