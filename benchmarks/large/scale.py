@@ -21,7 +21,8 @@ from benchmarks.common import (
     seconds,
     table,
 )
-from pcdask._cluster.distributed import DASK_CONFIG, LOOPBACK
+from pcdask._cluster.distributed import LOOPBACK
+from pcdask._cluster.settings import DASK_CONFIG
 
 TEN_TIMES_F3 = (1268, 2217, 252)
 _SURVEYS = {"F3": F3_SHAPE, "10 x F3": TEN_TIMES_F3, "8 GB": (2000, 2000, 500)}

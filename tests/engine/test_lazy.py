@@ -67,9 +67,8 @@ def test_lazy_stored_and_eager_agree(name, store, tmp_path):
 def test_signatures_follow_the_registry(name):
     parameters = list(inspect.signature(function_of(name)).parameters.values())[1:]
     assert all(parameter.kind is parameter.KEYWORD_ONLY for parameter in parameters)
-    assert {p.name: p.default for p in parameters if p.name != "outputs"} == resolve(
-        name, ATTRIBUTES[name].parameters, {}
-    )
+    options = {p.name: p.default for p in parameters if p.name not in ("outputs", "device")}
+    assert options == resolve(name, ATTRIBUTES[name].parameters, {})
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,8 @@ STICKS = "INLINE- 100 300 500000.0 6000000.0 1000.0 F001 1\n"
 FAULTS = "surfaces s.zarr"
 POLYGONS = "polygons s.zarr --horizon h.txt"
 LINES = "lineaments m.zarr --variable amplitude"
+TRACK = "track s.zarr --seeds seeds.txt --name top"
+WELLS = "wells s.zarr well.csv --velocity 2000"
 # What writes OUT: the file's ending, and the command.
 COMMANDS = {
     "run --report": (".html", "run in.sgy NEW -a envelope --report OUT"),
@@ -56,11 +58,33 @@ COMMANDS = {
     "compare --output": (".json", "compare s.zarr picks.txt -o OUT"),
     "compare --plot": (".png", "compare s.zarr picks.txt --plot OUT"),
     "plot3d --output": (".html", "plot3d s.zarr --horizon h.txt -o OUT"),
+    "lineaments --density": (".tif", f"{LINES} -o other.geojson --density OUT"),
+    "lineaments --distance": (".txt", f"{LINES} -o other.geojson --distance OUT"),
+    "outlines --output": (".geojson", "outlines m.zarr --variable amplitude -o OUT"),
+    "track --output": (".txt", f"{TRACK} -o OUT"),
+    "track --confidence": (".tif", f"{TRACK} --confidence OUT"),
+    "track --plot": (".png", f"{TRACK} --plot OUT"),
+    "track --report": (".html", "track bare.zarr --seeds seeds.txt --report OUT"),
+    "wells --report": (".html", "wells bare.zarr well.csv --velocity 2000 --report OUT"),
+    "wells --output": (".csv", f"{WELLS} -o OUT"),
+    "wells --distances": (".csv", f"{WELLS} --distances OUT"),
+    "wells --plot": (".png", f"{WELLS} --plot OUT"),
     "report --output": (".html", "report s.zarr --picks picks.txt -o OUT"),
 }
 OF_POLYGONS = {"horizon": "h.txt", "path": "other.xyz"}
 OF_LINES = {"variable": "amplitude", "time": 1020}
+OF_TRACK = {"seeds": "seeds.txt", "name": "top"}
+OF_WELLS = {"wells": ["well.csv"], "velocity": 2000}
 KEYS = {
+    "horizons.path": (".txt", OF_TRACK),
+    "horizons.confidence": (".tif", OF_TRACK),
+    "horizons.plot": (".png", OF_TRACK),
+    "wells.path": (".csv", OF_WELLS),
+    "wells.distances": (".csv", OF_WELLS),
+    "wells.plot": (".png", OF_WELLS),
+    "outlines.path": (".geojson", OF_LINES),
+    "lineaments.density": (".tif", OF_LINES | {"path": "other.geojson"}),
+    "lineaments.distance": (".txt", OF_LINES | {"path": "other.geojson"}),
     "surfaces.path": (".txt", {}),
     "surfaces.rose": (".png", {"path": "other.csv"}),
     "polygons.path": (".geojson", {"horizon": "h.txt"}),
@@ -79,6 +103,7 @@ KEYS = {
 }
 WAYS = COMMANDS | KEYS
 WRITING = ("output", "path", "rose", "report", "plot", "density", "distance")
+WRITING += ("confidence", "distances")
 each_way = pytest.mark.parametrize("way", WAYS)
 
 
@@ -96,6 +121,13 @@ def made(tmp_path_factory):
     pcdask.read_faults(folder / "s.zarr").save(folder / "picks.txt")
     picks = (f"{i} {j} 1040\n" for i in found.inline.values for j in found.crossline.values)
     (folder / "h.txt").write_text("inline crossline time\n" + "".join(picks))
+    (folder / "seeds.txt").write_text("inline crossline time\n110 305 1040\n")
+    ends = [found.sel(inline=110, crossline=crossline) for crossline in (305, 320)]
+    rows = [
+        f"{float(end.cdp_x)},{float(end.cdp_y)},{z}\n"
+        for end, z in zip(ends, (1010, 1080), strict=True)
+    ]
+    (folder / "well.csv").write_text("x,y,z\n" + "".join(rows))
     on_horizon = pcdask.along_horizon(found.amplitude, folder / "h.txt")
     pcdask.run(on_horizon, folder / "m.zarr", ["amplitude"], quiet=True)
     return folder

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from kernels.twins import correlate
+from kernels.test_plain_forms import correlate
 from scipy import ndimage
 from support import layers, noise
 

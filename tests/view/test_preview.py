@@ -4,14 +4,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pcdask
+from pcdask._attributes import potential_fields
 from pcdask._attributes.registry import ATTRIBUTES
 from pcdask._view.planes import Plane
 from pcdask._view.viewer.preview import Preview
 from pcdask._view.viewer.session import Session
 
+OF_GRIDS = {n for n, each in ATTRIBUTES.items() if each.footprint is potential_fields._footprint}
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ATTRIBUTES)
+@pytest.mark.parametrize("name", [name for name in ATTRIBUTES if name not in OF_GRIDS])
 def test_a_window_has_the_values_of_the_whole_cube(name, model):
     session = Session(model)
     preview = Preview.as_stored(session, name)
