@@ -44,6 +44,7 @@ class Outcome:
 
     variables: list[str]
     derived: list[Callable[[], Any]]
+    is_stored: bool = True  # or else those objects are only in memory
 
 
 class Driver:
@@ -285,7 +286,7 @@ def derive(job: Job, cluster: Cluster, reporter: Reporter, journal: Journal) -> 
     for each in asked:
         found[each.name] = retried(partial(_in_memory, each, survey, runner, found))
         openers.append(found[each.name])
-    return Outcome([], openers)
+    return Outcome([], openers, is_stored=False)
 
 
 def _in_memory(

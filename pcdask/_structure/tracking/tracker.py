@@ -26,6 +26,7 @@ _LEVELS = (0.9, 0.8, 0.7)
 _CHANCE = 0.5  # the match that is a confidence of 0
 _SEED_PRIORITY = 9.0
 _FIRST_PATCH = 16  # traces around each seed
+_STALLED = 0.005  # of the mean area that a seed has grown
 _CLOSING, _CLOSED_TRACES = 0.75, 3  # the match with which it grows onto a fault, and how far
 _TIDY_RADIUS = 3  # traces
 _TIDY_SIGMAS = (0.1, 0.1, 1.5)  # each pass closes a gap further, and only the last smooths
@@ -63,6 +64,7 @@ def track(
     crosser = Crosser(slab, front, faults, wavelet.period)
     for level in (*(each for each in _LEVELS if each > least), least):
         grower.grow(level)
+        grower.grow_stalled(count, least)
         while len((found := crosser.crossings()).z):
             at = tuple(found.far.T)
             is_free = (front.top[at] < found.z) & (found.z < front.base[at])
@@ -128,6 +130,9 @@ class _Grower:
         steps = np.column_stack(
             [np.broadcast_to(priority, count), *columns, np.full(count, np.nan)]
         )
+        self._push(steps)
+
+    def _push(self, steps: np.ndarray) -> None:
         self._make_room(len(steps))
         for step in steps.astype(np.float32):
             self._size = growth.push(self._heap, self._size, step)
@@ -138,6 +143,18 @@ class _Grower:
         for _ in range(_FIRST_PATCH):
             if self._size and np.isfinite(front.z).sum() < traces:
                 self.grow(max(float(self._heap[0, growth.PRIORITY]), least))
+
+    def grow_stalled(self, seeds: int, least: float) -> None:
+        """A seed on a poor event keeps its fault block from the crossings of a better one."""
+        front = self._given[1]
+        areas = np.bincount(front.owner[np.isfinite(front.z)], minlength=seeds)
+        steps = self._heap[: self._size].copy()
+        is_stalled = areas[steps[:, growth.OWNER].astype(int)] < _STALLED * areas.mean()
+        if is_stalled.any():
+            self._size = 0
+            self._push(steps[is_stalled])
+            self.grow(least)
+            self._push(steps[~is_stalled])
 
     def close_on_faults(self, level: float) -> None:
         """A fault's surface may lie a little off its break, so the last traces go by the match."""

@@ -179,9 +179,9 @@ class TrackControls:
         job = replace(job, derived=[Wanted(StoredHorizon, self._options(name))])
         quiet = Reporter(quiet=True)
         with _doubts() as doubts, Threads() as cluster, Journal(session.location, quiet) as journal:
-            is_kept = derive(job, cluster, quiet, journal).variables
+            is_stored = derive(job, cluster, quiet, journal).is_stored
         session.refresh()
-        if not (is_kept and name in session.horizons):
+        if not is_stored:
             raise PcdaskError(
                 f"{session.location} is read-only, and cannot keep it. Copy the store."
             )
