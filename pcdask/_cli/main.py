@@ -74,7 +74,7 @@ class Parser(argparse.ArgumentParser):
 def parse(argv: list[str]) -> Namespace:
     parser = Parser(
         prog="pcdask",
-        description="Find faults and edges in large surveys, by phase congruency and fusion on Dask.",
+        description="Find faults and edges in large surveys: phase congruency and fusion on Dask.",
         epilog="Start with: pcdask demo",
     )
     parser.add_argument("--version", action="version", version=f"pcdask {__version__}")
