@@ -112,6 +112,10 @@ def _bounds(seeds: Seeds, others: Mapping[str, np.ndarray], samples: int) -> np.
     return bounds
 
 
+def _near_faults(front: Front) -> np.ndarray:
+    return ndimage.binary_dilation(front.stopped > 0, iterations=_CLOSED_TRACES)
+
+
 class _Grower:
     """The steps that wait, from the best down."""
 
@@ -159,7 +163,7 @@ class _Grower:
     def close_on_faults(self, level: float) -> None:
         """A fault's surface may lie a little off its break, so the last traces go by the match."""
         slab, front, event = self._given
-        is_near = ndimage.binary_dilation(front.stopped > 0, iterations=_CLOSED_TRACES)
+        is_near = _near_faults(front)
         self._given = slab, front._replace(top=np.where(is_near, front.top, np.inf)), event
         cells = np.argwhere(front.stopped)
         at = tuple(cells.T)
@@ -183,11 +187,13 @@ class _Grower:
 
 
 def _warn_of_other_events(seeds: Seeds, front: Front, period: float) -> None:
-    """Two seeds are on one event if their areas meet with no step. A fault keeps them apart."""
+    """Two seeds are on one event if their areas meet with no step, except at a fault."""
+    is_at_fault = _near_faults(front)
     owners, is_level = [], []
     for here, there in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):
         step = np.abs(front.z[here] - front.z[there])
         meet = np.isfinite(step) & (front.owner[here] != front.owner[there])
+        meet &= ~is_at_fault[here]
         owners.append(np.sort([front.owner[here][meet], front.owner[there][meet]], axis=0))
         is_level.append(step[meet] < period / 2)
     pairs, pair = np.unique(np.hstack(owners), return_inverse=True, axis=1)

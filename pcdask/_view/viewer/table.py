@@ -44,7 +44,7 @@ _HEADINGS = {
     "confidence": "Conf.",
     "accepted": "OK",
 }
-_WIDTHS = {"name": 205, "accepted": 65}
+_WIDTHS = {"name": 235, "accepted": 65}
 _FIXED_ENDS = {"strike": (0, 180), "dip": (0, 90), "slope": (0, 5000), "confidence": (0, 1)}
 _REVIEWED = ("All", "Accepted", "Not accepted")
 _MOST_IN_ADDRESS = 20  # chosen faults
