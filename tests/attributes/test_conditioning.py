@@ -143,3 +143,8 @@ def test_a_chain_stores_only_what_was_asked_for(survey, tmp_path, select):
         pcdask.run(
             survey, path, ["fusion"], **options | {"parameters": chain | {"band_pass.low": 5}}
         )
+
+
+def test_straight_faults_in_a_small_cube_are_no_stripes():
+    clean = pcdask.synthetic.faulted_survey((64, 64, 48)).amplitude
+    np.testing.assert_array_equal(pcdask.destripe(clean), clean)

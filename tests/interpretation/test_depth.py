@@ -48,8 +48,13 @@ def test_a_gradient_is_the_integral_of_its_velocity():
     assert pcdask.velocity(8000, units="ft/s").depth(1000) == pytest.approx(1219.2)
 
 
+def floats(low, high):
+    """The tests of training leave their process with subnormals flushed to zero."""
+    return st.floats(low, high, allow_subnormal=False)
+
+
 @settings(max_examples=30, derandomize=True, deadline=None)
-@given(st.floats(500, 6000), st.floats(-0.5, 2), st.floats(-500, 2000), st.floats(0, 5000))
+@given(floats(500, 6000), floats(-0.5, 2), floats(-500, 2000), floats(0, 5000))
 def test_time_goes_to_depth_and_back(v0, k, datum, time):
     model = pcdask.velocity(v0=v0, k=round(k, 3), datum=datum)
     assert model.time(model.depth(time)) == pytest.approx(time, abs=1e-6)

@@ -63,24 +63,24 @@ def test_training_guides_the_fine_network_as_pcdask_does(name):
     np.testing.assert_array_equal(guide[0].movedim(-1, 0), right)
 
 
-def test_dead_rock_costs_nothing_and_changes_nothing(monkeypatch):
+def test_dead_rock_costs_nothing_and_changes_nothing():
     shape = (40, 40, 64)
     model = shipped("cubes")
     values = layers(np.indices(shape)[2]) + 2 * noise(shape)
     values[:, :, :21] = 0
     values[:, 27:] = np.nan
-    right = probability._all_faults(model, values, whole(shape)) * mutes.is_live(values)
+    right = probability._all_faults(predict, model, values, whole(shape)) * mutes.is_live(values)
     cores = []
 
     def spy(network, cube, core, guide=None):
         cores.append(shape_of(core))
         return predict(network, cube, core, guide)
 
-    monkeypatch.setattr(probability, "predict", spy)
-    np.testing.assert_array_equal(probability.of_block(model, values, whole(shape)), right)
+    found = probability.of_block(model, values, whole(shape), predict=spy)
+    np.testing.assert_array_equal(found, right)
     assert cores[-1] == (40, 27, 43)
     cores.clear()
-    assert not probability.of_block(model, values, np.s_[0:40, 0:40, 0:16]).any()
+    assert not probability.of_block(model, values, np.s_[0:40, 0:40, 0:16], predict=spy).any()
     assert not cores
 
 

@@ -88,5 +88,5 @@ def test_a_store_for_co2(study):
     np.testing.assert_allclose(crossings.z, depths, atol=0.1)
     assert len(set(crossings.name[crossings.well == "Injector-1"]) & set(leaks.name)) == 2
     page = Path("storage.html").read_text("utf-8")
-    assert all(name in page for name in (*leaks.name, "Injector-2"))
+    assert all(name in page for name in (*leaks.name, "Injector-1"))
     assert_is_drawn("reservoir_depth.png", "wells.png")

@@ -27,6 +27,7 @@ _RING = 3.5  # cells of the spectrum, at which that is looked for: beyond the ta
 _RIDGE, _GAIN_RIDGE = 3.0, 12.0  # the same for irregular stripes, over what is beside their axis
 _SHARED = 0.05  # of their power, which must be in both corners
 _QUORUM = 1 / 6  # of the probes, which must show those
+_LEAST_LINES = 100  # on fewer, a few straight faults look like irregular stripes
 _FLANK = 0.07  # cycles a trace
 _FAINTEST = 1e-4  # of the whole power
 _MOST_WAVES = 6
@@ -95,7 +96,7 @@ def _spectra(values: np.ndarray, weights: np.ndarray, least: float) -> list[np.n
     standing = np.sum([np.abs(group.sum(axis=0)) for group in groups], axis=0)
     shared = np.minimum(*(np.abs(corner).sum(axis=0) for corner in corners))
     votes = np.zeros(shape)  # by axis and period; the first column counts the probes
-    for axis in (0, 1) if min(shape) >= 2 / _FLANK else ():
+    for axis in (0, 1) if min(shape) >= _LEAST_LINES else ():
         votes[axis, 0] = 1
         # A fault along a line makes a ridge too, but it cannot cross opposite corners.
         is_shown = (_ridge(standing, axis) > least) & (_ridge(shared, axis) > least / 2)
