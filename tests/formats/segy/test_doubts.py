@@ -383,6 +383,7 @@ def header_of(path):
 
 
 @pytest.mark.parametrize("count", [3, 38])
+@pytest.mark.slow
 def test_an_export_names_its_source_and_carries_its_header(tmp_path, cli, count):
     theirs = ["SURVEY: NORTH 3D", "DOMAIN: TIME", *(f"STEP {n}." for n in range(count - 2))]
     source = write_cube(tmp_path / "north 3d.sgy", CUBE, text=cards(*theirs))
