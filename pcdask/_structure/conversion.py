@@ -28,7 +28,7 @@ from pcdask._survey.arrays import take_array
 from pcdask._survey.boxes import CroppableVariable
 from pcdask._survey.grid import Grid
 from pcdask._survey.roles import roles_of
-from pcdask._survey.units import Z_SIZES, canonical, crs_units
+from pcdask._survey.units import Z_SIZES, canonical, crs_of, crs_units
 from pcdask._survey.velocity import Velocity
 
 
@@ -95,12 +95,8 @@ def _horizon(horizon: xr.DataArray, model: Velocity) -> xr.DataArray:
         x, y = (
             horizon[name].variable.set_dims(horizon.sizes).transpose(*horizon.dims) for name in pair
         )
-        crs = (
-            horizon.spatial_ref.attrs.get("crs_wkt", "") if "spatial_ref" in horizon.coords else ""
-        )
-        model.refuse_elsewhere(
-            canonical(x.attrs.get("units")) or crs_units(horizon) or "unknown", crs
-        )
+        units = canonical(x.attrs.get("units")) or crs_units(horizon) or "unknown"
+        model.refuse_elsewhere(units, crs_of(horizon))
         xy = np.column_stack([x.values.ravel(), y.values.ravel()])
     depths = model.depth(times.ravel(), xy).reshape(times.shape)
     if lost := int((np.isfinite(times) & np.isnan(depths)).sum()):

@@ -16,7 +16,15 @@ from pcdask._survey.origins import files_behind
 from pcdask._survey.placement import apply_affine, ground_steps, indices_on, is_angular
 from pcdask._survey.roles import step_of, with_axis
 from pcdask._survey.survey import Survey
-from pcdask._survey.units import METRES, UNKNOWN, Z_SIZES, Vertical, domain_of, in_usual_units
+from pcdask._survey.units import (
+    METRES,
+    UNKNOWN,
+    Z_SIZES,
+    Vertical,
+    crs_of,
+    domain_of,
+    in_usual_units,
+)
 from pcdask._survey.velocity import Velocity
 
 _KEPT_GEOMETRY = ("absent", "interval", "vertical_units", "length_units")
@@ -71,7 +79,7 @@ class Grid:
         cls, data: xr.Dataset | xr.DataArray, dims: Sequence[Hashable], geometry: Geometry
     ) -> Self:
         axes = with_axis([data[dim].values for dim in dims], geometry.absent, np.ones(1, int))
-        crs = data.spatial_ref.attrs.get("crs_wkt", "") if hasattr(data, "spatial_ref") else ""
+        crs = crs_of(data)
         is_counted = any(data[dim].attrs.get("counted") for dim in dims)
         return cls(axes, geometry, crs=crs, is_counted=is_counted, homes=tuple(files_behind(data)))
 

@@ -29,6 +29,7 @@ _TRACES_CHUNK = 1 << 23  # samples, at most
 PER_TRACE = ("trace_mask", "cdp_x", "cdp_y", "trace_headers")
 FAULT_ID = "fault_id"  # the one variable of whole numbers
 HORIZON = "horizon"  # the attribute of a tracked one, which is a map among the cubes
+HORIZON_MARKS = ("confidence", "filled")  # the coordinates that its map has beside z
 SOURCE_FILE = "source_file"  # on a store: the name of the file that it was first made from
 READING = "reading"  # on a store: what was inferred about that file, a sentence to a line
 SOURCE_IS_FULL = "source_is_full"  # on `trace_mask`: the input had a trace in every cell

@@ -38,10 +38,15 @@ def canonical(units: Any) -> str:
     return _CANONICAL.get(text.lower(), text)
 
 
+def crs_of(data: xr.DataArray | xr.Dataset) -> str:
+    """Their coordinate system as WKT, or "" if they have none."""
+    names = data.coords if isinstance(data, xr.DataArray) else data.variables
+    return data["spatial_ref"].attrs.get("crs_wkt", "") if "spatial_ref" in names else ""
+
+
 def crs_units(data: xr.DataArray | xr.Dataset) -> str:
     """Those of X and Y in the data's coordinate system, if they have one."""
-    names = data.coords if isinstance(data, xr.DataArray) else data.variables
-    if "spatial_ref" not in names or not (wkt := data["spatial_ref"].attrs.get("crs_wkt")):
+    if not (wkt := crs_of(data)):
         return ""
     pyproj = import_extra("pyproj", "grids", "Reading a coordinate system")
     try:

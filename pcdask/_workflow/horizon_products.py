@@ -16,6 +16,7 @@ from pcdask._structure.horizons.options import FILE_PARAMETERS
 from pcdask._structure.tracking.seeds import names_in
 from pcdask._structure.tracking.stored import OpenedHorizon, StoredHorizon, wanted_options
 from pcdask._structure.tracking.tracked import PARAMETERS
+from pcdask._survey.survey import HORIZON_MARKS
 from pcdask._workflow.products import EACH_NAME, Product, check_map_path, reads, writes
 
 
@@ -88,7 +89,7 @@ class Track(Product):
             maps = {"path": z, "confidence": z.confidence.rename(f"{name}_confidence")}
             for key, values in maps.items():
                 if file := self.file_for(key, name):
-                    export.export_map(values.drop_vars(["confidence", "filled"]), file, reporter)
+                    export.export_map(values.drop_vars(HORIZON_MARKS), file, reporter)
             if file := self.file_for("plot", name):
                 from pcdask._view import charts, pictures  # Matplotlib is slow to import
 

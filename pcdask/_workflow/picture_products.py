@@ -14,12 +14,12 @@ from pcdask._structure.depth.reading import VELOCITY
 from pcdask._structure.faults.reading import kept_faults
 from pcdask._structure.faults.surfaces import FaultSurfaces
 from pcdask._structure.residual_phase import residual_phase, why_no_estimate
-from pcdask._structure.wells.reading import read_wells
 from pcdask._survey.survey import FAULT_ID, HORIZON, Survey
 from pcdask._view import charts, pictures, scene
 from pcdask._view.planes import Plane
 from pcdask._view.report import report_page
 from pcdask._view.style import usual_overlay
+from pcdask._view.wells import well_options
 from pcdask._workflow.fault_products import CHOOSING, ChoosingProduct
 from pcdask._workflow.products import (
     FILES,
@@ -132,10 +132,7 @@ class Plot3D(ChoosingProduct):
 
     def prepare(self) -> None:
         super().prepare()
-        self.options |= {
-            "wells": read_wells(self.options["wells"] or ()),
-            "velocity": self.velocity,
-        }
+        self.options |= well_options(self.options["wells"] or (), self.velocity)
 
     def check(self, survey: Survey) -> None:
         for position in scene.POSITIONS:

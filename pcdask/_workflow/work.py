@@ -131,12 +131,8 @@ class InputWork:
         return survey
 
     def _check_in_place(self, reporter: Reporter) -> None:
-        is_kept = self.job and self.has_own_store
-        coming = (
-            [each.options.get("name", FAULT_ID) for each in self.job.derived]
-            if self.job and is_kept
-            else []
-        )
+        derived = self.job.derived if self.job and self.has_own_store else ()
+        coming = [each.options.get("name", FAULT_ID) for each in derived]
         with_retries(partial(self._opened, coming), reporter.say)
 
     def _check_ahead(self, driver: "Driver") -> int:

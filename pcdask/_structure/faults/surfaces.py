@@ -35,10 +35,9 @@ from pcdask._survey.arrays import take_array
 from pcdask._survey.boxes import box_of
 from pcdask._survey.grid import Grid
 from pcdask._survey.origins import files_behind
-from pcdask._survey.survey import FAULT_ID
+from pcdask._survey.survey import FAULT_ID, HORIZON_MARKS
 
 _NAMES_SHOWN = 5
-_MARKS = ("confidence", "filled")  # the coordinates of a tracked horizon
 _SPLIT_AXES = {"inline": 0, "trace": 0, "crossline": 1, "time": 2, "depth": 2}
 
 
@@ -80,7 +79,7 @@ class SurveyArray:
             ordered = xr.Variable(self._taken.roles.lateral, values.values[flips], values.attrs)
             return ordered.transpose(*like.dims)
 
-        marks = {name: own(each) for name, each in found.coords.items() if name in _MARKS}
+        marks = {name: own(each) for name, each in found.coords.items() if name in HORIZON_MARKS}
         return xr.DataArray(own(found), like.coords, name=found.name).assign_coords(marks)
 
     def as_fault_id(self, cube: Any) -> xr.DataArray:

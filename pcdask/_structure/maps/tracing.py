@@ -11,6 +11,7 @@ from pcdask._formats.crs import with_crs
 from pcdask._structure.maps.gis import Collection
 from pcdask._survey.arrays import take_array
 from pcdask._survey.placement import ground_steps, placement_by_lines
+from pcdask._survey.units import crs_of
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,7 @@ class TracedMap:
 
     @property
     def crs(self) -> str:
-        data = self.data
-        return data.spatial_ref.attrs.get("crs_wkt", "") if "spatial_ref" in data.coords else ""
+        return crs_of(self.data)
 
     def collection(self, features: list[dict[str, Any]]) -> Collection:
         """Its `length_units` are those of the features' lengths."""

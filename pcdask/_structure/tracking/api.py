@@ -19,7 +19,7 @@ from pcdask._structure.tracking import seeds as seeding
 from pcdask._structure.tracking.stored import OpenedHorizon, StoredHorizon, refuse_unless_trackable
 from pcdask._structure.tracking.tracked import PARAMETERS
 from pcdask._structure.tracking.tracker import track
-from pcdask._survey.survey import Survey
+from pcdask._survey.survey import HORIZON_MARKS, Survey
 
 
 def track_horizon(
@@ -96,8 +96,7 @@ def track_horizon(
         maps.append(workers.array.as_given_map(OpenedHorizon(tracked, name).map))
     if len(maps) == 1 and not isinstance(seeds, dict):
         return maps[0]
-    marks = ("confidence", "filled")
-    return xr.Dataset({m.name: m.rename({k: f"{m.name}_{k}" for k in marks}) for m in maps})
+    return xr.Dataset({m.name: m.rename({k: f"{m.name}_{k}" for k in HORIZON_MARKS}) for m in maps})
 
 
 def kept_horizon(survey: Survey, name: str) -> OpenedHorizon:

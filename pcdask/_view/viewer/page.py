@@ -156,7 +156,7 @@ class Page:
             Faults=column(self._table.layout, self._editor.layout, styles=scrolling, **tall),
             Horizons=column(self._tracking.layout, styles=scrolling, **tall),
         )
-        self._sides.tabs[2].disabled = self._session.survey.geometry.is_map
+        self._sides.tabs[_HORIZONS].disabled = self._session.survey.geometry.is_map
         self._address.keep("table", *_open_tab(self._sides))
         self._editor.listen(self._document, self._sides)
         self._sides.update(**tall)
