@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from interference import Interference
 from object_stores import minio
-from support import DATA, KEY, NO_DATA, SECRET, write_cube
+from support import DATA, KEY, NO_DATA, ROOT, SECRET, write_cube
 
 import pcdask
 from pcdask._cli.main import main
@@ -137,6 +137,12 @@ def small_blocks(monkeypatch):
 def one_thread(monkeypatch):
     """Tasks run one at a time, so their order is known."""
     monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(1, 1, 4 * 10**9))
+
+
+@pytest.fixture
+def slow_disk(monkeypatch):
+    """Runs in other processes last long enough to be interrupted, however fast the machine is."""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests" / "slow_disk"), prepend=os.pathsep)
 
 
 @pytest.fixture

@@ -24,10 +24,11 @@ def ask(*arguments):
     return subprocess.run(arguments, capture_output=True, text=True).stdout
 
 
-def write_cluster(path, kind, jobs=2, driver=None, **changes):
+def write_cluster(path, kind, jobs=2, driver=None, least=0, **changes):
     job = {"cores": 1, "memory": "1GB", "walltime": "00:10:00"} | ON_LOOPBACK | changes
     driver = {"cores": 1, "memory": "2GB"} | (driver or {})
-    document = {"jobqueue": {kind: job}, "adapt": {"maximum_jobs": jobs}, "driver": driver}
+    adapt = {"minimum_jobs": least, "maximum_jobs": jobs}
+    document = {"jobqueue": {kind: job}, "adapt": adapt, "driver": driver}
     path.write_text(yaml.safe_dump(document))
 
 

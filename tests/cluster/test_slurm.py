@@ -9,6 +9,7 @@ import shutil
 import stat
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,9 @@ from support import HOSTILE, PCDASK, blocks_done, call, command, noise, status, 
 
 import pcdask
 from pcdask._cluster import adaptive
+from pcdask._cluster.config import choose_cluster
+from pcdask._files.outputs import CommandFiles
+from pcdask._report import Reporter
 
 pytestmark = pytest.mark.slow
 
@@ -53,14 +57,16 @@ def partition(name, state):
         ask("scontrol", "update", f"PartitionName={name}", f"State={before}")
 
 
-def test_a_submitted_run_survives_a_killed_worker_and_driver(tmp_path):
+def test_a_submitted_run_survives_a_killed_worker_and_driver(tmp_path, slow_disk):
     (folder := tmp_path / HOSTILE).mkdir()
     np.save(folder / "cube.npy", noise((200, 260, 160)))
     (folder / "w.yaml").write_text(
         "input: cube.npy\noutput: out.zarr\nattributes: [pc, fusion]\n"
         "exports: [{variable: fusion, path: f.sgy, interval: 4}]\n"
     )
-    write_cluster(folder / "c.yaml", "slurm", **{"job-script-prologue": "echo on $SLURMD_NODENAME"})
+    # No node has the memory for two of these jobs.
+    job = {"job-script-prologue": "echo on $SLURMD_NODENAME", "job-mem": "3500M"}
+    write_cluster(folder / "c.yaml", "slurm", least=2, **job)
     command("submit", "w.yaml", "--cluster", "c.yaml", cwd=folder)
     logs = folder / "pcdask-logs"
 
@@ -91,6 +97,20 @@ def test_a_submitted_run_survives_a_killed_worker_and_driver(tmp_path):
     assert (folder / "f.sgy").read_bytes()[3200:] == (tmp_path / "local.sgy").read_bytes()[3200:]
     assert pcdask.open(folder / "out.zarr").pc.values.tobytes() == local.pc.values.tobytes()
     assert not list(tmp_path.rglob("PWNED"))
+
+
+def test_a_backlog_asks_for_more_jobs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_cluster(Path("c.yaml"), "slurm")
+    task = partial(subprocess.check_output, "sleep 1; echo $SLURM_JOB_ID", shell=True)
+    used = set()
+    with choose_cluster(Reporter(), CommandFiles(), cluster="c.yaml") as cluster:
+        for _, job in cluster.run("sleep", [task] * 120, lambda: None):
+            used.add(job)
+            if len(used) == 2:
+                break
+    assert len(used) == 2
+    until_the_queue_is_empty()
 
 
 def test_a_queued_run_is_frozen_and_its_spares_do_nothing_afterwards(workflow, cli):
@@ -215,7 +235,7 @@ def test_a_driver_that_cannot_start(workflow, cli):
     assert "has failed" in said and "/no/such/python: No such file" in said
 
 
-def test_jobs_of_several_workers_are_replaced_when_they_end(tmp_path):
+def test_jobs_of_several_workers_are_replaced_when_they_end(tmp_path, slow_disk):
     """With one job at a time, only replacements can finish the run."""
     np.save(tmp_path / "cube.npy", noise((200, 260, 128)))
     # The first job's workers retire at once, as they would before their walltime.
@@ -272,7 +292,7 @@ def test_a_job_that_the_queue_refuses(workflow, cli):
         assert not jobs()
 
 
-def test_one_job_of_two_nodes_is_cancelled_and_resumed(tmp_path, monkeypatch, cli):
+def test_one_job_of_two_nodes_is_cancelled_and_resumed(tmp_path, monkeypatch, cli, slow_disk):
     (folder := tmp_path / HOSTILE).mkdir()
     monkeypatch.chdir(folder)
     np.save("cube.npy", noise((200, 260, 96)))

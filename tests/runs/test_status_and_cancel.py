@@ -118,7 +118,9 @@ def test_cancelling_a_call_from_python_spares_its_process(held_run, survey, tmp_
 
 
 @pytest.mark.slow
-def test_cancelling_a_command_stops_its_workers_even_if_it_is_suspended(tmp_path, cli, status):
+def test_cancelling_a_command_stops_its_workers_even_if_it_is_suspended(
+    tmp_path, cli, status, slow_disk
+):
     np.save(tmp_path / "in.npy", noise((200, 260, 96)))
     arguments = ["run", "in.npy", "out.zarr", "-a", "fusion", "--workers", "1"]
     options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
