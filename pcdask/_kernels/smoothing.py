@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.vectors import f32, loader, store
+from pcdask._kernels.simd.scratch import aligned_zeros
+from pcdask._kernels.simd.vectors import REGISTER_LANES, f32, loader, store
 
-_LANES, _WORK_SAMPLES = 64, 1 << 15
+_LANES = 8 * REGISTER_LANES  # so many sums keep the processor from waiting for any of them
+_WORK_SAMPLES = 1 << 15
 _load_from = loader(_LANES, step=1)
 
 
@@ -64,8 +66,8 @@ def _correlate(rows: np.ndarray, weights: np.ndarray, stride: int, result: np.nd
     """Taps lie `stride` apart. Each row is copied between zeros, a few columns at a time."""
     taps, length = len(weights), rows.shape[1] // stride
     width = min(stride, max(_LANES, _WORK_SAMPLES // length // _LANES * _LANES))
-    padded = np.zeros((length + taps) * width + _LANES, f32)
-    sums = np.empty(length * width + _LANES, f32)
+    padded = aligned_zeros(((length + taps) * width + _LANES,))
+    sums = aligned_zeros((length * width + _LANES,))
     inner = padded[taps // 2 * width :]
     for row in range(len(rows)):
         for first in range(0, stride, width):

@@ -66,6 +66,7 @@ def blank_null_runs(samples: np.ndarray) -> None:
     """Turn a usual null into NaN in each trace of floats that has three of it in a row."""
     flat = samples.ravel()
     repeats = np.flatnonzero((flat[1:] == flat[:-1]) & (flat[1:] <= max(COMMON_NULLS)))
+    repeats = repeats[np.isclose(flat[repeats, None], COMMON_NULLS, 1e-6, 0).any(axis=1)]
     if not repeats.size:
         return
     suspects = np.unique(repeats // samples.shape[1])

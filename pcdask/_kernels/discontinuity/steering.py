@@ -50,12 +50,12 @@ def steered_coherence(
     keep: slice = slice(None),
 ) -> np.ndarray:
     """As `coherence`, with each neighbour read where the local dip says the layer has gone."""
-    depth, rows, cols = cube.shape
-    first, stop, _ = keep.indices(depth)
+    first, stop, _ = keep.indices(len(cube))
     top = max(first - window[2] // 2, 0)
     cube, gain = with_safe_gain(np.ascontiguousarray(cube, f32))
     slopes = dips(cube, LATERAL_SIGMA, VERTICAL_SIGMA, slice(top, stop + window[2] // 2))
-    result = np.empty((stop - first, rows, cols), f32)
+    # Each inline takes the place of its own slopes, once those have been copied.
+    result = slopes[0][first - top : stop - top]
     _steered(
         cube, gain, slopes, top, window[:2], taper(window[2]), method == "eigen", first, result
     )

@@ -4,12 +4,25 @@ import numpy as np
 
 from pcdask._kernels.gain import with_safe_gain
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.vectors import HALF, ZERO, f32, larger, smaller
+from pcdask._kernels.simd.vectors import (
+    HALF,
+    REGISTER_LANES,
+    ZERO,
+    Vector,
+    f32,
+    if_above,
+    larger,
+    loader,
+    smaller,
+    store,
+)
 from pcdask._kernels.smoothing import gaussian, reach, slope, smooth
 
 MAX_DIP = 3.0  # samples per trace; steeper layers are aliased at seismic frequencies
 _TENSOR_SLICES = 16
 _SLAB_SAMPLES = 1 << 15  # whose gradients and their products stay in the cache
+_LANES = 4 * REGISTER_LANES
+_load_from = loader(_LANES, step=1)
 
 
 def dip_reach(sigma: float) -> int:
@@ -35,26 +48,27 @@ def dips(
     first, stop, _ = keep.indices(len(cube))
     slopes = np.empty((2, stop - first, *cube.shape[1:]), f32)
     margin = reach(vertical)
-    # Only a few slices of the tensor are held, since fresh memory costs more than the sums.
-    tensor = np.empty((3, min(_TENSOR_SLICES + 2 * margin, len(cube)), *cube.shape[1:]), f32)
+    # The tensor is a ring of a few slices, since fresh memory costs more than the sums.
+    held = min(_TENSOR_SLICES + 2 * margin, len(cube))
+    tensor = np.zeros((held + 1, 3, max(cube[0].size, _LANES)), f32)
     thickness = max(1, _SLAB_SAMPLES // cube[0].size)
-    top = bottom = max(first - margin, 0)
+    bottom = max(first - margin, 0)
     for start in range(first, stop, _TENSOR_SLICES):
         end = min(start + _TENSOR_SLICES, stop)
-        dropped = max(start - margin, 0) - top
-        for kept in range(dropped, bottom - top):
-            tensor[:, kept - dropped] = tensor[:, kept]
-        top += dropped
         begun, bottom = bottom, min(end + margin, len(cube))
         for z in range(begun, bottom, thickness):
-            slab = tensor[:, z - top : min(z + thickness, bottom) - top]
-            products = np.zeros(slab.shape, f32)
+            slots = np.arange(z, min(z + thickness, bottom)) % held
+            products = np.zeros((3, len(slots), *cube.shape[1:]), f32)
             _differentiate(cube, gain, z, products)
             products[1:] *= products[0]
             products[0] *= products[0]
-            slab[:] = smooth(products, (0, 0, lateral, lateral))
-        rows = (start - top, start - first, end - start)
-        _smooth_down_and_divide(tensor, bottom - top, gaussian(vertical), *rows, slopes)
+            smoothed = smooth(products, (0, 0, lateral, lateral)).reshape(3, len(slots), -1)
+            tensor[slots, :, : cube[0].size] = smoothed.swapaxes(0, 1)
+        around = np.arange(start - margin, end + margin)
+        # The last slot stays zero, and stands for what lies beyond the cube.
+        slots = np.where((around >= 0) & (around < len(cube)), around % held, held)
+        targets = (each[start - first : end - first].reshape(end - start, -1) for each in slopes)
+        _smooth_down_and_divide(tensor, slots, gaussian(vertical), *targets)
     return slopes[0], slopes[1]
 
 
@@ -114,32 +128,36 @@ def _finish_row(
 @jit
 def _smooth_down_and_divide(
     tensor: np.ndarray,
-    held: int,
+    slots: np.ndarray,
     weights: np.ndarray,
-    first: int,
-    written: int,
-    count: int,
-    slopes: np.ndarray,
+    per_row: np.ndarray,
+    per_col: np.ndarray,
 ) -> None:
-    """From the slice `first` of those `held`, `count` more slices after the `written` ones."""
-    _, _, rows, cols = slopes.shape
-    sums = np.empty((3, cols), f32)
-    for y in range(rows):
+    """Slices are flat. `slots` has the tensor's place for each, and for those above and below."""
+    count, size = per_row.shape
+    room = tensor.shape[2]
+    found = np.empty((2, _LANES), f32)
+    for left in range(0, size, _LANES):
+        left = min(left, room - _LANES)
         for z in range(count):
-            sums.fill(0)
-            top = first + z - len(weights) // 2
-            for part in range(3):
-                total = sums[part]
-                for k in range(max(top, 0), min(top + len(weights), held)):
-                    weight, row = weights[k - top], tensor[part, k, y]
-                    for x in range(cols):
-                        total[x] += weight * row[x]
-            power = sums[0]
-            for part in range(2):
-                product, target = sums[1 + part], slopes[part, written + z, y]
-                for x in range(cols):
-                    dip = -product[x] / power[x] if power[x] > ZERO else ZERO
-                    target[x] = smaller(larger(dip, f32(-MAX_DIP)), f32(MAX_DIP))
+            power = across = along = _load_from(tensor, 3 * room * (len(tensor) - 1))
+            for k, weight in enumerate(weights):
+                at = 3 * room * slots[z + k] + left
+                power += weight * _load_from(tensor, at)
+                across += weight * _load_from(tensor, at + room)
+                along += weight * _load_from(tensor, at + 2 * room)
+            store(found, 0, _dip(across, power))
+            store(found, 1, _dip(along, power))
+            first, second = per_row[z, left:], per_col[z, left:]
+            for x in range(min(size, _LANES)):
+                first[x] = found[0, x]
+                second[x] = found[1, x]
+
+
+@inline
+def _dip(product: Vector, power: Vector) -> Vector:
+    dip = if_above(power, ZERO, -product / power, ZERO)
+    return smaller(larger(dip, f32(-MAX_DIP)), f32(MAX_DIP))
 
 
 def curvatures(

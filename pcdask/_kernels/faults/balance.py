@@ -1,7 +1,6 @@
 """Amplitudes with their gain, units and offset taken out. Cubes are (inline, crossline, sample)."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -23,6 +22,7 @@ VERTICAL_REACH = mutes.REACH + reach(_OFFSET_SIGMA) + max(reach(_VERTICAL_SIGMA)
 _ROUNDING = f32(1e-4)  # of the offset: what varies less than this is not signal
 _CLIP = f32(4)
 _SLAB = 32  # inlines at a time, to bound the work arrays
+_CACHED_SAMPLES = 1 << 15
 
 
 def balance(cube: np.ndarray, by_trace: bool = False) -> np.ndarray:
@@ -31,42 +31,47 @@ def balance(cube: np.ndarray, by_trace: bool = False) -> np.ndarray:
     `by_trace` takes that RMS on each trace alone, which also takes out a step in gain.
     """
     sigma = 0 if by_trace else _LATERAL_SIGMA
+    margin = reach(sigma)
     result = np.empty(cube.shape, f32)
+    for part in _cached_parts(cube):
+        result[part] = _centred(cube[part])
+    behind = result[:0]
     for first in range(0, len(cube), _SLAB):
-        start = max(first - reach(sigma), 0)
-        slab = _balanced(cube[start : first + _SLAB + reach(sigma)], sigma)
-        result[first : first + _SLAB] = slab[first - start :][:_SLAB]
+        own = slice(len(behind), len(behind) + min(_SLAB, len(cube) - first))
+        slab = np.concatenate([behind, result[first : first + _SLAB + margin]])
+        behind = slab[own.stop - margin : own.stop]
+        _divide_by_rms(slab, own, sigma, result[first : first + _SLAB])
     return result
 
 
-def _balanced(cube: np.ndarray, lateral_sigma: float) -> np.ndarray:
-    values = np.array(cube, f32, order="C")
-    live = mutes.is_live(values)
-    np.copyto(values, 0, where=~live)
-    values, gain = with_safe_gain(values)
-    values *= gain
-    weight = live.astype(f32)
-    down = (0, 0, _OFFSET_SIGMA)
-    counts = _of_each_trace(partial(smooth, sigmas=down), weight)
-    _centre(values.ravel(), live.ravel(), smooth(values, down).ravel(), counts.ravel())
-    sideways = (lateral_sigma, lateral_sigma, 0)
-    power = smooth(values * values, sideways)
-    weight = smooth(weight, sideways)
-    near = gaussian(_VERTICAL_SIGMA)
-    far = np.full(2 * _FLOOR_REACH + 1, 1 / (2 * _FLOOR_REACH + 1), f32)
-    sums = []
-    for window in (near, far):
-        summed = partial(correlate, weights=window, axis=2)
-        sums += [summed(power).ravel(), _of_each_trace(summed, weight).ravel()]
-    _divide(values.ravel(), *sums)
+def _cached_parts(cube: np.ndarray) -> Iterator[slice]:
+    """Runs of inlines that are small enough to stay in the cache from step to step."""
+    count = max(1, _CACHED_SAMPLES // cube[0].size)
+    return (slice(first, first + count) for first in range(0, len(cube), count))
+
+
+def _centred(cube: np.ndarray) -> np.ndarray:
+    """With NaN where it is not live."""
+    live = mutes.is_live(cube)
+    values = np.where(live, cube, 0).astype(f32, order="C")
+    sums = smooth(values, (0, 0, _OFFSET_SIGMA))
+    counts = smooth(live.astype(f32), (0, 0, _OFFSET_SIGMA))
+    _centre(values.ravel(), live.ravel(), sums.ravel(), counts.ravel())
     return values
 
 
-def _of_each_trace(filtered: Callable[[np.ndarray], np.ndarray], cube: np.ndarray) -> np.ndarray:
-    """Most traces have the weights of the one before, and need not be filtered again."""
-    traces = cube.reshape(-1, cube.shape[2])
-    is_new = np.r_[True, (traces[1:] != traces[:-1]).any(axis=1)]
-    return filtered(traces[is_new][None])[0][np.cumsum(is_new) - 1]
+def _divide_by_rms(slab: np.ndarray, own: slice, sigma: float, result: np.ndarray) -> None:
+    """Writes the `own` inlines of a centred slab. The others only add to the RMS."""
+    slab, gain = with_safe_gain(slab)
+    terms = np.empty((2, *slab.shape), f32)
+    _power_and_weight(slab.ravel(), gain, terms[0].ravel(), terms[1].ravel())
+    terms = smooth(terms, (0, sigma))[:, own]
+    near = gaussian(_VERTICAL_SIGMA)
+    far = np.full(2 * _FLOOR_REACH + 1, 1 / (2 * _FLOOR_REACH + 1), f32)
+    for part in _cached_parts(result):
+        sideways = smooth(terms[:, part], (0, 0, sigma))
+        sums = (correlate(sideways, window, 3).reshape(2, -1) for window in (near, far))
+        _divide(slab[own][part].ravel(), gain, *sums, result[part].ravel())
 
 
 @jit
@@ -74,17 +79,24 @@ def _centre(values: np.ndarray, live: np.ndarray, sums: np.ndarray, weights: np.
     for i in range(len(values)):
         offset = sums[i] / weights[i]
         centred = values[i] - offset
-        values[i] = centred if live[i] & (abs(centred) > _ROUNDING * abs(offset)) else ZERO
+        signal = centred if abs(centred) > _ROUNDING * abs(offset) else ZERO
+        values[i] = signal if live[i] else f32(np.nan)
+
+
+@jit
+def _power_and_weight(values: np.ndarray, gain: f32, power: np.ndarray, weight: np.ndarray) -> None:
+    for i in range(len(values)):
+        value = values[i] * gain
+        power[i] = value * value if np.isfinite(value) else ZERO
+        weight[i] = np.isfinite(value)
 
 
 @jit
 def _divide(
-    values: np.ndarray,
-    near_power: np.ndarray,
-    near_weight: np.ndarray,
-    far_power: np.ndarray,
-    far_weight: np.ndarray,
+    values: np.ndarray, gain: f32, near: np.ndarray, far: np.ndarray, result: np.ndarray
 ) -> None:
+    """`near` and `far` each have the sums of the power and of the weight."""
     for i in range(len(values)):
-        power = max(near_power[i] / near_weight[i], f32(_FLOOR) * far_power[i] / far_weight[i])
-        values[i] = min(max(values[i] / np.sqrt(power), -_CLIP), _CLIP) if power > 0 else ZERO
+        power = max(near[0, i] / near[1, i], f32(_FLOOR) * far[0, i] / far[1, i])
+        balanced = min(max(values[i] * gain / np.sqrt(power), -_CLIP), _CLIP)
+        result[i] = balanced if (power > 0) & np.isfinite(values[i]) else ZERO

@@ -3,16 +3,20 @@
 import numpy as np
 
 from pcdask._kernels.jit import inline, jit
-from pcdask._kernels.simd.vectors import Vector, f32, larger, loader, store
+from pcdask._kernels.simd.scratch import aligned_zeros
+from pcdask._kernels.simd.vectors import REGISTER_LANES, Vector, f32, larger, loader, store
 
 # Channels and cells that are summed at a time. They fill twelve registers of AVX2.
 LANES = 16
 RUN = 6
-_STRIP = 8 * RUN  # cells of a trace that are transformed at a time, so that they stay in the cache
+_LONG_RUN = 12  # as many registers, where each holds only its own width of channels
+_STRIP = 4 * _LONG_RUN  # cells of a trace that are transformed at a time, to stay in the cache
 _POINTS = 16  # of a transformed tile
 _TAPS = np.array([[1, 0, 0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0, 0, 1]])
 _load = loader(LANES)
 _load_from = loader(LANES, step=1)
+_load_register = loader(REGISTER_LANES)
+_REGISTERS = LANES // REGISTER_LANES  # in a group of channels
 Four = tuple[Vector, Vector, Vector, Vector]
 
 
@@ -101,6 +105,62 @@ def _back_along_a_row(products: np.ndarray, at: int, step: int) -> tuple[Vector,
     return _load(products, at) + b + c, b - c - _load(products, at + 3 * step)
 
 
+@inline
+def _add_taps(
+    sums: Four, source: np.ndarray, at: np.uint64, step: np.uint64, taps: tuple[Vector, ...]
+) -> Four:
+    """One channel's share in four cells in a row. Each input is loaded once for its three taps."""
+    above, middle, below = taps
+    a = source[at]
+    b = source[at + step]
+    c = source[at + np.uint64(2) * step]
+    d = source[at + np.uint64(3) * step]
+    e = source[at + np.uint64(4) * step]
+    f = source[at + np.uint64(5) * step]
+    return (
+        sums[0] + a * above + b * middle + c * below,
+        sums[1] + b * above + c * middle + d * below,
+        sums[2] + c * above + d * middle + e * below,
+        sums[3] + d * above + e * middle + f * below,
+    )
+
+
+@jit
+def _filter_point(
+    tiles: np.ndarray,
+    channels: int,
+    kernel: np.ndarray,
+    point: int,
+    samples: int,
+    products: np.ndarray,
+) -> None:
+    """The three taps down the trace, for one point of the transformed tiles."""
+    step = np.uint64(channels)
+    four = np.uint64(4) * step
+    registers = _REGISTERS * len(kernel)
+    tap = _REGISTERS * channels
+    for register in range(registers):
+        group, part = divmod(register, _REGISTERS)
+        top = _REGISTERS * group * kernel.shape[1] + 3 * point * tap + part
+        zero = _load_register(kernel, top) * f32(0)
+        for sample in range(0, samples, _LONG_RUN):
+            a = b = c = (zero, zero, zero, zero)
+            for channel in range(channels):
+                row = top + _REGISTERS * channel
+                taps = (
+                    _load_register(kernel, row),
+                    _load_register(kernel, row + tap),
+                    _load_register(kernel, row + 2 * tap),
+                )
+                at = np.uint64(sample * channels + channel)
+                a = _add_taps(a, tiles, at, step, taps)
+                b = _add_taps(b, tiles, at + four, step, taps)
+                c = _add_taps(c, tiles, at + four + four, step, taps)
+            _store_column(products, sample * registers + register, registers, a)
+            _store_column(products, (sample + 4) * registers + register, registers, b)
+            _store_column(products, (sample + 8) * registers + register, registers, c)
+
+
 @jit
 def filter_tiles(
     source: np.ndarray,
@@ -128,13 +188,8 @@ def filter_tiles(
     # Vectors in a point. It is odd, or the points would share their lines of the cache.
     size = (_STRIP + 2) * channels // LANES + 1 | 1
     sums = _STRIP * groups + 1
-    tiles = np.zeros(_POINTS * size * LANES, f32)
-    products = np.zeros((_POINTS, sums * LANES), f32)
-    plain = np.zeros_like(norm)
-    plain[:, 0] = 1
-    start = np.zeros(1, np.int64)
-    steps = np.array([0, groups])
-    nothing = tiles[:0]
+    tiles = aligned_zeros((_POINTS, size * LANES))
+    products = aligned_zeros((_POINTS, sums * LANES))
     for pair in range(pairs):
         for first in range(0, samples, _STRIP):
             count = min(_STRIP, samples - first)
@@ -149,23 +204,7 @@ def filter_tiles(
                 _store_column(tiles, at + 2 * size, 4 * size, _forward(a[2], b[2], c[2], d[2]))
                 _store_column(tiles, at + 3 * size, 4 * size, _forward(a[3], b[3], c[3], d[3]))
             for point in range(_POINTS):
-                start[0] = point * size * LANES
-                filter_cells(
-                    tiles,
-                    start,
-                    3 * channels,
-                    reading,
-                    kernel,
-                    plain,
-                    point * 3 * channels,
-                    f32(1),
-                    f32(-np.inf),
-                    nothing,
-                    products[point],
-                    steps,
-                    1,
-                    count,
-                )
+                _filter_point(tiles[point], channels, kernel, point, count, products[point])
             for group in range(groups):
                 scale = _load(norm, 2 * group)
                 shift = _load(norm, 2 * group + 1)

@@ -13,6 +13,7 @@ import numpy as np
 
 from pcdask._kernels.faults.filters import LANES, RUN, filter_cells, filter_tiles, transformed
 from pcdask._kernels.faults.network import Layer, Network, Span
+from pcdask._kernels.simd.scratch import allocate
 from pcdask._kernels.simd.vectors import f32
 from pcdask._progress import report_share
 
@@ -40,15 +41,17 @@ def predict(
     last = _connect(network, cube, guide, wanted)
     (top, bottom), (left, right), (first, stop) = wanted
     outputs = network.outputs
-    result = np.empty((outputs, bottom - top, 2, right - left, cell[1], stop - first, 2), f32)
+    result = np.empty((outputs, bottom - top, 2, right - left, cell[1], stop - first), np.uint64)
     for row in range(top, bottom):
         last.advance(row)
         report_share((row - top) / (bottom - top))
         logits = last.inline(row)[left:right, first:stop, : outputs * math.prod(cell)]
         found = 0.5 + 0.5 * np.tanh(0.5 * logits)
         found = found.reshape(*found.shape[:2], outputs, *cell)
-        result[:, row - top] = found.transpose(2, 3, 0, 4, 1, 5)
-    samples = result.reshape(outputs, 2 * (bottom - top), -1, 2 * (stop - first))
+        # A cell's two samples are copied as one item, which is several times as quick.
+        pairs = found.view(np.uint64)[..., 0]
+        result[:, row - top] = pairs.transpose(2, 3, 0, 4, 1)
+    samples = result.view(f32).reshape(outputs, 2 * (bottom - top), -1, 2 * (stop - first))
     parts = zip(core, cell, strict=True)
     return samples[:, *(slice(p.start % n, p.start % n + p.stop - p.start) for p, n in parts)]
 
@@ -60,7 +63,10 @@ def _packed(layer: Layer, in_tiles: bool) -> tuple[np.ndarray, np.ndarray]:
     def grouped(values: np.ndarray) -> np.ndarray:
         rows = values.reshape(-1, len(layer.scale))
         rows = np.pad(rows, ((0, 0), (0, -len(layer.scale) % LANES)))
-        return np.ascontiguousarray(rows.reshape(len(rows), -1, LANES).swapaxes(0, 1), f32)
+        groups = rows.reshape(len(rows), -1, LANES).swapaxes(0, 1)
+        aligned = allocate(groups.shape)
+        aligned[:] = groups
+        return aligned
 
     kernel = transformed(layer.kernel) if in_tiles else layer.kernel
     return grouped(kernel), grouped(np.stack([layer.scale, layer.shift]))
@@ -77,7 +83,8 @@ class _Features:
         self._plane = (shape[1] + 2) * int(self.steps[0])
         self._slots = slots
         # One more slot stays zero, and a run of cells may be read past the end.
-        self.flat = np.zeros((slots + 1) * self._plane + 2 * RUN * channels + LANES, f32)
+        self.flat = allocate(((slots + 1) * self._plane + 2 * RUN * channels + LANES,))
+        self.flat.fill(0)
         self._next = self.box[0][0]
 
     def address(self, row: int, col: int, sample: int) -> int:

@@ -212,7 +212,13 @@ class Planner:
             is_computed = recipe.step is not None and recipe.name in self._missing
             return 1 + depth(self._read_by(recipe)) if is_computed else 0
 
-        return sorted(groups.values(), key=lambda members: depth(members[0]))
+        read = {self._read_by(recipe).name for recipe in self._missing.values()}
+
+        def turn(members: list[Recipe]) -> tuple[int, bool]:
+            """A source goes early, so that other work hides the wait for its last block."""
+            return depth(members[0]), read.isdisjoint(member.name for member in members)
+
+        return sorted(groups.values(), key=turn)
 
     def _stages(
         self, group: list[Recipe], margins: dict[str, Extent], capacity: Capacity
