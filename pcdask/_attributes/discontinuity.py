@@ -108,7 +108,8 @@ def _coherence_device_bytes(options: Options, geometry: Geometry) -> float:
 def _coherence(block: Block) -> Results:
     block = replace(block, options=_coherence_options(block.options))
     if block.options["steering"]:
-        return around_mutes(partial(_measure, steered.steered_coherence), block, quiet=1)
+        measure = partial(_measure, steered.steered_coherence)
+        return around_mutes(measure, block, quiet=1, by_slices=True)
     return _measure(plain.coherence, block)
 
 

@@ -23,6 +23,7 @@ from pcdask._version import __version__
 
 _COMPUTE = "workflows.compute"
 _PRODUCT = "workflows.product"
+_WITHOUT_LOCAL_WORKERS = ("--cluster", "--scheduler", "--dry-run", "--help", "-h")
 # name: (home, summary). A home is a module with `<name>(arguments)` and `<name>_flags(parser)`, or
 # names the pair that several commands share. Only the home in hand is imported, so --help is quick.
 COMMANDS = {
@@ -134,14 +135,22 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
         print(f"Warning: {redact(str(message))}", file=sys.stderr)
 
 
-def _starts_local_workers(arguments: Namespace) -> bool:
-    if any(vars(arguments).get(flag) for flag in ("cluster", "scheduler", "dry_run")):
-        return False
-    if arguments.command == "workflow":
+def _preload_any_workers(words: list[str]) -> None:
+    """It guesses from the words alone, since parsing some commands imports Dask, which is late."""
+    command, first = [*words, "", ""][:2]
+    if any(word.partition("=")[0] in _WITHOUT_LOCAL_WORKERS for word in words):
+        return
+    if command == "run":
+        preload_workers()
+    elif command == "workflow" and os.path.isfile(first):
         from pcdask._files.yamlfile import read_yaml
 
-        return "attributes" in read_yaml(Location.of(arguments.file))
-    return arguments.command == "run"
+        if "attributes" in read_yaml(Location.of(first)):
+            preload_workers()
+    elif command == "surfaces" and os.path.isdir(first) and "fault_id" not in os.listdir(first):
+        preload_workers(
+            "pcdask._pipeline.stages.derived", "pcdask._structure.faults.finding.search"
+        )
 
 
 def _open_closed_streams() -> None:
@@ -165,9 +174,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", PcdaskWarning)
             warnings.showwarning = _show_warning
+            if argv is None:
+                _preload_any_workers(sys.argv[1:])
             arguments = parse(sys.argv[1:] if argv is None else list(argv))
-            if argv is None and _starts_local_workers(arguments):
-                preload_workers()
             arguments.handler(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:

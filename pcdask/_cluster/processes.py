@@ -12,7 +12,7 @@ WORKER_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     # Dask's default returns every freed array to the system, to be faulted in again at once.
     "MALLOC_TRIM_THRESHOLD_": str(128 << 20),
-    "MALLOC_MMAP_THRESHOLD_": str(16 << 20),
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
 }
 _START_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
 
@@ -48,17 +48,18 @@ def children_skip_main() -> Iterator[None]:
         main.__spec__ = before
 
 
-def preload_workers() -> None:
+def preload_workers(*modules: str) -> None:
     """Import the workers' libraries once, in a fork server, while this process imports its own.
 
-    It changes the environment, so it is only for a process that pcdask owns.
+    `modules` are any beyond those for attributes. It changes the environment, so it is only for a
+    process that pcdask owns.
     """
     if sys.platform != "linux" or _START_METHOD in os.environ:
         return
     from multiprocessing import forkserver
 
     os.environ |= WORKER_ENVIRONMENT | {"PYTHONSAFEPATH": "1"}  # no imports from the user's folder
-    forkserver.set_forkserver_preload(["pcdask._cli.preload"])
+    forkserver.set_forkserver_preload(["pcdask._cli.preload", *modules])
     # Its socket's path may be too long; Dask then starts workers in its usual way.
     with contextlib.suppress(OSError), children_ignore_ctrl_c():
         forkserver.ensure_running()

@@ -14,14 +14,23 @@ def around_mutes(
     block: Block,
     quiet: float = 0.0,
     mute: np.ndarray | None = None,
+    by_slices: bool = False,
 ) -> Results:
-    """The results, with the value `quiet` in the block's mutes, or in `mute` if that is given."""
+    """The results, with the value `quiet` in the block's mutes, or in `mute` if that is given.
+
+    If `compute` works `by_slices`, one copy serves both to reorder the block and to blank it.
+    """
     mute = mutes.muted(block.values) if mute is None else mute
     if not mute.any():
         return compute(block)
-    results = compute(replace(block, values=np.where(mute, np.float32(np.nan), block.values)))
+    if by_slices:
+        blanked = np.moveaxis(np.require(block.slices_first, requirements="O"), 0, 2)
+    else:
+        blanked = block.values.copy()
+    blanked[mute] = np.nan
+    results = compute(replace(block, values=blanked))
     for values in results.values():
-        np.copyto(values, quiet, where=mute[block.core])
+        values[mute[block.core]] = quiet
     return results
 
 

@@ -7,7 +7,6 @@ from pcdask._kernels.jit import jit
 # A mute or a padding is a run of equal samples, whatever their value. Clipped peaks and quiet
 # 8-bit data have such runs too, so inside a trace it must outlast half of the longest period.
 _SHORTEST_RUN = 16
-_SHORTEST_PLAIN_RUN = 3  # of zeros at an end of the trace
 REACH = _SHORTEST_RUN - 1
 
 
@@ -33,21 +32,27 @@ def _runs(cube: np.ndarray, shortest: int, doubtful: bool) -> np.ndarray:
 
 @jit
 def _mark_runs(traces: np.ndarray, shortest: int, doubtful: bool, found: np.ndarray) -> None:
-    """A short run is `doubtful` if it is of zeros or at an end of the trace, but not both."""
+    """A run of three zeros at an end of the trace is a mute too.
+
+    A short run is `doubtful` if it is of zeros or at an end, but not both.
+    """
     samples = traces.shape[1]
     for index in range(len(traces)):
         trace = traces[index]
         triples = 0
         for k in range(samples - 2):  # most traces have none, and this loop vectorises
             triples += (trace[k] == trace[k + 1]) & (trace[k] == trace[k + 2])
-        start = 0
-        for stop in range(1, samples + 1 if triples else 0):
-            if stop < samples and trace[stop] == trace[start]:
-                continue
-            if stop - start >= _SHORTEST_PLAIN_RUN and np.isfinite(trace[start]):
-                is_zero = trace[start] == 0
+        start = 0 if triples else samples
+        while start < samples - 2:
+            value = trace[start]
+            stop = start + 1
+            # One test for both, since coarse samples often have a twin, but seldom two.
+            if (trace[start + 1] == value) & (trace[start + 2] == value):
+                while stop < samples and trace[stop] == value:
+                    stop += 1
+                is_zero = value == 0
                 is_at_end = start == 0 or stop == samples
                 is_plain = (is_zero or is_at_end) if doubtful else (is_zero and is_at_end)
-                if is_plain or stop - start >= shortest:
+                if np.isfinite(value) and (is_plain or stop - start >= shortest):
                     found[index, start:stop] = True
             start = stop

@@ -1,6 +1,7 @@
 """The work for one input of a workflow: check it, run its job, and make its products."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -33,6 +34,7 @@ if TYPE_CHECKING:  # these are imported for a job, so that an export starts with
 Array = xr.Dataset | xr.DataArray
 Entry = tuple[str, Mapping[str, Any]]  # a product's key in a workflow file, and its options
 _DRAWING = threading.Lock()  # products draw with Matplotlib, which is not safe in threads
+_LARGE_SEARCH = 30_000_000  # samples, whose faults take longer to find than processes to start
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,19 @@ class InputWork:
     def has_own_store(self) -> bool:
         """Whether it is one that pcdask wrote, and so has a place for the record of a run."""
         return not self.store.is_file() and Store(self.store).private.exists()
+
+    @property
+    def is_worth_processes(self) -> bool:
+        """Whether its job may gain more from worker processes than they take to start."""
+        job = self.job
+        if job is None or job.extraction:
+            return False
+        if job.requests:
+            return True
+        # Meshing faults holds the GIL, so more threads would hardly help.
+        if self.is_in_place and any(not each.kind.IS_MAP for each in job.derived):
+            return math.prod(open_whole(job.input).geometry.shape) > _LARGE_SEARCH
+        return False
 
     def _opened(self, coming: Collection[str] = ()) -> Survey | None:
         """The survey, if any product reads it. It need not have the `coming` variables yet."""

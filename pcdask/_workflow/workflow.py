@@ -127,9 +127,7 @@ class Workflow:
 
     @property
     def threads_will_do(self) -> bool:
-        """Only attributes of whole surveys are worth starting processes for."""
-        jobs = (job for job in self._jobs.values() if not job.extraction)
-        return not any(job.requests for job in jobs)
+        return not any(part.is_worth_processes for part in self.parts.values())
 
     @property
     def device(self) -> str:

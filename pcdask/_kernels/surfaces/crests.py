@@ -25,7 +25,7 @@ OFFSET = slice(_DI, _DJ + 1)
 VALUE, PATCH = 5, 6
 _FREE = -1  # the patch of a point that has none yet
 _REFITS = 3  # of a patch's plane to its points
-_USUAL_RARITY = 40  # samples for each crest point, as a first guess at the room needed
+_USUAL_RARITY = 16  # samples for each crest point, as a first guess at the room needed
 
 
 @inline

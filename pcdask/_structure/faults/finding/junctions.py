@@ -93,7 +93,10 @@ def _is_close(grid: FaultGrid, other: FaultGrid, traces: float) -> np.ndarray:
     """At each point of a fault."""
     own = grid.places[grid.has]
     found = np.zeros(grid.has.shape, bool)
-    found[grid.has] = _at(other.has, other.steps_to(own)) & (np.abs(other.distances(own)) < traces)
+    is_close = _at(other.has, other.steps_to(own))
+    if is_close.any():  # so far, only that they face each other
+        is_close[is_close] = np.abs(other.distances(own[is_close])) < traces
+    found[grid.has] = is_close
     return found
 
 

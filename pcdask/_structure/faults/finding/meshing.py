@@ -134,13 +134,13 @@ class FaultGrid:
                 values[some][is_used] = box[tuple(samples - low[:, None, None])].T
         return values
 
-    def on_best_ridge(self, read: Read) -> Self:
-        """Moved onto the smooth surface near it on which the cube's sum is greatest."""
+    def on_best_ridge(self, read: Read, strength: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Moved onto the smooth surface near it on which the cube's `strength` is greatest."""
         is_known = np.isfinite(self.around)
         # The search starts from a stiff surface, which no side branch pulls.
         trend = robustly_fitted(self.around, self.has + 1e-3 * is_known, _STIFFNESS, _BULGE)
         smooth = replace(self, around=np.where(is_known, trend, np.nan))
-        values = np.nan_to_num(smooth.values_across(read, _SEARCHED))
+        values = np.nan_to_num(strength(smooth.values_across(read, _SEARCHED)))
         best = along_best_paths(values, _PATH, _PATH).argmax(axis=2)
         weights = np.take_along_axis(values, best[..., None], 2)[..., 0].clip(0.01) * is_known
         return replace(self, around=smooth.around + fitted(best - _SEARCHED, weights, _SMOOTHING))

@@ -11,7 +11,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import ndimage
 
-from pcdask._regions import Region
 from pcdask._store.scratch import Arrays
 from pcdask._structure.faults.finding import linking
 from pcdask._structure.faults.finding.meshing import SQUARE, FaultGrid, Read
@@ -109,14 +108,10 @@ class Shaper:
         self, members: Members, cube: Read, amplitude: Read | None, is_part: bool = False
     ) -> Iterator[Sheet]:
         """A part of a group does not grow, since it would run into the rest."""
-
-        def strengths(region: Region) -> np.ndarray:
-            return self.levels.strength(cube(region))
-
         grid, is_one_ridge = members.grid(self.shape)
         is_rough = not (is_one_ridge and grid.is_smooth)
         if is_rough:
-            grid = grid.on_best_ridge(strengths)
+            grid = grid.on_best_ridge(cube, self.levels.strength)
             away = np.abs(grid.distances(members.patches.centre))
             strays = members.where(~(away < _IN_ZONE))
             members = members.where(away < _ON_RIDGE)

@@ -3,13 +3,13 @@
 import itertools
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pcdask._regions import Region, overlap, relative, shape_of
+from pcdask._regions import Region, shape_of
 from pcdask._store.scratch import Arrays, Pending, Shelf, loaded
 from pcdask._structure.faults.catalogue import NO_JUNCTIONS, pack
 from pcdask._structure.faults.finding import junctions, linking, shaping
@@ -187,12 +187,19 @@ def _reader(bricks: Bricks) -> Callable[[Region], np.ndarray]:
 
     def read(region: Region) -> np.ndarray:
         values = np.empty(shape_of(region), np.float32)
-        spans = (range(part.start // BRICK, (part.stop - 1) // BRICK + 1) for part in region)
-        for place in itertools.product(*spans):
-            own = tuple(slice(BRICK * n, BRICK * (n + 1)) for n in place)
-            shared = overlap(own, region)
-            part = brick(place)[relative(shared, own)] if place in bricks else np.nan
-            values[relative(shared, region)] = part
+        for parts in itertools.product(*map(_in_bricks, region)):
+            place, source, target = zip(*parts, strict=True)
+            values[target] = brick(place)[source] if place in bricks else np.nan
         return values
 
     return read
+
+
+def _in_bricks(span: slice) -> Iterator[tuple[int, slice, slice]]:
+    """Each brick along one axis, its part that lies in `span`, and where that part goes."""
+    for number in range(span.start // BRICK, (span.stop - 1) // BRICK + 1):
+        corner = BRICK * number
+        start = max(span.start, corner)
+        stop = min(span.stop, corner + BRICK)
+        source = slice(start - corner, stop - corner)
+        yield number, source, slice(start - span.start, stop - span.start)
