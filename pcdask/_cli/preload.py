@@ -10,6 +10,7 @@ try:
     importlib.import_module("pcdask._pipeline.stages.attributes")
     importlib.import_module("pcdask._attributes.registry").output_names()
     importlib.import_module("distributed.dashboard.worker")
+    importlib.import_module("pcdask._kernels.cache").ready_numba()
     gc.freeze()  # a collection would copy every shared page into each worker
 finally:
     gc.enable()

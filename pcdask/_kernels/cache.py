@@ -127,6 +127,14 @@ def _private_parts() -> Iterator[None]:
         _warn_of_numba(cause_of(error))
 
 
+def ready_numba() -> None:
+    """Load what Numba otherwise loads when a kernel is first called."""
+    with _private_parts():
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()
+
+
 class SourceCache:
     """What a Numba dispatcher asks before it compiles. A cache that fails only costs time."""
 

@@ -243,7 +243,7 @@ def _compile(step: Step, geometry: Geometry) -> None:
 def _compile_once(steps: Sequence[Step], geometry: Geometry, runner: Runner) -> None:
     """Compile the attributes side by side, before the workers all want them.
 
-    The workers are asked, since their processors and their cache may not be the driver's.
+    Workers on other hosts are asked, since their processors and their cache may differ.
     """
     # Attributes of slices share their transforms, and side by side one would wait for the other.
     ordered = sorted(walk(steps), key=lambda step: step.attribute.per_slice is not None)
@@ -251,9 +251,11 @@ def _compile_once(steps: Sequence[Step], geometry: Geometry, runner: Runner) -> 
     by_name = {step.attribute.name: step for step in tuned if step.attribute.is_built_in}
     if not by_name:
         return
-    ((_, names),) = runner.cluster.run(
-        "compiled", [partial(_uncompiled, list(by_name))], runner.check
-    )
+    ask = partial(_uncompiled, list(by_name))
+    if runner.cluster.spans_hosts:
+        ((_, names),) = runner.cluster.run("compiled", [ask], runner.check)
+    else:
+        names = ask()
     if names:
         runner.reporter.say(
             f"Compiling {', '.join(names)} for this processor. It is done once, and workers that "
