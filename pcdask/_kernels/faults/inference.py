@@ -46,14 +46,21 @@ def predict(
         last.advance(row)
         report_share((row - top) / (bottom - top))
         logits = last.inline(row)[left:right, first:stop, : outputs * math.prod(cell)]
-        found = 0.5 + 0.5 * np.tanh(0.5 * logits)
-        found = found.reshape(*found.shape[:2], outputs, *cell)
         # A cell's two samples are copied as one item, which is several times as quick.
-        pairs = found.view(np.uint64)[..., 0]
+        pairs = logits.view(np.uint64).reshape(*logits.shape[:2], outputs, *cell[:2])
         result[:, row - top] = pairs.transpose(2, 3, 0, 4, 1)
+        _to_probability(result[:, row - top].view(f32))
     samples = result.view(f32).reshape(outputs, 2 * (bottom - top), -1, 2 * (stop - first))
     parts = zip(core, cell, strict=True)
     return samples[:, *(slice(p.start % n, p.start % n + p.stop - p.start) for p, n in parts)]
+
+
+def _to_probability(logits: np.ndarray) -> None:
+    """The logistic function, in place."""
+    logits *= 0.5
+    np.tanh(logits, out=logits)
+    logits *= 0.5
+    logits += 0.5
 
 
 @lru_cache(_KEPT_LAYERS)

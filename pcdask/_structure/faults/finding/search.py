@@ -40,7 +40,7 @@ from pcdask._survey.origins import files_behind
 
 _SMALLEST_BRIDGED = 800  # crest points of a group that may be joined to another across a gap
 _CAUTION_ON_A_LINE = 0.1  # there, the edge that faces a gap is as short for any size of fault
-_POINTS_IN_A_TASK = 150_000  # of the groups that one task meshes: a few seconds of work
+_POINTS_IN_A_TASK = 100_000  # of the groups that one task meshes: about a second of work
 
 
 @dataclass(frozen=True)
