@@ -24,10 +24,12 @@ def gaussian(sigma: float) -> np.ndarray:
     return (weights / weights.sum()).astype(f32)
 
 
-def correlate(values: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
+def correlate(
+    values: np.ndarray, weights: np.ndarray, axis: int, in_place: bool = False
+) -> np.ndarray:
     """Weighted sums along an axis, with zeros beyond its ends."""
     values = np.ascontiguousarray(values, f32)
-    result = np.empty_like(values)
+    result = values if in_place else np.empty_like(values)
     stride = math.prod(values.shape[axis + 1 :])
     shape = (-1, values.shape[axis] * stride)
     _correlate(values.reshape(shape), weights, stride, result.reshape(shape))
@@ -35,10 +37,11 @@ def correlate(values: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
 
 
 def smooth(values: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
+    result = values
     for axis, sigma in enumerate(sigmas):
         if sigma and values.shape[axis] > 1:
-            values = correlate(values, gaussian(sigma), axis)
-    return values
+            result = correlate(result, gaussian(sigma), axis, in_place=result is not values)
+    return result
 
 
 def local_mean(values: np.ndarray, weights: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:

@@ -28,7 +28,7 @@ def written(plan):
 def test_the_main_job_is_an_ingest_and_three_passes(survey, tmp_path):
     ingest, *attributes = written(planned(survey, tmp_path / "out.zarr", MAIN))
     assert ingest == {"amplitude", "trace_mask", "trace_headers", "cdp_x", "cdp_y"}
-    assert attributes == [{"pc", "monogenic_pc"}, {"coherence"}, {"fusion"}]
+    assert attributes == [{"coherence"}, {"pc", "monogenic_pc"}, {"fusion"}]
     assert not list(tmp_path.iterdir())
 
 

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from pcdask._kernels.surfaces import fitting
 from pcdask._kernels.surfaces.crests import fill_rows, spread
 from pcdask._kernels.surfaces.throw import accumulate
 from pcdask._regions import Region
@@ -29,7 +30,6 @@ _BULGE = 3.0  # traces by which a smooth one may leave that
 _FEWEST_BULGING = 80  # grid points; a smaller fault has no room for it
 _TREND = 2.5  # grid steps, for going on beyond its edge
 _RIM_WEIGHT = 0.02  # in that trend, since a ridge often curls at its end
-_STEADYING = 1e-3  # squared grid steps, so that points in one row give a plane too
 REACH = NODE * (_WIDEST_GAP // 2 + 1) + _SEARCHED + 2  # from a node, at which the cube is read
 SQUARE = np.ones((3, 3), bool)
 
@@ -175,18 +175,9 @@ class FaultGrid:
 
 def fitted(values: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
     """At each point, the plane that best fits the values around it. It is NaN far from them all."""
-    x, y = np.indices(values.shape, float)
-    z = np.where(weights > 0, values, 0)
-    terms = weights * np.array([np.ones_like(x), x, y, z, x * x, x * y, y * y, x * z, y * z])
-    total, *sums = _gaussian(len(x), sigma) @ terms @ _gaussian(x.shape[1], sigma)
-    mean_x, mean_y, mean_z, xx, xy, yy, xz, yz = sums / np.where(total > 0, total, np.nan)
-    xx += _STEADYING - mean_x * mean_x
-    yy += _STEADYING - mean_y * mean_y
-    xy -= mean_x * mean_y
-    xz -= mean_x * mean_z
-    yz -= mean_y * mean_z
-    rise = (yy * xz - xy * yz) * (x - mean_x) + (xx * yz - xy * xz) * (y - mean_y)
-    return np.asarray(mean_z + rise / (xx * yy - xy * xy))
+    terms = fitting.terms(np.asarray(values, float), np.asarray(weights, float))
+    columns, rows = values.shape
+    return np.asarray(fitting.planes(_gaussian(columns, sigma) @ terms @ _gaussian(rows, sigma)))
 
 
 def robustly_fitted(
