@@ -5,8 +5,8 @@ import re
 import pcdask
 from benchmarks.common import seconds, table
 from pcdask._kernels.congruency import monogenic, oriented
-from pcdask._kernels.discontinuity import coherence
-from pcdask._kernels.faults import planes
+from pcdask._kernels.discontinuity import coherence, steering
+from pcdask._kernels.faults import filters, planes
 
 _HOT_LOOPS = (
     oriented._filter,
@@ -18,7 +18,9 @@ _HOT_LOOPS = (
     coherence._semblance,
     coherence._tridiagonalise,
     coherence.largest_share,
+    steering._flatten,
     planes._down_dip,
+    filters._filter_point,
 )
 _PACKED = re.compile(r"(?m)^\s*(v(mul|add|sub|div|sqrt|fn?m(add|sub)\d+)ps.*%[yz]mm|f\w+\s.*\.4s)")
 
@@ -34,7 +36,9 @@ def main() -> None:
     _ = pcdask.phase_congruency, pcdask.fusion  # importing is not compiling
     first, more = seconds(main_job) - seconds(main_job), seconds(lambda: pcdask.fault(data))
     print(f"\nThe first run compiles for {first:.0f} s, and `fault` for {more:.0f} s more.")
-    pcdask.coherence(data, method="semblance")
+    for method in ("eigen", "semblance"):
+        pcdask.coherence(data, method=method, steering=False)
+    pcdask.fault_probability(data)
     rows = []
     for loop in _HOT_LOOPS:
         count = len(_PACKED.findall(next(iter(loop.inspect_asm().values()))))

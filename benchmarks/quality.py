@@ -10,6 +10,7 @@ from benchmarks.common import DATA, DIMS, Bench, cube, table
 from benchmarks.faults import large, pictures, quiet
 from benchmarks.faults.planted import FORMS, SIZES, plant, recall
 from benchmarks.faults.scoring import SETS, best_f1, read_set
+from pcdask._engine.rounding import rounded
 
 # `fault` was tuned on other windows, with seeds 100 to 103.
 _WINDOWS = (
@@ -70,6 +71,28 @@ def _labelled() -> None:
     table(["Best F1", *SETS, "Mean"], rows)
 
 
+def _with_fewer_bits() -> None:
+    """As a run with --keep-bits 8 has them: fusion is made from the rounded coherence."""
+
+    def few(data: xr.DataArray) -> xr.DataArray:
+        return data.copy(data=rounded(data.values, 8))
+
+    indicators: dict[str, Indicator] = {
+        "1 - `coherence`": lambda a: 1 - few(pcdask.coherence(a)),
+        "`fusion`": lambda a: few(pcdask.fusion(few(pcdask.coherence(a)))),
+        "`fault_probability`": lambda a: few(pcdask.fault_probability(a)),
+    }
+    sets = [read_set(DATA, name) for name in SETS]
+    rows = []
+    for name, indicator in indicators.items():
+        changes = (
+            best_f1(items, on_values(indicator)) - best_f1(items, on_values(RIVALS[name]))
+            for items in sets
+        )
+        rows.append([name, *(f"{change:+.3f}" for change in changes)])
+    table(["Change of F1 with `--keep-bits 8`", *SETS], rows)
+
+
 def _quiet() -> None:
     rows = [
         [name, *quiet.cells(DATA, cube(), on_values(each))] for name, each in _DETECTORS.items()
@@ -112,6 +135,7 @@ def _planted() -> None:
 def measure(bench: Bench) -> None:
     if DATA.exists():
         _labelled()
+        _with_fewer_bits()
         _quiet()
         _large()
         _planted()

@@ -43,6 +43,7 @@ _FORMATS = {
     ".dat": "text",
     ".csv": "text",
     ".charisma": "text",
+    ".iesx": "text",
     **dict.fromkeys(writing.KINDS, "grid"),
 }
 BITS = Parameter(
@@ -184,7 +185,7 @@ def export(
 ) -> None:
     """Write one variable as SEG-Y (.sgy) or ZGY (.zgy), or a map as GeoTIFF, a table or a grid.
 
-    A map or a store's horizon goes to .tif, .txt, .csv, .charisma, .irap, .zmap or .cps3.
+    A map or a store's horizon goes to .tif, .txt, .csv, .charisma, .iesx, .irap, .zmap or .cps3.
 
     Parameters
     ----------

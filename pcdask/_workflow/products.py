@@ -204,8 +204,7 @@ class Product:
     def write_maps(self, maps: xr.Dataset, prefix: str, reporter: Reporter) -> None:
         """Those of `DENSITY` that are asked for."""
         for key in sorted(self.files.keys() & {"density", "distance"}):
-            style = export.CubeOptions()
-            export.export_with_retries(maps, prefix + key, self.files[key], style, reporter)
+            export.export_map(maps[prefix + key], self.files[key], reporter)
 
     def prepare(self) -> None:
         """Check the options against each other, and keep what follows from them."""

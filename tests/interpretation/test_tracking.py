@@ -201,7 +201,7 @@ def test_a_name_serves_wherever_a_file_does(kept, cli, tmp_path):
     xr.testing.assert_identical(pcdask.read_horizon("s.zarr", "top"), kept)
 
 
-@pytest.mark.parametrize("ending", ["csv", "charisma", "irap", "zmap", "cps3", "tif"])
+@pytest.mark.parametrize("ending", ["csv", "charisma", "iesx", "irap", "zmap", "cps3", "tif"])
 def test_each_export_reads_back(kept, cli, ending):
     cli("export", "s.zarr", "top", f"top.{ending}")
     found = pcdask.along_horizon(FOLDED, f"top.{ending}").horizon
@@ -212,6 +212,23 @@ def test_each_export_reads_back(kept, cli, ending):
         assert theirs.get_value_from_xy((float(at.cdp_x), float(at.cdp_y))) == pytest.approx(
             float(at), abs=0.3
         )
+
+
+def test_iesx_has_the_columns_of_opendtects_file(shared, tmp_path):
+    theirs = (shared / "cases/gio_iesx_head.dat").read_text().splitlines()[:3]
+    x, y = np.meshgrid(620986.88 + 25 * np.arange(2), 6080882.36 + 25 * np.arange(2))
+    dims = ("inline", "crossline")
+    coords = {"inline": [376, 377], "crossline": [914, 915]}
+    coords |= {"cdp_x": (dims, x, {"units": "m"}), "cdp_y": (dims, y, {"units": "m"})}
+    top = xr.DataArray(np.full((2, 2), 648.6175), coords, dims, "Segment", {"units": "ms"})
+    pcdask.export(top, file := tmp_path / "top.iesx")
+    ours = file.read_text().splitlines()
+    assert ours[:3] == [line.rstrip() for line in theirs]
+    assert ours[6:] == ["EOD"]
+    with pytest.raises(pcdask.PcdaskError, match="a horizon in ms, m or ft"):
+        pcdask.export(top.assign_attrs(units="1"), file)
+    with pytest.raises(pcdask.PcdaskError, match="five digits"):
+        pcdask.export(top.assign_coords(crossline=[99_999, 100_000]), file)
 
 
 def test_a_workflow_tracks_and_then_maps(faulted, cli, tmp_path, monkeypatch):

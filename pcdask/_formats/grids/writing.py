@@ -15,10 +15,14 @@ KINDS = {".irap": "Irap", ".zmap": "ZMAP", ".cps3": "CPS-3"}
 _NULL = 1e30
 _IRAP_NULL = 9999900.0
 _PER_LINE = 5
+# X, Y, segment, colour, z, the crossline as shot point, CDP and trace, no amplitude, the inline.
+_IESX_ROW = "%16.8E%16.8E  0 14%9.2f%10.2f%10.2f%5d 3.4028235E+38 I%7d XX"
+_IESX_ORDER = [2, 3, 4, 1, 1, 1, 0]
+_IESX_CROSSLINES = 100_000
 
 
 def write_table(survey: Survey, name: str, target: OutputFile) -> None:
-    """One line for each cell that has a value: in columns, as a spreadsheet or as Charisma's."""
+    """One line for each cell that has a value: in columns, as a spreadsheet, Charisma or IESX."""
     suffix = target.location.suffix
     positions = [n for n in ("cdp_x", "cdp_y") if n in survey.fields]
     dims = survey.fields[name].dims
@@ -30,13 +34,16 @@ def write_table(survey: Survey, name: str, target: OutputFile) -> None:
     headings = [*axes, *(n[-1] for n in positions), heading]
     formats = ["%.12g"] * (len(headings) - 1) + ["%.9g"]
     header, row = f"# {MARK}\n# {' '.join(headings)}\n", " ".join(formats)
+    order, footer = list(range(len(headings))), ""
     if suffix == ".csv":
         # A spreadsheet would run a heading that starts like a formula.
         header, row = ",".join(h.lstrip("=+-@") for h in headings) + "\n", ",".join(formats)
+    elif suffix in (".charisma", ".iesx") and len(headings) != 5:
+        raise PcdaskError(f"{target} needs inlines, crosslines, X and Y. Write a .txt instead.")
     elif suffix == ".charisma":
-        if len(headings) != 5:
-            raise PcdaskError(f"{target} needs inlines, crosslines, X and Y. Write a .txt instead.")
         header, row = "", "INLINE : %7d XLINE : %7d %15.3f %15.3f %13.5f"
+    elif suffix == ".iesx":
+        header, row, order, footer = _iesx_header(survey, name), _IESX_ROW, _IESX_ORDER, "EOD\n"
     shape = survey.fields[name].shape
     with target.replacing() as partial, open(partial, "w", encoding="utf-8") as file:
         file.write(header)
@@ -45,9 +52,25 @@ def write_table(survey: Survey, name: str, target: OutputFile) -> None:
             live = np.isfinite(band[name])
             cells = dict(zip(dims, np.nonzero(live), strict=True))
             lines = [survey.frame[dim].values[region[dims.index(dim)]][cells[dim]] for dim in axes]
-            np.savetxt(
-                file, np.column_stack([*lines, *(band[n][live] for n in (*positions, name))]), row
-            )
+            columns = [*lines, *(band[n][live] for n in (*positions, name))]
+            np.savetxt(file, np.column_stack([columns[n] for n in order]), row)
+        file.write(footer)
+
+
+def _iesx_header(survey: Survey, name: str) -> str:
+    """Its columns have fixed widths, so what would not fit them is refused."""
+    units = survey.fields[name].attrs.get("units")
+    crosslines = survey.frame[survey.fields[name].dims[1]].values
+    if units not in ("ms", "m", "ft") or survey.xy_units not in ("m", "ft"):
+        raise PcdaskError(
+            f"IESX holds a horizon in ms, m or ft, with X and Y in m or ft, and {name} is not "
+            "one. Write a .txt instead."
+        )
+    if np.abs(crosslines).max() >= _IESX_CROSSLINES:
+        raise PcdaskError("IESX has five digits for a crossline. Write a .charisma instead.")
+    title = "_".join(name.split())[:16]
+    profile = f"PROFILE {title:16} TYPE 1  4 {'':45}3d_ci7m.ifdf    {survey.xy_units:>2} {units}"
+    return f"{profile}\nSNAPPING PARAMETERS 5     0 1\n"
 
 
 def write_grid(survey: Survey, name: str, target: OutputFile) -> None:
