@@ -128,7 +128,10 @@ class InputWork:
             return True
         # Meshing faults holds the GIL, so more threads would hardly help.
         if self.is_in_place and any(not each.kind.IS_MAP for each in job.derived):
-            return math.prod(open_whole(job.input).geometry.shape) > _LARGE_SEARCH
+            with contextlib.suppress(PcdaskError, OSError):  # the run tries again, or says why not
+                return (
+                    self.has_own_store and math.prod(open_whole(self.store).shape) > _LARGE_SEARCH
+                )
         return False
 
     def _opened(self, coming: Collection[str] = ()) -> Survey | None:

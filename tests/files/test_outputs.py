@@ -383,8 +383,9 @@ def test_what_lies_beside_a_gis_file(here, cli):
     cli(*f"{POLYGONS} -o f.shp --density d.tif".split())
     for name in (caches := ("f.qix", "f.sbn", "f.sbx", "d.tif.ovr", "d.tif.aux.xml")):
         (here / name).write_text("of the earlier file")
-    cli(*f"{POLYGONS} -o f.shp --density d.tif".split())
+    listed = cli(*f"{POLYGONS} -o f.shp --density d.tif".split()).splitlines()
     assert not any(map(os.path.exists, caches))
+    assert sorted(name[-3:] for name in listed) == ["cpg", "dbf", "shp", "shx", "tif"]  # no CRS
 
     head = "ncols 9\nnrows 9\nxllcenter 499000\nyllcenter 5999000\ncellsize 400\n"
     (here / "base.asc").write_text(head + ("1040 " * 9 + "\n") * 9)

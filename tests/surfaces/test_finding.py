@@ -194,6 +194,19 @@ def test_in_a_workflow_on_a_cluster_with_pictures(own, tmp_path, cli):
     assert json.loads(cli("status", own, "--json"))["finished"] and (tmp_path / "f.png").exists()
 
 
+@pytest.mark.slow
+def test_only_a_large_search_starts_processes(own, tmp_path, cli, monkeypatch):
+    other = shutil.copytree(own, tmp_path / "other.zarr")
+    cli("surfaces", own, "-o", tmp_path / "small.txt", "--threshold", 0.35)
+    assert "Dashboard" not in cli.stderr
+    monkeypatch.setattr("pcdask._workflow.work._LARGE_SEARCH", 1000)
+    cli("surfaces", other, "-o", tmp_path / "large.txt", "--threshold", 0.35)
+    assert "Dashboard" in cli.stderr
+    assert (tmp_path / "large.txt").read_text() == (tmp_path / "small.txt").read_text()
+    cli("surfaces", other, "-o", tmp_path / "found.csv")
+    assert "Dashboard" not in cli.stderr
+
+
 def test_pictures_colour_each_fault():
     found = pcdask.fault_surfaces(cube := ridges(plane(56, 30, 20, 0.2), plane(56, 90, 0, 0)))
     for data, where in ((cube, {"inline": 150}), (cube, {"time": 1100}), (cube.sel(time=1100), {})):

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -36,3 +37,19 @@ def test_planes_that_were_read_ahead_are_the_right_ones(store, axis, start, step
         region = (*parts[:axis], slice(index, index + 1), *parts[axis + 1 :])
         np.testing.assert_array_equal(session.read("amplitude", region), cube[region])
         session.read_ahead("amplitude", region, axis, step)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(OF_GRIDS))
+def test_a_window_of_a_field_has_the_values_of_the_whole_grid(name):
+    y, x = 50.0 * np.indices((60, 80))
+    field = 1e6 / np.hypot(np.hypot(x - 2000, y - 1400), 300) ** 2
+    grid = xr.DataArray(np.float32(field), {"y": y[:, 0], "x": x[0]}, name="amplitude")
+    options = {"inclination": -55, "declination": 20} if name == "reduced_to_pole" else {}
+    session = Session(grid)
+    preview = Preview.as_stored(session, name)
+    preview = preview.tuned(options, Plane.at(session.survey, {}))
+    right = getattr(pcdask, name)(grid, **options).values
+    window = np.s_[19:41, 33:70]
+    found = preview.compute(name, window)[0]
+    np.testing.assert_allclose(found, right[window], atol=1e-4 * np.abs(right).max())
