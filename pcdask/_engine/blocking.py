@@ -12,7 +12,9 @@ from pcdask._survey.geometry import Geometry
 logger = logging.getLogger("pcdask")
 
 BRICK = (64, 64, 16)  # a stored chunk: 256 kB, and thin, since time slices are read most
+_HALF_BRICK = BRICK[0] // 2
 _READ_NANOSECONDS = 4.0  # to unpack one stored sample
+_FRESH_NANOSECONDS = 0.2  # for each byte that a worker has not used before
 _TASK_SECONDS = 0.02  # what scheduling one task costs
 _LONG_TASK_SECONDS = 120  # what a killed worker loses, and what must fit before a walltime
 _IO_BYTES = 48 << 20  # chunks being packed or unpacked
@@ -114,8 +116,10 @@ class BlockPlanner:
         steps = [2**k for k in range(24)] + [
             3 * (64 if axis in self._whole else BRICK[axis]) * 2**k for k in range(12)
         ]
+        if axis < 2 and axis not in self._whole:  # with two tasks, the larger is the whole wait
+            steps.append(math.ceil(size / 2 / _HALF_BRICK) * _HALF_BRICK)
         unit = self._alignment[axis]
-        return [*sorted(n for n in steps if smallest <= n < size and n % unit == 0), size]
+        return [*sorted(n for n in set(steps) if smallest <= n < size and n % unit == 0), size]
 
     def best(self, budget: float, slots: int, device_budget: float = math.inf) -> Cut:
         """The quickest cut within `budget` bytes a task; failing that, the one that needs least.
@@ -135,7 +139,8 @@ class BlockPlanner:
             )
             long = max(1.0, cut.seconds / _LONG_TASK_SECONDS) ** 0.5
             crowded = max(1.0, cut.tasks * variables / _MANY_SHARDS)
-            return ((even + rounds) / 2 + cut.seconds / 4) * (1 + 0.01 * thin) * long * crowded
+            seconds = (even + rounds) / 2 + cut.seconds / 4 + cut.bytes * _FRESH_NANOSECONDS / 1e9
+            return seconds * (1 + 0.01 * thin) * long * crowded
 
         for tiling in (False, True):
             cuts = [
@@ -189,6 +194,8 @@ def chunks_for(block: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
     # The largest power of two that divides the block; along a whole axis, anything will do.
     limits = [n if b >= n else b & -b for b, n in zip(block, shape, strict=True)]
     chunks = [min(pair) for pair in zip(BRICK, limits, strict=True)]
+    if min(chunks[:2]) >= _HALF_BRICK and chunks[2] == BRICK[2]:
+        return tuple(chunks)  # to grow along another axis would slow the slices across that
     while 2 * math.prod(chunks) <= math.prod(BRICK) and (
         growable := [a for a in range(3) if chunks[a] < limits[a]]
     ):

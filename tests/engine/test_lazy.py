@@ -181,6 +181,10 @@ def test_no_two_tasks_share_a_chunk(block, shape):
         assert step >= size or step % chunk == 0
 
 
+def test_half_a_brick_stays_as_thin_as_a_whole_one():
+    assert chunks_for((401, 352, 252), (401, 701, 252)) == (64, 32, 16)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
