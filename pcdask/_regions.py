@@ -24,6 +24,27 @@ def blocks(shape: Sequence[int], block: Sequence[int]) -> Iterator[Region]:
     )
 
 
+def in_chunks(
+    region: Region, chunks: Sequence[int]
+) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
+    """Each chunk's place, the part of it that lies in `region`, and where that part goes."""
+    axes = []
+    for part, size in zip(region, chunks, strict=True):
+        axis = []
+        step = part.step or 1
+        done = 0
+        while (at := part.start + done * step) < part.stop:
+            place = at // size
+            count = len(range(at, min((place + 1) * size, part.stop), step))
+            inside = slice(at % size, at % size + (count - 1) * step + 1, step)
+            axis.append((place, inside, slice(done, done + count)))
+            done += count
+        axes.append(axis)
+    for piece in itertools.product(*axes):
+        place_of_chunk, source, target = zip(*piece, strict=True)
+        yield place_of_chunk, source, target
+
+
 def grown(region: Region, halo: Sequence[int], shape: Sequence[int]) -> Region:
     return tuple(
         slice(max(part.start - extra, 0), min(part.stop + extra, size))

@@ -147,7 +147,7 @@ def _preload_any_workers(words: list[str]) -> None:
 
         if "attributes" in read_yaml(Location.of(first)):
             preload_workers()
-    elif command == "surfaces" and os.path.isdir(first) and "fault_id" not in os.listdir(first):
+    elif command == "surfaces" and os.path.isdir(first) and not os.path.exists(f"{first}/fault_id"):
         preload_workers(
             "pcdask._pipeline.stages.derived", "pcdask._structure.faults.finding.search"
         )

@@ -31,6 +31,7 @@ from pcdask._survey.dataset import DatasetSurvey
 from pcdask._survey.origins import files_behind
 from pcdask._survey.placement import apply_affine, placement_by_lines
 from pcdask._survey.survey import HORIZON, PER_TRACE, Survey
+from pcdask._survey.units import crs_of
 
 _FORMATS = {
     ".sgy": "segy",
@@ -291,17 +292,12 @@ def _write_bands(
     transform = rasterio.Affine(
         matrix[2, 0], matrix[1, 0], corner[0], matrix[2, 1], matrix[1, 1], corner[1]
     )
-    crs = (
-        survey.frame.spatial_ref.attrs.get("crs_wkt")
-        if "spatial_ref" in survey.frame.variables
-        else None
-    )
     profile = {
         "driver": "GTiff",
         "height": survey.shape[0],
         "width": survey.shape[1],
         **kind,
-        "crs": crs,
+        "crs": crs_of(survey.frame) or None,
         "transform": transform,
         "compress": "deflate",
         "bigtiff": "if_safer",

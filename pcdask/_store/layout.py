@@ -1,6 +1,5 @@
 """How an array is cut into shards and chunks, and its Zarr metadata."""
 
-import itertools
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from pcdask._regions import Region, blocks, shape_of, whole
+from pcdask._regions import Region, blocks, in_chunks, shape_of, whole
 from pcdask._survey.survey import Field
 
 METADATA = "zarr.json"
@@ -106,22 +105,7 @@ class ArrayLayout:
         return key_of([part.start // size for part, size in zip(block, self.shard, strict=False)])
 
     def pieces(self, region: Region) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
-        """Each chunk's place, the part of it that lies in `region`, and where that part goes."""
-        axes = []
-        for part, size in zip(region, self.chunks, strict=True):
-            axis = []
-            step = part.step or 1
-            done = 0
-            while (at := part.start + done * step) < part.stop:
-                place = at // size
-                count = len(range(at, min((place + 1) * size, part.stop), step))
-                inside = slice(at % size, at % size + (count - 1) * step + 1, step)
-                axis.append((place, inside, slice(done, done + count)))
-                done += count
-            axes.append(axis)
-        for piece in itertools.product(*axes):
-            place_of_chunk, source, target = zip(*piece, strict=True)
-            yield place_of_chunk, source, target
+        return in_chunks(region, self.chunks)
 
     def blank(self, region: Region) -> np.ndarray:
         return np.empty([len(range(p.start, p.stop, p.step or 1)) for p in region], self.dtype)

@@ -174,6 +174,10 @@ class Product:
         """The file of `path`, with any that belong beside it."""
         return [file for key, file in self.files.items() if key == "path" or key.startswith(".")]
 
+    def written_files(self) -> list[OutputFile]:
+        """Once it is made. A Shapefile with no CRS has no .prj."""
+        return [f for key, f in self.files.items() if key != ".prj" or f.location.is_file()]
+
     def name_files(self, key: str, names: Sequence[str]) -> None:
         """Put a file for each name in the place of one whose path has `EACH_NAME`."""
         if key in self.files and EACH_NAME in (path := self.files[key].location.address):

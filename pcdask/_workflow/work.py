@@ -237,8 +237,7 @@ class InputWork:
                 if finding := with_retries(partial(make, product), reporter.say):
                     result.findings.append(finding)
             journal.made(files)
-            # A Shapefile with no CRS has no .prj.
-            result.lines.extend(str(f) for f in product.files.values() if f.location.is_file())
+            result.lines.extend(map(str, product.written_files()))
         return result
 
 

@@ -62,18 +62,23 @@ def blank_unusable(samples: np.ndarray, nulls: np.ndarray, tolerance: float) -> 
     return is_live
 
 
+def _is_null(values: np.ndarray, null: float) -> np.ndarray:
+    return np.isclose(values, null, 1e-6, 0)
+
+
 def blank_null_runs(samples: np.ndarray) -> None:
     """Turn a usual null into NaN in each trace of floats that has three of it in a row."""
     flat = samples.ravel()
     repeats = np.flatnonzero((flat[1:] == flat[:-1]) & (flat[1:] <= max(COMMON_NULLS)))
-    repeats = repeats[np.isclose(flat[repeats, None], COMMON_NULLS, 1e-6, 0).any(axis=1)]
+    repeated = flat[repeats]
+    repeats = repeats[np.any([_is_null(repeated, null) for null in COMMON_NULLS], axis=0)]
     if not repeats.size:
         return
     suspects = np.unique(repeats // samples.shape[1])
     rows = samples[suspects]
     has_fractions = (rows % 1 > 0).any(axis=1)  # whole numbers may repeat by chance
     for null in COMMON_NULLS:
-        is_null = np.isclose(rows, null, 1e-6, 0)
+        is_null = _is_null(rows, null)
         has_run = (is_null[:, :-2] & is_null[:, 1:-1] & is_null[:, 2:]).any(axis=1)
         is_clipped = (rows == -null).any(axis=1)
         rows[is_null & (has_run & has_fractions & ~is_clipped)[:, None]] = np.nan

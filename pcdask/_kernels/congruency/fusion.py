@@ -1,7 +1,6 @@
 """The segment-and-fuse fault indicator (Wang et al. 2023) of one coherence slice."""
 
 import itertools
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from pcdask._kernels.jit import jit
 from pcdask._kernels.simd.scratch import scratch
 from pcdask._kernels.simd.strips import WIDE, load_wide, shape_as_strips
 from pcdask._kernels.simd.vectors import HALF, ONE, exp, f32, larger, sqrt, store
-from pcdask._kernels.smoothing import ratio, smooth
+from pcdask._kernels.smoothing import local_mean
 
 HISTOGRAM_BINS = 200  # so automatic thresholds come in steps of 0.005
 BACKGROUND_BINS = 8.0  # a Gaussian sigma: wide beside a fault, and narrow beside a noisy zone
@@ -57,16 +56,8 @@ def _background(coherence: np.ndarray, spacing: tuple[float, float]) -> np.ndarr
     That makes the loss a harmonic mean, which faults hardly raise, however many there are.
     """
     inverse = 1 / (np.fmax(1 - coherence, 0) + LEAST_LOSS)
-    sigmas = tuple(BACKGROUND_BINS / step for step in spacing)
-    is_live = np.isfinite(coherence)
-    weights = _live_share(is_live.tobytes(), is_live.shape, sigmas)
-    return Spectrum.as_strips(ratio(smooth(inverse * is_live, sigmas), weights))
-
-
-@lru_cache(1)
-def _live_share(mask: bytes, shape: tuple[int, ...], sigmas: tuple[float, ...]) -> np.ndarray:
-    """It is kept, since most slices have the no-data of the one before."""
-    return smooth(np.frombuffer(mask, bool).reshape(shape).astype(f32), sigmas)
+    sigmas = [BACKGROUND_BINS / step for step in spacing]
+    return Spectrum.as_strips(local_mean(inverse, np.isfinite(coherence), sigmas))
 
 
 def _floors(background: np.ndarray, unit: float) -> np.ndarray:

@@ -1,15 +1,14 @@
 """What workers do in a search for faults. Bulky results stay on a `Shelf`, away from the driver."""
 
-import itertools
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pcdask._regions import Region, shape_of
+from pcdask._regions import Region, in_chunks, shape_of
 from pcdask._store.scratch import Arrays, Pending, Shelf, loaded
 from pcdask._structure.faults.catalogue import NO_JUNCTIONS, pack
 from pcdask._structure.faults.finding import junctions, linking, shaping
@@ -187,19 +186,8 @@ def _reader(bricks: Bricks) -> Callable[[Region], np.ndarray]:
 
     def read(region: Region) -> np.ndarray:
         values = np.empty(shape_of(region), np.float32)
-        for parts in itertools.product(*map(_in_bricks, region)):
-            place, source, target = zip(*parts, strict=True)
+        for place, source, target in in_chunks(region, (BRICK,) * 3):
             values[target] = brick(place)[source] if place in bricks else np.nan
         return values
 
     return read
-
-
-def _in_bricks(span: slice) -> Iterator[tuple[int, slice, slice]]:
-    """Each brick along one axis, its part that lies in `span`, and where that part goes."""
-    for number in range(span.start // BRICK, (span.stop - 1) // BRICK + 1):
-        corner = BRICK * number
-        start = max(span.start, corner)
-        stop = min(span.stop, corner + BRICK)
-        source = slice(start - corner, stop - corner)
-        yield number, source, slice(start - span.start, stop - span.start)
